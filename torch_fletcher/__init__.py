@@ -1,0 +1,39 @@
+"""Equality-constrained optimization for PyTorch, on Fletcher's augmented Lagrangian."""
+
+from . import nn
+from .constraints.sphere import Sphere
+from .constraints.stiefel import Stiefel
+from .errors import (
+    ConstraintError,
+    FletcherError,
+    FletcherWarning,
+    InfeasibleError,
+    NonFiniteError,
+    StalledError,
+)
+from .functional import fletcher_penalty, minimize
+from .nn import constrain
+from .optimizer import FletcherOptimizer
+from .results import Certificate, Result, Status, Step
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Certificate",
+    "ConstraintError",
+    "FletcherError",
+    "FletcherOptimizer",
+    "FletcherWarning",
+    "InfeasibleError",
+    "NonFiniteError",
+    "Result",
+    "Sphere",
+    "StalledError",
+    "Status",
+    "Step",
+    "Stiefel",
+    "constrain",
+    "fletcher_penalty",
+    "minimize",
+    "nn",
+]

@@ -1,0 +1,118 @@
+"""Approximate criticality: the tolerances, the least curvature, and the certificate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from .linalg.lanczos import Eigenpair, least_eigenpair
+from .point import Point
+from .results import Certificate
+
+_MAX_DENSE_SIZE = 500
+_MAX_DENSE_SIZE_IF_FACTORIZED = 4000
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The user's absolute tolerances. For ``None``, a default follows the dtype and the point.
+
+    The defaults use no history, so a point gets the same certificate however it was reached.
+    They scale with f and with h.
+
+    Attributes:
+        sharp: whether the method converges fast enough to be held near rounding level.
+    """
+
+    feasibility: float | None
+    gradient: float | None
+    curvature: float | None
+    sharp: bool
+
+    def relative(self, eps: float) -> float:
+        """Return the default bound on ‖r‖/‖∇f‖."""
+        return float(eps ** (1 / 2 if self.sharp else 1 / 3))
+
+    def floor(self, point: Point) -> float:
+        """Return the relative change in x whose effect on h and ∇f the defaults accept."""
+        return point.eps ** (0.8 if self.sharp else 0.45)
+
+    def feasibility_at(self, point: Point) -> float:
+        if self.feasibility is not None:
+            return self.feasibility
+        radius = min(term.radius for term in point.frame.product.terms)
+        return min(radius, self.floor(point) * point.frame.sensitivity)
+
+    def gradient_at(self, point: Point, *, quick: bool = False) -> float:
+        """Return ε₁. ``quick`` gives a lower bound that needs no further evaluation of f."""
+        if self.gradient is not None:
+            return self.gradient
+        relative = self.relative(point.eps) * point.sample.slope
+        return relative if quick else max(relative, self.floor(point) * point.sample.sensitivity)
+
+    def curvature_at(self, point: Point, scale: float, *, dense: bool) -> float:
+        """Return a finite ε₂, given the largest eigenvalue in magnitude."""
+        if self.curvature is not None and self.curvature < math.inf:
+            return self.curvature
+        resolution = max(point.eps**0.5, 0.0 if dense else 1e-4)
+        # H is a difference, so its rounding follows the size of its terms.
+        terms = (point.sample.sensitivity + point.sample.slope) / point.size
+        # Near a continuum of minima, the zero eigenvalues are off by about ‖r‖.
+        drift = (
+            10 * min(point.grad_norm, self.gradient_at(point)) / (1 + point.x.abs().max().item())
+        )
+        return max(resolution * scale, 100 * point.eps * terms, drift)
+
+
+def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate:
+    """Return a certificate that leaves the curvature out, and so never says second-order."""
+    return _certificate(point, tolerances, math.nan, math.inf, False, "not computed")
+
+
+def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
+    """Return the full certificate, and the least eigenpair of the layer's Hessian PHP."""
+    frame = point.frame
+    dense = len(point.x) <= (_MAX_DENSE_SIZE_IF_FACTORIZED if frame.is_dense else _MAX_DENSE_SIZE)
+
+    def tolerance(scale: float) -> float:
+        return tolerances.curvature_at(point, scale, dense=dense)
+
+    if dense:
+        pair = _dense_eigenpair(point)
+    else:
+        pair = least_eigenpair(
+            point.hessian, point.x, project=frame.project, threshold=lambda s: -tolerance(s)
+        )
+    source = "finite differences" if point.sample.differenced else "autograd"
+    converged = pair.converged and frame.accurate
+    return _certificate(
+        point, tolerances, pair.value, tolerance(pair.scale), converged, source
+    ), pair
+
+
+def _dense_eigenpair(point: Point) -> Eigenpair:
+    basis, matrix = point.reduced_hessian
+    if len(basis) == 0:
+        return Eigenpair(math.inf, 0.0, True, lambda: torch.zeros_like(point.x))
+    if not matrix.isfinite().all():
+        return Eigenpair(math.nan, math.nan, False, lambda: basis[0])
+    values, vectors = torch.linalg.eigh(matrix)
+    scale = values.abs().max().item()
+    return Eigenpair(values[0].item(), scale, True, lambda: vectors[:, 0] @ basis)
+
+
+def _certificate(
+    point: Point, tolerances: Tolerances, least: float, tolerance: float, converged: bool, how: str
+) -> Certificate:
+    return Certificate(
+        constraint_norm=point.constraint_norm,
+        grad_norm=point.grad_norm,
+        min_curvature=least,
+        feasibility_tol=tolerances.feasibility_at(point),
+        grad_tol=tolerances.gradient_at(point),
+        curvature_tol=tolerance,
+        curvature_converged=converged,
+        hessian=how,
+    )

@@ -1,0 +1,1 @@
+"""Constraints: the abstraction, the closed forms, callables, and their product."""

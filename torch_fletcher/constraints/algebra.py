@@ -1,0 +1,132 @@
+"""The few products from which the constraints of the form XᴴX = I are built."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from ..vectors import Operator
+
+_MAX_NORMAL_STEPS = 100
+
+
+class Algebra(ABC):
+    """Arithmetic on a 3-D stack of blocks X, and on the stack of their small matrices h.
+
+    The formulas read as for tall matrices. A subclass fixes what a block is and how it is stored.
+    """
+
+    #: The side p of each h.
+    order: int
+    #: The axes that one block runs along.
+    axes: tuple[int, ...]
+
+    @abstractmethod
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return AᴴB, or anything with the same Hermitian part."""
+
+    @abstractmethod
+    def twice_hermitian(self, s: Tensor) -> Tensor:
+        """Return S + Sᴴ."""
+
+    @abstractmethod
+    def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
+        """Return base + alpha·XW."""
+
+    @abstractmethod
+    def square(self, h: Tensor) -> Tensor:
+        """Return h², for Hermitian h."""
+
+    @abstractmethod
+    def diagonal(self, s: Tensor) -> Tensor:
+        """Return a view of the diagonals."""
+
+    @abstractmethod
+    def norms(self, s: Tensor) -> Tensor:
+        """Return each small matrix's Frobenius norm, shaped to broadcast against its block."""
+
+    def spectral_bounds(self, h: Tensor) -> Tensor:
+        """Return each ‖h²‖^½. This Schatten 4-norm lies between the 2-norm and Frobenius norm."""
+        return self.norms(self.square(h)).sqrt_()
+
+    def peaks(self, x: Tensor) -> Tensor:
+        """Return about the largest magnitude in each block."""
+        return x.abs().amax(self.axes, keepdim=True)
+
+    def gram(self, x: Tensor) -> Tensor:
+        """Return XᴴX."""
+        return self.inner(x, x)
+
+    def residual(self, x: Tensor) -> Tensor:
+        """Return h = XᴴX − I."""
+        h = self.gram(x)
+        self.diagonal(h).sub_(1)
+        return h
+
+    def cross(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return AᴴB + BᴴA, which is Jv for A = X and B = v."""
+        return self.twice_hermitian(self.inner(a, b))
+
+    def normal_step(self, x: Tensor, h: Tensor) -> Tensor:
+        """Return X − ½Xh, whose residual is −¾h² + ¼h³."""
+        return self.add_product(x, x, h, -0.5)
+
+    def cubic_step(self, x: Tensor, h: Tensor) -> Tensor:
+        """Return X(I − ½h + ⅜h²), whose residual is at most ‖h‖³ while ‖h‖ ≤ 1."""
+        return self.normal_step(x, torch.add(h, self.square(h), alpha=-0.75))
+
+    def rounding(self, dtype: torch.dtype) -> float:
+        """Return the ‖h‖ that rounding alone can leave in a block stored as ``dtype``."""
+        eps = torch.finfo(dtype).eps
+        return (0.5 if eps > 1e-4 else 4) * eps * self.order**0.5
+
+    def orthonormalize(self, x: Tensor) -> Tensor:
+        """Return the nearest feasible point, by normal steps. A singular block stays infeasible."""
+        goal = self.rounding(x.dtype) / 4
+        for count in range(_MAX_NORMAL_STEPS):
+            h = self.residual(x)
+            norms = self.norms(h)
+            size = norms.max().item()
+            if count == 0 and size >= 1:
+                # Normal steps converge from singular values below √3. Both terms bound σ₁².
+                bound = torch.minimum(self.norms(self.gram(x)), 1 + norms)
+                x = x * torch.where((norms >= 1) & (bound > 0), 1.5 / bound, 1).sqrt()
+            elif not size > goal:
+                break
+            elif size * size <= goal:
+                return self.normal_step(x, h)
+            elif size**3 <= goal:
+                return self.cubic_step(x, h)
+            else:
+                x = self.cubic_step(x, h) if size < 1 else self.normal_step(x, h)
+        return x
+
+    def for_training(self, count: int, dtype: torch.dtype) -> Algebra:
+        """Return the fastest algebra for a stack of ``count`` blocks; see `enter` and `leave`."""
+        return self
+
+    def enter(self, x: Tensor) -> Tensor:
+        """Convert a stack whose first axis counts blocks to this algebra's storage."""
+        return x
+
+    def leave(self, x: Tensor) -> Tensor:
+        """Undo `enter`."""
+        return x
+
+
+class SolvingAlgebra(Algebra):
+    """An algebra with the further products that exact derivatives need."""
+
+    @abstractmethod
+    def product(self, x: Tensor, w: Tensor) -> Tensor:
+        """Return XW."""
+
+    @abstractmethod
+    def solver(self, h: Tensor, size: float) -> Operator:
+        """Return b ↦ K⁺b for Hermitian b, where Kw = 2(Aw + wA), A = I + h and ‖h‖ ≤ size."""
+
+    @abstractmethod
+    def eigenvalues(self, h: Tensor) -> Tensor:
+        """Return the eigenvalues of every h."""

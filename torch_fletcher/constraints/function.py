@@ -1,0 +1,117 @@
+"""A constraint given as a callable."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from ..context import SideEffects, twice_differentiable
+from ..errors import ConstraintError
+from ..vectors import Layout, norm, working_dtype
+from .autograd import AutogradLinearization, RecordedTerm
+from .base import Linearization, Member
+
+Function = Callable[..., Any]
+
+
+def calling_form(function: Function) -> Literal["none", "each", "all"]:
+    """Return which parameters of its group a callable receives, from its required arguments."""
+    try:
+        arguments = signature_of(function).parameters.values()
+    except ValueError:  # Operators written in C have no signature.
+        return "each"
+    positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    required = sum(a.default is a.empty for a in positional)
+    if required > 1 or any(a.kind is a.VAR_POSITIONAL for a in arguments):
+        return "all"
+    return "each" if required else "none"
+
+
+def signature_of(function: Function) -> inspect.Signature:
+    return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
+
+
+class FunctionTerm(RecordedTerm):
+    """One application of a callable, which is one block.
+
+    Args:
+        function: returns h as a tensor or a sequence of tensors.
+        members: the parameters that are variables.
+        arguments: the parameters to pass, frozen ones too. With none, it reads them itself.
+    """
+
+    def __init__(
+        self, function: Function, members: Sequence[Member], arguments: Sequence[Tensor]
+    ) -> None:
+        super().__init__(members)
+        self._function, self._arguments = function, list(arguments)
+        self._outputs: Layout | None = None
+
+    def violation(self, x: Tensor) -> float:
+        return norm(self.record(x)[0].detach())
+
+    def attached_value(self) -> Tensor:
+        with torch.enable_grad():
+            return self._call(self.params)
+
+    def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+        inputs = self.params
+        if self._arguments:
+            inputs = [part.detach().requires_grad_() for part in self.variables.split(x)]
+        with self.at(x), torch.enable_grad():
+            return self._call(inputs), inputs
+
+    def at(self, x: Tensor) -> AbstractContextManager[None]:
+        return nullcontext() if self._arguments else self.variables.holding(x)
+
+    def linearize(self, x: Tensor, *, rough: bool = False) -> Linearization:
+        return AutogradLinearization(self, x, rough)
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        assert self._outputs is not None
+        return [(self.members[0].place, piece) for piece in self._outputs.split(w)]
+
+    def _call(self, values: Sequence[Tensor]) -> Tensor:
+        if not self._arguments:
+            return self._flatten(self._call_without_trace())
+        given = dict(zip(self.params, values, strict=True))
+        arguments = [given.get(p, p).to(working_dtype(p.dtype)) for p in self._arguments]
+        return self._flatten(self._function(*arguments))
+
+    def _call_without_trace(self) -> object:
+        """Run a callable that may run a network, with no effect on its buffers or the RNG."""
+        before = SideEffects(self.variables.device)
+        try:
+            with before.watching(), twice_differentiable():
+                return self._function()
+        finally:
+            before.rewind()
+
+    def _flatten(self, output: Any) -> Tensor:
+        tensors = list(output) if isinstance(output, list | tuple) else [output]
+        if not (tensors and all(isinstance(t, Tensor) for t in tensors)):
+            raise ConstraintError(
+                f"The constraint on {self.name} must return a tensor or a sequence of tensors, "
+                f"built with torch operations; got {type(output).__name__}."
+            )
+        if not all(t.is_floating_point() or t.is_complex() for t in tensors):
+            raise ConstraintError(
+                f"The constraint on {self.name} returned integers or booleans. Return the "
+                "residual that should be zero: a - b, not a == b."
+            )
+        layout = Layout(tensors, self.variables.dtype)
+        if layout.size == 0:
+            raise ConstraintError(f"The constraint on {self.name} returned no entries.")
+        if self._outputs is not None and layout.forms != self._outputs.forms:
+            before, after = ([tuple(s) for s, _ in t.forms] for t in (self._outputs, layout))
+            raise ConstraintError(
+                f"The constraint on {self.name} changed shape from {before} to {after}. It must "
+                "return the same equations at every point."
+            )
+        self._outputs = layout
+        return layout.flatten(tensors)

@@ -1,0 +1,154 @@
+"""Closed forms shared by `Stiefel` and `Sphere`: every block has h = XᴴX − I."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..vectors import Operator, from_real, to_real
+from .algebra import Algebra, SolvingAlgebra
+from .base import Constraint, Linearization, Member, Term
+
+
+class Quadratic(Constraint):
+    """A constraint that reshapes a parameter into a 3-D stack of blocks."""
+
+    @abstractmethod
+    def stack_shape(self, shape: torch.Size) -> tuple[int, int, int]:
+        """Return the stack's shape, or raise ``ValueError`` with the reason and the fix."""
+
+    @abstractmethod
+    def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
+        """Return the shape of one parameter's h, as the user sees it."""
+
+    @abstractmethod
+    def algebra(self, shape: torch.Size) -> SolvingAlgebra:
+        """Return the arithmetic of the stack."""
+
+    def shard_algebra(self, param: Tensor) -> Algebra | None:
+        """Return arithmetic on a DTensor's local shard, or ``None`` if it must be gathered."""
+        return None
+
+    def check(self, member: Member) -> None:
+        if member.group["radius"] >= 1:
+            raise ValueError(
+                f"radius must be below 1 for {self}, since ‖h‖ = 1 admits singular points; "
+                f"got {member.group['radius']}"
+            )
+        try:
+            if member.param.numel() == 0:
+                raise ValueError("it is empty.")
+            self.stack_shape(member.param.shape)
+        except ValueError as error:
+            raise ValueError(f"{self} does not fit {member.name}: {error}") from None
+
+    def term(self, members: Sequence[Member]) -> Term:
+        return QuadraticTerm(self, members)
+
+
+class QuadraticTerm(Term):
+    """Parameters of one shape, with all their blocks in one stack."""
+
+    def __init__(self, constraint: Quadratic, members: Sequence[Member]) -> None:
+        super().__init__(members)
+        first = self.params[0]
+        count, rows, columns = constraint.stack_shape(first.shape)
+        self.constraint = constraint
+        self.shape = (count * len(members), rows, columns)
+        self.algebra = constraint.algebra(first.shape)
+        self.rounding = self.algebra.rounding(first.dtype)
+        self._is_complex = first.is_complex()
+
+    @cached_property
+    def _value_form(self) -> tuple[tuple[int, ...], bool]:
+        empty = torch.zeros(0, *self.shape[1:], dtype=self.params[0].dtype, device="cpu")
+        h = self.algebra.inner(empty, empty)
+        return (self.shape[0], *h.shape[1:]), h.is_complex()
+
+    def blocks(self, x: Tensor) -> Tensor:
+        """View a vector like x as the stack."""
+        return from_real(x, self.shape, self._is_complex)
+
+    def small(self, w: Tensor) -> Tensor:
+        """View a vector like h as a stack of small matrices."""
+        return from_real(w, *self._value_form)
+
+    def violation(self, x: Tensor) -> float:
+        return self.algebra.norms(self.algebra.residual(self.blocks(x))).max().item()
+
+    def attached_value(self) -> Tensor:
+        x = self.blocks(self.variables.flatten(self.params))
+        h = self.algebra.inner(x, x).clone()
+        self.algebra.diagonal(h).sub_(1)
+        return to_real(h)
+
+    def linearize(self, x: Tensor, *, rough: bool = False) -> Linearization:
+        return QuadraticLinearization(self, x)
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        shape = self.constraint.value_shape(self.params[0].shape)
+        pieces = self.small(w).reshape(len(self.members), *shape)
+        return [(member.place, piece) for member, piece in zip(self.members, pieces, strict=True)]
+
+    def land(self, start: Linearization, step: Tensor) -> Linearization:
+        return self.linearize(self.nearest(start.x + step))
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """Return the nearest feasible point, where x has one."""
+        return to_real(self.algebra.orthonormalize(self.blocks(x)))
+
+
+class QuadraticLinearization(Linearization):
+    """Jv = Xᴴv + vᴴX and Jᵀw = X(w + wᴴ). Since h is quadratic, D²h is J with X replaced."""
+
+    def __init__(self, term: QuadraticTerm, x: Tensor) -> None:
+        self.x, self._term, self._algebra = x, term, term.algebra
+        self._blocks = term.blocks(x)
+        self._h = self._algebra.residual(self._blocks)
+        self.value = to_real(self._h)
+        self.violation = self._algebra.norms(self._h).max().item()
+        if not math.isfinite(self.violation):
+            raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
+        self._solve = self._algebra.solver(self._h, self.violation)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self.bend(self.x)(v)
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self.curvature(w)(self.x)
+
+    def solve(self, w: Tensor) -> Tensor:
+        return to_real(self._solve(self._algebra.twice_hermitian(self._term.small(w)) / 2))
+
+    def curvature(self, w: Tensor) -> Operator:
+        weights = self._algebra.twice_hermitian(self._term.small(w))
+
+        def apply(v: Tensor) -> Tensor:
+            if v.ndim == 2:
+                return torch.stack([apply(row) for row in v])
+            return to_real(self._algebra.product(self._term.blocks(v), weights))
+
+        return apply
+
+    def bend(self, u: Tensor) -> Operator:
+        return lambda v: to_real(self._algebra.cross(self._term.blocks(u), self._term.blocks(v)))
+
+    def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        v = self._term.blocks(v)
+        multipliers = self._solve(self._algebra.cross(self._blocks, v))
+        tangent = self._algebra.add_product(v, self._blocks, multipliers, -2)
+        return to_real(multipliers), to_real(tangent)
+
+    @property
+    def sensitivity(self) -> float:
+        return 2 * math.sqrt(len(self.value) / self._algebra.order)
+
+    def singular_range(self, accuracy: float) -> tuple[float, float]:
+        least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()
+        return 2 * least.item(), 2 * largest.item()

@@ -1,0 +1,81 @@
+"""Vectors of unit length."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..vectors import Operator
+from .algebra import SolvingAlgebra
+from .quadratic import Quadratic
+
+
+@dataclass(frozen=True)
+class Sphere(Quadratic):
+    """Unit length for every vector along one dimension: h = ‖x‖² − 1, real or complex.
+
+    Args:
+        dim: the dimension that the vectors run along. The default makes each row a unit vector.
+    """
+
+    dim: int = -1
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.dim, int):
+            raise TypeError(f"dim must be an int; got {self.dim!r}")
+
+    def stack_shape(self, shape: torch.Size) -> tuple[int, int, int]:
+        if not -len(shape) <= self.dim < len(shape):
+            raise ValueError(f"it has {len(shape)} dimensions. Choose a dim among them.")
+        dim = self.dim % len(shape)
+        return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
+
+    def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
+        dim = self.dim % len(shape)
+        return (*shape[:dim], *shape[dim + 1 :])
+
+    def algebra(self, shape: torch.Size) -> SolvingAlgebra:
+        return _Vectors()
+
+
+class _Vectors(SolvingAlgebra):
+    """Blocks that run along the middle axis. Each h is a real number, so K is diagonal."""
+
+    order = 1
+    axes = (1,)
+
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a.conj() * b).real.sum(1, keepdim=True)
+
+    def twice_hermitian(self, s: Tensor) -> Tensor:
+        return s + s
+
+    def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
+        return torch.addcmul(base, x, w, value=alpha)
+
+    def product(self, x: Tensor, w: Tensor) -> Tensor:
+        return x * w
+
+    def square(self, h: Tensor) -> Tensor:
+        return h * h
+
+    def diagonal(self, s: Tensor) -> Tensor:
+        return s
+
+    def norms(self, s: Tensor) -> Tensor:
+        return s.abs()
+
+    def eigenvalues(self, h: Tensor) -> Tensor:
+        return h
+
+    def solver(self, h: Tensor, size: float) -> Operator:
+        diagonal = 4 * h + 4
+        if size >= 1:
+            diagonal = torch.where(diagonal > 0, diagonal, math.inf)
+        return lambda b: b / diagonal
+
+    def orthonormalize(self, x: Tensor) -> Tensor:
+        return x * self.gram(x).clamp_min_(torch.finfo(x.dtype).tiny).rsqrt_()

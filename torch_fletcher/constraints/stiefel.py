@@ -1,0 +1,81 @@
+"""Matrices with orthonormal columns or rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ..distributed import sum_over_shards
+from .algebra import Algebra, SolvingAlgebra
+from .matrices import Matrices
+from .quadratic import Quadratic
+
+
+@dataclass(frozen=True)
+class Stiefel(Quadratic):
+    """Orthonormal columns for a tall or square matrix, orthonormal rows for a wide one.
+
+    The constraint is h = XᴴX − I, or XXᴴ − I if X is wide. X may be real or complex.
+
+    Args:
+        mode: how to read more than two dimensions. ``"batch"`` is a stack of matrices in the
+            last two; ``"flatten"`` is one matrix of the first by the rest, as for a convolution.
+    """
+
+    mode: Literal["batch", "flatten"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.mode not in (None, "batch", "flatten"):
+            raise ValueError(f"mode must be 'batch', 'flatten' or None; got {self.mode!r}")
+
+    def stack_shape(self, shape: torch.Size) -> tuple[int, int, int]:
+        if len(shape) < 2:
+            raise ValueError(
+                "it needs a matrix. Use Sphere() for a unit vector, and put free parameters such "
+                "as biases in a group with 'constraint': None."
+            )
+        if self.mode == "flatten":
+            return 1, shape[0], math.prod(shape[1:])
+        if len(shape) > 2 and self.mode is None:
+            raise ValueError(
+                f'it has {len(shape)} dimensions. Pass mode="batch" for a stack of matrices, or '
+                'mode="flatten" for a convolution filter.'
+            )
+        return math.prod(shape[:-2]), shape[-2], shape[-1]
+
+    def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
+        order = min(self.stack_shape(shape)[1:])
+        return (*(shape[:-2] if self.mode == "batch" else ()), order, order)
+
+    def algebra(self, shape: torch.Size) -> SolvingAlgebra:
+        return Matrices(*self.stack_shape(shape)[1:])
+
+    def shard_algebra(self, param: Any) -> Algebra | None:
+        _, rows, columns = self.stack_shape(param.shape)
+        is_one_matrix = param.ndim == 2 or self.mode == "flatten"
+        by_rows = all(cut.is_replicate() or cut.is_shard(0) for cut in param.placements)
+        if is_one_matrix and by_rows and rows >= columns:
+            return _RowShard(rows, columns, param)
+        return None
+
+
+class _RowShard(Matrices):
+    """This rank's rows of a tall matrix. AᴴB is a sum over rows, so only p×p matrices travel."""
+
+    def __init__(self, rows: int, columns: int, param: Tensor) -> None:
+        super().__init__(rows, columns)
+        self._param = param
+
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        return sum_over_shards(super().inner(a, b), self._param)
+
+    def gram(self, x: Tensor) -> Tensor:
+        return sum_over_shards(super().gram(x), self._param)
+
+    def peaks(self, x: Tensor) -> Tensor:
+        local = super().peaks(x) if x.numel() else x.real.new_zeros(1, 1, 1)
+        return sum_over_shards(local, self._param)

@@ -1,0 +1,71 @@
+"""Products with the derivative of a recorded autograd graph."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .vectors import Layout
+
+_BATCH_ROWS = 256
+_BATCH_ENTRIES = 2**22
+
+
+def pull_back(
+    output: Tensor,
+    inputs: Sequence[Tensor],
+    layout: Layout,
+    cotangent: Tensor | None = None,
+    *,
+    differentiable: bool = False,
+) -> Tensor:
+    """Return cotangentᵀ·∂output/∂inputs as a vector, or one row per row of a 2-D cotangent.
+
+    The graph is kept. Inputs that the output does not depend on get zeros.
+    """
+    if cotangent is not None and cotangent.ndim == 2:
+        rows = max(1, min(_BATCH_ROWS, _BATCH_ENTRIES // layout.size))
+        chunks = cotangent.split(rows)
+        return torch.cat([_pull_back_rows(output, inputs, layout, chunk) for chunk in chunks])
+    if not output.requires_grad:
+        return layout.flatten([None] * len(inputs))
+    grads = torch.autograd.grad(
+        output, inputs, cotangent, retain_graph=True, create_graph=differentiable, allow_unused=True
+    )
+    with torch.set_grad_enabled(differentiable):
+        vector = layout.flatten(grads)
+    # Autograd's symbolic zeros have no storage, which in-place arithmetic needs.
+    return torch.zeros_like(vector) if vector._is_zerotensor() else vector
+
+
+def _pull_back_rows(
+    output: Tensor, inputs: Sequence[Tensor], layout: Layout, rows: Tensor
+) -> Tensor:
+    def one(row: Tensor) -> Tensor:
+        return pull_back(output, inputs, layout, row)
+
+    if len(rows) > 2:
+        try:
+            return torch.vmap(one)(rows)
+        except RuntimeError:
+            pass  # Some backward formula cannot be batched; a real fault recurs below.
+    return torch.stack([one(row) for row in rows])
+
+
+def graph_nodes(output: Tensor) -> Iterator[object]:
+    """Yield each node of the graph behind ``output`` once."""
+    pending, seen = [output.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+            yield node
+
+
+def depends_on(output: Tensor, leaves: Sequence[Tensor]) -> bool:
+    wanted = set(leaves)
+    found = (getattr(node, "variable", None) for node in graph_nodes(output))
+    return output in wanted or any(leaf in wanted for leaf in found)

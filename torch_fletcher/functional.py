@@ -1,0 +1,92 @@
+"""The functional interface: `minimize` and `fletcher_penalty`."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .constraints.binding import AnyConstraint, bind_product
+from .constraints.function import calling_form
+from .context import full_precision, twice_differentiable
+from .methods.loop import Callback
+from .optimizer import FletcherOptimizer
+from .penalty import attached_penalty
+from .results import Result
+
+
+def minimize(
+    f: Callable[[Tensor], Tensor],
+    x0: Any,
+    constraint: AnyConstraint,
+    method: str | type[Optimizer] = "newton",
+    *,
+    max_steps: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise f(x) subject to a constraint, and return a `Result` whose ``x`` is a new tensor.
+
+    Args:
+        f: maps a tensor shaped like ``x0`` to the loss, with torch operations.
+        x0: a tensor, array or list, which is left as it was. Lists and integers become float64.
+        constraint: ``Stiefel()``, ``Sphere()``, or a function of x that returns h.
+        method, **options: as for `FletcherOptimizer`.
+        max_steps, callback, progress: as for `FletcherOptimizer.solve`.
+
+    Example:
+        >>> result = minimize(lambda x: x @ x, [1.0, 2.0], constraint=lambda x: x.sum() - 1)
+        >>> result.x
+        tensor([0.5000, 0.5000], dtype=torch.float64)
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of x; got {f!r}")
+    if constraint is None or (callable(constraint) and calling_form(constraint) == "none"):
+        raise TypeError("constraint must be Stiefel(), Sphere() or a function of x that returns h.")
+    x = (x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))).detach()
+    dtype = x.dtype if x.is_floating_point() or x.is_complex() else torch.float64
+    x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
+    optimizer = FletcherOptimizer([("x", x)], constraint, method=method, **options)
+    result = optimizer.solve(lambda: f(x), max_steps, callback, progress)
+    return dataclasses.replace(result, x=x.detach())
+
+
+def fletcher_penalty(
+    loss: Tensor | Callable[[], Tensor],
+    params: Tensor | Iterable[Any] | nn.Module,
+    constraint: AnyConstraint | None,
+    penalty: float | Tensor,
+) -> Tensor:
+    """Return g = f − ⟨h, λ(x)⟩ + β‖h‖², whose first and second derivatives are exact in autograd.
+
+    Args:
+        loss: f at the parameters, with its graph, or a function that returns it. ∇g needs two
+            derivatives of f, and ∇²g needs three.
+        params, constraint: as for `FletcherOptimizer`.
+        penalty: the paper's β.
+
+    Example:
+        >>> x = torch.tensor([2.0, 0.0], requires_grad=True)
+        >>> fletcher_penalty(x[0], [x], lambda x: x @ x - 1, penalty=1.0).item()
+        10.25
+    """
+    beta = penalty.item() if isinstance(penalty, Tensor) else penalty
+    if not 0 <= beta < math.inf:
+        raise ValueError(f"penalty must be finite and at least 0; got {penalty}")
+    params = [params] if isinstance(params, Tensor) else params
+    groups = FletcherOptimizer(params, constraint, method="newton").param_groups
+    product = bind_product(groups, "fletcher_penalty")
+    if callable(loss):
+        with torch.enable_grad(), twice_differentiable():
+            loss = loss()
+    if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+        raise ValueError("loss must be one number on the graph of the parameters, not detached.")
+    with torch.no_grad(), full_precision(product.variables.device):
+        return attached_penalty(loss, product.linearize(product.variables.read()), penalty)

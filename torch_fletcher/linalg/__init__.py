@@ -1,0 +1,1 @@
+"""Linear algebra on real vectors. Nothing here knows of constraints or parameters."""

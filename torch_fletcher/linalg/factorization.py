@@ -1,0 +1,47 @@
+"""A dense matrix factorised once, for many products with its pseudo-inverse."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..vectors import norm
+
+
+class Factorization:
+    """Writes J⁺ = rowsᵀ·inverse, where ``rows`` is an orthonormal basis of J's row space.
+
+    A QR factorisation serves when J has full row rank by a safe margin. Otherwise an SVD drops
+    the singular values σ below μ = eps^¾·σ₁, which are rounding noise from redundant rows, and
+    inverts the others as σ/(σ² + μ²). That gives the paper's regularised multipliers λ_γ with
+    γ = 2μ², which stay bounded as J loses rank.
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+        self._cutoff = torch.finfo(matrix.dtype).eps ** 0.75
+        m, n = matrix.shape
+        if m <= n:
+            q, r = torch.linalg.qr(matrix.T)
+            identity = torch.eye(m, dtype=r.dtype, device=r.device)
+            self.rows = q.T
+            self.inverse = torch.linalg.solve_triangular(r.T, identity, upper=False)
+            if norm(r) * norm(self.inverse) * self._cutoff < 1:
+                return
+        left, values, self.rows = self.svd
+        relative = values[:1] / values * self._cutoff
+        self.inverse = left.T / (values * (1 + relative**2))[:, None]
+
+    @cached_property
+    def svd(self) -> tuple[Tensor, Tensor, Tensor]:
+        """U, σ and Vᵀ, cut to the numerical rank."""
+        left, values, right = torch.linalg.svd(self.matrix, full_matrices=False)
+        rank = int((values > self._cutoff * values[0]).sum())
+        return left[:, :rank], values[:rank], right[:rank]
+
+    @cached_property
+    def null_space(self) -> Tensor:
+        """An orthonormal basis of ker J, as rows."""
+        return torch.linalg.qr(self.rows.T, mode="complete")[0].T[len(self.rows) :]

@@ -1,0 +1,60 @@
+"""Conjugate gradients on the normal equations (CGLS)."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..vectors import Operator, dot, norm
+
+
+class Fit(NamedTuple):
+    solution: Tensor
+    residual: Tensor
+    converged: bool
+
+
+def least_squares(
+    apply: Operator,
+    adjoint: Operator,
+    b: Tensor,
+    *,
+    max_iterations: int,
+    residual_tol: float = 0.0,
+    angle_tol: float = 0.0,
+) -> Fit:
+    """Return the least-norm minimiser of ‖b − Ax‖, for A of any rank.
+
+    It stops at rounding level, or earlier when ‖b − Ax‖ ≤ residual_tol·‖b‖, or when the residual
+    is orthogonal to the range of A within ``angle_tol``.
+    """
+    scale = b.abs().max().item() or 1.0
+    residual = b / scale
+    size = norm(residual)
+    rounding = 10 * torch.finfo(b.dtype).eps * size
+    direction = adjoint(residual)
+    x = torch.zeros_like(direction)
+    slope, gain, converged = dot(direction, direction), 0.0, False
+    for _ in range(max_iterations):
+        image = apply(direction)
+        stretch = dot(image, image)
+        if not 0 < stretch < math.inf:
+            converged = stretch == 0
+            break
+        gain = max(gain, math.sqrt(stretch / slope))  # An estimate of ‖A‖.
+        x.add_(direction, alpha=slope / stretch)
+        residual.sub_(image, alpha=slope / stretch)
+        left = norm(residual)
+        if converged := left <= max(residual_tol * size, rounding):
+            break
+        gradient = adjoint(residual)
+        previous, slope = slope, dot(gradient, gradient)
+        # Past rounding level the recurrence diverges, so stop when it first turns round there.
+        floor = rounding * (100 if slope > previous else 1)
+        if converged := math.sqrt(slope) <= gain * max(angle_tol * left, floor):
+            break
+        direction = torch.add(gradient, direction, alpha=slope / previous)
+    return Fit(x.mul_(scale), residual.mul_(scale), converged)

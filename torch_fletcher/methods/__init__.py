@@ -1,0 +1,22 @@
+"""The methods, and the table of their names."""
+
+from __future__ import annotations
+
+from torch import optim
+from torch.optim import Optimizer
+
+from .gradient_eigenstep import GradientEigenstep
+from .lbfgs import LBFGS
+from .newton import Newton
+from .solver import Solver
+
+Kind = type[Optimizer] | type[Solver]
+
+METHODS: dict[str, Kind] = {
+    "adam": optim.Adam,
+    "adamw": optim.AdamW,
+    "sgd": optim.SGD,
+    "gradient-eigenstep": GradientEigenstep,
+    "newton": Newton,
+    "lbfgs": LBFGS,
+}

@@ -1,0 +1,29 @@
+"""Leaving a saddle along the layer's direction of most negative curvature."""
+
+from __future__ import annotations
+
+from ..certificate import Tolerances, examine
+from ..point import Point
+from ..results import Certificate
+from ..vectors import dot
+from .merit import Move, Trials, decrease
+
+_SUFFICIENT_DECREASE = 0.1
+_MAX_BACKTRACKS = 40
+
+
+def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Certificate:
+    """Take an eigenstep if the curvature is below −ε₂ and g falls; else return the certificate."""
+    certificate, pair = examine(point, tolerances)
+    if not pair.value < -certificate.curvature_tol:
+        return certificate
+    direction = pair.vector()
+    if dot(direction, point.residual) > 0:
+        direction = -direction
+    trials, t = Trials(point), point.size
+    for _ in range(_MAX_BACKTRACKS):
+        trial = trials.corrected(t * direction)
+        if trial and decrease(point, trial, penalty) >= -_SUFFICIENT_DECREASE * t * t * pair.value:
+            return Move("eigenstep", trial, t, penalty)
+        t /= 2
+    return certificate

@@ -1,0 +1,104 @@
+"""Judging a trial step by Fletcher's augmented Lagrangian g."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..point import Point
+from ..vectors import dot, norm
+
+
+class Move(NamedTuple):
+    """An accepted step. ``length`` and ``penalty`` go into the history."""
+
+    kind: str
+    point: Point
+    length: float
+    penalty: float
+
+
+class Trials:
+    """Trial points around one point. It remembers whether a NaN or inf got in the way."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        self.met_non_finite = False
+
+    def corrected(self, step: Tensor) -> Point | None:
+        """Return the end of a corrected step, unless it leaves C or, outside C, raises ‖h‖."""
+        start = self.point.frame
+        try:
+            end = start.land(step)
+            for term, before, after in zip(
+                start.product.terms, start.parts, end.parts, strict=True
+            ):
+                if after.violation > max(term.radius, before.violation):
+                    return None
+            return Point(self.point.objective, end)
+        except NonFiniteError:
+            self.met_non_finite = True
+            return None
+
+    def straight(self, step: Tensor) -> Point | None:
+        """Return x + step, if that is in C."""
+        try:
+            end = self.point.frame.product.linearize(self.point.x + step)
+            return Point(self.point.objective, end) if end.inside else None
+        except NonFiniteError:
+            self.met_non_finite = True
+            return None
+
+    def is_negligible(self, step: Tensor) -> bool:
+        """Return whether the step is lost in the rounding of x."""
+        eps, x = self.point.eps, self.point.x
+        length = norm(step)
+        if not length <= eps * self.point.size:
+            return length != length
+        return bool((step.abs() <= eps * (x.abs() + eps)).all())
+
+
+def decrease(point: Point, trial: Point, penalty: float) -> float:
+    """Return g(x) − g(y). Where rounding hides it, the trapezoid rule on the gradients gives it."""
+    measured = point.merit(penalty) - trial.merit(penalty)
+    noise = point.merit_noise(penalty)
+    if measured > noise:
+        return measured
+    along = dot(point.residual + trial.residual, trial.x - point.x)
+    across = dot(trial.multipliers - point.multipliers, point.frame.value + trial.frame.value)
+    estimate = (across - along) / 2
+    if max(point.constraint_norm, trial.constraint_norm) > point.constraint_noise:
+        estimate += penalty * (point.constraint_norm**2 - trial.constraint_norm**2)
+    if estimate > 0 and -measured > noise:
+        # Where f is a small difference of large terms, only its curvature tells their size.
+        noise += 10 * point.eps * point.sample.sensitivity * point.size
+    return estimate if max(abs(measured), abs(estimate)) <= noise else measured
+
+
+def agreement(
+    point: Point, trial: Point, normal: Tensor | None, model: float, penalty: float
+) -> tuple[float, float]:
+    """Return the ratio of g's actual to its predicted decrease, and the β that it used.
+
+    With δ = ‖h‖² − ‖h + Jd‖² and m = model − ⟨λ(y) − λ(x), h + ½Jd⟩, the prediction is βδ − m.
+    β rises until that is at least ½βδ.
+
+    Args:
+        normal: the step's normal part, or ``None`` if h is only rounding noise.
+        model: the change in the Lagrangian that the method expects along the layer.
+    """
+    predicted = -model
+    if normal is not None:
+        change = point.frame.jvp(normal)
+        middle = point.frame.value + change / 2
+        delta = -2 * dot(change, middle)
+        m = model - dot(trial.multipliers - point.multipliers, middle)
+        if delta > 0 and m > penalty * delta / 2:
+            penalty = 3 * m / delta
+        predicted = penalty * delta - m
+    actual = decrease(point, trial, penalty)
+    if predicted == 0 and actual == 0 and trial.constraint_norm < point.constraint_norm:
+        return 1.0, penalty  # A flat f leaves β at 0, and then only feasibility counts.
+    return (actual / predicted if predicted > 0 else -1.0), penalty

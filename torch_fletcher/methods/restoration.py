@@ -1,0 +1,122 @@
+"""Steps that reduce ‖h‖ and ignore f."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..constraints.base import Linearization, Term, list_names
+from ..constraints.product import ProductLinearization
+from ..constraints.quadratic import QuadraticTerm
+from ..errors import InfeasibleError, NonFiniteError, warn
+from ..linalg.lanczos import least_eigenpair
+from ..vectors import norm
+
+_MAX_STEPS = 300
+_MAX_BACKTRACKS = 50
+
+
+def normal_steps(
+    term: Term,
+    frame: Linearization,
+    *,
+    goal: float = 0.0,
+    rough: bool = False,
+    escape: bool = False,
+) -> Linearization:
+    """Reduce ‖h‖ to ``goal``, to rounding, or as far as it will go.
+
+    This is Gauss-Newton on ‖h‖² in a trust region. With ``escape``, it also leaves the saddles
+    and maxima of ‖h‖², such as the centre of a sphere, where J vanishes.
+    """
+    if isinstance(term, QuadraticTerm):
+        return frame if is_settled(term, frame) else term.linearize(term.nearest(frame.x))
+    radius = 10 * (1 + norm(frame.x))
+    for _ in range(_MAX_STEPS):
+        if frame.violation <= max(goal, term.variables.eps * frame.sensitivity):
+            break
+        better, radius = gauss_newton_step(term, frame, radius, rough=rough)
+        if better is None and escape and not is_settled(term, frame):
+            better, radius = _escape(term, frame), 1 + norm(frame.x)
+        if better is None:
+            break
+        frame = better
+    return frame
+
+
+def gauss_newton_step(
+    term: Term, frame: Linearization, radius: float, *, rough: bool, tries: int = _MAX_BACKTRACKS
+) -> tuple[Linearization | None, float]:
+    """Return a point with smaller ‖h‖, if there is one along a normal step, and the next radius."""
+    enough = 1 - term.variables.eps**0.5
+    for _ in range(tries):
+        step = frame.normal_step(radius)
+        trial = _linearize(term, frame.x + step, rough)
+        if trial and trial.violation <= 0.5 * frame.violation:
+            return trial, max(radius, 2 * norm(step))
+        predicted = norm(frame.value + frame.jvp(step))
+        if not predicted < enough * frame.violation or is_settled(term, frame):
+            break
+        ratio = (frame.violation - trial.violation) / (frame.violation - predicted) if trial else 0
+        if trial and ratio > 0.1:
+            return trial, norm(step) * (2 if ratio > 0.5 else 0.5)
+        radius = norm(step) / 4
+    return None, radius
+
+
+def is_settled(term: Term, frame: Linearization) -> bool:
+    """Return whether ‖h‖ is down to rounding."""
+    if isinstance(term, QuadraticTerm):
+        return frame.violation <= 4 * term.rounding
+    return frame.violation <= 100 * term.variables.eps * frame.sensitivity
+
+
+def restore(frame: ProductLinearization, terms: Sequence[Term]) -> ProductLinearization:
+    """Return the point after `normal_steps` on each of ``terms``."""
+    product = frame.product
+    parts = [
+        normal_steps(term, part, escape=True) if term in terms else part
+        for term, part in zip(product.terms, frame.parts, strict=True)
+    ]
+    return product.assemble(parts, product.cut(frame.x)[len(parts) :])
+
+
+def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError:
+    if not math.isfinite(violation):
+        return NonFiniteError(f"‖h‖ is NaN or inf for {name}. Reinitialise the weights.")
+    return InfeasibleError(
+        f"Cannot restore {name}: ‖h‖ stops falling at {violation:.3g}. Either the constraint is "
+        "infeasible or constant, or the start is singular, as an all-zero or rank-deficient "
+        "weight is. Initialise it at random, for example with torch.nn.init.orthogonal_."
+    )
+
+
+def warn_restored(names: Sequence[str]) -> None:
+    warn(
+        f"Restored {list_names(names)} from outside the region ‖h‖ ≤ radius. To start feasible, "
+        "use constrain(module) or call optimizer.restore() first."
+    )
+
+
+def _escape(term: Term, frame: Linearization) -> Linearization | None:
+    """Follow negative curvature of ½‖h‖², whose Hessian is JᵀJ + Σ hᵢ∇²hᵢ."""
+    curvature = frame.curvature(frame.value)
+    pair = least_eigenpair(lambda v: frame.vjp(frame.jvp(v)) + curvature(v), frame.x, accuracy=1e-2)
+    if not pair.value < -(term.variables.eps**0.5) * pair.scale:
+        return None
+    step = pair.vector() * frame.violation / math.sqrt(-pair.value)
+    for _ in range(_MAX_BACKTRACKS // 2):
+        trial = _linearize(term, frame.x + step, False)
+        if trial and trial.violation < (1 - term.variables.eps**0.5) * frame.violation:
+            return trial
+        step = step / -2
+    return None
+
+
+def _linearize(term: Term, x: Tensor, rough: bool) -> Linearization | None:
+    try:
+        return term.linearize(x, rough=rough)
+    except NonFiniteError:
+        return None

@@ -1,0 +1,166 @@
+"""What the methods for a deterministic closure share: state, stopping and diagnosis."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from ..certificate import first_order_certificate
+from ..constraints.base import Group, Term
+from ..constraints.quadratic import QuadraticTerm
+from ..errors import StalledError
+from ..objective import Closure
+from ..point import Point
+from ..results import Certificate, Status
+from ..vectors import norm
+from .base import Method, State
+from .merit import Move, Trials
+from .restoration import is_settled, restore, unreachable
+
+# These endings leave a good point, so a plain loop of steps just stays there.
+_QUIET = (Status.PRECISION, Status.UNCERTIFIED)
+_MAX_STUCK = 25
+
+
+class Solver(Method):
+    """A subclass gives its options, its initial memo and `propose`.
+
+    The memo holds numbers and tensors. It is a working copy of the first parameter's state, and
+    is written back only when a step succeeds.
+    """
+
+    #: Each option's default, and the open interval that it must lie in.
+    options: ClassVar[dict[str, tuple[float, float, float]]] = {}
+    #: How many steps in a row may bring no visible progress.
+    patience: ClassVar[int]
+
+    def __init__(self, groups: Sequence[Group], state: State) -> None:
+        super().__init__(groups, state)
+        self.settings = groups[0]
+        self.memo: dict[str, Any] = {}
+        self._params = [p for group in groups for p in group["params"]]
+
+    @classmethod
+    def check(cls, group: Group) -> None:
+        """Raise ``ValueError`` if the group's settings do not suit this method together."""
+
+    @abstractmethod
+    def propose(self, trials: Trials) -> Move | Certificate | None:
+        """Return the next step, the final certificate, or ``None`` if no step is acceptable."""
+
+    def initial_memo(self) -> dict[str, Any]:
+        return {
+            "penalty": self.penalty,
+            "sensitivity": math.inf,
+            "best_grad_norm": math.inf,
+            "best_constraint_norm": math.inf,
+            "idle": 0,
+            "stuck": 0,
+        }
+
+    def accepted(self, point: Point, move: Move) -> None:
+        """Update anything that must not change before a step is certain."""
+
+    def step(self, closure: Closure | None) -> Any:
+        if closure is None and not any(group["lr"] for group in self.groups):
+            # Distributed checkpointing does this to get state that it can load into.
+            self._commit(self._saved_memo(), 0)
+            return None
+        feature = f"method={self.settings['method']!r}"
+        with self.visit(closure, feature, lasting=True) as visit:  # type: ignore[arg-type]
+            last = point = visit.first_point()
+            try:
+                if isinstance(outcome := self.advance(point), Move):
+                    last = outcome.point
+            except StalledError as error:
+                if error.status not in _QUIET:
+                    raise
+            visit.accepted = last.x
+            self.remember(last)
+        return point.sample.returned
+
+    def advance(self, point: Point) -> Move | Certificate:
+        self.memo, trials = self._saved_memo(), Trials(point)
+        outcome = self.enter_region(point) or self.propose(trials)
+        if outcome is None or (isinstance(outcome, Move) and not self._progresses(point, outcome)):
+            outcome = self._rescue(trials)
+        if isinstance(outcome, Move):
+            self.accepted(point, outcome)
+            self._commit(self.memo, 1)
+        return outcome
+
+    def enter_region(self, point: Point) -> Move | None:
+        """Put the closed-form blocks on their manifold, where `Term.land` then keeps them."""
+        pairs = zip(point.frame.product.terms, point.frame.parts, strict=True)
+        terms = [t for t, part in pairs if isinstance(t, QuadraticTerm) and not is_settled(t, part)]
+        return self.restoration(point, terms) if terms and not self.is_first_order(point) else None
+
+    def restoration(self, point: Point, terms: Sequence[Term]) -> Move:
+        """Return the move that brings ``terms`` into C by normal steps, or raise."""
+        frame = restore(point.frame, terms)
+        for term, part in zip(frame.product.terms, frame.parts, strict=True):
+            if term in terms and not (part.violation <= term.radius and is_settled(term, part)):
+                raise unreachable(term.name, part.violation)
+        moved = Point(point.objective, frame)
+        return Move("restoration", moved, norm(moved.x - point.x), self.memo["penalty"])
+
+    def gradient_tolerance(self, point: Point) -> float:
+        """Return ε₁, or a lower bound while ‖r‖ is far above its costly part."""
+        tolerances = self.tolerances
+        near = point.grad_norm <= 10 * tolerances.floor(point) * self.memo["sensitivity"]
+        if near and tolerances.gradient is None:
+            self.memo["sensitivity"] = point.sample.sensitivity
+        return tolerances.gradient_at(point, quick=not near)
+
+    def is_first_order(self, point: Point) -> bool:
+        if point.grad_norm > self.gradient_tolerance(point):
+            return False
+        return point.constraint_norm <= self.tolerances.feasibility_at(point)
+
+    def _progresses(self, point: Point, move: Move) -> bool:
+        """Count the steps without progress, and return whether there is patience left."""
+        memo, new = self.memo, move.point
+        memo["penalty"] = move.penalty
+        gain = point.merit(move.penalty) - new.merit(move.penalty)
+        visible = move.kind == "restoration" or gain > point.merit_noise(move.penalty)
+        memo["idle"] += 1
+        for key, value in ("grad_norm", new.grad_norm), ("constraint_norm", new.constraint_norm):
+            if visible or value < 0.9 * memo[f"best_{key}"]:
+                memo[f"best_{key}"], memo["idle"] = value, 0
+        crawls = not new.frame.inside and new.constraint_norm > 0.99 * point.constraint_norm
+        memo["stuck"] = memo["stuck"] + 1 if crawls else 0
+        return memo["idle"] <= self.patience and memo["stuck"] <= _MAX_STUCK
+
+    def _rescue(self, trials: Trials) -> Move | Certificate:
+        """With no ordinary step left, finish or restore if possible, or else raise the cause."""
+        point = trials.point
+        certificate = first_order_certificate(point, self.tolerances)
+        if certificate.is_first_order:
+            return self.finish(point, self.memo["penalty"])
+        if trials.met_non_finite:
+            raise StalledError(Status.NON_FINITE)
+        if not point.objective.is_repeatable(point.sample):
+            raise StalledError(Status.NOISY)
+        if point.constraint_norm > certificate.feasibility_tol and (move := self.recover(point)):
+            self.memo = self.initial_memo()
+            return move
+        reachable = point.eps ** (1 / 3) * (point.sample.slope + point.sample.sensitivity)
+        raise StalledError(Status.PRECISION if point.grad_norm <= reachable else Status.STALLED)
+
+    def recover(self, point: Point) -> Move | None:
+        """Return a fresh, feasible start after a stall, unless ‖h‖ is at rounding already."""
+        pairs = zip(point.frame.product.terms, point.frame.parts, strict=True)
+        terms = [term for term, part in pairs if not is_settled(term, part)]
+        return self.restoration(point, terms) if terms else None
+
+    def _saved_memo(self) -> dict[str, Any]:
+        saved = self.state.get(self._params[0])
+        return dict(saved) if saved else self.initial_memo()
+
+    def _commit(self, memo: dict[str, Any], steps: int) -> None:
+        count = self.state.get(self._params[0], {}).get("step", 0) + steps
+        self.state[self._params[0]] = {**memo, "step": count}
+        for p in self._params[1:]:  # Distributed checkpointing wants state for every parameter.
+            self.state[p] = {"step": count}

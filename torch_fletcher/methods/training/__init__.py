@@ -1,0 +1,1 @@
+"""The split step, which trains from ``.grad`` alone."""

@@ -1,0 +1,143 @@
+"""The split step on `Stiefel` and `Sphere`: four products, and no factorisation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+
+import torch
+from torch import Tensor
+
+from ...constraints.base import list_names
+from ...constraints.quadratic import QuadraticTerm
+from ...vectors import to_real
+from ..restoration import unreachable
+from .lockstep import Routine
+from .part import Part
+from .storage import storage_of
+
+
+class ClosedFormPart(Part):
+    """All the blocks of one term, stepped as one stack.
+
+    A trial point passes if ‖h²‖ ≤ R². That holds on all of C and gives the same bound on σ_min,
+    but does not tighten as a matrix grows. The normal step then leaves ‖−¾h² + ¼h³‖ < R² < R.
+    """
+
+    #: After `project`: a number that is finite if the gradients are.
+    probe: Tensor
+
+    def __init__(self, term: QuadraticTerm) -> None:
+        super().__init__(term)
+        self._storage = storage_of(term)
+        self._algebra = self._storage.algebra
+        self._rounding = term.rounding
+        self._negligible = self._algebra.rounding(term.variables.dtype)
+        self._radius = max(term.radius, term.rounding)
+        self._start: Tensor | None = None
+
+    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+        algebra, x = self._algebra, self._storage.read(self.term.params)
+        self.restored = []
+        if check_start:
+            norms = algebra.norms(algebra.residual(x))
+            if not (yield norms.max()) <= self._radius:
+                x = self._restore_outside(x, norms)
+        # The paper's approximate multipliers take K = 4I, which is exact on the manifold.
+        gradient = self._storage.read(gradients)
+        image = algebra.cross(x, gradient)
+        self.directions = self._storage.like_params(algebra.add_product(gradient, x, image, -0.5))
+        self.multipliers = lambda: to_real(algebra.leave(image) / 4)
+        self.probe = image.sum().real
+        self._start = x.clone() if len(gradients) == 1 else x
+
+    def begin(self) -> None:
+        if self.restored and self._start is not None:
+            self._storage.write(self._start)
+
+    def finish(self) -> Routine:
+        algebra, start, y = self._algebra, self._start, self._storage.read(self.term.params)
+        assert start is not None
+        self._start, self.directions = None, ()
+        h = algebra.residual(y)
+        size = yield algebra.norms(h).max()
+        if not size <= self._radius:
+            bounds = algebra.spectral_bounds(h)
+            if not (size := (yield bounds.max())) <= self._radius:
+                y, h = yield from self._shorten(start, y, h, bounds <= self._radius)
+                size = self._radius
+        elif size <= self._negligible:
+            self._goal()
+            return
+        self._storage.write((yield from self._normal_steps(y, h, size)))
+
+    def violation(self) -> float:
+        h = self._algebra.residual(self._storage.read(self.term.params))
+        return self._algebra.norms(h).max().item()
+
+    def restoration(self) -> Callable[[], None]:
+        x = self._nearest(self._storage.read(self.term.params))
+        return lambda: self._storage.write(x)
+
+    def _normal_steps(self, y: Tensor, h: Tensor, size: float) -> Generator[Tensor, float, Tensor]:
+        """Take one normal step, or as many as the tolerance needs. ``size`` bounds ‖h²‖^½."""
+        algebra, goal = self._algebra, self._goal()
+        while size * size * (0.75 + 0.25 * size) > goal:
+            y = algebra.cubic_step(y, h)
+            if (bound := size**3) <= goal:
+                return y
+            h = algebra.residual(y)
+            if (size := min(bound, (yield algebra.norms(h).max()))) <= goal:
+                return y
+        return algebra.normal_step(y, h)
+
+    def _goal(self) -> float:
+        """Return the ‖h‖ to aim for, leaving room for the rounding of the result."""
+        limit = (
+            self.term.radius if self.tolerance is None else min(self.term.radius, self.tolerance)
+        )
+        self.floor = self._rounding if limit < self._rounding else None
+        return max(limit - self._rounding, self._rounding / 4)
+
+    def _shorten(
+        self, x: Tensor, y: Tensor, h: Tensor, passes: Tensor
+    ) -> Generator[Tensor, float, tuple[Tensor, Tensor]]:
+        """Cut each failing block's step to a length at which its whole path passes.
+
+        Along the direction e, h(x + te) = h₀ + tA + t²B exactly. The triangle inequality turns
+        the test into a quadratic in t, so there is no search.
+        """
+        algebra, step = self._algebra, y - x
+        h0 = algebra.residual(x)
+        norms = algebra.norms(h0)
+        if not (yield norms.max()) <= self._radius:  # The weights were changed through .data.
+            self._storage.write(x)
+            x = self._restore_outside(x, norms)
+            h0 = algebra.residual(x)
+            norms = algebra.norms(h0)
+        peaks = algebra.peaks(step)
+        e = torch.nan_to_num(step / peaks, 0.0, 0.0, 0.0)
+        linear, quadratic = algebra.cross(x, e), algebra.gram(e)
+        a, b = algebra.spectral_bounds(linear), algebra.spectral_bounds(quadratic)
+        room = (self._radius - norms).clamp_min(0)
+        t = torch.minimum(2 * room / (a + (a * a + 4 * b * room).sqrt()), peaks)
+        t = torch.nan_to_num(t, 0.0, 0.0, 0.0)
+        shorter_h = h0 + t * (linear + t * quadratic)
+        return torch.where(passes, y, x + t * e), torch.where(passes, h, shorter_h)
+
+    def _restore_outside(self, x: Tensor, norms: Tensor) -> Tensor:
+        inside = norms <= self._radius
+        restored = torch.where(inside, x, self._nearest(x))
+        self.restored = self._names(~inside)
+        return restored
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        x = self._algebra.orthonormalize(x)
+        norms = self._algebra.norms(self._algebra.residual(x))
+        if (failed := ~(norms <= 100 * self._negligible)).any():
+            raise unreachable(list_names(self._names(failed)), norms.max().item())
+        return x
+
+    def _names(self, blocks: Tensor) -> list[str]:
+        """Return the names of the parameters that own a marked block."""
+        marks = self._algebra.leave(blocks).reshape(len(self.term.members), -1).any(1).tolist()
+        return [member.name for member, mark in zip(self.term.members, marks, strict=True) if mark]

@@ -1,0 +1,52 @@
+"""One term's share of a split step."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from ...constraints.base import Term
+from .lockstep import Routine
+
+
+class Part(ABC):
+    """A step calls `project`, then `begin`, then the stock optimizer, then `finish`."""
+
+    #: After `project`: r for each parameter.
+    directions: Sequence[Tensor]
+    #: After `project`: computes λ as a vector like h.
+    multipliers: Callable[[], Tensor]
+
+    def __init__(self, term: Term) -> None:
+        self.term = term
+        #: The parameters that this step found outside C.
+        self.restored: list[str] = []
+        #: The least ‖h‖ that rounding allows, if this step was asked for less.
+        self.floor: float | None = None
+
+    @property
+    def tolerance(self) -> float | None:
+        tolerance: float | None = self.term.members[0].group["feasibility_tol"]
+        return tolerance
+
+    @abstractmethod
+    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+        """Rebuild λ and r, at the restored point if the start is outside C. Write nothing."""
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Write the restored start, if there is one."""
+
+    @abstractmethod
+    def finish(self) -> Routine:
+        """Shorten the step that the parameters have taken if it is too long, then step normally."""
+
+    @abstractmethod
+    def violation(self) -> float:
+        """Return the largest block's ‖h‖ at the parameters."""
+
+    @abstractmethod
+    def restoration(self) -> Callable[[], None]:
+        """Find a point with ‖h‖ at rounding, or raise. Return a function that writes it."""

@@ -1,0 +1,82 @@
+"""Moving a term's parameters to and from one stack of blocks, sharded or not."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...constraints.algebra import Algebra
+from ...constraints.quadratic import QuadraticTerm
+from ...distributed import is_sharded
+from ...vectors import working_dtype
+
+
+class Storage:
+    """Ordinary parameters. The stack is in float32 at least, and laid out for ``algebra``."""
+
+    def __init__(self, term: QuadraticTerm) -> None:
+        self.params = term.params
+        first = self.params[0]
+        self.algebra: Algebra = term.algebra.for_training(term.shape[0], first.dtype)
+        self._shape, self._dtype = term.shape, working_dtype(first.dtype)
+        self._is_plain = all(p.is_contiguous() for p in self.params) and self._dtype == first.dtype
+
+    def read(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Return the stack of tensors shaped like the parameters. It may share their memory."""
+        x = (tensors[0] if len(tensors) == 1 else torch.stack(list(tensors))).reshape(self._shape)
+        return self.algebra.enter(x if x.dtype == self._dtype else x.to(self._dtype))
+
+    def write(self, x: Tensor) -> None:
+        torch._foreach_copy_(self.params, self._unstack(self.algebra.leave(x)))
+
+    def like_params(self, x: Tensor) -> Sequence[Tensor]:
+        """Cut a stack into tensors with the parameters' dtype and strides, as fused Adam needs."""
+        pieces = self._unstack(self.algebra.leave(x).contiguous())
+        if self._is_plain:
+            return pieces
+        return [torch.empty_like(p).copy_(t) for p, t in zip(self.params, pieces, strict=True)]
+
+    def _unstack(self, x: Tensor) -> list[Tensor]:
+        shape = self.params[0].shape
+        return [x.reshape(shape)] if len(self.params) == 1 else [*x.reshape(-1, *shape).unbind()]
+
+
+class _Sharded(Storage):
+    """A DTensor. Its stack is the local shard if the constraint allows, or else the whole."""
+
+    def __init__(self, term: QuadraticTerm) -> None:
+        from torch.distributed.tensor import Replicate
+
+        super().__init__(term)
+        param: Any = term.params[0]
+        self._param = param
+        self._placements, self._local_shape = self._param.placements, self._param.to_local().shape
+        if local := term.constraint.shard_algebra(self._param):
+            self.algebra, self._shape = local, (1, self._local_shape[0], term.shape[2])
+        else:
+            self._placements = [Replicate()] * self._param.device_mesh.ndim
+            self._local_shape = self._param.shape
+
+    def read(self, tensors: Sequence[Any]) -> Tensor:
+        local = tensors[0].redistribute(placements=self._placements).to_local()
+        return super().read([local])
+
+    def write(self, x: Tensor) -> None:
+        self._param.copy_(self.like_params(x)[0])
+
+    def like_params(self, x: Tensor) -> Sequence[Tensor]:
+        param = self._param
+        local = self.algebra.leave(x).reshape(self._local_shape).to(param.dtype).contiguous()
+        from torch.distributed.tensor import DTensor
+
+        whole = DTensor.from_local(
+            local, param.device_mesh, self._placements, shape=param.shape, stride=param.stride()
+        )
+        return [whole.redistribute(placements=param.placements)]
+
+
+def storage_of(term: QuadraticTerm) -> Storage:
+    return _Sharded(term) if is_sharded(term.params[0]) else Storage(term)

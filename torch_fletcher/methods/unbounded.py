@@ -1,0 +1,48 @@
+"""Recognising an unbounded problem without waiting for the iterates to overflow."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..point import Point
+from .restoration import is_settled, restore
+
+_FIRST_LOOK = 16
+_MAX_PROBES = 200
+
+
+class RunawayWatch:
+    """Looks ahead along the path whenever x has grown much. It never moves the iterate."""
+
+    def __init__(self, start: Point) -> None:
+        self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
+        self._horizon = start.size * start.eps**-0.75
+
+    def is_unbounded(self, point: Point, steps: int) -> bool:
+        if steps < self._next_look and point.size < 10 * self._size:
+            return False
+        anchor, growing = self._anchor, point.size > 1.05 * self._size
+        self._anchor, self._size, self._next_look = point.x, point.size, 2 * steps
+        return growing and self._falls_to_horizon(point, point.x - anchor)
+
+    def _falls_to_horizon(self, point: Point, step: Tensor) -> bool:
+        """Return whether f keeps falling, at a pace that does not fade, along a feasible path."""
+        product, gain = point.frame.product, 0.0
+        for leaps in range(_MAX_PROBES):
+            try:
+                frame = restore(product.linearize(point.x + step), product.terms)
+                if not all(map(is_settled, product.terms, frame.parts)):
+                    return False
+                ahead = Point(point.objective, frame)
+            except NonFiniteError:
+                return gain > torch.finfo(point.x.dtype).max ** 0.25
+            if leaps:  # The first leap starts from an iterate, which need not be feasible.
+                before, gain = gain, point.sample.value - ahead.sample.value
+                if not gain > 0.9 * before:
+                    return False
+                if ahead.size > self._horizon and leaps >= 3:
+                    return True
+            point, step = ahead, 2 * (ahead.x - point.x)
+        return False

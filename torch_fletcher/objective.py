@@ -1,0 +1,227 @@
+"""From a closure to the value, gradient and Hessian-vector products of f."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
+
+from .context import SideEffects, full_precision, twice_differentiable
+from .derivatives import graph_nodes, pull_back
+from .distributed import Replicas
+from .errors import NonFiniteError
+from .vectors import Operator, Variables, gaussian_like, magnitudes, norm
+
+Closure = Callable[[], Any]
+
+
+class Objective:
+    """A closure as a function of x. Under DDP it is the mean of the ranks' closures.
+
+    The closure may only return the loss, or call ``backward()`` as well. Within one `session`,
+    every evaluation starts from the same random state and module buffers.
+    """
+
+    def __init__(
+        self, closure: Closure, variables: Variables, maximize: bool, replicas: Replicas | None
+    ) -> None:
+        self.variables, self.replicas = variables, replicas
+        self.sign = -1.0 if maximize else 1.0
+        #: Whether autograd's second derivatives are right; ``None`` until first needed.
+        self.has_double_backward: bool | None = None
+        self._closure, self._calls_backward = closure, True
+        self._before = SideEffects(variables.device)
+        self._after: SideEffects | None = None
+        self._autocast = torch.is_autocast_enabled(variables.device.type)
+
+    @contextmanager
+    def session(self, *, lasting: bool) -> Iterator[None]:
+        """Evaluate inside this. Only the first evaluation's side effects can be ``lasting``."""
+        params = self.variables.params
+        grads = [p.grad for p in params]
+        try:
+            with torch.no_grad(), full_precision(self.variables.device), twice_differentiable():
+                yield
+        finally:
+            (self._after if lasting and self._after else self._before).rewind()
+            for p, grad in zip(params, grads, strict=True):
+                p.grad = grad
+
+    def evaluate(self, x: Tensor) -> Sample:
+        """Return f at x, or raise `NonFiniteError`."""
+        self._before.rewind()
+        return self._sample(x)
+
+    def is_repeatable(self, sample: Sample) -> bool:
+        """Return whether the closure gives the same again, with fresh random numbers."""
+        assert self._after is not None
+        self._after.rewind()
+        self._before.rewind(random_state=False)
+        again = self._sample(sample.x)
+        slack = 1000 * self.variables.eps
+        same_value = abs(again.value - sample.value) <= slack * abs(sample.value)
+        return same_value and norm(again.gradient - sample.gradient) <= slack * sample.slope
+
+    def mean(self, t: Tensor) -> Tensor:
+        """Return a derivative of the closure as a derivative of f."""
+        t = self.replicas.mean(t) if self.replicas else t
+        return t if self.sign > 0 else -t
+
+    def _sample(self, x: Tensor) -> Sample:
+        first, params = self._after is None, self.variables.params
+        returned, loss = self._call(x)
+        if loss.requires_grad and not self._calls_backward:
+            gradient = pull_back(loss, params, self.variables)
+        else:
+            gradient = self.variables.flatten([p.grad for p in params]).clone()
+            if first and not (loss.requires_grad or self._calls_backward):
+                self._require_constant(x, loss)
+        return Sample(self, x, returned, loss, gradient)
+
+    def _call(self, x: Tensor) -> tuple[Any, Tensor]:
+        """Return what the closure returns, and the loss with its graph if it has one."""
+        first, params = self._after is None, self.variables.params
+        self.variables.load(x)
+        recorder = _BackwardRecorder() if self._calls_backward else None
+        with ExitStack() as stack:
+            if recorder:
+                for p in params:
+                    p.grad = None
+            stack.enter_context(self._before.watching() if first else nullcontext())
+            if self._autocast:
+                stack.enter_context(torch.autocast(self.variables.device.type))
+            stack.enter_context(torch.enable_grad())
+            with recorder or nullcontext():
+                returned = self._closure()
+            loss = _as_loss(sum(recorder.losses) if recorder and recorder.losses else returned)
+        if first:
+            self._after = self._before.now()
+            self._calls_backward = any(p.grad is not None for p in params)
+        return returned, loss
+
+    def _require_constant(self, x: Tensor, loss: Tensor) -> None:
+        """A loss with no graph is either constant, which asks for a feasible point, or a bug."""
+        nearby = self._call(x + 1e-2 * gaussian_like(x) * magnitudes(x))[1]
+        if loss.isfinite() and not torch.equal(nearby, loss):
+            raise ValueError(
+                "The closure's loss is detached from the parameters. Return the tensor itself, "
+                "without .item() or .detach(), or call backward() on it."
+            )
+
+
+class Sample:
+    """f at one point. The graph is kept for Hessian-vector products."""
+
+    def __init__(
+        self, objective: Objective, x: Tensor, returned: Any, loss: Tensor, gradient: Tensor
+    ) -> None:
+        self.objective, self.x, self.loss = objective, x, loss
+        self.returned = returned.detach() if isinstance(returned, Tensor) else returned
+        self.value: float = objective.mean(loss.detach()).item()
+        self.gradient = objective.mean(gradient)
+        self.slope = norm(self.gradient)
+        #: Whether any Hessian-vector product here came from finite differences.
+        self.differenced = False
+        if not math.isfinite(self.value + self.slope):
+            raise NonFiniteError(
+                f"The closure's loss ({objective.sign * self.value}) or its gradient is NaN or inf."
+            )
+
+    def hessian(self, v: Tensor) -> Tensor:
+        """Return ∇²f·v. The rows of a matrix are taken as directions."""
+        if self.objective.has_double_backward is None:
+            self.objective.has_double_backward = self._check_double_backward()
+        if self.objective.has_double_backward:
+            product = self._double_backward(v)
+            if math.isfinite(product.sum().item()):
+                return product
+        self.differenced = True
+        return self.difference(self._gradient_at, v)
+
+    def difference(self, field: Operator, v: Tensor) -> Tensor:
+        """Return the derivative of a vector field along v, by central differences."""
+        if v.ndim == 2:
+            return torch.stack([self.difference(field, row) for row in v])
+        if not (length := norm(v)):
+            return torch.zeros_like(v)
+        t = self.objective.variables.eps ** (1 / 3) * (1 + self.x.abs().max().item()) / length
+        return (field(self.x + t * v) - field(self.x - t * v)) / (2 * t)
+
+    @cached_property
+    def sensitivity(self) -> float:
+        """How much ∇f changes per unit of relative change in x; eps times it is rounding."""
+        t = self.objective.variables.eps**0.5
+        try:
+            nearby = self._gradient_at(self.x + t * gaussian_like(self.x) * magnitudes(self.x))
+        except NonFiniteError:
+            return 0.0
+        return norm(nearby - self.gradient) / t
+
+    def _gradient_at(self, x: Tensor) -> Tensor:
+        return self.objective.evaluate(x).gradient
+
+    @cached_property
+    def _attached_gradient(self) -> Tensor:
+        variables = self.objective.variables
+        return pull_back(self.loss, variables.params, variables, differentiable=True)
+
+    def _double_backward(self, v: Tensor) -> Tensor:
+        variables = self.objective.variables
+        variables.load(self.x)
+        product = pull_back(self._attached_gradient, variables.params, variables, v)
+        return self.objective.mean(product)
+
+    def _check_double_backward(self) -> bool:
+        if not self.loss.requires_grad:
+            return False
+        v = gaussian_like(self.x)
+        try:
+            product = self._double_backward(v)
+        except torch.OutOfMemoryError:
+            raise
+        except RuntimeError:
+            return False
+        # The backward of a custom Function can drop out of the graph with no error.
+        if not any(isinstance(node, BackwardCFunction) for node in graph_nodes(self.loss)):
+            return True
+        estimate = self.difference(self._gradient_at, v)
+        return norm(product - estimate) <= self.objective.variables.eps**0.25 * norm(estimate)
+
+
+class _BackwardRecorder(TorchFunctionMode):
+    """Lets ``backward()`` run, but keeps its graph and notes what it was called on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.losses: list[Tensor] = []
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.backward or func is torch.autograd.backward:
+            kwargs = {**kwargs, "retain_graph": True}
+            roots = [args[0]] if isinstance(args[0], Tensor) else args[0]
+            if kwargs.get("gradient") is None and kwargs.get("grad_tensors") is None:
+                self.losses.extend(root.sum() for root in roots)
+        return func(*args, **kwargs)
+
+
+def _as_loss(returned: Any) -> Tensor:
+    if isinstance(returned, float | int):
+        return torch.tensor(returned, dtype=torch.float64)
+    if not isinstance(returned, Tensor):
+        raise TypeError(f"The closure must return the loss as a tensor; got {returned!r}.")
+    if returned.numel() != 1 or returned.is_complex():
+        raise ValueError(
+            f"The loss must be one real number; got shape {tuple(returned.shape)} and dtype "
+            f"{returned.dtype}. Reduce it with .sum(), .mean() or .real."
+        )
+    return returned.reshape(()) if returned.ndim else returned

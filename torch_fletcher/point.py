@@ -1,0 +1,66 @@
+"""The objective and the constraint together, at one point."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from torch import Tensor
+
+from .constraints.product import ProductLinearization
+from .errors import NonFiniteError
+from .objective import Objective
+from .vectors import Operator, dot, norm
+
+
+class Point:
+    """f, h, the least-squares multipliers λ and the layer's gradient r = ∇f − Jᵀλ at x."""
+
+    def __init__(self, objective: Objective, frame: ProductLinearization) -> None:
+        self.objective, self.frame, self.x = objective, frame, frame.x
+        self.eps = objective.variables.eps
+        self.sample = objective.evaluate(frame.x)
+        self.multipliers, self.residual = frame.split(self.sample.gradient)
+        self.grad_norm, self.constraint_norm = norm(self.residual), norm(frame.value)
+        self._lagrangian = self.sample.value - dot(self.multipliers, frame.value)
+        if not math.isfinite(self._lagrangian + self.grad_norm):
+            raise NonFiniteError("The multipliers overflow. Rescale the loss or the constraint.")
+
+    def at(self, x: Tensor) -> Point:
+        """Return the same problem at another x."""
+        return Point(self.objective, self.frame.product.linearize(x))
+
+    def merit(self, penalty: float) -> float:
+        """Return g = f − ⟨h, λ⟩ + β‖h‖²."""
+        return self._lagrangian + penalty * self.constraint_norm * self.constraint_norm
+
+    def hessian(self, v: Tensor) -> Tensor:
+        """Return Hv, where H = ∇²f − Σ λᵢ∇²hᵢ. The rows of a matrix are taken as directions."""
+        return self.sample.hessian(v) - self._curvature(v)
+
+    @cached_property
+    def reduced_hessian(self) -> tuple[Tensor, Tensor]:
+        """A basis of ker J as rows, and H in that basis. For small problems only."""
+        basis = self.frame.tangent_basis()
+        matrix = self.hessian(basis) @ basis.T if len(basis) else basis[:, :0]
+        return basis, (matrix + matrix.T) / 2
+
+    @cached_property
+    def size(self) -> float:
+        """The scale of x, for lengths that have no other."""
+        return 1 + norm(self.x)
+
+    @cached_property
+    def constraint_noise(self) -> float:
+        """The ‖h‖ below which rounding dominates."""
+        return 4 * self.eps * self.frame.sensitivity
+
+    def merit_noise(self, penalty: float) -> float:
+        """Return the change in g below which rounding dominates."""
+        from_f = 10 * self.eps * (abs(self.sample.value) + self.sample.slope * self.size)
+        weight = norm(self.multipliers) + penalty * (self.constraint_norm + self.constraint_noise)
+        return from_f + 2 * weight * self.constraint_noise
+
+    @cached_property
+    def _curvature(self) -> Operator:
+        return self.frame.curvature(self.multipliers)

@@ -1,0 +1,172 @@
+"""What a solve and a certificate report."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+class Status(enum.Enum):
+    """Why a solve ended. Each member's ``message`` says what to try."""
+
+    CONVERGED = "The point meets the tolerances."
+    MAX_STEPS = "The step budget ran out. Raise max_steps, loosen grad_tol or try method='newton'."
+    STOPPED = "The callback asked to stop. Call solve again to go on."
+    INFEASIBLE = (
+        "No step reduces ‖h‖ any further. Check that the constraints can be met together, "
+        "or start from another point."
+    )
+    UNBOUNDED = (
+        "The loss keeps falling along the feasible set, far beyond the start. "
+        "Check its sign and look for a missing constraint."
+    )
+    NON_FINITE = (
+        "A NaN or inf blocks the way. Start where the loss and the constraint are defined, "
+        "or change variables so that they are defined everywhere."
+    )
+    NOISY = (
+        "The closure gives different values at one point. Fix the batch and call model.eval(), "
+        "or train with method='adam'."
+    )
+    PRECISION = (
+        "Rounding hides any further progress before the tolerances are met. "
+        "Loosen them or use float64."
+    )
+    PENALTY_TOO_SMALL = (
+        "The penalty is below the paper's thresholds, so minimising g misses the feasible set. "
+        "Raise it, or pass penalty=None."
+    )
+    STALLED = (
+        "No step makes progress, though the point is not critical. Check that the loss and the "
+        "constraint are smooth and that the Jacobian keeps its rank, or start from another point."
+    )
+    UNCERTIFIED = (
+        "The point is first-order critical, but the eigenvalue iteration did not converge. "
+        "Loosen curvature_tol, or pass curvature_tol=math.inf to skip the check."
+    )
+
+    @property
+    def message(self) -> str:
+        return self.value
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The paper's approximate criticality conditions, measured at one point.
+
+    Attributes:
+        constraint_norm: ‖h‖ over all constraints.
+        grad_norm: ‖r‖, the gradient along the layer {y: h(y) = h(x)}.
+        min_curvature: the least eigenvalue of the Hessian on that layer. It is ``inf`` where the
+            layer is a single point, and ``nan`` where it was not computed.
+        feasibility_tol, grad_tol, curvature_tol: the ε₀, ε₁ and ε₂ that were applied.
+        curvature_converged: whether the eigenvalue computation ran and converged.
+        hessian: ``"autograd"``, ``"finite differences"`` or ``"not computed"``.
+    """
+
+    constraint_norm: float
+    grad_norm: float
+    min_curvature: float
+    feasibility_tol: float
+    grad_tol: float
+    curvature_tol: float
+    curvature_converged: bool
+    hessian: str
+
+    @property
+    def is_first_order(self) -> bool:
+        """Whether ‖h‖ ≤ ε₀ and ‖r‖ ≤ ε₁."""
+        return self.constraint_norm <= self.feasibility_tol and self.grad_norm <= self.grad_tol
+
+    @property
+    def is_second_order(self) -> bool:
+        """Whether the point is first-order and its least curvature is at least −ε₂."""
+        flat_enough = self.curvature_converged and self.min_curvature >= -self.curvature_tol
+        return self.is_first_order and flat_enough
+
+    def __str__(self) -> str:
+        order = "second" if self.is_second_order else "first" if self.is_first_order else "none"
+        curvature = self.hessian
+        if self.hessian != "not computed":
+            doubt = "" if self.curvature_converged else ", not converged"
+            curvature = f"{self.min_curvature:.3e}  (tolerance {-self.curvature_tol:.1e}, "
+            curvature += f"{self.hessian}{doubt})"
+        return _table(
+            order=order,
+            constraint_norm=f"{self.constraint_norm:.3e}  (tolerance {self.feasibility_tol:.1e})",
+            grad_norm=f"{self.grad_norm:.3e}  (tolerance {self.grad_tol:.1e})",
+            min_curvature=curvature,
+        )
+
+
+@dataclass(frozen=True)
+class Step:
+    """One entry of ``Result.history``: a step, and the point that it reached.
+
+    Attributes:
+        kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"`` or
+            ``"restoration"``.
+        f: the closure's loss.
+        g: Fletcher's augmented Lagrangian at ``penalty``.
+        constraint_norm: ‖h‖.
+        grad_norm: ‖r‖.
+        step_length: the paper's t for ``"gradient-eigenstep"``, else the distance moved.
+        penalty: the β that the step used.
+    """
+
+    kind: str
+    f: float
+    g: float
+    constraint_norm: float
+    grad_norm: float
+    step_length: float
+    penalty: float
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of ``solve`` or ``minimize``.
+
+    Attributes:
+        status: why it ended.
+        message: the status's advice, after any detail about this run.
+        fun: the closure's loss at the final point.
+        multipliers: λ there, one tensor shaped like each h.
+        certificate: criticality there.
+        history: one entry per step.
+        x: the final point. Only ``minimize`` sets it; ``solve`` leaves it in the parameters.
+    """
+
+    status: Status
+    message: str
+    fun: float
+    multipliers: list[Tensor]
+    certificate: Certificate
+    history: list[Step] = field(default_factory=list)
+    x: Tensor | None = None
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def steps(self) -> int:
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        head = _table(
+            success=self.success,
+            status=f"{self.status.name}: {self.message}",
+            fun=f"{self.fun:.10g}",
+            steps=self.steps,
+        )
+        return f"{head}\n{self.certificate}"
+
+
+def _table(**rows: object) -> str:
+    return "\n".join(f"{name:<16} {value}" for name, value in rows.items())

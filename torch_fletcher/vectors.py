@@ -1,0 +1,107 @@
+"""Lists of real or complex tensors, seen as one real vector."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+def norm(v: Tensor) -> float:
+    return torch.linalg.vector_norm(v).item()
+
+
+def dot(u: Tensor, v: Tensor) -> float:
+    return torch.dot(u, v).item()
+
+
+def gaussian_like(v: Tensor) -> Tensor:
+    """Return normal noise that is the same on every call and rank, and spares the global RNG."""
+    return torch.randn(v.shape, generator=torch.Generator().manual_seed(0x5EED)).to(v)
+
+
+def magnitudes(x: Tensor) -> Tensor:
+    """Return the size of each entry, padded so that a point near 0 still has unit scale."""
+    return x.abs() + len(x) ** -0.5
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Return the dtype for algebra on ``dtype``: float32 at least."""
+    return torch.promote_types(dtype, torch.float32)
+
+
+def to_real(t: Tensor) -> Tensor:
+    """Flatten ``t``, interleaving real and imaginary parts."""
+    return (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).reshape(-1)
+
+
+def from_real(v: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
+    """Undo `to_real`."""
+    if not is_complex:
+        return v.reshape(shape)
+    if v.storage_offset() % 2 or v.stride(-1) != 1:
+        v = v.clone(memory_format=torch.contiguous_format)
+    return torch.view_as_complex(v.reshape(*shape, 2))
+
+
+class Layout:
+    """Where each tensor of a list sits in one real vector."""
+
+    def __init__(self, tensors: Sequence[Tensor], dtype: torch.dtype | None = None) -> None:
+        self.forms = [(t.shape, t.is_complex()) for t in tensors]
+        self.sizes = [t.numel() * (2 if t.is_complex() else 1) for t in tensors]
+        self.size = sum(self.sizes)
+        self.device = tensors[0].device
+        dtypes = [t.dtype.to_real() for t in tensors]
+        self.dtype = dtype or working_dtype(functools.reduce(torch.promote_types, dtypes))
+
+    def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        """Join tensors into a vector, which may share their memory. ``None`` stands for zeros."""
+        parts = [
+            torch.zeros(size, dtype=self.dtype, device=self.device)
+            if t is None
+            else to_real(t.to_dense() if t.is_sparse else t).to(self.device, self.dtype)
+            for t, size in zip(tensors, self.sizes, strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def split(self, v: Tensor) -> list[Tensor]:
+        parts = [v] if len(self.sizes) == 1 else v.split(self.sizes)
+        return [from_real(part, *form) for part, form in zip(parts, self.forms, strict=True)]
+
+
+class Variables(Layout):
+    """Parameters as one real vector x."""
+
+    def __init__(self, params: Sequence[Tensor]) -> None:
+        super().__init__(params)
+        self.params = list(params)
+        self.eps = max(torch.finfo(p.dtype).eps for p in params)
+
+    def read(self) -> Tensor:
+        return self.flatten([p.detach() for p in self.params]).clone()
+
+    def load(self, x: Tensor) -> None:
+        """Write x behind autograd's back, so that a graph built at x survives trial points."""
+        for p, part in zip(self.params, self.split(x), strict=True):
+            p.data.copy_(part)
+        torch.clear_autocast_cache()
+
+    def write(self, x: Tensor) -> None:
+        """Write x as an in-place update that autograd knows of."""
+        self.load(x)
+        torch.autograd.graph.increment_version(self.params)
+
+    @contextmanager
+    def holding(self, x: Tensor) -> Iterator[None]:
+        before = self.read()
+        try:
+            self.load(x)
+            yield
+        finally:
+            self.load(before)
