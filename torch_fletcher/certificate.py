@@ -43,7 +43,13 @@ class Tolerances:
         if self.feasibility is not None:
             return self.feasibility
         radius = min(term.radius for term in point.frame.product.terms)
-        return min(radius, self.floor(point) * point.frame.sensitivity)
+        tolerance = self.floor(point) * point.frame.sensitivity
+        # Where J loses rank at the solution, λ grows without bound as h → 0, and rounding in
+        # Jᵀλ swamps r. Only a nearby layer can be certified there.
+        limit = point.eps**0.5 * min(point.frame.sensitivity, 10)
+        if tolerance < point.constraint_norm <= limit:
+            tolerance = max(tolerance, min(tolerance * point.cancellation, limit))
+        return min(radius, tolerance)
 
     def gradient_at(self, point: Point, *, quick: bool = False) -> float:
         """Return ε₁. ``quick`` gives a lower bound that needs no further evaluation of f."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from .constraints.product import ProductLinearization
 from .errors import NonFiniteError
 from .objective import Objective
-from .vectors import Operator, dot, norm
+from .vectors import Operator, dot, gaussian_like, norm
 
 
 class Point:
@@ -54,6 +54,12 @@ class Point:
     def constraint_noise(self) -> float:
         """The ‖h‖ below which rounding dominates."""
         return 4 * self.eps * self.frame.sensitivity
+
+    @cached_property
+    def cancellation(self) -> float:
+        """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
+        terms = norm(self.frame.vjp(self.multipliers * gaussian_like(self.multipliers)))
+        return terms / self.sample.slope if terms else 0.0
 
     def merit_noise(self, penalty: float) -> float:
         """Return the change in g below which rounding dominates."""

@@ -37,7 +37,13 @@ class Factorization:
     @cached_property
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
         """U, σ and Vᵀ, cut to the numerical rank."""
-        left, values, right = torch.linalg.svd(self.matrix, full_matrices=False)
+        try:
+            left, values, right = torch.linalg.svd(self.matrix, full_matrices=False)
+        except torch.linalg.LinAlgError:
+            # LAPACK fails on rare clusters of singular values. A rotation is enough to avoid it.
+            q, r = torch.linalg.qr(self.matrix.flip(0))
+            left, values, right = torch.linalg.svd(r, full_matrices=False)
+            left = (q @ left).flip(0)
         rank = int((values > self._cutoff * values[0]).sum())
         return left[:, :rank], values[:rank], right[:rank]
 

@@ -68,7 +68,7 @@ class LBFGS(Solver):
         u = self._direction(point)
         slope, length = dot(point.residual, u), norm(u)
         first = min(self.settings["lr"] * memo["stretch"], 10 * point.size / (length or 1))
-        feasible = point.constraint_norm <= point.constraint_noise
+        feasible = not self.needs_normal_step(point)
         reach = 0.0 if feasible else norm(point.frame.normal_step(trust))
         shrink = 1.0
         for _ in range(_MAX_TRIALS):
@@ -80,7 +80,7 @@ class LBFGS(Solver):
                 break
             factor = 0.25
             if trial := trials.corrected(step):
-                ratio, penalty = agreement(point, trial, normal, t * slope, memo["penalty"])
+                ratio, penalty = agreement(point, trial, normal, t * slope, self.relaxed_penalty())
                 if ratio >= _ACCEPT:
                     memo["stretch"] *= shrink
                     memo["trust"] = max(trust, 3 * reach) if shrink == 1 else 3 * shrink * reach

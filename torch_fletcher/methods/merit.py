@@ -86,19 +86,20 @@ def agreement(
     β rises until that is at least ½βδ.
 
     Args:
-        normal: the step's normal part, or ``None`` if h is only rounding noise.
+        normal: the step's normal part, or ``None`` if h is small enough as it is.
         model: the change in the Lagrangian that the method expects along the layer.
     """
-    predicted = -model
-    if normal is not None:
+    turn = trial.multipliers - point.multipliers
+    if normal is None:
+        # The step stays on its layer, so h is measured from its present value.
+        predicted, actual = -model, decrease(point, trial, 0.0) - dot(turn, point.frame.value)
+    else:
         change = point.frame.jvp(normal)
         middle = point.frame.value + change / 2
-        delta = -2 * dot(change, middle)
-        m = model - dot(trial.multipliers - point.multipliers, middle)
+        delta, m = -2 * dot(change, middle), model - dot(turn, middle)
         if delta > 0 and m > penalty * delta / 2:
             penalty = 3 * m / delta
-        predicted = penalty * delta - m
-    actual = decrease(point, trial, penalty)
+        predicted, actual = penalty * delta - m, decrease(point, trial, penalty)
     if predicted == 0 and actual == 0 and trial.constraint_norm < point.constraint_norm:
         return 1.0, penalty  # A flat f leaves β at 0, and then only feasibility counts.
     return (actual / predicted if predicted > 0 else -1.0), penalty

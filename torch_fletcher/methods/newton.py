@@ -17,6 +17,7 @@ from ..linalg.trust_region import diagonal_minimiser, truncated_cg
 from ..point import Point
 from ..results import Certificate
 from ..vectors import dot, norm
+from .elastic import elastic_solution
 from .merit import Move, Trials, agreement
 from .solver import Solver
 
@@ -34,18 +35,21 @@ class Newton(Solver):
     max_steps = 2000
     sharp = True
     patience = 10
+    _is_elastic = False
 
     def initial_memo(self) -> dict[str, Any]:
-        return {**super().initial_memo(), "trust": 0.0}
+        return {**super().initial_memo(), "trust": 0.0, "tried_elastic": False}
 
     def propose(self, trials: Trials) -> Move | Certificate | None:
         point, memo = trials.point, self.memo
         if self.is_first_order(point):
             memo["trust"] = 0.0
             return self.finish(point, self.memo["penalty"])
+        if move := self._finish_degenerate(point):
+            return move
         model = _TangentModel(point, self.gradient_tolerance(point))
-        trust = memo["trust"] or self.settings["lr"] * point.size
-        feasible = point.constraint_norm <= point.constraint_noise
+        trust = memo["trust"] or 3 * self.settings["lr"] * point.size
+        feasible = not self.needs_normal_step(point)
         for _ in range(_MAX_TRIALS):
             normal = None if feasible else point.frame.normal_step(_NORMAL_SHARE * trust)
             step, change = model.step(normal, trust)
@@ -53,12 +57,30 @@ class Newton(Solver):
                 break
             length = norm(step)
             if trial := trials.corrected(step):
-                ratio, penalty = agreement(point, trial, normal, change, memo["penalty"])
+                ratio, penalty = agreement(point, trial, normal, change, self.relaxed_penalty())
                 if ratio >= _ACCEPT:
                     memo["trust"] = _next_radius(trust, length, ratio)
                     return Move("newton", trial, length, penalty)
             trust = length / 4
         return None
+
+    def _finish_degenerate(self, point: Point) -> Move | None:
+        """Try the elastic problem, once, when λ blows up close to the feasible set."""
+        frame = point.frame
+        if self.memo["tried_elastic"] or self._is_elastic or not frame.is_dense:
+            return None
+        near = frame.inside and point.constraint_norm <= point.eps**0.25 * frame.sensitivity
+        if not (near and point.cancellation > point.eps**-0.45):
+            return None
+        self.memo["tried_elastic"] = True
+        end = elastic_solution(point, self._for_elastic, self.is_first_order)
+        return end and Move("elastic", end, norm(end.x - point.x), self.penalty)
+
+    def _for_elastic(self) -> Newton:
+        defaults = {"feasibility_tol": None, "grad_tol": None, "curvature_tol": math.inf}
+        method = Newton([{**self.settings, **defaults, "penalty": None, "lr": 1.0}], {})
+        method._is_elastic = True
+        return method
 
 
 def _next_radius(trust: float, length: float, ratio: float) -> float:

@@ -16,30 +16,27 @@ from ..vectors import norm
 
 _MAX_STEPS = 300
 _MAX_BACKTRACKS = 50
+_MAX_ESCAPES = 8
 
 
 def normal_steps(
-    term: Term,
-    frame: Linearization,
-    *,
-    goal: float = 0.0,
-    rough: bool = False,
-    escape: bool = False,
+    term: Term, frame: Linearization, *, goal: float = 0.0, rough: bool = False
 ) -> Linearization:
     """Reduce ‖h‖ to ``goal``, to rounding, or as far as it will go.
 
-    This is Gauss-Newton on ‖h‖² in a trust region. With ``escape``, it also leaves the saddles
-    and maxima of ‖h‖², such as the centre of a sphere, where J vanishes.
+    For a callable this is Gauss-Newton on ‖h‖² in a trust region.
     """
     if isinstance(term, QuadraticTerm):
         return frame if is_settled(term, frame) else term.linearize(term.nearest(frame.x))
-    radius = 10 * (1 + norm(frame.x))
-    for _ in range(_MAX_STEPS):
+    radius, checkpoint = 1 + norm(frame.x), math.inf
+    for count in range(_MAX_STEPS):
         if frame.violation <= max(goal, term.variables.eps * frame.sensitivity):
             break
+        if count % 10 == 0:
+            if frame.violation > 0.98 * checkpoint:
+                break
+            checkpoint = frame.violation
         better, radius = gauss_newton_step(term, frame, radius, rough=rough)
-        if better is None and escape and not is_settled(term, frame):
-            better, radius = _escape(term, frame), 1 + norm(frame.x)
         if better is None:
             break
         frame = better
@@ -74,10 +71,10 @@ def is_settled(term: Term, frame: Linearization) -> bool:
 
 
 def restore(frame: ProductLinearization, terms: Sequence[Term]) -> ProductLinearization:
-    """Return the point after `normal_steps` on each of ``terms``."""
+    """Return the point after `normal_steps` on each of ``terms``, with escapes where they stop."""
     product = frame.product
     parts = [
-        normal_steps(term, part, escape=True) if term in terms else part
+        _persist(term, part) if term in terms else part
         for term, part in zip(product.terms, frame.parts, strict=True)
     ]
     return product.assemble(parts, product.cut(frame.x)[len(parts) :])
@@ -100,8 +97,25 @@ def warn_restored(names: Sequence[str]) -> None:
     )
 
 
+def _persist(term: Term, frame: Linearization) -> Linearization:
+    """Take normal steps, and start again from beyond each critical point of ‖h‖² that they hit."""
+    best = frame = normal_steps(term, frame)
+    for _ in range(0 if isinstance(term, QuadraticTerm) else _MAX_ESCAPES):
+        try:
+            if is_settled(term, best) or not (ahead := _escape(term, frame) or _leap(term, frame)):
+                break
+            frame = normal_steps(term, ahead)
+        except NonFiniteError:
+            break
+        best = min(best, frame, key=lambda candidate: candidate.violation)
+    return best
+
+
 def _escape(term: Term, frame: Linearization) -> Linearization | None:
-    """Follow negative curvature of ½‖h‖², whose Hessian is JᵀJ + Σ hᵢ∇²hᵢ."""
+    """Follow negative curvature of ½‖h‖², whose Hessian is JᵀJ + Σ hᵢ∇²hᵢ.
+
+    This leaves a point where J vanishes, such as the centre of a sphere.
+    """
     curvature = frame.curvature(frame.value)
     pair = least_eigenpair(lambda v: frame.vjp(frame.jvp(v)) + curvature(v), frame.x, accuracy=1e-2)
     if not pair.value < -(term.variables.eps**0.5) * pair.scale:
@@ -113,6 +127,20 @@ def _escape(term: Term, frame: Linearization) -> Linearization | None:
             return trial
         step = step / -2
     return None
+
+
+def _leap(term: Term, frame: Linearization) -> Linearization | None:
+    """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, though they raise it.
+
+    J is singular at such a minimum, so the full step is long and crosses the ridge around it.
+    """
+    for _ in range(3):
+        limit = 1 + frame.x.abs()
+        ahead = _linearize(term, frame.x + frame.gauss_newton.clamp(-limit, limit), False)
+        if ahead is None:
+            return None
+        frame = ahead
+    return frame
 
 
 def _linearize(term: Term, x: Tensor, rough: bool) -> Linearization | None:

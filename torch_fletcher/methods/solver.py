@@ -21,7 +21,7 @@ from .restoration import is_settled, restore, unreachable
 
 # These endings leave a good point, so a plain loop of steps just stays there.
 _QUIET = (Status.PRECISION, Status.UNCERTIFIED)
-_MAX_STUCK = 25
+_MAX_STUCK = 10
 
 
 class Solver(Method):
@@ -114,6 +114,16 @@ class Solver(Method):
             self.memo["sensitivity"] = point.sample.sensitivity
         return tolerances.gradient_at(point, quick=not near)
 
+    def relaxed_penalty(self) -> float:
+        """Return the β that a step starts from. It decays, so one bad point does not slow the rest."""
+        return max(self.penalty, self.memo["penalty"] / 10)
+
+    def needs_normal_step(self, point: Point) -> bool:
+        if point.constraint_norm <= point.constraint_noise:
+            return False
+        given = self.tolerances.feasibility is not None
+        return given or point.constraint_norm > self.tolerances.feasibility_at(point)
+
     def is_first_order(self, point: Point) -> bool:
         if point.grad_norm > self.gradient_tolerance(point):
             return False
@@ -129,8 +139,7 @@ class Solver(Method):
         for key, value in ("grad_norm", new.grad_norm), ("constraint_norm", new.constraint_norm):
             if visible or value < 0.9 * memo[f"best_{key}"]:
                 memo[f"best_{key}"], memo["idle"] = value, 0
-        crawls = not new.frame.inside and new.constraint_norm > 0.99 * point.constraint_norm
-        memo["stuck"] = memo["stuck"] + 1 if crawls else 0
+        memo["stuck"] = memo["stuck"] + 1 if self.sharp and _crawls(point, new) else 0
         return memo["idle"] <= self.patience and memo["stuck"] <= _MAX_STUCK
 
     def _rescue(self, trials: Trials) -> Move | Certificate:
@@ -164,3 +173,10 @@ class Solver(Method):
         self.state[self._params[0]] = {**memo, "step": count}
         for p in self._params[1:]:  # Distributed checkpointing wants state for every parameter.
             self.state[p] = {"step": count}
+
+
+def _crawls(point: Point, new: Point) -> bool:
+    """Return whether a step far from the feasible set brought it hardly any nearer."""
+    if not 0.95 * point.constraint_norm < new.constraint_norm <= point.constraint_norm:
+        return False
+    return not new.frame.inside or new.constraint_norm > 1e-3 * new.frame.sensitivity
