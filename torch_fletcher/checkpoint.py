@@ -49,13 +49,14 @@ def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
 
 
 def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> None:
-    """Give their dtype back to entries that are not shaped like the parameter.
+    """Give their dtype back to the entries that do not follow the parameter's.
 
     Torch casts all state to the parameter's dtype, which would round counters and, beside a
     float32 parameter, the float64 pairs of L-BFGS.
     """
     for key, value in saved.items():
-        if isinstance(value, Tensor) and key != "step" and value.shape != param.shape:
+        is_tensor = isinstance(value, Tensor) and key != "step"
+        if is_tensor and (value.shape != param.shape or key.startswith("pair")):
             loaded[key] = value.to(param.device)
 
 

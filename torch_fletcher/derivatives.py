@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -34,7 +35,7 @@ def pull_back(
     grads = torch.autograd.grad(
         output, inputs, cotangent, retain_graph=True, create_graph=differentiable, allow_unused=True
     )
-    with torch.set_grad_enabled(differentiable):
+    with torch.enable_grad() if differentiable else nullcontext():
         vector = layout.flatten(grads)
     # Autograd's symbolic zeros have no storage, which in-place arithmetic needs.
     return torch.zeros_like(vector) if vector._is_zerotensor() else vector

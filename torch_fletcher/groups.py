@@ -60,7 +60,7 @@ def method_defaults(name: str, kind: Kind, options: Mapping[str, Any]) -> dict[s
             f"method={name!r} has no option {unknown[0]!r}. Its options are {', '.join(known)}."
         )
     if issubclass(kind, Solver):
-        return {"lr": 1.0, **{key: rule[0] for key, rule in kind.options.items()}, **options}
+        return {"lr": 1.0, **{key: rule.default for key, rule in kind.options.items()}, **options}
     return stock_defaults(kind, options)
 
 
@@ -153,11 +153,15 @@ def _check_solver_group(group: Group, kind: type[Solver], existing: Sequence[Gro
                 f"{feature} cannot compare losses in {p.dtype}. Use float32 or float64 weights, "
                 "or a training method such as 'adam'."
             )
-    for key, (default, low, high) in kind.options.items():
-        value = group[key]
-        if not isinstance(value, int if isinstance(default, int) else Real):
-            raise TypeError(f"{key} must be of type {type(default).__name__}; got {value!r}")
-        if not low < float(value) < high:
+    for key, (default, low, high, number) in kind.options.items():
+        value: Any = group[key]
+        if value is None and default is None:
+            continue
+        if not isinstance(value, number):
+            raise TypeError(
+                f"{key} must be {'an int' if number is int else 'a number'}; got {value!r}"
+            )
+        if not low < group[key] < high:
             raise ValueError(f"{key} must lie strictly between {low} and {high}; got {value}")
     kind.check(group)
     for key in ("penalty", "maximize", *_TOLERANCES, *kind.options):

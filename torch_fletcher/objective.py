@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -89,18 +89,19 @@ class Objective:
         """Return what the closure returns, and the loss with its graph if it has one."""
         first, params = self._after is None, self.variables.params
         self.variables.load(x)
-        recorder = _BackwardRecorder() if self._calls_backward else None
-        with ExitStack() as stack:
-            if recorder:
-                for p in params:
-                    p.grad = None
-            stack.enter_context(self._before.watching() if first else nullcontext())
-            if self._autocast:
-                stack.enter_context(torch.autocast(self.variables.device.type))
-            stack.enter_context(torch.enable_grad())
-            with recorder or nullcontext():
+        if not (self._calls_backward or self._autocast):
+            with torch.enable_grad():
+                return (returned := self._closure()), _as_loss(returned)
+        for p in params:
+            p.grad = None
+        with (
+            self._before.watching() if first else nullcontext(),
+            torch.autocast(self.variables.device.type) if self._autocast else nullcontext(),
+            torch.enable_grad(),
+        ):
+            with _BackwardRecorder() as recorder:
                 returned = self._closure()
-            loss = _as_loss(sum(recorder.losses) if recorder and recorder.losses else returned)
+            loss = _as_loss(sum(recorder.losses) if recorder.losses else returned)
         if first:
             self._after = self._before.now()
             self._calls_backward = any(p.grad is not None for p in params)
@@ -122,9 +123,8 @@ class Sample:
     def __init__(
         self, objective: Objective, x: Tensor, returned: Any, loss: Tensor, gradient: Tensor
     ) -> None:
-        self.objective, self.x, self.loss = objective, x, loss
-        self.returned = returned.detach() if isinstance(returned, Tensor) else returned
-        self.value: float = objective.mean(loss.detach()).item()
+        self.objective, self.x, self.returned, self.loss = objective, x, returned, loss
+        self.value: float = objective.mean(loss).item()
         self.gradient = objective.mean(gradient)
         self.slope = norm(self.gradient)
         #: Whether any Hessian-vector product here came from finite differences.

@@ -22,7 +22,15 @@ class Point:
         self.sample = objective.evaluate(frame.x)
         self.multipliers, self.residual = frame.split(self.sample.gradient)
         self.grad_norm, self.constraint_norm = norm(self.residual), norm(frame.value)
-        self._lagrangian = self.sample.value - dot(self.multipliers, frame.value)
+        #: The scale of x, for lengths that have no other.
+        self.size = 1 + frame.x_norm
+        self._constraint_noise = 4 * self.eps * frame.sensitivity
+        #: Whether ‖h‖ is down to rounding.
+        self.is_settled = self.constraint_norm <= self._constraint_noise
+        self._lagrangian, self._multiplier_norm = self.sample.value, 0.0
+        if not (self.is_settled and frame.retracts):  # Else ⟨λ, h⟩ is within the rounding of f.
+            self._lagrangian -= dot(self.multipliers, frame.value)
+            self._multiplier_norm = norm(self.multipliers)
         if not math.isfinite(self._lagrangian + self.grad_norm):
             raise NonFiniteError("The multipliers overflow. Rescale the loss or the constraint.")
 
@@ -46,16 +54,6 @@ class Point:
         return basis, (matrix + matrix.T) / 2
 
     @cached_property
-    def size(self) -> float:
-        """The scale of x, for lengths that have no other."""
-        return 1 + norm(self.x)
-
-    @cached_property
-    def constraint_noise(self) -> float:
-        """The ‖h‖ below which rounding dominates."""
-        return 4 * self.eps * self.frame.sensitivity
-
-    @cached_property
     def cancellation(self) -> float:
         """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
         terms = norm(self.frame.vjp(self.multipliers * gaussian_like(self.multipliers)))
@@ -64,8 +62,8 @@ class Point:
     def merit_noise(self, penalty: float) -> float:
         """Return the change in g below which rounding dominates."""
         from_f = 10 * self.eps * (abs(self.sample.value) + self.sample.slope * self.size)
-        weight = norm(self.multipliers) + penalty * (self.constraint_norm + self.constraint_noise)
-        return from_f + 2 * weight * self.constraint_noise
+        weight = self._multiplier_norm + penalty * (self.constraint_norm + self._constraint_noise)
+        return from_f + 2 * weight * self._constraint_noise
 
     @cached_property
     def _curvature(self) -> Operator:

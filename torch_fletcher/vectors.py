@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -13,7 +14,7 @@ Operator = Callable[[Tensor], Tensor]
 
 
 def norm(v: Tensor) -> float:
-    return torch.linalg.vector_norm(v).item()
+    return math.sqrt(dot(v, v)) if v.ndim == 1 else torch.linalg.vector_norm(v).item()
 
 
 def dot(u: Tensor, v: Tensor) -> float:
@@ -43,7 +44,7 @@ def to_real(t: Tensor) -> Tensor:
 def from_real(v: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
     """Undo `to_real`."""
     if not is_complex:
-        return v.reshape(shape)
+        return v.reshape(*shape) if shape else v.reshape(())
     if v.storage_offset() % 2 or v.stride(-1) != 1:
         v = v.clone(memory_format=torch.contiguous_format)
     return torch.view_as_complex(v.reshape(*shape, 2))
@@ -62,13 +63,15 @@ class Layout:
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """Join tensors into a vector, which may share their memory. ``None`` stands for zeros."""
-        parts = [
-            torch.zeros(size, dtype=self.dtype, device=self.device)
-            if t is None
-            else to_real(t.to_dense() if t.is_sparse else t).to(self.device, self.dtype)
-            for t, size in zip(tensors, self.sizes, strict=True)
-        ]
+        parts = list(map(self._part, tensors, self.sizes))
         return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def _part(self, t: Tensor | None, size: int) -> Tensor:
+        if t is None:
+            return torch.zeros(size, dtype=self.dtype, device=self.device)
+        v = to_real(t.to_dense() if t.is_sparse else t)
+        fits = v.dtype == self.dtype and v.device == self.device
+        return v if fits else v.to(self.device, self.dtype)
 
     def split(self, v: Tensor) -> list[Tensor]:
         parts = [v] if len(self.sizes) == 1 else v.split(self.sizes)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..vectors import Operator
 
+Shape = tuple[int, int, int]
+
 _MAX_NORMAL_STEPS = 100
 
 
@@ -46,6 +48,9 @@ class Algebra(ABC):
     @abstractmethod
     def norms(self, s: Tensor) -> Tensor:
         """Return each small matrix's Frobenius norm, shaped to broadcast against its block."""
+
+    def largest_norm(self, s: Tensor) -> float:
+        return self.norms(s).max().item()
 
     def spectral_bounds(self, h: Tensor) -> Tensor:
         """Return each ‖h²‖^½. This Schatten 4-norm lies between the 2-norm and Frobenius norm."""
@@ -118,6 +123,10 @@ class Algebra(ABC):
 
 class SolvingAlgebra(Algebra):
     """An algebra with the further products that exact derivatives need."""
+
+    @abstractmethod
+    def value_form(self, shape: Shape, is_complex: bool) -> tuple[Shape, bool]:
+        """Return the shape of h for such a stack, and whether h is complex."""
 
     @abstractmethod
     def product(self, x: Tensor, w: Tensor) -> Tensor:

@@ -49,6 +49,8 @@ class Linearization(ABC):
     accurate = True
     #: Whether J is factorised as a dense matrix, which makes `tangent_basis` cheap.
     is_dense = False
+    #: Whether `Term.land` ends on the manifold, so that a step need not be tangent.
+    retracts = False
 
     @abstractmethod
     def jvp(self, v: Tensor) -> Tensor:
@@ -101,6 +103,10 @@ class Linearization(ABC):
             return cauchy * (radius / norm(cauchy))
         onward = self.gauss_newton - cauchy
         return cauchy + to_boundary(cauchy, onward, radius) * onward
+
+    @property
+    def x_norm(self) -> float:
+        return norm(self.x)
 
     @cached_property
     def sensitivity(self) -> float:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..vectors import Operator
-from .algebra import Algebra, SolvingAlgebra
+from .algebra import Algebra, Shape, SolvingAlgebra
 
 # The sizes at which each kernel starts to pay were measured on a CPU.
 _PANELS = 4
@@ -48,6 +48,9 @@ class Matrices(SolvingAlgebra):
         left, right = (w, x) if self.wide else (x, w)
         return torch.baddbmm(base, left, right, alpha=alpha)
 
+    def value_form(self, shape: Shape, is_complex: bool) -> tuple[Shape, bool]:
+        return (shape[0], self.order, self.order), is_complex
+
     def product(self, x: Tensor, w: Tensor) -> Tensor:
         return torch.bmm(w, x) if self.wide else torch.bmm(x, w)
 
@@ -62,8 +65,6 @@ class Matrices(SolvingAlgebra):
 
     def solver(self, h: Tensor, size: float) -> Operator:
         rounding = 4 * self.rounding(h.dtype)
-        if size <= rounding:
-            return lambda b: b / 4
         if size < 1 and (sweeps := int(math.log(rounding) / math.log(size)) + 1) <= _MAX_SWEEPS:
             return lambda b: self._sweep(h, b / 4, sweeps)
         values, basis = torch.linalg.eigh(h)

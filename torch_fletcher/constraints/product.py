@@ -22,11 +22,13 @@ class Product:
             term.variables.dtype = self.variables.dtype
         self.sizes = [term.variables.size for term in terms]
         self.free_size = self.variables.size - sum(self.sizes)
+        self.is_single = len(terms) == 1 and not self.free_size
 
     def cut(self, v: Tensor) -> Sequence[Tensor]:
         """Return each term's part of a vector like x, then the free part if there is one."""
-        sizes = [*self.sizes, self.free_size] if self.free_size else self.sizes
-        return [v] if len(sizes) == 1 else v.split(sizes, -1)
+        if self.is_single:
+            return [v]
+        return v.split([*self.sizes, self.free_size] if self.free_size else self.sizes, -1)
 
     def linearize(self, x: Tensor) -> ProductLinearization:
         parts = zip(self.terms, self.cut(x), strict=False)
@@ -47,6 +49,7 @@ class ProductLinearization(Linearization):
         self.x, self.product, self.parts = x, product, parts
         self.value = join([part.value for part in parts])
         self.violation = max(part.violation for part in parts)
+        self.retracts = all(part.retracts for part in parts)
 
     @property
     def accurate(self) -> bool:  # type: ignore[override]
@@ -57,8 +60,12 @@ class ProductLinearization(Linearization):
         return all(part.is_dense for part in self.parts)
 
     @property
+    def x_norm(self) -> float:
+        return self.parts[0].x_norm if self.product.is_single else norm(self.x)
+
+    @property
     def sensitivity(self) -> float:
-        return math.hypot(*(part.sensitivity for part in self.parts))
+        return math.hypot(*[part.sensitivity for part in self.parts])
 
     @property
     def inside(self) -> bool:
@@ -68,6 +75,8 @@ class ProductLinearization(Linearization):
 
     def land(self, step: Tensor) -> ProductLinearization:
         """Return the linearization after `Term.land` on every term."""
+        if self.product.is_single:
+            return self.product.assemble([self.product.terms[0].land(self.parts[0], step)], ())
         terms, steps = self.product.terms, self.product.cut(step)
         parts = [t.land(p, s) for t, p, s in zip(terms, self.parts, steps, strict=False)]
         free = [x + steps[-1] for x in self.product.cut(self.x)[len(parts) :]]
@@ -103,6 +112,8 @@ class ProductLinearization(Linearization):
         return lambda v: join(self._map(maps, v))
 
     def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        if self.product.is_single:
+            return self.parts[0].split(v)
         pairs = [part.split(piece) for part, piece in self._with_directions(v)]
         free = self.product.cut(v)[len(pairs) :]
         return join([pair[0] for pair in pairs]), join([*(pair[1] for pair in pairs), *free])

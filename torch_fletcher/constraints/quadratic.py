@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..vectors import Operator, from_real, to_real
-from .algebra import Algebra, SolvingAlgebra
+from .algebra import Algebra, Shape, SolvingAlgebra
 from .base import Constraint, Linearization, Member, Term
 
 
@@ -20,7 +19,7 @@ class Quadratic(Constraint):
     """A constraint that reshapes a parameter into a 3-D stack of blocks."""
 
     @abstractmethod
-    def stack_shape(self, shape: torch.Size) -> tuple[int, int, int]:
+    def stack_shape(self, shape: torch.Size) -> Shape:
         """Return the stack's shape, or raise ``ValueError`` with the reason and the fix."""
 
     @abstractmethod
@@ -64,12 +63,9 @@ class QuadraticTerm(Term):
         self.algebra = constraint.algebra(first.shape)
         self.rounding = self.algebra.rounding(first.dtype)
         self._is_complex = first.is_complex()
-
-    @cached_property
-    def _value_form(self) -> tuple[tuple[int, ...], bool]:
-        empty = torch.zeros(0, *self.shape[1:], dtype=self.params[0].dtype, device="cpu")
-        h = self.algebra.inner(empty, empty)
-        return (self.shape[0], *h.shape[1:]), h.is_complex()
+        self._value_form = self.algebra.value_form(self.shape, self._is_complex)
+        #: ‖x‖ at any feasible point.
+        self.feasible_norm = math.sqrt(math.prod(self._value_form[0]) / self.algebra.order)
 
     def blocks(self, x: Tensor) -> Tensor:
         """View a vector like x as the stack."""
@@ -80,7 +76,7 @@ class QuadraticTerm(Term):
         return from_real(w, *self._value_form)
 
     def violation(self, x: Tensor) -> float:
-        return self.algebra.norms(self.algebra.residual(self.blocks(x))).max().item()
+        return self.algebra.largest_norm(self.algebra.residual(self.blocks(x)))
 
     def attached_value(self) -> Tensor:
         x = self.blocks(self.variables.flatten(self.params))
@@ -107,15 +103,19 @@ class QuadraticTerm(Term):
 class QuadraticLinearization(Linearization):
     """Jv = Xᴴv + vᴴX and Jᵀw = X(w + wᴴ). Since h is quadratic, D²h is J with X replaced."""
 
+    retracts = True
+
     def __init__(self, term: QuadraticTerm, x: Tensor) -> None:
         self.x, self._term, self._algebra = x, term, term.algebra
         self._blocks = term.blocks(x)
         self._h = self._algebra.residual(self._blocks)
         self.value = to_real(self._h)
-        self.violation = self._algebra.norms(self._h).max().item()
+        self.violation = self._algebra.largest_norm(self._h)
         if not math.isfinite(self.violation):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
-        self._solve = self._algebra.solver(self._h, self.violation)
+        self._solve: Operator = _quarter  # On the manifold, K = 4I.
+        if self.violation > 4 * self._algebra.rounding(x.dtype):
+            self._solve = self._algebra.solver(self._h, self.violation)
 
     def jvp(self, v: Tensor) -> Tensor:
         return self.bend(self.x)(v)
@@ -146,9 +146,17 @@ class QuadraticLinearization(Linearization):
         return to_real(multipliers), to_real(tangent)
 
     @property
+    def x_norm(self) -> float:
+        return self._term.feasible_norm if self._solve is _quarter else super().x_norm
+
+    @property
     def sensitivity(self) -> float:
-        return 2 * math.sqrt(len(self.value) / self._algebra.order)
+        return 2 * self._term.feasible_norm
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()
         return 2 * least.item(), 2 * largest.item()
+
+
+def _quarter(b: Tensor) -> Tensor:
+    return b * 0.25

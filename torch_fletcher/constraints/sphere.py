@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..vectors import Operator
-from .algebra import SolvingAlgebra
+from .algebra import Shape, SolvingAlgebra
 from .quadratic import Quadratic
 
 
@@ -27,7 +27,7 @@ class Sphere(Quadratic):
         if not isinstance(self.dim, int):
             raise TypeError(f"dim must be an int; got {self.dim!r}")
 
-    def stack_shape(self, shape: torch.Size) -> tuple[int, int, int]:
+    def stack_shape(self, shape: torch.Size) -> Shape:
         if not -len(shape) <= self.dim < len(shape):
             raise ValueError(f"it has {len(shape)} dimensions. Choose a dim among them.")
         dim = self.dim % len(shape)
@@ -48,13 +48,22 @@ class _Vectors(SolvingAlgebra):
     axes = (1,)
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
-        return (a.conj() * b).real.sum(1, keepdim=True)
+        if a.is_complex():
+            return (a.conj() * b).real.sum(1, keepdim=True)
+        return torch.bmm(a.mT, b) if a.shape[2] == 1 else (a * b).sum(1, keepdim=True)
+
+    def gram(self, x: Tensor) -> Tensor:
+        lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+        return lengths.mul_(lengths)
 
     def twice_hermitian(self, s: Tensor) -> Tensor:
         return s + s
 
     def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
         return torch.addcmul(base, x, w, value=alpha)
+
+    def value_form(self, shape: Shape, is_complex: bool) -> tuple[Shape, bool]:
+        return (shape[0], 1, shape[2]), False
 
     def product(self, x: Tensor, w: Tensor) -> Tensor:
         return x * w
@@ -68,6 +77,9 @@ class _Vectors(SolvingAlgebra):
     def norms(self, s: Tensor) -> Tensor:
         return s.abs()
 
+    def largest_norm(self, s: Tensor) -> float:
+        return torch.linalg.vector_norm(s, math.inf).item()
+
     def eigenvalues(self, h: Tensor) -> Tensor:
         return h
 
@@ -78,4 +90,5 @@ class _Vectors(SolvingAlgebra):
         return lambda b: b / diagonal
 
     def orthonormalize(self, x: Tensor) -> Tensor:
-        return x * self.gram(x).clamp_min_(torch.finfo(x.dtype).tiny).rsqrt_()
+        lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+        return x * lengths.clamp_min_(torch.finfo(x.dtype).tiny).reciprocal_()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..distributed import sum_over_shards
-from .algebra import Algebra, SolvingAlgebra
+from .algebra import Algebra, Shape, SolvingAlgebra
 from .matrices import Matrices
 from .quadratic import Quadratic
 
@@ -32,7 +32,7 @@ class Stiefel(Quadratic):
         if self.mode not in (None, "batch", "flatten"):
             raise ValueError(f"mode must be 'batch', 'flatten' or None; got {self.mode!r}")
 
-    def stack_shape(self, shape: torch.Size) -> tuple[int, int, int]:
+    def stack_shape(self, shape: torch.Size) -> Shape:
         if len(shape) < 2:
             raise ValueError(
                 "it needs a matrix. Use Sphere() for a unit vector, and put free parameters such "

@@ -13,72 +13,97 @@ from ..vectors import dot
 
 Array = NDArray[np.float64]
 
+# The usual γ = ⟨s, y⟩/⟨y, y⟩ leans to the stiffest curvature. A unit step along that direction
+# still descends for any factor below 2, and the flatter ones converge sooner.
+_OVERSHOOT = 1.5
+
 
 class InverseHessian:
-    """A view of the entries of a state dictionary that hold the last pairs (s, y).
+    """The last pairs (s, y), held in and updated through the tensors of `empty`.
 
     With R the upper triangle of SᵀY in order of age, D its diagonal and p = R⁻¹Sᵀr,
 
         Hr = γr + S·R⁻ᵀ((D + γYᵀY)p − γYᵀr) − γYp.
 
     So a step makes two passes over the pairs: one for `products` and one for `descent`. The pairs
-    sit in a ring, and R⁻¹ is kept in the ring's order, where forgetting the oldest pair just
-    clears its row and column.
+    sit in a ring, and R⁻¹ is kept in the ring's order, where forgetting a pair just clears its
+    row and column.
     """
 
-    def __init__(self, memo: dict[str, Any]) -> None:
-        self._memo, self._pairs = memo, memo["pairs"]
-        self._inverse_r, self._yy, tail = self._products = np.array(memo["pair_products"])
-        self._sy = tail[0]
+    def __init__(self, tensors: dict[str, Any]) -> None:
+        self.pairs = tensors["pairs"]
+        self._rows = self.pairs.unbind()
+        tensors["pair_products"] = tensors["pair_products"].cpu()
+        self._small = tensors["pair_products"].numpy()
+        self._inverse_r, self._yy, rest = self._small
+        self._sy, self._scalars = rest[0], rest[1]  # The scalars are γ and the next slot.
+        self._eps = torch.finfo(self.pairs.dtype).eps
+        self._known: tuple[Tensor, Array] | None = None
 
     @staticmethod
     def empty(capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
+        """Return the tensors for ``capacity`` pairs, at least two."""
         return {
             "pairs": torch.zeros(2 * capacity, size, dtype=dtype, device=device),
-            # Python numbers survive loading, where a tensor would be cast and moved.
-            "pair_products": np.zeros((3, capacity, capacity)).tolist(),
-            "pair_count": 0,
-            "gamma": 0.0,
+            "pair_products": torch.zeros(3, capacity, capacity, dtype=torch.float64, device="cpu"),
         }
 
-    def __len__(self) -> int:
-        return min(self._memo["pair_count"], len(self._sy))
+    def __bool__(self) -> bool:
+        return bool(self._scalars[0])
+
+    def clear(self) -> None:
+        self._small[:] = 0
 
     def products(self, r: Tensor) -> Array:
         """Return ⟨s, r⟩ and ⟨y, r⟩ for each pair, interleaved."""
-        return torch.mv(self._pairs[: 2 * len(self)], r).cpu().numpy().astype(np.float64)
+        if self._known is None or self._known[0] is not r:
+            self._known = r, torch.mv(self.pairs, r).cpu().numpy().astype(np.float64, copy=False)
+        return self._known[1]
 
-    def descent(self, r: Tensor, products: Array) -> Tensor:
-        """Return −Hr."""
-        k, gamma = len(self), self._memo["gamma"]
-        inverse_r = self._inverse_r[:k, :k]
-        p = inverse_r @ products[0::2]
-        weights = np.empty(2 * k)
-        weights[0::2] = (
-            self._sy[:k] * p + gamma * (self._yy[:k, :k] @ p - products[1::2])
-        ) @ inverse_r
-        weights[1::2] = -gamma * p
-        mix = torch.from_numpy(weights).to(r)
-        return torch.addmv(r, self._pairs[: 2 * k].T, mix, beta=-gamma, alpha=-1)
+    def descent(self, r: Tensor, r_norm: float) -> tuple[Tensor, float]:
+        """Return −Hr, and its product with r."""
+        gamma, products = float(self._scalars[0]), self.products(r)
+        p = self._inverse_r @ products[0::2]
+        weights = np.empty(len(products))
+        weights[0::2] = (gamma * (products[1::2] - self._yy @ p) - self._sy * p) @ self._inverse_r
+        weights[1::2] = gamma * p
+        slope = float(weights @ products) - gamma * r_norm * r_norm
+        return self._combine(weights).sub_(r, alpha=gamma), slope
 
-    def learn(self, s: Tensor, y: Tensor, before: Array, r: Tensor) -> Array | None:
-        """Add a pair whose curvature is positive, and return the `products` with the new r.
-
-        ``before`` holds the products with r − y, so those with y need no pass of their own.
-        """
-        sy, yy = dot(s, y), dot(y, y)
-        if not sy > torch.finfo(s.dtype).eps * (yy * dot(s, s)) ** 0.5 > 0:
+    def step_to(self, goal: float, r: Tensor, r_norm: float) -> Tensor | None:
+        """Return the step in the span of S that minimises ‖r‖, if the pairs say it reaches goal."""
+        with_r = self.products(r)[1::2]
+        try:
+            mix = np.linalg.solve(self._yy, with_r)
+        except np.linalg.LinAlgError:
             return None
-        slot, known = self._memo["pair_count"] % len(self._sy), len(before) // 2
-        self._pairs[2 * slot], self._pairs[2 * slot + 1] = s, y
-        self._memo["pair_count"] += 1
-        self._memo["gamma"] = sy / yy
-        after = self.products(r)
-        with_y = after[: 2 * known] - before
-        inverse_r = self._inverse_r
+        if not (self._inverse_r.diagonal().all() and r_norm * r_norm - mix @ with_r <= goal * goal):
+            return None
+        weights = np.zeros(2 * len(mix))
+        weights[0::2] = -mix
+        return self._combine(weights)
+
+    def learn(self, s: Tensor, length: float, slope: float, old: Tensor, new: Tensor) -> bool:
+        """Replace the oldest pair by s and y = new − old. Return whether it has positive curvature.
+
+        ``length`` is ‖s‖ and ``slope`` is ⟨s, old⟩. Products with y are differences of those with
+        ``new`` and ``old``, so they need no pass of their own.
+        """
+        slot, inverse_r = int(self._scalars[1]), self._inverse_r
+        before = self.products(old)
+        self._rows[2 * slot].copy_(s)
+        y = torch.sub(new, old, out=self._rows[2 * slot + 1])
+        yy, self._known = dot(y, y), None
+        after = self.products(new)
+        sy, with_y = after[2 * slot] - slope, after - before
         inverse_r[slot, :] = inverse_r[:, slot] = 0
-        inverse_r[:known, slot] = inverse_r[:known, :known] @ with_y[0::2] / -sy
-        self._yy[slot, :known] = self._yy[:known, slot] = with_y[1::2]
+        if not sy > self._eps * length * yy**0.5 > 0:
+            return False
+        inverse_r[:, slot] = inverse_r @ with_y[0::2] / -sy
+        self._yy[slot, :] = self._yy[:, slot] = with_y[1::2]
         inverse_r[slot, slot], self._yy[slot, slot], self._sy[slot] = 1 / sy, yy, sy
-        self._memo["pair_products"] = self._products.tolist()
-        return after
+        self._scalars[:2] = _OVERSHOOT * sy / yy, (slot + 1) % len(self._sy)
+        return True
+
+    def _combine(self, weights: Array) -> Tensor:
+        return torch.from_numpy(weights).to(self.pairs) @ self.pairs

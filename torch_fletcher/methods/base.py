@@ -58,6 +58,7 @@ class Method(ABC):
 
     def __init__(self, groups: Sequence[Group], state: State) -> None:
         self.groups, self.state = groups, state
+        self.tolerances = self.read_tolerances()
         self._multipliers: list[Tensor] | None = None
 
     @abstractmethod
@@ -107,8 +108,9 @@ class Method(ABC):
         """The β that the user fixed, or 0."""
         return float(self.groups[0]["penalty"] or 0.0)
 
-    @property
-    def tolerances(self) -> Tolerances:
+    def read_tolerances(self) -> Tolerances:
+        """Return the tightest of the groups' tolerances, which the user may have edited."""
+
         def tightest(key: str) -> float | None:
             return min((g[key] for g in self.groups if g[key] is not None), default=None)
 
@@ -118,7 +120,7 @@ class Method(ABC):
 
     @property
     def takes_eigensteps(self) -> bool:
-        return self.tolerances.curvature != math.inf
+        return any(group["curvature_tol"] != math.inf for group in self.groups)
 
     @cached_property
     def replicas(self) -> Replicas | None:
@@ -135,7 +137,7 @@ class Method(ABC):
         directions = {bool(group["maximize"]) for group in self.groups}
         if len(directions) > 1:
             raise ValueError(f"{feature} needs maximize to be the same in every group.")
-        product = bind_product(self.groups, feature)
+        product, self.tolerances = bind_product(self.groups, feature), self.read_tolerances()
         objective = Objective(closure, product.variables, directions.pop(), self.replicas)
         with objective.session(lasting=lasting):
             visit = Visit(objective, product)

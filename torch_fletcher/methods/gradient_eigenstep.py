@@ -20,7 +20,7 @@ from ..vectors import dot, norm
 from . import plateau
 from .merit import Move, Trials
 from .restoration import warn_restored
-from .solver import Solver
+from .solver import Option, Solver
 
 
 class GradientEigenstep(Solver):
@@ -32,12 +32,12 @@ class GradientEigenstep(Solver):
     """
 
     options: ClassVar = {
-        "alpha01": (1.0, 0, math.inf),
-        "c1": (1e-4, 0, 1),
-        "tau1": (0.5, 0, 1),
-        "alpha02": (1.0, 0, math.inf),
-        "c2": (0.1, 0, 0.5),
-        "tau2": (0.5, 0, 1),
+        "alpha01": Option(1.0, 0, math.inf),
+        "c1": Option(1e-4, 0, 1),
+        "tau1": Option(0.5, 0, 1),
+        "alpha02": Option(1.0, 0, math.inf),
+        "c2": Option(0.1, 0, 0.5),
+        "tau2": Option(0.5, 0, 1),
         **plateau.OPTIONS,
     }
     max_steps = 20_000
@@ -51,9 +51,8 @@ class GradientEigenstep(Solver):
                 f"got {group['grad_tol']}"
             )
 
-    @property
-    def tolerances(self) -> Tolerances:
-        given = super().tolerances
+    def read_tolerances(self) -> Tolerances:
+        given = super().read_tolerances()
         if given.feasibility is None:  # The paper's guarantee is ε₀ = ε₁.
             return dataclasses.replace(given, feasibility=given.gradient)
         return given
@@ -135,8 +134,9 @@ class GradientEigenstep(Solver):
         beta = self.memo["penalty"]
         g = trials.point.merit(beta)
         alpha *= self.settings["lr"]
-        while not trials.is_negligible(alpha * direction):
-            trial = trials.straight(alpha * direction)
+        length = norm(direction)
+        while not trials.is_negligible(step := alpha * direction, alpha * length):
+            trial = trials.straight(step)
             if trial and g - trial.merit(beta) >= required(alpha):
                 return Move(kind, trial, alpha, beta)
             alpha *= tau

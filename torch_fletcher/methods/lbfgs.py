@@ -7,34 +7,39 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..linalg.quasi_newton import Array, InverseHessian
+from ..linalg.quasi_newton import InverseHessian
 from ..point import Point
 from ..results import Certificate
-from ..vectors import Layout, dot, norm
+from ..vectors import Layout, norm
 from .merit import Move, Trials, agreement
-from .solver import Solver
+from .solver import Option, Solver
 
 _ACCEPT = 1e-4
 _MAX_TRIALS = 60
+_LONG_RUN = 200
+# By default, keep as many pairs as have this many entries each side. Beyond the cache, a longer
+# history costs more time than it saves steps.
+_HISTORY_ENTRIES, _MIN_HISTORY, _MAX_HISTORY = 2**15, 4, 30
 
 
 class LBFGS(Solver):
     """``method="lbfgs"``. It keeps 2·history_size vectors like x. ``lr`` scales first trials."""
 
-    options: ClassVar = {"history_size": (10, 0, math.inf)}
+    options: ClassVar = {"history_size": Option(None, 1, math.inf, int)}
     max_steps = 20_000
     sharp = True
     patience = 100
 
-    # The products of the pairs with the last point's r, which a solve can use again.
-    _cache: tuple[Tensor, Array] | None = None
-    # The tangent part of the step under way, if it can teach the curvature.
-    _lesson: Tensor | None = None
+    _view: InverseHessian | None = None
+    # The tangent part of the step under way, with its length and slope, if it can teach the curvature.
+    _lesson: tuple[Tensor, float, float] | None = None
+    # Whether that step ignored the pairs.
+    _afresh = False
 
     def initial_memo(self) -> dict[str, Any]:
-        self._cache = None
         layout = Layout([p for p in self._params if p.requires_grad])
-        capacity = self.settings["history_size"]
+        fitting = min(max(_HISTORY_ENTRIES // layout.size, _MIN_HISTORY), _MAX_HISTORY)
+        capacity = self.settings["history_size"] or fitting
         pairs = InverseHessian.empty(capacity, layout.size, layout.dtype, layout.device)
         return {**super().initial_memo(), **pairs, "trust": 0.0, "stretch": 1.0}
 
@@ -43,40 +48,65 @@ class LBFGS(Solver):
         if self.is_first_order(point):
             return self.finish(point, self.memo["penalty"])
         pairs = self.memo["pairs"]
-        if (pairs.shape[1], pairs.dtype) != (len(point.x), point.x.dtype):
+        if pairs.shape[1:] != point.x.shape or pairs.dtype != point.x.dtype:
             self.memo = self.initial_memo()  # The parameters were cast, added or frozen.
-        move = self._search(trials)
-        if move is None and self.memo["pair_count"]:
-            self.memo["pair_count"], self._cache = 0, None
-            move = self._search(trials)
-        return move
+        if self._inverse:
+            if move := self._shortcut(trials):
+                return move
+            u, slope = self._inverse.descent(point.residual, point.grad_norm)
+            u = u if point.frame.retracts else point.frame.project(u)
+            if move := self._search(trials, u, slope):
+                return move
+        noise = point.grad_norm <= 10 * point.eps * point.sample.slope
+        scale = 0.0 if noise else -0.1 * point.size / point.grad_norm
+        return self._search(trials, scale * point.residual, scale * point.grad_norm**2, afresh=True)
 
     def accepted(self, point: Point, move: Move) -> None:
-        if move.kind != "lbfgs":
-            self.memo.update(pair_count=0, gamma=0.0, stretch=1.0)
-        elif self._lesson is not None:
-            r = move.point.residual
-            before = self._products(point)
-            after = InverseHessian(self.memo).learn(self._lesson, r - point.residual, before, r)
+        if self._afresh or move.kind != "lbfgs":
+            self._inverse.clear()
+        if move.kind == "lbfgs" and self._lesson is not None:
+            learnt = self._inverse.learn(*self._lesson, point.residual, move.point.residual)
             # Without positive curvature the model learns nothing, so look further next time.
-            self.memo["stretch"] = 3 * self.memo["stretch"] if after is None else 1.0
-            self._cache = None if after is None else (r, after)
+            self.memo["stretch"] = 1.0 if learnt else 3 * self.memo["stretch"]
 
-    def _search(self, trials: Trials) -> Move | None:
+    @property
+    def _inverse(self) -> InverseHessian:
+        if self._view is None or self._view.pairs is not self.memo["pairs"]:
+            self._view = InverseHessian(self.memo)
+        return self._view
+
+    def _shortcut(self, trials: Trials) -> Move | None:
+        """End a long run early, at the point of least ‖r‖ that the last few steps span.
+
+        Slow convergence spends many steps within a small factor of ε₁, with ‖r‖ oscillating.
+        """
+        point = trials.point
+        if self.memo.get("step", 0) < _LONG_RUN or not point.is_settled:
+            return None
+        goal = self.tolerances.gradient_at(point, quick=True)
+        if point.grad_norm > 3 * goal:
+            return None
+        step = self._inverse.step_to(0.95 * goal, point.residual, point.grad_norm)
+        if step is None or not (trial := trials.corrected(step)) or trial.grad_norm > goal:
+            return None
+        self._lesson = None
+        return Move("lbfgs", trial, norm(step), self.memo["penalty"])
+
+    def _search(self, trials: Trials, u: Tensor, slope: float, afresh: bool = False) -> Move | None:
+        """Shrink the tangent direction u and the normal step together, until g falls."""
         point, memo = trials.point, self.memo
-        trust = memo["trust"] or point.size
-        u = self._direction(point)
-        slope, length = dot(point.residual, u), norm(u)
+        length = norm(u)
         first = min(self.settings["lr"] * memo["stretch"], 10 * point.size / (length or 1))
-        feasible = not self.needs_normal_step(point)
-        reach = 0.0 if feasible else norm(point.frame.normal_step(trust))
+        trust = memo["trust"] or point.size
+        reach = norm(point.frame.normal_step(trust)) if self.needs_normal_step(point) else 0.0
         shrink = 1.0
         for _ in range(_MAX_TRIALS):
             t = first * shrink
             tangent = u if t == 1 else t * u
-            normal = point.frame.normal_step(shrink * reach * 1.001) if reach else None
+            normal = point.frame.normal_step(1.001 * shrink * reach) if reach else None
             step = tangent if normal is None else tangent + normal
-            if trials.is_negligible(step):
+            distance = math.hypot(t * length, shrink * reach)
+            if trials.is_negligible(step, distance):
                 break
             factor = 0.25
             if trial := trials.corrected(step):
@@ -84,21 +114,10 @@ class LBFGS(Solver):
                 if ratio >= _ACCEPT:
                     memo["stretch"] *= shrink
                     memo["trust"] = max(trust, 3 * reach) if shrink == 1 else 3 * shrink * reach
-                    self._lesson = tangent if shrink * reach < t * length else None
-                    return Move("lbfgs", trial, math.hypot(t * length, shrink * reach), penalty)
+                    teaches = shrink * reach < t * length
+                    self._lesson = (tangent, t * length, t * slope) if teaches else None
+                    self._afresh = afresh
+                    return Move("lbfgs", trial, distance, penalty)
                 factor = max(0.1, 0.5 / (1 - ratio))  # The minimum of the parabola through both.
             shrink *= factor
         return None
-
-    def _direction(self, point: Point) -> Tensor:
-        inverse = InverseHessian(self.memo)
-        if len(inverse):
-            return point.frame.project(inverse.descent(point.residual, self._products(point)))
-        if point.grad_norm <= 10 * point.eps * point.sample.slope:
-            return point.residual * 0
-        return point.residual * (-0.1 * point.size / point.grad_norm)
-
-    def _products(self, point: Point) -> Array:
-        if self._cache is None or self._cache[0] is not point.residual:
-            self._cache = point.residual, InverseHessian(self.memo).products(point.residual)
-        return self._cache[1]

@@ -111,8 +111,9 @@ class _Run:
         f = point.objective.sign * point.sample.value
         step = Step(move.kind, f, g, point.constraint_norm, point.grad_norm, *move[2:])
         self._history.append(step)
-        if self._observers:
-            point.objective.variables.load(point.x)
+        if not self._observers:
+            return False
+        point.objective.variables.load(point.x)
         try:
             return any([observer(step) is True for observer in self._observers])  # noqa: C419
         except StopIteration:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..point import Point
-from ..vectors import dot, norm
+from ..vectors import dot
 
 
 class Move(NamedTuple):
@@ -51,12 +52,11 @@ class Trials:
             self.met_non_finite = True
             return None
 
-    def is_negligible(self, step: Tensor) -> bool:
-        """Return whether the step is lost in the rounding of x."""
+    def is_negligible(self, step: Tensor, length: float) -> bool:
+        """Return whether a step of this length is lost in the rounding of x, or is NaN."""
         eps, x = self.point.eps, self.point.x
-        length = norm(step)
         if not length <= eps * self.point.size:
-            return length != length
+            return math.isnan(length)
         return bool((step.abs() <= eps * (x.abs() + eps)).all())
 
 
@@ -69,7 +69,7 @@ def decrease(point: Point, trial: Point, penalty: float) -> float:
     along = dot(point.residual + trial.residual, trial.x - point.x)
     across = dot(trial.multipliers - point.multipliers, point.frame.value + trial.frame.value)
     estimate = (across - along) / 2
-    if max(point.constraint_norm, trial.constraint_norm) > point.constraint_noise:
+    if not (point.is_settled and trial.is_settled):
         estimate += penalty * (point.constraint_norm**2 - trial.constraint_norm**2)
     if estimate > 0 and -measured > noise:
         # Where f is a small difference of large terms, only its curvature tells their size.
@@ -89,11 +89,12 @@ def agreement(
         normal: the step's normal part, or ``None`` if h is small enough as it is.
         model: the change in the Lagrangian that the method expects along the layer.
     """
-    turn = trial.multipliers - point.multipliers
     if normal is None:
-        # The step stays on its layer, so h is measured from its present value.
-        predicted, actual = -model, decrease(point, trial, 0.0) - dot(turn, point.frame.value)
+        predicted, actual = -model, decrease(point, trial, 0.0)
+        if not point.is_settled:  # The step stays on its layer, so h is measured from there.
+            actual -= dot(trial.multipliers - point.multipliers, point.frame.value)
     else:
+        turn = trial.multipliers - point.multipliers
         change = point.frame.jvp(normal)
         middle = point.frame.value + change / 2
         delta, m = -2 * dot(change, middle), model - dot(turn, middle)

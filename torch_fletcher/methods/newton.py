@@ -53,9 +53,8 @@ class Newton(Solver):
         for _ in range(_MAX_TRIALS):
             normal = None if feasible else point.frame.normal_step(_NORMAL_SHARE * trust)
             step, change = model.step(normal, trust)
-            if trials.is_negligible(step):
+            if trials.is_negligible(step, length := norm(step)):
                 break
-            length = norm(step)
             if trial := trials.corrected(step):
                 ratio, penalty = agreement(point, trial, normal, change, self.relaxed_penalty())
                 if ratio >= _ACCEPT:

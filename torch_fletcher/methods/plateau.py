@@ -8,11 +8,12 @@ from typing import Any
 from ..constraints.base import Group
 from ..penalty import thresholds
 from ..point import Point
+from .solver import Option
 
-OPTIONS: dict[str, tuple[float, float, float]] = {
-    "gamma": (2.0, 1, math.inf),
-    "initial_penalty": (1.0, 0, math.inf),
-    "plateau_length": (1000, 0, math.inf),
+OPTIONS = {
+    "gamma": Option(2.0, 1, math.inf),
+    "initial_penalty": Option(1.0, 0, math.inf),
+    "plateau_length": Option(1000, 0, math.inf),
 }
 
 # B(x) is needed at every iterate, and the next β clears it by the factor γ.

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
 
 from ..certificate import first_order_certificate
 from ..constraints.base import Group, Term
@@ -24,6 +27,15 @@ _QUIET = (Status.PRECISION, Status.UNCERTIFIED)
 _MAX_STUCK = 10
 
 
+class Option(NamedTuple):
+    """A method's option: its default, the open interval that it must lie in, and its type."""
+
+    default: float | None
+    low: float
+    high: float
+    kind: type = Real
+
+
 class Solver(Method):
     """A subclass gives its options, its initial memo and `propose`.
 
@@ -31,8 +43,7 @@ class Solver(Method):
     is written back only when a step succeeds.
     """
 
-    #: Each option's default, and the open interval that it must lie in.
-    options: ClassVar[dict[str, tuple[float, float, float]]] = {}
+    options: ClassVar[dict[str, Option]] = {}
     #: How many steps in a row may bring no visible progress.
     patience: ClassVar[int]
 
@@ -79,7 +90,8 @@ class Solver(Method):
                     raise
             visit.accepted = last.x
             self.remember(last)
-        return point.sample.returned
+        loss = point.sample.returned
+        return loss.detach() if isinstance(loss, Tensor) else loss
 
     def advance(self, point: Point) -> Move | Certificate:
         self.memo, trials = self._saved_memo(), Trials(point)
@@ -93,6 +105,8 @@ class Solver(Method):
 
     def enter_region(self, point: Point) -> Move | None:
         """Put the closed-form blocks on their manifold, where `Term.land` then keeps them."""
+        if point.is_settled:
+            return None
         pairs = zip(point.frame.product.terms, point.frame.parts, strict=True)
         terms = [t for t, part in pairs if isinstance(t, QuadraticTerm) and not is_settled(t, part)]
         return self.restoration(point, terms) if terms and not self.is_first_order(point) else None
@@ -115,11 +129,11 @@ class Solver(Method):
         return tolerances.gradient_at(point, quick=not near)
 
     def relaxed_penalty(self) -> float:
-        """Return the β that a step starts from. It decays, so one bad point does not slow the rest."""
+        """Return the β that a step starts from. It decays, so a bad point is forgotten."""
         return max(self.penalty, self.memo["penalty"] / 10)
 
     def needs_normal_step(self, point: Point) -> bool:
-        if point.constraint_norm <= point.constraint_noise:
+        if point.is_settled:
             return False
         given = self.tolerances.feasibility is not None
         return given or point.constraint_norm > self.tolerances.feasibility_at(point)
@@ -136,9 +150,10 @@ class Solver(Method):
         gain = point.merit(move.penalty) - new.merit(move.penalty)
         visible = move.kind == "restoration" or gain > point.merit_noise(move.penalty)
         memo["idle"] += 1
-        for key, value in ("grad_norm", new.grad_norm), ("constraint_norm", new.constraint_norm):
-            if visible or value < 0.9 * memo[f"best_{key}"]:
-                memo[f"best_{key}"], memo["idle"] = value, 0
+        measures = ("best_grad_norm", new.grad_norm), ("best_constraint_norm", new.constraint_norm)
+        for key, value in measures:
+            if visible or value < 0.9 * memo[key]:
+                memo[key], memo["idle"] = value, 0
         memo["stuck"] = memo["stuck"] + 1 if self.sharp and _crawls(point, new) else 0
         return memo["idle"] <= self.patience and memo["stuck"] <= _MAX_STUCK
 
@@ -177,6 +192,9 @@ class Solver(Method):
 
 def _crawls(point: Point, new: Point) -> bool:
     """Return whether a step far from the feasible set brought it hardly any nearer."""
-    if not 0.95 * point.constraint_norm < new.constraint_norm <= point.constraint_norm:
+    if (
+        new.is_settled
+        or not 0.95 * point.constraint_norm < new.constraint_norm <= point.constraint_norm
+    ):
         return False
     return not new.frame.inside or new.constraint_norm > 1e-3 * new.frame.sensitivity

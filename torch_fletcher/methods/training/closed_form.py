@@ -72,7 +72,7 @@ class ClosedFormPart(Part):
 
     def violation(self) -> float:
         h = self._algebra.residual(self._storage.read(self.term.params))
-        return self._algebra.norms(h).max().item()
+        return self._algebra.largest_norm(h)
 
     def restoration(self) -> Callable[[], None]:
         x = self._nearest(self._storage.read(self.term.params))

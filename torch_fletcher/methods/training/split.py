@@ -200,7 +200,7 @@ class Split(Method):
         with torch.no_grad(), full_precision(variables.device):
             gradient = variables.flatten([p.grad for p in variables.params])
             residual = product.linearize(variables.read()).project(gradient)
-        tolerance = self.tolerances.gradient
+        tolerance = self.read_tolerances().gradient
         return norm(residual) <= (
             tolerance or self.tolerances.relative(variables.eps) * norm(gradient)
         )
