@@ -34,6 +34,10 @@ class Algebra(ABC):
         """Return S + Sᴴ."""
 
     @abstractmethod
+    def product(self, x: Tensor, w: Tensor) -> Tensor:
+        """Return XW."""
+
+    @abstractmethod
     def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
         """Return base + alpha·XW."""
 
@@ -49,8 +53,9 @@ class Algebra(ABC):
     def norms(self, s: Tensor) -> Tensor:
         """Return each small matrix's Frobenius norm, shaped to broadcast against its block."""
 
-    def largest_norm(self, s: Tensor) -> float:
-        return self.norms(s).max().item()
+    def largest(self, s: Tensor) -> Tensor:
+        """Return the largest of `norms`."""
+        return self.norms(s).max()
 
     def spectral_bounds(self, h: Tensor) -> Tensor:
         """Return each ‖h²‖^½. This Schatten 4-norm lies between the 2-norm and Frobenius norm."""
@@ -77,6 +82,10 @@ class Algebra(ABC):
     def normal_step(self, x: Tensor, h: Tensor) -> Tensor:
         """Return X − ½Xh, whose residual is −¾h² + ¼h³."""
         return self.add_product(x, x, h, -0.5)
+
+    def normal_step_(self, x: Tensor, h: Tensor) -> None:
+        """Take `normal_step` in place."""
+        x.sub_(self.product(x, h), alpha=0.5)
 
     def cubic_step(self, x: Tensor, h: Tensor) -> Tensor:
         """Return X(I − ½h + ⅜h²), whose residual is at most ‖h‖³ while ‖h‖ ≤ 1."""
@@ -127,10 +136,6 @@ class SolvingAlgebra(Algebra):
     @abstractmethod
     def value_form(self, shape: Shape, is_complex: bool) -> tuple[Shape, bool]:
         """Return the shape of h for such a stack, and whether h is complex."""
-
-    @abstractmethod
-    def product(self, x: Tensor, w: Tensor) -> Tensor:
-        """Return XW."""
 
     @abstractmethod
     def solver(self, h: Tensor, size: float) -> Operator:

@@ -30,10 +30,11 @@ class Matrices(SolvingAlgebra):
         self.order, self.length = sorted((rows, columns))
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.bmm(a, b.mH) if self.wide else torch.bmm(a.mH, b)
+        return torch.bmm(a, _adjoint(b)) if self.wide else torch.bmm(_adjoint(a), b)
 
     def gram(self, x: Tensor) -> Tensor:
-        return _hermitian_product(x, x.mH) if self.wide else _hermitian_product(x.mH, x)
+        xh = _adjoint(x)
+        return _hermitian_product(x, xh) if self.wide else _hermitian_product(xh, x)
 
     def square(self, h: Tensor) -> Tensor:
         return _hermitian_product(h, h)
@@ -42,7 +43,7 @@ class Matrices(SolvingAlgebra):
         if self.order >= _TRANSPOSE_MIN_ORDER and len(s) == 1:
             # Only a 2-D copy gets torch's cache-blocked transpose.
             return s[0].T.contiguous().conj_physical_().add_(s[0])[None]
-        return s + s.mH
+        return s + _adjoint(s)
 
     def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
         left, right = (w, x) if self.wide else (x, w)
@@ -59,6 +60,9 @@ class Matrices(SolvingAlgebra):
 
     def norms(self, s: Tensor) -> Tensor:
         return torch.linalg.vector_norm(s, dim=self.axes, keepdim=True)
+
+    def largest(self, s: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(s) if s.shape[0] == 1 else super().largest(s)
 
     def eigenvalues(self, h: Tensor) -> Tensor:
         return torch.linalg.eigvalsh(h)
@@ -108,12 +112,11 @@ class TinyMatrices(Algebra):
             total.addcmul_(left, right)
         return total
 
+    def product(self, x: Tensor, w: Tensor) -> Tensor:
+        return self.inner(x.transpose(0, 1), w)
+
     def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
-        (left, right), *rest = zip(x.unsqueeze(2).unbind(1), w.unbind(), strict=True)
-        total = torch.addcmul(base, left, right, value=alpha)
-        for left, right in rest:
-            total.addcmul_(left, right, value=alpha)
-        return total
+        return torch.add(base, self.product(x, w), alpha=alpha)
 
     def square(self, h: Tensor) -> Tensor:
         return self.inner(h, h)
@@ -126,6 +129,10 @@ class TinyMatrices(Algebra):
 
     def norms(self, s: Tensor) -> Tensor:
         return s.square().sum(self.axes, keepdim=True).sqrt_()
+
+
+def _adjoint(x: Tensor) -> Tensor:
+    return x.mH if x.is_complex() else x.mT
 
 
 def _hermitian_product(a: Tensor, b: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ class QuadraticTerm(Term):
         return from_real(w, *self._value_form)
 
     def violation(self, x: Tensor) -> float:
-        return self.algebra.largest_norm(self.algebra.residual(self.blocks(x)))
+        return self.algebra.largest(self.algebra.residual(self.blocks(x))).item()
 
     def attached_value(self) -> Tensor:
         x = self.blocks(self.variables.flatten(self.params))
@@ -110,7 +110,7 @@ class QuadraticLinearization(Linearization):
         self._blocks = term.blocks(x)
         self._h = self._algebra.residual(self._blocks)
         self.value = to_real(self._h)
-        self.violation = self._algebra.largest_norm(self._h)
+        self.violation = self._algebra.largest(self._h).item()
         if not math.isfinite(self.violation):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
         self._solve: Operator = _quarter  # On the manifold, K = 4I.

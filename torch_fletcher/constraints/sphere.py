@@ -77,8 +77,8 @@ class _Vectors(SolvingAlgebra):
     def norms(self, s: Tensor) -> Tensor:
         return s.abs()
 
-    def largest_norm(self, s: Tensor) -> float:
-        return torch.linalg.vector_norm(s, math.inf).item()
+    def largest(self, s: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(s, math.inf)
 
     def eigenvalues(self, h: Tensor) -> Tensor:
         return h

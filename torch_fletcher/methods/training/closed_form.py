@@ -36,7 +36,7 @@ class ClosedFormPart(Part):
         self._start: Tensor | None = None
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        algebra, x = self._algebra, self._storage.read(self.term.params)
+        algebra, x = self._algebra, self._storage.weights()
         self.restored = []
         if check_start:
             norms = algebra.norms(algebra.residual(x))
@@ -47,7 +47,7 @@ class ClosedFormPart(Part):
         image = algebra.cross(x, gradient)
         self.directions = self._storage.like_params(algebra.add_product(gradient, x, image, -0.5))
         self.multipliers = lambda: to_real(algebra.leave(image) / 4)
-        self.probe = image.sum().real
+        self.probe = image.sum().real if image.is_complex() else image.sum()
         self._start = x.clone() if len(gradients) == 1 else x
 
     def begin(self) -> None:
@@ -55,11 +55,11 @@ class ClosedFormPart(Part):
             self._storage.write(self._start)
 
     def finish(self) -> Routine:
-        algebra, start, y = self._algebra, self._start, self._storage.read(self.term.params)
+        algebra, start, y = self._algebra, self._start, self._storage.weights()
         assert start is not None
         self._start, self.directions = None, ()
         h = algebra.residual(y)
-        size = yield algebra.norms(h).max()
+        size = yield algebra.largest(h)
         if not size <= self._radius:
             bounds = algebra.spectral_bounds(h)
             if not (size := (yield bounds.max())) <= self._radius:
@@ -68,27 +68,29 @@ class ClosedFormPart(Part):
         elif size <= self._negligible:
             self._goal()
             return
-        self._storage.write((yield from self._normal_steps(y, h, size)))
+        yield from self._normal_steps(y, h, size)
 
     def violation(self) -> float:
-        h = self._algebra.residual(self._storage.read(self.term.params))
-        return self._algebra.largest_norm(h)
+        h = self._algebra.residual(self._storage.weights())
+        return self._algebra.largest(h).item()
 
     def restoration(self) -> Callable[[], None]:
-        x = self._nearest(self._storage.read(self.term.params))
+        x = self._nearest(self._storage.weights())
         return lambda: self._storage.write(x)
 
-    def _normal_steps(self, y: Tensor, h: Tensor, size: float) -> Generator[Tensor, float, Tensor]:
+    def _normal_steps(self, y: Tensor, h: Tensor, size: float) -> Routine:
         """Take one normal step, or as many as the tolerance needs. ``size`` bounds ‖h²‖^½."""
         algebra, goal = self._algebra, self._goal()
         while size * size * (0.75 + 0.25 * size) > goal:
-            y = algebra.cubic_step(y, h)
-            if (bound := size**3) <= goal:
-                return y
-            h = algebra.residual(y)
-            if (size := min(bound, (yield algebra.norms(h).max()))) <= goal:
-                return y
-        return algebra.normal_step(y, h)
+            y, size = algebra.cubic_step(y, h), size**3
+            if size > goal:
+                h = algebra.residual(y)
+                size = min(size, (yield algebra.largest(h)))
+            if size <= goal:
+                break
+        else:
+            algebra.normal_step_(y, h)
+        self._storage.write(y)
 
     def _goal(self) -> float:
         """Return the ‖h‖ to aim for, leaving room for the rounding of the result."""
@@ -110,6 +112,7 @@ class ClosedFormPart(Part):
         h0 = algebra.residual(x)
         norms = algebra.norms(h0)
         if not (yield norms.max()) <= self._radius:  # The weights were changed through .data.
+            y = y.clone()
             self._storage.write(x)
             x = self._restore_outside(x, norms)
             h0 = algebra.residual(x)

@@ -37,7 +37,7 @@ class GeneralPart(Part):
         if self._replicas:
             require_agreement(self._replicas, frame)
         self.restored = []
-        if frame.violation > term.radius:
+        if check_start and frame.violation > term.radius:
             frame, self.restored = self._settle(frame), [term.name]
         multipliers, residual = frame.split(variables.flatten(gradients))
         if not math.isfinite(residual.sum().item()):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,7 @@ from ...vectors import norm
 from ..base import Method, Move, State
 from ..restoration import warn_restored
 from .closed_form import ClosedFormPart
+from .general import GeneralPart
 from .gradients import finite_probes, require_finite, run_closure, set_grads
 from .lockstep import read, run_together
 from .part import Part
@@ -56,6 +57,9 @@ class Split(Method):
         self._free: list[Member] = []
         self._closed: list[ClosedFormPart] = []
         self._general: list[Part] = []
+        self._parts: list[Part] = []
+        self._stacked: list[Tensor] = []
+        self._device: torch.device | None = None
         self._versions: list[int] | None = None
         self._last: list[tuple[Any, Any]] = []
         self._warned: set[str] = set()
@@ -96,43 +100,36 @@ class Split(Method):
 
     def _update(self) -> None:
         self._plan()
-        parts = [*self._closed, *self._general]
-        if not (parts or self._free):
+        if self._device is None:
             return
-        device = parts[0].term.variables.device if parts else self._free[0].param.device
-        with torch.no_grad(), full_precision(device):
-            if self._is_idle():
-                self._stock.step()
-                return
-            with self._rollback() if self._general else nullcontext():
-                self._split_step(parts)
+        with torch.set_grad_enabled(False), full_precision(self._device):
+            if self._general:
+                with self._rollback():
+                    self._split_step()
+            else:
+                self._split_step()
         torch.clear_autocast_cache()
-        self._last = [(part.term, part.multipliers) for part in parts]
-        self._report(parts)
 
-    def _split_step(self, parts: Sequence[Part]) -> None:
+    def _split_step(self) -> None:
+        closed, parts = self._closed, self._parts
+        idle = self._is_idle()
         # Only weights that something else has written to can be outside C.
-        stacked = [p for part in self._closed for p in part.term.params]
-        touched = self._versions != [p._version for p in stacked]
-        run_together([part.project(self._gradients(part), touched) for part in self._closed])
+        touched = not idle and self._versions != [p._version for p in self._stacked]
+        run_together([part.project(self._gradients(part), touched) for part in closed])
         free = [self._gradient(member, 0.0) for member in self._free]
         general = [self._gradients(part) for part in self._general]
-        self._require_finite([*free, *(g for gradients in general for g in gradients)])
-        if general:
-            run_together([p.project(g, True) for p, g in zip(self._general, general, strict=True)])
-
-        params = [*(m.param for m in self._free), *(p for part in parts for p in part.term.params)]
-        users = [p.grad for p in params]
+        self._require_finite(free + [g for gradients in general for g in gradients])
+        for part, gradients in zip(self._general, general, strict=True):
+            run_together([part.project(gradients, not idle)])
         self._versions = None
-        try:
-            set_grads(params, [*free, *(r for part in parts for r in part.directions)])
-            for part in parts:
-                part.begin()
-            self._stock.step()
-        finally:
-            set_grads(params, users)
-        run_together([part.finish() for part in parts])
-        self._versions = [p._version for p in stacked]
+        for part in parts:
+            part.begin()
+        self._stock.step(free)
+        if not idle:
+            run_together([part.finish() for part in parts])
+            self._versions = [p._version for p in self._stacked]
+            self._last = [(part.term, part.multipliers) for part in parts]
+            self._report(parts)
 
     def _plan(self) -> None:
         """Bind the constraints anew if anything that the binding depends on has changed."""
@@ -157,12 +154,21 @@ class Split(Method):
         parts = [part_of(term, self) for term in terms]
         self._closed = [part for part in parts if isinstance(part, ClosedFormPart)]
         self._general = [part for part in parts if not isinstance(part, ClosedFormPart)]
-        self._stock.select({m.param for m in self._free}, {p for t in terms for p in t.params})
+        self._parts = [*self._closed, *self._general]
+        self._stacked = [p for part in self._closed for p in part.term.params]
+        free = [member.param for member in self._free]
+        self._device = next(
+            (p.device for t in terms for p in t.params), free[0].device if free else None
+        )
+        self._stock.select(free, self._parts)
         self._signature, self._versions = signature, None
 
     def _gradients(self, part: Part) -> list[Tensor]:
-        decay = self._stock.coupled_decay
-        return [self._gradient(member, decay(member.group)) for member in part.term.members]
+        members, decay = part.term.members, self._stock.coupled_decay
+        if isinstance(part, GeneralPart):  # Only a callable can span groups.
+            return [self._gradient(member, decay(member.group)) for member in members]
+        shared = decay(members[0].group)
+        return [self._gradient(member, shared) for member in members]
 
     @staticmethod
     def _gradient(member: Member, decay: float) -> Tensor:
@@ -177,7 +183,8 @@ class Split(Method):
         return gradient.add(member.param, alpha=decay) if decay else gradient
 
     def _require_finite(self, unprojected: Sequence[Tensor]) -> None:
-        values = read([*(part.probe for part in self._closed), *finite_probes(unprojected)])
+        probes = [part.probe for part in self._closed]
+        values = read(probes + finite_probes(unprojected) if unprojected else probes)
         if math.isfinite(sum(values)):
             return
         for part, value in zip(self._closed, values, strict=False):
@@ -188,7 +195,7 @@ class Split(Method):
 
     def _is_idle(self) -> bool:
         """Return whether this is the step by which distributed checkpointing creates state."""
-        if any(group["lr"] for group in self.groups):
+        if self.groups[0]["lr"] or any(group["lr"] for group in self.groups):
             return False
         grads = [p.grad for group in self.groups for p in group["params"] if p.grad is not None]
         return not any(read(finite_probes([grad.to_dense() for grad in grads])))

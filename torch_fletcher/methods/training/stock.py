@@ -11,15 +11,17 @@ from torch import Tensor, optim
 from torch.optim import Optimizer
 
 from ...constraints.base import Group
-from ...distributed import is_sharded
 from ..base import State
+from .closed_form import ClosedFormPart
+from .fused import FusedAdam, can_fuse
+from .gradients import set_grads
+from .part import Part
 
 # These add weight_decay·x to the gradient, unless their decoupled_weight_decay flag is set.
 _COUPLED = (
     *(optim.Adam, optim.SGD, optim.RMSprop, optim.Adagrad, optim.Adadelta),
     *(optim.Adamax, optim.ASGD, optim.NAdam, optim.RAdam),
 )
-_FUSED = (optim.Adam, optim.AdamW)
 
 
 def stock_defaults(
@@ -55,54 +57,56 @@ class Stock:
         self._initial_state, self._inner.state = self._inner.state, state  # type: ignore[assignment]
         # The outer step has fired the hooks, so call the function beneath their wrapper.
         self._step = inspect.unwrap(kind.step, stop=lambda step: not hasattr(step, "hooked"))
+        self._fused: list[tuple[Part, FusedAdam]] = []
+        self._plain: list[Part] = []
+        self._params: list[Tensor] = []
         self._views: list[tuple[Group, dict[str, Any]]] = []
 
     def coupled_decay(self, group: Group) -> float:
         """Return the weight decay that is part of f, and so must be added before projecting."""
-        coupled = self._kind in _COUPLED and not group.get("decoupled_weight_decay")
-        return group["weight_decay"] if coupled else 0.0
+        return group["weight_decay"] if self._is_coupled(group) else 0.0
 
-    def select(self, free: Collection[Tensor], constrained: Collection[Tensor]) -> None:
+    def select(self, free: list[Tensor], parts: Sequence[Part]) -> None:
         """Choose the parameters to step. Free ones get exactly the update that torch gives them."""
-        self._views = []
+        self._fused, self._plain = [], []
+        for part in parts:
+            group, params = part.term.members[0].group, part.term.params
+            if isinstance(part, ClosedFormPart) and can_fuse(self._kind, group, params):
+                self._fused.append((part, FusedAdam(group, params, self._state)))
+            else:
+                self._plain.append(part)
+        constrained = [p for part in self._plain for p in part.term.params]
+        self._params, self._views = [*free, *constrained], []
         for group in self._groups:
-            own = [p for p in group["params"] if p in constrained]
-            rest = [p for p in group["params"] if p in free]
-            if self._kind not in (*_COUPLED, *_FUSED):
-                active = [p for p in group["params"] if p in constrained or p in free]
-                self._views.append((group, {"params": active, "maximize": False}))
-                continue
-            fused = self._can_fuse(group, own)
-            changes = {"params": own, "maximize": False, **({"fused": True} if fused else {})}
-            if self._kind in _COUPLED and not group.get("decoupled_weight_decay"):
-                changes["weight_decay"] = 0.0
-            self._views += [(group, changes)] if own else []
-            self._views += [(group, {"params": rest, "maximize": False})] if rest else []
-            if fused:
-                self._conform(own)
+            choices: list[tuple[set[Tensor], Group]] = [(set(self._params), {})]
+            if self._is_coupled(group):
+                choices = [(set(free), {}), (set(constrained), {"weight_decay": 0.0})]
+            for chosen, changes in choices:
+                params = [p for p in group["params"] if p in chosen]
+                self._views.append((group, {**changes, "params": params, "maximize": False}))
 
-    def step(self) -> None:
+    def step(self, free_gradients: list[Tensor]) -> None:
+        """Step along these gradients and the parts' directions. ``.grad`` is left as it was."""
         while self._initial_state:
             self._state.setdefault(*self._initial_state.popitem())
-        views = self._inner.param_groups = [{**group, **changes} for group, changes in self._views]
+        if self._params:
+            users = [p.grad for p in self._params]
+            directions = [r for part in self._plain for r in part.directions]
+            try:
+                set_grads(self._params, free_gradients + directions)
+                self._step_inner()
+            finally:
+                set_grads(self._params, users)
+        for part, adam in self._fused:
+            adam.step(part.directions)
+
+    def _step_inner(self) -> None:
+        pairs = [(group, changes) for group, changes in self._views if changes["params"]]
+        views = self._inner.param_groups = [{**group, **changes} for group, changes in pairs]
         self._step(self._inner)
-        if self._kind not in _FUSED:  # Some optimizers keep running values in their groups.
-            for view, (group, changes) in zip(views, self._views, strict=True):
+        if self._kind not in _COUPLED:  # Some optimizers keep running values in their groups.
+            for view, (group, changes) in zip(views, pairs, strict=True):
                 group.update({key: value for key, value in view.items() if key not in changes})
 
-    def _can_fuse(self, group: Group, params: Sequence[Tensor]) -> bool:
-        unspecified = group.get("fused") is None and group.get("foreach") is None
-        return (self._kind in _FUSED and unspecified) and all(
-            p.is_floating_point()
-            and p.device.type in ("cpu", "cuda")
-            and p.is_contiguous()
-            and not is_sharded(p)
-            for p in params
-        )
-
-    def _conform(self, params: Sequence[Tensor]) -> None:
-        """Fused kernels ignore strides, which loaded state need not share with its parameter."""
-        for p in params:
-            for key, value in (state := self._state.get(p, {})).items():
-                if isinstance(value, Tensor):
-                    state[key] = value.to(p.device, None if key == "step" else p.dtype).contiguous()
+    def _is_coupled(self, group: Group) -> bool:
+        return self._kind in _COUPLED and not group.get("decoupled_weight_decay")

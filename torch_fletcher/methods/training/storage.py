@@ -23,14 +23,28 @@ class Storage:
         self.algebra: Algebra = term.algebra.for_training(term.shape[0], first.dtype)
         self._shape, self._dtype = term.shape, working_dtype(first.dtype)
         self._is_plain = all(p.is_contiguous() for p in self.params) and self._dtype == first.dtype
+        self._can_view = self._is_plain and len(self.params) == 1 and not is_sharded(first)
+        self._view: Tensor | None = None
+
+    def weights(self) -> Tensor:
+        """Return the parameters' stack. For one plain parameter it is a view, made once."""
+        first = self.params[0]
+        if self._view is not None and self._view.data_ptr() == first.data_ptr():
+            return self._view
+        if not self._can_view:
+            return self.read(self.params)
+        x = self.read([first.detach()])
+        self._view = x if x.data_ptr() == first.data_ptr() else None
+        return x
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return the stack of tensors shaped like the parameters. It may share their memory."""
-        x = (tensors[0] if len(tensors) == 1 else torch.stack(list(tensors))).reshape(self._shape)
+        x = (tensors[0] if len(tensors) == 1 else torch.stack(list(tensors))).reshape(*self._shape)
         return self.algebra.enter(x if x.dtype == self._dtype else x.to(self._dtype))
 
     def write(self, x: Tensor) -> None:
-        torch._foreach_copy_(self.params, self._unstack(self.algebra.leave(x)))
+        if x is not self._view:
+            torch._foreach_copy_(self.params, self._unstack(self.algebra.leave(x)))
 
     def like_params(self, x: Tensor) -> Sequence[Tensor]:
         """Cut a stack into tensors with the parameters' dtype and strides, as fused Adam needs."""
@@ -41,7 +55,7 @@ class Storage:
 
     def _unstack(self, x: Tensor) -> list[Tensor]:
         shape = self.params[0].shape
-        return [x.reshape(shape)] if len(self.params) == 1 else [*x.reshape(-1, *shape).unbind()]
+        return [x.reshape(*shape)] if len(self.params) == 1 else [*x.reshape(-1, *shape).unbind()]
 
 
 class _Sharded(Storage):

@@ -1,0 +1,139 @@
+"""The time of one Adam step in float32, beside POGO and geoopt, and of a callable constraint.
+
+Usage: python -m benchmarks.step_time [--threads N] [--steady] [--plot FILE]
+"""
+
+import argparse
+import itertools
+import statistics
+from collections.abc import Callable, Sequence
+
+import geoopt
+import torch
+from pogo import POGO
+from pogo.base import VectorAdam
+from torch import Tensor, nn
+
+from torch_fletcher import FletcherOptimizer, Stiefel
+
+from .timing import geometric_mean, header, interleave, ratio, row, timed
+
+# Separate parameters, matrices in each, rows, columns.
+SHAPES = {
+    "64×64": (1, 1, 64, 64),
+    "256×256": (1, 1, 256, 256),
+    "1024×1024": (1, 1, 1024, 1024),
+    "4096×256": (1, 1, 4096, 256),
+    "batch of 4096 3×3": (1, 4096, 3, 3),
+    "batch of 256 32×32": (1, 256, 32, 32),
+    "200 separate 16×16": (200, 1, 16, 16),
+}
+LR = 1e-3
+ROUNDS = 15
+
+Step = Callable[[], object]
+
+
+def stepper(optimizer: torch.optim.Optimizer, steady: bool) -> Step:
+    """Return a function that steps on the next of a cycle of random gradients."""
+    params = optimizer.param_groups[0]["params"]
+    draws = [[torch.randn(p.shape) for p in params] for _ in range(1 if steady else 16)]
+    gradients = itertools.cycle(draws)
+
+    def step() -> None:
+        for p, gradient in zip(params, next(gradients), strict=True):
+            p.grad = gradient
+        optimizer.step()
+
+    return step
+
+
+def starts(separate: int, count: int, n: int, p: int) -> list[Tensor]:
+    return [torch.linalg.qr(torch.randn(count, n, p))[0].contiguous() for _ in range(separate)]
+
+
+def contenders(points: Sequence[Tensor], steady: bool) -> dict[str, Step]:
+    """Give each library the same matrices, in the layout that it prefers."""
+    ours = [nn.Parameter(x.squeeze(0).clone()) for x in points]
+    rows = [nn.Parameter(x.mT.contiguous()) for x in points]
+    manifold = geoopt.EuclideanStiefel()
+    tall = [geoopt.ManifoldParameter(x.squeeze(0).clone(), manifold=manifold) for x in points]
+    optimizers = {
+        "ours": FletcherOptimizer(ours, Stiefel("batch"), lr=LR),
+        "POGO": POGO(rows, VectorAdam(), lr=LR),
+        "geoopt": geoopt.optim.RiemannianAdam(tall, lr=LR),
+    }
+    return {name: stepper(optimizer, steady) for name, optimizer in optimizers.items()}
+
+
+def race(steps: dict[str, Step]) -> dict[str, list[float]]:
+    """Return seconds per step in each round, after a warm-up."""
+    for step in [*steps.values()] * 10:
+        step()
+    repeats = max(1, round(0.02 / timed(steps["ours"])[1]))
+    bursts = {name: lambda s=step: [s() for _ in range(repeats)] for name, step in steps.items()}
+    return {name: [t / repeats for t in ts] for name, ts in interleave(bursts, ROUNDS).items()}
+
+
+def against_peers(steady: bool) -> dict[str, list[float]]:
+    header("Shape", "Ours", "POGO", "geoopt", "Speed-up on POGO", "Speed-up on geoopt")
+    speedups: dict[str, list[float]] = {"POGO": [], "geoopt": []}
+    for label, shape in SHAPES.items():
+        seconds = race(contenders(starts(*shape), steady))
+        for peer, values in speedups.items():
+            values.append(ratio(seconds[peer], seconds["ours"]))
+        times = [f"{1e3 * statistics.median(ts):.3g} ms" for ts in seconds.values()]
+        row(label, *times, *(f"{values[-1]:.2f}×" for values in speedups.values()))
+    row("geometric mean", "", "", "", *(f"{geometric_mean(v):.2f}×" for v in speedups.values()))
+    return speedups
+
+
+def against_bare_products(steady: bool) -> None:
+    x = starts(1, 1, 1024, 1024)[0][0]
+    g = torch.randn_like(x)
+    ours = stepper(FletcherOptimizer([nn.Parameter(x.clone())], Stiefel(), lr=LR), steady)
+    seconds = race({"ours": ours, "bare": lambda: (x @ (x.T @ g), x @ (x.T @ x))})
+    print(f"\n1024×1024: {ratio(seconds['ours'], seconds['bare']):.2f}× four bare products")
+
+
+def callable_against_closed_form(steady: bool) -> None:
+    x = starts(1, 1, 256, 256)[0][0]
+    forms = {"ours": Stiefel(), "callable": lambda w: w.T @ w - torch.eye(256)}
+    seconds = race(
+        {
+            name: stepper(FletcherOptimizer([nn.Parameter(x.clone())], form, lr=LR), steady)
+            for name, form in forms.items()
+        }
+    )
+    print(f"256×256: a callable takes {ratio(seconds['callable'], seconds['ours']):.1f}× Stiefel()")
+
+
+def plot(speedups: dict[str, list[float]], path: str) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axis = plt.subplots(figsize=(7, 3.4), layout="constrained")
+    for offset, (peer, values) in zip((-0.2, 0.2), speedups.items(), strict=True):
+        bars = axis.barh([i + offset for i in range(len(values))], values, 0.38, label=f"on {peer}")
+        axis.bar_label(bars, fmt="%.1f×", padding=3, fontsize=8)
+    axis.axvline(1, color="black", linewidth=0.8)
+    axis.set_yticks(range(len(SHAPES)), list(SHAPES))
+    axis.set(xscale="log", xlim=(0.8, 50), xlabel="speed-up of one Adam step (float32, CPU)")
+    axis.set_xticks([1, 2, 5, 10, 20], ["1×", "2×", "5×", "10×", "20×"])
+    axis.invert_yaxis()
+    axis.legend(frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--steady", action="store_true", help="one gradient: the longest steps")
+    parser.add_argument("--plot")
+    args = parser.parse_args()
+    torch.set_num_threads(args.threads)
+    torch.manual_seed(0)
+    results = against_peers(args.steady)
+    against_bare_products(args.steady)
+    callable_against_closed_form(args.steady)
+    if args.plot:
+        plot(results, args.plot)
