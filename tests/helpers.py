@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 from torch import nn
-from torch.func import grad, jacrev
+from torch.autograd.functional import jacobian
 
 from torch_fletcher.nn import OrthogonalLinear
 
@@ -36,8 +36,8 @@ def twin(param):
 
 
 def gram_residual(w):
-    w = w if w.shape[-2] >= w.shape[-1] else w.mH
-    return w.mH @ w - torch.eye(w.shape[-1])
+    gram = w.mH @ w if w.shape[-2] >= w.shape[-1] else w @ w.mH
+    return gram - torch.eye(gram.shape[-1])
 
 
 def violations(w):
@@ -55,8 +55,13 @@ def symmetric(n):
     return (a + a.T) / 2
 
 
+def grad(f):
+    return lambda x: jacobian(f, x, create_graph=x.requires_grad)
+
+
 def dense_multipliers(f, h, x):
-    return torch.linalg.pinv(jacrev(h)(x).T, rtol=1e-10) @ grad(f)(x)
+    rows, gradient = jacobian(h, x, create_graph=True), jacobian(f, x, create_graph=True)
+    return torch.linalg.pinv(rows.T, rtol=1e-10) @ gradient
 
 
 def dense_penalty(f, h, x, beta):

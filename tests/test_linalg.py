@@ -66,7 +66,7 @@ def test_trust_region_steps_against_scipy(seed, n, radius):
 
     ball = {"type": "ineq", "fun": lambda u: radius**2 - u @ u}
     peer = scipy.optimize.minimize(model, np.zeros(n), constraints=ball).x
-    peer *= min(1, radius / np.linalg.norm(peer))
+    peer *= radius / max(radius, np.linalg.norm(peer))
     exact = diagonal_minimiser(diagonal, c, radius)
     assert exact.norm() <= radius * (1 + 1e-12)
     assert model(exact.numpy()) <= model(peer) * (1 - 1e-4)

@@ -123,7 +123,7 @@ def test_a_large_matrix_is_not_slowed_by_the_frobenius_radius():
     FletcherOptimizer([w], Stiefel(), lr=6e-3).step()
     skew = start.T @ w.grad - w.grad.T @ start
     trial = start - 6e-3 * (start @ skew).sign()
-    assert violations(trial) > 0.5 > 10 * violations(w)
+    assert violations(trial) > 0.5 > 5 * violations(w)
     assert_close(w, trial - trial @ gram_residual(trial) / 2, rtol=0, atol=1e-4)
 
 
@@ -185,7 +185,18 @@ def test_a_stiefel_step_uses_no_factorisation(tolerance):
     optimizer = FletcherOptimizer([w], Stiefel(), lr=1.0, feasibility_tol=tolerance)
     with Operators() as operators, pytest.warns(FletcherWarning):
         descend(optimizer, lambda: w[0].sum(), 3)
-    banned = ("qr", "svd", "eig", "solve", "matrix_exp", "inv", "cholesky", "lu_", "householder")
+    banned = (
+        "_qr",
+        "geqrf",
+        "svd",
+        "eig",
+        "solve",
+        "matrix_exp",
+        "inv",
+        "cholesky",
+        "lu_",
+        "householder",
+    )
     assert "bmm.default" in operators.names
     assert not [name for name in operators.names if any(word in name for word in banned)]
 

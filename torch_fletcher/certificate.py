@@ -63,13 +63,11 @@ class Tolerances:
         if self.curvature is not None and self.curvature < math.inf:
             return self.curvature
         resolution = max(point.eps**0.5, 0.0 if dense else 1e-4)
-        # H is a difference, so its rounding follows the size of its terms.
-        terms = (point.sample.sensitivity + point.sample.slope) / point.size
         # Near a continuum of minima, the zero eigenvalues are off by about ‖r‖.
         drift = (
             10 * min(point.grad_norm, self.gradient_at(point)) / (1 + point.x.abs().max().item())
         )
-        return max(resolution * scale, 100 * point.eps * terms, drift)
+        return max(resolution * scale, 10 * _hessian_noise(point), drift)
 
 
 def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate:
@@ -89,13 +87,22 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
         pair = _dense_eigenpair(point)
     else:
         pair = least_eigenpair(
-            point.hessian, point.x, project=frame.project, threshold=lambda s: -tolerance(s)
+            point.hessian,
+            point.x,
+            project=frame.project,
+            threshold=lambda s: -tolerance(s),
+            noise=_hessian_noise(point),
         )
     source = "finite differences" if point.sample.differenced else "autograd"
     converged = pair.converged and frame.accurate
     return _certificate(
         point, tolerances, pair.value, tolerance(pair.scale), converged, source
     ), pair
+
+
+def _hessian_noise(point: Point) -> float:
+    """Return the rounding in H. It is a difference, so that follows the size of its terms."""
+    return 10 * point.eps * (point.sample.sensitivity + point.sample.slope) / point.size
 
 
 def _dense_eigenpair(point: Point) -> Eigenpair:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
 
@@ -156,13 +156,18 @@ class Sample:
 
     @cached_property
     def sensitivity(self) -> float:
-        """How much ∇f changes per unit of relative change in x; eps times it is rounding."""
-        t = self.objective.variables.eps**0.5
-        try:
-            nearby = self._gradient_at(self.x + t * gaussian_like(self.x) * magnitudes(self.x))
-        except NonFiniteError:
-            return 0.0
-        return norm(nearby - self.gradient) / t
+        """How much ∇f changes per unit of relative change in x; eps times it is rounding.
+
+        A kink inflates a short difference and steep growth a long one, so take the lesser.
+        """
+        eps, direction = self.objective.variables.eps, gaussian_like(self.x) * magnitudes(self.x)
+        rates = []
+        for t in eps**0.5, -(eps**0.2):
+            with suppress(NonFiniteError):
+                rates.append(
+                    norm(self._gradient_at(self.x + t * direction) - self.gradient) / abs(t)
+                )
+        return min(rates, default=0.0)
 
     def _gradient_at(self, x: Tensor) -> Tensor:
         return self.objective.evaluate(x).gradient

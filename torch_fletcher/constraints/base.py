@@ -23,6 +23,8 @@ from ..vectors import Operator, Variables, gaussian_like, magnitudes, norm
 Group = dict[str, Any]
 
 _MAX_CORRECTIONS = 12
+# Corrections must leave at most this share of the error, or the linearization is no guide.
+_CONTRACTION = 0.3
 
 
 class Member(NamedTuple):
@@ -155,27 +157,32 @@ class Term(ABC):
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         """Cut a vector like h into the user's shapes, each with the place of its parameter."""
 
-    def land(self, start: Linearization, step: Tensor) -> Linearization:
+    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
         """Take a step, then cancel its second-order effect on h with the Jacobian of the start.
 
         A correction is kept only if it is short and helps. After three, they go on only as far
         as is needed to get back into C.
+
+        Return ``None`` if the step raises ‖h‖ and either ends outside C or resists correction.
+        The second test does not depend on the scale of h, so it still works if R is far too loose.
         """
         target = start.value + start.jvp(step)
         end, limit = self.linearize(start.x + step), norm(step)
         rounding = self.variables.eps * start.sensitivity
+        error = uncorrected = norm(end.value - target)
         for count in range(_MAX_CORRECTIONS):
-            error = norm(end.value - target)
             if error <= rounding or (count >= 3 and end.violation <= self.radius):
                 break
             correction = start.lift(end.value - target)
             if norm(correction) > limit:
                 break
             corrected = self.linearize(end.x - correction)
-            if not norm(corrected.value - target) < error:
+            if not (remaining := norm(corrected.value - target)) < error:
                 break
-            end = corrected
-        return end
+            end, error = corrected, remaining
+        resists = error > max(_CONTRACTION * uncorrected, 1000 * rounding)
+        too_long = end.violation > start.violation and (resists or end.violation > self.radius)
+        return None if too_long else end
 
 
 class Constraint(ABC):

@@ -73,13 +73,14 @@ class ProductLinearization(Linearization):
         pairs = zip(self.parts, self.product.terms, strict=True)
         return all(part.violation <= term.radius for part, term in pairs)
 
-    def land(self, step: Tensor) -> ProductLinearization:
-        """Return the linearization after `Term.land` on every term."""
-        if self.product.is_single:
-            return self.product.assemble([self.product.terms[0].land(self.parts[0], step)], ())
-        terms, steps = self.product.terms, self.product.cut(step)
-        parts = [t.land(p, s) for t, p, s in zip(terms, self.parts, steps, strict=False)]
-        free = [x + steps[-1] for x in self.product.cut(self.x)[len(parts) :]]
+    def land(self, step: Tensor) -> ProductLinearization | None:
+        """Return the linearization after `Term.land` on every term, unless one refuses."""
+        steps, parts = self.product.cut(step), []
+        for term, start, piece in zip(self.product.terms, self.parts, steps, strict=False):
+            if (end := term.land(start, piece)) is None:
+                return None
+            parts.append(end)
+        free = [self.product.cut(self.x)[-1] + steps[-1]] if self.product.free_size else []
         return self.product.assemble(parts, free)
 
     def cut(self, w: Tensor) -> Sequence[Tensor]:

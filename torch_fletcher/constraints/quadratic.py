@@ -92,8 +92,9 @@ class QuadraticTerm(Term):
         pieces = self.small(w).reshape(len(self.members), *shape)
         return [(member.place, piece) for member, piece in zip(self.members, pieces, strict=True)]
 
-    def land(self, start: Linearization, step: Tensor) -> Linearization:
-        return self.linearize(self.nearest(start.x + step))
+    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
+        end = self.linearize(self.nearest(start.x + step))
+        return end if end.violation <= self.radius else None
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point, where x has one."""

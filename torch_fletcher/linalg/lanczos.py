@@ -32,16 +32,17 @@ def least_eigenpair(
     project: Operator = lambda v: v,
     threshold: Callable[[float], float] | None = None,
     accuracy: float = 1e-4,
+    noise: float = 0.0,
 ) -> Eigenpair:
     """Run Lanczos from a random start, on the range of the orthogonal projector ``project``.
 
-    It has converged when the Ritz residual is at most ``accuracy`` times the scale. A small
-    residual does not rule out a lower eigenvalue, so a value above ``threshold(scale)`` must
+    It has converged when the Ritz residual is at most ``accuracy`` times the scale, or ``noise``.
+    A small residual does not rule out a lower eigenvalue, so a value above ``threshold(scale)`` must
     also pass `_rules_out`. No basis is kept: the vector costs a second run.
     """
-    noise = gaussian_like(like)
-    start = project(project(noise))
-    if norm(start) <= 100 * torch.finfo(like.dtype).eps * norm(noise):
+    random = gaussian_like(like)
+    start = project(project(random))
+    if norm(start) <= 100 * torch.finfo(like.dtype).eps * norm(random):
         return Eigenpair(math.inf, 0.0, True, lambda: start)
     alphas: list[float] = []
     betas: list[float] = []
@@ -57,7 +58,7 @@ def least_eigenpair(
             continue
         next_check = min(MAX_ITERATIONS, int(1.2 * count) + 1)
         value, scale, weights = _ritz(alphas, betas)
-        converged = exhausted or beta * abs(weights[-1]) <= accuracy * scale
+        converged = exhausted or beta * abs(weights[-1]) <= max(accuracy * scale, noise)
         if converged and not exhausted and threshold and value >= threshold(scale):
             converged = _rules_out(threshold(scale), alphas, betas, len(like))
         if converged or count == MAX_ITERATIONS:

@@ -29,16 +29,10 @@ class Trials:
         self.met_non_finite = False
 
     def corrected(self, step: Tensor) -> Point | None:
-        """Return the end of a corrected step, unless it leaves C or, outside C, raises ‖h‖."""
-        start = self.point.frame
+        """Return the end of a corrected step, unless the constraint finds it too long."""
         try:
-            end = start.land(step)
-            for term, before, after in zip(
-                start.product.terms, start.parts, end.parts, strict=True
-            ):
-                if after.violation > max(term.radius, before.violation):
-                    return None
-            return Point(self.point.objective, end)
+            end = self.point.frame.land(step)
+            return end and Point(self.point.objective, end)
         except NonFiniteError:
             self.met_non_finite = True
             return None

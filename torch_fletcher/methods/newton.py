@@ -50,7 +50,7 @@ class Newton(Solver):
         model = _TangentModel(point, self.gradient_tolerance(point))
         trust = memo["trust"] or 3 * self.settings["lr"] * point.size
         feasible = not self.needs_normal_step(point)
-        for _ in range(_MAX_TRIALS):
+        for attempt in range(_MAX_TRIALS):
             normal = None if feasible else point.frame.normal_step(_NORMAL_SHARE * trust)
             step, change = model.step(normal, trust)
             if trials.is_negligible(step, length := norm(step)):
@@ -58,9 +58,9 @@ class Newton(Solver):
             if trial := trials.corrected(step):
                 ratio, penalty = agreement(point, trial, normal, change, self.relaxed_penalty())
                 if ratio >= _ACCEPT:
-                    memo["trust"] = _next_radius(trust, length, ratio)
+                    memo["trust"] = _next_radius(trust, length, ratio, retried=attempt > 0)
                     return Move("newton", trial, length, penalty)
-            trust = length / 4
+            trust = length / (4 if trial or attempt else 2.5)
         return None
 
     def _finish_degenerate(self, point: Point) -> Move | None:
@@ -82,10 +82,10 @@ class Newton(Solver):
         return method
 
 
-def _next_radius(trust: float, length: float, ratio: float) -> float:
+def _next_radius(trust: float, length: float, ratio: float, retried: bool) -> float:
     if ratio < _SHRINK:
         return length / 2
-    return max(trust, 3 * length) if ratio > _EXPAND else trust
+    return max(trust, (1.5 if retried else 2.5) * length) if ratio > _EXPAND else trust
 
 
 class _TangentModel:

@@ -100,9 +100,11 @@ def warn_restored(names: Sequence[str]) -> None:
 def _persist(term: Term, frame: Linearization) -> Linearization:
     """Take normal steps, and start again from beyond each critical point of ‖h‖² that they hit."""
     best = frame = normal_steps(term, frame)
-    for _ in range(0 if isinstance(term, QuadraticTerm) else _MAX_ESCAPES):
+    for attempt in range(0 if isinstance(term, QuadraticTerm) else _MAX_ESCAPES):
+        if is_settled(term, best):
+            break
         try:
-            if is_settled(term, best) or not (ahead := _escape(term, frame) or _leap(term, frame)):
+            if not (ahead := _escape(term, frame) or _leap(term, frame, 1.25**attempt)):
                 break
             frame = normal_steps(term, ahead)
         except NonFiniteError:
@@ -129,13 +131,13 @@ def _escape(term: Term, frame: Linearization) -> Linearization | None:
     return None
 
 
-def _leap(term: Term, frame: Linearization) -> Linearization | None:
+def _leap(term: Term, frame: Linearization, reach: float) -> Linearization | None:
     """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, though they raise it.
 
     J is singular at such a minimum, so the full step is long and crosses the ridge around it.
     """
     for _ in range(3):
-        limit = 1 + frame.x.abs()
+        limit = reach * (1 + frame.x.abs())
         ahead = _linearize(term, frame.x + frame.gauss_newton.clamp(-limit, limit), False)
         if ahead is None:
             return None

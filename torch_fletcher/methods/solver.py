@@ -24,7 +24,8 @@ from .restoration import is_settled, restore, unreachable
 
 # These endings leave a good point, so a plain loop of steps just stays there.
 _QUIET = (Status.PRECISION, Status.UNCERTIFIED)
-_MAX_STUCK = 10
+# Far from the feasible set: steps in a row that barely lower ‖h‖, or that set no new low.
+_MAX_CRAWLING, _MAX_ADRIFT = 10, 100
 
 
 class Option(NamedTuple):
@@ -68,7 +69,9 @@ class Solver(Method):
             "best_grad_norm": math.inf,
             "best_constraint_norm": math.inf,
             "idle": 0,
-            "stuck": 0,
+            "crawling": 0,
+            "least_violation": math.inf,
+            "adrift": 0,
         }
 
     def accepted(self, point: Point, move: Move) -> None:
@@ -154,8 +157,22 @@ class Solver(Method):
         for key, value in measures:
             if visible or value < 0.9 * memo[key]:
                 memo[key], memo["idle"] = value, 0
-        memo["stuck"] = memo["stuck"] + 1 if self.sharp and _crawls(point, new) else 0
-        return memo["idle"] <= self.patience and memo["stuck"] <= _MAX_STUCK
+        return memo["idle"] <= self.patience and (
+            not self.sharp or self._nears_feasibility(point, new)
+        )
+
+    def _nears_feasibility(self, point: Point, new: Point) -> bool:
+        """Return False once the steps have long stopped closing in on the feasible set."""
+        memo, size = self.memo, new.constraint_norm
+        if new.is_settled or (new.frame.inside and size <= 1e-3 * new.frame.sensitivity):
+            memo.update(crawling=0, adrift=0, least_violation=math.inf)
+            return True
+        crawls = 0.95 * point.constraint_norm < size <= point.constraint_norm
+        memo["crawling"] = memo["crawling"] + 1 if crawls else 0
+        memo["adrift"] += 1
+        if size < 0.9 * memo["least_violation"]:
+            memo.update(adrift=0, least_violation=size)
+        return memo["crawling"] <= _MAX_CRAWLING and memo["adrift"] <= _MAX_ADRIFT
 
     def _rescue(self, trials: Trials) -> Move | Certificate:
         """With no ordinary step left, finish or restore if possible, or else raise the cause."""
@@ -163,7 +180,7 @@ class Solver(Method):
         certificate = first_order_certificate(point, self.tolerances)
         if certificate.is_first_order:
             return self.finish(point, self.memo["penalty"])
-        if trials.met_non_finite:
+        if trials.met_non_finite and point.frame.inside:
             raise StalledError(Status.NON_FINITE)
         if not point.objective.is_repeatable(point.sample):
             raise StalledError(Status.NOISY)
@@ -188,13 +205,3 @@ class Solver(Method):
         self.state[self._params[0]] = {**memo, "step": count}
         for p in self._params[1:]:  # Distributed checkpointing wants state for every parameter.
             self.state[p] = {"step": count}
-
-
-def _crawls(point: Point, new: Point) -> bool:
-    """Return whether a step far from the feasible set brought it hardly any nearer."""
-    if (
-        new.is_settled
-        or not 0.95 * point.constraint_norm < new.constraint_norm <= point.constraint_norm
-    ):
-        return False
-    return not new.frame.inside or new.constraint_norm > 1e-3 * new.frame.sensitivity

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
@@ -19,8 +18,13 @@ class RunawayWatch:
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
         self._horizon = start.size * start.eps**-0.75
+        self._abyss = (
+            -(1 + abs(start.sample.value) + start.sample.slope * start.size) / start.eps**2
+        )
 
     def is_unbounded(self, point: Point, steps: int) -> bool:
+        if point.sample.value < self._abyss:
+            return True
         if steps < self._next_look and point.size < 10 * self._size:
             return False
         anchor, growing = self._anchor, point.size > 1.05 * self._size
@@ -37,7 +41,7 @@ class RunawayWatch:
                     return False
                 ahead = Point(point.objective, frame)
             except NonFiniteError:
-                return gain > torch.finfo(point.x.dtype).max ** 0.25
+                return point.sample.value < self._abyss
             if leaps:  # The first leap starts from an iterate, which need not be feasible.
                 before, gain = gain, point.sample.value - ahead.sample.value
                 if not gain > 0.9 * before:

@@ -1,0 +1,231 @@
+"""What each of two gloo ranks checks. `test_distributed.py` starts them and reads the outcome."""
+
+import copy
+import datetime
+import json
+import sys
+import traceback
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from torch_fletcher import (
+    ConstraintError,
+    FletcherOptimizer,
+    NonFiniteError,
+    Sphere,
+    Stiefel,
+    constrain,
+)
+from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
+
+from .helpers import assert_same, gram_residual, network, regression_loss, violations
+
+CASES = {}
+
+
+def case(function):
+    CASES[function.__name__] = function
+    return function
+
+
+def own_rows():
+    return slice(8 * dist.get_rank(), 8 * dist.get_rank() + 8)
+
+
+def shapes():
+    """Tall and uneven, square, wide, a sphere, a convolution, and one row, which empties a shard."""
+    layers = [OrthogonalLinear(6, 9), nn.Tanh(), OrthogonalLinear(9, 9), OrthogonalLinear(9, 5)]
+    layers += [constrain(nn.Linear(5, 4), constraint=Sphere(0)), nn.Unflatten(1, (1, 2, 2))]
+    layers += [OrthogonalConv2d(1, 7, 2), nn.Flatten(), OrthogonalLinear(7, 1)]
+    return nn.Sequential(*layers, OrthogonalLinear(1, 1), nn.Linear(1, 2)).double()
+
+
+def shard(model):
+    return fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+
+
+def whole(model):
+    return [p.full_tensor() if hasattr(p, "full_tensor") else p for p in model.parameters()]
+
+
+def run(model, optimizer, rows, seeds=range(4)):
+    for seed in seeds:
+        optimizer.step(lambda seed=seed: regression_loss(model, seed, rows))
+
+
+def assert_matches_one_process(wrap, model, **options):
+    alone, spread = copy.deepcopy(model), wrap(copy.deepcopy(model))
+    optimizers = FletcherOptimizer(alone, **options), FletcherOptimizer(spread, **options)
+    run(alone, optimizers[0], slice(None))
+    run(spread, optimizers[1], own_rows())
+    assert_close(whole(spread), whole(alone), rtol=1e-6, atol=1e-7)
+    assert_close(optimizers[1].multipliers(), optimizers[0].multipliers(), rtol=1e-5, atol=1e-7)
+    assert optimizers[1].violation() == pytest.approx(optimizers[0].violation(), abs=1e-7)
+    mine = nn.utils.parameters_to_vector(whole(spread)).detach()
+    dist.broadcast(first := mine.clone(), 0)
+    assert torch.equal(mine, first)
+    return spread, optimizers[1]
+
+
+def check_training(wrap):
+    assert_matches_one_process(wrap, shapes(), lr=0.01, weight_decay=0.1)
+    assert_matches_one_process(wrap, shapes(), lr=0.05, feasibility_tol=1e-10)
+    assert_matches_one_process(wrap, shapes(), method="sgd", lr=3.0, radius=0.02)
+
+
+@case
+def ddp_training(_):
+    check_training(DistributedDataParallel)
+
+
+@case
+def fsdp_training(_):
+    check_training(shard)
+
+
+@case
+def ddp_solvers(_):
+    for method in "newton", "lbfgs", "gradient-eigenstep":
+        model = network().double()
+        spread, optimizer = assert_matches_one_process(
+            DistributedDataParallel, model, method=method
+        )
+    model.load_state_dict(spread.module.state_dict())
+    ours = optimizer.certify(lambda: regression_loss(spread, rows=own_rows()).backward())
+    truth = FletcherOptimizer(model).certify(lambda: regression_loss(model))
+    assert ours.min_curvature == pytest.approx(truth.min_curvature)
+
+
+@case
+def ddp_callables(_):
+    model = network().double()
+    constrain(model[4], constraint=gram_residual)
+    assert_matches_one_process(DistributedDataParallel, model, lr=0.3)
+    spread = DistributedDataParallel(layer := nn.Linear(6, 2))
+    x, before = torch.full((6,), 1.0 + dist.get_rank()), copy.deepcopy(layer.state_dict())
+    for method in "adam", "newton":
+        optimizer = FletcherOptimizer(spread.parameters(), lambda: layer(x), method=method)
+        with pytest.raises(ConstraintError, match="differs between DDP ranks"):
+            run(spread, optimizer, own_rows())
+    assert_same(layer.state_dict(), before)
+
+
+@case
+def separate_problems_on_each_rank(_):
+    if dist.get_rank() == 0:
+        model = network()
+        run(model, FletcherOptimizer(model, method="newton"), own_rows())
+    dist.barrier()
+
+
+@case
+def fsdp_far_start_and_restore(_):
+    model = shapes()
+    for p in model.parameters():
+        p.data.normal_()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        spread, optimizer = assert_matches_one_process(shard, model, lr=0.01)
+    optimizer.restore()
+    assert all(violations(spread[i].weight.full_tensor()) < 1e-13 for i in (0, 2, 3))
+
+
+@case
+def fsdp_layers_declared_or_initialised_after_sharding(_):
+    model = shard(nn.Sequential(nn.Linear(3, 7), OrthogonalLinear(7, 4)))
+    torch.manual_seed(dist.get_rank())
+    constrain(model[0])
+    model[1].reset_parameters()
+    assert all(violations(layer.weight.full_tensor()) < 1e-5 for layer in model)
+
+
+@case
+def fsdp_tall_matrices_communicate_only_their_gram(_):
+    layer = shard(OrthogonalLinear(6, 101, bias=False))
+    optimizer = FletcherOptimizer(layer, lr=1.0, feasibility_tol=1e-4)
+    layer(torch.randn(4, 6)).sum().backward()
+    with torch.profiler.profile(record_shapes=True) as profile:
+        optimizer.step()
+    sent = [e.input_shapes[0] for e in profile.events() if e.name.startswith("gloo:")]
+    assert sent and max(torch.Size(shape).numel() for shape in sent) == 36
+
+
+@case
+def fsdp_nan_on_one_rank_stops_both(_):
+    model = shard(shapes())
+    optimizer = FletcherOptimizer(model)
+    for name in "0.weight", "3.weight", "2.bias":
+        optimizer.zero_grad()
+        regression_loss(model, rows=own_rows()).backward()
+        if dist.get_rank() == 1:
+            model.get_parameter(name).grad.to_local().fill_(float("nan"))
+        before = whole(model)
+        with pytest.raises(NonFiniteError, match=name):
+            optimizer.step()
+        assert_same(whole(model), before)
+
+
+@case
+def fsdp_checkpoint(folder):
+    first, second = shard(shapes()), shard(shapes())
+    optimizers = [FletcherOptimizer(model, lr=0.01) for model in (first, second)]
+    run(first, optimizers[0], own_rows())
+    dcp.save(
+        dict(zip("mo", get_state_dict(first, optimizers[0]), strict=True)), checkpoint_id=folder
+    )
+    loaded = dict(zip("mo", get_state_dict(second, optimizers[1]), strict=True))
+    dcp.load(loaded, checkpoint_id=folder)
+    set_state_dict(
+        second, optimizers[1], model_state_dict=loaded["m"], optim_state_dict=loaded["o"]
+    )
+    for model, optimizer in zip((first, second), optimizers, strict=True):
+        run(model, optimizer, own_rows())
+    assert_same(whole(second), whole(first))
+
+
+@case
+def what_sharding_cannot_do_is_refused(_):
+    model = shard(network())
+    for attempt in (
+        lambda: FletcherOptimizer(model, method="newton"),
+        lambda: FletcherOptimizer([model[0].weight], gram_residual),
+        lambda: FletcherOptimizer(model).certify(lambda: regression_loss(model)),
+        lambda: FletcherOptimizer(model).eigenstep(lambda: regression_loss(model)),
+    ):
+        with pytest.raises(TypeError, match="sharded"):
+            attempt()
+    for original in False, True:
+        flat = FullyShardedDataParallel(network(), device_id="cpu", use_orig_params=original)
+        for arguments in [flat], [flat.parameters(), Stiefel()]:
+            with pytest.raises(TypeError, match="FSDP1"):
+                FletcherOptimizer(*arguments)
+
+
+def main(rank, folder):
+    timeout = datetime.timedelta(seconds=30)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, 2, rank)
+    outcome = {}
+    try:
+        for name, function in CASES.items():
+            torch.manual_seed(0)
+            function(folder / name)
+            outcome[name] = "passed"
+    except BaseException:  # The ranks are out of step now, so the other cases cannot run.
+        outcome[name] = traceback.format_exc()
+    (folder / f"{rank}.json").write_text(json.dumps(outcome))
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))

@@ -1,0 +1,167 @@
+"""Resuming is bit-exact, old checkpoints load, and wrong ones are refused."""
+
+import copy
+import io
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import nn, optim
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.testing import assert_close
+
+from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
+from torch_fletcher.checkpoint import FORMAT
+from torch_fletcher.nn import OrthogonalConv2d
+
+from .fixtures.write import FOLDER, METHODS, advance, build
+from .helpers import assert_same, orthogonal, run_python, snapshot
+
+every_method = pytest.mark.parametrize("method", METHODS)
+
+
+def through_a_file(thing):
+    torch.save(thing, buffer := io.BytesIO())
+    return torch.load(io.BytesIO(buffer.getvalue()))
+
+
+def unbroken(method, **options):
+    model, optimizer = build(method, **options)
+    advance(model, optimizer, 6)
+    return snapshot(optimizer)
+
+
+@pytest.mark.parametrize("method", [*METHODS, optim.NAdam, optim.Adagrad])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_resuming_is_bit_exact(method, dtype):
+    model, optimizer = build(method, dtype)
+    advance(model, optimizer, 3)
+    weights, state = through_a_file([model.state_dict(), optimizer.state_dict()])
+    untouched = copy.deepcopy(state)
+    model, optimizer = build(method, dtype)
+    model.load_state_dict(weights)
+    optimizer.load_state_dict(state)
+    advance(model, optimizer, 3)
+    assert_same(snapshot(optimizer), unbroken(method, dtype=dtype))
+    assert_same(state, untouched)
+
+
+def test_resuming_in_a_new_process_is_bit_exact(tmp_path):
+    saved, path = {}, str(tmp_path / "all.pt")
+    for method in METHODS:
+        model, optimizer = build(method)
+        advance(model, optimizer, 3)
+        saved[method] = model.state_dict(), optimizer.state_dict()
+    torch.save(saved, path)
+    script = f"""if True:
+        import torch
+        from tests.fixtures.write import advance, build
+        from tests.helpers import snapshot
+        ends = {{}}
+        for method, (weights, state) in torch.load({path!r}).items():
+            model, optimizer = build(method)
+            model.load_state_dict(weights)
+            optimizer.load_state_dict(state)
+            advance(model, optimizer, 3)
+            ends[method] = snapshot(optimizer)
+        torch.save(ends, {path!r})"""
+    run_python("-c", script)
+    assert_same(torch.load(path), {method: unbroken(method) for method in METHODS})
+
+
+@every_method
+def test_a_deep_copy_continues_as_the_original(method):
+    model, optimizer = build(method)
+    advance(model, optimizer, 3)
+    for pair in copy.deepcopy((model, optimizer)), (model, optimizer):
+        advance(*pair, 3)
+        assert_same(snapshot(pair[1]), unbroken(method))
+
+
+@every_method
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("flatten", [False, True])
+def test_distributed_checkpoint(method, flatten, tmp_path):
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+    model, optimizer = build(method)
+    advance(model, optimizer, 3)
+    weights, state = get_state_dict(model, optimizer, options=options)
+    dcp.save({"model": weights, "optimizer": state}, checkpoint_id=tmp_path)
+
+    model, optimizer = build(method)
+    for p in model.parameters():
+        p.data *= 2  # Even a start outside C must stay where it is.
+    before = snapshot(optimizer)[0]
+    weights, state = get_state_dict(model, optimizer, options=options)
+    assert_same(snapshot(optimizer)[0], before)
+    dcp.load(loaded := {"model": weights, "optimizer": state}, checkpoint_id=tmp_path)
+    parts = {"model_state_dict": loaded["model"], "optim_state_dict": loaded["optimizer"]}
+    set_state_dict(model, optimizer, **parts, options=options)
+    advance(model, optimizer, 3)
+    assert_same(snapshot(optimizer), unbroken(method))
+
+
+@every_method
+def test_released_checkpoints_load_whole_and_go_on(method):
+    paths = sorted(FOLDER.glob(f"format-*/{method}.pt"))
+    assert FOLDER / f"format-{FORMAT}" / f"{method}.pt" in paths
+    for path in paths:
+        saved = torch.load(path)
+        model, optimizer = build(method)
+        model.load_state_dict(saved["model"])
+        optimizer.load_state_dict(saved["optimizer"])
+        if path.parent.name == f"format-{FORMAT}":
+            assert_same(optimizer.state_dict(), saved["optimizer"])
+        advance(model, optimizer, 1)
+        assert_close(model.state_dict(), saved["one step later"])
+
+
+@pytest.mark.parametrize(
+    ("other", "reason"),
+    [
+        (lambda: FletcherOptimizer([orthogonal(4, 2)], Stiefel(), method="sgd"), "method 'sgd'"),
+        (lambda: FletcherOptimizer([orthogonal(2, 4)], Stiefel()), "shapes"),
+        (lambda: FletcherOptimizer([orthogonal(4, 2)], Sphere()), "constraint 'Sphere"),
+        (lambda: FletcherOptimizer([{"params": orthogonal(4, 2)} for _ in "ab"], Stiefel()), "2 "),
+        (lambda: optim.Adam([orthogonal(4, 2)]), "not saved by"),
+        (lambda: FletcherOptimizer([{"params": orthogonal(4, 2), "format": 99}], Stiefel()), "99"),
+    ],
+)
+def test_a_mismatched_checkpoint_changes_nothing(other, reason):
+    w = orthogonal(4, 2)
+    optimizer = FletcherOptimizer([w], Stiefel(), lr=0.5)
+    optimizer.step(lambda: w[0].sum())
+    before = snapshot(optimizer)
+    with pytest.raises(ValueError, match=reason):
+        optimizer.load_state_dict(other().state_dict())
+    assert_same(snapshot(optimizer), before)
+
+
+def test_numpy_hyperparameters_survive_a_default_load():
+    optimizer = FletcherOptimizer([orthogonal(4, 2)], Stiefel(), lr=np.logspace(-3, -1, 3)[1])
+    assert through_a_file(optimizer.state_dict())["param_groups"][0]["lr"] == 0.01
+
+
+def test_state_saved_channels_last_resumes_on_contiguous_weights():
+    last = OrthogonalConv2d(3, 4, 2, bias=False).to(memory_format=torch.channels_last)
+    x, optimizer = torch.randn(2, 3, 5, 5), FletcherOptimizer(last, lr=0.01)
+    optimizer.step(lambda: last(x).exp().sum())
+    plain = copy.deepcopy(last).to(memory_format=torch.contiguous_format)
+    resumed = FletcherOptimizer(plain)
+    resumed.load_state_dict(optimizer.state_dict())
+    optimizer.step(lambda: last(x).exp().sum())
+    resumed.step(lambda: plain(x).exp().sum())
+    assert_close(plain.weight, last.weight)
+
+
+def test_bfloat16_resumes_bit_exact():
+    ends = []
+    for resume in False, True:
+        model, optimizer = build("adam", torch.bfloat16)
+        advance(model, optimizer, 3)
+        if resume:
+            optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+        advance(model, optimizer, 3)
+        ends.append(nn.utils.parameters_to_vector(model.parameters()))
+    assert_same(*ends)
