@@ -71,7 +71,7 @@ def test_a_nan_at_a_trial_point_is_stepped_around(method):
         seen.append(value := 2 * x[0] - x[0].log() + (x[1] - x[2]) ** 2)
         return value
 
-    result = minimize(f, [0.9, 0.1, 0], lambda x: x.sum() - 1, method, lr=20)
+    result = minimize(f, [3.0, -2.0, 0], lambda x: x.sum() - 1, method, lr=20)
     assert result.success and result.x.tolist() == pytest.approx([0.5, 0.25, 0.25], abs=1e-4)
     assert any(value.isnan() for value in seen)
 

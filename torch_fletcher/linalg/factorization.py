@@ -22,14 +22,17 @@ class Factorization:
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
         self._cutoff = torch.finfo(matrix.dtype).eps ** 0.75
+        self._reflectors: tuple[Tensor, Tensor] | None
         m, n = matrix.shape
         if m <= n:
-            q, r = torch.linalg.qr(matrix.T)
+            self._reflectors = torch.geqrf(matrix.T)
+            q, r = torch.linalg.householder_product(*self._reflectors), self._reflectors[0][:m].triu()
             identity = torch.eye(m, dtype=r.dtype, device=r.device)
             self.rows = q.T
             self.inverse = torch.linalg.solve_triangular(r.T, identity, upper=False)
             if norm(r) * norm(self.inverse) * self._cutoff < 1:
                 return
+        self._reflectors = None
         left, values, self.rows = self.svd
         relative = values[:1] / values * self._cutoff
         self.inverse = left.T / (values * (1 + relative**2))[:, None]
@@ -50,4 +53,8 @@ class Factorization:
     @cached_property
     def null_space(self) -> Tensor:
         """An orthonormal basis of ker J, as rows."""
-        return torch.linalg.qr(self.rows.T, mode="complete")[0].T[len(self.rows) :]
+        rank, n = self.rows.shape
+        rest = torch.eye(n, dtype=self.rows.dtype, device=self.rows.device)[:, rank:]
+        if rank in (0, n):
+            return rest.T
+        return torch.ormqr(*(self._reflectors or torch.geqrf(self.rows.T)), rest).T

@@ -94,7 +94,9 @@ class _TangentModel:
     def __init__(self, point: Point, goal: float) -> None:
         self._point, self._goal = point, goal
         self._spectrum: tuple[Tensor, Tensor] | None = None
-        if point.frame.is_dense and len(point.x) <= _DENSE_SIZE:
+        # With many equations, factorising J has already cost as much as the exact step will.
+        affordable = min(_DENSE_SIZE + 4 * len(point.frame.value), _FALLBACK_SIZE)
+        if point.frame.is_dense and len(point.x) <= affordable:
             self._diagonalize()
 
     def step(self, normal: Tensor | None, trust: float) -> tuple[Tensor, float]:
