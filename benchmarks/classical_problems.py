@@ -33,15 +33,15 @@ def formulas(
 
 
 def hanging_chain(links: int) -> Problem:
-    """Unit links between two hooks at 0.6 of the chain's length. J's condition grows with links."""
+    """Unit links between two hooks at 0.6 of the chain's length. It starts as a parabola."""
     hooks = torch.tensor([[0, 0], [0.6 * links, 0]], dtype=torch.float64)
 
     def stretch(x: Tensor) -> Tensor:
         joints = torch.cat([hooks[:1], x.reshape(-1, 2), hooks[1:]])
         return joints.diff(dim=0).square().sum(1) - 1
 
-    vee = [[0.6 * i, -0.8 * min(i, links - i)] for i in range(1, links)]
-    return Problem(lambda x: x[1::2].sum(), stretch, [c for joint in vee for c in joint], None)
+    sag = [[0.6 * i, -1.2 * i * (1 - i / links)] for i in range(1, links)]
+    return Problem(lambda x: x[1::2].sum(), stretch, [c for joint in sag for c in joint], None)
 
 
 def charges(count: int, best: float) -> Problem:

@@ -26,7 +26,10 @@ class Factorization:
         m, n = matrix.shape
         if m <= n:
             self._reflectors = torch.geqrf(matrix.T)
-            q, r = torch.linalg.householder_product(*self._reflectors), self._reflectors[0][:m].triu()
+            q, r = (
+                torch.linalg.householder_product(*self._reflectors),
+                self._reflectors[0][:m].triu(),
+            )
             identity = torch.eye(m, dtype=r.dtype, device=r.device)
             self.rows = q.T
             self.inverse = torch.linalg.solve_triangular(r.T, identity, upper=False)
