@@ -1,4 +1,7 @@
-"""An orthogonal RNN recalls symbols after a long delay, where the same RNN left free cannot."""
+"""An orthogonal RNN recalls symbols after a long delay, where a plain RNN cannot.
+
+The plain one has torch's default initialisation, so its memory fades before it can learn.
+"""
 
 import torch
 from common import picture
@@ -52,7 +55,7 @@ def train(orthogonal: bool, delay: int, steps: int) -> list[float]:
     return accuracies
 
 
-def main(delay: int = 100, steps: int = 500) -> None:
+def main(delay: int = 100, steps: int = 200) -> None:
     orthogonal, plain = train(True, delay, steps), train(False, delay, steps)
     print(f"recalled after {delay} blanks: orthogonal {orthogonal[-1]:.0%}, plain {plain[-1]:.0%}")
     with picture("copying") as axis:

@@ -27,8 +27,8 @@ def main() -> None:
     with picture("saddle") as axis:
         for width, (label, result) in zip((1.5, 4), results.items(), strict=True):
             print(f"{label}:\n{result}\n")
-            axis.plot([step.f for step in result.history], label=label, linewidth=width, alpha=0.7)
-        axis.set(xlabel="step", ylabel="f", title="the saddle is at 2, the minimum at 1")
+            axis.plot([step.g for step in result.history], label=label, linewidth=width, alpha=0.7)
+        axis.set(xlabel="step", ylabel="Fletcher's g", title="the saddle is at 2, the minimum at 1")
         axis.legend()
     escaped, stuck = results.values()
     assert escaped.certificate.is_second_order and abs(escaped.fun - 1) < 1e-6

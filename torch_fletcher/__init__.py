@@ -1,6 +1,6 @@
 """Equality-constrained optimization for PyTorch, on Fletcher's augmented Lagrangian."""
 
-from . import nn
+from . import nn as nn  # Not in __all__, where a star import would hide torch.nn.
 from .constraints.sphere import Sphere
 from .constraints.stiefel import Stiefel
 from .errors import (
@@ -35,5 +35,4 @@ __all__ = [
     "constrain",
     "fletcher_penalty",
     "minimize",
-    "nn",
 ]
