@@ -44,7 +44,7 @@ def own_rows():
 
 
 def shapes():
-    """Tall and uneven, square, wide, a sphere, a convolution, and one row, which empties a shard."""
+    """Tall and uneven, square, wide, a sphere, a convolution, and one row for two shards."""
     layers = [OrthogonalLinear(6, 9), nn.Tanh(), OrthogonalLinear(9, 9), OrthogonalLinear(9, 5)]
     layers += [constrain(nn.Linear(5, 4), constraint=Sphere(0)), nn.Unflatten(1, (1, 2, 2))]
     layers += [OrthogonalConv2d(1, 7, 2), nn.Flatten(), OrthogonalLinear(7, 1)]

@@ -110,8 +110,8 @@ def test_eigenstep_moves_only_at_a_saddle():
     optimizer = FletcherOptimizer([x], Sphere())
     assert optimizer.eigenstep(loss) is True
     assert loss() < 1 and optimizer.violation() < 1e-12
-    for x.data in x.data, torch.eye(4, dtype=torch.float64)[0]:
-        before = x.detach().clone()
+    for before in x.detach().clone(), torch.eye(4, dtype=torch.float64)[0]:
+        x.data.copy_(before)
         assert optimizer.eigenstep(loss) is False
         assert_close(x, before, rtol=0, atol=0)
 

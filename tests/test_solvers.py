@@ -206,7 +206,7 @@ def test_an_ill_conditioned_chain_hangs_as_statics_says():
 
 
 def test_a_solution_without_multipliers_is_finished_on_a_nearby_layer():
-    """Only x = 0 satisfies these, but each equation passes on the square of the last one's error."""
+    """The equations force a = b = c = 0, and their gradients are dependent there."""
 
     def h(x):
         a, b, c, _ = x

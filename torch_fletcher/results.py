@@ -109,8 +109,8 @@ class Step:
     """One entry of ``Result.history``: a step, and the point that it reached.
 
     Attributes:
-        kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"`` or
-            ``"restoration"``.
+        kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"``,
+            ``"restoration"`` or ``"elastic"``.
         f: the closure's loss.
         g: Fletcher's augmented Lagrangian at ``penalty``.
         constraint_norm: ‖h‖.

@@ -37,8 +37,8 @@ def least_eigenpair(
     """Run Lanczos from a random start, on the range of the orthogonal projector ``project``.
 
     It has converged when the Ritz residual is at most ``accuracy`` times the scale, or ``noise``.
-    A small residual does not rule out a lower eigenvalue, so a value above ``threshold(scale)`` must
-    also pass `_rules_out`. No basis is kept: the vector costs a second run.
+    A small residual does not rule out a lower eigenvalue, so a value above ``threshold(scale)``
+    must also pass `_rules_out`. No basis is kept: the vector costs a second run.
     """
     random = gaussian_like(like)
     start = project(project(random))

@@ -31,7 +31,7 @@ class LBFGS(Solver):
     patience = 100
 
     _view: InverseHessian | None = None
-    # The tangent part of the step under way, with its length and slope, if it can teach the curvature.
+    # The tangent part of the step under way, its length and its slope, if it shows the curvature.
     _lesson: tuple[Tensor, float, float] | None = None
     # Whether that step ignored the pairs.
     _afresh = False

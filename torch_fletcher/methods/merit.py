@@ -32,7 +32,7 @@ class Trials:
         """Return the end of a corrected step, unless the constraint finds it too long."""
         try:
             end = self.point.frame.land(step)
-            return end and Point(self.point.objective, end)
+            return Point(self.point.objective, end) if end else None
         except NonFiniteError:
             self.met_non_finite = True
             return None

@@ -73,7 +73,7 @@ class Newton(Solver):
             return None
         self.memo["tried_elastic"] = True
         end = elastic_solution(point, self._for_elastic, self.is_first_order)
-        return end and Move("elastic", end, norm(end.x - point.x), self.penalty)
+        return Move("elastic", end, norm(end.x - point.x), self.penalty) if end else None
 
     def _for_elastic(self) -> Newton:
         defaults = {"feasibility_tol": None, "grad_tol": None, "curvature_tol": math.inf}

@@ -1,0 +1,30 @@
+# Every target sets up what it needs in .venv. Choose another torch with TORCH="torch==2.14.1".
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmarks
+
+demo: $(VENV)/installed-examples
+	$(BIN)/python examples/digits.py
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/installed-benchmarks
+	for name in step_time time_to_loss against_cooper classical manifolds scale soak; do \
+		$(BIN)/python -m benchmarks.$$name || exit 1; \
+	done
+
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: setup.cfg $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet "$(TORCH)" -e ".[$*]"
+	touch $@

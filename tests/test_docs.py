@@ -1,0 +1,39 @@
+"""The manual's code runs, its links lead somewhere, and it covers the public names."""
+
+import re
+
+import pytest
+
+import torch_fletcher
+from torch_fletcher.methods import METHODS
+
+from .helpers import ROOT
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+CODE = {
+    name: blocks
+    for name, path in PAGES.items()
+    if (blocks := re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", CODE)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in CODE[page]:
+        exec(block, namespace)
+    assert "torch" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_resolve(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", PAGES[page].read_text("utf-8"))
+    assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
+
+
+def test_every_name_option_and_status_is_documented():
+    options = [option for kind in METHODS.values() for option in getattr(kind, "options", ())]
+    api, help_page = (PAGES[name].read_text("utf-8") for name in ("api.md", "troubleshooting.md"))
+    assert [name for name in torch_fletcher.__all__ + options if f"`{name}" not in api] == []
+    assert [status for status in torch_fletcher.Status if status.name not in help_page] == []

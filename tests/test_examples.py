@@ -1,0 +1,44 @@
+"""Each example checks its own answer. Here they run at a small size."""
+
+import importlib
+import socket
+
+import pytest
+
+from .helpers import ROOT, run_python
+from .test_distributed import LOOPBACK
+
+SMALL = {
+    "boundary_conditions": {"steps": 400},
+    "cnn": {"epochs": 1},
+    "copying": {"delay": 40, "steps": 60},
+    "correlation": {"size": 30},
+    "digits": {},
+    "ica": {"samples": 1000},
+    "max_cut": {"nodes": 100},
+    "rotations": {"poses": 300},
+    "saddle": {},
+    "tensor_decomposition": {"size": 5},
+}
+
+
+def test_every_example_is_covered():
+    names = {path.stem for path in (ROOT / "examples").glob("*.py")}
+    assert names == {*SMALL, "common", "sharded"}
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_example(name, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    importlib.import_module(name).main(**SMALL[name])
+    assert (tmp_path / "out" / f"{name}.png").exists() == (name != "tensor_decomposition")
+
+
+def test_the_torchrun_example(monkeypatch):
+    for variable, value in {**LOOPBACK, "PYTHONPATH": str(ROOT)}.items():
+        monkeypatch.setenv(variable, value)
+    with socket.create_server(("127.0.0.1", 0)) as unused:
+        port = unused.getsockname()[1]
+    options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    assert "‖WᵀW − I‖" in run_python("-m", "torch.distributed.run", *options, "examples/sharded.py")
