@@ -118,6 +118,8 @@ def ddp_callables(_):
         optimizer = FletcherOptimizer(spread.parameters(), lambda: layer(x), method=method)
         with pytest.raises(ConstraintError, match="differs between DDP ranks"):
             run(spread, optimizer, own_rows())
+        with pytest.raises(ConstraintError, match="differs between DDP ranks"):
+            optimizer.restore()
     assert_same(layer.state_dict(), before)
 
 

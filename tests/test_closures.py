@@ -195,3 +195,18 @@ def test_an_unsuccessful_training_solve_leaves_its_best_point():
         result = optimizer.solve(lambda: quartic(w), max_steps=30)
     losses = [step.f for step in result.history]
     assert result.fun == quartic(w).item() == min(losses) < losses[-1]
+
+
+def test_a_backward_pass_in_two_stages_still_gives_the_true_curvature():
+    x, scales = nn.Parameter(torch.tensor([1.0, 0]).double()), torch.tensor([1.0, 2])
+
+    def closure():
+        hidden = x * scales
+        cached = hidden.detach().requires_grad_()
+        (loss := -(cached @ cached)).backward()
+        hidden.backward(cached.grad)
+        return loss
+
+    optimizer = FletcherOptimizer([x], Sphere(), method="newton")
+    assert optimizer.certify(closure).min_curvature == pytest.approx(-6)
+    assert optimizer.solve(closure).fun == pytest.approx(-4)

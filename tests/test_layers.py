@@ -114,3 +114,12 @@ def test_a_model_built_on_the_meta_device_is_constrained_once_initialised():
         layer = OrthogonalLinear(4, 6)
     layer.to_empty(device="cpu").reset_parameters()
     assert FletcherOptimizer(layer).violation() < 1e-5
+
+
+def test_none_frees_a_declared_layer_and_lazy_layers_are_welcome():
+    kept, freed, lazy = OrthogonalLinear(3, 3), OrthogonalLinear(3, 3), nn.LazyLinear(1)
+    groups = [{"params": nn.ModuleList([kept, lazy])}, {"params": freed, "constraint": None}]
+    optimizer = FletcherOptimizer(groups, lr=0.1, feasibility_tol=1e-5)
+    optimizer.step(lambda: lazy(freed(kept(torch.ones(3)))))
+    assert violations(kept.weight) < 1e-5 < 0.05 < violations(freed.weight)
+    assert optimizer.state_dict()["param_groups"][0]["shapes"][2] == [1, 3]

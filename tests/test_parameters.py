@@ -1,5 +1,6 @@
 """Awkward parameters and gradients in training, and what a failed step leaves behind."""
 
+import collections
 import copy
 
 import pytest
@@ -243,3 +244,69 @@ def test_multipliers_are_shaped_like_h_in_the_order_of_the_parameters():
     identity = torch.eye(2, dtype=torch.float64)
     expected = [identity, 2 * identity.expand(3, 2, 2), 3 * identity, 4 * identity.new_ones(3)]
     assert_close(optimizer.multipliers(), expected)
+
+
+@pytest.mark.parametrize("method", ["sgd", "newton"])
+def test_a_constraint_that_reads_a_parameter_outside_its_groups_is_refused(method):
+    a, b = nn.Parameter(torch.ones(1)), nn.Parameter(torch.zeros(1))
+    for constraint in lambda: a + b - 1, lambda a: a + b - 1:
+        groups = [{"params": [("a", a)], "constraint": constraint}, {"params": [("b", b)]}]
+        with pytest.raises(ConstraintError, match="also reads 'b'"):
+            FletcherOptimizer(groups, method=method).step(lambda: (a * a + b * b).sum())
+
+
+@pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
+def test_a_nan_update_is_dropped_with_a_warning(constraint):
+    w = orthogonal(4, 2)
+    optimizer = FletcherOptimizer([w], constraint, method="sgd", momentum=0.9)
+    optimizer.step(lambda: w.sum())
+    optimizer.state[w]["momentum_buffer"][0, 0] = float("nan")
+    with pytest.warns(FletcherWarning, match="dropped"):
+        optimizer.step(lambda: w.sum())
+    assert violations(w) < 1e-6
+
+
+def test_a_subclass_keeps_its_parents_coupled_weight_decay():
+    start, ends = orthogonal(5, 2), []
+    for kind in optim.Adam, type("Mine", (optim.Adam,), {}):
+        ends.append(w := twin(start))
+        FletcherOptimizer([w], Stiefel(), method=kind, weight_decay=5).step(lambda w=w: w.sum())
+    assert_close(*ends)
+
+
+def test_the_tightest_tolerance_of_a_shared_constraint_holds():
+    a, b = nn.Parameter(torch.ones(1)), nn.Parameter(torch.zeros(1))
+    groups = [{"params": [a]}, {"params": [b], "feasibility_tol": 1e-6}]
+    optimizer = FletcherOptimizer(groups, lambda: a * a + b * b - 1, lr=0.5)
+    optimizer.step(lambda: b.sum())
+    assert optimizer.violation() <= 1e-6
+
+
+def test_a_long_float32_vector_meets_its_tolerance():
+    x = nn.Parameter(torch.rand(2_000_000))
+    FletcherOptimizer([x], Sphere()).restore()
+    assert abs(x.double().square().sum() - 1) < 1e-6
+
+
+@pytest.mark.parametrize("reset", ["replace", "delete", "clear"])
+def test_state_can_be_reset(reset):
+    a, b = orthogonal(4, 2), orthogonal(4, 2)
+    optimizer = FletcherOptimizer([a, b], Stiefel())
+    optimizer.step(lambda: (a + b).sum())
+    if reset == "replace":
+        optimizer.state = collections.defaultdict(dict)
+    else:
+        optimizer.state.pop(b) if reset == "delete" else optimizer.state[b].clear()
+    optimizer.step(lambda: (a + b).sum())
+    assert optimizer.state_dict()["state"][1]["step"] == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_callable_may_compute_in_less_precision(dtype):
+    w = nn.Parameter(randn(6, 3, dtype=torch.float64 if dtype == torch.float32 else dtype))
+    metric = torch.eye(6, dtype=dtype)
+    cast = (lambda w: w.float()) if dtype == torch.float32 else (lambda w: w)
+    optimizer = FletcherOptimizer([w], lambda w: cast(w).T @ metric @ cast(w) - torch.eye(3))
+    with torch.inference_mode():
+        optimizer.restore()
+    assert violations(w) < 4 * torch.finfo(dtype).eps

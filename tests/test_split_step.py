@@ -73,6 +73,7 @@ def test_the_step_is_the_naive_one(kind, options, shape):
         assert_close(ours.multipliers(), [multipliers])
 
 
+@pytest.mark.filterwarnings("ignore:The update of")  # The largest rates overflow.
 @given(
     seed=st.integers(0, 1000),
     shape=st.tuples(st.sampled_from([1, 3, 260]), st.integers(1, 9), st.integers(1, 9)),

@@ -13,6 +13,8 @@ from .results import Certificate
 
 _MAX_DENSE_SIZE = 500
 _MAX_DENSE_SIZE_IF_FACTORIZED = 4000
+# Ruling out an eigenvalue below −ρ‖H‖ takes Lanczos up to about 10/√ρ iterations.
+_LANCZOS_RESOLUTION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -51,23 +53,26 @@ class Tolerances:
             tolerance = max(tolerance, min(tolerance * point.cancellation, limit))
         return min(radius, tolerance)
 
-    def gradient_at(self, point: Point, *, quick: bool = False) -> float:
-        """Return ε₁. ``quick`` gives a lower bound that needs no further evaluation of f."""
+    def gradient_at(self, point: Point, *, rounding: float = 1.0) -> float:
+        """Return ε₁. ``rounding`` weighs the allowance for rounding in ∇f, which is costly."""
         if self.gradient is not None:
             return self.gradient
-        relative = self.relative(point.eps) * point.sample.slope
-        return relative if quick else max(relative, self.floor(point) * point.sample.sensitivity)
+        relative, floor, slope = self.relative(point.eps), self.floor(point), point.sample.slope
+        tolerance = relative * slope
+        if point.grad_norm <= tolerance:
+            # A steep normal part of ∇f must not excuse an r that is large beside the curvature.
+            reachable = floor * slope * max(1.0, point.cancellation)
+            tolerance = min(tolerance, max(relative * point.stiffness, reachable))
+        return max(tolerance, rounding * floor * point.sample.sensitivity if rounding else 0.0)
 
-    def curvature_at(self, point: Point, scale: float, *, dense: bool) -> float:
-        """Return a finite ε₂, given the largest eigenvalue in magnitude."""
+    def curvature_at(self, point: Point, resolution: float) -> float:
+        """Return a finite ε₂. By default it is ``resolution``, or what rounding and ‖r‖ allow."""
         if self.curvature is not None and self.curvature < math.inf:
             return self.curvature
-        resolution = max(point.eps**0.5, 0.0 if dense else 1e-4)
         # Near a continuum of minima, the zero eigenvalues are off by about ‖r‖.
-        drift = (
-            10 * min(point.grad_norm, self.gradient_at(point)) / (1 + point.x.abs().max().item())
-        )
-        return max(resolution * scale, 10 * _hessian_noise(point), drift)
+        residual = min(point.grad_norm, self.gradient_at(point))
+        drift = 10 * residual / (1 + point.x.abs().max().item())
+        return max(resolution, 10 * _hessian_noise(point), drift)
 
 
 def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate:
@@ -79,10 +84,6 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
     """Return the full certificate, and the least eigenpair of the layer's Hessian PHP."""
     frame = point.frame
     dense = len(point.x) <= (_MAX_DENSE_SIZE_IF_FACTORIZED if frame.is_dense else _MAX_DENSE_SIZE)
-
-    def tolerance(scale: float) -> float:
-        return tolerances.curvature_at(point, scale, dense=dense)
-
     if dense:
         pair = _dense_eigenpair(point)
     else:
@@ -90,14 +91,15 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
             point.hessian,
             point.x,
             project=frame.project,
-            threshold=lambda s: -tolerance(s),
+            threshold=lambda scale: -tolerances.curvature_at(point, _LANCZOS_RESOLUTION * scale),
             noise=_hessian_noise(point),
         )
+    tolerance = tolerances.curvature_at(point, point.eps**0.5 * pair.scale)
+    if not dense and pair.value >= -tolerance:  # A Ritz value below that is proof enough.
+        tolerance = max(tolerance, tolerances.curvature_at(point, _LANCZOS_RESOLUTION * pair.scale))
     source = "finite differences" if point.sample.differenced else "autograd"
     converged = pair.converged and frame.accurate
-    return _certificate(
-        point, tolerances, pair.value, tolerance(pair.scale), converged, source
-    ), pair
+    return _certificate(point, tolerances, pair.value, tolerance, converged, source), pair
 
 
 def _hessian_noise(point: Point) -> float:

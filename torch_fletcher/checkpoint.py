@@ -15,19 +15,20 @@ import numpy as np
 from torch import Tensor
 
 from .constraints.base import Constraint, Group
+from .constraints.binding import shape_of
 
 FORMAT = 1
 
 StateDict = dict[str, Any]
 
 
-def export(state_dict: StateDict) -> StateDict:
+def export(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
     """Return the state with descriptions in place of the live constraints."""
-    groups = [
-        {**{key: _plain(value) for key, value in group.items()}, **_descriptions(group)}
-        for group in state_dict["param_groups"]
+    described = [
+        {**{key: _plain(value) for key, value in packed.items()}, **_descriptions(group)}
+        for packed, group in zip(state_dict["param_groups"], groups, strict=True)
     ]
-    return {**state_dict, "param_groups": groups}
+    return {**state_dict, "param_groups": described}
 
 
 def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
@@ -41,7 +42,7 @@ def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
         if saved.get("format") != FORMAT:
             reason = f"its format is {saved.get('format')!r}, and this release reads {FORMAT}"
             raise _refusal(reason, "Upgrade torch_fletcher")
-        expected = {"method": group["method"], "shapes": group["shapes"], **_descriptions(group)}
+        expected = {"method": group["method"], **_descriptions(group)}
         for key, value in expected.items():
             if saved.get(key) != value:
                 raise _refusal(f"group {number} has {key} {saved.get(key)!r}, not {value!r}")
@@ -63,6 +64,7 @@ def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> 
 def _descriptions(group: Group) -> dict[str, Any]:
     return {
         "constraint": _describe(group["constraint"]),
+        "shapes": [shape_of(param) for param in group["params"]],
         "declared": [_describe(constraint) for constraint in group["declared"]],
     }
 

@@ -66,7 +66,7 @@ def graph_nodes(output: Tensor) -> Iterator[object]:
             yield node
 
 
-def depends_on(output: Tensor, leaves: Sequence[Tensor]) -> bool:
-    wanted = set(leaves)
-    found = (getattr(node, "variable", None) for node in graph_nodes(output))
-    return output in wanted or any(leaf in wanted for leaf in found)
+def leaves_of(output: Tensor) -> set[Tensor]:
+    """Return the leaves that ``output`` was computed from."""
+    found = {node.variable for node in graph_nodes(output) if hasattr(node, "variable")}
+    return {output} if output.is_leaf else found

@@ -88,5 +88,5 @@ def fletcher_penalty(
             loss = loss()
     if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
         raise ValueError("loss must be one number on the graph of the parameters, not detached.")
-    with torch.no_grad(), full_precision(product.variables.device):
+    with torch.no_grad(), full_precision(product.variables.device), twice_differentiable():
         return attached_penalty(loss, product.linearize(product.variables.read()), penalty)

@@ -9,10 +9,10 @@ from numbers import Real
 from typing import Any
 
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import Optimizer, SparseAdam
 
 from .constraints.base import Group
-from .constraints.binding import check, declarations, members_of
+from .constraints.binding import check, declarations, members_of, shape_of
 from .distributed import refuse_flattened, refuse_sharded
 from .methods import METHODS, Kind
 from .methods.solver import Solver
@@ -36,6 +36,10 @@ def resolve_method(method: Any) -> tuple[str, Kind]:
         raise TypeError(
             f"method must be a name such as 'adam' or an Optimizer class, not an instance; "
             f"got {method!r}"
+        )
+    if issubclass(method, SparseAdam):
+        raise ValueError(
+            "The split step makes gradients dense, which SparseAdam refuses. Use 'adam'."
         )
     closure = inspect.signature(method.step).parameters.get("closure")
     if closure is not None and closure.default is closure.empty:
@@ -75,14 +79,16 @@ def make_group(given: Any, defaults: Group, kind: Kind, existing: Sequence[Group
     taken = {p for other in existing for p in other["params"]}
     if any(p in taken for p in params):
         raise ValueError("some parameters appear in more than one parameter group")
-    group.update(params=params, declared=declared, shapes=[list(p.shape) for p in params])
+    if "constraint" in given and given["constraint"] is None:
+        declared = [None] * len(params)
+    group.update(params=params, declared=declared, shapes=[*map(shape_of, params)])
     if names:
         group["param_names"] = names
     _check_numbers(group)
     if issubclass(kind, Solver):
         _check_solver_group(group, kind, existing)
     else:
-        stock_defaults(kind, constructor_options(kind, group), {p.ndim for p in params})
+        stock_defaults(kind, constructor_options(kind, group), {*map(len, group["shapes"])})
     check(members_of([*existing, group])[-1])
     return group
 

@@ -10,7 +10,6 @@ from torch import nn
 from .constraints.binding import AnyConstraint, declare, is_joint
 from .constraints.stiefel import Stiefel
 from .distributed import shard_like
-from .methods.training.parts import restore
 from .optimizer import FletcherOptimizer
 from .vectors import working_dtype
 
@@ -25,6 +24,7 @@ def constrain(
     """Declare a constraint on a layer's parameter, move it to the constraint, return the layer.
 
     The weight stays a plain parameter under its old key, so the forward pass costs nothing more.
+    Call this before building the optimizer.
 
     Args:
         module: any module.
@@ -55,9 +55,10 @@ def constrain(
             "A layer's constraint must take the weight as its one argument. Pass a constraint on "
             "several parameters to FletcherOptimizer."
         )
-    groups = FletcherOptimizer([(name, weight)], constraint).param_groups
+    # The alias shares the weight's memory, and is trainable even if the weight is frozen.
+    optimizer = FletcherOptimizer([(name, weight.detach().requires_grad_())], constraint)
     if not weight.is_meta:
-        restore(groups, frozen=True)
+        optimizer.restore()
     path, _, leaf = name.rpartition(".")
     declare(module.get_submodule(path), leaf, constraint)
     return module

@@ -37,6 +37,7 @@ class Objective:
         #: Whether autograd's second derivatives are right; ``None`` until first needed.
         self.has_double_backward: bool | None = None
         self._closure, self._calls_backward = closure, True
+        self._graph_is_whole = True
         self._before = SideEffects(variables.device)
         self._after: SideEffects | None = None
         self._autocast = torch.is_autocast_enabled(variables.device.type)
@@ -78,12 +79,24 @@ class Objective:
         first, params = self._after is None, self.variables.params
         returned, loss = self._call(x)
         if loss.requires_grad and not self._calls_backward:
-            gradient = pull_back(loss, params, self.variables)
-        else:
-            gradient = self.variables.flatten([p.grad for p in params]).clone()
-            if first and not (loss.requires_grad or self._calls_backward):
-                self._require_constant(x, loss)
+            return Sample(self, x, returned, loss, pull_back(loss, params, self.variables))
+        gradient = self.variables.flatten([p.grad for p in params]).clone()
+        if first and loss.requires_grad:
+            self._graph_is_whole = self._explains(loss, gradient)
+        elif first and not self._calls_backward:
+            self._require_constant(x, loss)
+        if not self._graph_is_whole:
+            loss = (loss if returned is None else _as_loss(returned)).detach()
         return Sample(self, x, returned, loss, gradient)
+
+    def _explains(self, loss: Tensor, gradient: Tensor) -> bool:
+        """Return whether the graph gives ``.grad``, which a closure can also stage or edit."""
+        try:
+            own = pull_back(loss, self.variables.params, self.variables)
+        except RuntimeError:  # Reentrant checkpointing allows no other way to its gradient.
+            return False
+        gap = norm(self.mean(own - gradient))
+        return not gap > self.variables.eps**0.5 * norm(self.mean(gradient))
 
     def _call(self, x: Tensor) -> tuple[Any, Tensor]:
         """Return what the closure returns, and the loss with its graph if it has one."""

@@ -99,6 +99,8 @@ class FletcherOptimizer(Optimizer):
         Training methods need no closure. A numerical failure raises a `FletcherError` and leaves
         the weights and the state as they were.
         """
+        if self._method.state is not self.state or self._method.groups is not self.param_groups:
+            del self._method  # The user has replaced one of them.
         return self._method.step(closure)
 
     def solve(
@@ -135,7 +137,7 @@ class FletcherOptimizer(Optimizer):
 
     def restore(self) -> None:
         """Take normal steps until ‖h‖ is at rounding, for a far start or before export."""
-        parts.restore(self.param_groups)
+        parts.restore(self._method)
 
     def violation(self) -> float:
         """Return the largest block's ‖h‖ now."""
@@ -157,7 +159,11 @@ class FletcherOptimizer(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, in a form that a default ``torch.load`` accepts."""
-        with self.register_state_dict_post_hook(lambda _, s: checkpoint.export(s), prepend=True):
+
+        def export(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            return checkpoint.export(packed, self.param_groups)
+
+        with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

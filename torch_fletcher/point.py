@@ -10,7 +10,7 @@ from torch import Tensor
 from .constraints.product import ProductLinearization
 from .errors import NonFiniteError
 from .objective import Objective
-from .vectors import Operator, dot, gaussian_like, norm
+from .vectors import Operator, dot, gaussian_like, magnitudes, norm
 
 
 class Point:
@@ -58,6 +58,17 @@ class Point:
         """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
         terms = norm(self.frame.vjp(self.multipliers * gaussian_like(self.multipliers)))
         return terms / self.sample.slope if terms else 0.0
+
+    @cached_property
+    def stiffness(self) -> float:
+        """How much ∇f − Jᵀλ changes per unit of relative change in x, at fixed λ."""
+        t = self.eps**0.5
+        y = self.x + t * gaussian_like(self.x) * magnitudes(self.x)
+        try:
+            normal = self.frame.product.linearize(y).vjp(self.multipliers)
+            return norm(self.objective.evaluate(y).gradient - normal - self.residual) / t
+        except NonFiniteError:
+            return math.inf
 
     def merit_noise(self, penalty: float) -> float:
         """Return the change in g below which rounding dominates."""

@@ -12,7 +12,10 @@ class Status(enum.Enum):
     """Why a solve ended. Each member's ``message`` says what to try."""
 
     CONVERGED = "The point meets the tolerances."
-    MAX_STEPS = "The step budget ran out. Raise max_steps, loosen grad_tol or try method='newton'."
+    MAX_STEPS = (
+        "The step budget ran out. Raise max_steps, loosen grad_tol or try method='newton'. "
+        "If x keeps growing, the problem may be unbounded."
+    )
     STOPPED = "The callback asked to stop. Call solve again to go on."
     INFEASIBLE = (
         "No step reduces ‖h‖ any further. Check that the constraints can be met together, "
@@ -40,7 +43,8 @@ class Status(enum.Enum):
     )
     STALLED = (
         "No step makes progress, though the point is not critical. Check that the loss and the "
-        "constraint are smooth and that the Jacobian keeps its rank, or start from another point."
+        "constraint are smooth, that the Jacobian keeps its rank, and that radius is well "
+        "above the rounding in h."
     )
     UNCERTIFIED = (
         "The point is first-order critical, but the eigenvalue iteration did not converge. "

@@ -14,7 +14,12 @@ Operator = Callable[[Tensor], Tensor]
 
 
 def norm(v: Tensor) -> float:
-    return math.sqrt(dot(v, v)) if v.ndim == 1 else torch.linalg.vector_norm(v).item()
+    """Return the Euclidean norm, also where the squares of the entries leave the dtype's range."""
+    v = v if v.ndim == 1 else v.flatten()
+    if 1e-30 < (square := dot(v, v)) < math.inf or not len(v):
+        return math.sqrt(square)
+    peak = v.abs().max().item()
+    return peak * math.sqrt(dot(v / peak, v / peak)) if 0 < peak < math.inf else peak
 
 
 def dot(u: Tensor, v: Tensor) -> float:

@@ -11,13 +11,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..derivatives import depends_on, pull_back
+from ..derivatives import pull_back
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.factorization import Factorization
 from ..linalg.least_squares import Fit, least_squares
 from ..linalg.trust_region import diagonal_minimiser
 from ..vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
-from .base import Linearization, Term
+from .base import Linearization, Term, weighted_sensitivity
 
 # Limits on (rows, entries) for forming J at once. Rough solves take one or two iterations, so
 # they stay matrix-free down to smaller sizes.
@@ -40,6 +40,10 @@ class RecordedTerm(Term):
         """Return h(x) with its graph, and the graph's leaves."""
 
     @abstractmethod
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        """Raise `ConstraintError` unless the graph of h is one whose derivatives mean something."""
+
+    @abstractmethod
     def at(self, x: Tensor) -> AbstractContextManager[None]:
         """Return a context in which the graph recorded at x is valid."""
 
@@ -56,11 +60,7 @@ class AutogradLinearization(Linearization):
             raise NonFiniteError(
                 f"The constraint on {term.name} is NaN or inf. Start where it is defined."
             )
-        if not self._h.requires_grad or not (term.verified or depends_on(self._h, self._leaves)):
-            raise ConstraintError(
-                f"The constraint on {term.name} is constant, or detached from the parameters. "
-                "Compute it from them with torch operations, without .detach(), .data or .item()."
-            )
+        term.require_attached(self._h, self._leaves)
         max_rows, max_entries = _SMALL[rough]
         self.is_dense = len(self.value) <= max_rows and len(self.value) * len(x) <= max_entries
 
@@ -106,7 +106,8 @@ class AutogradLinearization(Linearization):
     @cached_property
     def sensitivity(self) -> float:
         if self.is_dense:
-            return norm(self._factors.matrix * magnitudes(self.x))
+            rows = torch.linalg.vector_norm(self._factors.matrix * magnitudes(self.x), dim=1)
+            return weighted_sensitivity(self.value, rows)
         return super().sensitivity
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:

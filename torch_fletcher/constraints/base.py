@@ -197,6 +197,16 @@ class Constraint(ABC):
         """Apply the constraint to each of several parameters of one shape, dtype and group."""
 
 
+def weighted_sensitivity(values: Tensor, scales: Tensor) -> float:
+    """Return the sensitivity of h from those of its parts, weighted by where the violation is.
+
+    So a part with large rounding cannot hide a real violation in a part with little.
+    """
+    total = norm(scales)
+    relative = norm(values / (scales + 3e-3 * total)) if total else 0.0
+    return min(total, norm(values) * len(values) ** 0.5 / relative) if relative else total
+
+
 def list_names(names: Sequence[str]) -> str:
     """Join the first few names."""
     more = f" and {len(names) - 5} more" if len(names) > 5 else ""

@@ -43,6 +43,11 @@ def declarations(model: nn.Module) -> dict[Tensor, AnyConstraint]:
     return found
 
 
+def shape_of(param: Tensor) -> list[int]:
+    """Return the shape, which is empty for a lazy parameter that has none yet."""
+    return [] if nn.parameter.is_lazy(param) else list(param.shape)
+
+
 def members_of(groups: Sequence[Group]) -> list[list[Member]]:
     """Return each group's parameters with their names."""
     places = itertools.count()
@@ -84,14 +89,20 @@ def bind(
     """Return the terms over the chosen parameters, and the chosen ones that are free."""
     buckets: dict[Hashable, list[Member]] = defaultdict(list)
     constraints: dict[Hashable, Any] = {}
-    for members in members_of(groups):
+    everyone = members_of(groups)
+    for members in everyone:
         for member, constraint in _assignments(members):
             if is_variable(member):
                 key = _bucket(member, constraint)
                 buckets[key].append(member)
                 constraints[key] = constraint
     free = buckets.pop(None, [])
-    return [_term(constraints[key], members) for key, members in buckets.items()], free
+    terms = [_term(constraints[key], members) for key, members in buckets.items()]
+    neighbours = list(itertools.chain(*everyone))
+    for term in terms:
+        if isinstance(term, FunctionTerm):
+            term.neighbours = neighbours
+    return terms, free
 
 
 def is_joint(constraint: Any) -> bool:
@@ -112,7 +123,7 @@ def bind_product(groups: Sequence[Group], feature: str) -> Product:
 
 
 def _name(group: Group, number: int, index: int) -> str:
-    shape = tuple(group["params"][index].shape)
+    shape = tuple(shape_of(group["params"][index]))
     if "param_names" in group:
         return f"'{group['param_names'][index]}' (shape {shape})"
     return f"parameter {index} of group {number} (shape {shape})"

@@ -10,11 +10,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ..context import SideEffects, twice_differentiable
+from ..context import SideEffects
+from ..derivatives import leaves_of
 from ..errors import ConstraintError
 from ..vectors import Layout, norm, working_dtype
 from .autograd import AutogradLinearization, RecordedTerm
-from .base import Linearization, Member
+from .base import Linearization, Member, list_names
 
 Function = Callable[..., Any]
 
@@ -50,6 +51,10 @@ class FunctionTerm(RecordedTerm):
     ) -> None:
         super().__init__(members)
         self._function, self._arguments = function, list(arguments)
+        #: All the optimizer's parameters. It must not read those that are not its variables.
+        self.neighbours: Sequence[Member] = ()
+        self._attached = False
+        self._upcast = True
         self._outputs: Layout | None = None
 
     def violation(self, x: Tensor) -> float:
@@ -66,6 +71,23 @@ class FunctionTerm(RecordedTerm):
         with self.at(x), torch.enable_grad():
             return self._call(inputs), inputs
 
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        if self._attached and h.requires_grad:
+            return
+        reached = leaves_of(h)
+        if strays := [m.name for m in self.neighbours if m.param in reached - set(leaves)]:
+            raise ConstraintError(
+                f"The constraint on {self.name} also reads {list_names(strays)}, which the "
+                "optimizer would move without regard to it. Take every such parameter as an "
+                "argument, or give all their groups one callable of no arguments."
+            )
+        if not (h.requires_grad and reached & set(leaves)):
+            raise ConstraintError(
+                f"The constraint on {self.name} is constant, or detached from the parameters. "
+                "Compute it from them with torch operations, without .detach(), .data or .item()."
+            )
+        self._attached = True
+
     def at(self, x: Tensor) -> AbstractContextManager[None]:
         return nullcontext() if self._arguments else self.variables.holding(x)
 
@@ -80,14 +102,22 @@ class FunctionTerm(RecordedTerm):
         if not self._arguments:
             return self._flatten(self._call_without_trace())
         given = dict(zip(self.params, values, strict=True))
-        arguments = [given.get(p, p).to(working_dtype(p.dtype)) for p in self._arguments]
-        return self._flatten(self._function(*arguments))
+        dtypes = [working_dtype(p.dtype) if self._upcast else p.dtype for p in self._arguments]
+        pairs = list(zip(self._arguments, dtypes, strict=True))
+        try:
+            output = self._function(*(given.get(p, p).to(dtype) for p, dtype in pairs))
+        except RuntimeError:
+            if self._outputs or all(p.dtype == dtype for p, dtype in pairs):
+                raise
+            self._upcast = False  # Its own constants may be in half precision too.
+            return self._call(values)
+        return self._flatten(output)
 
     def _call_without_trace(self) -> object:
         """Run a callable that may run a network, with no effect on its buffers or the RNG."""
         before = SideEffects(self.variables.device)
         try:
-            with before.watching(), twice_differentiable():
+            with before.watching():
                 return self._function()
         finally:
             before.rewind()

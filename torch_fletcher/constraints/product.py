@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..vectors import Operator, Variables, norm
-from .base import Linearization, Term, in_order
+from .base import Linearization, Term, in_order, weighted_sensitivity
 
 
 class Product:
@@ -65,7 +65,10 @@ class ProductLinearization(Linearization):
 
     @property
     def sensitivity(self) -> float:
-        return math.hypot(*[part.sensitivity for part in self.parts])
+        if len(self.parts) == 1:
+            return self.parts[0].sensitivity
+        pairs = [(part.violation, part.sensitivity) for part in self.parts]
+        return weighted_sensitivity(*torch.tensor(pairs, dtype=torch.float64, device="cpu").T)
 
     @property
     def inside(self) -> bool:

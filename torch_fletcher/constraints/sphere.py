@@ -50,9 +50,11 @@ class _Vectors(SolvingAlgebra):
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         if a.is_complex():
             return (a.conj() * b).real.sum(1, keepdim=True)
-        return torch.bmm(a.mT, b) if a.shape[2] == 1 else (a * b).sum(1, keepdim=True)
+        return torch.bmm(a.mT, b) if _is_short(a) else (a * b).sum(1, keepdim=True)
 
     def gram(self, x: Tensor) -> Tensor:
+        if not _is_short(x):
+            return self.inner(x, x)
         lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
         return lengths.mul_(lengths)
 
@@ -90,5 +92,9 @@ class _Vectors(SolvingAlgebra):
         return lambda b: b / diagonal
 
     def orthonormalize(self, x: Tensor) -> Tensor:
-        lengths = torch.linalg.vector_norm(x, dim=1, keepdim=True)
-        return x * lengths.clamp_min_(torch.finfo(x.dtype).tiny).reciprocal_()
+        return x * self.gram(x).clamp_min_(torch.finfo(x.dtype).tiny).rsqrt_()
+
+
+def _is_short(x: Tensor) -> bool:
+    """Return whether one-pass kernels will do. Only ``sum`` stays accurate on long vectors."""
+    return x.shape[1] <= 256 and x.shape[2] == 1

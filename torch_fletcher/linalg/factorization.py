@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ..vectors import norm
 
+_NEGLIGIBLE_ROW = torch.finfo(torch.float64).eps ** 0.75
+
 
 class Factorization:
     """Writes J⁺ = rowsᵀ·inverse, where ``rows`` is an orthonormal basis of J's row space.
@@ -33,7 +35,11 @@ class Factorization:
             identity = torch.eye(m, dtype=r.dtype, device=r.device)
             self.rows = q.T
             self.inverse = torch.linalg.solve_triangular(r.T, identity, upper=False)
-            if norm(r) * norm(self.inverse) * self._cutoff < 1:
+            # The margin is judged on rows of unit length, so that their units do not matter.
+            lengths = torch.linalg.vector_norm(r, dim=0)
+            comparable = lengths.min() > _NEGLIGIBLE_ROW * lengths.max()
+            if comparable and m**0.5 * norm(self.inverse * lengths) * self._cutoff < 1:
+                self._cutoff = 0.0
                 return
         self._reflectors = None
         left, values, self.rows = self.svd

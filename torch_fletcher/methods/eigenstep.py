@@ -13,17 +13,23 @@ _MAX_BACKTRACKS = 40
 
 
 def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Certificate:
-    """Take an eigenstep if the curvature is below −ε₂ and g falls; else return the certificate."""
+    """Take an eigenstep if the curvature is negative and g falls; else return the certificate.
+
+    Under the default ε₂, any curvature beyond rounding is worth a try: a fall in g proves it real.
+    """
     certificate, pair = examine(point, tolerances)
-    if not pair.value < -certificate.curvature_tol:
+    if not pair.value < -tolerances.curvature_at(point, 100 * point.eps * pair.scale):
         return certificate
     direction = pair.vector()
     if dot(direction, point.residual) > 0:
         direction = -direction
+    least = point.merit_noise(penalty) if certificate.is_second_order else 0.0
     trials, t = Trials(point), point.size
     for _ in range(_MAX_BACKTRACKS):
+        if (required := -_SUFFICIENT_DECREASE * t * t * pair.value) < least:
+            break
         trial = trials.corrected(t * direction)
-        if trial and decrease(point, trial, penalty) >= -_SUFFICIENT_DECREASE * t * t * pair.value:
+        if trial and decrease(point, trial, penalty) >= required:
             return Move("eigenstep", trial, t, penalty)
         t /= 2
     return certificate

@@ -26,7 +26,7 @@ from .solver import Option, Solver
 class GradientEigenstep(Solver):
     """``method="gradient-eigenstep"``. ``lr`` multiplies both initial step sizes.
 
-    It departs from the paper in two ways. Backtracking gives up once a step is lost in rounding.
+    Backtracking gives up once a step is lost in rounding.
     And Algorithm 1 returns only where the certificate holds too; until then it takes more
     gradient steps, so a β below the thresholds cannot pass for a success.
     """
@@ -72,6 +72,9 @@ class GradientEigenstep(Solver):
     def propose(self, trials: Trials) -> Move | Certificate | None:
         """Do one pass through the loop of Algorithm 1."""
         point = trials.point
+        if not self.memo["unit"]:
+            self.memo["unit"] = self._unit(point)
+            self.memo["penalty"] *= self.memo["unit"]
         if self.settings["penalty"] is None:
             if not plateau.update(self.memo, point, self.settings["gamma"]):
                 return None
@@ -87,9 +90,20 @@ class GradientEigenstep(Solver):
         move = super().recover(point)
         fixed = self.settings["penalty"]
         far = point.constraint_norm > point.eps ** (1 / 3) * point.frame.sensitivity
-        if far and fixed is not None and fixed <= plateau.bound(point) < math.inf:
+        if far and fixed is not None and fixed <= plateau.bound(point, 1.0) < math.inf:
             raise StalledError(Status.PENALTY_TOO_SMALL)
         return move if far else None
+
+    def _unit(self, point: Point) -> float:
+        """Return c, such that the algorithms run on f/c.
+
+        β₃ and α₀₁ do not scale with f, and would make a tiny loss crawl. So c is its size if it is
+        tiny, and the user has fixed neither β nor ε₁. Otherwise c is 1.
+        """
+        if self.settings["penalty"] is not None or self.settings["grad_tol"] is not None:
+            return 1.0
+        size = point.sample.slope + point.sample.sensitivity
+        return size if 0 < size < 1e-2 else 1.0
 
     def _at_small_gradient(self, trials: Trials, gradient: Tensor) -> Move | Certificate | None:
         point = trials.point
@@ -110,7 +124,7 @@ class GradientEigenstep(Solver):
     def _gradient_step(self, trials: Trials, gradient: Tensor) -> Move | None:
         """Do Algorithm 2."""
         alpha01, c1, tau1 = (self.settings[key] for key in ("alpha01", "c1", "tau1"))
-        slope = dot(gradient, gradient)
+        alpha01, slope = alpha01 / self.memo["unit"], norm(gradient) ** 2
         return self._backtrack(
             "gradient", trials, -gradient, alpha01, tau1, lambda a: c1 * a * slope
         )

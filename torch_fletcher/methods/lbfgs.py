@@ -83,7 +83,7 @@ class LBFGS(Solver):
         point = trials.point
         if self.memo.get("step", 0) < _LONG_RUN or not point.is_settled:
             return None
-        goal = self.tolerances.gradient_at(point, quick=True)
+        goal = self.tolerances.gradient_at(point, rounding=0.0)
         if point.grad_norm > 3 * goal:
             return None
         step = self._inverse.step_to(0.95 * goal, point.residual, point.grad_norm)

@@ -27,17 +27,19 @@ def first(settings: Group) -> dict[str, Any]:
         "penalty": float(settings["penalty"] or settings["initial_penalty"]),
         "plateau_length": float(settings["plateau_length"]),
         "plateau_steps": 0,
+        "unit": 0.0,
     }
 
 
-def bound(point: Point) -> float:
-    """Return B(x) = max(β₁, β₂, β₃)."""
-    return max(thresholds(point, _ACCURACY))
+def bound(point: Point, unit: float) -> float:
+    """Return B(x) = max(β₁, β₂, β₃) for the loss f/unit, in the units of f."""
+    beta1, beta2, beta3 = thresholds(point, _ACCURACY)
+    return max(beta1, beta2, unit * beta3)
 
 
 def update(memo: dict[str, Any], point: Point, gamma: float) -> bool:
     """Start the next plateau if this one ends here. Return False if no finite β will do."""
-    beta, least = memo["penalty"], bound(point)
+    beta, least = memo["penalty"], bound(point, memo["unit"])
     if not math.isfinite(least):
         return False
     if least >= beta or memo["plateau_steps"] > memo["plateau_length"]:

@@ -12,7 +12,7 @@ from ..constraints.product import ProductLinearization
 from ..constraints.quadratic import QuadraticTerm
 from ..errors import InfeasibleError, NonFiniteError, warn
 from ..linalg.lanczos import least_eigenpair
-from ..vectors import norm
+from ..vectors import gaussian_like, norm
 
 _MAX_STEPS = 300
 _MAX_BACKTRACKS = 50
@@ -135,10 +135,12 @@ def _leap(term: Term, frame: Linearization, reach: float) -> Linearization | Non
     """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, though they raise it.
 
     J is singular at such a minimum, so the full step is long and crosses the ridge around it.
+    Where there is no step at all, a random one stands in.
     """
     for _ in range(3):
         limit = reach * (1 + frame.x.abs())
-        ahead = _linearize(term, frame.x + frame.gauss_newton.clamp(-limit, limit), False)
+        step = frame.gauss_newton if frame.gauss_newton.any() else gaussian_like(frame.x)
+        ahead = _linearize(term, frame.x + step.clamp(-limit, limit), False)
         if ahead is None:
             return None
         frame = ahead

@@ -124,12 +124,12 @@ class Solver(Method):
         return Move("restoration", moved, norm(moved.x - point.x), self.memo["penalty"])
 
     def gradient_tolerance(self, point: Point) -> float:
-        """Return ε₁, or a lower bound while ‖r‖ is far above its costly part."""
+        """Return the ‖r‖ to aim for. The whole allowance for rounding is kept for a stall."""
         tolerances = self.tolerances
         near = point.grad_norm <= 10 * tolerances.floor(point) * self.memo["sensitivity"]
         if near and tolerances.gradient is None:
             self.memo["sensitivity"] = point.sample.sensitivity
-        return tolerances.gradient_at(point, quick=not near)
+        return tolerances.gradient_at(point, rounding=(0.1 if self.sharp else 1.0) if near else 0.0)
 
     def relaxed_penalty(self) -> float:
         """Return the β that a step starts from. It decays, so a bad point is forgotten."""

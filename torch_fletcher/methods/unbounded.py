@@ -10,6 +10,7 @@ from .restoration import is_settled, restore
 
 _FIRST_LOOK = 16
 _MAX_PROBES = 200
+_HORIZON = 1e12
 
 
 class RunawayWatch:
@@ -17,7 +18,7 @@ class RunawayWatch:
 
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
-        self._horizon = start.size * start.eps**-0.75
+        self._horizon = start.size * _HORIZON
         self._abyss = (
             -(1 + abs(start.sample.value) + start.sample.slope * start.size) / start.eps**2
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator, Sequence
 
 import torch
@@ -94,9 +95,7 @@ class ClosedFormPart(Part):
 
     def _goal(self) -> float:
         """Return the ‖h‖ to aim for, leaving room for the rounding of the result."""
-        limit = (
-            self.term.radius if self.tolerance is None else min(self.term.radius, self.tolerance)
-        )
+        limit = min(self.term.radius, math.inf if (given := self.tolerance) is None else given)
         self.floor = self._rounding if limit < self._rounding else None
         return max(limit - self._rounding, self._rounding / 4)
 
@@ -118,6 +117,7 @@ class ClosedFormPart(Part):
             h0 = algebra.residual(x)
             norms = algebra.norms(h0)
         peaks = algebra.peaks(step)
+        self.dropped = not math.isfinite((yield peaks.max()))
         e = torch.nan_to_num(step / peaks, 0.0, 0.0, 0.0)
         linear, quadratic = algebra.cross(x, e), algebra.gram(e)
         a, b = algebra.spectral_bounds(linear), algebra.spectral_bounds(quadratic)

@@ -6,6 +6,7 @@ sorted already. The state is laid out as ``torch.optim.Adam`` lays it out.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 
 import torch
@@ -31,8 +32,10 @@ class FusedAdam:
         self._entries: list[dict[str, Tensor]] = []
 
     def step(self, gradients: Sequence[Tensor]) -> None:
-        group, first = self._group, self._state.get(self._params[0])
-        if not self._entries or first is not self._entries[0]:
+        group, current = self._group, map(self._state.get, self._params)
+        if not (
+            self._entries and all(map(operator.is_, current, self._entries)) and all(self._entries)
+        ):
             self._entries = [self._entry(p) for p in self._params]
         entries, decoupled = self._entries, group["decoupled_weight_decay"]
         steps = [entry["step"] for entry in entries]

@@ -33,12 +33,10 @@ class GeneralPart(Part):
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         term, variables = self.term, self.term.variables
-        frame = term.linearize(variables.read(), rough=True)
-        if self._replicas:
-            require_agreement(self._replicas, frame)
+        frame = self._linearize()
         self.restored = []
         if check_start and frame.violation > term.radius:
-            frame, self.restored = self._settle(frame), [term.name]
+            frame, self.restored = self._settle(frame, good_enough=term.radius), [term.name]
         multipliers, residual = frame.split(variables.flatten(gradients))
         if not math.isfinite(residual.sum().item()):
             raise NonFiniteError(
@@ -58,7 +56,9 @@ class GeneralPart(Part):
         term, start = self.term, self._start
         assert start is not None
         self._start, self.directions, self.floor = None, (), None
-        end = self._guarded_step(start, term.variables.read() - start.x)
+        step = term.variables.read() - start.x
+        self.dropped = not math.isfinite(norm(step))
+        end = self._normal_step(start) if self.dropped else self._guarded_step(start, step)
         if self.tolerance is not None and end.violation > self.tolerance:
             end = self._settle(end, self.tolerance)
             self.floor = end.violation if end.violation > self.tolerance else None
@@ -69,8 +69,14 @@ class GeneralPart(Part):
         return self.term.violation(self.term.variables.read())
 
     def restoration(self) -> Callable[[], None]:
-        end = self._settle(self.term.linearize(self.term.variables.read(), rough=True))
+        end = self._settle(self._linearize())
         return lambda: self.term.variables.write(end.x)
+
+    def _linearize(self) -> Linearization:
+        frame = self.term.linearize(self.term.variables.read(), rough=True)
+        if self._replicas:
+            require_agreement(self._replicas, frame)
+        return frame
 
     def _guarded_step(self, start: Linearization, step: Tensor) -> Linearization:
         """Return the point after the step, shortened as needed, and one normal step."""
@@ -94,8 +100,13 @@ class GeneralPart(Part):
         reach = 10 * (1 + norm(frame.x))
         return gauss_newton_step(self.term, frame, reach, rough=True, tries=tries)[0] or frame
 
-    def _settle(self, frame: Linearization, goal: float = 0.0) -> Linearization:
+    def _settle(
+        self, frame: Linearization, goal: float = 0.0, good_enough: float = 0.0
+    ) -> Linearization:
+        """Reduce ‖h‖ towards ``goal``. Raise if it stalls where rounding cannot be the reason."""
         frame = normal_steps(self.term, frame, goal=goal, rough=True)
-        if frame.violation > goal and not is_settled(self.term, frame):
+        # A callable may compute in less precision than its parameters have.
+        coarse = min(self.term.radius, 2e-3 * frame.sensitivity)
+        if frame.violation > max(goal, good_enough, coarse) and not is_settled(self.term, frame):
             raise unreachable(self.term.name, frame.violation)
         return frame

@@ -23,13 +23,16 @@ class Part(ABC):
         self.term = term
         #: The parameters that this step found outside C.
         self.restored: list[str] = []
+        #: Whether this step's update was NaN or inf, and so was dropped.
+        self.dropped = False
+        self._groups = [*{id(member.group): member.group for member in term.members}.values()]
         #: The least ‖h‖ that rounding allows, if this step was asked for less.
         self.floor: float | None = None
 
     @property
     def tolerance(self) -> float | None:
-        tolerance: float | None = self.term.members[0].group["feasibility_tol"]
-        return tolerance
+        given = [group["feasibility_tol"] for group in self._groups]
+        return min((value for value in given if value is not None), default=None)
 
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -11,37 +11,47 @@ import torch
 from ...constraints.base import Group, Term
 from ...constraints.binding import bind
 from ...constraints.quadratic import QuadraticTerm
-from ...context import full_precision
+from ...context import full_precision, twice_differentiable
+from ...distributed import Replicas
 from ..base import Method
 from .closed_form import ClosedFormPart
 from .general import GeneralPart
 from .part import Part
 
 
-def part_of(term: Term, method: Method | None = None) -> Part:
-    if isinstance(term, QuadraticTerm):
-        return ClosedFormPart(term)
-    return GeneralPart(term, method.replicas if method else None)
+def parts_of(terms: Sequence[Term], replicas: Callable[[], Replicas | None]) -> list[Part]:
+    """Return each term's part. Looking for ``replicas`` is slow, and only callables need them."""
+    return [
+        ClosedFormPart(term) if isinstance(term, QuadraticTerm) else GeneralPart(term, replicas())
+        for term in terms
+    ]
 
 
 def violation(groups: Sequence[Group]) -> float:
     """Return the largest block's ‖h‖, frozen parameters included."""
-    with _parts(groups, frozen=True) as parts:
+    with _parts(groups, True, lambda: None) as parts:
         values = [part.violation() for part in parts]
     return math.nan if any(map(math.isnan, values)) else max(values, default=0.0)
 
 
-def restore(groups: Sequence[Group], *, frozen: bool = False) -> None:
+def restore(method: Method) -> None:
     """Bring every ‖h‖ to rounding. If one block fails, nothing is written."""
-    with _parts(groups, frozen) as parts:
+    with _parts(method.groups, False, lambda: method.replicas) as parts:
         for write in [part.restoration() for part in parts]:
             write()
     torch.clear_autocast_cache()
 
 
 @contextmanager
-def _parts(groups: Sequence[Group], frozen: bool) -> Iterator[list[Part]]:
+def _parts(
+    groups: Sequence[Group], frozen: bool, replicas: Callable[[], Replicas | None]
+) -> Iterator[list[Part]]:
     terms, _ = bind(groups, lambda member: frozen or member.param.requires_grad)
     device = terms[0].variables.device if terms else torch.device("cpu")
-    with torch.no_grad(), full_precision(device):
-        yield [part_of(term) for term in terms]
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        full_precision(device),
+        twice_differentiable(),
+    ):
+        yield parts_of(terms, replicas)

@@ -20,7 +20,7 @@ from torch.optim import Optimizer
 from ...certificate import first_order_certificate
 from ...constraints.base import Group, Member, in_order
 from ...constraints.binding import bind, bind_product, is_joint
-from ...context import full_precision
+from ...context import full_precision, twice_differentiable
 from ...distributed import refuse_flattened
 from ...errors import warn
 from ...objective import Closure
@@ -34,7 +34,7 @@ from .general import GeneralPart
 from .gradients import finite_probes, require_finite, run_closure, set_grads
 from .lockstep import read, run_together
 from .part import Part
-from .parts import part_of
+from .parts import parts_of
 from .stock import Stock
 
 
@@ -104,7 +104,7 @@ class Split(Method):
             return
         with torch.set_grad_enabled(False), full_precision(self._device):
             if self._general:
-                with self._rollback():
+                with self._rollback(), twice_differentiable():
                     self._split_step()
             else:
                 self._split_step()
@@ -151,7 +151,7 @@ class Split(Method):
             lambda m: m.param.requires_grad and (m.param.grad is not None or id(m.group) in joint),
         )
         terms = [term for term in terms if any(p.grad is not None for p in term.params)]
-        parts = [part_of(term, self) for term in terms]
+        parts = parts_of(terms, lambda: self.replicas)
         self._closed = [part for part in parts if isinstance(part, ClosedFormPart)]
         self._general = [part for part in parts if not isinstance(part, ClosedFormPart)]
         self._parts = [*self._closed, *self._general]
@@ -233,6 +233,12 @@ class Split(Method):
             if part.restored and "restored" not in self._warned:
                 self._warned.add("restored")
                 warn_restored([name for each in parts for name in each.restored])
+            if part.dropped and "dropped" not in self._warned:
+                self._warned.add("dropped")
+                warn(
+                    f"The update of {part.term.name} was NaN or inf, and was dropped. Lower the "
+                    "learning rate or reset the optimizer's state. In float16, raise eps to 1e-4."
+                )
             if part.floor is not None and "floor" not in self._warned:
                 self._warned.add("floor")
                 warn(

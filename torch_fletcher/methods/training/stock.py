@@ -109,4 +109,4 @@ class Stock:
                 group.update({key: value for key, value in view.items() if key not in changes})
 
     def _is_coupled(self, group: Group) -> bool:
-        return self._kind in _COUPLED and not group.get("decoupled_weight_decay")
+        return issubclass(self._kind, _COUPLED) and not group.get("decoupled_weight_decay")
