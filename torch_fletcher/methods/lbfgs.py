@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..constraints.sphere import Sphere
 from ..linalg.quasi_newton import InverseHessian
 from ..point import Point
 from ..results import Certificate
@@ -17,9 +18,10 @@ from .solver import Option, Solver
 _ACCEPT = 1e-4
 _MAX_TRIALS = 60
 _LONG_RUN = 200
-# By default, keep as many pairs as have this many entries each side. Beyond the cache, a longer
-# history costs more time than it saves steps.
-_HISTORY_ENTRIES, _MIN_HISTORY, _MAX_HISTORY = 2**15, 4, 30
+# The default history has as many pairs as fit in a budget of entries. On spheres the rest of a step
+# is only a few passes over x, so a history beyond the cache costs more time than it saves steps.
+_MIN_HISTORY, _MAX_HISTORY = 4, 20
+_BUDGET, _SPHERE_BUDGET = 2**18, 2**15
 
 
 class LBFGS(Solver):
@@ -38,7 +40,11 @@ class LBFGS(Solver):
 
     def initial_memo(self) -> dict[str, Any]:
         layout = Layout([p for p in self._params if p.requires_grad])
-        fitting = min(max(_HISTORY_ENTRIES // layout.size, _MIN_HISTORY), _MAX_HISTORY)
+        constraints = [
+            c for g in self.groups for c in (g["constraint"], *g["declared"]) if c is not None
+        ]
+        budget = _SPHERE_BUDGET if all(isinstance(c, Sphere) for c in constraints) else _BUDGET
+        fitting = min(max(budget // layout.size, _MIN_HISTORY), _MAX_HISTORY)
         capacity = self.settings["history_size"] or fitting
         pairs = InverseHessian.empty(capacity, layout.size, layout.dtype, layout.device)
         return {**super().initial_memo(), **pairs, "trust": 0.0, "stretch": 1.0}
