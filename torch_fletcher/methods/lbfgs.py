@@ -21,7 +21,7 @@ _LONG_RUN = 200
 # The default history has as many pairs as fit in a budget of entries. On spheres the rest of a step
 # is only a few passes over x, so a history beyond the cache costs more time than it saves steps.
 _MIN_HISTORY, _MAX_HISTORY = 4, 20
-_BUDGET, _SPHERE_BUDGET = 2**18, 2**15
+_BUDGET, _SPHERE_BUDGET = 2**17, 2**15
 
 
 class LBFGS(Solver):
