@@ -310,3 +310,13 @@ def test_a_callable_may_compute_in_less_precision(dtype):
     with torch.inference_mode():
         optimizer.restore()
     assert violations(w) < 4 * torch.finfo(dtype).eps
+
+
+def test_a_weight_zeroed_through_data_is_named_and_the_others_stay_in_the_region():
+    dead, alive = orthogonal(4, 2), orthogonal(5, 2)
+    optimizer = FletcherOptimizer([("dead", dead), ("alive", alive)], Stiefel(), lr=10)
+    optimizer.step(lambda: dead.sum() + alive.sum())
+    dead.data.zero_()
+    with pytest.raises(InfeasibleError, match="'dead'"):
+        optimizer.step(lambda: dead.sum() + alive.sum())
+    assert violations(alive) <= 0.5 and not dead.any()

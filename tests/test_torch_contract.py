@@ -209,3 +209,10 @@ def test_a_compiled_model():
     assert_close(list(compiled.parameters()), list(eager.parameters()))
     x = torch.randn(16, 6)
     assert_leaves_a_maximum(compiled, lambda: compiled(x))
+
+
+@pytest.mark.parametrize("method", SOLVERS)
+def test_a_solver_at_rate_zero_stays_put(method):
+    w = orthogonal(4, 2)
+    start, optimizer = w.detach().clone(), FletcherOptimizer([w], Stiefel(), method=method, lr=0)
+    assert optimizer.step(lambda: w.sum()) == start.sum() and torch.equal(w, start)

@@ -73,8 +73,10 @@ class ProductLinearization(Linearization):
     @property
     def inside(self) -> bool:
         """Whether x is in C."""
-        pairs = zip(self.parts, self.product.terms, strict=True)
-        return all(part.violation <= term.radius for part, term in pairs)
+        return all(part.violation <= term.radius for term, part in self.by_term())
+
+    def by_term(self) -> Iterator[tuple[Term, Linearization]]:
+        return zip(self.product.terms, self.parts, strict=True)
 
     def land(self, step: Tensor) -> ProductLinearization | None:
         """Return the linearization after `Term.land` on every term, unless one refuses."""

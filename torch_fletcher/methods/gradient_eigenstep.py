@@ -61,8 +61,7 @@ class GradientEigenstep(Solver):
         return {**super().initial_memo(), **plateau.first(self.settings)}
 
     def enter_region(self, point: Point) -> Move | None:
-        pairs = zip(point.frame.product.terms, point.frame.parts, strict=True)
-        outside = [term for term, part in pairs if part.violation > term.radius]
+        outside = [term for term, part in point.frame.by_term() if part.violation > term.radius]
         if not outside:
             return None
         move = self.restoration(point, outside)

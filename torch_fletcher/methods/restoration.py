@@ -73,10 +73,7 @@ def is_settled(term: Term, frame: Linearization) -> bool:
 def restore(frame: ProductLinearization, terms: Sequence[Term]) -> ProductLinearization:
     """Return the point after `normal_steps` on each of ``terms``, with escapes where they stop."""
     product = frame.product
-    parts = [
-        _persist(term, part) if term in terms else part
-        for term, part in zip(product.terms, frame.parts, strict=True)
-    ]
+    parts = [_persist(term, part) if term in terms else part for term, part in frame.by_term()]
     return product.assemble(parts, product.cut(frame.x)[len(parts) :])
 
 

@@ -18,14 +18,13 @@ from ..objective import Closure
 from ..point import Point
 from ..results import Certificate, Status
 from ..vectors import norm
+from . import progress
 from .base import Method, State
 from .merit import Move, Trials
 from .restoration import is_settled, restore, unreachable
 
 # These endings leave a good point, so a plain loop of steps just stays there.
 _QUIET = (Status.PRECISION, Status.UNCERTIFIED)
-# Far from the feasible set: steps in a row that barely lower ‖h‖, or that set no new low.
-_MAX_CRAWLING, _MAX_ADRIFT = 10, 100
 
 
 class Option(NamedTuple):
@@ -63,16 +62,7 @@ class Solver(Method):
         """Return the next step, the final certificate, or ``None`` if no step is acceptable."""
 
     def initial_memo(self) -> dict[str, Any]:
-        return {
-            "penalty": self.penalty,
-            "sensitivity": math.inf,
-            "best_grad_norm": math.inf,
-            "best_constraint_norm": math.inf,
-            "idle": 0,
-            "crawling": 0,
-            "least_violation": math.inf,
-            "adrift": 0,
-        }
+        return {"penalty": self.penalty, "sensitivity": math.inf, **progress.COUNTERS}
 
     def accepted(self, point: Point, move: Move) -> None:
         """Update anything that must not change before a step is certain."""
@@ -86,7 +76,7 @@ class Solver(Method):
         with self.visit(closure, feature, lasting=True) as visit:  # type: ignore[arg-type]
             last = point = visit.first_point()
             try:
-                if isinstance(outcome := self.advance(point), Move):
+                if self.settings["lr"] and isinstance(outcome := self.advance(point), Move):
                     last = outcome.point
             except StalledError as error:
                 if error.status not in _QUIET:
@@ -110,14 +100,17 @@ class Solver(Method):
         """Put the closed-form blocks on their manifold, where `Term.land` then keeps them."""
         if point.is_settled:
             return None
-        pairs = zip(point.frame.product.terms, point.frame.parts, strict=True)
-        terms = [t for t, part in pairs if isinstance(t, QuadraticTerm) and not is_settled(t, part)]
+        terms = [
+            t
+            for t, part in point.frame.by_term()
+            if isinstance(t, QuadraticTerm) and not is_settled(t, part)
+        ]
         return self.restoration(point, terms) if terms and not self.is_first_order(point) else None
 
     def restoration(self, point: Point, terms: Sequence[Term]) -> Move:
         """Return the move that brings ``terms`` into C by normal steps, or raise."""
         frame = restore(point.frame, terms)
-        for term, part in zip(frame.product.terms, frame.parts, strict=True):
+        for term, part in frame.by_term():
             if term in terms and not (part.violation <= term.radius and is_settled(term, part)):
                 raise unreachable(term.name, part.violation)
         moved = Point(point.objective, frame)
@@ -147,32 +140,11 @@ class Solver(Method):
         return point.constraint_norm <= self.tolerances.feasibility_at(point)
 
     def _progresses(self, point: Point, move: Move) -> bool:
-        """Count the steps without progress, and return whether there is patience left."""
-        memo, new = self.memo, move.point
-        memo["penalty"] = move.penalty
-        gain = point.merit(move.penalty) - new.merit(move.penalty)
-        visible = move.kind == "restoration" or gain > point.merit_noise(move.penalty)
-        memo["idle"] += 1
-        measures = ("best_grad_norm", new.grad_norm), ("best_constraint_norm", new.constraint_norm)
-        for key, value in measures:
-            if visible or value < 0.9 * memo[key]:
-                memo[key], memo["idle"] = value, 0
-        return memo["idle"] <= self.patience and (
-            not self.sharp or self._nears_feasibility(point, new)
-        )
-
-    def _nears_feasibility(self, point: Point, new: Point) -> bool:
-        """Return False once the steps have long stopped closing in on the feasible set."""
-        memo, size = self.memo, new.constraint_norm
-        if new.is_settled or (new.frame.inside and size <= 1e-3 * new.frame.sensitivity):
-            memo.update(crawling=0, adrift=0, least_violation=math.inf)
-            return True
-        crawls = 0.95 * point.constraint_norm < size <= point.constraint_norm
-        memo["crawling"] = memo["crawling"] + 1 if crawls else 0
-        memo["adrift"] += 1
-        if size < 0.9 * memo["least_violation"]:
-            memo.update(adrift=0, least_violation=size)
-        return memo["crawling"] <= _MAX_CRAWLING and memo["adrift"] <= _MAX_ADRIFT
+        self.memo["penalty"] = move.penalty
+        if progress.idle_steps(self.memo, point, move) > self.patience:
+            return False
+        # Only a fast method can be expected to close in on the feasible set within a few steps.
+        return not self.sharp or progress.nears_feasibility(self.memo, point, move.point)
 
     def _rescue(self, trials: Trials) -> Move | Certificate:
         """With no ordinary step left, finish or restore if possible, or else raise the cause."""
@@ -192,8 +164,7 @@ class Solver(Method):
 
     def recover(self, point: Point) -> Move | None:
         """Return a fresh, feasible start after a stall, unless ‖h‖ is at rounding already."""
-        pairs = zip(point.frame.product.terms, point.frame.parts, strict=True)
-        terms = [term for term, part in pairs if not is_settled(term, part)]
+        terms = [term for term, part in point.frame.by_term() if not is_settled(term, part)]
         return self.restoration(point, terms) if terms else None
 
     def _saved_memo(self) -> dict[str, Any]:

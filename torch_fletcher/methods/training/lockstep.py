@@ -8,12 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...errors import FletcherError
+
 #: A routine yields a one-element tensor wherever it needs the number, and is sent that number.
 Routine = Generator[Tensor, float, None]
 
 
 def run_together(routines: Iterable[Routine]) -> None:
-    """Advance all routines by one ``yield`` at a time, with one read from the device per round."""
+    """Advance all routines by one ``yield`` at a time, with one read from the device per round.
+
+    If one fails, the others still run to their end, so that none is left half done.
+    """
+    failure: FletcherError | None = None
     waiting = list(routines)
     answers: Sequence[Any] = [None] * len(waiting)
     while waiting:
@@ -24,7 +30,11 @@ def run_together(routines: Iterable[Routine]) -> None:
                 asked.append(routine)
             except StopIteration:
                 pass
+            except FletcherError as error:
+                failure = failure or error
         waiting, answers = asked, read(questions)
+    if failure:
+        raise failure
 
 
 def read(scalars: Sequence[Tensor]) -> list[float]:
