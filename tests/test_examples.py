@@ -13,7 +13,6 @@ SMALL = {
     "cnn": {"epochs": 1},
     "copying": {"delay": 40, "steps": 60},
     "correlation": {"size": 30},
-    "digits": {},
     "ica": {"samples": 1000},
     "max_cut": {"nodes": 100},
     "rotations": {"poses": 300},
@@ -24,13 +23,22 @@ SMALL = {
 
 def test_every_example_is_covered():
     names = {path.stem for path in (ROOT / "examples").glob("*.py")}
-    assert names == {*SMALL, "common", "sharded"}
+    assert names == {*SMALL, "common", "digits", "sharded"}
+
+
+@pytest.fixture(autouse=True)
+def _as_a_script(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_demo_at_full_size(tmp_path):
+    loss, accuracy = importlib.import_module("digits").main()
+    assert loss <= 0.10 and accuracy >= 0.94 and (tmp_path / "out" / "digits.png").exists()
 
 
 @pytest.mark.parametrize("name", SMALL)
-def test_example(name, tmp_path, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
+def test_example(name, tmp_path):
     importlib.import_module(name).main(**SMALL[name])
     assert (tmp_path / "out" / f"{name}.png").exists() == (name != "tensor_decomposition")
 
