@@ -73,3 +73,11 @@ def test_every_solver_follows_the_scale_of_the_loss(method, scale):
     result = minimize(lambda x: scale * x @ a @ x, [0.6, 0, 0.8], unit_norm, method)
     assert result.success
     assert_close(result.x.abs(), torch.linalg.eigh(a)[1][:, 0].abs(), rtol=0, atol=1e-4)
+
+
+@fast
+def test_an_endless_curved_valley_is_no_success(method):
+    with pytest.warns(FletcherWarning):
+        start = torch.tensor([0.0, 1, 0])
+        result = minimize(lambda x: (x[1] - x[0] ** 2) ** 2 - x[0], start, lambda x: x[2], method)
+    assert not result.success and result.x[0] > 10

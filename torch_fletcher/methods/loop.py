@@ -52,6 +52,7 @@ class _Run:
     def __init__(self, method: Method, visit: Visit, observers: list[Callback]) -> None:
         self._method, self._visit, self._observers = method, visit, observers
         self._point = self._best = visit.first_point()
+        self._watch = RunawayWatch(self._point)
         self._history: list[Step] = []
         self._certificate: Certificate | None = None
 
@@ -76,7 +77,6 @@ class _Run:
     def _iterate(self, budget: int) -> Status:
         if not self._point.objective.is_repeatable(self._point.sample):
             return Status.NOISY
-        watch = RunawayWatch(self._point)
         for count in range(1, budget + 1):
             outcome = self._method.advance(self._point)
             if isinstance(outcome, Certificate):
@@ -84,11 +84,14 @@ class _Run:
                 return self._verdict(outcome)
             if self._accept(outcome):
                 return Status.STOPPED
-            if watch.is_unbounded(self._point, count):
+            if self._watch.is_unbounded(self._point, count):
                 return Status.UNBOUNDED
         return Status.MAX_STEPS
 
     def _verdict(self, certificate: Certificate) -> Status:
+        by_default = self._method.tolerances.gradient is None
+        if by_default and self._watch.has_outrun_rounding(self._point):
+            return Status.PRECISION
         if certificate.is_second_order or not self._method.takes_eigensteps:
             return Status.CONVERGED
         return Status.PRECISION if certificate.curvature_converged else Status.UNCERTIFIED

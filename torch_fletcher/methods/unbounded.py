@@ -18,6 +18,7 @@ class RunawayWatch:
 
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
+        self._start_size, self._start_slope = start.size, start.sample.slope
         self._horizon = start.size * _HORIZON
         self._abyss = (
             -(1 + abs(start.sample.value) + start.sample.slope * start.size) / start.eps**2
@@ -31,6 +32,15 @@ class RunawayWatch:
         anchor, growing = self._anchor, point.size > 1.05 * self._size
         self._anchor, self._size, self._next_look = point.x, point.size, 2 * steps
         return growing and self._falls_to_horizon(point, point.x - anchor)
+
+    def has_outrun_rounding(self, point: Point) -> bool:
+        """Return whether x has run far without ‖r‖ getting small beside the first gradient.
+
+        The default ε₁ allows for rounding, which grows with x. Far along a valley that never ends,
+        it would pass a point that is merely lost in that rounding.
+        """
+        slope = max(self._start_slope, point.sample.slope)
+        return point.size > 10 * self._start_size and point.grad_norm > point.eps ** (1 / 3) * slope
 
     def _falls_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps falling, at a pace that does not fade, along a feasible path."""
