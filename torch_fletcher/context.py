@@ -67,3 +67,10 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     if torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+@contextmanager
+def differentiating(device: torch.device) -> Iterator[None]:
+    """Set up for our own algebra on the user's functions, which turn gradients on themselves."""
+    with torch.no_grad(), full_precision(device), twice_differentiable():
+        yield

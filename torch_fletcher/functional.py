@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 
 from .constraints.binding import AnyConstraint, bind_product
 from .constraints.function import calling_form
-from .context import full_precision, twice_differentiable
+from .context import differentiating, twice_differentiable
 from .methods.loop import Callback
 from .optimizer import FletcherOptimizer
 from .penalty import attached_penalty
@@ -88,5 +88,5 @@ def fletcher_penalty(
             loss = loss()
     if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
         raise ValueError("loss must be one number on the graph of the parameters, not detached.")
-    with torch.no_grad(), full_precision(product.variables.device), twice_differentiable():
+    with differentiating(product.variables.device):
         return attached_penalty(loss, product.linearize(product.variables.read()), penalty)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from .context import SideEffects, full_precision, twice_differentiable
+from .context import SideEffects, differentiating
 from .derivatives import graph_nodes, pull_back
 from .distributed import Replicas
 from .errors import NonFiniteError
@@ -48,7 +48,7 @@ class Objective:
         params = self.variables.params
         grads = [p.grad for p in params]
         try:
-            with torch.no_grad(), full_precision(self.variables.device), twice_differentiable():
+            with differentiating(self.variables.device):
                 yield
         finally:
             (self._after if lasting and self._after else self._before).rewind()

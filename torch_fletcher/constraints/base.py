@@ -207,6 +207,11 @@ def weighted_sensitivity(values: Tensor, scales: Tensor) -> float:
     return min(total, norm(values) * len(values) ** 0.5 / relative) if relative else total
 
 
+def tightest(groups: Sequence[Group], key: str) -> float | None:
+    """Return the least of the tolerances that the groups give under ``key``, if any does."""
+    return min((group[key] for group in groups if group[key] is not None), default=None)
+
+
 def list_names(names: Sequence[str]) -> str:
     """Join the first few names."""
     more = f" and {len(names) - 5} more" if len(names) > 5 else ""

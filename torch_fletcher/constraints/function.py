@@ -74,14 +74,14 @@ class FunctionTerm(RecordedTerm):
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         if self._attached and h.requires_grad:
             return
-        reached = leaves_of(h)
-        if strays := [m.name for m in self.neighbours if m.param in reached - set(leaves)]:
+        reached, own = leaves_of(h), set(leaves)
+        if strays := [m.name for m in self.neighbours if m.param in reached and m.param not in own]:
             raise ConstraintError(
                 f"The constraint on {self.name} also reads {list_names(strays)}, which the "
                 "optimizer would move without regard to it. Take every such parameter as an "
                 "argument, or give all their groups one callable of no arguments."
             )
-        if not (h.requires_grad and reached & set(leaves)):
+        if not (h.requires_grad and reached & own):
             raise ConstraintError(
                 f"The constraint on {self.name} is constant, or detached from the parameters. "
                 "Compute it from them with torch operations, without .detach(), .data or .item()."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -63,7 +64,7 @@ class ProductLinearization(Linearization):
     def x_norm(self) -> float:
         return self.parts[0].x_norm if self.product.is_single else norm(self.x)
 
-    @property
+    @cached_property
     def sensitivity(self) -> float:
         if len(self.parts) == 1:
             return self.parts[0].sensitivity

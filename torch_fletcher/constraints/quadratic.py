@@ -114,8 +114,9 @@ class QuadraticLinearization(Linearization):
         self.violation = self._algebra.largest(self._h).item()
         if not math.isfinite(self.violation):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
-        self._solve: Operator = _quarter  # On the manifold, K = 4I.
-        if self.violation > 4 * self._algebra.rounding(x.dtype):
+        self._on_manifold = self.violation <= 4 * self._algebra.rounding(x.dtype)
+        self._solve: Operator = lambda b: b * 0.25  # On the manifold, K = 4I.
+        if not self._on_manifold:
             self._solve = self._algebra.solver(self._h, self.violation)
 
     def jvp(self, v: Tensor) -> Tensor:
@@ -148,7 +149,7 @@ class QuadraticLinearization(Linearization):
 
     @property
     def x_norm(self) -> float:
-        return self._term.feasible_norm if self._solve is _quarter else super().x_norm
+        return self._term.feasible_norm if self._on_manifold else super().x_norm
 
     @property
     def sensitivity(self) -> float:
@@ -157,7 +158,3 @@ class QuadraticLinearization(Linearization):
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()
         return 2 * least.item(), 2 * largest.item()
-
-
-def _quarter(b: Tensor) -> Tensor:
-    return b * 0.25

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..certificate import Tolerances, examine, first_order_certificate
-from ..constraints.base import Group, Linearization
+from ..constraints.base import Group, Linearization, tightest
 from ..constraints.binding import bind_product
 from ..constraints.product import Product
 from ..distributed import Replicas
@@ -110,12 +110,8 @@ class Method(ABC):
 
     def read_tolerances(self) -> Tolerances:
         """Return the tightest of the groups' tolerances, which the user may have edited."""
-
-        def tightest(key: str) -> float | None:
-            return min((g[key] for g in self.groups if g[key] is not None), default=None)
-
         keys = ("feasibility_tol", "grad_tol", "curvature_tol")
-        feasibility, gradient, curvature = map(tightest, keys)
+        feasibility, gradient, curvature = (tightest(self.groups, key) for key in keys)
         return Tolerances(feasibility, gradient, curvature, self.sharp)
 
     @property

@@ -26,9 +26,9 @@ from .solver import Option, Solver
 class GradientEigenstep(Solver):
     """``method="gradient-eigenstep"``. ``lr`` multiplies both initial step sizes.
 
-    Backtracking gives up once a step is lost in rounding.
-    And Algorithm 1 returns only where the certificate holds too; until then it takes more
-    gradient steps, so a β below the thresholds cannot pass for a success.
+    Backtracking gives up once a step is lost in rounding. Algorithm 1 returns only where the
+    certificate holds too; until then it takes more gradient steps, so a β below the thresholds
+    cannot pass for a success.
     """
 
     options: ClassVar = {

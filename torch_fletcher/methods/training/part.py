@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from ...constraints.base import Term
+from ...constraints.base import Term, tightest
 from .lockstep import Routine
 
 
@@ -31,8 +31,7 @@ class Part(ABC):
 
     @property
     def tolerance(self) -> float | None:
-        given = [group["feasibility_tol"] for group in self._groups]
-        return min((value for value in given if value is not None), default=None)
+        return tightest(self._groups, "feasibility_tol")
 
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:

@@ -11,7 +11,7 @@ import torch
 from ...constraints.base import Group, Term
 from ...constraints.binding import bind
 from ...constraints.quadratic import QuadraticTerm
-from ...context import full_precision, twice_differentiable
+from ...context import differentiating
 from ...distributed import Replicas
 from ..base import Method
 from .closed_form import ClosedFormPart
@@ -48,10 +48,5 @@ def _parts(
 ) -> Iterator[list[Part]]:
     terms, _ = bind(groups, lambda member: frozen or member.param.requires_grad)
     device = terms[0].variables.device if terms else torch.device("cpu")
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        full_precision(device),
-        twice_differentiable(),
-    ):
+    with torch.inference_mode(False), differentiating(device):
         yield parts_of(terms, replicas)
