@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .constraints.assignment import items_of, shape_of
 from .constraints.base import Constraint, Group
-from .constraints.binding import shape_of
 
 FORMAT = 1
 
@@ -70,9 +70,8 @@ def _descriptions(group: Group) -> dict[str, Any]:
 
 
 def _describe(constraint: object) -> str:
-    if constraint is None:
-        return "free"
-    return repr(constraint) if isinstance(constraint, Constraint) else "callable"
+    names = [repr(c) if isinstance(c, Constraint) else "callable" for c in items_of(constraint)]
+    return " and ".join(names) or "free"
 
 
 def _plain(value: Any) -> Any:

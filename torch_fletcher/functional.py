@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .constraints.binding import AnyConstraint, bind_product
-from .constraints.function import calling_form
+from .constraints.assignment import AnyConstraint, form_of, items_of, normalized
+from .constraints.binding import bind_product
 from .context import differentiating, twice_differentiable
 from .methods.loop import Callback
 from .optimizer import FletcherOptimizer
@@ -37,7 +37,7 @@ def minimize(
     Args:
         f: maps a tensor shaped like ``x0`` to the loss, with torch operations.
         x0: a tensor, array or list, which is left as it was. Lists and integers become float64.
-        constraint: ``Stiefel()``, ``Sphere()``, or a function of x that returns h.
+        constraint: ``Stiefel()``, ``Sphere()``, a function of x that returns h, or a list of these.
         method, **options: as for `FletcherOptimizer`.
         max_steps, callback, progress: as for `FletcherOptimizer.solve`.
 
@@ -48,8 +48,11 @@ def minimize(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of x; got {f!r}")
-    if constraint is None or (callable(constraint) and calling_form(constraint) == "none"):
-        raise TypeError("constraint must be Stiefel(), Sphere() or a function of x that returns h.")
+    if constraint is None or "none" in map(form_of, items_of(normalized(constraint))):
+        raise TypeError(
+            "constraint must be Stiefel(), Sphere(), a function of x that returns h, or a list of "
+            "these."
+        )
     x = (x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))).detach()
     dtype = x.dtype if x.is_floating_point() or x.is_complex() else torch.float64
     x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()

@@ -11,8 +11,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer, SparseAdam
 
+from .constraints.assignment import check, members_of, normalized, shape_of
 from .constraints.base import Group
-from .constraints.binding import check, declarations, members_of, shape_of
+from .constraints.declarations import declarations
 from .distributed import refuse_flattened, refuse_sharded
 from .methods import METHODS, Kind
 from .methods.solver import Solver
@@ -82,6 +83,7 @@ def make_group(given: Any, defaults: Group, kind: Kind, existing: Sequence[Group
     if "constraint" in given and given["constraint"] is None:
         declared = [None] * len(params)
     group.update(params=params, declared=declared, shapes=[*map(shape_of, params)])
+    group["constraint"] = normalized(group["constraint"])
     if names:
         group["param_names"] = names
     _check_numbers(group)

@@ -7,7 +7,8 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from .constraints.binding import AnyConstraint, declare, is_joint
+from .constraints.assignment import AnyConstraint, is_joint, normalized
+from .constraints.declarations import declare
 from .constraints.stiefel import Stiefel
 from .distributed import shard_like
 from .optimizer import FletcherOptimizer
@@ -31,7 +32,7 @@ def constrain(
         name: its parameter, such as ``"weight_hh_l0"`` for ``nn.RNN``. It may be a dotted path.
         constraint: by default ``Stiefel()``, flattened if the weight has more than two
             dimensions. Built-in constraints give the nearest feasible weight. A callable of one
-            argument gives the one that Gauss-Newton steps reach.
+            argument, or a list of constraints, gives the one that Gauss-Newton steps reach.
 
     Example:
         >>> layer = constrain(nn.RNN(3, 4), "weight_hh_l0")
@@ -50,7 +51,7 @@ def constrain(
         raise ValueError(f"{name!r} has no shape yet. Run the lazy layer once, then constrain it.")
     if constraint is None:
         constraint = Stiefel("flatten" if weight.ndim > 2 else None)
-    if is_joint(constraint):
+    if is_joint(constraint := normalized(constraint)):
         raise TypeError(
             "A layer's constraint must take the weight as its one argument. Pass a constraint on "
             "several parameters to FletcherOptimizer."

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from . import checkpoint
-from .constraints.binding import AnyConstraint
+from .constraints.assignment import AnyConstraint
 from .errors import FletcherError
 from .groups import make_group, method_defaults, require_constraint, resolve_method
 from .methods import loop
@@ -31,7 +31,7 @@ class FletcherOptimizer(Optimizer):
             and its ``"params"`` may be a module too.
         constraint: ``Stiefel()``, ``Sphere()``, or a callable that returns h. A callable of one
             argument is applied to each parameter, one of several receives the group's parameters
-            in order, and one of none reads the parameters itself.
+            in order, and one of none reads the parameters itself. In a list, all items hold.
         method: for training, ``"adam"``, ``"adamw"``, ``"sgd"`` or an ``Optimizer`` class that
             steps from ``.grad``. For a deterministic closure, ``"newton"``, ``"lbfgs"`` or the
             paper's ``"gradient-eigenstep"``.

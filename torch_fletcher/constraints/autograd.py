@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 
 import torch
@@ -34,18 +34,35 @@ class RecordedTerm(Term):
 
     #: Whether its double backward has been checked.
     verified = False
+    #: Whether `evaluate` reads the parameters themselves, whatever values it is given.
+    reads_parameters: bool
 
+    @property
     @abstractmethod
-    def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        """Return h(x) with its graph, and the graph's leaves."""
+    def label(self) -> str:
+        """What the user's code is called, for messages."""
 
     @abstractmethod
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         """Raise `ConstraintError` unless the graph of h is one whose derivatives mean something."""
 
-    @abstractmethod
+    def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+        """Return h(x) with its graph, and the graph's leaves."""
+        leaves = self.params
+        if not self.reads_parameters:
+            leaves = [part.detach().requires_grad_() for part in self.variables.split(x)]
+        with self.at(x), torch.enable_grad():
+            return self.evaluate(leaves), leaves
+
     def at(self, x: Tensor) -> AbstractContextManager[None]:
         """Return a context in which the graph recorded at x is valid."""
+        return self.variables.holding(x) if self.reads_parameters else nullcontext()
+
+    def violation(self, x: Tensor) -> float:
+        return norm(self.record(x)[0].detach())
+
+    def linearize(self, x: Tensor, *, rough: bool = False) -> AutogradLinearization:
+        return AutogradLinearization(self, x, rough)
 
 
 class AutogradLinearization(Linearization):

@@ -146,8 +146,13 @@ class Term(ABC):
         """Return the largest block's ‖h(x)‖, which may be NaN."""
 
     @abstractmethod
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        """Return h, in differentiable operations, with these tensors in place of the parameters."""
+
     def attached_value(self) -> Tensor:
         """Return h at the parameters, on their autograd graph."""
+        with torch.enable_grad():
+            return self.evaluate(self.params)
 
     @abstractmethod
     def linearize(self, x: Tensor, *, rough: bool = False) -> Linearization:

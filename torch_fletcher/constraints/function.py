@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
 
 from ..context import SideEffects
 from ..derivatives import leaves_of
 from ..errors import ConstraintError
-from ..vectors import Layout, norm, working_dtype
-from .autograd import AutogradLinearization, RecordedTerm
-from .base import Linearization, Member, list_names
+from ..vectors import Layout, working_dtype
+from .autograd import RecordedTerm
+from .base import Member, list_names
 
 Function = Callable[..., Any]
 
@@ -44,38 +42,34 @@ class FunctionTerm(RecordedTerm):
         function: returns h as a tensor or a sequence of tensors.
         members: the parameters that are variables.
         arguments: the parameters to pass, frozen ones too. With none, it reads them itself.
+        neighbours: all the optimizer's parameters. It must not read those that are not variables.
     """
 
     def __init__(
-        self, function: Function, members: Sequence[Member], arguments: Sequence[Tensor]
+        self,
+        function: Function,
+        members: Sequence[Member],
+        arguments: Sequence[Tensor],
+        neighbours: Sequence[Member] = (),
     ) -> None:
         super().__init__(members)
         self._function, self._arguments = function, list(arguments)
-        #: All the optimizer's parameters. It must not read those that are not its variables.
-        self.neighbours: Sequence[Member] = ()
+        self.reads_parameters, self._neighbours = not arguments, neighbours
         self._attached = False
         self._upcast = True
         self._outputs: Layout | None = None
 
-    def violation(self, x: Tensor) -> float:
-        return norm(self.record(x)[0].detach())
-
-    def attached_value(self) -> Tensor:
-        with torch.enable_grad():
-            return self._call(self.params)
-
-    def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        inputs = self.params
-        if self._arguments:
-            inputs = [part.detach().requires_grad_() for part in self.variables.split(x)]
-        with self.at(x), torch.enable_grad():
-            return self._call(inputs), inputs
+    @property
+    def label(self) -> str:
+        return getattr(self._function, "__qualname__", type(self._function).__name__)
 
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         if self._attached and h.requires_grad:
             return
         reached, own = leaves_of(h), set(leaves)
-        if strays := [m.name for m in self.neighbours if m.param in reached and m.param not in own]:
+        if strays := [
+            m.name for m in self._neighbours if m.param in reached and m.param not in own
+        ]:
             raise ConstraintError(
                 f"The constraint on {self.name} also reads {list_names(strays)}, which the "
                 "optimizer would move without regard to it. Take every such parameter as an "
@@ -88,18 +82,12 @@ class FunctionTerm(RecordedTerm):
             )
         self._attached = True
 
-    def at(self, x: Tensor) -> AbstractContextManager[None]:
-        return nullcontext() if self._arguments else self.variables.holding(x)
-
-    def linearize(self, x: Tensor, *, rough: bool = False) -> Linearization:
-        return AutogradLinearization(self, x, rough)
-
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         assert self._outputs is not None
         return [(self.members[0].place, piece) for piece in self._outputs.split(w)]
 
-    def _call(self, values: Sequence[Tensor]) -> Tensor:
-        if not self._arguments:
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        if self.reads_parameters:
             return self._flatten(self._call_without_trace())
         given = dict(zip(self.params, values, strict=True))
         dtypes = [working_dtype(p.dtype) if self._upcast else p.dtype for p in self._arguments]
@@ -110,7 +98,7 @@ class FunctionTerm(RecordedTerm):
             if self._outputs or all(p.dtype == dtype for p, dtype in pairs):
                 raise
             self._upcast = False  # Its own constants may be in half precision too.
-            return self._call(values)
+            return self.evaluate(values)
         return self._flatten(output)
 
     def _call_without_trace(self) -> object:

@@ -78,8 +78,8 @@ class QuadraticTerm(Term):
     def violation(self, x: Tensor) -> float:
         return self.algebra.largest(self.algebra.residual(self.blocks(x))).item()
 
-    def attached_value(self) -> Tensor:
-        x = self.blocks(self.variables.flatten(self.params))
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        x = self.blocks(self.variables.flatten(values))
         h = self.algebra.inner(x, x).clone()
         self.algebra.diagonal(h).sub_(1)
         return to_real(h)

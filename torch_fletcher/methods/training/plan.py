@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...constraints.assignment import is_joint
 from ...constraints.base import Group, Member
-from ...constraints.binding import bind, is_joint
+from ...constraints.binding import bind
 from ...distributed import Replicas, refuse_flattened
 from .closed_form import ClosedFormPart
 from .gradients import finite_probes, require_finite

@@ -1,0 +1,144 @@
+"""Which of the constraints that the user wrote act on which parameters."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from torch import Tensor, nn
+
+from ..distributed import refuse_sharded
+from .base import Constraint, Group, Member
+from .function import Function, calling_form, signature_of
+
+Item = Constraint | Function
+AnyConstraint: TypeAlias = Item | Sequence["AnyConstraint"]
+
+
+@dataclass
+class Assignment:
+    """One constraint on the parameters that it ties together.
+
+    Attributes:
+        arguments: what a callable is called with.
+        stochastic: whether it is estimated anew in each step.
+    """
+
+    item: Item
+    members: list[Member]
+    arguments: list[Tensor]
+    stochastic: bool = False
+
+
+def items_of(constraint: Any) -> list[Any]:
+    """Return the single constraints in a constraint, which may be a nest of lists or ``None``."""
+    if isinstance(constraint, list | tuple) and not callable(constraint):
+        return [item for entry in constraint for item in items_of(entry) or [entry]]
+    return [] if constraint is None else [constraint]
+
+
+def normalized(constraint: Any) -> Any:
+    """Return ``None``, one constraint or a flat tuple of several. Raise on anything else."""
+    items = items_of(constraint)
+    if constraint is not None and not items:
+        raise ValueError("The list of constraints is empty. For free parameters, pass None.")
+    for item in items:
+        if isinstance(item, type) or not (isinstance(item, Constraint) or callable(item)):
+            raise TypeError(
+                "constraint must be an instance such as Stiefel() or Sphere(), a callable that "
+                f"returns h, or a list of these; got {item!r}"
+            )
+    return tuple(items) if len(items) > 1 else next(iter(items), None)
+
+
+def form_of(item: Item) -> str:
+    """Return a constraint's calling form. A built-in one applies to each parameter."""
+    return "each" if isinstance(item, Constraint) else calling_form(item)
+
+
+def is_joint(constraint: Any) -> bool:
+    """Return whether a group's constraint ties all its parameters together."""
+    return any(form_of(item) != "each" for item in items_of(constraint))
+
+
+def shape_of(param: Tensor) -> list[int]:
+    """Return the shape, which is empty for a lazy parameter that has none yet."""
+    return [] if nn.parameter.is_lazy(param) else list(param.shape)
+
+
+def members_of(groups: Sequence[Group]) -> list[list[Member]]:
+    """Return each group's parameters with their names."""
+    places = itertools.count()
+    return [
+        [
+            Member(param, _name(group, number, index), next(places), group)
+            for index, param in enumerate(group["params"])
+        ]
+        for number, group in enumerate(groups)
+    ]
+
+
+def assignments_of(everyone: Sequence[Sequence[Member]]) -> list[Assignment]:
+    """Return all groups' assignments. Groups that share a callable of no arguments share one."""
+    found: dict[Hashable, Assignment] = {}
+    for number, new in enumerate(itertools.chain(*map(_in_group, everyone))):
+        key: Hashable = number
+        if not new.arguments:
+            # Bound methods are made anew on each access, so compare by equality where possible.
+            key = new.item if isinstance(new.item, Hashable) else ("function", id(new.item))
+        if (old := found.setdefault(key, new)) is not new:
+            old.members = [*{m.place: m for m in old.members + new.members}.values()]
+            old.stochastic |= new.stochastic
+    return list(found.values())
+
+
+def check(members: Sequence[Member]) -> None:
+    """Raise if a group's constraints do not suit its parameters. No constraint is evaluated."""
+    for assignment in _in_group(members):
+        item = assignment.item
+        if isinstance(item, Constraint):
+            item.check(assignment.members[0])
+            continue
+        refuse_sharded([member.param for member in assignment.members], "A callable constraint")
+        if form_of(item) == "all":
+            try:
+                signature_of(item).bind(*members)
+            except TypeError as error:
+                raise TypeError(
+                    f"The constraint cannot take its group's {len(members)} parameters as "
+                    f"arguments ({error}). Put exactly its arguments in one group, in order."
+                ) from None
+
+
+def _in_group(members: Sequence[Member]) -> Iterator[Assignment]:
+    """Yield the group's own constraints in order, and then its layers' declarations.
+
+    A declaration takes the place of the group's constraints on single parameters, and stands beside
+    its joint ones. ``stochastic`` marks the group's callables, or the declared ones if it has none.
+    """
+    if not members:
+        return
+    group = members[0].group
+    shared, stochastic = items_of(group["constraint"]), group.get("stochastic", False)
+    declared = list(zip(members, group["declared"], strict=True))
+    for item in shared:
+        marked = stochastic and callable(item)
+        if (form := form_of(item)) == "each":
+            yield from (
+                Assignment(item, [m], [m.param], marked) for m, own in declared if own is None
+            )
+        else:
+            yield Assignment(item, list(members), group["params"] if form == "all" else [], marked)
+    stochastic = stochastic and not any(map(callable, shared))
+    for member, own in declared:
+        for item in items_of(own):
+            yield Assignment(item, [member], [member.param], stochastic and callable(item))
+
+
+def _name(group: Group, number: int, index: int) -> str:
+    shape = tuple(shape_of(group["params"][index]))
+    if "param_names" in group:
+        return f"'{group['param_names'][index]}' (shape {shape})"
+    return f"parameter {index} of group {number} (shape {shape})"

@@ -1,0 +1,56 @@
+"""Constraints that share parameters, as one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..distributed import refuse_sharded
+from .autograd import RecordedTerm
+from .base import Term
+
+
+class MergedTerm(RecordedTerm):
+    """The equations of several terms, one after another. They are no product, so are one block."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        members = {member.place: member for term in terms for member in term.members}
+        super().__init__([members[place] for place in sorted(members)])
+        refuse_sharded(self.params, "A list of constraints")
+        self._terms = list(terms)
+        self._callables = [term for term in terms if isinstance(term, RecordedTerm)]
+        self.reads_parameters = any(term.reads_parameters for term in self._callables)
+        self._sizes: list[int] = []
+        self._checked = False
+
+    @property
+    def label(self) -> str:
+        return " or ".join(term.label for term in self._callables)
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        pieces = [term.evaluate(self._share(term, values)) for term in self._terms]
+        self._sizes = [len(piece) for piece in pieces]
+        return torch.cat(
+            [piece.to(self.variables.device, self.variables.dtype) for piece in pieces]
+        )
+
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        """Check each callable alone, since a sound one would hide a detached one."""
+        if self._checked and h.requires_grad:
+            return
+        for term in self._callables:
+            own = self._share(term, leaves)
+            with torch.enable_grad():
+                term.require_attached(term.evaluate(own), own)
+        self._checked = True
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        pairs = zip(self._terms, w.split(self._sizes), strict=True)
+        place = self.members[0].place
+        return [(place, piece) for term, part in pairs for _, piece in term.shaped(part)]
+
+    def _share(self, term: Term, values: Sequence[Tensor]) -> list[Tensor]:
+        given = dict(zip(self.params, values, strict=True))
+        return [given[p] for p in term.params]
