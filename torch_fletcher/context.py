@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
@@ -15,12 +15,16 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 class SideEffects:
     """The random state and the module buffers as they were, to be put back with `rewind`."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device, buffers: Iterable[Tensor] = ()) -> None:
         self._device = device
         self._backend = None if device.type == "cpu" else torch.get_device_module(device)
         self._host_state = torch.get_rng_state()
         self._device_state = self._backend and self._backend.get_rng_state(device)
-        self._buffers: dict[Tensor, Tensor] = {}
+        self._buffers = {buffer: buffer.detach().clone() for buffer in buffers}
+
+    @property
+    def buffers(self) -> list[Tensor]:
+        return list(self._buffers)
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -32,9 +36,7 @@ class SideEffects:
 
     def now(self) -> SideEffects:
         """Return the present values of all that this object has saved."""
-        present = SideEffects(self._device)
-        present._buffers = {buffer: buffer.clone() for buffer in self._buffers}
-        return present
+        return SideEffects(self._device, self._buffers)
 
     def rewind(self, *, random_state: bool = True) -> None:
         for buffer, saved in self._buffers.items():
@@ -46,8 +48,8 @@ class SideEffects:
 
     def _save_buffers(self, module: nn.Module, _: object) -> None:
         if module.training:
-            for buffer in module.buffers(recurse=False):
-                if buffer not in self._buffers:
+            for buffer in module._buffers.values():
+                if buffer is not None and buffer not in self._buffers:
                     self._buffers[buffer] = buffer.detach().clone()
 
 

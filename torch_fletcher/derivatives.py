@@ -29,30 +29,52 @@ def pull_back(
     if cotangent is not None and cotangent.ndim == 2:
         rows = max(1, min(_BATCH_ROWS, _BATCH_ENTRIES // layout.size))
         chunks = cotangent.split(rows)
-        return torch.cat([_pull_back_rows(output, inputs, layout, chunk) for chunk in chunks])
-    if not output.requires_grad:
-        return layout.flatten([None] * len(inputs))
-    grads = torch.autograd.grad(
-        output, inputs, cotangent, retain_graph=True, create_graph=differentiable, allow_unused=True
-    )
+        blocks = [_pull_back_rows(output, inputs, layout, chunk) for chunk in chunks]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+    grads = gradients([output], inputs, [cotangent], differentiable=differentiable)
     with torch.enable_grad() if differentiable else nullcontext():
         vector = layout.flatten(grads)
     # Autograd's symbolic zeros have no storage, which in-place arithmetic needs.
     return torch.zeros_like(vector) if vector._is_zerotensor() else vector
 
 
+def gradients(
+    outputs: Sequence[Tensor | None],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor | None],
+    *,
+    differentiable: bool = False,
+) -> Sequence[Tensor | None]:
+    """Return `pull_back` in the inputs' own shapes, where a broadcast costs no memory."""
+    pairs = zip(outputs, cotangents, strict=True)
+    if not (live := [(y, w) for y, w in pairs if y is not None and y.requires_grad]):
+        return [None] * len(inputs)
+    ys, ws = zip(*live, strict=True)
+    return torch.autograd.grad(
+        ys, inputs, ws, retain_graph=True, create_graph=differentiable, allow_unused=True
+    )
+
+
+def jacobian(output: Tensor, inputs: Sequence[Tensor], layout: Layout) -> Tensor:
+    """Return ∂output/∂inputs for a vector ``output``, by batched backward passes."""
+    rows = torch.eye(len(output), dtype=output.dtype, device=output.device)
+    return pull_back(output, inputs, layout, rows)
+
+
 def _pull_back_rows(
     output: Tensor, inputs: Sequence[Tensor], layout: Layout, rows: Tensor
 ) -> Tensor:
-    def one(row: Tensor) -> Tensor:
-        return pull_back(output, inputs, layout, row)
+    def pieces(row: Tensor) -> dict[int, Tensor]:
+        grads = gradients([output], inputs, [row])
+        return {place: grad for place, grad in enumerate(grads) if grad is not None}
 
     if len(rows) > 2:
         try:
-            return torch.vmap(one)(rows)
-        except RuntimeError:
+            found = torch.vmap(pieces)(rows)
+            return layout.flatten_rows([*map(found.get, range(len(inputs)))], len(rows))
+        except (RuntimeError, ValueError):
             pass  # Some backward formula cannot be batched; a real fault recurs below.
-    return torch.stack([one(row) for row in rows])
+    return torch.stack([pull_back(output, inputs, layout, row) for row in rows])
 
 
 def graph_nodes(output: Tensor) -> Iterator[object]:

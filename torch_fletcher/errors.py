@@ -46,6 +46,18 @@ class FletcherWarning(UserWarning):
     """A start was restored, a tolerance is out of reach, or a solve ended without success."""
 
 
+class WarnOnce:
+    """Gives each kind of warning once, where every step would find the same."""
+
+    def __init__(self) -> None:
+        self.given: set[str] = set()
+
+    def __call__(self, kind: str, message: str) -> None:
+        if kind not in self.given:
+            self.given.add(kind)
+            warn(message)
+
+
 def warn(message: str) -> None:
     """Warn at the nearest caller outside this package and torch."""
     level, frame = 1, sys._getframe()

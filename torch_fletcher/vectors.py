@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -43,13 +43,13 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def to_real(t: Tensor) -> Tensor:
     """Flatten ``t``, interleaving real and imaginary parts."""
-    return (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).reshape(-1)
+    return (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).flatten()
 
 
 def from_real(v: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
     """Undo `to_real`."""
     if not is_complex:
-        return v.reshape(*shape) if shape else v.reshape(())
+        return v if v.shape == shape else v.reshape(*shape) if shape else v.reshape(())
     if v.storage_offset() % 2 or v.stride(-1) != 1:
         v = v.clone(memory_format=torch.contiguous_format)
     return torch.view_as_complex(v.reshape(*shape, 2))
@@ -71,6 +71,11 @@ class Layout:
         parts = list(map(self._part, tensors, self.sizes))
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
+    def flatten_rows(self, tensors: Sequence[Tensor | None], count: int) -> Tensor:
+        """Do `flatten` for each of ``count`` indices of the tensors' first dimension."""
+        pairs = zip(tensors, self.sizes, strict=True)
+        return torch.cat([self._part(t, count * size).view(count, size) for t, size in pairs], 1)
+
     def _part(self, t: Tensor | None, size: int) -> Tensor:
         if t is None:
             return torch.zeros(size, dtype=self.dtype, device=self.device)
@@ -79,7 +84,7 @@ class Layout:
         return v if fits else v.to(self.device, self.dtype)
 
     def split(self, v: Tensor) -> list[Tensor]:
-        parts = [v] if len(self.sizes) == 1 else v.split(self.sizes)
+        parts = [v] if len(self.sizes) == 1 else v.split_with_sizes(self.sizes)
         return [from_real(part, *form) for part, form in zip(parts, self.forms, strict=True)]
 
 
@@ -90,26 +95,50 @@ class Variables(Layout):
         super().__init__(params)
         self.params = list(params)
         self.eps = max(torch.finfo(p.dtype).eps for p in params)
+        #: While `roaming`: the vector that the parameters hold.
+        self._held: Tensor | None = None
 
     def read(self) -> Tensor:
-        return self.flatten([p.detach() for p in self.params]).clone()
+        x = self.flatten([p.detach() for p in self.params])
+        return x.clone() if len(self.params) == 1 else x
+
+    def like_params(self, v: Tensor) -> list[Tensor]:
+        """Cut a vector into tensors with the parameters' dtypes and strides, as ``.grad`` has."""
+        return [
+            part
+            if (part.dtype, part.device, part.stride()) == (p.dtype, p.device, p.stride())
+            else torch.empty_like(p).copy_(part)
+            for p, part in zip(self.params, self.split(v), strict=True)
+        ]
 
     def load(self, x: Tensor) -> None:
         """Write x behind autograd's back, so that a graph built at x survives trial points."""
-        for p, part in zip(self.params, self.split(x), strict=True):
-            p.data.copy_(part)
+        torch._foreach_copy_([p.data for p in self.params], self.split(x))
         torch.clear_autocast_cache()
+        if self._held is not None:
+            self._held = x
 
     def write(self, x: Tensor) -> None:
         """Write x as an in-place update that autograd knows of."""
-        self.load(x)
+        if x is not self._held:
+            self.load(x)
         torch.autograd.graph.increment_version(self.params)
 
     @contextmanager
     def holding(self, x: Tensor) -> Iterator[None]:
-        before = self.read()
-        try:
-            self.load(x)
+        """Have the parameters hold x inside this."""
+        with nullcontext() if self._held is not None else self.roaming():
+            if x is not self._held:
+                self.load(x)
             yield
+
+    @contextmanager
+    def roaming(self, *, returns: bool = True) -> Iterator[Tensor]:
+        """Give the present x. Inside this, `holding` saves copies by leaving its point loaded."""
+        home = self._held = self.read()
+        try:
+            yield home
         finally:
-            self.load(before)
+            if returns and self._held is not home:
+                self.load(home)
+            self._held = None

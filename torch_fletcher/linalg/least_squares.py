@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..vectors import Operator, dot, norm
+from .trust_region import to_boundary
 
 
 class Fit(NamedTuple):
@@ -25,11 +26,12 @@ def least_squares(
     max_iterations: int,
     residual_tol: float = 0.0,
     angle_tol: float = 0.0,
+    radius: float = math.inf,
 ) -> Fit:
     """Return the least-norm minimiser of ‖b − Ax‖, for A of any rank.
 
     It stops at rounding level, or earlier when ‖b − Ax‖ ≤ residual_tol·‖b‖, or when the residual
-    is orthogonal to the range of A within ``angle_tol``.
+    is orthogonal to the range of A within ``angle_tol``, or when ‖x‖ reaches ``radius``.
     """
     scale = b.abs().max().item() or 1.0
     residual = b / scale
@@ -45,10 +47,12 @@ def least_squares(
             converged = stretch == 0
             break
         gain = max(gain, math.sqrt(stretch / slope))  # An estimate of ‖A‖.
-        x.add_(direction, alpha=slope / stretch)
-        residual.sub_(image, alpha=slope / stretch)
+        room = to_boundary(x, direction, radius / scale) if radius < math.inf else math.inf
+        length = min(slope / stretch, room)
+        x.add_(direction, alpha=length)
+        residual.sub_(image, alpha=length)
         left = norm(residual)
-        if converged := left <= max(residual_tol * size, rounding):
+        if converged := length == room or left <= max(residual_tol * size, rounding):
             break
         gradient = adjoint(residual)
         previous, slope = slope, dot(gradient, gradient)
