@@ -141,7 +141,7 @@ class FletcherOptimizer(Optimizer):
 
     def violation(self) -> float:
         """Return the largest block's ‖h‖ now."""
-        return parts.violation(self.param_groups)
+        return parts.violation(self._method)
 
     def multipliers(self) -> list[Tensor]:
         """Return λ of the last step: a tensor shaped like each h, in the parameters' order."""

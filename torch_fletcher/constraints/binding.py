@@ -34,7 +34,7 @@ def bind(
     stacks: dict[Hashable, list[list[Assignment]]] = defaultdict(list)
     for block in _blocks(assignments):
         stacks[_stack_key(block)].append(block)
-    terms = [_term(blocks, neighbours) for blocks in stacks.values()]
+    terms = [_term(blocks, neighbours, bool(stochastic)) for blocks in stacks.values()]
     held = {member.place for term in terms for member in term.members}
     return terms, [member for place, member in variables.items() if place not in held]
 
@@ -77,10 +77,12 @@ def _stack_key(block: Sequence[Assignment]) -> Hashable:
     return place
 
 
-def _term(blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[Member]) -> Term:
+def _term(
+    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[Member], draws: bool
+) -> Term:
     first, *others = blocks[0]
     if others:
-        return MergedTerm([_term([[assignment]], neighbours) for assignment in blocks[0]])
+        return MergedTerm([_term([[assignment]], neighbours, draws) for assignment in blocks[0]])
     if isinstance(first.item, Constraint):
         return first.item.term([block[0].members[0] for block in blocks])
-    return FunctionTerm(first.item, first.members, first.arguments, neighbours)
+    return FunctionTerm(first.item, first.members, first.arguments, neighbours, draws=draws)

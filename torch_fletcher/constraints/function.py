@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 
 from ..context import SideEffects
@@ -42,7 +44,8 @@ class FunctionTerm(RecordedTerm):
         function: returns h as a tensor or a sequence of tensors.
         members: the parameters that are variables.
         arguments: the parameters to pass, frozen ones too. With none, it reads them itself.
-        neighbours: all the optimizer's parameters. It must not read those that are not variables.
+        neighbours: all the optimizer's parameters. It may read only its own variables among them.
+        draws: whether the random numbers that it takes stay taken, so that each call gets new ones.
     """
 
     def __init__(
@@ -51,12 +54,16 @@ class FunctionTerm(RecordedTerm):
         members: Sequence[Member],
         arguments: Sequence[Tensor],
         neighbours: Sequence[Member] = (),
+        *,
+        draws: bool = False,
     ) -> None:
         super().__init__(members)
         self._function, self._arguments = function, list(arguments)
         self.reads_parameters, self._neighbours = not arguments, neighbours
         self._attached = False
+        self._draws = draws
         self._upcast = True
+        self._buffers: list[Tensor] = []
         self._outputs: Layout | None = None
 
     @property
@@ -101,14 +108,22 @@ class FunctionTerm(RecordedTerm):
             return self.evaluate(values)
         return self._flatten(output)
 
-    def _call_without_trace(self) -> object:
+    def value(self, x: Tensor) -> Tensor:
+        if not self.reads_parameters:
+            return super().value(x)
+        # Watching is a third of a small network's forward pass, and the buffers are known by now.
+        with self.at(x), torch.enable_grad():
+            return self._flatten(self._call_without_trace(watch=False)).detach()
+
+    def _call_without_trace(self, *, watch: bool = True) -> object:
         """Run a callable that may run a network, with no effect on its buffers or the RNG."""
-        before = SideEffects(self.variables.device)
+        before = SideEffects(self.variables.device, () if watch else self._buffers)
         try:
-            with before.watching():
+            with before.watching() if watch else nullcontext():
                 return self._function()
         finally:
-            before.rewind()
+            before.rewind(random_state=not self._draws)
+            self._buffers = before.buffers
 
     def _flatten(self, output: Any) -> Tensor:
         tensors = list(output) if isinstance(output, list | tuple) else [output]

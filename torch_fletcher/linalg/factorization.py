@@ -22,7 +22,7 @@ class Factorization:
     """
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix = matrix
+        self._matrix = matrix
         self._cutoff = torch.finfo(matrix.dtype).eps ** 0.75
         self._reflectors: tuple[Tensor, Tensor] | None
         m, n = matrix.shape
@@ -50,10 +50,10 @@ class Factorization:
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
         """U, σ and Vᵀ, cut to the numerical rank."""
         try:
-            left, values, right = torch.linalg.svd(self.matrix, full_matrices=False)
+            left, values, right = torch.linalg.svd(self._matrix, full_matrices=False)
         except torch.linalg.LinAlgError:
             # LAPACK fails on rare clusters of singular values. A rotation is enough to avoid it.
-            q, r = torch.linalg.qr(self.matrix.flip(0))
+            q, r = torch.linalg.qr(self._matrix.flip(0))
             left, values, right = torch.linalg.svd(r, full_matrices=False)
             left = (q @ left).flip(0)
         rank = int((values > self._cutoff * values[0]).sum())

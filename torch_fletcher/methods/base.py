@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from ..certificate import Tolerances, examine, first_order_certificate
+from ..constraints.autograd import RecordedTerm
 from ..constraints.base import Group, Linearization, tightest
 from ..constraints.binding import bind_product
 from ..constraints.product import Product
 from ..distributed import Replicas
-from ..errors import ConstraintError
+from ..errors import ConstraintError, WarnOnce
 from ..objective import Closure, Objective
 from ..penalty import thresholds
 from ..point import Point
@@ -60,6 +61,8 @@ class Method(ABC):
         self.groups, self.state = groups, state
         self.tolerances = self.read_tolerances()
         self._multipliers: list[Tensor] | None = None
+        self.warn_once = WarnOnce()
+        self._checked_noise = False
 
     @abstractmethod
     def step(self, closure: Closure | None) -> Any:
@@ -122,6 +125,13 @@ class Method(ABC):
     def replicas(self) -> Replicas | None:
         return Replicas.of([p for group in self.groups for p in group["params"]])
 
+    def _check_noise(self, product: Product) -> None:
+        """Warn, on the first visit, of a callable that is no function of the parameters alone."""
+        for term in () if self._checked_noise else product.terms:
+            if isinstance(term, RecordedTerm) and not term.is_repeatable(term.variables.read()):
+                self.warn_once("noise", term.noise_warning())
+        self._checked_noise = True
+
     @contextmanager
     def visit(self, closure: Closure, feature: str, *, lasting: bool) -> Iterator[Visit]:
         """Evaluate the problem inside this; however it ends, the accepted point is put back."""
@@ -137,6 +147,7 @@ class Method(ABC):
         objective = Objective(closure, product.variables, directions.pop(), self.replicas)
         with objective.session(lasting=lasting):
             visit = Visit(objective, product)
+            self._check_noise(product)
             try:
                 yield visit
             finally:
@@ -151,5 +162,5 @@ def require_agreement(replicas: Replicas, frame: Linearization) -> None:
     if not replicas.agree(marks):
         raise ConstraintError(
             "The constraint differs between DDP ranks, so their weights would drift apart. "
-            "Evaluate it on the same data on every rank."
+            "Evaluate it on the same data on every rank, or train with stochastic=True."
         )

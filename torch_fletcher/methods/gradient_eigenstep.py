@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..certificate import Tolerances, examine, first_order_certificate
 from ..constraints.base import Group
-from ..errors import StalledError
+from ..errors import StalledError, warn
 from ..linalg.lanczos import least_eigenpair
 from ..penalty import penalty_gradient, penalty_hessian
 from ..point import Point
@@ -19,7 +19,7 @@ from ..results import Certificate, Status
 from ..vectors import dot, norm
 from . import plateau
 from .merit import Move, Trials
-from .restoration import warn_restored
+from .restoration import restored_warning
 from .solver import Option, Solver
 
 
@@ -65,7 +65,7 @@ class GradientEigenstep(Solver):
         if not outside:
             return None
         move = self.restoration(point, outside)
-        warn_restored([term.name for term in outside])
+        warn(restored_warning([term.name for term in outside]))
         return move
 
     def propose(self, trials: Trials) -> Move | Certificate | None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..constraints.base import Linearization, Term, list_names
 from ..constraints.product import ProductLinearization
 from ..constraints.quadratic import QuadraticTerm
-from ..errors import InfeasibleError, NonFiniteError, warn
+from ..errors import InfeasibleError, NonFiniteError
 from ..linalg.lanczos import least_eigenpair
 from ..vectors import gaussian_like, norm
 
@@ -87,8 +87,8 @@ def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError
     )
 
 
-def warn_restored(names: Sequence[str]) -> None:
-    warn(
+def restored_warning(names: Sequence[str]) -> str:
+    return (
         f"Restored {list_names(names)} from outside the region ‖h‖ ≤ radius. To start feasible, "
         "use constrain(module) or call optimizer.restore() first."
     )

@@ -51,6 +51,11 @@ class ClosedFormPart(Part):
         self.probe = image.sum().real if image.is_complex() else image.sum()
         self._start = x.clone() if len(gradients) == 1 else x
 
+    def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        algebra, x, v = self._algebra, self._start, self._storage.read(tensors)
+        assert x is not None
+        return self._storage.like_params(algebra.add_product(v, x, algebra.cross(x, v), -0.5))
+
     def begin(self) -> None:
         if self.restored and self._start is not None:
             self._storage.write(self._start)

@@ -1,6 +1,6 @@
-"""Torch's fused Adam kernel, called on the parameters of one stack.
+"""Torch's fused Adam kernel, called on the parameters of one term.
 
-``Adam.step`` spends longer sorting small tensors than the kernel spends on them, and a stack is
+``Adam.step`` spends longer sorting small tensors than the kernel spends on them, and a term is
 sorted already. The state is laid out as ``torch.optim.Adam`` lays it out.
 """
 
@@ -23,7 +23,8 @@ def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:
         return False
     first = params[0]
     supported = first.is_floating_point() and first.device.type in ("cpu", "cuda")
-    return supported and not is_sharded(first) and all(p.is_contiguous() for p in params)
+    alike = all((p.dtype, p.device) == (first.dtype, first.device) for p in params)
+    return supported and alike and not is_sharded(first) and all(p.is_contiguous() for p in params)
 
 
 class FusedAdam:

@@ -1,112 +1,169 @@
-"""The split step on any term, through its linearization."""
+"""The split step on a callable: its start, its guard and its tolerance."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ...constraints.base import Linearization, Term
-from ...distributed import Replicas
+from ...constraints.autograd import ROUGH_ITERATIONS, AutogradLinearization, RecordedTerm
+from ...constraints.base import Linearization
 from ...errors import NonFiniteError
 from ...vectors import norm
 from ..base import require_agreement
 from ..restoration import gauss_newton_step, is_settled, normal_steps, unreachable
+from .gradients import require_finite
 from .lockstep import Routine
-from .part import Part
+from .metric import metric_of
+from .part import Part, Surroundings
+from .route import Position, Route
+from .routes import choose_route
 
-# A trial point outside C still passes if one normal step takes it this far inside. On an
-# orthogonal matrix at the default radius, that matches the closed form's test.
-_DEEP_INSIDE = 1 / 8
+# A start outside C is restored to this share of the radius, which leaves room for the step.
+_INSIDE = 1 / 2
 _MAX_SHORTENINGS = 60
+_MAX_TRIES = 20
 
 
 class GeneralPart(Part):
     """One block. It reads its own numbers from the device, so its routines never yield."""
 
-    def __init__(self, term: Term, replicas: Replicas | None) -> None:
+    term: RecordedTerm
+
+    def __init__(self, term: RecordedTerm, surroundings: Surroundings) -> None:
         super().__init__(term)
-        self._replicas = replicas
-        self._start: Linearization | None = None
+        self._surroundings = surroundings
+        self._route: Route | None = None
+        self._last: Position | None = None
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        term, variables = self.term, self.term.variables
-        frame = self._linearize()
-        self.restored = []
-        if check_start and frame.violation > term.radius:
-            frame, self.restored = self._settle(frame, good_enough=term.radius), [term.name]
-        multipliers, residual = frame.split(variables.flatten(gradients))
-        if not math.isfinite(residual.sum().item()):
+        term, self.restored = self.term, []
+        with term.variables.roaming() as x:
+            gradient = term.variables.flatten(gradients)
+            if not math.isfinite(slope := norm(gradient)):
+                require_finite(term.members, projected=True)
+            frame = self._linearize(x)
+            if check_start:
+                self._check_noise(frame)
+                if frame.violation > term.radius:
+                    frame = self._settle(frame, _INSIDE * term.radius, good_enough=term.radius)
+                    self.restored = [term.name]
+            route = choose_route(
+                term, frame, gradient, slope, partial(metric_of, term, self._surroundings.state)
+            )
+        if not math.isfinite(route.multipliers.sum().item()):
             raise NonFiniteError(
                 f"The multipliers of {term.name} overflow. Rescale the constraint."
             )
-        pairs = zip(term.params, variables.split(residual), strict=True)
-        self.directions = [torch.empty_like(p).copy_(r) for p, r in pairs]
+        if not route.accurate:
+            self._surroundings.warn_once(
+                "inexact",
+                f"The Jacobian of the constraint on {term.name} is too large to form, and too "
+                f"ill-conditioned for {ROUGH_ITERATIONS} conjugate gradient iterations. Steps stay "
+                "within the radius, but are slow and may settle off the optimum. Use fewer "
+                "equations.",
+            )
+        self.directions = term.variables.like_params(route.residual)
+        self.weights = dict(zip(term.params, term.variables.split(x), strict=True))
+        multipliers, self._route = route.multipliers, route
         self.multipliers = lambda: multipliers
-        self._start = frame
         yield from ()
 
+    def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        assert self._route is not None
+        return self.term.variables.split(self._route.tangent(self.term.variables.flatten(tensors)))
+
     def begin(self) -> None:
-        if self.restored and self._start:
-            self.term.variables.write(self._start.x)
+        if self.restored and self._route:
+            self.term.variables.write(self._route.start.x)
 
     def finish(self) -> Routine:
-        term, start = self.term, self._start
-        assert start is not None
-        self._start, self.directions, self.floor = None, (), None
-        step = term.variables.read() - start.x
-        self.dropped = not math.isfinite(norm(step))
-        end = self._normal_step(start) if self.dropped else self._guarded_step(start, step)
-        if self.tolerance is not None and end.violation > self.tolerance:
-            end = self._settle(end, self.tolerance)
-            self.floor = end.violation if end.violation > self.tolerance else None
-        term.variables.write(end.x)
+        term, route = self.term, self._route
+        assert route is not None
+        self._route, self.directions, self.weights, self.floor = None, (), {}, None
+        with term.variables.roaming(returns=False) as trial:
+            self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
+            end = self._guarded_step(route, route.start.x if self.dropped else trial)
+            if goal is not None and end.violation > goal:
+                end = _position(self._settle(term.linearize(end.x, rough=True), goal))
+                self.floor = end.violation if end.violation > goal else None
+            term.variables.write(end.x)
+        self._last = end
         yield from ()
 
     def violation(self) -> float:
         return self.term.violation(self.term.variables.read())
 
     def restoration(self) -> Callable[[], None]:
-        end = self._settle(self._linearize())
+        with self.term.variables.roaming() as x:
+            end = self._settle(self._linearize(x))
         return lambda: self.term.variables.write(end.x)
 
-    def _linearize(self) -> Linearization:
-        frame = self.term.linearize(self.term.variables.read(), rough=True)
-        if self._replicas:
-            require_agreement(self._replicas, frame)
+    def _linearize(self, x: Tensor) -> AutogradLinearization:
+        frame = self.term.linearize(x, rough=True)
+        if replicas := self._surroundings.replicas():
+            require_agreement(replicas, frame)
         return frame
 
-    def _guarded_step(self, start: Linearization, step: Tensor) -> Linearization:
-        """Return the point after the step, shortened as needed, and one normal step."""
-        term = self.term
-        for attempt in range(_MAX_SHORTENINGS):
+    def _check_noise(self, frame: AutogradLinearization) -> None:
+        """Compare h with its value where the last step ended, or with a second evaluation."""
+        warn_once, last = self._surroundings.warn_once, self._last
+        if "noise" in warn_once.given:
+            return
+        if last is None:
+            is_noisy = not self.term.is_repeatable(frame.x)
+        else:
+            is_noisy = not torch.equal(last.value, frame.value) and self._has_changed(frame, last)
+        if is_noisy:
+            warn_once("noise", self.term.noise_warning())
+
+    def _has_changed(self, frame: AutogradLinearization, last: Position) -> bool:
+        """Return whether h differs at the same weights, which writing may have rounded."""
+        written = self.term.variables.flatten(self.term.variables.like_params(last.x))
+        return torch.equal(written, frame.x) and not frame.matches(last.value)
+
+    def _guarded_step(self, route: Route, trial: Tensor) -> Position:
+        """Return the corrected trial point. Where the route fails, shorten and step normally."""
+        term, start = self.term, route.start
+        goal = min(term.radius, math.inf if self.tolerance is None else self.tolerance)
+        end = route.land(trial, goal)
+        if end and end.violation <= term.radius:
+            return end
+        step = trial - start.x
+        for _ in range(_MAX_SHORTENINGS):
             try:
-                trial = term.linearize(start.x + step, rough=True)
-                if trial.violation <= term.radius:
-                    return self._normal_step(trial)
-                end = self._normal_step(trial, tries=1) if attempt == 0 else trial
-                if end.violation <= _DEEP_INSIDE * term.radius:
-                    return end
-                step = step * max(min(0.5, math.sqrt(term.radius / trial.violation)), 1e-3)
+                frame = term.linearize(start.x + step, rough=True)
+                if frame.violation <= term.radius:
+                    return self._normal_step(frame, norm(step))
+                step = step * max(min(0.5, math.sqrt(term.radius / frame.violation)), 1e-3)
             except NonFiniteError:
                 step = step * (0.5 if norm(step) <= 1 + norm(start.x) else 1e-3)
-        return self._normal_step(start)
+        return self._normal_step(start, 0.0)
 
-    def _normal_step(self, frame: Linearization, tries: int = 20) -> Linearization:
+    def _normal_step(self, frame: AutogradLinearization, length: float) -> Position:
+        reach = length + 0.1 * (1 + frame.x_norm)
         if frame.violation == 0:
-            return frame
-        reach = 10 * (1 + norm(frame.x))
-        return gauss_newton_step(self.term, frame, reach, rough=True, tries=tries)[0] or frame
+            return _position(frame)
+        better = gauss_newton_step(self.term, frame, reach, rough=True, tries=_MAX_TRIES)[0]
+        return _position(better or frame)
 
     def _settle(
-        self, frame: Linearization, goal: float = 0.0, good_enough: float = 0.0
-    ) -> Linearization:
+        self, frame: AutogradLinearization, goal: float = 0.0, good_enough: float = 0.0
+    ) -> AutogradLinearization:
         """Reduce ‖h‖ towards ``goal``. Raise if it stalls where rounding cannot be the reason."""
-        frame = normal_steps(self.term, frame, goal=goal, rough=True)
+        frame = cast(AutogradLinearization, normal_steps(self.term, frame, goal=goal, rough=True))
+        if frame.violation <= max(goal, good_enough):
+            return frame
         # A callable may compute in less precision than its parameters have.
         coarse = min(self.term.radius, 2e-3 * frame.sensitivity)
-        if frame.violation > max(goal, good_enough, coarse) and not is_settled(self.term, frame):
+        if frame.violation > coarse and not is_settled(self.term, frame):
             raise unreachable(self.term.name, frame.violation)
         return frame
+
+
+def _position(frame: Linearization) -> Position:
+    return Position(frame.x, frame.value, frame.violation)

@@ -4,11 +4,23 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
 from ...constraints.base import Term, tightest
+from ...distributed import Replicas
+from ...errors import WarnOnce
+from ..base import State
 from .lockstep import Routine
+
+
+class Surroundings(NamedTuple):
+    """What a part may need of the optimizer. Looking for ``replicas`` is slow."""
+
+    state: State
+    replicas: Callable[[], Replicas | None]
+    warn_once: WarnOnce
 
 
 class Part(ABC):
@@ -25,6 +37,8 @@ class Part(ABC):
         self.restored: list[str] = []
         #: Whether this step's update was NaN or inf, and so was dropped.
         self.dropped = False
+        #: After `project`: copies of the weights, if it had to make them anyway.
+        self.weights: dict[Tensor, Tensor] = {}
         self._groups = [*{id(member.group): member.group for member in term.members}.values()]
         #: The least ‖h‖ that rounding allows, if this step was asked for less.
         self.floor: float | None = None
@@ -36,6 +50,10 @@ class Part(ABC):
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         """Rebuild λ and r, at the restored point if the start is outside C. Write nothing."""
+
+    @abstractmethod
+    def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """After `project`: return the part of a direction that leaves h unchanged."""
 
     @abstractmethod
     def begin(self) -> None:

@@ -3,50 +3,54 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import cast
 
 import torch
 
-from ...constraints.base import Group, Term
+from ...constraints.autograd import RecordedTerm
+from ...constraints.base import Term
 from ...constraints.binding import bind
 from ...constraints.quadratic import QuadraticTerm
 from ...context import differentiating
-from ...distributed import Replicas
 from ..base import Method
 from .closed_form import ClosedFormPart
 from .general import GeneralPart
-from .part import Part
+from .part import Part, Surroundings
 
 
-def parts_of(terms: Sequence[Term], replicas: Callable[[], Replicas | None]) -> list[Part]:
-    """Return each term's part. Looking for ``replicas`` is slow, and only callables need them."""
+def parts_of(terms: Sequence[Term], surroundings: Surroundings) -> list[Part]:
     return [
-        ClosedFormPart(term) if isinstance(term, QuadraticTerm) else GeneralPart(term, replicas())
+        ClosedFormPart(term)
+        if isinstance(term, QuadraticTerm)
+        else GeneralPart(cast(RecordedTerm, term), surroundings)
         for term in terms
     ]
 
 
-def violation(groups: Sequence[Group]) -> float:
+def surroundings_of(method: Method) -> Surroundings:
+    return Surroundings(method.state, lambda: method.replicas, method.warn_once)
+
+
+def violation(method: Method) -> float:
     """Return the largest block's ‖h‖, frozen parameters included."""
-    with _parts(groups, True, lambda: None) as parts:
+    with _parts(method, frozen=True) as parts:
         values = [part.violation() for part in parts]
     return math.nan if any(map(math.isnan, values)) else max(values, default=0.0)
 
 
 def restore(method: Method) -> None:
     """Bring every ‖h‖ to rounding. If one block fails, nothing is written."""
-    with _parts(method.groups, False, lambda: method.replicas) as parts:
+    with _parts(method, frozen=False) as parts:
         for write in [part.restoration() for part in parts]:
             write()
     torch.clear_autocast_cache()
 
 
 @contextmanager
-def _parts(
-    groups: Sequence[Group], frozen: bool, replicas: Callable[[], Replicas | None]
-) -> Iterator[list[Part]]:
-    terms, _ = bind(groups, lambda member: frozen or member.param.requires_grad)
+def _parts(method: Method, *, frozen: bool) -> Iterator[list[Part]]:
+    terms, _ = bind(method.groups, lambda member: frozen or member.param.requires_grad)
     device = terms[0].variables.device if terms else torch.device("cpu")
     with torch.inference_mode(False), differentiating(device):
-        yield parts_of(terms, replicas)
+        yield parts_of(terms, surroundings_of(method))

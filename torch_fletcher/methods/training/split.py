@@ -6,9 +6,7 @@ order ‖h‖. The paper's complexity theorem does not cover it.
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,18 +17,19 @@ from ...certificate import first_order_certificate
 from ...constraints.base import Group, Term, in_order
 from ...constraints.binding import bind_product
 from ...context import full_precision, twice_differentiable
-from ...errors import warn
 from ...objective import Closure
 from ...point import Point
 from ...results import Certificate
 from ...vectors import norm
 from ..base import Method, State
 from ..merit import Move
-from ..restoration import warn_restored
+from ..restoration import restored_warning
 from .gradients import finite_probes, run_closure, set_grads
 from .lockstep import read, run_together
 from .part import Part
+from .parts import surroundings_of
 from .plan import Plan, signature_of
+from .rollback import rollback
 from .stock import Stock
 
 
@@ -51,7 +50,6 @@ class Split(Method):
         self._kind, self._options = kind, options
         self._plan: Plan | None = None
         self._last: list[tuple[Term, Callable[[], Tensor]]] = []
-        self._warned: set[str] = set()
 
     def step(self, closure: Closure | None) -> Any:
         if closure is None:
@@ -66,9 +64,8 @@ class Split(Method):
         if first_order_certificate(point, self.tolerances).is_first_order:
             return self.finish(point, self.penalty)
         variables = point.objective.variables
-        gradients = variables.split(point.objective.sign * point.sample.gradient)
-        pairs = zip(variables.params, gradients, strict=True)
-        set_grads(variables.params, [torch.empty_like(p).copy_(g) for p, g in pairs])
+        gradients = variables.like_params(point.objective.sign * point.sample.gradient)
+        set_grads(variables.params, gradients)
         variables.load(point.x)
         self._update()
         moved = point.at(variables.read())
@@ -89,33 +86,56 @@ class Split(Method):
             stock = (
                 plan.stock if plan else Stock(self._kind, self._options, self.groups, self.state)
             )
-            plan = self._plan = Plan(self.groups, stock, lambda: self.replicas)
-        with torch.set_grad_enabled(False), full_precision(plan.device):
-            if plan.general:
-                with self._rollback(), twice_differentiable():
-                    self._split_step(plan)
-            else:
-                self._split_step(plan)
-        torch.clear_autocast_cache()
-
-    def _split_step(self, plan: Plan) -> None:
+            plan = self._plan = Plan(self.groups, stock, surroundings_of(self))
         idle = self._is_idle()
-        touched = not idle and plan.was_touched()
-        run_together([part.project(plan.gradients(part), touched) for part in plan.closed])
-        free, general = plan.free_gradients(), [plan.gradients(part) for part in plan.general]
-        plan.require_finite(free + [g for gradients in general for g in gradients])
-        for part, gradients in zip(plan.general, general, strict=True):
-            run_together([part.project(gradients, not idle)])
-
-        plan.mark(inside=False)
-        for part in plan.parts:
-            part.begin()
-        plan.stock.step(free)
+        with torch.set_grad_enabled(False), full_precision(plan.device):
+            if plan.general or plan.estimates:
+                self._step_with_callables(plan, idle)
+            else:
+                self._move(plan, self._project(plan, idle), idle)
+        torch.clear_autocast_cache()
         if not idle:
-            run_together([part.finish() for part in plan.parts])
-            plan.mark(inside=True)
-            self._last = [(part.term, part.multipliers) for part in plan.parts]
+            self._last = [(each.term, each.multipliers) for each in plan.estimates]
+            self._last += [(part.term, part.multipliers) for part in plan.parts]
             self._report(plan.parts)
+
+    def _step_with_callables(self, plan: Plan, idle: bool) -> None:
+        with twice_differentiable():
+            gradients = self._project(plan, idle)
+            if not plan.general:
+                return self._move(plan, gradients, idle)
+            try:
+                with rollback(plan.stages[0], self.groups, self.state):
+                    self._move(plan, gradients, idle)
+            except BaseException:
+                self._plan = None
+                raise
+
+    def _project(self, plan: Plan, idle: bool) -> dict[Tensor, Tensor]:
+        """Give each part its direction, and return the other parameters'. Write nothing."""
+        loose, touched = plan.loose_gradients(), not idle and plan.was_touched()
+        known = loose if plan.estimates else {}
+        run_together(
+            [part.project(plan.gradients(part.term, known), touched) for part in plan.closed]
+        )
+        plan.require_finite(list(loose.values()))
+        for part in plan.general:
+            run_together([part.project(plan.gradients(part.term, known), not idle)])
+        return loose
+
+    def _move(self, plan: Plan, gradients: Mapping[Tensor, Tensor], idle: bool) -> None:
+        plan.mark(inside=False)
+        for stage in plan.stages:
+            for part in stage.parts:
+                part.begin()
+            for estimate in plan.estimates:  # With any of these there is only one stage.
+                estimate.begin()
+            stage.step(gradients)
+            for estimate in plan.estimates:
+                estimate.finish(idle=idle)
+            if not idle:
+                run_together([part.finish() for part in stage.parts])
+        plan.mark(inside=not idle)
 
     def _is_idle(self) -> bool:
         """Return whether this is the step by which distributed checkpointing creates state."""
@@ -135,40 +155,21 @@ class Split(Method):
         default = tolerances.relative(variables.eps) * norm(gradient)
         return norm(residual) <= (tolerances.gradient or default)
 
-    @contextmanager
-    def _rollback(self) -> Iterator[None]:
-        """Undo the step on failure. A callable can still raise after the stock optimizer moved."""
-        params = [p for group in self.groups for p in group["params"] if p.requires_grad]
-        weights = [p.clone() for p in params]
-        state = {p: {k: _snapshot(v) for k, v in entry.items()} for p, entry in self.state.items()}
-        try:
-            yield
-        except BaseException:
-            torch._foreach_copy_(params, weights)
-            self.state.clear()
-            self.state.update(state)
-            self._plan = None
-            raise
-
     def _report(self, parts: Sequence[Part]) -> None:
         for part in parts:
-            if part.restored and "restored" not in self._warned:
-                self._warned.add("restored")
-                warn_restored([name for each in parts for name in each.restored])
-            if part.dropped and "dropped" not in self._warned:
-                self._warned.add("dropped")
-                warn(
+            if part.restored:
+                names = [name for each in parts for name in each.restored]
+                self.warn_once("restored", restored_warning(names))
+            if part.dropped:
+                self.warn_once(
+                    "dropped",
                     f"The update of {part.term.name} was NaN or inf, and was dropped. Lower the "
-                    "learning rate or reset the optimizer's state. In float16, raise eps to 1e-4."
+                    "learning rate or reset the optimizer's state. In float16, raise eps to 1e-4.",
                 )
-            if part.floor is not None and "floor" not in self._warned:
-                self._warned.add("floor")
-                warn(
+            if part.floor is not None:
+                self.warn_once(
+                    "floor",
                     f"{part.term.params[0].dtype} holds ‖h‖ of {part.term.name} only to about "
                     f"{part.floor:.1e}, so steps stop there. Raise feasibility_tol (and radius), "
-                    "or use a wider dtype."
+                    "or use a wider dtype.",
                 )
-
-
-def _snapshot(value: Any) -> Any:
-    return value.clone() if isinstance(value, Tensor) else copy.deepcopy(value)
