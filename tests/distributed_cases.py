@@ -124,6 +124,42 @@ def ddp_callables(_):
 
 
 @case
+def ddp_stochastic(_):
+    def build(wrap, rows):
+        torch.manual_seed(0)
+        model, seeds = wrap(network().double()), [0]
+
+        def advance(numbers):
+            for seeds[0] in numbers:
+                optimizer.step(lambda: regression_loss(model, seeds[0], rows))
+
+        def h():
+            return regression_loss(model, 1000 + seeds[0], rows) - 2
+
+        optimizer = FletcherOptimizer(model, h, lr=0.01, stochastic=True)
+        return model, optimizer, advance
+
+    alone, spread = build(lambda m: m, slice(None)), build(DistributedDataParallel, own_rows())
+    resumed = build(DistributedDataParallel, own_rows())
+    spread[2](range(3))
+    for fresh, saved in zip(resumed[:2], spread[:2], strict=True):
+        fresh.load_state_dict(saved.state_dict())
+    for advance, first in (alone[2], 0), (spread[2], 3), (resumed[2], 3):
+        advance(range(first, 6))
+    assert_close(whole(spread[0]), whole(alone[0]))
+    assert_same(whole(resumed[0]), whole(spread[0]))
+    mine = nn.utils.parameters_to_vector(whole(spread[0])).detach()
+    dist.broadcast(first := mine.clone(), 0)
+    assert torch.equal(mine, first)
+
+    layer, scale = nn.Linear(6, 2), float("nan") if dist.get_rank() else 1.0
+    model = DistributedDataParallel(layer)
+    optimizer = FletcherOptimizer(model, lambda: scale * layer.bias, stochastic=True)
+    with pytest.raises(NonFiniteError, match="skip this batch"):
+        run(model, optimizer, own_rows())
+
+
+@case
 def separate_problems_on_each_rank(_):
     if dist.get_rank() == 0:
         model = network()

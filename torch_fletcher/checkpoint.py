@@ -3,6 +3,10 @@
 It is torch's, and holds only what ``torch.load(weights_only=True)`` accepts. Our additions live in
 each parameter group, since ``torch.distributed.checkpoint`` drops other top-level keys:
 ``format``, ``method``, ``shapes``, and descriptions in place of ``constraint`` and ``declared``.
+
+Format 2 adds the key ``stochastic`` and the running means of such a constraint. A group has that
+key only if it was given, because a distributed load asks the file for every key that the live
+optimizer has. So format 1 is format 2 without them, and loads either way.
 """
 
 from __future__ import annotations
@@ -17,7 +21,11 @@ from torch import Tensor
 from .constraints.assignment import items_of, shape_of
 from .constraints.base import Constraint, Group
 
-FORMAT = 1
+FORMAT = 2
+# Keys that a group may lack. The live optimizer's value holds, so that a run can take them up.
+_OPTIONAL = ("stochastic",)
+# State that keeps a dtype of its own, even where it has the shape of its parameter.
+_OWN_DTYPE = ("pair", "mean_")
 
 StateDict = dict[str, Any]
 
@@ -39,14 +47,20 @@ def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
     if len(saved_groups) != len(groups):
         raise _refusal(f"it has {len(saved_groups)} parameter groups, not {len(groups)}")
     for number, (saved, group) in enumerate(zip(saved_groups, groups, strict=True)):
-        if saved.get("format") != FORMAT:
-            reason = f"its format is {saved.get('format')!r}, and this release reads {FORMAT}"
+        if saved.get("format") not in range(1, FORMAT + 1):
+            reason = f"its format is {saved.get('format')!r}, and this release reads up to {FORMAT}"
             raise _refusal(reason, "Upgrade torch_fletcher")
         expected = {"method": group["method"], **_descriptions(group)}
+        if saved.get("stochastic") and not group.get("stochastic"):
+            raise _refusal(f"group {number} has stochastic True, not False")
         for key, value in expected.items():
             if saved.get(key) != value:
                 raise _refusal(f"group {number} has {key} {saved.get(key)!r}, not {value!r}")
-    return {**state_dict, "state": copy.deepcopy(state_dict["state"])}
+    migrated = [
+        {**saved, "format": FORMAT, **{key: group[key] for key in _OPTIONAL if key in group}}
+        for saved, group in zip(saved_groups, groups, strict=True)
+    ]
+    return {**state_dict, "param_groups": migrated, "state": copy.deepcopy(state_dict["state"])}
 
 
 def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> None:
@@ -57,7 +71,7 @@ def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> 
     """
     for key, value in saved.items():
         is_tensor = isinstance(value, Tensor) and key != "step"
-        if is_tensor and (value.shape != param.shape or key.startswith("pair")):
+        if is_tensor and (value.shape != param.shape or key.startswith(_OWN_DTYPE)):
             loaded[key] = value.to(param.device)
 
 

@@ -87,6 +87,8 @@ def make_group(given: Any, defaults: Group, kind: Kind, existing: Sequence[Group
     if names:
         group["param_names"] = names
     _check_numbers(group)
+    if not isinstance(group.get("stochastic", False), bool):
+        raise TypeError(f"stochastic must be True or False; got {group['stochastic']!r}")
     if issubclass(kind, Solver):
         _check_solver_group(group, kind, existing)
     else:
@@ -155,6 +157,11 @@ def _check_numbers(settings: Mapping[str, Any]) -> None:
 def _check_solver_group(group: Group, kind: type[Solver], existing: Sequence[Group]) -> None:
     feature = f"method={group['method']!r}"
     refuse_sharded(group["params"], feature)
+    if group.get("stochastic"):
+        raise ValueError(
+            f"{feature} needs a deterministic constraint. With stochastic=True, use a training "
+            "method such as 'adam'."
+        )
     for p in group["params"]:
         if p.requires_grad and p.dtype != working_dtype(p.dtype):
             raise TypeError(

@@ -46,6 +46,9 @@ class FletcherOptimizer(Optimizer):
         curvature_tol: ε₂. ``math.inf`` turns eigensteps off, and is the default for training.
             Given tolerances are absolute; the defaults follow the dtype and the problem's scale.
         maximize: minimise the negative of the loss.
+        stochastic: whether the callables are estimated anew in each step, as from a mini-batch.
+            They then hold on average, and training keeps m more copies of their parameters for m
+            equations.
         **options: passed to the method, such as ``betas`` or ``history_size``.
 
     Example:
@@ -70,6 +73,7 @@ class FletcherOptimizer(Optimizer):
         grad_tol: float | None = None,
         curvature_tol: float | None = None,
         maximize: bool = False,
+        stochastic: bool = False,
         **options: Any,
     ) -> None:
         name, self._kind = resolve_method(method)
@@ -88,6 +92,8 @@ class FletcherOptimizer(Optimizer):
             "maximize": maximize,
             "format": checkpoint.FORMAT,
         }
+        if stochastic is not False:  # `checkpoint` says why the key is left out otherwise.
+            defaults["stochastic"] = stochastic
         super().__init__(
             [{"params": params}] if isinstance(params, nn.Module) else params, defaults
         )
