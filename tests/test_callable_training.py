@@ -258,6 +258,14 @@ def test_each_route_ends_at_the_projection(case, taken):
     assert route in taken and (route != "DiagonalRoute" or taken == {route})
 
 
+def test_a_row_in_small_units_is_not_hidden_by_the_rounding_of_a_large_one():
+    w, units = nn.Parameter(nn.functional.normalize(torch.randn(2, 50))), torch.tensor([1e5, 1e-5])
+    optimizer = FletcherOptimizer([w], lambda w: units * (w.square().sum(1) - 1), method="sgd")
+    for _ in range(50):
+        optimizer.step(lambda: 10 * w[1] @ torch.randn(50))
+    assert abs(w[1] @ w[1] - 1) < 1e-4
+
+
 def test_a_typed_sphere_follows_the_built_in_one(taken):
     start, ends = nn.functional.normalize(randn(50, 8)), []
     for constraint in Sphere(), lambda w: w.square().sum(1) - 1:

@@ -16,6 +16,7 @@ from .trust_region import diagonal_minimiser
 _SLAB = 2**20
 # Rounding in JJᵀ and in its eigenvalues, relative to the largest.
 _ROUNDING = 1e-14
+# The factor above rounding that makes an eigenvalue clearly not zero.
 _GAP = 100
 
 
@@ -54,11 +55,8 @@ class Gram:
 
     def short_lift(self, w: Tensor, damping: float, limit: float) -> Tensor:
         """Return `lift`, with as much more damping as keeps it within ``limit``."""
-        singular = np.sqrt(self._values)
-        diagonal, slope = (
-            self._values + damping * self._largest,
-            singular * (_host(w) @ self._basis),
-        )
+        singular, diagonal = np.sqrt(self._values), self._values + damping * self._largest
+        slope = singular * (_host(w) @ self._basis)
         step = diagonal_minimiser(torch.from_numpy(diagonal), torch.from_numpy(slope), limit)
         return self._combine(-step.numpy() / singular)
 
@@ -67,9 +65,8 @@ class Gram:
         return math.hypot(*self._solve(w, damping) * np.sqrt(self._values))
 
     def length(self, v: Tensor) -> float:
-        return norm(
-            v if self._root is None else (v / self._root).nan_to_num_(posinf=0.0, neginf=0.0)
-        )
+        """Return ‖v‖ in the metric, without the entries that it holds still."""
+        return norm(v if self._root is None else (v / self._root).nan_to_num_(0.0, 0.0, 0.0))
 
     def _solve(self, w: Tensor, damping: float) -> np.ndarray:
         """Return (K + γI)⁻¹w in the basis of eigenvectors."""

@@ -89,8 +89,9 @@ def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError
 
 def restored_warning(names: Sequence[str]) -> str:
     return (
-        f"Restored {list_names(names)} from outside the region ‖h‖ ≤ radius. To start feasible, "
-        "use constrain(module) or call optimizer.restore() first."
+        f"Restored {list_names(names)} from outside the region ‖h‖ ≤ radius. That is expected of a "
+        "new network under a constraint on its outputs. To start a weight feasible, use "
+        "constrain(module) or call optimizer.restore() first."
     )
 
 

@@ -44,21 +44,24 @@ class FreeRoute(Route):
         try:
             frame = self.term.linearize(trial, rough=True)
             for count in range(_MAX_CORRECTIONS):
-                is_rounding = dot(frame.value * self._weights, frame.value) <= rounding * rounding
-                if frame.violation <= goal and (count or is_rounding):
+                distance = self._distance(frame)
+                if frame.violation <= goal and (count or distance <= rounding):
                     break
                 better = self.term.linearize(self._corrected(frame), rough=True)
-                is_outside = frame.violation > radius
-                if better.violation > (
-                    _DEEP_INSIDE * radius if is_outside else frame.violation / 2
-                ):
-                    if not (count or is_rounding):
+                if frame.violation > radius and better.violation > _DEEP_INSIDE * radius:
+                    return None
+                if not self._distance(better) <= distance / 2:
+                    if not (count or distance <= rounding):
                         return None
                     break
                 frame = better
         except NonFiniteError:
             return None
         return Position(frame.x, frame.value, frame.violation)
+
+    def _distance(self, frame: AutogradLinearization) -> float:
+        """Return ‖h‖ with each entry in units of its row's length, so that no row hides another."""
+        return math.sqrt(dot(frame.value * self._weights, frame.value))
 
 
 class DiagonalRoute(FreeRoute):
@@ -136,17 +139,15 @@ class IterativeRoute(FreeRoute):
 
     def _corrected(self, frame: AutogradLinearization) -> Tensor:
         scales = self._scales
-        return (
-            frame.x
-            - least_squares(
-                lambda u: frame.push(u) * scales,
-                lambda w: frame.pull(w * scales),
-                frame.value * scales,
-                max_iterations=self._budget,
-                residual_tol=ROUGH_TOL,
-                radius=self._size,
-            ).solution
+        fit = least_squares(
+            lambda u: frame.push(u) * scales,
+            lambda w: frame.pull(w * scales),
+            frame.value * scales,
+            max_iterations=self._budget,
+            residual_tol=ROUGH_TOL,
+            radius=self._size,
         )
+        return frame.x - fit.solution
 
     @cached_property
     def _scales(self) -> Tensor:

@@ -169,7 +169,7 @@ class Split(Method):
             if part.floor is not None:
                 self.warn_once(
                     "floor",
-                    f"{part.term.params[0].dtype} holds ‖h‖ of {part.term.name} only to about "
+                    f"In {part.term.params[0].dtype}, ‖h‖ of {part.term.name} falls only to about "
                     f"{part.floor:.1e}, so steps stop there. Raise feasibility_tol (and radius), "
-                    "or use a wider dtype.",
+                    "or use a wider dtype. On a network, fewer equations help too.",
                 )
