@@ -1,47 +1,77 @@
-"""A network solves u″ = −π²·sin(πx) with u(0) = 0 and u(1) = 1 as hard constraints.
+"""A network solves Poisson's equation on a square, with its boundary values as hard constraints.
 
-The boundary conditions hold after every step, with no penalty weight to tune.
+The equation is Δu = −2π²·sin(πx)·sin(πy), with u = xy on the boundary. The same network is also
+trained the usual way, with a tuned penalty on the boundary error.
 """
 
-import math
+import warnings
+from math import pi
 
 import torch
 from common import picture
+from matplotlib.colors import LogNorm
 from torch import Tensor, nn
 
 from torch_fletcher import FletcherOptimizer
 
+RATE, PENALTY = 3e-2, 1000
 
-def main(steps: int = 1500) -> None:
+
+def bump(points: Tensor) -> Tensor:
+    return torch.sin(pi * points).prod(1)
+
+
+def laplacian(u: nn.Module, points: Tensor) -> Tensor:
+    def gradient(values: Tensor) -> Tensor:
+        return torch.autograd.grad(values.sum(), points, create_graph=True)[0]
+
+    slope = gradient(u(points))
+    return gradient(slope[:, 0])[:, 0] + gradient(slope[:, 1])[:, 1]
+
+
+def train(hard: bool, steps: int) -> nn.Module:
     torch.manual_seed(0)
-    net = nn.Sequential(nn.Linear(1, 24), nn.Tanh(), nn.Linear(24, 24), nn.Tanh(), nn.Linear(24, 1))
-    ends = torch.tensor([[0.0], [1.0]])
-    x = torch.linspace(0, 1, 64)[:, None].requires_grad_()
+    hidden = nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh()
+    u = nn.Sequential(*hidden, nn.Linear(32, 1), nn.Flatten(0))
+    inside = torch.quasirandom.SobolEngine(2, scramble=True, seed=0).draw(400)
+    source = -2 * pi**2 * bump(inside)
+    inside.requires_grad_()
+    lattice = torch.cartesian_prod(torch.arange(14), torch.arange(14))
+    edge = lattice[(lattice % 13 == 0).any(1)] / 13  # 52 points.
 
-    def derivative(y: Tensor) -> Tensor:
-        return torch.autograd.grad(y.sum(), x, create_graph=True)[0]
+    def boundary_error() -> Tensor:
+        return u(edge) - edge.prod(1)
 
-    optimizer = FletcherOptimizer(net, lambda: net(ends) - ends, lr=5e-3, feasibility_tol=1e-5)
-    optimizer.restore()
+    optimizer: torch.optim.Optimizer = torch.optim.Adam(u.parameters(), lr=RATE)
+    if hard:
+        optimizer = FletcherOptimizer(u, boundary_error, lr=RATE)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         optimizer.zero_grad()
-        residual = derivative(derivative(net(x))) + math.pi**2 * torch.sin(math.pi * x)
-        residual.square().mean().backward()
+        loss = (laplacian(u, inside) - source).square().mean()
+        (loss if hard else loss + PENALTY * boundary_error().square().mean()).backward()
         optimizer.step()
         schedule.step()
-        assert (net(ends) - ends).norm() <= 1e-5
+    return u.requires_grad_(False)
 
-    with torch.no_grad():
-        x, u, exact = x.detach(), net(x), x + torch.sin(math.pi * x)
-    print(f"largest error {(u - exact).abs().max():.1e}, at the ends {optimizer.violation():.1e}")
-    with picture("boundary_conditions") as axis:
-        axis.plot(x, exact, label="exact", linewidth=4, alpha=0.5)
-        axis.plot(x, u, label="network")
-        axis.scatter(ends, ends, color="black", zorder=3, label="constraints")
-        axis.set(xlabel="x", ylabel="u")
-        axis.legend()
-    assert (u - exact).abs().max() < 1e-2
+
+def main(steps: int = 1000) -> None:
+    # A new network is far from its boundary values, and the first step says that it moved it.
+    warnings.filterwarnings("ignore", "Restored")
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, 101)] * 2)
+    exact, relative = bump(grid) + grid.prod(1), []
+    with picture("boundary_conditions", 2) as axes:
+        for axis, name in zip(axes, ["hard constraints", "a penalty"], strict=True):
+            error = train(name != "a penalty", steps)(grid) - exact
+            relative.append((error.norm() / exact.norm()).item())
+            print(f"relative error with {name}: {relative[-1]:.1e}")
+            shades = error.abs().clamp_min(1e-5).view(101, 101).T
+            image = axis.imshow(
+                shades, origin="lower", extent=(0, 1, 0, 1), norm=LogNorm(1e-5, 1e-2)
+            )
+            axis.set(title=f"{name}: error {relative[-1]:.1e}", xlabel="x", ylabel="y")
+        axis.figure.colorbar(image, ax=axes, label="|u − exact|")
+    assert relative[0] < relative[1] / 2
 
 
 if __name__ == "__main__":

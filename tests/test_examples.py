@@ -9,10 +9,11 @@ from .helpers import ROOT, run_python
 from .test_distributed import LOOPBACK
 
 SMALL = {
-    "boundary_conditions": {"steps": 400},
+    "boundary_conditions": {"steps": 300},
     "cnn": {"epochs": 1},
     "copying": {"delay": 40, "steps": 60},
     "correlation": {"size": 30},
+    "fairness": {"steps": 400},
     "ica": {"samples": 1000},
     "max_cut": {"nodes": 100},
     "rotations": {"poses": 300},
