@@ -108,6 +108,14 @@ def callable_against_closed_form(steady: bool) -> None:
     print(f"256×256: a callable takes {ratio(seconds['callable'], seconds['ours']):.1f}× Stiefel()")
 
 
+def row_sums_against_adam(steady: bool) -> None:
+    w = torch.randn(256, 784).softmax(1)
+    ours = FletcherOptimizer([nn.Parameter(w.clone())], lambda w: w.sum(1) - 1, lr=LR)
+    optimizers = {"ours": ours, "Adam": torch.optim.Adam([nn.Parameter(w)], lr=LR)}
+    seconds = race({name: stepper(optimizer, steady) for name, optimizer in optimizers.items()})
+    print(f"256×784: w.sum(1) - 1 takes {ratio(seconds['ours'], seconds['Adam']):.1f} Adam steps")
+
+
 def plot(speedups: dict[str, list[float]], path: str) -> None:
     import matplotlib.pyplot as plt
 
@@ -135,5 +143,6 @@ if __name__ == "__main__":
     results = against_peers(args.steady)
     against_bare_products(args.steady)
     callable_against_closed_form(args.steady)
+    row_sums_against_adam(args.steady)
     if args.plot:
         plot(results, args.plot)

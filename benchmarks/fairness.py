@@ -1,0 +1,119 @@
+"""A fairness equality estimated on batches of 256, beside Cooper's dual ascent.
+
+A classifier of income must give men and women the same mean score. Each contender is tuned with one
+seed for the least loss + |gap| on all the data, and then run with three others.
+
+Usage: python -m benchmarks.fairness
+"""
+
+import itertools
+import statistics
+from collections.abc import Callable
+
+import cooper
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
+from torch.optim import Optimizer
+
+from examples.common import load_census
+from torch_fletcher import FletcherOptimizer
+
+from .timing import header, row, timed
+
+EPOCHS, BATCH = 12, 256
+RATES, DUAL_RATES = (3e-3, 1e-2, 3e-2, 1e-1), (3e-3, 1e-2, 3e-2, 1e-1)
+FEATURES, RICH, MALE = load_census()
+
+Rows = Tensor | slice
+Trainer = tuple[Optimizer, Callable[[Tensor], object]]
+
+
+def loss(logits: Tensor, rows: Rows) -> Tensor:
+    return cross_entropy(logits, RICH[rows])
+
+
+def gap(logits: Tensor, rows: Rows) -> Tensor:
+    scores = logits.sigmoid()
+    return scores[MALE[rows]].mean() - scores[~MALE[rows]].mean()
+
+
+def ours(net: nn.Module, lr: float) -> Trainer:
+    batch = [torch.arange(BATCH)]
+    optimizer = FletcherOptimizer(
+        net, lambda: gap(net(FEATURES[batch[0]]), batch[0]), lr=lr, stochastic=True
+    )
+
+    def step(rows: Tensor) -> None:
+        batch[0] = rows
+        optimizer.step(lambda: loss(net(FEATURES[rows]), rows))
+
+    return optimizer, step
+
+
+def theirs(net: nn.Module, lr: float, dual_lr: float) -> Trainer:
+    class Problem(cooper.ConstrainedMinimizationProblem):
+        def __init__(self) -> None:
+            super().__init__()
+            self.parity = cooper.Constraint(
+                cooper.ConstraintType.EQUALITY,
+                cooper.formulations.Lagrangian,
+                cooper.multipliers.DenseMultiplier(1),
+            )
+
+        def compute_cmp_state(self, rows: Tensor) -> cooper.CMPState:
+            logits = net(FEATURES[rows])
+            state = cooper.ConstraintState(violation=gap(logits, rows)[None])
+            return cooper.CMPState(
+                loss=loss(logits, rows), observed_constraints={self.parity: state}
+            )
+
+    problem, primal = Problem(), torch.optim.Adam(net.parameters(), lr=lr)
+    dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
+    both = cooper.optim.SimultaneousOptimizer(problem, primal, dual)
+    return primal, lambda rows: both.roll({"rows": rows})
+
+
+CONTENDERS: dict[str, tuple[Callable[..., Trainer], list[tuple[float, ...]]]] = {
+    "ours": (ours, [(lr,) for lr in RATES]),
+    "Cooper": (theirs, list(itertools.product(RATES, DUAL_RATES))),
+}
+
+
+def train(name: str, setting: tuple[float, ...], seed: int, decay: bool) -> tuple[float, ...]:
+    """Return the loss and |gap| on all the data, and the seconds."""
+    torch.manual_seed(seed)
+    hidden = nn.Linear(FEATURES.shape[1], 64), nn.ReLU()
+    net = nn.Sequential(*hidden, nn.Linear(64, 1), nn.Flatten(0))
+    epochs = [torch.randperm(len(RICH)).split(BATCH)[:-1] for _ in range(EPOCHS)]
+    batches = list(itertools.chain(*epochs))
+    optimizer, step = CONTENDERS[name][0](net, *setting)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
+    seconds = timed(lambda: [(step(rows), decay and schedule.step()) for rows in batches])[1]
+    logits, everyone = net(FEATURES).detach(), slice(None)
+    return loss(logits, everyone).item(), gap(logits, everyone).abs().item(), seconds
+
+
+def compare(decay: bool) -> None:
+    best = {
+        name: min(grid, key=lambda setting, name=name: sum(train(name, setting, 0, decay)[:2]))
+        for name, (_, grid) in CONTENDERS.items()
+    }
+    runs = [{name: train(name, best[name], seed, decay) for name in best} for seed in (1, 2, 3)]
+    for name, setting in best.items():
+        losses, gaps, seconds = zip(*(run[name] for run in runs), strict=True)
+        cells = [f"{statistics.median(v):.4f} ({min(v):.4f}–{max(v):.4f})" for v in (losses, gaps)]
+        row(
+            "cosine" if decay else "constant",
+            name,
+            setting,
+            *cells,
+            f"{statistics.median(seconds):.1f} s",
+        )
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    header("Rate", "Optimizer", "Setting", "Loss", "Gap", "Time")
+    compare(decay=True)
+    compare(decay=False)
