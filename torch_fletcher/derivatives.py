@@ -7,6 +7,7 @@ from contextlib import nullcontext
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import _engine_run_backward
 
 from .vectors import Layout
 
@@ -49,9 +50,11 @@ def gradients(
     pairs = zip(outputs, cotangents, strict=True)
     if not (live := [(y, w) for y, w in pairs if y is not None and y.requires_grad]):
         return [None] * len(inputs)
-    ys, ws = zip(*live, strict=True)
-    return torch.autograd.grad(
-        ys, inputs, ws, retain_graph=True, create_graph=differentiable, allow_unused=True
+    ys = tuple(y for y, _ in live)
+    ws = tuple(torch.ones_like(y) if w is None else w for y, w in live)
+    # This is ``torch.autograd.grad`` without its checks, which take longer than a small graph does.
+    return _engine_run_backward(
+        ys, ws, True, differentiable, tuple(inputs), True, accumulate_grad=False
     )
 
 

@@ -98,9 +98,12 @@ class Variables(Layout):
         #: While `roaming`: the vector that the parameters hold.
         self._held: Tensor | None = None
 
+    def view(self) -> Tensor:
+        """Return x, which may share the parameters' memory."""
+        return self.flatten([p.detach() for p in self.params])
+
     def read(self) -> Tensor:
-        x = self.flatten([p.detach() for p in self.params])
-        return x.clone() if len(self.params) == 1 else x
+        return self.view().clone() if len(self.params) == 1 else self.view()
 
     def like_params(self, v: Tensor) -> list[Tensor]:
         """Cut a vector into tensors with the parameters' dtypes and strides, as ``.grad`` has."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import cast
 
@@ -85,14 +86,15 @@ class GeneralPart(Part):
         term, route = self.term, self._route
         assert route is not None
         self._route, self.directions, self.weights, self.floor = None, (), {}, None
-        with term.variables.roaming(returns=False) as trial:
+        variables, loads = term.variables, term.reads_parameters
+        with variables.roaming(returns=False) if loads else nullcontext(variables.view()) as trial:
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
             end = self._guarded_step(route, route.start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:
                 end = _position(self._settle(term.linearize(end.x, rough=True), goal))
                 self.floor = end.violation if end.violation > goal else None
-            term.variables.write(end.x)
-        self._last = end
+            variables.write(end.x)
+        self._last = end._replace(x=trial.clone()) if end.x is trial else end
         yield from ()
 
     def violation(self) -> float:
