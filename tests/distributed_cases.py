@@ -78,7 +78,14 @@ def assert_matches_one_process(wrap, model, **options):
     return spread, optimizers[1]
 
 
+def scaled():
+    forms = Stiefel(scale=2), Stiefel(chunks=3, scale=0.5), Sphere(None, 3), Sphere(scale=0.1)
+    layers = map(nn.Linear, (6, 7, 9, 4), (7, 9, 4, 2))
+    return nn.Sequential(*map(constrain, layers, ["weight"] * 4, forms)).double()
+
+
 def check_training(wrap):
+    assert_matches_one_process(wrap, scaled(), lr=0.02)
     assert_matches_one_process(wrap, shapes(), lr=0.01, weight_decay=0.1)
     assert_matches_one_process(wrap, shapes(), lr=0.05, feasibility_tol=1e-10)
     assert_matches_one_process(wrap, shapes(), method="sgd", lr=3.0, radius=0.02)

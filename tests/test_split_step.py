@@ -118,6 +118,37 @@ def test_one_huge_gradient_shortens_only_its_own_block(count):
         assert torch.equal(torch.linalg.det(w).sign(), signs)
 
 
+@pytest.mark.parametrize("lr", [0.01, 5.0])
+@pytest.mark.parametrize("count", [3, 300])
+def test_scaled_chunks_step_as_a_batch_of_unit_matrices(count, lr):
+    batch = orthogonal(count, 4, 2)
+    w = nn.Parameter(7 * batch.detach().flatten(0, 1))
+    ours = FletcherOptimizer([w], Stiefel(chunks=count, scale=7), method="sgd", lr=49 * lr)
+    unit = FletcherOptimizer([batch], Stiefel("batch"), method="sgd", lr=lr)
+    for _ in range(4):
+        w.grad = randn(4 * count, 2)
+        batch.grad = 7 * w.grad.view_as(batch)
+        with Operators() as operators:
+            ours.step()
+        unit.step()
+        assert_close([w.view_as(batch) / 7, *ours.multipliers()], [batch, *unit.multipliers()])
+    assert not [name for name in operators.names if "backward" in name or "linalg_eig" in name]
+
+
+@pytest.mark.parametrize("dim", [None, (0, 2), (1, 2), (3, 1), (0, 1, 3)])
+def test_a_sphere_over_several_dimensions_ends_at_the_normalised_target(dim):
+    targets = [randn(2, 3, 4, 2) for _ in range(2)]
+    params = [nn.Parameter(target + randn(2, 3, 4, 2)) for target in targets]
+    optimizer = FletcherOptimizer(params, Sphere(dim, scale=3), method="sgd", lr=0.5)
+    optimizer.restore()
+    descend(
+        optimizer, lambda: -sum((p * t).sum() for p, t in zip(params, targets, strict=True)), 200
+    )
+    lengths = [torch.linalg.vector_norm(target, dim=dim, keepdim=True) for target in targets]
+    assert_close(params, [3 * t / length for t, length in zip(targets, lengths, strict=True)])
+    assert_close(optimizer.multipliers(), [-1.5 * length.squeeze() for length in lengths])
+
+
 def test_a_large_matrix_is_not_slowed_by_the_frobenius_radius():
     w = orthogonal(200, 200)
     start, w.grad = w.detach().clone(), randn(200, 200)

@@ -1,4 +1,4 @@
-"""The few products from which the constraints of the form XᴴX = I are built."""
+"""The few products from which the constraints of the form XᴴX = s²I are built."""
 
 from __future__ import annotations
 
@@ -9,21 +9,25 @@ from torch import Tensor
 
 from ..vectors import Operator
 
-Shape = tuple[int, int, int]
+Shape = tuple[int, ...]
 
 _MAX_NORMAL_STEPS = 100
 
 
 class Algebra(ABC):
-    """Arithmetic on a 3-D stack of blocks X, and on the stack of their small matrices h.
+    """Arithmetic on a stack of blocks X, and on the stack of their small matrices h.
 
     The formulas read as for tall matrices. A subclass fixes what a block is and how it is stored.
+    A block of ``scale`` s has h = XᴴX/s² − I, so that ‖h‖ means the same at any scale.
     """
 
     #: The side p of each h.
     order: int
     #: The axes that one block runs along.
     axes: tuple[int, ...]
+
+    def __init__(self, scale: float) -> None:
+        self.scale = scale
 
     @abstractmethod
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
@@ -69,15 +73,19 @@ class Algebra(ABC):
         """Return XᴴX."""
         return self.inner(x, x)
 
+    def unscaled(self, s: Tensor) -> Tensor:
+        """Return S/s², for an S that is a product of two blocks."""
+        return s if self.scale == 1 else s / self.scale**2
+
     def residual(self, x: Tensor) -> Tensor:
-        """Return h = XᴴX − I."""
-        h = self.gram(x)
+        """Return h = XᴴX/s² − I."""
+        h = self.unscaled(self.gram(x))
         self.diagonal(h).sub_(1)
         return h
 
     def cross(self, a: Tensor, b: Tensor) -> Tensor:
-        """Return AᴴB + BᴴA, which is Jv for A = X and B = v."""
-        return self.twice_hermitian(self.inner(a, b))
+        """Return (AᴴB + BᴴA)/s², which is Jv for A = X and B = v."""
+        return self.unscaled(self.twice_hermitian(self.inner(a, b)))
 
     def normal_step(self, x: Tensor, h: Tensor) -> Tensor:
         """Return X − ½Xh, whose residual is −¾h² + ¼h³."""
@@ -105,7 +113,7 @@ class Algebra(ABC):
             size = norms.max().item()
             if count == 0 and size >= 1:
                 # Normal steps converge from singular values below √3. Both terms bound σ₁².
-                bound = torch.minimum(self.norms(self.gram(x)), 1 + norms)
+                bound = torch.minimum(self.norms(self.unscaled(self.gram(x))), 1 + norms)
                 x = x * torch.where((norms >= 1) & (bound > 0), 1.5 / bound, 1).sqrt()
             elif not size > goal:
                 break
@@ -139,7 +147,7 @@ class SolvingAlgebra(Algebra):
 
     @abstractmethod
     def solver(self, h: Tensor, size: float) -> Operator:
-        """Return b ↦ K⁺b for Hermitian b, where Kw = 2(Aw + wA), A = I + h and ‖h‖ ≤ size."""
+        """Return b ↦ K⁺b/s² for Hermitian b. Here s²Kw = 2(Aw + wA), A = I + h and ‖h‖ ≤ size."""
 
     @abstractmethod
     def eigenvalues(self, h: Tensor) -> Tensor:

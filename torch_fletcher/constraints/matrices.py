@@ -25,7 +25,8 @@ class Matrices(SolvingAlgebra):
 
     axes = (1, 2)
 
-    def __init__(self, rows: int, columns: int) -> None:
+    def __init__(self, rows: int, columns: int, scale: float = 1.0) -> None:
+        super().__init__(scale)
         self.wide = rows < columns
         self.order, self.length = sorted((rows, columns))
 
@@ -85,7 +86,9 @@ class Matrices(SolvingAlgebra):
 
     def for_training(self, count: int, dtype: torch.dtype) -> Algebra:
         tiny = self.length <= _TINY_MAX_SIDE and count >= _TINY_MIN_COUNT
-        return TinyMatrices(self.order, self.wide) if tiny and not dtype.is_complex else self
+        if tiny and not dtype.is_complex:
+            return TinyMatrices(self.order, self.wide, self.scale)
+        return self
 
 
 class TinyMatrices(Algebra):
@@ -96,7 +99,8 @@ class TinyMatrices(Algebra):
 
     axes = (0, 1)
 
-    def __init__(self, order: int, wide: bool) -> None:
+    def __init__(self, order: int, wide: bool, scale: float) -> None:
+        super().__init__(scale)
         self.order, self.wide = order, wide
 
     def enter(self, x: Tensor) -> Tensor:

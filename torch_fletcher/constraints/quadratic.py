@@ -1,10 +1,13 @@
-"""Closed forms shared by `Stiefel` and `Sphere`: every block has h = XᴴX − I."""
+"""Closed forms shared by `Stiefel` and `Sphere`: every block has h = XᴴX/s² − I."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from numbers import Real
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -16,7 +19,23 @@ from .base import Constraint, Linearization, Member, Term
 
 
 class Quadratic(Constraint):
-    """A constraint that reshapes a parameter into a 3-D stack of blocks."""
+    """A constraint that reshapes a parameter into a stack of blocks."""
+
+    scale: float
+
+    def __repr__(self) -> str:
+        """Checkpoints hold this text, so a later field shows only if it is not at its default."""
+        first, *others = dataclasses.fields(cast(Any, self))
+        shown = [first, *(f for f in others if getattr(self, f.name) != f.default)]
+        arguments = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
+        return f"{type(self).__name__}({arguments})"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.scale, bool) or not isinstance(self.scale, Real):
+            raise TypeError(f"scale must be a number; got {self.scale!r}")
+        if not 0 < self.scale < math.inf:
+            raise ValueError(f"scale must be finite and above 0; got {self.scale}")
+        object.__setattr__(self, "scale", float(self.scale))
 
     @abstractmethod
     def stack_shape(self, shape: torch.Size) -> Shape:
@@ -57,14 +76,14 @@ class QuadraticTerm(Term):
     def __init__(self, constraint: Quadratic, members: Sequence[Member]) -> None:
         super().__init__(members)
         first = self.params[0]
-        count, rows, columns = constraint.stack_shape(first.shape)
+        count, *block = constraint.stack_shape(first.shape)
         self.constraint = constraint
-        self.shape = (count * len(members), rows, columns)
+        self.shape = (count * len(members), *block)
         self.algebra = constraint.algebra(first.shape)
         self.rounding = self.algebra.rounding(first.dtype)
         self._is_complex = first.is_complex()
         self._value_form = self.algebra.value_form(self.shape, self._is_complex)
-        #: ‖x‖ at any feasible point.
+        #: ‖x‖/s at any feasible point.
         self.feasible_norm = math.sqrt(math.prod(self._value_form[0]) / self.algebra.order)
 
     def blocks(self, x: Tensor) -> Tensor:
@@ -80,7 +99,7 @@ class QuadraticTerm(Term):
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         x = self.blocks(self.variables.flatten(values))
-        h = self.algebra.inner(x, x).clone()
+        h = self.algebra.unscaled(self.algebra.inner(x, x)).clone()
         self.algebra.diagonal(h).sub_(1)
         return to_real(h)
 
@@ -102,7 +121,7 @@ class QuadraticTerm(Term):
 
 
 class QuadraticLinearization(Linearization):
-    """Jv = Xᴴv + vᴴX and Jᵀw = X(w + wᴴ). Since h is quadratic, D²h is J with X replaced."""
+    """Jv = (Xᴴv + vᴴX)/s² and Jᵀw = X(w + wᴴ)/s². As h is quadratic, D²h is J with X replaced."""
 
     retracts = True
 
@@ -115,7 +134,7 @@ class QuadraticLinearization(Linearization):
         if not math.isfinite(self.violation):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
         self._on_manifold = self.violation <= 4 * self._algebra.rounding(x.dtype)
-        self._solve: Operator = lambda b: b * 0.25  # On the manifold, K = 4I.
+        self._solve: Operator = lambda b: b * 0.25  # On the manifold, s²K = 4I.
         if not self._on_manifold:
             self._solve = self._algebra.solver(self._h, self.violation)
 
@@ -126,10 +145,11 @@ class QuadraticLinearization(Linearization):
         return self.curvature(w)(self.x)
 
     def solve(self, w: Tensor) -> Tensor:
-        return to_real(self._solve(self._algebra.twice_hermitian(self._term.small(w)) / 2))
+        hermitian = self._algebra.twice_hermitian(self._term.small(w))
+        return to_real(self._solve(hermitian * (self._algebra.scale**2 / 2)))
 
     def curvature(self, w: Tensor) -> Operator:
-        weights = self._algebra.twice_hermitian(self._term.small(w))
+        weights = self._algebra.unscaled(self._algebra.twice_hermitian(self._term.small(w)))
 
         def apply(v: Tensor) -> Tensor:
             if v.ndim == 2:
@@ -145,11 +165,14 @@ class QuadraticLinearization(Linearization):
         v = self._term.blocks(v)
         multipliers = self._solve(self._algebra.cross(self._blocks, v))
         tangent = self._algebra.add_product(v, self._blocks, multipliers, -2)
-        return to_real(multipliers), to_real(tangent)
+        scale = self._algebra.scale
+        return to_real(multipliers if scale == 1 else multipliers * scale**2), to_real(tangent)
 
     @property
     def x_norm(self) -> float:
-        return self._term.feasible_norm if self._on_manifold else super().x_norm
+        return (
+            self._term.feasible_norm * self._algebra.scale if self._on_manifold else super().x_norm
+        )
 
     @property
     def sensitivity(self) -> float:
@@ -157,4 +180,4 @@ class QuadraticLinearization(Linearization):
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()
-        return 2 * least.item(), 2 * largest.item()
+        return 2 * least.item() / self._algebra.scale, 2 * largest.item() / self._algebra.scale

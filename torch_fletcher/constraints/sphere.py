@@ -1,4 +1,4 @@
-"""Vectors of unit length."""
+"""Vectors of a fixed length."""
 
 from __future__ import annotations
 
@@ -13,44 +13,67 @@ from .algebra import Shape, SolvingAlgebra
 from .quadratic import Quadratic
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sphere(Quadratic):
-    """Unit length for every vector along one dimension: h = ‖x‖² − 1, real or complex.
+    """One length for every vector along some dimensions: h = ‖x‖²/scale² − 1, real or complex.
 
     Args:
-        dim: the dimension that the vectors run along. The default makes each row a unit vector.
+        dim: the dimension that the vectors run along, several of them, or ``None`` for the whole
+            tensor. The default makes each row a vector, and ``(1, 2, 3)`` each filter.
+        scale: the length.
     """
 
-    dim: int = -1
+    dim: int | tuple[int, ...] | None = -1
+    scale: float = 1.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.dim, int):
-            raise TypeError(f"dim must be an int; got {self.dim!r}")
+        super().__post_init__()
+        if isinstance(self.dim, list):
+            object.__setattr__(self, "dim", tuple(self.dim))
+        dims = self.dim if isinstance(self.dim, tuple) else (self.dim or 0,)
+        if not (dims and all(isinstance(dim, int) for dim in dims)):
+            raise TypeError(f"dim must be an int, a tuple of ints or None; got {self.dim!r}")
 
     def stack_shape(self, shape: torch.Size) -> Shape:
-        if not -len(shape) <= self.dim < len(shape):
-            raise ValueError(f"it has {len(shape)} dimensions. Choose a dim among them.")
-        dim = self.dim % len(shape)
-        return math.prod(shape[:dim]), shape[dim], math.prod(shape[dim + 1 :])
+        """Merge neighbouring dimensions, so that the vectors run along the odd axes."""
+        along, sizes = self._along(shape), [1]
+        for index, size in enumerate(shape):
+            if (index in along) == len(sizes) % 2:
+                sizes.append(1)
+            sizes[-1] *= size
+        return (*sizes, *[1] * max(3 - len(sizes), 1 - len(sizes) % 2))
 
     def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
-        dim = self.dim % len(shape)
-        return (*shape[:dim], *shape[dim + 1 :])
+        along = self._along(shape)
+        return tuple(size for index, size in enumerate(shape) if index not in along)
 
     def algebra(self, shape: torch.Size) -> SolvingAlgebra:
-        return _Vectors()
+        return _Vectors(len(self.stack_shape(shape)), self.scale)
+
+    def _along(self, shape: torch.Size) -> set[int]:
+        if self.dim is None:
+            return set(range(len(shape)))
+        dims = self.dim if isinstance(self.dim, tuple) else (self.dim,)
+        if not all(-len(shape) <= dim < len(shape) for dim in dims):
+            raise ValueError(f"it has {len(shape)} dimensions. Choose a dim among them.")
+        if len(along := {dim % len(shape) for dim in dims}) < len(dims):
+            raise ValueError("dim names one of its dimensions twice.")
+        return along
 
 
 class _Vectors(SolvingAlgebra):
-    """Blocks that run along the middle axis. Each h is a real number, so K is diagonal."""
+    """Blocks that run along the odd axes. Each h is a real number, so K is diagonal."""
 
     order = 1
-    axes = (1,)
+
+    def __init__(self, ndim: int, scale: float) -> None:
+        super().__init__(scale)
+        self.axes = tuple(range(1, ndim, 2))
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         if a.is_complex():
-            return (a.conj() * b).real.sum(1, keepdim=True)
-        return torch.bmm(a.mT, b) if _is_short(a) else (a * b).sum(1, keepdim=True)
+            return (a.conj() * b).real.sum(self.axes, keepdim=True)
+        return torch.bmm(a.mT, b) if _is_short(a) else (a * b).sum(self.axes, keepdim=True)
 
     def gram(self, x: Tensor) -> Tensor:
         if not _is_short(x):
@@ -65,7 +88,7 @@ class _Vectors(SolvingAlgebra):
         return torch.addcmul(base, x, w, value=alpha)
 
     def value_form(self, shape: Shape, is_complex: bool) -> tuple[Shape, bool]:
-        return (shape[0], 1, shape[2]), False
+        return tuple(1 if axis in self.axes else size for axis, size in enumerate(shape)), False
 
     def product(self, x: Tensor, w: Tensor) -> Tensor:
         return x * w
@@ -92,9 +115,9 @@ class _Vectors(SolvingAlgebra):
         return lambda b: b / diagonal
 
     def orthonormalize(self, x: Tensor) -> Tensor:
-        return x * self.gram(x).clamp_min_(torch.finfo(x.dtype).tiny).rsqrt_()
+        return x * self.unscaled(self.gram(x)).clamp_min_(torch.finfo(x.dtype).tiny).rsqrt_()
 
 
 def _is_short(x: Tensor) -> bool:
     """Return whether one-pass kernels will do. Only ``sum`` stays accurate on long vectors."""
-    return x.shape[1] <= 256 and x.shape[2] == 1
+    return x.shape[1] <= 256 and x.shape[2:] == (1,)

@@ -47,7 +47,7 @@ class ClosedFormPart(Part):
         gradient = self._storage.read(gradients)
         image = algebra.cross(x, gradient)
         self.directions = self._storage.like_params(algebra.add_product(gradient, x, image, -0.5))
-        self.multipliers = lambda: to_real(algebra.leave(image) / 4)
+        self.multipliers = lambda: to_real(algebra.leave(image) * (algebra.scale**2 / 4))
         self.probe = image.sum().real if image.is_complex() else image.sum()
         self._start = x.clone() if len(gradients) == 1 else x
 
@@ -124,7 +124,7 @@ class ClosedFormPart(Part):
         peaks = algebra.peaks(step)
         self.dropped = not math.isfinite((yield peaks.max()))
         e = torch.nan_to_num(step / peaks, 0.0, 0.0, 0.0)
-        linear, quadratic = algebra.cross(x, e), algebra.gram(e)
+        linear, quadratic = algebra.cross(x, e), algebra.unscaled(algebra.gram(e))
         a, b = algebra.spectral_bounds(linear), algebra.spectral_bounds(quadratic)
         room = (self._radius - norms).clamp_min(0)
         t = torch.minimum(2 * room / (a + (a * a + 4 * b * room).sqrt()), peaks)

@@ -55,7 +55,7 @@ class Storage:
 
     def _unstack(self, x: Tensor) -> list[Tensor]:
         shape = self.params[0].shape
-        return [x.reshape(*shape)] if len(self.params) == 1 else [*x.reshape(-1, *shape).unbind()]
+        return [x.reshape(shape)] if len(self.params) == 1 else [*x.reshape(-1, *shape).unbind()]
 
 
 class _Sharded(Storage):
