@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
+from .linalg.kernels import factorised
 from .linalg.lanczos import Eigenpair, least_eigenpair
 from .point import Point
 from .results import Certificate
@@ -113,7 +114,7 @@ def _dense_eigenpair(point: Point) -> Eigenpair:
         return Eigenpair(math.inf, 0.0, True, lambda: torch.zeros_like(point.x))
     if not matrix.isfinite().all():
         return Eigenpair(math.nan, math.nan, False, lambda: basis[0])
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = factorised(torch.linalg.eigh, matrix)
     scale = values.abs().max().item()
     return Eigenpair(values[0].item(), scale, True, lambda: vectors[:, 0] @ basis)
 

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..linalg.kernels import factorised
 from ..vectors import Operator
 from .algebra import Algebra, Shape, SolvingAlgebra
 
@@ -66,13 +67,13 @@ class Matrices(SolvingAlgebra):
         return torch.linalg.vector_norm(s) if s.shape[0] == 1 else super().largest(s)
 
     def eigenvalues(self, h: Tensor) -> Tensor:
-        return torch.linalg.eigvalsh(h)
+        return factorised(torch.linalg.eigvalsh, h)
 
     def solver(self, h: Tensor, size: float) -> Operator:
         rounding = 4 * self.rounding(h.dtype)
         if size < 1 and (sweeps := int(math.log(rounding) / math.log(size)) + 1) <= _MAX_SWEEPS:
             return lambda b: self._sweep(h, b / 4, sweeps)
-        values, basis = torch.linalg.eigh(h)
+        values, basis = factorised(torch.linalg.eigh, h)
         spectrum = 2 * (values[:, :, None] + values[:, None, :] + 2)
         inverse = torch.where(spectrum > 4 * rounding, 1 / spectrum, 0)
         return lambda b: basis @ (basis.mH @ b @ basis * inverse) @ basis.mH

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..vectors import norm
+from .kernels import factorised
 
 _NEGLIGIBLE_ROW = torch.finfo(torch.float64).eps ** 0.75
 
@@ -27,9 +28,9 @@ class Factorization:
         self._reflectors: tuple[Tensor, Tensor] | None
         m, n = matrix.shape
         if m <= n:
-            self._reflectors = torch.geqrf(matrix.T)
+            self._reflectors = factorised(torch.geqrf, matrix.T)
             q, r = (
-                torch.linalg.householder_product(*self._reflectors),
+                factorised(torch.linalg.householder_product, *self._reflectors),
                 self._reflectors[0][:m].triu(),
             )
             identity = torch.eye(m, dtype=r.dtype, device=r.device)
@@ -50,11 +51,11 @@ class Factorization:
     def svd(self) -> tuple[Tensor, Tensor, Tensor]:
         """U, σ and Vᵀ, cut to the numerical rank."""
         try:
-            left, values, right = torch.linalg.svd(self._matrix, full_matrices=False)
+            left, values, right = factorised(torch.linalg.svd, self._matrix, full_matrices=False)
         except torch.linalg.LinAlgError:
             # LAPACK fails on rare clusters of singular values. A rotation is enough to avoid it.
-            q, r = torch.linalg.qr(self._matrix.flip(0))
-            left, values, right = torch.linalg.svd(r, full_matrices=False)
+            q, r = factorised(torch.linalg.qr, self._matrix.flip(0))
+            left, values, right = factorised(torch.linalg.svd, r, full_matrices=False)
             left = (q @ left).flip(0)
         rank = int((values > self._cutoff * values[0]).sum())
         return left[:, :rank], values[:rank], right[:rank]
@@ -66,4 +67,6 @@ class Factorization:
         rest = torch.eye(n, dtype=self.rows.dtype, device=self.rows.device)[:, rank:]
         if rank in (0, n):
             return rest.T
-        return torch.ormqr(*(self._reflectors or torch.geqrf(self.rows.T)), rest).T
+        return factorised(
+            torch.ormqr, *(self._reflectors or factorised(torch.geqrf, self.rows.T)), rest
+        ).T

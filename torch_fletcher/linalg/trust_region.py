@@ -54,7 +54,7 @@ def truncated_cg(
 
 def diagonal_minimiser(diagonal: Tensor, c: Tensor, radius: float) -> Tensor:
     """Return −c/(diagonal + μ) for the least μ ≥ max(0, −diagonal) that fits in the ball."""
-    d, g = diagonal.double().cpu().numpy(), c.double().cpu().numpy()
+    d, g = diagonal.cpu().double().numpy(), c.cpu().double().numpy()
     if not g.any() or radius == 0:
         return torch.zeros_like(c)
     d = d - min(d.min(), 0.0)
