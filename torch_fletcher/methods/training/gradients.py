@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -18,9 +19,16 @@ from ...objective import Closure
 def run_closure(closure: Closure, params: Sequence[Tensor]) -> Any:
     """Call the closure once, and then ``backward()`` if it only returned the loss."""
     before = [(p.grad, None if p.grad is None else p.grad._version) for p in params]
+    written: list[Tensor] = []
     with torch.enable_grad():
-        loss = closure()
-        if isinstance(loss, Tensor) and loss.requires_grad and not _backward_ran(params, before):
+        with ExitStack() as hooks:
+            # A backward pass may leave the values that were there, so it is watched for too.
+            for p in params:
+                if p.grad is not None and p.requires_grad:
+                    hooks.enter_context(p.register_post_accumulate_grad_hook(written.append))
+            loss = closure()
+        has_graph = isinstance(loss, Tensor) and loss.requires_grad
+        if has_graph and not (written or _has_new_gradients(params, before)):
             kept = [p.grad for p in params]
             set_grads(params, [None] * len(params))
             try:
@@ -61,12 +69,19 @@ def require_finite(members: Sequence[Member], *, projected: bool) -> None:
         )
 
 
-def _backward_ran(params: Sequence[Tensor], before: Sequence[tuple[Tensor | None, Any]]) -> bool:
-    pairs = [(p.grad, *old) for p, old in zip(params, before, strict=True) if p.grad is not None]
-    if any(grad is not old for grad, old, _ in pairs):
-        return True
-    # zero_grad(set_to_none=False) also writes in place, but leaves zeros.
-    return any(grad._version != version and grad.any() for grad, _, version in pairs)
+def _has_new_gradients(
+    params: Sequence[Tensor], before: Sequence[tuple[Tensor | None, Any]]
+) -> bool:
+    """Return whether ``.grad`` holds new values. Zeroing it, or DDP's moving it, adds none."""
+    for p, (old, version) in zip(params, before, strict=True):
+        if (grad := p.grad) is None:
+            continue
+        if old is None:
+            return True
+        has_changed = grad._version != version if grad is old else (grad - old).any()
+        if has_changed and grad.any():
+            return True
+    return False
 
 
 def set_grads(params: Sequence[Tensor], grads: Sequence[Tensor | None]) -> None:
