@@ -56,6 +56,7 @@ class FusedAdam:
             amsgrad=group["amsgrad"],
             maximize=False,
         )
+        torch.autograd.graph.increment_version(self._params)  # The kernel does not.
 
     def _entry(self, p: Tensor) -> dict[str, Tensor]:
         """Return the parameter's state. The kernel ignores strides, so loaded ones must match."""
