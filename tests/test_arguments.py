@@ -37,6 +37,9 @@ def test_a_bad_number_is_shown_in_any_group(key, value):
         ({"method": "bfgs"}, ValueError, "'lbfgs'"),
         ({"method": optim.LBFGS}, ValueError, "needs a closure"),
         ({"method": print}, TypeError, "Optimizer class"),
+        ({"capturable": True}, ValueError, "capturable"),
+        ({"master_weights": 1}, TypeError, "master_weights"),
+        ({"process_group": 0}, TypeError, "process_group"),
         ({"differentiable": True}, ValueError, "differentiable"),
         ({"method": "lbfgs", "history_size": 2.5}, TypeError, "2.5"),
         ({"method": "gradient-eigenstep", "c2": 0.5}, ValueError, "c2.*0.5"),
@@ -58,7 +61,7 @@ def test_bad_options(options, error, message):
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: FletcherOptimizer(network().parameters()), ValueError, r"Optimizer\(model\)"),
+        (lambda: FletcherOptimizer(nn.Linear(2, 2).parameters()), ValueError, r"constrain\("),
         (lambda: FletcherOptimizer(nn.Linear(2, 2), Stiefel()), ValueError, "'bias'.*None"),
         (lambda: FletcherOptimizer([orthogonal(2, 3, 3)], Stiefel()), ValueError, "batch.*flatten"),
         (lambda: FletcherOptimizer([2 * orthogonal(3, 3)], Stiefel()), ValueError, "non-leaf"),

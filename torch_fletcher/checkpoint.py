@@ -4,9 +4,9 @@ It is torch's, and holds only what ``torch.load(weights_only=True)`` accepts. Ou
 each parameter group, since ``torch.distributed.checkpoint`` drops other top-level keys:
 ``format``, ``method``, ``shapes``, and descriptions in place of ``constraint`` and ``declared``.
 
-Format 2 adds the key ``stochastic`` and the running means of such a constraint. A group has that
-key only if it was given, because a distributed load asks the file for every key that the live
-optimizer has. So format 1 is format 2 without them, and loads either way.
+Format 2 adds the keys in `OPTIONAL`, a stochastic constraint's running means, and the master copies
+of half-precision weights. A group has those keys only if they were given, because a distributed
+load asks the file for every key that the live optimizer has. Format 1 is format 2 without them.
 """
 
 from __future__ import annotations
@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .constraints.assignment import items_of, shape_of
-from .constraints.base import Constraint, Group
+from .constraints.base import Group
 
 FORMAT = 2
 # Keys that a group may lack. The live optimizer's value holds, so that a run can take them up.
-_OPTIONAL = ("stochastic",)
+OPTIONAL = ("stochastic", "master_weights")
+_LIVE = ("constraint", "declared", *OPTIONAL)
 # State that keeps a dtype of its own, even where it has the shape of its parameter.
 _OWN_DTYPE = ("pair", "mean_")
 
@@ -31,7 +31,7 @@ StateDict = dict[str, Any]
 
 
 def export(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
-    """Return the state with descriptions in place of the live constraints."""
+    """Return the state in plain types, with "free" for no constraint."""
     described = [
         {**{key: _plain(value) for key, value in packed.items()}, **_descriptions(group)}
         for packed, group in zip(state_dict["param_groups"], groups, strict=True)
@@ -53,11 +53,15 @@ def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
         expected = {"method": group["method"], **_descriptions(group)}
         if saved.get("stochastic") and not group.get("stochastic"):
             raise _refusal(f"group {number} has stochastic True, not False")
+        if saved["format"] == 1 and len(saved["declared"]) == len(expected["declared"]):
+            # It was written when only a group that was a module found its declarations.
+            pairs = zip(saved["declared"], expected["declared"], strict=True)
+            expected["declared"] = ["free" if old == "free" else new for old, new in pairs]
         for key, value in expected.items():
             if saved.get(key) != value:
                 raise _refusal(f"group {number} has {key} {saved.get(key)!r}, not {value!r}")
     migrated = [
-        {**saved, "format": FORMAT, **{key: group[key] for key in _OPTIONAL if key in group}}
+        {**saved, "format": FORMAT, **{key: group[key] for key in _LIVE if key in group}}
         for saved, group in zip(saved_groups, groups, strict=True)
     ]
     return {**state_dict, "param_groups": migrated, "state": copy.deepcopy(state_dict["state"])}
@@ -66,26 +70,23 @@ def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
 def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> None:
     """Give their dtype back to the entries that do not follow the parameter's.
 
-    Torch casts all state to the parameter's dtype, which would round counters and, beside a
-    float32 parameter, the float64 pairs of L-BFGS.
+    Torch casts all state to the parameter's dtype, which would round counters, the state of a
+    master copy, and the float64 products of L-BFGS. Those stay on the host, as some devices have
+    no float64.
     """
     for key, value in saved.items():
-        is_tensor = isinstance(value, Tensor) and key != "step"
-        if is_tensor and (value.shape != param.shape or key.startswith(_OWN_DTYPE)):
-            loaded[key] = value.to(param.device)
+        if not isinstance(value, Tensor) or key == "step":
+            continue
+        if value.shape != param.shape or key.startswith(_OWN_DTYPE) or "master" in saved:
+            loaded[key] = value.cpu() if key == "pair_products" else value.to(param.device)
 
 
 def _descriptions(group: Group) -> dict[str, Any]:
     return {
-        "constraint": _describe(group["constraint"]),
-        "shapes": [shape_of(param) for param in group["params"]],
-        "declared": [_describe(constraint) for constraint in group["declared"]],
+        "constraint": group["constraint"] or "free",
+        "shapes": group["shapes"],
+        "declared": [text or "free" for text in group["declared"]],
     }
-
-
-def _describe(constraint: object) -> str:
-    names = [repr(c) if isinstance(c, Constraint) else "callable" for c in items_of(constraint)]
-    return " and ".join(names) or "free"
 
 
 def _plain(value: Any) -> Any:

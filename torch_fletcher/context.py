@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -15,11 +15,13 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 class SideEffects:
     """The random state and the module buffers as they were, to be put back with `rewind`."""
 
-    def __init__(self, device: torch.device, buffers: Iterable[Tensor] = ()) -> None:
-        self._device = device
-        self._backend = None if device.type == "cpu" else torch.get_device_module(device)
-        self._host_state = torch.get_rng_state()
-        self._device_state = self._backend and self._backend.get_rng_state(device)
+    def __init__(self, devices: Collection[torch.device], buffers: Iterable[Tensor] = ()) -> None:
+        self._devices, self._host_state = devices, torch.get_rng_state()
+        self._device_states = {
+            device: torch.get_device_module(device).get_rng_state(device)
+            for device in devices
+            if device.type != "cpu"
+        }
         self._buffers = {buffer: buffer.detach().clone() for buffer in buffers}
 
     @property
@@ -36,15 +38,15 @@ class SideEffects:
 
     def now(self) -> SideEffects:
         """Return the present values of all that this object has saved."""
-        return SideEffects(self._device, self._buffers)
+        return SideEffects(self._devices, self._buffers)
 
     def rewind(self, *, random_state: bool = True) -> None:
         for buffer, saved in self._buffers.items():
             buffer.data.copy_(saved)
         if random_state:
             torch.set_rng_state(self._host_state)
-            if self._backend:
-                self._backend.set_rng_state(self._device_state, self._device)
+            for device, state in self._device_states.items():
+                torch.get_device_module(device).set_rng_state(state, device)
 
     def _save_buffers(self, module: nn.Module, _: object) -> None:
         if module.training:
@@ -64,15 +66,45 @@ def twice_differentiable() -> Iterator[None]:
         yield
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[object]:
-    """Turn autocast off, if it is on."""
-    if torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+class FullPrecision:
+    """Turns off autocast and reduced-precision float32 products, and then puts both back.
+
+    With products of ten bits, an orthogonal matrix cannot be told from one at ‖h‖ = 5e-3.
+    """
+
+    _BACKENDS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+
+    def __init__(self, device: torch.device) -> None:
+        self._device_type = device.type
+        self._undo: ExitStack | None = None
+
+    def __enter__(self) -> None:
+        try:
+            precision = torch.get_float32_matmul_precision()
+        except RuntimeError:  # It was set for each backend, which this getter refuses to sum up.
+            precision = None
+        autocast = torch.is_autocast_enabled(self._device_type)
+        if precision == "highest" and not autocast:
+            return
+        self._undo = undo = ExitStack()
+        if autocast:
+            undo.enter_context(torch.autocast(self._device_type, enabled=False))
+        for backend in self._BACKENDS:
+            undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        if precision is None:
+            for backend in self._BACKENDS:
+                backend.fp32_precision = "ieee"
+        else:
+            undo.callback(torch.set_float32_matmul_precision, precision)
+            torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        if self._undo:
+            self._undo.close()
 
 
 @contextmanager
 def differentiating(device: torch.device) -> Iterator[None]:
     """Set up for our own algebra on the user's functions, which turn gradients on themselves."""
-    with torch.no_grad(), full_precision(device), twice_differentiable():
+    with torch.no_grad(), FullPrecision(device), twice_differentiable():
         yield

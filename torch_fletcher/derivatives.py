@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 
@@ -89,6 +90,16 @@ def graph_nodes(output: Tensor) -> Iterator[object]:
             seen.add(node)
             pending.extend(parent for parent, _ in node.next_functions)
             yield node
+
+
+def is_reentrant(node: object) -> bool:
+    """Return whether a node runs a backward pass of its own, whose leaves are not in the graph.
+
+    Reentrant checkpointing does, in torch and in its imitators. The sign is in the node's code.
+    """
+    function = getattr(type(node), "_forward_cls", None)
+    code = getattr(inspect.unwrap(function.backward), "__code__", None) if function else None
+    return code is not None and "backward" in code.co_names
 
 
 def leaves_of(output: Tensor) -> set[Tensor]:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import gc
 import sys
-from collections.abc import Sequence
+import traceback
+import weakref
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 
@@ -46,10 +48,12 @@ def shard_like(whole: Tensor, param: Any) -> Tensor:
 
 def sum_over_shards(t: Tensor, param: Any) -> Tensor:
     """Sum ``t`` in place over the ranks that hold different parts of the DTensor ``param``."""
+    mesh = param.device_mesh
+    sent = t.to(mesh.device_type)  # An offloaded shard is on the host, which NCCL cannot send from.
     for axis, placement in enumerate(param.placements):
         if not placement.is_replicate():
-            dist.all_reduce(t, group=param.device_mesh.get_group(axis))
-    return t
+            dist.all_reduce(sent, group=mesh.get_group(axis))
+    return t if sent is t else t.copy_(sent)
 
 
 class Replicas:
@@ -57,22 +61,6 @@ class Replicas:
 
     def __init__(self, group: dist.ProcessGroup) -> None:
         self._group = group
-
-    @classmethod
-    def of(cls, params: Sequence[Tensor]) -> Replicas | None:
-        """Return the replicas of ``params``, or ``None`` outside DDP.
-
-        DDP leaves no mark on a parameter, so this looks for a live wrapper that owns one. A
-        process group alone proves nothing: its ranks may be solving separate problems.
-        """
-        if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
-            return None
-        wanted = set(params)
-        for candidate in gc.get_objects():
-            is_wrapper = issubclass(type(candidate), DistributedDataParallel)
-            if is_wrapper and hasattr(candidate, "reducer") and wanted & {*candidate.parameters()}:
-                return cls(candidate.process_group)
-        return None
 
     def mean(self, t: Tensor) -> Tensor:
         total = t.detach().clone(memory_format=torch.contiguous_format)
@@ -84,3 +72,65 @@ class Replicas:
         extremes = torch.stack([t, -t]).nan_to_num()
         dist.all_reduce(extremes, dist.ReduceOp.MAX, group=self._group)
         return torch.equal(extremes[0], -extremes[1])
+
+
+class Ranks:
+    """Which ranks share an optimizer's problem.
+
+    Args:
+        group: the user's own answer. Without one, a DDP wrapper that owns a parameter tells. A
+            process group alone proves nothing: its ranks may be solving separate problems.
+        partitioned: whether each rank's optimizer holds different parameters, as under ZeRO.
+    """
+
+    def __init__(self, group: dist.ProcessGroup | None = None, partitioned: bool = False) -> None:
+        if not (group is None or isinstance(group, dist.ProcessGroup)):
+            raise TypeError(f"process_group must be a torch.distributed group; got {group!r}")
+        self.group, self.partitioned = group, partitioned
+        self._unrelated: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        self._found = None if group is None else Replicas(group)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        is_default = self.group is not None and self.group is dist.group.WORLD
+        return (_default_ranks, ()) if is_default else (Ranks, (self.group, self.partitioned))
+
+    def __deepcopy__(self, memo: object) -> Ranks:
+        return Ranks(self.group, self.partitioned)
+
+    def replicas(self, params: Iterable[Tensor]) -> Replicas | None:
+        if self._found is None and _WRAPPERS and not self.partitioned:
+            new = [w for w in _WRAPPERS if hasattr(w, "reducer") and w not in self._unrelated]
+            wanted = set(params if new else ())
+            for wrapper in new:
+                if not wanted.isdisjoint(wrapper.parameters()) and wrapper.process_group.size() > 1:
+                    self._found = Replicas(wrapper.process_group)
+                self._unrelated.add(wrapper)
+        return self._found
+
+    def look_again(self) -> None:
+        """Forget which wrappers own none of the parameters, since there are new parameters."""
+        self._unrelated.clear()
+
+
+def is_built_by_zero() -> bool:
+    """Return whether ``ZeroRedundancyOptimizer`` is the caller. It leaves no other trace."""
+    package = sys.modules.get("torch.distributed.optim.zero_redundancy_optimizer")
+    frames = traceback.walk_stack(sys._getframe()) if package else ()
+    return any(frame.f_globals is vars(package) for frame, _ in frames)
+
+
+def _default_ranks() -> Ranks:
+    return Ranks(dist.group.WORLD)
+
+
+def _note_wrapper(module: nn.Module, *_: object) -> None:
+    if isinstance(module, DistributedDataParallel):
+        _WRAPPERS.add(module)
+
+
+# DDP leaves no mark on a parameter, so each wrapper is noted as it takes its module. Composable
+# ``replicate`` builds one too. Only wrappers older than this import have to be searched for.
+_WRAPPERS: weakref.WeakSet[DistributedDataParallel] = weakref.WeakSet()
+nn.modules.module.register_module_module_registration_hook(_note_wrapper)
+if dist.is_available() and dist.is_initialized():
+    _WRAPPERS.update(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))

@@ -84,7 +84,7 @@ def fletcher_penalty(
     if not 0 <= beta < math.inf:
         raise ValueError(f"penalty must be finite and at least 0; got {penalty}")
     params = [params] if isinstance(params, Tensor) else params
-    groups = FletcherOptimizer(params, constraint, method="newton").param_groups
+    groups = FletcherOptimizer(params, constraint, method="newton")._groups
     product = bind_product(groups, "fletcher_penalty")
     if callable(loss):
         with torch.enable_grad(), twice_differentiable():

@@ -11,16 +11,30 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer, SparseAdam
 
-from .constraints.assignment import check, members_of, normalized, shape_of
+from .checkpoint import OPTIONAL
+from .constraints.assignment import (
+    Groups,
+    Written,
+    check,
+    is_joint,
+    members_of,
+    normalized,
+    shape_of,
+)
 from .constraints.base import Group
-from .constraints.declarations import declarations
+from .constraints.declarations import require_plain
+from .constraints.precedence import precedence
+from .descriptions import recognise
 from .distributed import refuse_flattened, refuse_sharded
+from .ledger import Ledger
 from .methods import METHODS, Kind
 from .methods.solver import Solver
-from .methods.training.stock import constructor_options, stock_defaults
+from .methods.training.stock import constructor_options, option_names, options_for, stock_defaults
 from .vectors import working_dtype
 
 _TOLERANCES = ("feasibility_tol", "grad_tol", "curvature_tol")
+#: The entries of a group that do not depend on its method.
+COMMON = (*_TOLERANCES, "constraint", "radius", "penalty", "maximize", "format", *OPTIONAL)
 _NOT_NEGATIVE = ("lr", "eps", "weight_decay", "momentum", "dampening", *_TOLERANCES)
 
 
@@ -51,67 +65,99 @@ def resolve_method(method: Any) -> tuple[str, Kind]:
     return next((n for n, kind in METHODS.items() if kind is method), method.__name__), method
 
 
-def method_defaults(name: str, kind: Kind, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the method's own hyperparameters, with ``options`` applied."""
-    _check_numbers(options)
-    if issubclass(kind, Solver):
-        known: Any = ["lr", *kind.options]
-    else:
-        arguments = list(inspect.signature(kind).parameters.values())[1:]
-        takes_any = any(a.kind is a.VAR_KEYWORD for a in arguments)
-        known = options if takes_any else [a.name for a in arguments]
-    if unknown := [key for key in options if key not in known]:
-        raise TypeError(
-            f"method={name!r} has no option {unknown[0]!r}. Its options are {', '.join(known)}."
-        )
+def method_defaults(kind: Kind, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the method's own hyperparameters, with those of ``options`` that it has."""
     if issubclass(kind, Solver):
         return {"lr": 1.0, **{key: rule.default for key, rule in kind.options.items()}, **options}
-    return stock_defaults(kind, options)
+    return stock_defaults(kind, options_for(kind, options))
 
 
-def make_group(given: Any, defaults: Group, kind: Kind, existing: Sequence[Group]) -> Group:
-    """Return a complete, valid group, or raise. ``given`` is left as it was."""
+def check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any]) -> None:
+    """Raise unless each option is valid, and belongs to one of the methods in use."""
+    _check_numbers(options)
+    known: list[str] = []
+    for kind in kinds:
+        known += (
+            ["lr", *kind.options] if issubclass(kind, Solver) else option_names(kind) or options
+        )
+    if unknown := [key for key in options if key not in known]:
+        raise TypeError(
+            f"method={name!r} has no option {unknown[0]!r}. Its options are "
+            f"{', '.join(dict.fromkeys(known))}."
+        )
+
+
+def make_group(
+    given: Any, defaults: Group, ledger: Ledger, existing: Groups
+) -> tuple[Group, Kind, dict[Tensor, Written]]:
+    """Return a complete, valid group with its method and constraints, or raise. Change nothing."""
     if not isinstance(given, dict) or "params" not in given:
         raise TypeError(f"A parameter group must be a dict with 'params'; got {type(given)}")
-    group = {**defaults, **given}
-    if group["method"] != defaults["method"]:
-        raise ValueError(f"All groups use one method; got method={group['method']!r} in a group.")
-    params, names, declared = _parameters(given["params"])
+    name, kind = _method_of(given.get("method", defaults["method"]), defaults, ledger)
+    if name != defaults["method"]:
+        common = {key: defaults[key] for key in COMMON if key in defaults}
+        defaults = {**method_defaults(kind, ledger.options), **common}
+    params, names = _parameters(given["params"])
+    group = {**defaults, **given, "method": name, "params": params}
     taken = {p for other in existing for p in other["params"]}
     if any(p in taken for p in params):
         raise ValueError("some parameters appear in more than one parameter group")
-    if "constraint" in given and given["constraint"] is None:
-        declared = [None] * len(params)
-    group.update(params=params, declared=declared, shapes=[*map(shape_of, params)])
-    group["constraint"] = normalized(group["constraint"])
     if names:
         group["param_names"] = names
     _check_numbers(group)
-    if not isinstance(group.get("stochastic", False), bool):
-        raise TypeError(f"stochastic must be True or False; got {group['stochastic']!r}")
+    for key in "stochastic", "master_weights":
+        if not isinstance(group.get(key, False), bool):
+            raise TypeError(f"{key} must be True or False; got {group[key]!r}")
     if issubclass(kind, Solver):
         _check_solver_group(group, kind, existing)
     else:
-        stock_defaults(kind, constructor_options(kind, group), {*map(len, group["shapes"])})
-    check(members_of([*existing, group])[-1])
-    return group
+        ndims = {len(shape_of(p)) for p in params}
+        stock_defaults(kind, constructor_options(kind, group), ndims)
+    if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
+        shared = recognise(shared, [written.shared for written in existing.written.values()])
+    group["constraint"], members = normalized(shared), members_of([*existing, group])[-1]
+    is_freed = given.get("constraint", True) is None and "declared" not in given
+    is_module = isinstance(given["params"], nn.Module)
+    written = precedence(members, group["constraint"], is_freed=is_freed, is_module=is_module)
+    check(members, written)
+    if ledger.ranks.partitioned:
+        _check_partitioned(group, kind)
+    return group, kind, written
 
 
-def require_constraint(groups: Sequence[Group]) -> None:
-    for group in groups:
-        if group["params"] and any(
-            c is not None for c in [group["constraint"], *group["declared"]]
-        ):
-            return
-    raise ValueError(
-        "No parameter has a constraint. Pass the module itself, FletcherOptimizer(model), since "
-        "model.parameters() cannot see what its layers declare; declare one with constrain(layer); "
-        "or pass constraint=Stiefel(), Sphere() or a callable."
-    )
+def require_constraint(groups: Groups) -> None:
+    if all(pair == (None, None) for pair in groups.written.values()):
+        raise ValueError(
+            "No parameter has a constraint. Declare one with constrain(layer), or pass "
+            "constraint=Stiefel(), Sphere() or a callable. If only frozen layers have one, pass "
+            "their parameters too: they stay as they are until unfrozen."
+        )
 
 
-def _parameters(given: Any) -> tuple[list[Tensor], list[str], list[Any]]:
-    """Return the distinct parameters, their names if they have any, and their declarations."""
+def _method_of(method: Any, defaults: Group, ledger: Ledger) -> tuple[str, Kind]:
+    is_known = isinstance(method, str) and method in ledger.kinds
+    name, kind = (method, ledger.kinds[method]) if is_known else resolve_method(method)
+    if ledger.kinds.get(name, kind) is not kind:
+        raise ValueError(f"Two different methods are called {name}. Rename one of the classes.")
+    first = ledger.kinds[defaults["method"]]
+    if kind is not first and (issubclass(kind, Solver) or issubclass(first, Solver)):
+        raise ValueError(
+            f"Only training methods can differ between groups; got method={name!r} in a group "
+            f"beside method={defaults['method']!r}. Give a solver to the optimizer as a whole."
+        )
+    return name, kind
+
+
+def _check_partitioned(group: Group, kind: Kind) -> None:
+    if issubclass(kind, Solver) or is_joint(group["constraint"]) or group.get("stochastic"):
+        raise ValueError(
+            "ZeroRedundancyOptimizer gives each rank different parameters, so it suits only "
+            "training methods with exact constraints on single parameters. Use plain DDP."
+        )
+
+
+def _parameters(given: Any) -> tuple[list[Tensor], list[str]]:
+    """Return the distinct parameters, and their names if they have any."""
     if isinstance(given, set | frozenset):
         raise TypeError("Parameters must come in a list or another ordered collection, not a set.")
     module = given if isinstance(given, nn.Module) else None
@@ -130,9 +176,10 @@ def _parameters(given: Any) -> tuple[list[Tensor], list[str], list[Any]]:
             names.setdefault(param, name)
         elif module is None:
             raise TypeError(f"Parameters must be floating point or complex; got {param.dtype}")
-    declared = declarations(module) if module is not None else {}
+    if module is not None:
+        require_plain(module)
     labels = [name for name in names.values() if name is not None]
-    return list(names), labels if len(labels) == len(names) else [], [*map(declared.get, names)]
+    return list(names), labels if len(labels) == len(names) else []
 
 
 def _check_numbers(settings: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Layers that declare their constraint. Pass the model itself to `FletcherOptimizer`."""
+"""Layers that declare their constraint. `FletcherOptimizer` finds it from the parameters."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from .constraints.assignment import AnyConstraint, is_joint, normalized
-from .constraints.declarations import declare
+from .constraints.assignment import AnyConstraint, covers, is_joint, normalized
+from .constraints.declarations import declare, declared_by
+from .constraints.precedence import LIST_FORM
 from .constraints.stiefel import Stiefel
 from .distributed import shard_like
+from .errors import warn
+from .linalg.kernels import factorised
 from .optimizer import FletcherOptimizer
 from .vectors import working_dtype
 
@@ -25,7 +28,7 @@ def constrain(
     """Declare a constraint on a layer's parameter, move it to the constraint, return the layer.
 
     The weight stays a plain parameter under its old key, so the forward pass costs nothing more.
-    Call this before building the optimizer.
+    Call this before building the optimizer. A second call on one weight replaces the first.
 
     Args:
         module: any module.
@@ -58,10 +61,13 @@ def constrain(
         )
     # The alias shares the weight's memory, and is trainable even if the weight is frozen.
     optimizer = FletcherOptimizer([(name, weight.detach().requires_grad_())], constraint)
+    path, _, leaf = name.rpartition(".")
+    owner = module.get_submodule(path)
+    if not covers(constraint, earlier := declared_by(owner, leaf), weight):
+        warn(f"This replaces {earlier}, which was declared on {name!r} before. {LIST_FORM}")
     if not weight.is_meta:
         optimizer.restore()
-    path, _, leaf = name.rpartition(".")
-    declare(module.get_submodule(path), leaf, constraint)
+    declare(owner, leaf, constraint)
     return module
 
 
@@ -76,24 +82,34 @@ class OrthogonalLinear(nn.Linear):
 class OrthogonalConv2d(nn.Conv2d):
     """``nn.Conv2d`` whose filter, flattened to out_channels × rest, is orthogonal.
 
-    That decorrelates the filters. It does not make the convolution an orthogonal operator.
+    With at most as many filters as numbers in each, the filters are orthonormal. With more, it is
+    the matrix's columns that are. Neither makes the convolution an orthogonal operator. The matrix
+    spans all ``groups``; for each group by itself, use
+    ``constrain(nn.Conv2d(...), constraint=Stiefel("flatten", chunks=groups))``.
     """
 
     def reset_parameters(self) -> None:
         super().reset_parameters()
+        if self.groups > 1 and declared_by(self, "weight") is None:
+            warn(
+                "OrthogonalConv2d makes one matrix of all its groups, so each group is not "
+                "orthogonal by itself. For that, use constrain(nn.Conv2d(...), "
+                f'constraint=Stiefel("flatten", chunks={self.groups})).'
+            )
         _initialize(self, Stiefel("flatten"))
 
 
 @torch.no_grad()
 def _initialize(layer: nn.Linear | nn.Conv2d, constraint: Stiefel) -> None:
-    """Draw the weight uniformly from the manifold, and declare the constraint."""
+    """Draw the weight uniformly from the manifold, and declare the constraint if none is."""
     weight = layer.weight
-    declare(layer, "weight", constraint)
+    if declared_by(layer, "weight") is None:
+        declare(layer, "weight", constraint)
     if weight.is_meta or weight.numel() == 0:
         return
     noise = torch.randn(weight.shape, dtype=working_dtype(weight.dtype), device=weight.device)
     flat = noise.flatten(1)
     wide = len(flat) < flat.shape[1]
-    q, r = torch.linalg.qr(flat.T if wide else flat)
+    q, r = factorised(torch.linalg.qr, flat.T if wide else flat)
     q = q * r.diagonal().sgn()
     weight.copy_(shard_like((q.T if wide else q).reshape(weight.shape), weight))

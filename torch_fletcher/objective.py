@@ -14,7 +14,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from .context import SideEffects, differentiating
-from .derivatives import graph_nodes, pull_back
+from .derivatives import graph_nodes, is_reentrant, pull_back
 from .distributed import Replicas
 from .errors import NonFiniteError
 from .vectors import Operator, Variables, gaussian_like, magnitudes, norm
@@ -30,17 +30,28 @@ class Objective:
     """
 
     def __init__(
-        self, closure: Closure, variables: Variables, maximize: bool, replicas: Replicas | None
+        self,
+        closure: Closure,
+        variables: Variables,
+        maximize: bool,
+        replicas: Callable[[], Replicas | None],
     ) -> None:
-        self.variables, self.replicas = variables, replicas
+        self.variables, self._replicas = variables, replicas
         self.sign = -1.0 if maximize else 1.0
         #: Whether autograd's second derivatives are right; ``None`` until first needed.
         self.has_double_backward: bool | None = None
         self._closure, self._calls_backward = closure, True
+        #: Whether the closure's backward pass adds to gradients from before, which f leaves out.
+        self.accumulates = False
         self._graph_is_whole = True
-        self._before = SideEffects(variables.device)
+        self._before = SideEffects(variables.devices)
         self._after: SideEffects | None = None
         self._autocast = torch.is_autocast_enabled(variables.device.type)
+
+    @cached_property
+    def replicas(self) -> Replicas | None:
+        """Ask for this only after an evaluation: composable ``replicate`` sets itself up in one."""
+        return self._replicas()
 
     @contextmanager
     def session(self, *, lasting: bool) -> Iterator[None]:
@@ -78,6 +89,10 @@ class Objective:
     def _sample(self, x: Tensor) -> Sample:
         first, params = self._after is None, self.variables.params
         returned, loss = self._call(x)
+        if first and not self._calls_backward and _hides_parameters(loss):
+            self._closure, self._calls_backward = _with_backward(self._closure), True
+            self._before.rewind()
+            returned, loss = self._call(x)
         if loss.requires_grad and not self._calls_backward:
             return Sample(self, x, returned, loss, pull_back(loss, params, self.variables))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
@@ -105,18 +120,23 @@ class Objective:
         if not (self._calls_backward or self._autocast):
             with torch.enable_grad():
                 return (returned := self._closure()), _as_loss(returned)
+        # A mark in place of an earlier gradient shows whether the closure would have added to it.
+        marked = next((p for p in params if first and p.grad is not None and p.grad.any()), None)
         for p in params:
-            p.grad = None
+            p.grad = torch.zeros_like(p) if p is marked else None
         with (
             self._before.watching() if first else nullcontext(),
             torch.autocast(self.variables.device.type) if self._autocast else nullcontext(),
             torch.enable_grad(),
         ):
-            with _BackwardRecorder() as recorder:
+            with _BackwardRecorder(marked) as recorder:
                 returned = self._closure()
             loss = _as_loss(sum(recorder.losses) if recorder.losses else returned)
         if first:
             self._after = self._before.now()
+            self.accumulates = recorder.found_mark
+            if marked is not None and marked.grad is not None and not marked.grad.any():
+                marked.grad = None
             self._calls_backward = any(p.grad is not None for p in params)
         return returned, loss
 
@@ -216,15 +236,21 @@ class Sample:
 class _BackwardRecorder(TorchFunctionMode):
     """Lets ``backward()`` run, but keeps its graph and notes what it was called on."""
 
-    def __init__(self) -> None:
+    def __init__(self, marked: Tensor | None) -> None:
+        """``marked`` is a parameter whose ``.grad`` is watched until the first backward pass."""
         super().__init__()
         self.losses: list[Tensor] = []
+        self.found_mark = False
+        self._marked, self._mark = marked, None if marked is None else marked.grad
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
         if func is Tensor.backward or func is torch.autograd.backward:
+            if self._marked is not None and self._mark is not None:
+                self.found_mark = self._marked.grad is self._mark and not self._mark._version
+                self._marked = None
             kwargs = {**kwargs, "retain_graph": True}
             roots = [args[0]] if isinstance(args[0], Tensor) else args[0]
             if kwargs.get("gradient") is None and kwargs.get("grad_tensors") is None:
@@ -232,9 +258,22 @@ class _BackwardRecorder(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
+def _hides_parameters(loss: Tensor) -> bool:
+    """Return whether only ``backward()`` can find the whole gradient."""
+    return any(map(is_reentrant, graph_nodes(loss)))
+
+
+def _with_backward(closure: Closure) -> Closure:
+    def call() -> Any:
+        _as_loss(returned := closure()).backward()
+        return returned
+
+    return call
+
+
 def _as_loss(returned: Any) -> Tensor:
     if isinstance(returned, float | int):
-        return torch.tensor(returned, dtype=torch.float64)
+        return torch.tensor(returned, dtype=torch.float64, device="cpu")
     if not isinstance(returned, Tensor):
         raise TypeError(f"The closure must return the loss as a tensor; got {returned!r}.")
     if returned.numel() != 1 or returned.is_complex():

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
 from . import checkpoint
-from .constraints.assignment import AnyConstraint
+from .constraints.assignment import AnyConstraint, Groups, normalized
+from .constraints.precedence import warn_of_idle_constraints
+from .distributed import Ranks, is_built_by_zero
 from .errors import FletcherError
-from .groups import make_group, method_defaults, require_constraint, resolve_method
+from .groups import check_options, make_group, method_defaults, require_constraint, resolve_method
+from .ledger import Ledger
 from .methods import loop
 from .methods.base import Method
 from .methods.solver import Solver
 from .methods.training import parts
-from .methods.training.split import Split
+from .methods.training.stock import share_momentum
 from .objective import Closure
 from .results import Certificate, Result
 
@@ -26,9 +30,9 @@ class FletcherOptimizer(Optimizer):
     """Minimises a loss subject to h(x) = 0, and keeps every block inside C = {‖h‖ ≤ radius}.
 
     Args:
-        params: what any torch optimizer takes, or an ``nn.Module``, whose declared constraints
-            are then found. A group may have its own ``"constraint"``, where ``None`` means free,
-            and its ``"params"`` may be a module too.
+        params: what any torch optimizer takes, or an ``nn.Module``. What layers declare is found
+            either way. A group may have its own ``"constraint"``, where ``None`` means free, and
+            its own training ``"method"``. Its ``"params"`` may be a module too.
         constraint: ``Stiefel()``, ``Sphere()``, or a callable that returns h. A callable of one
             argument is applied to each parameter, one of several receives the group's parameters
             in order, and one of none reads the parameters itself. In a list, all items hold.
@@ -49,7 +53,10 @@ class FletcherOptimizer(Optimizer):
         stochastic: whether the callables are estimated anew in each step, as from a mini-batch.
             They then hold on average, and training keeps m more copies of their parameters for m
             equations.
-        **options: passed to the method, such as ``betas`` or ``history_size``.
+        master_weights: train constrained half-precision weights through float32 copies, which
+            join the state. Without them, small steps are lost in rounding.
+        process_group: the ranks that share the problem, if no DDP wrapper shows them.
+        **options: passed to each method that has them, such as ``betas`` or ``history_size``.
 
     Example:
         >>> import torch
@@ -74,15 +81,25 @@ class FletcherOptimizer(Optimizer):
         curvature_tol: float | None = None,
         maximize: bool = False,
         stochastic: bool = False,
+        master_weights: bool = True,
+        process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
-        name, self._kind = resolve_method(method)
-        self._options = options if lr is None else {**options, "lr": lr}
-        if curvature_tol is None and not issubclass(self._kind, Solver):
+        given = _as_groups(params)
+        name, kind = resolve_method(method)
+        options = options if lr is None else {**options, "lr": lr}
+        own = (
+            [group.get("method", name) for group in given if isinstance(group, dict)]
+            if isinstance(given, list)
+            else []
+        )
+        check_options(name, [kind, *(resolve_method(m)[1] for m in own if m != name)], options)
+        self._ledger = Ledger({name: kind}, options, Ranks(process_group, is_built_by_zero()))
+        if curvature_tol is None and not issubclass(kind, Solver):
             curvature_tol = float("inf")
         defaults = {
-            **method_defaults(name, self._kind, self._options),
-            "constraint": constraint,
+            **method_defaults(kind, options),
+            "constraint": normalized(constraint),
             "method": name,
             "radius": radius,
             "penalty": penalty,
@@ -92,22 +109,29 @@ class FletcherOptimizer(Optimizer):
             "maximize": maximize,
             "format": checkpoint.FORMAT,
         }
-        if stochastic is not False:  # `checkpoint` says why the key is left out otherwise.
+        if stochastic is not False:  # `checkpoint` says why these keys are left out otherwise.
             defaults["stochastic"] = stochastic
-        super().__init__(
-            [{"params": params}] if isinstance(params, nn.Module) else params, defaults
-        )
-        require_constraint(self.param_groups)
+        if master_weights is not True:
+            defaults["master_weights"] = master_weights
+        self._is_built = False
+        super().__init__(given, defaults)
+        self._is_built, self.param_groups = True, self._groups
+        if not self._ledger.ranks.partitioned:  # There, another rank may hold the constraints.
+            require_constraint(self._groups)
+        warn_of_idle_constraints(self._groups, 0)
 
+    @torch._disable_dynamo
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned at its start.
 
         Training methods need no closure. A numerical failure raises a `FletcherError` and leaves
         the weights and the state as they were.
         """
-        if self._method.state is not self.state or self._method.groups is not self.param_groups:
-            del self._method  # The user has replaced one of them.
         return self._method.step(closure)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        super().zero_grad(set_to_none)
+        self._method.was_zeroed = True
 
     def solve(
         self,
@@ -158,36 +182,36 @@ class FletcherOptimizer(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which is checked as at construction."""
-        self.param_groups.append(
-            make_group(param_group, self.defaults, self._kind, self.param_groups)
-        )
-        self.__dict__.pop("_method", None)
+        ledger, existing = self._ledger, Groups(self.param_groups, self._ledger.written)
+        group, kind, written = make_group(param_group, self.defaults, ledger, existing)
+        if self._is_built:
+            everything = Groups([*existing, group], {**ledger.written, **written})
+            warn_of_idle_constraints(everything, len(existing))
+        ledger.kinds[group["method"]] = kind
+        ledger.enter(group, written)
+        ledger.ranks.look_again()
+        self.param_groups.append(group)
+        share_momentum(self.param_groups, self.defaults)
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, in a form that a default ``torch.load`` accepts."""
 
         def export(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.export(packed, self.param_groups)
+            return checkpoint.export(packed, self._groups)
 
         with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint. One that does not match raises ``ValueError`` and changes nothing."""
-        live = [
-            {key: group[key] for key in ("constraint", "declared")} for group in self.param_groups
-        ]
         admitted: dict[str, Any] = {}
 
         def admit(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            admitted.update(checkpoint.admit(saved, self.param_groups))
+            admitted.update(checkpoint.admit(saved, self._groups))
             return admitted
 
         def reattach(_: Optimizer) -> None:
-            for group, saved, own in zip(
-                self.param_groups, admitted["param_groups"], live, strict=True
-            ):
-                group.update(own)
+            for group, saved in zip(self.param_groups, admitted["param_groups"], strict=True):
                 for param, key in zip(group["params"], saved["params"], strict=True):
                     if key in admitted["state"]:
                         checkpoint.undo_casts(self.state[param], admitted["state"][key], param)
@@ -200,14 +224,34 @@ class FletcherOptimizer(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_kind": self._kind, "_options": self._options}
+        ledger = self._ledger
+        own = {"_kinds": ledger.kinds, "_options": ledger.options, "_ranks": ledger.ranks}
+        groups = [*map(ledger.live, self._groups)]
+        return {**super().__getstate__(), "param_groups": groups, **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.__dict__.pop("_method", None)
+        if "_options" not in state:  # ``load_state_dict`` comes through here too.
+            super().__setstate__(state)
+            return self._ledger.forget_method()
+        state = dict(state)
+        # Format 1 had one method, and no ranks.
+        kinds = state.pop("_kinds", None) or {state["defaults"]["method"]: state.pop("_kind")}
+        ledger = Ledger(kinds, state.pop("_options"), state.pop("_ranks", None) or Ranks())
+        super().__setstate__({**state, "_ledger": ledger, "_is_built": True})
+        for group in self.defaults, *self._groups:
+            group["format"] = checkpoint.FORMAT
 
-    @cached_property
+    @property
+    def _groups(self) -> Groups:
+        return self._ledger.groups(self.param_groups, self.defaults["constraint"])
+
+    @property
     def _method(self) -> Method:
-        if issubclass(self._kind, Solver):
-            return self._kind(self.param_groups, self.state)
-        return Split(self.param_groups, self.state, self._kind, self._options)
+        return self._ledger.method(self.param_groups, self.state, self.defaults["constraint"])
+
+
+def _as_groups(params: Any) -> Any:
+    """Return ``params`` as something that can be read twice. Torch refuses what is not valid."""
+    if isinstance(params, nn.Module):
+        return [{"params": params}]
+    return params if isinstance(params, Tensor | set | frozenset) else list(params)

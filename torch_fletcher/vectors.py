@@ -28,7 +28,8 @@ def dot(u: Tensor, v: Tensor) -> float:
 
 def gaussian_like(v: Tensor) -> Tensor:
     """Return normal noise that is the same on every call and rank, and spares the global RNG."""
-    return torch.randn(v.shape, generator=torch.Generator().manual_seed(0x5EED)).to(v)
+    generator = torch.Generator("cpu").manual_seed(0x5EED)
+    return torch.randn(v.shape, generator=generator, dtype=torch.float32, device="cpu").to(v)
 
 
 def magnitudes(x: Tensor) -> Tensor:
@@ -94,13 +95,16 @@ class Variables(Layout):
     def __init__(self, params: Sequence[Tensor]) -> None:
         super().__init__(params)
         self.params = list(params)
+        #: What training moves: the parameters, or master copies that are rounded into them.
+        self.weights = self.params
+        self.devices = {p.device for p in params}
         self.eps = max(torch.finfo(p.dtype).eps for p in params)
         #: While `roaming`: the vector that the parameters hold.
         self._held: Tensor | None = None
 
     def view(self) -> Tensor:
         """Return x, which may share the parameters' memory."""
-        return self.flatten([p.detach() for p in self.params])
+        return self.flatten([p.detach() for p in self.weights])
 
     def read(self) -> Tensor:
         return self.view().clone() if len(self.params) == 1 else self.view()
@@ -111,7 +115,7 @@ class Variables(Layout):
             part
             if (part.dtype, part.device, part.stride()) == (p.dtype, p.device, p.stride())
             else torch.empty_like(p).copy_(part)
-            for p, part in zip(self.params, self.split(v), strict=True)
+            for p, part in zip(self.weights, self.split(v), strict=True)
         ]
 
     def load(self, x: Tensor) -> None:
@@ -125,6 +129,8 @@ class Variables(Layout):
         """Write x as an in-place update that autograd knows of."""
         if x is not self._held:
             self.load(x)
+        if self.weights is not self.params:
+            torch._foreach_copy_([w.data for w in self.weights], self.split(x))
         torch.autograd.graph.increment_version(self.params)
 
     @contextmanager

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+import operator
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from torch import Tensor, nn
 
@@ -15,6 +16,24 @@ from .function import Function, calling_form, signature_of
 
 Item = Constraint | Function
 AnyConstraint: TypeAlias = Item | Sequence["AnyConstraint"]
+
+
+class Written(NamedTuple):
+    """What the user wrote for a parameter: its group's constraint, and its layer's."""
+
+    shared: Any
+    declared: Any
+
+
+class Groups(list[Group]):
+    """An optimizer's parameter groups, with the constraints that they only describe."""
+
+    def __init__(self, groups: Iterable[Group], written: Mapping[Tensor, Written]) -> None:
+        super().__init__(groups)
+        self.written = written
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # A copy takes no live object along.
 
 
 @dataclass
@@ -50,6 +69,12 @@ def normalized(constraint: Any) -> Any:
                 "constraint must be an instance such as Stiefel() or Sphere(), a callable that "
                 f"returns h, or a list of these; got {item!r}"
             )
+    if (
+        type(constraint) is tuple
+        and len(constraint) > 1
+        and all(map(operator.is_, items, constraint))
+    ):
+        return constraint
     return tuple(items) if len(items) > 1 else next(iter(items), None)
 
 
@@ -61,6 +86,16 @@ def form_of(item: Item) -> str:
 def is_joint(constraint: Any) -> bool:
     """Return whether a group's constraint ties all its parameters together."""
     return any(form_of(item) != "each" for item in items_of(constraint))
+
+
+def covers(constraint: Any, other: Any, param: Tensor) -> bool:
+    """Return whether each item of ``other`` is in ``constraint`` too, as it acts on ``param``."""
+
+    def meaning(item: Item) -> object:
+        return item.meaning(param.shape) if isinstance(item, Constraint) else item
+
+    own = [*map(meaning, items_of(constraint))]
+    return all(meaning(item) in own for item in items_of(other))
 
 
 def shape_of(param: Tensor) -> list[int]:
@@ -80,10 +115,12 @@ def members_of(groups: Sequence[Group]) -> list[list[Member]]:
     ]
 
 
-def assignments_of(everyone: Sequence[Sequence[Member]]) -> list[Assignment]:
+def assignments_of(
+    everyone: Sequence[Sequence[Member]], written: Mapping[Tensor, Written]
+) -> list[Assignment]:
     """Return all groups' assignments. Groups that share a callable of no arguments share one."""
     found: dict[Hashable, Assignment] = {}
-    for number, new in enumerate(itertools.chain(*map(_in_group, everyone))):
+    for number, new in enumerate(each for group in everyone for each in _in_group(group, written)):
         key: Hashable = number
         if not new.arguments:
             # Bound methods are made anew on each access, so compare by equality where possible.
@@ -94,9 +131,9 @@ def assignments_of(everyone: Sequence[Sequence[Member]]) -> list[Assignment]:
     return list(found.values())
 
 
-def check(members: Sequence[Member]) -> None:
+def check(members: Sequence[Member], written: Mapping[Tensor, Written]) -> None:
     """Raise if a group's constraints do not suit its parameters. No constraint is evaluated."""
-    for assignment in _in_group(members):
+    for assignment in _in_group(members, written):
         item = assignment.item
         if isinstance(item, Constraint):
             item.check(assignment.members[0])
@@ -112,7 +149,7 @@ def check(members: Sequence[Member]) -> None:
                 ) from None
 
 
-def _in_group(members: Sequence[Member]) -> Iterator[Assignment]:
+def _in_group(members: Sequence[Member], written: Mapping[Tensor, Written]) -> Iterator[Assignment]:
     """Yield the group's own constraints in order, and then its layers' declarations.
 
     A declaration takes the place of the group's constraints on single parameters, and stands beside
@@ -121,8 +158,8 @@ def _in_group(members: Sequence[Member]) -> Iterator[Assignment]:
     if not members:
         return
     group = members[0].group
-    shared, stochastic = items_of(group["constraint"]), group.get("stochastic", False)
-    declared = list(zip(members, group["declared"], strict=True))
+    shared, stochastic = items_of(written[members[0].param].shared), group.get("stochastic", False)
+    declared = [(member, written[member.param].declared) for member in members]
     for item in shared:
         marked = stochastic and callable(item)
         if (form := form_of(item)) == "each":
@@ -139,6 +176,6 @@ def _in_group(members: Sequence[Member]) -> Iterator[Assignment]:
 
 def _name(group: Group, number: int, index: int) -> str:
     shape = tuple(shape_of(group["params"][index]))
-    if "param_names" in group:
+    if len(group.get("param_names", ())) == len(group["params"]):
         return f"'{group['param_names'][index]}' (shape {shape})"
     return f"parameter {index} of group {number} (shape {shape})"

@@ -63,10 +63,10 @@ class RecordedTerm(Term):
 
     def is_repeatable(self, x: Tensor) -> bool:
         """Return whether h(x) comes out the same again, with fresh random numbers."""
-        before = SideEffects(self.variables.device)
+        before = SideEffects(self.variables.devices)
         try:
             frame = self.linearize(x)
-            for device in {torch.device("cpu"), self.variables.device}:
+            for device in {torch.device("cpu"), *self.variables.devices}:
                 torch.rand(1, device=device)
             return frame.matches(self.record(x)[0].detach())
         except NonFiniteError:

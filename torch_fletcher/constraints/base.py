@@ -11,11 +11,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..linalg.kernels import factorised
 from ..linalg.lanczos import spectral_norm
 from ..linalg.trust_region import to_boundary
 from ..vectors import Operator, Variables, gaussian_like, magnitudes, norm
@@ -124,7 +125,9 @@ class Linearization(ABC):
     def tangent_basis(self) -> Tensor:
         """Return an orthonormal basis of ker J as rows. For small problems only."""
         identity = torch.eye(len(self.x), dtype=self.x.dtype, device=self.x.device)
-        values, vectors = torch.linalg.eigh(torch.stack([self.project(e) for e in identity]))
+        values, vectors = factorised(
+            torch.linalg.eigh, torch.stack([self.project(e) for e in identity])
+        )
         return vectors.T[values > 0.5]
 
 
@@ -192,6 +195,13 @@ class Term(ABC):
 
 class Constraint(ABC):
     """A built-in constraint. It holds no tensors, so it outlives casts, copies and pickling."""
+
+    #: Set when a model may have been unpickled whose declarations are not yet registered.
+    unpickled_from_format_1: ClassVar[bool] = False
+
+    def meaning(self, shape: torch.Size) -> object:
+        """Return a value that is equal for constraints that do the same on this shape."""
+        return self
 
     @abstractmethod
     def check(self, member: Member) -> None:

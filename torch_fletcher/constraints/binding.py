@@ -4,42 +4,53 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
 from ..distributed import is_sharded, refuse_sharded
-from .assignment import Assignment, assignments_of, members_of
-from .base import Constraint, Group, Member, Term
+from .assignment import Assignment, Groups, assignments_of, members_of
+from .base import Constraint, Member, Term
 from .function import FunctionTerm
 from .merged import MergedTerm
 from .product import Product
 
 
 def bind(
-    groups: Sequence[Group], is_variable: Callable[[Member], bool], stochastic: bool | None = None
+    groups: Groups,
+    is_variable: Callable[[Member], bool],
+    stochastic: bool | None = None,
+    stack_limit: float = math.inf,
 ) -> tuple[list[Term], list[Member]]:
     """Return the terms over the chosen parameters, and the chosen ones that no term holds.
 
     ``stochastic`` keeps only the constraints that are estimated, or only those that are not.
+    Parameters share a closed-form term as long as it stays within ``stack_limit`` entries.
     """
     everyone = members_of(groups)
     neighbours = list(itertools.chain(*everyone))
     variables = {member.place: member for member in neighbours if is_variable(member)}
     assignments = [
         dataclasses.replace(assignment, members=members)
-        for assignment in assignments_of(everyone)
+        for assignment in assignments_of(everyone, groups.written)
         if stochastic in (None, assignment.stochastic)
         and (members := [m for m in assignment.members if m.place in variables])
     ]
     stacks: dict[Hashable, list[list[Assignment]]] = defaultdict(list)
     for block in _blocks(assignments):
         stacks[_stack_key(block)].append(block)
-    terms = [_term(blocks, neighbours, bool(stochastic)) for blocks in stacks.values()]
+    terms = []
+    for blocks in stacks.values():
+        count = len(blocks)
+        if count > 1:
+            count = int(min(count, max(1, stack_limit / blocks[0][0].members[0].param.numel())))
+        for first in range(0, len(blocks), count):
+            terms.append(_term(blocks[first : first + count], neighbours, bool(stochastic)))
     held = {member.place for term in terms for member in term.members}
     return terms, [member for place, member in variables.items() if place not in held]
 
 
-def bind_product(groups: Sequence[Group], feature: str) -> Product:
+def bind_product(groups: Groups, feature: str) -> Product:
     """Return the constraint on all trainable parameters. ``feature`` names the caller."""
     terms, free = bind(groups, lambda member: member.param.requires_grad)
     if not terms:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..context import SideEffects
-from ..derivatives import leaves_of
+from ..derivatives import graph_nodes, is_reentrant, leaves_of
 from ..errors import ConstraintError
 from ..vectors import Layout, working_dtype
 from .autograd import RecordedTerm
@@ -73,6 +73,11 @@ class FunctionTerm(RecordedTerm):
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         if self._attached and h.requires_grad:
             return
+        if any(map(is_reentrant, graph_nodes(h))):
+            raise ConstraintError(
+                f"The constraint on {self.name} runs a reentrant checkpoint, which hides "
+                "parameters from its Jacobian. Pass use_reentrant=False."
+            )
         reached, own = leaves_of(h), set(leaves)
         if strays := [
             m.name for m in self._neighbours if m.param in reached and m.param not in own
@@ -117,7 +122,7 @@ class FunctionTerm(RecordedTerm):
 
     def _call_without_trace(self, *, watch: bool = True) -> object:
         """Run a callable that may run a network, with no effect on its buffers or the RNG."""
-        before = SideEffects(self.variables.device, () if watch else self._buffers)
+        before = SideEffects(self.variables.devices, () if watch else self._buffers)
         try:
             with before.watching() if watch else nullcontext():
                 return self._function()

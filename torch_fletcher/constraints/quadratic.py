@@ -37,6 +37,17 @@ class Quadratic(Constraint):
             raise ValueError(f"scale must be finite and above 0; got {self.scale}")
         object.__setattr__(self, "scale", float(self.scale))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "scale" not in state:
+            Constraint.unpickled_from_format_1 = True
+        vars(self).update({"scale": 1.0, **state})
+
+    def meaning(self, shape: torch.Size) -> object:
+        try:
+            return type(self), self.stack_shape(shape), self.scale
+        except ValueError:
+            return self
+
     @abstractmethod
     def stack_shape(self, shape: torch.Size) -> Shape:
         """Return the stack's shape, or raise ``ValueError`` with the reason and the fix."""

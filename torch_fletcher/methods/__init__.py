@@ -20,3 +20,11 @@ METHODS: dict[str, Kind] = {
     "newton": Newton,
     "lbfgs": LBFGS,
 }
+
+
+def kind_named(name: str) -> Kind:
+    """Return the class of one of `METHODS`, or of one of torch's optimizers."""
+    kind = METHODS.get(name) or getattr(optim, name, None)
+    if not isinstance(kind, type):
+        raise ValueError(f"A group has the unknown method {name!r}. Add it with add_param_group.")
+    return kind

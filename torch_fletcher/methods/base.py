@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from ..certificate import Tolerances, examine, first_order_certificate
+from ..constraints.assignment import Groups
 from ..constraints.autograd import RecordedTerm
-from ..constraints.base import Group, Linearization, tightest
+from ..constraints.base import Linearization, tightest
 from ..constraints.binding import bind_product
 from ..constraints.product import Product
-from ..distributed import Replicas
+from ..distributed import Ranks, Replicas
 from ..errors import ConstraintError, WarnOnce
 from ..objective import Closure, Objective
 from ..penalty import thresholds
@@ -38,10 +38,14 @@ class Visit:
         self.start = self.accepted = product.variables.read()
 
     def first_point(self) -> Point:
-        frame = self.product.linearize(self.start)
-        if self.objective.replicas:
-            require_agreement(self.objective.replicas, frame)
-        return Point(self.objective, frame)
+        point = Point(self.objective, self.product.linearize(self.start))
+        if replicas := self.objective.replicas:
+            if not replicas.agree((self.start @ gaussian_like(self.start))[None]):
+                # A lazy wrapper copies the first rank's weights in its first forward pass.
+                self.start = self.accepted = self.product.variables.read()
+                point = point.at(self.start)
+            require_agreement(replicas, point.frame)
+        return point
 
 
 class Method(ABC):
@@ -57,10 +61,13 @@ class Method(ABC):
     #: Whether each step improves on the last, so that the last point is the best.
     monotone: ClassVar[bool] = True
 
-    def __init__(self, groups: Sequence[Group], state: State) -> None:
+    def __init__(self, groups: Groups, state: State) -> None:
         self.groups, self.state = groups, state
         self.tolerances = self.read_tolerances()
         self._multipliers: list[Tensor] | None = None
+        self.ranks = Ranks()
+        #: Whether ``zero_grad`` has been called, so that any gradients are not left from elsewhere.
+        self.was_zeroed = False
         self.warn_once = WarnOnce()
         self._checked_noise = False
 
@@ -121,9 +128,8 @@ class Method(ABC):
     def takes_eigensteps(self) -> bool:
         return any(group["curvature_tol"] != math.inf for group in self.groups)
 
-    @cached_property
     def replicas(self) -> Replicas | None:
-        return Replicas.of([p for group in self.groups for p in group["params"]])
+        return self.ranks.replicas(p for group in self.groups for p in group["params"])
 
     def _check_noise(self, product: Product) -> None:
         """Warn, on the first visit, of a callable that is no function of the parameters alone."""

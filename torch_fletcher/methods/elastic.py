@@ -71,7 +71,7 @@ class _Elastic(Objective):
     """f(x) + ½ρ‖s‖², where the slack s is the last parameter."""
 
     def __init__(self, outer: Objective, product: Product, weight: float) -> None:
-        super().__init__(lambda: None, product.variables, False, None)
+        super().__init__(lambda: None, product.variables, False, lambda: None)
         self._outer, self._weight = outer, weight
 
     def evaluate(self, x: Tensor) -> Sample:

@@ -40,9 +40,7 @@ class LBFGS(Solver):
 
     def initial_memo(self) -> dict[str, Any]:
         layout = Layout([p for p in self._params if p.requires_grad])
-        constraints = [
-            c for g in self.groups for c in (g["constraint"], *g["declared"]) if c is not None
-        ]
+        constraints = [c for pair in self.groups.written.values() for c in pair if c is not None]
         budget = _SPHERE_BUDGET if all(isinstance(c, Sphere) for c in constraints) else _BUDGET
         fitting = min(max(budget // layout.size, _MIN_HISTORY), _MAX_HISTORY)
         capacity = self.settings["history_size"] or fitting

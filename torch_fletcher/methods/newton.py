@@ -12,7 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..constraints.assignment import Groups
 from ..errors import NonFiniteError
+from ..linalg.kernels import factorised
 from ..linalg.trust_region import diagonal_minimiser, truncated_cg
 from ..point import Point
 from ..results import Certificate
@@ -77,7 +79,7 @@ class Newton(Solver):
 
     def _for_elastic(self) -> Newton:
         defaults = {"feasibility_tol": None, "grad_tol": None, "curvature_tol": math.inf}
-        method = Newton([{**self.settings, **defaults, "penalty": None, "lr": 1.0}], {})
+        method = Newton(Groups([{**self.settings, **defaults, "penalty": None, "lr": 1.0}], {}), {})
         method._is_elastic = True
         return method
 
@@ -136,7 +138,7 @@ class _TangentModel:
         basis, matrix = self._point.reduced_hessian
         if not matrix.isfinite().all():
             raise NonFiniteError("The Hessian is NaN or inf here. Try method='lbfgs'.")
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = factorised(torch.linalg.eigh, matrix)
         if len(values):
             # Along a flat direction, rounding noise must not pass for a reason to move.
             noise = 10 * self._point.eps * values.abs().max()

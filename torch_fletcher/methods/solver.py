@@ -11,10 +11,11 @@ from typing import Any, ClassVar, NamedTuple
 from torch import Tensor
 
 from ..certificate import first_order_certificate
+from ..constraints.assignment import Groups
 from ..constraints.base import Group, Term
 from ..constraints.quadratic import QuadraticTerm
 from ..errors import StalledError
-from ..objective import Closure
+from ..objective import Closure, Objective
 from ..point import Point
 from ..results import Certificate, Status
 from ..vectors import norm
@@ -47,7 +48,7 @@ class Solver(Method):
     #: How many steps in a row may bring no visible progress.
     patience: ClassVar[int]
 
-    def __init__(self, groups: Sequence[Group], state: State) -> None:
+    def __init__(self, groups: Groups, state: State) -> None:
         super().__init__(groups, state)
         self.settings = groups[0]
         self.memo: dict[str, Any] = {}
@@ -75,6 +76,7 @@ class Solver(Method):
         feature = f"method={self.settings['method']!r}"
         with self.visit(closure, feature, lasting=True) as visit:  # type: ignore[arg-type]
             last = point = visit.first_point()
+            self._check_accumulation(point.objective, feature)
             try:
                 if self.settings["lr"] and isinstance(outcome := self.advance(point), Move):
                     last = outcome.point
@@ -138,6 +140,19 @@ class Solver(Method):
         if point.grad_norm > self.gradient_tolerance(point):
             return False
         return point.constraint_norm <= self.tolerances.feasibility_at(point)
+
+    def _check_accumulation(self, objective: Objective, feature: str) -> None:
+        """Gradients from between ``zero_grad`` and ``step`` were meant to count. Others may be."""
+        if not objective.accumulates:
+            return
+        message = (
+            f"{feature} evaluates its closure at several points, so it cannot use gradients that "
+            "were accumulated before the step. Loop over the micro-batches inside the closure, or "
+            "set accumulate_grad_batches=1. If they are stale, call zero_grad() in the closure."
+        )
+        if self.was_zeroed:
+            raise ValueError(message)
+        self.warn_once("accumulated", message)
 
     def _progresses(self, point: Point, move: Move) -> bool:
         self.memo["penalty"] = move.penalty

@@ -13,6 +13,7 @@ from ...constraints.quadratic import QuadraticTerm
 from ...vectors import to_real
 from ..restoration import unreachable
 from .lockstep import Routine
+from .packed import packed
 from .part import Part
 from .storage import storage_of
 
@@ -26,6 +27,8 @@ class ClosedFormPart(Part):
 
     #: After `project`: a number that is finite if the gradients are.
     probe: Tensor
+    #: Whether to spend a pass on packing the multipliers, which can be as large as the weights.
+    saves_memory = False
 
     def __init__(self, term: QuadraticTerm) -> None:
         super().__init__(term)
@@ -36,20 +39,29 @@ class ClosedFormPart(Part):
         self._radius = max(term.radius, term.rounding)
         self._start: Tensor | None = None
 
-    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+    def check_start(self) -> Routine:
+        """Raise now if `project` would fail to restore the start."""
+        yield from self._checked_start()
+
+    def _checked_start(self) -> Generator[Tensor, float, Tensor]:
         algebra, x = self._algebra, self._storage.weights()
-        self.restored = []
-        if check_start:
-            norms = algebra.norms(algebra.residual(x))
-            if not (yield norms.max()) <= self._radius:
-                x = self._restore_outside(x, norms)
+        norms = algebra.norms(algebra.residual(x))
+        return x if (yield norms.max()) <= self._radius else self._restore_outside(x, norms)
+
+    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+        algebra, self.restored = self._algebra, []
+        x = (yield from self._checked_start()) if check_start else self._storage.weights()
         # The paper's approximate multipliers take K = 4I, which is exact on the manifold.
         gradient = self._storage.read(gradients)
         image = algebra.cross(x, gradient)
         self.directions = self._storage.like_params(algebra.add_product(gradient, x, image, -0.5))
-        self.multipliers = lambda: to_real(algebra.leave(image) * (algebra.scale**2 / 4))
         self.probe = image.sum().real if image.is_complex() else image.sum()
+        is_large = self.saves_memory and algebra.order > 16 and 4 * image.numel() > x.numel()
+        self._image = packed(image) if is_large else lambda: image
         self._start = x.clone() if len(gradients) == 1 else x
+
+    def multipliers(self) -> Tensor:
+        return to_real(self._algebra.leave(self._image()) * (self._algebra.scale**2 / 4))
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         algebra, x, v = self._algebra, self._start, self._storage.read(tensors)

@@ -81,15 +81,19 @@ class Estimate:
         gram = Gram(torch.stack([self._tangent(row) for row in mean]) if self._parts else mean)
         self._start = self.term.variables.read(), gram, gram.split(residual, DAMPING)[0]
 
-    def finish(self, *, idle: bool) -> None:
-        """Correct the step and update the means. When ``idle``, only create their state."""
+    def create_state(self) -> None:
+        """Create the means at zero. The callable runs, but only the size of its value matters."""
+        value = self.term.record(self.term.variables.read())[0].detach()
+        if not self._has_means(value):
+            self._reset(value)
+
+    def finish(self) -> None:
+        """Correct the step, and update the means."""
         assert self._batch is not None and self._start is not None
         (value, rows, _), (start, gram, change) = self._batch, self._start
         self._batch = self._start = None
         if not self._has_means(value):
             self._reset(value)
-        if idle:
-            return
         memory, count = self._memory, self._memory["batches"]
         self._correct(start, value, gram)
         weight = max(_MULTIPLIER_WEIGHT, 1 / (count + 1))

@@ -69,10 +69,12 @@ class GeneralPart(Part):
                 "equations.",
             )
         self.directions = term.variables.like_params(route.residual)
-        self.weights = dict(zip(term.params, term.variables.split(x), strict=True))
-        multipliers, self._route = route.multipliers, route
-        self.multipliers = lambda: multipliers
+        self.copies = dict(zip(term.params, term.variables.split(x), strict=True))
+        self._multipliers, self._route = route.multipliers, route
         yield from ()
+
+    def multipliers(self) -> Tensor:
+        return self._multipliers
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         assert self._route is not None
@@ -85,7 +87,7 @@ class GeneralPart(Part):
     def finish(self) -> Routine:
         term, route = self.term, self._route
         assert route is not None
-        self._route, self.directions, self.weights, self.floor = None, (), {}, None
+        self._route, self.directions, self.copies, self.floor = None, (), {}, None
         variables, loads = term.variables, term.reads_parameters
         with variables.roaming(returns=False) if loads else nullcontext(variables.view()) as trial:
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance

@@ -16,7 +16,7 @@ from .lockstep import Routine
 
 
 class Surroundings(NamedTuple):
-    """What a part may need of the optimizer. Looking for ``replicas`` is slow."""
+    """What a part may need of the optimizer."""
 
     state: State
     replicas: Callable[[], Replicas | None]
@@ -28,8 +28,6 @@ class Part(ABC):
 
     #: After `project`: r for each parameter.
     directions: Sequence[Tensor]
-    #: After `project`: computes λ as a vector like h.
-    multipliers: Callable[[], Tensor]
 
     def __init__(self, term: Term) -> None:
         self.term = term
@@ -38,18 +36,22 @@ class Part(ABC):
         #: Whether this step's update was NaN or inf, and so was dropped.
         self.dropped = False
         #: After `project`: copies of the weights, if it had to make them anyway.
-        self.weights: dict[Tensor, Tensor] = {}
-        self._groups = [*{id(member.group): member.group for member in term.members}.values()]
+        self.copies: dict[Tensor, Tensor] = {}
+        self.groups = [*{id(member.group): member.group for member in term.members}.values()]
         #: The least ‖h‖ that rounding allows, if this step was asked for less.
         self.floor: float | None = None
 
     @property
     def tolerance(self) -> float | None:
-        return tightest(self._groups, "feasibility_tol")
+        return tightest(self.groups, "feasibility_tol")
 
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         """Rebuild λ and r, at the restored point if the start is outside C. Write nothing."""
+
+    @abstractmethod
+    def multipliers(self) -> Tensor:
+        """After `project`: return λ as a vector like h."""
 
     @abstractmethod
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:

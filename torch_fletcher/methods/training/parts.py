@@ -30,7 +30,7 @@ def parts_of(terms: Sequence[Term], surroundings: Surroundings) -> list[Part]:
 
 
 def surroundings_of(method: Method) -> Surroundings:
-    return Surroundings(method.state, lambda: method.replicas, method.warn_once)
+    return Surroundings(method.state, method.replicas, method.warn_once)
 
 
 def violation(method: Method) -> float:

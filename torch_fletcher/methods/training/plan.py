@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ...constraints.assignment import is_joint
+from ...constraints.assignment import Groups, is_joint
 from ...constraints.autograd import RecordedTerm
 from ...constraints.base import Group, Member, Term
 from ...constraints.binding import bind
@@ -18,17 +19,22 @@ from .closed_form import ClosedFormPart
 from .estimate import Estimate
 from .gradients import finite_probes, require_finite
 from .lockstep import read
+from .masters import Masters
 from .part import Surroundings
 from .parts import parts_of
 from .stage import Stage
 from .stock import Stock
+
+# A stack, and a stage of closed-form parts, holds at most this share of the constrained weights, so
+# that its temporaries are small beside the model. Below the floor, calls cost more than entries do.
+_SHARE, _FLOOR = 1 / 32, 2**16
 
 
 def signature_of(groups: Sequence[Group]) -> list[Any]:
     """Return all that a plan depends on. Casts, freezing and late gradients change it."""
     signature: list[Any] = []
     for group in groups:
-        signature += [group["radius"], id(group["constraint"]), group.get("stochastic")]
+        signature += [group["radius"], group.get("stochastic"), group.get("master_weights")]
         signature += [
             (id(p), p.grad is None, p.requires_grad, p.dtype, p.device, p.stride())
             for p in group["params"]
@@ -40,40 +46,41 @@ class Plan:
     """The parameters and constraints that have gradients now, in the stages that move them.
 
     A callable can fail after the stock optimizer has moved, so its parameters go first, in a stage
-    that can be undone. No copy of the others or of their state is needed.
+    that can be undone. No copy of the others or of their state is needed. The closed-form parts
+    follow a few at a time, and those of the ``later`` stages are projected only in their turn.
     """
 
-    def __init__(self, groups: Sequence[Group], stock: Stock, surroundings: Surroundings) -> None:
-        self.signature, self.stock = signature_of(groups), stock
+    def __init__(
+        self, groups: Groups, stocks: Mapping[str, Stock], surroundings: Surroundings
+    ) -> None:
+        self.signature, self.stocks = signature_of(groups), stocks
         params = [p for group in groups for p in group["params"]]
         for p in params:
             refuse_flattened(p)
-        # A joint constraint can move a parameter that the loss does not touch.
-        joint = {id(group) for group in groups if is_joint(group["constraint"])}
-
-        def moves(m: Member) -> bool:
-            return m.param.requires_grad and (m.param.grad is not None or id(m.group) in joint)
-
-        active = {p for p in params if p.grad is not None}
-        estimated = [t for t in bind(groups, moves, True)[0] if active.intersection(t.params)]
-        steered = {p for term in estimated for p in term.params}
-        active |= steered
-        terms, loose = bind(groups, moves, False)
-        terms = [term for term in terms if active.intersection(term.params)]
+        limit = max(_FLOOR, _SHARE * sum(p.numel() for p in params if p.grad is not None))
+        terms, estimated, self.free, self._steered = _moving(groups, limit)
+        self.masters = Masters([*terms, *estimated], params, surroundings.state)
         self.parts = parts_of(terms, surroundings)
         self.estimates = [
             Estimate(cast(RecordedTerm, t), self.parts, surroundings) for t in estimated
         ]
-        self.closed = [part for part in self.parts if isinstance(part, ClosedFormPart)]
         self.general = [part for part in self.parts if not isinstance(part, ClosedFormPart)]
-        self.free = [m for m in loose if m.param in active and m.param not in steered]
-        self._steered = [member for member in loose if member.param in steered]
-        if self.general and stock.is_separable and not steered:
-            self.stages = [Stage(stock, self.general), Stage(stock, self.closed, self.free)]
+        closed = [part for part in self.parts if isinstance(part, ClosedFormPart)]
+        stage = partial(Stage, stocks, self.masters)
+        if estimated or not all(stock.is_separable for stock in stocks.values()):
+            self.closed, later = closed, []
+            self.stages = [stage(self.parts, self.free, self._steered)]
         else:
-            self.stages = [Stage(stock, self.parts, self.free, self._steered)]
+            self.closed, *later = _batches(closed, limit)
+            self.stages = [stage(self.general)] if self.general else []
+            if self.closed or self.free:
+                self.stages.append(stage(self.closed, self.free))
+        self.later = [stage(batch) for batch in later]
+        self.later_parts = [part for batch in later for part in batch]
+        for part in self.later_parts:
+            part.saves_memory = True
         self.device = (terms[0].params if terms else params)[0].device
-        self._stacked = [p for part in self.closed for p in part.term.params]
+        self._stacked = [p for part in closed for p in part.term.params]
         self._versions: list[int] | None = None
 
     def was_touched(self) -> bool:
@@ -86,9 +93,11 @@ class Plan:
 
     def gradients(self, term: Term, known: Mapping[Tensor, Tensor]) -> list[Tensor]:
         """Return the gradients to project. Coupled weight decay is part of f, so it is in them."""
-        decay = self.stock.coupled_decay
+        stocks = self.stocks
         return [
-            known[m.param] if known and m.param in known else _gradient(m, decay(m.group))
+            known[m.param]
+            if known and m.param in known
+            else _gradient(m, stocks[m.group["method"]].coupled_decay(m.group))
             for m in term.members
         ]
 
@@ -100,20 +109,56 @@ class Plan:
         return gradients
 
     def require_finite(self, unprojected: Sequence[Tensor]) -> None:
-        """Check these gradients and those of the projected closed-form parts, in one read."""
+        """Check these gradients and those of all closed-form parts, in one read."""
         probes = [part.probe for part in self.closed]
+        waiting = [member for part in self.later_parts for member in part.term.members]
+        if grads := [m.param.grad.to_dense() for m in waiting if m.param.grad is not None]:
+            probes.append(torch.stack([t.to(self.device) for t in finite_probes(grads)]).sum())
         values = read(probes + finite_probes(unprojected) if unprojected else probes)
         if math.isfinite(sum(values)):
             return
-        for part, value in zip(self.closed, values, strict=False):
-            if not math.isfinite(value):
-                require_finite(part.term.members, projected=True)
-        others = [
-            *self.free,
-            *self._steered,
-            *(m for part in self.general for m in part.term.members),
-        ]
-        require_finite(others, projected=False)
+        suspects = [*(part.term.members for part in self.closed), waiting]
+        for members, value in zip(suspects, values, strict=False):
+            if members and not math.isfinite(value):
+                require_finite(members, projected=True)
+        general = [member for part in self.general for member in part.term.members]
+        require_finite([*self.free, *self._steered, *general], projected=False)
+
+
+def _moving(
+    groups: Groups, limit: float
+) -> tuple[list[Term], list[Term], list[Member], list[Member]]:
+    """Return the exact terms, the stochastic ones, and the free and the steered parameters."""
+    # A joint constraint can move a parameter that the loss does not touch.
+    joint = {p for p, written in groups.written.items() if is_joint(written.shared)}
+
+    def moves(m: Member) -> bool:
+        return m.param.requires_grad and (m.param.grad is not None or m.param in joint)
+
+    active = {p for group in groups for p in group["params"] if p.grad is not None}
+    estimated = [term for term in bind(groups, moves, True)[0] if active.intersection(term.params)]
+    steered = {p for term in estimated for p in term.params}
+    active |= steered
+    terms, loose = bind(groups, moves, False, limit)
+    return (
+        [term for term in terms if active.intersection(term.params)],
+        estimated,
+        [member for member in loose if member.param in active and member.param not in steered],
+        [member for member in loose if member.param in steered],
+    )
+
+
+def _batches(parts: Sequence[ClosedFormPart], limit: float) -> list[list[ClosedFormPart]]:
+    batches: list[list[ClosedFormPart]] = [[]]
+    total = 0
+    for part in parts:
+        size = sum(p.numel() for p in part.term.params)
+        if batches[-1] and total + size > limit:
+            batches.append([])
+            total = 0
+        batches[-1].append(part)
+        total += size
+    return batches
 
 
 def _gradient(member: Member, decay: float) -> Tensor:

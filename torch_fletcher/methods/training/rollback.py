@@ -19,7 +19,7 @@ from .stage import Stage
 def rollback(stage: Stage, groups: Sequence[Group], state: State) -> Iterator[None]:
     """Put a stage's parameters, their state and the groups' entries back if anything is raised."""
     params, settings, known = stage.params, [*map(dict, groups)], set(state)
-    copies = {p: w for part in stage.parts for p, w in part.weights.items()}
+    copies = {p: w for part in stage.parts for p, w in part.copies.items()}
     weights = [copies[p] if p in copies else p.clone() for p in params]
     entries = {p: {k: _copy(v) for k, v in state[p].items()} for p in params if p in known}
     try:

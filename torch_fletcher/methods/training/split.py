@@ -6,17 +6,17 @@ order ‖h‖. The paper's complexity theorem does not cover it.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from ...certificate import first_order_certificate
-from ...constraints.base import Group, Term, in_order
+from ...constraints.assignment import Groups
+from ...constraints.base import in_order
 from ...constraints.binding import bind_product
-from ...context import full_precision, twice_differentiable
+from ...context import FullPrecision, twice_differentiable
 from ...objective import Closure
 from ...point import Point
 from ...results import Certificate
@@ -24,32 +24,34 @@ from ...vectors import norm
 from ..base import Method, State
 from ..merit import Move
 from ..restoration import restored_warning
+from .estimate import Estimate
 from .gradients import finite_probes, run_closure, set_grads
 from .lockstep import read, run_together
 from .part import Part
 from .parts import surroundings_of
 from .plan import Plan, signature_of
 from .rollback import rollback
-from .stock import Stock
+from .stage import Stage
+from .stock import stocks_of
 
 
 class Split(Method):
-    """Any training method. A step holds about three more copies of the constrained weights."""
+    """Any training method. Beside the state, a step holds a few copies of one stage's weights."""
 
     max_steps = 10_000
     monotone = False
 
     def __init__(
         self,
-        groups: Sequence[Group],
+        groups: Groups,
         state: State,
-        kind: type[Optimizer],
+        kinds: Mapping[str, Any],
         options: Mapping[str, Any],
     ) -> None:
         super().__init__(groups, state)
-        self._kind, self._options = kind, options
+        self._kinds, self._options = kinds, options
         self._plan: Plan | None = None
-        self._last: list[tuple[Term, Callable[[], Tensor]]] = []
+        self._last: list[Estimate | Part] = []
 
     def step(self, closure: Closure | None) -> Any:
         if closure is None:
@@ -74,7 +76,9 @@ class Split(Method):
     def multipliers(self) -> list[Tensor] | None:
         if not self._last:
             return super().multipliers()
-        return in_order([piece for term, compute in self._last for piece in term.shaped(compute())])
+        return in_order(
+            [piece for each in self._last for piece in each.term.shaped(each.multipliers())]
+        )
 
     def remember(self, point: Point) -> None:
         super().remember(point)
@@ -83,59 +87,89 @@ class Split(Method):
     def _update(self) -> None:
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
-            stock = (
-                plan.stock if plan else Stock(self._kind, self._options, self.groups, self.state)
+            stocks = (
+                plan.stocks
+                if plan
+                else stocks_of(self._kinds, self._options, self.groups, self.state)
             )
-            plan = self._plan = Plan(self.groups, stock, surroundings_of(self))
-        idle = self._is_idle()
-        with torch.set_grad_enabled(False), full_precision(plan.device):
+            plan = self._plan = Plan(self.groups, stocks, surroundings_of(self))
+        with torch.set_grad_enabled(False), FullPrecision(plan.device):
+            plan.masters.refresh()
+            if self._is_idle():
+                return self._create_state(plan)
             if plan.general or plan.estimates:
-                self._step_with_callables(plan, idle)
+                self._step_with_callables(plan)
             else:
-                self._move(plan, self._project(plan, idle), idle)
+                self._move(plan, *self._project(plan))
         torch.clear_autocast_cache()
-        if not idle:
-            self._last = [(each.term, each.multipliers) for each in plan.estimates]
-            self._last += [(part.term, part.multipliers) for part in plan.parts]
-            self._report(plan.parts)
+        self._last = [*plan.estimates, *plan.parts]
+        self._report(plan.parts)
 
-    def _step_with_callables(self, plan: Plan, idle: bool) -> None:
+    def _step_with_callables(self, plan: Plan) -> None:
         with twice_differentiable():
-            gradients = self._project(plan, idle)
+            projected = self._project(plan)
             if not plan.general:
-                return self._move(plan, gradients, idle)
+                return self._move(plan, *projected)
             try:
                 with rollback(plan.stages[0], self.groups, self.state):
-                    self._move(plan, gradients, idle)
+                    self._move(plan, *projected)
             except BaseException:
                 self._plan = None
                 raise
 
-    def _project(self, plan: Plan, idle: bool) -> dict[Tensor, Tensor]:
-        """Give each part its direction, and return the other parameters'. Write nothing."""
-        loose, touched = plan.loose_gradients(), not idle and plan.was_touched()
+    def _project(self, plan: Plan) -> tuple[dict[Tensor, Tensor], bool]:
+        """Find all that can fail, and give the first stages' parts their directions. Write nothing.
+
+        Return the other parameters' gradients, and whether a weight was edited between steps.
+        """
+        loose, touched = plan.loose_gradients(), plan.was_touched()
         known = loose if plan.estimates else {}
-        run_together(
-            [part.project(plan.gradients(part.term, known), touched) for part in plan.closed]
-        )
+        run_together([p.project(plan.gradients(p.term, known), touched) for p in plan.closed])
+        for later in plan.later_parts if touched else ():
+            run_together([later.check_start()])
         plan.require_finite(list(loose.values()))
         for part in plan.general:
-            run_together([part.project(plan.gradients(part.term, known), not idle)])
-        return loose
+            run_together([part.project(plan.gradients(part.term, known), True)])
+        return loose, touched
 
-    def _move(self, plan: Plan, gradients: Mapping[Tensor, Tensor], idle: bool) -> None:
+    def _move(self, plan: Plan, gradients: Mapping[Tensor, Tensor], touched: bool) -> None:
         plan.mark(inside=False)
+        for stock in plan.stocks.values():
+            stock.prepare()
         for stage in plan.stages:
+            self._move_stage(plan, stage, gradients)
+        for stage in plan.later:
+            run_together([p.project(plan.gradients(p.term, {}), touched) for p in stage.parts])
+            self._move_stage(plan, stage, {})
+        plan.mark(inside=True)
+
+    def _move_stage(self, plan: Plan, stage: Stage, gradients: Mapping[Tensor, Tensor]) -> None:
+        for part in stage.parts:
+            part.begin()
+        for estimate in plan.estimates:  # With any of these there is only one stage.
+            estimate.begin()
+        stage.step(gradients)
+        for estimate in plan.estimates:
+            estimate.finish()
+        if plan.masters and plan.general:  # A callable may read the parameters themselves.
+            plan.masters.publish(stage.params)
+        run_together([part.finish() for part in stage.parts])
+        if plan.masters:
+            plan.masters.publish(stage.params)
+
+    def _create_state(self, plan: Plan) -> None:
+        """Have the stock optimizers take an empty step. The weights may not be initialised yet."""
+        for stock in plan.stocks.values():
+            stock.prepare()
+        for stage in [*plan.stages, *plan.later]:
+            zeros = {p: torch.zeros_like(plan.masters.copies.get(p, p)) for p in stage.params}
             for part in stage.parts:
-                part.begin()
-            for estimate in plan.estimates:  # With any of these there is only one stage.
-                estimate.begin()
-            stage.step(gradients)
-            for estimate in plan.estimates:
-                estimate.finish(idle=idle)
-            if not idle:
-                run_together([part.finish() for part in stage.parts])
-        plan.mark(inside=not idle)
+                part.directions = [zeros[p] for p in part.term.params]
+            stage.step(zeros)
+            for part in stage.parts:
+                part.directions = ()
+        for estimate in plan.estimates:
+            estimate.create_state()
 
     def _is_idle(self) -> bool:
         """Return whether this is the step by which distributed checkpointing creates state."""
@@ -148,7 +182,7 @@ class Split(Method):
         """Return whether ‖r‖ may be within ε₁, judging from ``.grad`` alone."""
         product = bind_product(self.groups, "A finite curvature_tol")
         variables = product.variables
-        with torch.no_grad(), full_precision(variables.device):
+        with torch.no_grad(), FullPrecision(variables.device):
             gradient = variables.flatten([p.grad for p in variables.params])
             residual = product.linearize(variables.read()).project(gradient)
         tolerances = self.read_tolerances()

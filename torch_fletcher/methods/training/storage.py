@@ -18,7 +18,7 @@ class Storage:
     """Ordinary parameters. The stack is in float32 at least, and laid out for ``algebra``."""
 
     def __init__(self, term: QuadraticTerm) -> None:
-        self.params = term.params
+        self.params = term.variables.weights
         first = self.params[0]
         self.algebra: Algebra = term.algebra.for_training(term.shape[0], first.dtype)
         self._shape, self._dtype = term.shape, working_dtype(first.dtype)
@@ -65,7 +65,7 @@ class _Sharded(Storage):
         from torch.distributed.tensor import Replicate
 
         super().__init__(term)
-        param: Any = term.params[0]
+        param: Any = self.params[0]
         self._param = param
         self._placements, self._local_shape = self._param.placements, self._param.to_local().shape
         if local := term.constraint.shard_algebra(self._param):
