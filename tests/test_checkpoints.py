@@ -165,3 +165,44 @@ def test_bfloat16_resumes_bit_exact():
         advance(model, optimizer, 3)
         ends.append(nn.utils.parameters_to_vector(model.parameters()))
     assert_same(*ends)
+
+
+@every_method
+def test_released_pickles_load_whole_and_go_on(method):
+    paths = sorted(FOLDER.glob(f"format-*/{method}.pickle"))
+    assert [path.parent.name for path in paths] == [f"format-{n + 1}" for n in range(FORMAT)]
+    for path in paths:
+        saved = torch.load(path, weights_only=False)
+        model, optimizer = saved["model"], saved["optimizer"]
+        declared = FletcherOptimizer(model.parameters()).param_groups[0]["declared"]
+        assert declared == ["Stiefel(mode=None)", None, "Sphere(dim=-1)", None, None]
+        optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+        advance(model, optimizer, 1)
+        assert_close(model.state_dict(), saved["one step later"])
+
+
+def test_a_format_1_run_that_missed_a_declaration_resumes_with_it():
+    _, optimizer = build("adam")
+    saved = torch.load(FOLDER / "format-1" / "adam.pt")["optimizer"]
+    saved["param_groups"][0]["declared"][2] = "free"
+    optimizer.load_state_dict(saved)
+    assert optimizer.param_groups[0]["declared"][2] == "Sphere(dim=-1)"
+    saved["param_groups"][0]["format"] = FORMAT
+    with pytest.raises(ValueError, match="declared"):
+        optimizer.load_state_dict(saved)
+
+
+@every_method
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_state_can_be_created_on_uninitialised_memory(method):
+    with torch.device("meta"):
+        model = nn.Sequential(OrthogonalConv2d(2, 3, 1), nn.Conv2d(3, 2, 1, bias=False))
+    for p in model.to_empty(device="cpu").parameters():
+        p.data.fill_(float("nan"))
+    groups = [{"params": model[0]}, {"params": model[1], "constraint": lambda w: w.sum()}]
+    optimizer = FletcherOptimizer(groups, method=method)
+    get_state_dict(model, optimizer)
+    model[0].reset_parameters()
+    nn.init.zeros_(model[1].weight)
+    optimizer.step(lambda: (model(torch.randn(1, 2, 2, 2)) - 1).square().sum())
+    assert optimizer.violation() < 1e-3 and model[1].weight.any()
