@@ -2,20 +2,26 @@
 
 import copy
 import datetime
+import gc
 import json
+import pickle
 import sys
 import traceback
 import warnings
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed._composable import replicate
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
@@ -29,7 +35,8 @@ from torch_fletcher import (
 )
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
-from .helpers import assert_same, gram_residual, network, regression_loss, violations
+from .helpers import assert_same, gram_residual, network, regression_loss, train, violations
+from .test_checkpoints import through_a_file
 
 CASES = {}
 
@@ -66,7 +73,10 @@ def run(model, optimizer, rows, seeds=range(4)):
 
 def assert_matches_one_process(wrap, model, **options):
     alone, spread = copy.deepcopy(model), wrap(copy.deepcopy(model))
-    optimizers = FletcherOptimizer(alone, **options), FletcherOptimizer(spread, **options)
+    optimizers = (
+        FletcherOptimizer(alone, **options),
+        FletcherOptimizer(spread.parameters(), **options),
+    )
     run(alone, optimizers[0], slice(None))
     run(spread, optimizers[1], own_rows())
     assert_close(whole(spread), whole(alone), rtol=1e-6, atol=1e-7)
@@ -164,6 +174,86 @@ def ddp_stochastic(_):
     optimizer = FletcherOptimizer(model, lambda: scale * layer.bias, stochastic=True)
     with pytest.raises(NonFiniteError, match="skip this batch"):
         run(model, optimizer, own_rows())
+
+
+@case
+def ddp_gradients_as_bucket_views(_):
+    wrap = partial(DistributedDataParallel, gradient_as_bucket_view=True)
+    assert_matches_one_process(wrap, shapes(), lr=0.01)
+
+
+@case
+def solvers_find_their_ranks_without_the_garbage_collector(_):
+    def frozen(model):
+        wrapper = DistributedDataParallel(model)
+        gc.freeze()
+        return wrapper
+
+    def lazily(model):
+        for p in model.parameters():
+            p.data += dist.get_rank()  # The first forward pass copies the first rank's weights.
+        return replicate(model)
+
+    with mock.patch("gc.get_objects", side_effect=AssertionError):
+        for wrap in frozen, lazily:
+            assert_matches_one_process(wrap, network().double(), method="newton")
+    gc.unfreeze()
+
+
+@case
+def a_process_group_needs_no_wrapper(_):
+    alone = network().double()
+    spread = copy.deepcopy(alone)
+    optimizer = FletcherOptimizer(spread, method="lbfgs", process_group=dist.group.WORLD)
+    spread, optimizer = pickle.loads(pickle.dumps((spread, optimizer)))
+    run(spread, optimizer, own_rows())
+    run(alone, FletcherOptimizer(alone, method="lbfgs"), slice(None))
+    assert_close(whole(spread), whole(alone))
+
+
+@case
+def zero_redundancy_resumes(_):
+    def build(constraint):
+        torch.manual_seed(0)
+        model = DistributedDataParallel(network().double())
+        last = model.module[4].weight
+        last.data -= last.data.mean(1, keepdim=True)
+        groups = [{"params": model.module[:3].parameters()}, {"params": [last], **constraint}]
+        return model, groups
+
+    for constraint in {}, {"constraint": lambda w: w.sum(1)}:
+        (plain, groups), *pairs = (build(constraint) for _ in range(3))
+        train(plain, FletcherOptimizer(groups, lr=0.05), range(6))
+        first, second = (
+            ZeroRedundancyOptimizer(
+                [{**g, "params": [*g["params"]]} for g in groups], FletcherOptimizer, lr=0.05
+            )
+            for _, groups in pairs
+        )
+        train(pairs[0][0], first, range(3))
+        for rank in 0, 1:
+            first.consolidate_state_dict(rank)
+            if rank == dist.get_rank():
+                saved = through_a_file(first.state_dict())
+        pairs[1][0].load_state_dict(pairs[0][0].state_dict())
+        second.load_state_dict(saved)
+        train(pairs[1][0], second, range(3, 6))
+        assert_close(whole(pairs[1][0]), whole(plain))
+    with pytest.raises(ValueError, match="plain DDP"):
+        ZeroRedundancyOptimizer(plain.parameters(), FletcherOptimizer, constraint=lambda: 0)
+
+
+@case
+def fsdp_master_copies(_):
+    alone = shapes().bfloat16()
+    models = alone, shard(copy.deepcopy(alone))
+    optimizers = [FletcherOptimizer(model.parameters(), lr=1e-3) for model in models]
+    for model, optimizer in zip(models, optimizers, strict=True):
+        run(model, optimizer, slice(None))
+    ours, expected = (
+        o.state[m[0].weight]["master"] for o, m in zip(optimizers[::-1], models[::-1], strict=True)
+    )
+    assert_close(ours.full_tensor(), expected, rtol=0, atol=1e-3)
 
 
 @case

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.autograd.function import once_differentiable
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from torch_fletcher import ConstraintError, FletcherOptimizer, FletcherWarning, Sphere, Stiefel
 from torch_fletcher.nn import OrthogonalLinear
@@ -210,3 +211,47 @@ def test_a_backward_pass_in_two_stages_still_gives_the_true_curvature():
     optimizer = FletcherOptimizer([x], Sphere(), method="newton")
     assert optimizer.certify(closure).min_curvature == pytest.approx(-6)
     assert optimizer.solve(closure).fun == pytest.approx(-4)
+
+
+@pytest.mark.parametrize("method", ["newton", "lbfgs"])
+def test_a_reentrant_checkpoint_hides_no_gradient(method):
+    model, x = network().double(), randn(5, 6).requires_grad_()
+    optimizer = FletcherOptimizer(model, method=method)
+
+    def closure():
+        return (model[1:](checkpoint(model[0], x, use_reentrant=True)) - 1).square().mean()
+
+    ours, plain = map(optimizer.certify, [closure, lambda: (model(x) - 1).square().mean()])
+    assert (ours.grad_norm, ours.min_curvature) == pytest.approx(
+        (plain.grad_norm, plain.min_curvature)
+    )
+    before = model[0].weight.clone()
+    losses = [optimizer.step(closure) for _ in range(3)]
+    assert losses[-1] < losses[0] and (model[0].weight - before).norm() > 1e-3
+    with pytest.raises(ConstraintError, match="use_reentrant=False"):
+        FletcherOptimizer(model, closure).restore()
+
+
+@pytest.mark.parametrize("method", SOLVERS)
+def test_a_solver_does_not_drop_accumulated_gradients_in_silence(method):
+    w = orthogonal(4, 2)
+    optimizer = FletcherOptimizer([w], Stiefel(), method=method)
+    quartic(w).backward()
+    with pytest.warns(FletcherWarning, match="accumulated before the step"):
+        optimizer.step(lambda: quartic(w).backward())
+    optimizer.step(with_backward(optimizer, lambda: quartic(w), set_to_none=False))
+    optimizer.zero_grad()
+    quartic(w).backward()
+    before = w.clone()
+    with pytest.raises(ValueError, match="inside the closure"):
+        optimizer.step(lambda: quartic(w).backward())
+    assert torch.equal(w, before)
+
+
+def test_a_closure_that_repeats_its_gradient_runs_one_backward_pass():
+    w, passes = orthogonal(4, 2), []
+    optimizer = FletcherOptimizer([w], Stiefel())
+    w.register_hook(passes.append)
+    for _ in range(3):
+        optimizer.step(with_backward(optimizer, w.sum))
+    assert len(passes) == 3

@@ -1,5 +1,6 @@
 """Schedulers, hooks, mixed precision, compile and attention, each with the real component."""
 
+import collections
 import copy
 import gc
 
@@ -216,3 +217,36 @@ def test_a_solver_at_rate_zero_stays_put(method):
     w = orthogonal(4, 2)
     start, optimizer = w.detach().clone(), FletcherOptimizer([w], Stiefel(), method=method, lr=0)
     assert optimizer.step(lambda: w.sum()) == start.sum() and torch.equal(w, start)
+
+
+@pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
+@pytest.mark.parametrize("method", ["adam", "sgd", "lbfgs"])
+def test_a_compiled_step_is_the_plain_one(method, constraint):
+    start, ends = orthogonal(5, 3), []
+    for wrap in torch.compile, lambda step: torch.compile(lambda f: step(f)), lambda step: step:
+        ends.append(w := twin(start))
+        step = wrap(FletcherOptimizer([w], constraint, method=method).step)
+        for _ in range(3):
+            step(lambda w=w: w.exp().sum())
+    assert_same(ends, ends[-1:] * 3)
+
+
+@pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
+@pytest.mark.parametrize("method", TRAINERS)
+def test_autograd_learns_of_even_the_smallest_step(method, constraint):
+    w = orthogonal(5, 3, dtype=torch.float32)
+    optimizer = FletcherOptimizer([w], constraint, method=method, lr=1e-7)
+    for _ in range(3):
+        stale = w.square().sum()
+        optimizer.step(w.sum)
+        with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+            stale.backward()
+
+
+def test_solve_sees_a_replaced_state():
+    w = orthogonal(4, 2)
+    optimizer = FletcherOptimizer([w], Stiefel(), method="newton")
+    optimizer.step(lambda: w.exp().sum())
+    optimizer.state = collections.defaultdict(dict)
+    result = optimizer.solve(lambda: w.exp().sum())
+    assert optimizer.state[w]["step"] == result.steps > 0
