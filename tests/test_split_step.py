@@ -49,7 +49,7 @@ def descend(optimizer, loss, steps):
         (optim.Adagrad, {}),
     ],
 )
-@pytest.mark.parametrize("shape", [(7, 3), (3, 7), (300, 3, 2), (300, 2, 3)])
+@pytest.mark.parametrize("shape", [(7, 3), (3, 7), (300, 3, 2), (300, 2, 3), (8, 260, 3)])
 def test_the_step_is_the_naive_one(kind, options, shape):
     w = orthogonal(*shape)
     naive, sign = twin(w), -1 if options.get("maximize") else 1

@@ -120,13 +120,18 @@ class FletcherOptimizer(Optimizer):
             require_constraint(self._groups)
         warn_of_idle_constraints(self._groups, 0)
 
-    @torch._disable_dynamo
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned at its start.
 
         Training methods need no closure. A numerical failure raises a `FletcherError` and leaves
         the weights and the state as they were.
         """
+        if torch.compiler.is_compiling():  # The step branches on values, so a graph gains nothing.
+            return self._uncompiled_step(closure)
+        return self._method.step(closure)
+
+    @torch._disable_dynamo
+    def _uncompiled_step(self, closure: Closure | None) -> Any:
         return self._method.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:

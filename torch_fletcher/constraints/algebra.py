@@ -25,6 +25,8 @@ class Algebra(ABC):
     order: int
     #: The axes that one block runs along.
     axes: tuple[int, ...]
+    #: Whether `enter` and `leave` do anything.
+    converts = False
 
     def __init__(self, scale: float) -> None:
         self.scale = scale
@@ -128,6 +130,10 @@ class Algebra(ABC):
     def for_training(self, count: int, dtype: torch.dtype) -> Algebra:
         """Return the fastest algebra for a stack of ``count`` blocks; see `enter` and `leave`."""
         return self
+
+    def stored_shape(self, shape: Shape) -> Shape:
+        """Return the shape in which `enter` takes a stack of this shape."""
+        return shape
 
     def enter(self, x: Tensor) -> Tensor:
         """Convert a stack whose first axis counts blocks to this algebra's storage."""

@@ -224,7 +224,8 @@ def weighted_sensitivity(values: Tensor, scales: Tensor) -> float:
 
 def tightest(groups: Sequence[Group], key: str) -> float | None:
     """Return the least of the tolerances that the groups give under ``key``, if any does."""
-    return min((group[key] for group in groups if group[key] is not None), default=None)
+    given = [group[key] for group in groups if group[key] is not None]
+    return min(given) if given else None
 
 
 def list_names(names: Sequence[str]) -> str:

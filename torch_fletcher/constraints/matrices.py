@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +16,9 @@ from .algebra import Algebra, Shape, SolvingAlgebra
 _PANELS = 4
 _PANEL_MIN_ORDER = 192
 _PANEL_MIN_WORK = 2**25
-_TRANSPOSE_MIN_ORDER = 128
+_TRANSPOSE_MIN_ENTRIES = 2**14
+_IDENTITY_MAX_ORDER = 128
+_THIN_MAX_ORDER, _THIN_MIN_LENGTH, _THIN_MIN_ROWS = 15, 256, 2048
 _TINY_MAX_SIDE = 7
 _TINY_MIN_COUNT = 256
 _MAX_SWEEPS = 8
@@ -24,41 +27,41 @@ _MAX_SWEEPS = 8
 class Matrices(SolvingAlgebra):
     """Blocks stored as (count, rows, columns). For wide ones h = XXᴴ − I and XW means WX."""
 
-    axes = (1, 2)
+    axes = (-2, -1)
 
     def __init__(self, rows: int, columns: int, scale: float = 1.0) -> None:
         super().__init__(scale)
         self.wide = rows < columns
         self.order, self.length = sorted((rows, columns))
+        self._multiply: Callable[..., Tensor] = torch.bmm
+        self._add_multiple: Callable[..., Tensor] = torch.baddbmm
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
-        return torch.bmm(a, _adjoint(b)) if self.wide else torch.bmm(_adjoint(a), b)
+        return self._multiply(a, b.mH) if self.wide else self._multiply(a.mH, b)
 
     def gram(self, x: Tensor) -> Tensor:
-        xh = _adjoint(x)
-        return _hermitian_product(x, xh) if self.wide else _hermitian_product(xh, x)
+        return self._hermitian(x, x.mH) if self.wide else self._hermitian(x.mH, x)
 
     def square(self, h: Tensor) -> Tensor:
-        return _hermitian_product(h, h)
+        return self._hermitian(h, h)
 
     def twice_hermitian(self, s: Tensor) -> Tensor:
-        if self.order >= _TRANSPOSE_MIN_ORDER and len(s) == 1:
-            # Only a 2-D copy gets torch's cache-blocked transpose.
-            return s[0].T.contiguous().conj_physical_().add_(s[0])[None]
-        return s + _adjoint(s)
+        if s.numel() >= _TRANSPOSE_MIN_ENTRIES and _can_shuffle(s):
+            return _transposed(s).add_(s)
+        return s + s.mH
 
     def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
         left, right = (w, x) if self.wide else (x, w)
-        return torch.baddbmm(base, left, right, alpha=alpha)
+        return self._add_multiple(base, left, right, alpha=alpha)
 
     def value_form(self, shape: Shape, is_complex: bool) -> tuple[Shape, bool]:
         return (shape[0], self.order, self.order), is_complex
 
     def product(self, x: Tensor, w: Tensor) -> Tensor:
-        return torch.bmm(w, x) if self.wide else torch.bmm(x, w)
+        return self._multiply(w, x) if self.wide else self._multiply(x, w)
 
     def diagonal(self, s: Tensor) -> Tensor:
-        return s.diagonal(0, 1, 2)
+        return s.diagonal(0, -2, -1)
 
     def norms(self, s: Tensor) -> Tensor:
         return torch.linalg.vector_norm(s, dim=self.axes, keepdim=True)
@@ -85,11 +88,60 @@ class Matrices(SolvingAlgebra):
             w = torch.add(quarter, self.twice_hermitian(torch.bmm(h, w)), alpha=-0.5)
         return w
 
+    def _hermitian(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return AB, known to be Hermitian."""
+        count, order, length = a.shape
+        if count > 1 or order < _PANEL_MIN_ORDER or order * order * length < _PANEL_MIN_WORK:
+            return torch.bmm(a, b)
+        return _panel_product(a[0], b[0])[None]
+
     def for_training(self, count: int, dtype: torch.dtype) -> Algebra:
-        tiny = self.length <= _TINY_MAX_SIDE and count >= _TINY_MIN_COUNT
-        if tiny and not dtype.is_complex:
-            return TinyMatrices(self.order, self.wide, self.scale)
+        order, length, is_real = self.order, self.length, not dtype.is_complex
+        if is_real and length <= _TINY_MAX_SIDE and count >= _TINY_MIN_COUNT:
+            return TinyMatrices(order, self.wide, self.scale)
+        is_thin = not self.wide and order <= _THIN_MAX_ORDER and length >= _THIN_MIN_LENGTH
+        if is_real and is_thin and count * length >= _THIN_MIN_ROWS:
+            return ThinMatrices(order, length, self.scale)
+        if count == 1:
+            return OneMatrix(*((order, length) if self.wide else (length, order)), self.scale)
         return self
+
+
+class OneMatrix(Matrices):
+    """One block, stored as a plain matrix. For a small one, calls cost more than arithmetic."""
+
+    def __init__(self, rows: int, columns: int, scale: float) -> None:
+        super().__init__(rows, columns, scale)
+        self._multiply, self._add_multiple = torch.mm, torch.addmm
+        self._identity: Tensor | None = None
+
+    def stored_shape(self, shape: Shape) -> Shape:
+        return shape[1:]
+
+    def residual(self, x: Tensor) -> Tensor:
+        if self.order > _IDENTITY_MAX_ORDER:
+            return super().residual(x)
+        if self._identity is None:
+            self._identity = torch.eye(self.order, dtype=x.dtype, device=x.device)
+        left, right = (x, x.mH) if self.wide else (x.mH, x)
+        return torch.addmm(self._identity, left, right, beta=-1, alpha=self.scale**-2)
+
+    def largest(self, s: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(s)
+
+    def _hermitian(self, a: Tensor, b: Tensor) -> Tensor:
+        return super()._hermitian(a[None], b[None])[0]
+
+
+class ThinMatrices(Matrices):
+    """Tall real blocks of a few columns, stored wide. A product's rows then fill the registers."""
+
+    converts = True
+
+    def enter(self, x: Tensor) -> Tensor:
+        return _transposed(x)
+
+    leave = enter
 
 
 class TinyMatrices(Algebra):
@@ -98,17 +150,19 @@ class TinyMatrices(Algebra):
     With the count last, a product is a few vectorised passes, several times faster than ``bmm``.
     """
 
-    axes = (0, 1)
+    axes, converts = (0, 1), True
 
     def __init__(self, order: int, wide: bool, scale: float) -> None:
         super().__init__(scale)
         self.order, self.wide = order, wide
 
     def enter(self, x: Tensor) -> Tensor:
-        return (x.permute(2, 1, 0) if self.wide else x.permute(1, 2, 0)).contiguous()
+        x = _transposed(x.flatten(1)).view(*x.shape[1:], -1)
+        return x.transpose(0, 1) if self.wide else x
 
     def leave(self, x: Tensor) -> Tensor:
-        return x.permute(2, 1, 0) if self.wide else x.permute(2, 0, 1)
+        x = x.transpose(0, 1) if self.wide else x
+        return _transposed(x.flatten(0, 1)).view(-1, *x.shape[:2])
 
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
         (left, right), *rest = zip(a.unsqueeze(2).unbind(), b.unbind(), strict=True)
@@ -136,19 +190,27 @@ class TinyMatrices(Algebra):
         return s.square().sum(self.axes, keepdim=True).sqrt_()
 
 
-def _adjoint(x: Tensor) -> Tensor:
-    return x.mH if x.is_complex() else x.mT
+def _can_shuffle(x: Tensor) -> bool:
+    return x.is_cpu and x.is_floating_point() and not x.requires_grad and x.is_contiguous()
 
 
-def _hermitian_product(a: Tensor, b: Tensor) -> Tensor:
-    """Return AB, known to be Hermitian. A large one is computed above the diagonal and mirrored."""
-    count, order, length = a.shape
-    if count > 1 or order < _PANEL_MIN_ORDER or order * order * length < _PANEL_MIN_WORK:
-        return torch.bmm(a, b)
-    out = a.new_empty(order, order)
-    width = -(-order // _PANELS)
+def _transposed(x: Tensor) -> Tensor:
+    """Return a contiguous Xᵀ. On a CPU, only a shuffle of channels does that vectorised."""
+    if not _can_shuffle(x):
+        return x.mT.contiguous()
+    *stack, rows, columns = x.shape
+    size, count = rows * columns, math.prod(stack)
+    pixels = x.as_strided((count, size, 1, 1), (size, 1, size, size))
+    shuffled = torch.channel_shuffle(pixels, rows)
+    return shuffled.view(*stack, columns, rows)
+
+
+def _panel_product(a: Tensor, b: Tensor) -> Tensor:
+    """Return the Hermitian matrix AB, computed above the diagonal and mirrored."""
+    order = a.shape[0]
+    out, width = a.new_empty(order, order), -(-order // _PANELS)
     for start in range(0, order, width):
         stop = start + width
-        torch.mm(a[0, start:stop], b[0, :, start:], out=out[start:stop, start:])
+        torch.mm(a[start:stop], b[:, start:], out=out[start:stop, start:])
         out[stop:, start:stop] = out[start:stop, stop:].mH
-    return out[None]
+    return out

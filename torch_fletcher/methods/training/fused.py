@@ -31,16 +31,26 @@ class FusedAdam:
     def __init__(self, group: Group, params: list[Tensor], state: State) -> None:
         self._group, self._params, self._state = group, params, state
         self._entries: list[dict[str, Tensor]] = []
+        self._ones: list[Tensor] = []
 
-    def step(self, gradients: Sequence[Tensor]) -> None:
-        group, current = self._group, map(self._state.get, self._params)
+    def prepare(self) -> None:
+        """Find or create the state, unless it is still the one of the last step."""
+        current = map(self._state.get, self._params)
         if not (
             self._entries and all(map(operator.is_, current, self._entries)) and all(self._entries)
         ):
             self._entries = [self._entry(p) for p in self._params]
+            self._ones = [torch.ones_like(self._entries[0]["step"])] * len(self._entries)
+
+    def step(self, gradients: Sequence[Tensor]) -> None:
+        self.prepare()
+        group = self._group
         entries, decoupled = self._entries, group["decoupled_weight_decay"]
         steps = [entry["step"] for entry in entries]
-        torch._foreach_add_(steps, 1)
+        if len(steps) == 1:
+            steps[0].add_(self._ones[0])
+        else:
+            torch._foreach_add_(steps, self._ones)  # A Python 1 would be wrapped anew for each.
         torch._fused_adamw_(
             self._params,
             list(gradients),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import torch
@@ -14,11 +14,18 @@ from ...errors import FletcherError
 Routine = Generator[Tensor, float, None]
 
 
-def run_together(routines: Iterable[Routine]) -> None:
+def run_together(routines: Sequence[Routine]) -> None:
     """Advance all routines by one ``yield`` at a time, with one read from the device per round.
 
     If one fails, the others still run to their end, so that none is left half done.
     """
+    if len(routines) == 1:
+        try:
+            question = next(routines[0])
+            while True:
+                question = routines[0].send(question.item())
+        except StopIteration:
+            return
     failure: FletcherError | None = None
     waiting = list(routines)
     answers: Sequence[Any] = [None] * len(waiting)

@@ -21,10 +21,17 @@ class Storage:
         self.params = term.variables.weights
         first = self.params[0]
         self.algebra: Algebra = term.algebra.for_training(term.shape[0], first.dtype)
-        self._shape, self._dtype = term.shape, working_dtype(first.dtype)
+        self._shape, self._dtype = self.algebra.stored_shape(term.shape), working_dtype(first.dtype)
         self._is_plain = all(p.is_contiguous() for p in self.params) and self._dtype == first.dtype
         self._can_view = self._is_plain and len(self.params) == 1 and not is_sharded(first)
         self._view: Tensor | None = None
+        #: Whether to keep one stack with its views, which cost more to make than to fill.
+        self.keeps_buffer = False
+        self._buffer: tuple[Tensor, list[Tensor]] | None = None
+        # Then the one parameter is its own stack.
+        self._is_direct = (
+            self._can_view and first.shape == self._shape and not self.algebra.converts
+        )
 
     def weights(self) -> Tensor:
         """Return the parameters' stack. For one plain parameter it is a view, made once."""
@@ -39,7 +46,9 @@ class Storage:
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return the stack of tensors shaped like the parameters. It may share their memory."""
-        x = (tensors[0] if len(tensors) == 1 else torch.stack(list(tensors))).reshape(*self._shape)
+        if self._is_direct:
+            return tensors[0] if tensors[0].dtype == self._dtype else tensors[0].to(self._dtype)
+        x = (tensors[0] if len(tensors) == 1 else _joined(tensors)).reshape(*self._shape)
         return self.algebra.enter(x if x.dtype == self._dtype else x.to(self._dtype))
 
     def write(self, x: Tensor) -> None:
@@ -48,14 +57,25 @@ class Storage:
 
     def like_params(self, x: Tensor) -> Sequence[Tensor]:
         """Cut a stack into tensors with the parameters' dtype and strides, as fused Adam needs."""
+        if self._is_direct:
+            return [x.contiguous()]
         pieces = self._unstack(self.algebra.leave(x).contiguous())
         if self._is_plain:
             return pieces
         return [torch.empty_like(p).copy_(t) for p, t in zip(self.params, pieces, strict=True)]
 
     def _unstack(self, x: Tensor) -> list[Tensor]:
+        """Cut a stack into one tensor for each parameter. The next call may overwrite them."""
         shape = self.params[0].shape
-        return [x.reshape(shape)] if len(self.params) == 1 else [*x.reshape(-1, *shape).unbind()]
+        if len(self.params) == 1:
+            return [x.reshape(shape)]
+        x = x.reshape(-1, *shape)
+        if not self.keeps_buffer:
+            return [*x.unbind()]
+        if self._buffer is None:
+            self._buffer = (whole := x.new_empty(x.shape)), [*whole.unbind()]
+        self._buffer[0].copy_(x)
+        return self._buffer[1]
 
 
 class _Sharded(Storage):
@@ -90,6 +110,10 @@ class _Sharded(Storage):
             local, param.device_mesh, self._placements, shape=param.shape, stride=param.stride()
         )
         return [whole.redistribute(placements=param.placements)]
+
+
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(tensors)) if tensors[0].ndim else torch.stack(list(tensors))
 
 
 def storage_of(term: QuadraticTerm) -> Storage:
