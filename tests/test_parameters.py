@@ -47,9 +47,11 @@ def test_a_non_finite_gradient_is_named_and_changes_nothing(name, bad, steps_bef
     regression_loss(model).backward()
     model.get_parameter(name).grad.view(-1)[1] = bad
     before = snapshot(optimizer)
+    multipliers = optimizer.multipliers() if steps_before else None
     with pytest.raises(NonFiniteError, match=name):
         optimizer.step()
     assert_same(snapshot(optimizer), before)
+    assert_same(optimizer.multipliers() if steps_before else None, multipliers)
     train(model, optimizer, [7])
     train(other_model, other, [7])
     assert_same(snapshot(optimizer), snapshot(other))

@@ -83,7 +83,8 @@ def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError
     return InfeasibleError(
         f"Cannot restore {name}: ‖h‖ stops falling at {violation:.3g}. Either the constraint is "
         "infeasible or constant, or the start is singular, as an all-zero or rank-deficient "
-        "weight is. Initialise it at random, for example with torch.nn.init.orthogonal_."
+        "weight is. Initialise it at random, for example with torch.nn.init.orthogonal_. What must "
+        "start at zero, such as LoRA's B or the row of a padding_idx, has to be left out."
     )
 
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ...constraints.base import list_names
 from ...constraints.quadratic import QuadraticTerm
-from ...vectors import to_real
+from ...vectors import to_real, working_dtype
 from ..restoration import unreachable
 from .lockstep import Routine
-from .packed import packed
+from .packed import MIN_WIDTH, Packed
 from .part import Part
 from .storage import storage_of
 
@@ -25,10 +25,7 @@ class ClosedFormPart(Part):
     but does not tighten as a matrix grows. The normal step then leaves ‖−¾h² + ¼h³‖ < R² < R.
     """
 
-    #: After `project`: a number that is finite if the gradients are.
-    probe: Tensor
-    #: Whether to spend a pass on packing the multipliers, which can be as large as the weights.
-    saves_memory = False
+    term: QuadraticTerm
 
     def __init__(self, term: QuadraticTerm) -> None:
         super().__init__(term)
@@ -38,6 +35,18 @@ class ClosedFormPart(Part):
         self._negligible = self._algebra.rounding(term.variables.dtype)
         self._radius = max(term.radius, term.rounding)
         self._start: Tensor | None = None
+        #: J∇f of the step under way, and of the last one that went ahead.
+        self._image: Tensor | None = None
+        self._kept: Tensor | Packed | None = None
+
+    def prefer(self, *, memory: bool) -> None:
+        """Either pack the multipliers, which can be as large as the weights, or keep a buffer."""
+        self._storage.keeps_buffer, order = not memory, self._algebra.order
+        count, *block = self.term.shape
+        if memory and order > MIN_WIDTH and 4 * order * order > math.prod(block):
+            weight = self._storage.params[0]
+            shape = self._algebra.stored_shape((count, order, order))
+            self._kept = Packed(shape, working_dtype(weight.dtype), weight.device)
 
     def check_start(self) -> Routine:
         """Raise now if `project` would fail to restore the start."""
@@ -55,13 +64,18 @@ class ClosedFormPart(Part):
         gradient = self._storage.read(gradients)
         image = algebra.cross(x, gradient)
         self.directions = self._storage.like_params(algebra.add_product(gradient, x, image, -0.5))
-        self.probe = image.sum().real if image.is_complex() else image.sum()
-        is_large = self.saves_memory and algebra.order > 16 and 4 * image.numel() > x.numel()
-        self._image = packed(image) if is_large else lambda: image
+        self._image = image
         self._start = x.clone() if len(gradients) == 1 else x
 
+    def probe(self) -> Tensor:
+        """After `project`: return a number that is finite if the gradients are."""
+        assert self._image is not None
+        return self._image.sum().real if self._image.is_complex() else self._image.sum()
+
     def multipliers(self) -> Tensor:
-        return to_real(self._algebra.leave(self._image()) * (self._algebra.scale**2 / 4))
+        image = self._kept.whole() if isinstance(self._kept, Packed) else self._kept
+        assert image is not None
+        return to_real(self._algebra.leave(image) * (self._algebra.scale**2 / 4))
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         algebra, x, v = self._algebra, self._start, self._storage.read(tensors)
@@ -69,7 +83,14 @@ class ClosedFormPart(Part):
         return self._storage.like_params(algebra.add_product(v, x, algebra.cross(x, v), -0.5))
 
     def begin(self) -> None:
+        image, self._image = self._image, None
+        assert image is not None
+        if isinstance(self._kept, Packed):
+            self._kept.store(image)
+        else:
+            self._kept = image
         if self.restored and self._start is not None:
+            self.directions = [r.clone() for r in self.directions]  # Writing reuses their buffer.
             self._storage.write(self._start)
 
     def finish(self) -> Routine:

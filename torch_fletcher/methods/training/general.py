@@ -70,7 +70,7 @@ class GeneralPart(Part):
             )
         self.directions = term.variables.like_params(route.residual)
         self.copies = dict(zip(term.params, term.variables.split(x), strict=True))
-        self._multipliers, self._route = route.multipliers, route
+        self._route = route
         yield from ()
 
     def multipliers(self) -> Tensor:
@@ -96,6 +96,7 @@ class GeneralPart(Part):
                 end = _position(self._settle(term.linearize(end.x, rough=True), goal))
                 self.floor = end.violation if end.violation > goal else None
             variables.write(end.x)
+        self._multipliers = route.multipliers
         self._last = end._replace(x=trial.clone()) if end.x is trial else end
         yield from ()
 

@@ -32,6 +32,7 @@ class Masters:
             if self.copies:
                 term.variables.weights = [self.copies.get(p, p) for p in term.params]
         self._dropped = [p for p in params if p not in self.copies and "master" in state.get(p, ())]
+        self.is_used = bool(self.copies or self._dropped)
 
     def refresh(self) -> None:
         """Take each entry from the state, unless the parameter has since been given another."""
@@ -66,9 +67,6 @@ class Masters:
         for p in params:
             if p in self.copies:
                 p.copy_(self.copies[p])
-
-    def __bool__(self) -> bool:
-        return bool(self.copies or self._dropped)
 
 
 def _cast(entry: dict[str, Tensor], like: Tensor) -> None:

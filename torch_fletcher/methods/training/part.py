@@ -51,7 +51,7 @@ class Part(ABC):
 
     @abstractmethod
     def multipliers(self) -> Tensor:
-        """After `project`: return λ as a vector like h."""
+        """Return λ of the last step, as a vector like h."""
 
     @abstractmethod
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -27,7 +27,7 @@ from .stock import Stock
 
 # A stack, and a stage of closed-form parts, holds at most this share of the constrained weights, so
 # that its temporaries are small beside the model. Below the floor, calls cost more than entries do.
-_SHARE, _FLOOR = 1 / 32, 2**16
+_SHARE, _FLOOR = 1 / 64, 2**16
 
 
 def signature_of(groups: Sequence[Group]) -> list[Any]:
@@ -67,7 +67,8 @@ class Plan:
         self.general = [part for part in self.parts if not isinstance(part, ClosedFormPart)]
         closed = [part for part in self.parts if isinstance(part, ClosedFormPart)]
         stage = partial(Stage, stocks, self.masters)
-        if estimated or not all(stock.is_separable for stock in stocks.values()):
+        is_whole = estimated or not all(stock.is_separable for stock in stocks.values())
+        if is_whole:
             self.closed, later = closed, []
             self.stages = [stage(self.parts, self.free, self._steered)]
         else:
@@ -77,8 +78,8 @@ class Plan:
                 self.stages.append(stage(self.closed, self.free))
         self.later = [stage(batch) for batch in later]
         self.later_parts = [part for batch in later for part in batch]
-        for part in self.later_parts:
-            part.saves_memory = True
+        for part in () if is_whole else closed:
+            part.prefer(memory=bool(later))
         self.device = (terms[0].params if terms else params)[0].device
         self._stacked = [p for part in closed for p in part.term.params]
         self._versions: list[int] | None = None
@@ -93,13 +94,14 @@ class Plan:
 
     def gradients(self, term: Term, known: Mapping[Tensor, Tensor]) -> list[Tensor]:
         """Return the gradients to project. Coupled weight decay is part of f, so it is in them."""
-        stocks = self.stocks
-        return [
-            known[m.param]
-            if known and m.param in known
-            else _gradient(m, stocks[m.group["method"]].coupled_decay(m.group))
-            for m in term.members
-        ]
+        gradients, group, decay = [], None, 0.0
+        for member in term.members:
+            if member.group is not group:
+                group = member.group
+                decay = self.stocks[group["method"]].coupled_decay(group)
+            is_known = known and member.param in known
+            gradients.append(known[member.param] if is_known else _gradient(member, decay))
+        return gradients
 
     def loose_gradients(self) -> dict[Tensor, Tensor]:
         """Return the gradients of free parameters, and of those under stochastic constraints."""
@@ -110,7 +112,7 @@ class Plan:
 
     def require_finite(self, unprojected: Sequence[Tensor]) -> None:
         """Check these gradients and those of all closed-form parts, in one read."""
-        probes = [part.probe for part in self.closed]
+        probes = [part.probe() for part in self.closed]
         waiting = [member for part in self.later_parts for member in part.term.members]
         if grads := [m.param.grad.to_dense() for m in waiting if m.param.grad is not None]:
             probes.append(torch.stack([t.to(self.device) for t in finite_probes(grads)]).sum())

@@ -136,6 +136,8 @@ class Split(Method):
         plan.mark(inside=False)
         for stock in plan.stocks.values():
             stock.prepare()
+        for stage in plan.later if touched else ():
+            stage.prepare()
         for stage in plan.stages:
             self._move_stage(plan, stage, gradients)
         for stage in plan.later:
@@ -151,10 +153,10 @@ class Split(Method):
         stage.step(gradients)
         for estimate in plan.estimates:
             estimate.finish()
-        if plan.masters and plan.general:  # A callable may read the parameters themselves.
+        if plan.masters.is_used and plan.general:  # A callable may read the parameters themselves.
             plan.masters.publish(stage.params)
         run_together([part.finish() for part in stage.parts])
-        if plan.masters:
+        if plan.masters.is_used:
             plan.masters.publish(stage.params)
 
     def _create_state(self, plan: Plan) -> None:

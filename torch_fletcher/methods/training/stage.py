@@ -52,9 +52,14 @@ class Stage:
             if (selection := self._select(stock, set(unfused), set(self._loose[: len(free)])))
         ]
 
+    def prepare(self) -> None:
+        """Create the state early. Made among other stages' temporaries, it fragments the heap."""
+        for _, adam in () if self._masters.is_used else self._fused:
+            adam.prepare()
+
     def step(self, gradients: Mapping[Tensor, Tensor]) -> None:
         """Step along these gradients and the parts' directions. ``.grad`` is left as it was."""
-        if not self._masters:
+        if not self._masters.is_used:
             return self._step(gradients)
         with self._masters.lending_state(self.params):
             self._step(gradients)
