@@ -15,6 +15,7 @@ SMALL = {
     "correlation": {"size": 30},
     "fairness": {"steps": 400},
     "ica": {"samples": 1000},
+    "lora": {"steps": 120},
     "max_cut": {"nodes": 100},
     "rotations": {"poses": 300},
     "saddle": {},
