@@ -283,6 +283,14 @@ def test_a_jacobian_too_large_to_form_and_too_hard_to_iterate_on_is_reported(mon
     assert x.any() and optimizer.violation() <= 0.5
 
 
+def test_real_and_complex_equations_mix():
+    z, y = nn.Parameter(randn(4, dtype=torch.complex128)), nn.Parameter(randn(2))
+    optimizer = FletcherOptimizer([z, y], lambda z, y: (y.sum() - z[0].real, z @ z - 1), lr=0.02)
+    optimizer.restore()
+    descend(optimizer, lambda: (z - 1).abs().square().sum() + y @ y, 30)
+    assert abs(z @ z - 1) < 1e-6 and abs(y.sum() - z[0].real) < 1e-6
+
+
 def test_training_needs_no_double_backward():
     x = nn.Parameter(torch.tensor([1.0, 0.0]).double())
     optimizer = FletcherOptimizer(

@@ -44,6 +44,8 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def to_real(t: Tensor) -> Tensor:
     """Flatten ``t``, interleaving real and imaginary parts."""
+    if t.is_complex() and t.requires_grad:  # A view's backward fails at an odd place in a vector.
+        return torch.stack([t.real, t.imag], -1).flatten()
     return (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).flatten()
 
 
