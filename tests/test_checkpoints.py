@@ -79,17 +79,20 @@ def test_a_deep_copy_continues_as_the_original(method):
         assert_same(snapshot(pair[1]), unbroken(method))
 
 
-@every_method
+@pytest.mark.parametrize(
+    ("method", "dtype"),
+    [*((method, torch.float64) for method in METHODS), ("adam", torch.bfloat16)],
+)
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("flatten", [False, True])
-def test_distributed_checkpoint(method, flatten, tmp_path):
+def test_distributed_checkpoint(method, dtype, flatten, tmp_path):
     options = StateDictOptions(flatten_optimizer_state_dict=flatten)
-    model, optimizer = build(method)
+    model, optimizer = build(method, dtype)
     advance(model, optimizer, 3)
     weights, state = get_state_dict(model, optimizer, options=options)
     dcp.save({"model": weights, "optimizer": state}, checkpoint_id=tmp_path)
 
-    model, optimizer = build(method)
+    model, optimizer = build(method, dtype)
     for p in model.parameters():
         p.data *= 2  # Even a start outside C must stay where it is.
     before = snapshot(optimizer)[0]
@@ -99,7 +102,7 @@ def test_distributed_checkpoint(method, flatten, tmp_path):
     parts = {"model_state_dict": loaded["model"], "optim_state_dict": loaded["optimizer"]}
     set_state_dict(model, optimizer, **parts, options=options)
     advance(model, optimizer, 3)
-    assert_same(snapshot(optimizer), unbroken(method))
+    assert_same(snapshot(optimizer), unbroken(method, dtype=dtype))
 
 
 @every_method

@@ -197,6 +197,20 @@ def test_groups_hold_only_plain_data_and_can_be_replaced_or_edited():
     assert (model[4].weight.norm(dim=1) - 2).abs().max() < 1e-5
 
 
+def test_parameters_can_be_swapped_for_their_like_as_accelerate_does():
+    model, new = network(), nn.Sequential(nn.Linear(6, 8), nn.Linear(8, 4), nn.Linear(4, 2))
+    forms = zip(model[2::2], [lambda w: w.sum() - 1, lambda w: w.sum() - 2], strict=True)
+    groups = [{"params": [layer.weight], "constraint": h} for layer, h in forms]
+    with pytest.warns(FletcherWarning, match="replaces"):
+        optimizer = FletcherOptimizer([{"params": [model[0].weight]}, *groups])
+    optimizer.restore()
+    for group, layer in zip(optimizer.param_groups, new, strict=True):
+        group["params"] = [layer.weight]
+    optimizer.restore()
+    assert violations(new[0].weight) < 1e-5
+    assert [layer.weight.sum().item() for layer in new[1:]] == pytest.approx([1, 2], abs=1e-5)
+
+
 def test_another_optimizers_groups_bring_their_built_in_constraints():
     w = nn.Parameter(torch.randn(4, 3))
     groups = FletcherOptimizer([w], Stiefel(chunks=2, scale=3)).param_groups

@@ -115,7 +115,10 @@ def make_group(
         stock_defaults(kind, constructor_options(kind, group), ndims)
     if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
         shared = recognise(shared, [written.shared for written in existing.written.values()])
-    group["constraint"], members = normalized(shared), members_of([*existing, group])[-1]
+    group["constraint"], members = (
+        normalized(shared),
+        members_of([*existing, group], len(existing))[0],
+    )
     is_freed = given.get("constraint", True) is None and "declared" not in given
     is_module = isinstance(given["params"], nn.Module)
     written = precedence(members, group["constraint"], is_freed=is_freed, is_module=is_module)

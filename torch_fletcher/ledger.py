@@ -36,6 +36,8 @@ class Ledger:
         self.written: dict[Tensor, Written] = {}
         #: What layers had declared when each parameter was entered, whether or not it applies.
         self._noticed: dict[Tensor, Any] = {}
+        #: Each group by its id, with what held for its parameters when it was last seen.
+        self._former: dict[int, tuple[Group, list[Written]]] = {}
         self._edits = Declarations.edits
         self._method: Method | None = None
         self._seen: list[Any] = []
@@ -52,13 +54,14 @@ class Ledger:
         for group in param_groups:
             if (name := group["method"]) not in self.kinds:
                 self.kinds[name] = kind_named(name)
-            if not (params := group["params"]):
-                group["constraint"] = _as_text(group["constraint"])
-            elif (written := self._recover(group, default)) != {
-                p: self.written.get(p) for p in params
-            }:
+            written = self._recover(group, default)
+            if written != {p: self.written.get(p) for p in written}:
                 self.enter(group, written)
             self._label(group)
+        present = {p for group in param_groups for p in group["params"]}
+        for p in self.written.keys() - present:
+            del self.written[p], self._noticed[p]
+        self._former = {id(group): self._former[id(group)] for group in param_groups}
         return Groups(param_groups, self.written)
 
     def method(self, param_groups: Sequence[Group], state: State, default: Any) -> Method:
@@ -87,26 +90,36 @@ class Ledger:
         return {**group, "constraint": written[0].shared, "declared": [w.declared for w in written]}
 
     def _label(self, group: Group) -> None:
-        live = self.live(group)
-        group["constraint"] = _as_text(live["constraint"])
-        group["declared"] = [describe(self.written[p].declared) for p in group["params"]]
+        written = [self.written[p] for p in group["params"]]
+        shared = written[0].shared if written else group["constraint"]
+        group["constraint"] = shared if isinstance(shared, str) else describe(shared)
+        group["declared"] = [describe(pair.declared) for pair in written]
         group["shapes"] = [*map(shape_of, group["params"])]
+        self._former[id(group)] = group, written
 
     def _recover(self, group: Group, default: Any) -> dict[Tensor, Written]:
-        """Return a group's constraints. It may come from a file, or have been given a new one."""
-        params, shared = group["params"], group["constraint"]
+        """Return a group's constraints. It may come from a file, or have been edited."""
+        if not (params := group["params"]):
+            return {}
+        shared, former = group["constraint"], self._former.get(id(group), (group, []))[1]
         if isinstance(shared, str):
-            own = [self.written[p].shared for p in params if p in self.written][:1]
-            others = [normalized(default), *(w.shared for w in self.written.values())]
-            shared = recognise(shared, own if [*map(describe, own)] == [shared] else others)
+            known = former or [self.written[p] for p in params if p in self.written]
+            if known and describe(known[0].shared) == shared:
+                shared = known[0].shared
+            else:
+                shared = recognise(shared, [default, *(w.shared for w in self.written.values())])
         shared, entries = normalized(shared), group.get("declared", ())
         found = declared_on(p for p in params if p not in self.written)
         written = {}
         for index, p in enumerate(params):
-            entry = entries[index] if len(entries) == len(params) else "unknown"
+            declared = entries[index] if len(entries) == len(params) else "unknown"
             if p in self.written:
-                entry = self.written[p].declared
-            written[p] = Written(shared, found.get(p) if isinstance(entry, str) else entry)
+                declared = self.written[p].declared
+            elif isinstance(declared, str):  # A parameter may have been swapped for its like.
+                declared = found.get(
+                    p, former[index].declared if len(former) == len(params) else None
+                )
+            written[p] = Written(shared, declared)
         return written
 
     def _warn_of_late_declarations(self) -> None:
@@ -124,10 +137,6 @@ class Ledger:
             )
 
 
-def _as_text(constraint: Any) -> str | None:
-    return constraint if isinstance(constraint, str) else describe(constraint)
-
-
 def _outline(groups: Sequence[Group]) -> list[Any]:
     """Return what tells whether a method still fits. The method keeps these ids alive."""
-    return [(id(g), g["constraint"], g["method"], len(g["params"])) for g in groups]
+    return [(id(g), g["constraint"], g["method"], *map(id, g["params"])) for g in groups]

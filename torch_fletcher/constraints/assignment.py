@@ -103,15 +103,15 @@ def shape_of(param: Tensor) -> list[int]:
     return [] if nn.parameter.is_lazy(param) else list(param.shape)
 
 
-def members_of(groups: Sequence[Group]) -> list[list[Member]]:
-    """Return each group's parameters with their names."""
-    places = itertools.count()
+def members_of(groups: Sequence[Group], first: int = 0) -> list[list[Member]]:
+    """Return the parameters of each group from ``first`` on, with their names."""
+    places = itertools.count(sum(len(group["params"]) for group in groups[:first]))
     return [
         [
             Member(param, _name(group, number, index), next(places), group)
             for index, param in enumerate(group["params"])
         ]
-        for number, group in enumerate(groups)
+        for number, group in enumerate(groups[first:], first)
     ]
 
 

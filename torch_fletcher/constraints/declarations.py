@@ -78,7 +78,7 @@ def declared_on(params: Iterable[Tensor]) -> dict[Tensor, AnyConstraint]:
     if Constraint.unpickled_from_format_1:
         _adopt_format_1_models()
     wanted, found = set(params), dict[Tensor, AnyConstraint]()
-    for own in list(Declarations.living):
+    for own in list(Declarations.living) if wanted else ():
         for name, constraint in own.constraints.items():
             if (param := own.parameters.get(name)) is None:
                 if not wanted.isdisjoint(own.stand_ins(name)):

@@ -38,12 +38,12 @@ def precedence(
 
 def warn_of_idle_constraints(groups: Groups, first_new: int) -> None:
     """Warn where declarations have left a new group's constraint no weight like theirs."""
-    everyone, written = members_of(groups), groups.written
+    everyone, written = members_of(groups, first_new), groups.written
     in_use = {
         (id(pair.shared), len(shape_of(p))) for p, pair in written.items() if pair.declared is None
     }
     idle = []
-    for member in itertools.chain(*everyone[first_new:]):
+    for member in itertools.chain(*everyone):
         param, (shared, declared) = member.param, written[member.param]
         is_displaced = declared is not None and not covers(
             declared, _on_single_parameters(shared), param
