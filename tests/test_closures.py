@@ -248,6 +248,22 @@ def test_a_solver_does_not_drop_accumulated_gradients_in_silence(method):
     assert torch.equal(w, before)
 
 
+@pytest.mark.parametrize("calls_backward", [False, True])
+@pytest.mark.parametrize("set_to_none", [False, True])
+def test_a_stale_gradient_does_not_disturb_a_solve_from_a_critical_point(
+    calls_backward, set_to_none
+):
+    x = nn.Parameter(torch.tensor([1.0, 0]).double())
+    optimizer, x.grad = FletcherOptimizer([x], Sphere(), method="newton"), torch.ones_like(x)
+
+    def closure():
+        optimizer.zero_grad(set_to_none)
+        loss = -(x[1] ** 2)
+        return (loss.backward() or loss) if calls_backward else loss
+
+    assert optimizer.solve(closure).fun == pytest.approx(-1)
+
+
 def test_a_closure_that_repeats_its_gradient_runs_one_backward_pass():
     w, passes = orthogonal(4, 2), []
     optimizer = FletcherOptimizer([w], Stiefel())

@@ -135,8 +135,9 @@ class Objective:
         if first:
             self._after = self._before.now()
             self.accumulates = recorder.found_mark
-            if marked is not None and marked.grad is not None and not marked.grad.any():
-                marked.grad = None
+            unused = recorder.marked  # It is still watched only if no backward pass ran.
+            if unused is not None and unused.grad is not None and not unused.grad.any():
+                unused.grad = None
             self._calls_backward = any(p.grad is not None for p in params)
         return returned, loss
 
@@ -241,16 +242,16 @@ class _BackwardRecorder(TorchFunctionMode):
         super().__init__()
         self.losses: list[Tensor] = []
         self.found_mark = False
-        self._marked, self._mark = marked, None if marked is None else marked.grad
+        self.marked, self._mark = marked, None if marked is None else marked.grad
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
         if func is Tensor.backward or func is torch.autograd.backward:
-            if self._marked is not None and self._mark is not None:
-                self.found_mark = self._marked.grad is self._mark and not self._mark._version
-                self._marked = None
+            if self.marked is not None and self._mark is not None:
+                self.found_mark = self.marked.grad is self._mark and not self._mark._version
+                self.marked = None
             kwargs = {**kwargs, "retain_graph": True}
             roots = [args[0]] if isinstance(args[0], Tensor) else args[0]
             if kwargs.get("gradient") is None and kwargs.get("grad_tensors") is None:
