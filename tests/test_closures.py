@@ -232,6 +232,15 @@ def test_a_reentrant_checkpoint_hides_no_gradient(method):
         FletcherOptimizer(model, closure).restore()
 
 
+def test_a_reentrant_checkpoint_hides_no_saddle():
+    x = nn.Parameter(torch.tensor([1.0, 0]).double())
+    one = torch.ones((), dtype=torch.float64, requires_grad=True)
+    certificate = FletcherOptimizer([x], Sphere()).certify(
+        lambda: checkpoint(lambda one: -one * x[1] ** 2, one, use_reentrant=True)
+    )
+    assert certificate.min_curvature == pytest.approx(-2) and not certificate.is_second_order
+
+
 @pytest.mark.parametrize("method", SOLVERS)
 def test_a_solver_does_not_drop_accumulated_gradients_in_silence(method):
     w = orthogonal(4, 2)

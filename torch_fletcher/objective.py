@@ -97,7 +97,7 @@ class Objective:
             return Sample(self, x, returned, loss, pull_back(loss, params, self.variables))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
         if first and loss.requires_grad:
-            self._graph_is_whole = self._explains(loss, gradient)
+            self._graph_is_whole = not _hides_parameters(loss) and self._explains(loss, gradient)
         elif first and not self._calls_backward:
             self._require_constant(x, loss)
         if not self._graph_is_whole:
@@ -108,7 +108,7 @@ class Objective:
         """Return whether the graph gives ``.grad``, which a closure can also stage or edit."""
         try:
             own = pull_back(loss, self.variables.params, self.variables)
-        except RuntimeError:  # Reentrant checkpointing allows no other way to its gradient.
+        except RuntimeError:  # Some custom functions allow no other way to their gradient.
             return False
         gap = norm(self.mean(own - gradient))
         return not gap > self.variables.eps**0.5 * norm(self.mean(gradient))
