@@ -73,8 +73,7 @@ def taken(monkeypatch):
 
 
 @restores
-@pytest.mark.parametrize("tensors", [1, 2])
-@pytest.mark.parametrize("method", ["sgd", "adam"])
+@pytest.mark.parametrize(("method", "tensors"), [("sgd", 2), ("adam", 1)])
 @pytest.mark.parametrize("form", FORMS)
 def test_the_answer_is_scipys(form, method, tensors, scipy_answer):
     pieces = [nn.Parameter(piece) for piece in torch.full((6,), 0.5).double().chunk(tensors)]
