@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
 from torch_fletcher.checkpoint import FORMAT
-from torch_fletcher.nn import OrthogonalConv2d
+from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
 from .fixtures.write import FOLDER, METHODS, advance, build
 from .helpers import assert_same, orthogonal, run_python, snapshot
@@ -209,3 +209,22 @@ def test_state_can_be_created_on_uninitialised_memory(method):
     nn.init.zeros_(model[1].weight)
     optimizer.step(lambda: (model(torch.randn(1, 2, 2, 2)) - 1).square().sum())
     assert optimizer.violation() < 1e-3 and model[1].weight.any()
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_without_master_copies_loads_in_part(tmp_path):
+    models = [OrthogonalLinear(3, 4, dtype=torch.bfloat16) for _ in range(2)]
+    old, new = FletcherOptimizer(models[0], master_weights=False), FletcherOptimizer(models[1])
+    old.step(lambda: models[0](torch.ones(3).bfloat16()).exp().sum())
+    saved, loaded = (
+        dict(zip("mo", get_state_dict(*pair), strict=True))
+        for pair in zip(models, (old, new), strict=True)
+    )
+    dcp.save(saved, checkpoint_id=tmp_path)
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(loaded, checkpoint_id=tmp_path, planner=planner)
+    set_state_dict(models[1], new, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    for model, optimizer in zip(models, (old, new), strict=True):
+        optimizer.step(lambda model=model: model(torch.ones(3).bfloat16()).exp().sum())
+    assert_close(models[1].state_dict(), models[0].state_dict(), rtol=0, atol=0.01)
+    assert new.state[models[1].weight]["step"] == 2
