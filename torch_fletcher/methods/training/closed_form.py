@@ -58,13 +58,9 @@ class ClosedFormPart(Part):
         return x if (yield norms.max()) <= self._radius else self._restore_outside(x, norms)
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        algebra, self.restored = self._algebra, []
+        self.restored = []
         x = (yield from self._checked_start()) if check_start else self._storage.weights()
-        # The paper's approximate multipliers take K = 4I, which is exact on the manifold.
-        gradient = self._storage.read(gradients)
-        image = algebra.cross(x, gradient)
-        self.directions = self._storage.like_params(algebra.add_product(gradient, x, image, -0.5))
-        self._image = image
+        self._image, self.directions = self._split(x, gradients)
         self._start = x.clone() if len(gradients) == 1 else x
 
     def probe(self) -> Tensor:
@@ -78,9 +74,15 @@ class ClosedFormPart(Part):
         return to_real(self._algebra.leave(image) * (self._algebra.scale**2 / 4))
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        algebra, x, v = self._algebra, self._start, self._storage.read(tensors)
-        assert x is not None
-        return self._storage.like_params(algebra.add_product(v, x, algebra.cross(x, v), -0.5))
+        assert self._start is not None
+        return self._split(self._start, tensors)[1]
+
+    def _split(self, x: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
+        """Return Jv, and the tangent part of v for each parameter."""
+        # The paper's approximate multipliers take K = 4I, which is exact on the manifold.
+        algebra, v = self._algebra, self._storage.read(tensors)
+        image = algebra.cross(x, v)
+        return image, self._storage.like_params(algebra.add_product(v, x, image, -0.5))
 
     def begin(self) -> None:
         image, self._image = self._image, None

@@ -57,7 +57,7 @@ class FreeRoute(Route):
                 frame = better
         except NonFiniteError:
             return None
-        return Position(frame.x, frame.value, frame.violation)
+        return Position.of(frame)
 
     def _distance(self, frame: AutogradLinearization) -> float:
         """Return ‖h‖ with each entry in units of its row's length, so that no row hides another."""

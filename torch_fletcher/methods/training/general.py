@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ...constraints.autograd import ROUGH_ITERATIONS, AutogradLinearization, RecordedTerm
-from ...constraints.base import Linearization
 from ...errors import NonFiniteError
 from ...vectors import norm
 from ..base import require_agreement
@@ -93,7 +92,7 @@ class GeneralPart(Part):
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
             end = self._guarded_step(route, route.start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:
-                end = _position(self._settle(term.linearize(end.x, rough=True), goal))
+                end = Position.of(self._settle(term.linearize(end.x, rough=True), goal))
                 self.floor = end.violation if end.violation > goal else None
             variables.write(end.x)
         self._multipliers = route.multipliers
@@ -152,9 +151,9 @@ class GeneralPart(Part):
     def _normal_step(self, frame: AutogradLinearization, length: float) -> Position:
         reach = length + 0.1 * (1 + frame.x_norm)
         if frame.violation == 0:
-            return _position(frame)
+            return Position.of(frame)
         better = gauss_newton_step(self.term, frame, reach, rough=True, tries=_MAX_TRIES)[0]
-        return _position(better or frame)
+        return Position.of(better or frame)
 
     def _settle(
         self, frame: AutogradLinearization, goal: float = 0.0, good_enough: float = 0.0
@@ -168,7 +167,3 @@ class GeneralPart(Part):
         if frame.violation > coarse and not is_settled(self.term, frame):
             raise unreachable(self.term.name, frame.violation)
         return frame
-
-
-def _position(frame: Linearization) -> Position:
-    return Position(frame.x, frame.value, frame.violation)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ...constraints.autograd import AutogradLinearization, RecordedTerm
+from ...constraints.base import Linearization
 
 #: Returns the weights D of the stock optimizer's metric, or ``None`` for the Euclidean one.
 Metric = Callable[[], Tensor | None]
@@ -20,6 +21,10 @@ class Position(NamedTuple):
     x: Tensor
     value: Tensor
     violation: float
+
+    @classmethod
+    def of(cls, frame: Linearization) -> Position:
+        return cls(frame.x, frame.value, frame.violation)
 
 
 class Route(ABC):
