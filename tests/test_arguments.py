@@ -74,6 +74,7 @@ def test_bad_options(options, error, message):
         (lambda: Stiefel(scale=-1), ValueError, "scale.*-1"),
         (lambda: Sphere(scale="1"), TypeError, "scale"),
         (lambda: Sphere(()), TypeError, "dim"),
+        (lambda: Sphere(0.0), TypeError, "dim"),
         (
             lambda: constrain(nn.Conv1d(2, 2, 2), "weight", Stiefel("batch", 2)),
             ValueError,

@@ -30,8 +30,8 @@ class Sphere(Quadratic):
         super().__post_init__()
         if isinstance(self.dim, list):
             object.__setattr__(self, "dim", tuple(self.dim))
-        dims = self.dim if isinstance(self.dim, tuple) else (self.dim or 0,)
-        if not (dims and all(isinstance(dim, int) for dim in dims)):
+        dims = self.dim if isinstance(self.dim, tuple) else (self.dim,)
+        if not (self.dim is None or (dims and all(isinstance(dim, int) for dim in dims))):
             raise TypeError(f"dim must be an int, a tuple of ints or None; got {self.dim!r}")
 
     def stack_shape(self, shape: torch.Size) -> Shape:
