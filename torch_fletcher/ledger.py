@@ -57,7 +57,8 @@ class Ledger:
             written = self._recover(group, default)
             if written != {p: self.written.get(p) for p in written}:
                 self.enter(group, written)
-            self._label(group)
+            else:
+                self._label(group)
         present = {p for group in param_groups for p in group["params"]}
         for p in self.written.keys() - present:
             del self.written[p], self._noticed[p]

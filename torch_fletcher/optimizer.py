@@ -115,10 +115,11 @@ class FletcherOptimizer(Optimizer):
             defaults["master_weights"] = master_weights
         self._is_built = False
         super().__init__(given, defaults)
-        self._is_built, self.param_groups = True, self._groups
+        self._is_built = True
+        self.param_groups = groups = self._groups
         if not self._ledger.ranks.partitioned:  # There, another rank may hold the constraints.
-            require_constraint(self._groups)
-        warn_of_idle_constraints(self._groups, 0)
+            require_constraint(groups)
+        warn_of_idle_constraints(groups, 0)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned at its start.

@@ -48,7 +48,8 @@ class DenseRoute(Route):
     def land(self, trial: Tensor, goal: float) -> Position:
         start, step, gram = self.start, trial - self.start.x, self._gram
         level = trial - gram.lift(start.jacobian @ step, self._damping)
-        length, limit = gram.length(step), self._longest_pull(step)
+        length = gram.length(step)
+        limit = self._longest_pull(length)
         distance = gram.lift_length(start.value, self._damping)
         for _ in range(_MAX_BACKTRACKS):
             end = self._refined(
@@ -61,7 +62,7 @@ class DenseRoute(Route):
             limit /= 4
         return end
 
-    def _longest_pull(self, step: Tensor) -> float:
+    def _longest_pull(self, step_length: float) -> float:
         """Return the bound on the part of the correction that reduces the h of the start."""
         gram, h = self._gram, self.start.value
         if not (full := gram.lift(h, self._damping)).any():
@@ -69,7 +70,7 @@ class DenseRoute(Route):
         longest = self._reach * gram.length(full) / norm(full)
         if self._damping:
             least = gram.lift_length(h, _MAX_DAMPING)
-            longest = min(longest, max(_PULL_SHARE * gram.length(step), least))
+            longest = min(longest, max(_PULL_SHARE * step_length, least))
         return longest
 
     def _refined(self, end: Position, goal: float) -> Position:

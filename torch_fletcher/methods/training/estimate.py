@@ -134,8 +134,9 @@ class Estimate:
 
     def _evaluate(self) -> tuple[Tensor, Tensor]:
         """Return h and J, averaged over the ranks."""
-        term, x = self.term, self.term.variables.read()
-        h, leaves = term.record(x)
+        term = self.term
+        with term.variables.roaming() as x:
+            h, leaves = term.record(x)
         term.require_attached(h, leaves)
         if len(h) * len(x) > _MAX_ENTRIES:
             raise ConstraintError(

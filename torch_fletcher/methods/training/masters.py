@@ -29,7 +29,7 @@ class Masters:
             for p, _, _, group in term.members:
                 if p.dtype in HALF and group.get("master_weights", True) and p not in self.copies:
                     self.copies[p] = torch.empty_like(p, dtype=torch.float32, requires_grad=False)
-            if self.copies:
+            if any(p in self.copies for p in term.params):
                 term.variables.weights = [self.copies.get(p, p) for p in term.params]
         self._dropped = [p for p in params if p not in self.copies and "master" in state.get(p, ())]
         self.is_used = bool(self.copies or self._dropped)
@@ -53,10 +53,8 @@ class Masters:
                 _cast(self._state[p], master)
                 self._state[master] = self._state[p]
             yield
-            for (
-                p,
-                master,
-            ) in pairs:  # Only now, since the stock optimizer fills only an empty state.
+            # Only now, since the stock optimizer fills only an empty state.
+            for p, master in pairs:
                 self._state[p]["master"] = master
         finally:
             for _, master in pairs:

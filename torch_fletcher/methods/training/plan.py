@@ -78,6 +78,7 @@ class Plan:
                 self.stages.append(stage(self.closed, self.free))
         self.later = [stage(batch) for batch in later]
         self.later_parts = [part for batch in later for part in batch]
+        self._waiting = [member for part in self.later_parts for member in part.term.members]
         for part in () if is_whole else closed:
             part.prefer(memory=bool(later))
         self.device = (terms[0].params if terms else params)[0].device
@@ -113,13 +114,12 @@ class Plan:
     def require_finite(self, unprojected: Sequence[Tensor]) -> None:
         """Check these gradients and those of all closed-form parts, in one read."""
         probes = [part.probe() for part in self.closed]
-        waiting = [member for part in self.later_parts for member in part.term.members]
-        if grads := [m.param.grad.to_dense() for m in waiting if m.param.grad is not None]:
+        if grads := [m.param.grad.to_dense() for m in self._waiting if m.param.grad is not None]:
             probes.append(torch.stack([t.to(self.device) for t in finite_probes(grads)]).sum())
         values = read(probes + finite_probes(unprojected) if unprojected else probes)
         if math.isfinite(sum(values)):
             return
-        suspects = [*(part.term.members for part in self.closed), waiting]
+        suspects = [*(part.term.members for part in self.closed), self._waiting]
         for members, value in zip(suspects, values, strict=False):
             if members and not math.isfinite(value):
                 require_finite(members, projected=True)
@@ -132,10 +132,12 @@ def _moving(
 ) -> tuple[list[Term], list[Term], list[Member], list[Member]]:
     """Return the exact terms, the stochastic ones, and the free and the steered parameters."""
     # A joint constraint can move a parameter that the loss does not touch.
-    joint = {p for p, written in groups.written.items() if is_joint(written.shared)}
+    joint = {
+        id(g) for g in groups if g["params"] and is_joint(groups.written[g["params"][0]].shared)
+    }
 
     def moves(m: Member) -> bool:
-        return m.param.requires_grad and (m.param.grad is not None or m.param in joint)
+        return m.param.requires_grad and (m.param.grad is not None or id(m.group) in joint)
 
     active = {p for group in groups for p in group["params"] if p.grad is not None}
     estimated = [term for term in bind(groups, moves, True)[0] if active.intersection(term.params)]

@@ -192,17 +192,18 @@ class Split(Method):
         return norm(residual) <= (tolerances.gradient or default)
 
     def _report(self, parts: Sequence[Part]) -> None:
+        given = self.warn_once.given
         for part in parts:
-            if part.restored:
+            if part.restored and "restored" not in given:
                 names = [name for each in parts for name in each.restored]
                 self.warn_once("restored", restored_warning(names))
-            if part.dropped:
+            if part.dropped and "dropped" not in given:
                 self.warn_once(
                     "dropped",
                     f"The update of {part.term.name} was NaN or inf, and was dropped. Lower the "
                     "learning rate or reset the optimizer's state. In float16, raise eps to 1e-4.",
                 )
-            if part.floor is not None:
+            if part.floor is not None and "floor" not in given:
                 self.warn_once(
                     "floor",
                     f"In {part.term.params[0].dtype}, ‖h‖ of {part.term.name} falls only to about "
