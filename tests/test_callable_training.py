@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, minimize
 from torch_fletcher.linalg.gram import Gram
-from torch_fletcher.methods.training import general, routes
+from torch_fletcher.training import general, routes
 
 from .helpers import assert_same, gram_residual, orthogonal, randn, snapshot, twin
 from .test_closures import SilentCube

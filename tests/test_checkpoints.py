@@ -12,7 +12,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
-from torch_fletcher.checkpoint import FORMAT
+from torch_fletcher.interop.checkpoint import FORMAT
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
 from .fixtures.write import FOLDER, METHODS, advance, build

@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
 from torch_fletcher.constraints import autograd
-from torch_fletcher.constraints.binding import bind_product
 from torch_fletcher.constraints.matrices import Matrices
+from torch_fletcher.interop.binding import bind_product
 
 from .helpers import gram_residual, orthogonal, randn, unit_norm
 

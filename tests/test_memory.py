@@ -11,8 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torch_fletcher import FletcherOptimizer, FletcherWarning, InfeasibleError, NonFiniteError
-from torch_fletcher.methods.training import plan
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
+from torch_fletcher.training import plan
 
 from .helpers import assert_same, snapshot
 

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel, fletcher_penalty
 from torch_fletcher.constraints import autograd
-from torch_fletcher.penalty import penalty_gradient, penalty_hessian
+from torch_fletcher.problem.penalty import penalty_gradient, penalty_hessian
 from torch_fletcher.vectors import Variables
 
 from .helpers import dense_multipliers, dense_penalty, grad, gram_residual, orthogonal, randn

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .constraints.assignment import AnyConstraint, form_of, items_of, normalized
-from .constraints.binding import bind_product
 from .context import differentiating, twice_differentiable
+from .interop.assignment import AnyConstraint, form_of, items_of, normalized
+from .interop.binding import bind_product
 from .methods.loop import Callback
 from .optimizer import FletcherOptimizer
-from .penalty import attached_penalty
+from .problem.penalty import attached_penalty
 from .results import Result
 
 

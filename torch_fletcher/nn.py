@@ -7,14 +7,14 @@ from typing import TypeVar
 import torch
 from torch import nn
 
-from .constraints.assignment import AnyConstraint, covers, is_joint, normalized
-from .constraints.declarations import declare, declared_by
-from .constraints.precedence import LIST_FORM
 from .constraints.stiefel import Stiefel
-from .distributed import shard_like
 from .errors import warn
+from .interop.assignment import AnyConstraint, covers, is_joint, normalized
+from .interop.declarations import declare, declared_by
+from .interop.precedence import LIST_FORM
 from .linalg.kernels import factorised
 from .optimizer import FletcherOptimizer
+from .shards import shard_like
 from .vectors import working_dtype
 
 __all__ = ["OrthogonalConv2d", "OrthogonalLinear", "constrain"]

@@ -10,20 +10,26 @@ from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
-from . import checkpoint
-from .constraints.assignment import AnyConstraint, Groups, normalized
-from .constraints.precedence import warn_of_idle_constraints
-from .distributed import Ranks, is_built_by_zero
 from .errors import FletcherError
-from .groups import check_options, make_group, method_defaults, require_constraint, resolve_method
-from .ledger import Ledger
+from .interop import checkpoint
+from .interop.assignment import AnyConstraint, Groups, normalized
+from .interop.groups import (
+    check_options,
+    make_group,
+    method_defaults,
+    require_constraint,
+    resolve_method,
+)
+from .interop.ledger import Ledger
+from .interop.precedence import warn_of_idle_constraints
+from .interop.ranks import Ranks, is_built_by_zero
 from .methods import loop
 from .methods.base import Method
 from .methods.solver import Solver
-from .methods.training import parts
-from .methods.training.stock import share_momentum
-from .objective import Closure
+from .problem.objective import Closure
 from .results import Certificate, Result
+from .training import parts
+from .training.stock import share_momentum
 
 
 class FletcherOptimizer(Optimizer):

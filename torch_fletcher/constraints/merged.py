@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..distributed import refuse_sharded
+from ..shards import refuse_sharded
 from .autograd import RecordedTerm
 from .base import Term
 

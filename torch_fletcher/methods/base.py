@@ -11,18 +11,19 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..certificate import Tolerances, examine, first_order_certificate
-from ..constraints.assignment import Groups
 from ..constraints.autograd import RecordedTerm
 from ..constraints.base import Linearization, tightest
-from ..constraints.binding import bind_product
 from ..constraints.product import Product
-from ..distributed import Ranks, Replicas
 from ..errors import ConstraintError, WarnOnce
-from ..objective import Closure, Objective
-from ..penalty import thresholds
-from ..point import Point
+from ..interop.assignment import Groups
+from ..interop.binding import bind_product
+from ..interop.ranks import Ranks
+from ..problem.certificate import Tolerances, examine, first_order_certificate
+from ..problem.objective import Closure, Objective
+from ..problem.penalty import thresholds
+from ..problem.point import Point
 from ..results import Certificate
+from ..shards import Replicas
 from ..vectors import gaussian_like
 from .eigenstep import leave_saddle
 from .merit import Move

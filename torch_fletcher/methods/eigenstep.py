@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from ..certificate import Tolerances, examine
-from ..point import Point
+from ..problem.certificate import Tolerances, examine
+from ..problem.point import Point
 from ..results import Certificate
 from ..vectors import dot
 from .merit import Move, Trials, decrease

@@ -23,8 +23,8 @@ from ..constraints.base import Member
 from ..constraints.function import FunctionTerm
 from ..constraints.product import Product
 from ..errors import FletcherError, StalledError
-from ..objective import Objective, Sample
-from ..point import Point
+from ..problem.objective import Objective, Sample
+from ..problem.point import Point
 from .base import Method
 from .merit import Move
 

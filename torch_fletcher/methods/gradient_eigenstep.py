@@ -9,17 +9,17 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..certificate import Tolerances, examine, first_order_certificate
 from ..constraints.base import Group
+from ..constraints.restoration import restored_warning
 from ..errors import StalledError, warn
 from ..linalg.lanczos import least_eigenpair
-from ..penalty import penalty_gradient, penalty_hessian
-from ..point import Point
+from ..problem.certificate import Tolerances, examine, first_order_certificate
+from ..problem.penalty import penalty_gradient, penalty_hessian
+from ..problem.point import Point
 from ..results import Certificate, Status
 from ..vectors import dot, norm
 from . import plateau
 from .merit import Move, Trials
-from .restoration import restored_warning
 from .solver import Option, Solver
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..constraints.sphere import Sphere
 from ..linalg.quasi_newton import InverseHessian
-from ..point import Point
+from ..problem.point import Point
 from ..results import Certificate
 from ..vectors import Layout, norm
 from .merit import Move, Trials, agreement

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from math import nan
 
-from ..certificate import examine, first_order_certificate
 from ..errors import FletcherError, NonFiniteError, warn
-from ..objective import Closure
-from ..point import Point
+from ..problem.certificate import examine, first_order_certificate
+from ..problem.objective import Closure
+from ..problem.point import Point
 from ..results import Certificate, Result, Status, Step
 from .base import Method, Visit
 from .merit import Move

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..errors import NonFiniteError
-from ..point import Point
+from ..problem.point import Point
 from ..vectors import dot
 
 

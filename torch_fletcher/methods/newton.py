@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.assignment import Groups
 from ..errors import NonFiniteError
+from ..interop.assignment import Groups
 from ..linalg.kernels import factorised
 from ..linalg.trust_region import diagonal_minimiser, truncated_cg
-from ..point import Point
+from ..problem.point import Point
 from ..results import Certificate
 from ..vectors import dot, norm
 from .elastic import elastic_solution

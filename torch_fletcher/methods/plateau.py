@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from ..constraints.base import Group
-from ..penalty import thresholds
-from ..point import Point
+from ..problem.penalty import thresholds
+from ..problem.point import Point
 from .solver import Option
 
 OPTIONS = {

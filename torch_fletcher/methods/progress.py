@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..point import Point
+from ..problem.point import Point
 from .merit import Move
 
 COUNTERS = {

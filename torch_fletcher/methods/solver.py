@@ -10,19 +10,19 @@ from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from ..certificate import first_order_certificate
-from ..constraints.assignment import Groups
 from ..constraints.base import Group, Term
 from ..constraints.quadratic import QuadraticTerm
+from ..constraints.restoration import is_settled, restore, unreachable
 from ..errors import StalledError
-from ..objective import Closure, Objective
-from ..point import Point
+from ..interop.assignment import Groups
+from ..problem.certificate import first_order_certificate
+from ..problem.objective import Closure, Objective
+from ..problem.point import Point
 from ..results import Certificate, Status
 from ..vectors import norm
 from . import progress
 from .base import Method, State
 from .merit import Move, Trials
-from .restoration import is_settled, restore, unreachable
 
 # These endings leave a good point, so a plain loop of steps just stays there.
 _QUIET = (Status.PRECISION, Status.UNCERTIFIED)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from ..constraints.restoration import is_settled, restore
 from ..errors import NonFiniteError
-from ..point import Point
-from .restoration import is_settled, restore
+from ..problem.point import Point
 
 _FIRST_LOOK = 16
 _MAX_PROBES = 200

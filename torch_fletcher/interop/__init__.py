@@ -1,0 +1,1 @@
+"""Torch's side: parameter groups, declarations, closures, checkpoints and ranks."""

@@ -1,0 +1,181 @@
+"""Which of the constraints that the user wrote act on which parameters."""
+
+from __future__ import annotations
+
+import itertools
+import operator
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+from torch import Tensor, nn
+
+from ..constraints.base import Constraint, Group, Member
+from ..constraints.function import Function, calling_form, signature_of
+from ..shards import refuse_sharded
+
+Item = Constraint | Function
+AnyConstraint: TypeAlias = Item | Sequence["AnyConstraint"]
+
+
+class Written(NamedTuple):
+    """What the user wrote for a parameter: its group's constraint, and its layer's."""
+
+    shared: Any
+    declared: Any
+
+
+class Groups(list[Group]):
+    """An optimizer's parameter groups, with the constraints that they only describe."""
+
+    def __init__(self, groups: Iterable[Group], written: Mapping[Tensor, Written]) -> None:
+        super().__init__(groups)
+        self.written = written
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # A copy takes no live object along.
+
+
+@dataclass
+class Assignment:
+    """One constraint on the parameters that it ties together.
+
+    Attributes:
+        arguments: what a callable is called with.
+        stochastic: whether it is estimated anew in each step.
+    """
+
+    item: Item
+    members: list[Member]
+    arguments: list[Tensor]
+    stochastic: bool = False
+
+
+def items_of(constraint: Any) -> list[Any]:
+    """Return the single constraints in a constraint, which may be a nest of lists or ``None``."""
+    if isinstance(constraint, list | tuple) and not callable(constraint):
+        return [item for entry in constraint for item in items_of(entry) or [entry]]
+    return [] if constraint is None else [constraint]
+
+
+def normalized(constraint: Any) -> Any:
+    """Return ``None``, one constraint or a flat tuple of several. Raise on anything else."""
+    items = items_of(constraint)
+    if constraint is not None and not items:
+        raise ValueError("The list of constraints is empty. For free parameters, pass None.")
+    for item in items:
+        if isinstance(item, type) or not (isinstance(item, Constraint) or callable(item)):
+            raise TypeError(
+                "constraint must be an instance such as Stiefel() or Sphere(), a callable that "
+                f"returns h, or a list of these; got {item!r}"
+            )
+    if (
+        type(constraint) is tuple
+        and len(constraint) > 1
+        and all(map(operator.is_, items, constraint))
+    ):
+        return constraint
+    return tuple(items) if len(items) > 1 else next(iter(items), None)
+
+
+def form_of(item: Item) -> str:
+    """Return a constraint's calling form. A built-in one applies to each parameter."""
+    return "each" if isinstance(item, Constraint) else calling_form(item)
+
+
+def is_joint(constraint: Any) -> bool:
+    """Return whether a group's constraint ties all its parameters together."""
+    return any(form_of(item) != "each" for item in items_of(constraint))
+
+
+def covers(constraint: Any, other: Any, param: Tensor) -> bool:
+    """Return whether each item of ``other`` is in ``constraint`` too, as it acts on ``param``."""
+
+    def meaning(item: Item) -> object:
+        return item.meaning(param.shape) if isinstance(item, Constraint) else item
+
+    own = [*map(meaning, items_of(constraint))]
+    return all(meaning(item) in own for item in items_of(other))
+
+
+def shape_of(param: Tensor) -> list[int]:
+    """Return the shape, which is empty for a lazy parameter that has none yet."""
+    return [] if nn.parameter.is_lazy(param) else list(param.shape)
+
+
+def members_of(groups: Sequence[Group], first: int = 0) -> list[list[Member]]:
+    """Return the parameters of each group from ``first`` on, with their names."""
+    places = itertools.count(sum(len(group["params"]) for group in groups[:first]))
+    return [
+        [
+            Member(param, _name(group, number, index), next(places), group)
+            for index, param in enumerate(group["params"])
+        ]
+        for number, group in enumerate(groups[first:], first)
+    ]
+
+
+def assignments_of(
+    everyone: Sequence[Sequence[Member]], written: Mapping[Tensor, Written]
+) -> list[Assignment]:
+    """Return all groups' assignments. Groups that share a callable of no arguments share one."""
+    found: dict[Hashable, Assignment] = {}
+    for number, new in enumerate(each for group in everyone for each in _in_group(group, written)):
+        key: Hashable = number
+        if not new.arguments:
+            # Bound methods are made anew on each access, so compare by equality where possible.
+            key = new.item if isinstance(new.item, Hashable) else ("function", id(new.item))
+        if (old := found.setdefault(key, new)) is not new:
+            old.members = [*{m.place: m for m in old.members + new.members}.values()]
+            old.stochastic |= new.stochastic
+    return list(found.values())
+
+
+def check(members: Sequence[Member], written: Mapping[Tensor, Written]) -> None:
+    """Raise if a group's constraints do not suit its parameters. No constraint is evaluated."""
+    for assignment in _in_group(members, written):
+        item = assignment.item
+        if isinstance(item, Constraint):
+            item.check(assignment.members[0])
+            continue
+        refuse_sharded([member.param for member in assignment.members], "A callable constraint")
+        if form_of(item) == "all":
+            try:
+                signature_of(item).bind(*members)
+            except TypeError as error:
+                raise TypeError(
+                    f"The constraint cannot take its group's {len(members)} parameters as "
+                    f"arguments ({error}). Put exactly its arguments in one group, in order."
+                ) from None
+
+
+def _in_group(members: Sequence[Member], written: Mapping[Tensor, Written]) -> Iterator[Assignment]:
+    """Yield the group's own constraints in order, and then its layers' declarations.
+
+    A declaration takes the place of the group's constraints on single parameters, and stands beside
+    its joint ones. ``stochastic`` marks the group's callables, or the declared ones if it has none.
+    """
+    if not members:
+        return
+    group = members[0].group
+    shared, stochastic = items_of(written[members[0].param].shared), group.get("stochastic", False)
+    declared = [(member, written[member.param].declared) for member in members]
+    for item in shared:
+        marked = stochastic and callable(item)
+        if (form := form_of(item)) == "each":
+            yield from (
+                Assignment(item, [m], [m.param], marked) for m, own in declared if own is None
+            )
+        else:
+            yield Assignment(item, list(members), group["params"] if form == "all" else [], marked)
+    stochastic = stochastic and not any(map(callable, shared))
+    for member, own in declared:
+        for item in items_of(own):
+            yield Assignment(item, [member], [member.param], stochastic and callable(item))
+
+
+def _name(group: Group, number: int, index: int) -> str:
+    shape = tuple(shape_of(group["params"][index]))
+    if len(group.get("param_names", ())) == len(group["params"]):
+        return f"'{group['param_names'][index]}' (shape {shape})"
+    return f"parameter {index} of group {number} (shape {shape})"

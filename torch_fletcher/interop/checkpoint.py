@@ -1,0 +1,100 @@
+"""The format of ``state_dict``.
+
+It is torch's, and holds only what ``torch.load(weights_only=True)`` accepts. Our additions live in
+each parameter group, since ``torch.distributed.checkpoint`` drops other top-level keys:
+``format``, ``method``, ``shapes``, and descriptions in place of ``constraint`` and ``declared``.
+
+Format 2 adds the keys in `OPTIONAL`, a stochastic constraint's running means, and the master copies
+of half-precision weights. A group has those keys only if they were given, because a distributed
+load asks the file for every key that the live optimizer has. Format 1 is format 2 without them.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..constraints.base import Group
+
+FORMAT = 2
+# Keys that a group may lack. The live optimizer's value holds, so that a run can take them up.
+OPTIONAL = ("stochastic", "master_weights")
+_LIVE = ("constraint", "declared", *OPTIONAL)
+# State that keeps a dtype of its own, even where it has the shape of its parameter.
+_OWN_DTYPE = ("pair", "mean_")
+
+StateDict = dict[str, Any]
+
+
+def export(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
+    """Return the state in plain types, with "free" for no constraint."""
+    described = [
+        {**{key: _plain(value) for key, value in packed.items()}, **_descriptions(group)}
+        for packed, group in zip(state_dict["param_groups"], groups, strict=True)
+    ]
+    return {**state_dict, "param_groups": described}
+
+
+def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
+    """Return a copy to load, or raise ``ValueError`` if it is not a checkpoint of these groups."""
+    saved_groups = state_dict.get("param_groups")
+    if not saved_groups or "state" not in state_dict or "format" not in saved_groups[0]:
+        raise _refusal("it was not saved by FletcherOptimizer", "Load only the model's weights")
+    if len(saved_groups) != len(groups):
+        raise _refusal(f"it has {len(saved_groups)} parameter groups, not {len(groups)}")
+    for number, (saved, group) in enumerate(zip(saved_groups, groups, strict=True)):
+        if saved.get("format") not in range(1, FORMAT + 1):
+            reason = f"its format is {saved.get('format')!r}, and this release reads up to {FORMAT}"
+            raise _refusal(reason, "Upgrade torch_fletcher")
+        expected = {"method": group["method"], **_descriptions(group)}
+        if saved.get("stochastic") and not group.get("stochastic"):
+            raise _refusal(f"group {number} has stochastic True, not False")
+        if saved["format"] == 1 and len(saved["declared"]) == len(expected["declared"]):
+            # It was written when only a group that was a module found its declarations.
+            pairs = zip(saved["declared"], expected["declared"], strict=True)
+            expected["declared"] = ["free" if old == "free" else new for old, new in pairs]
+        for key, value in expected.items():
+            if saved.get(key) != value:
+                raise _refusal(f"group {number} has {key} {saved.get(key)!r}, not {value!r}")
+    migrated = [
+        {**saved, "format": FORMAT, **{key: group[key] for key in _LIVE if key in group}}
+        for saved, group in zip(saved_groups, groups, strict=True)
+    ]
+    return {**state_dict, "param_groups": migrated, "state": copy.deepcopy(state_dict["state"])}
+
+
+def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> None:
+    """Give their dtype back to the entries that do not follow the parameter's.
+
+    Torch casts all state to the parameter's dtype, which would round counters, the state of a
+    master copy, and the float64 products of L-BFGS. Those stay on the host, as some devices have
+    no float64.
+    """
+    for key, value in saved.items():
+        if not isinstance(value, Tensor) or key == "step":
+            continue
+        if value.shape != param.shape or key.startswith(_OWN_DTYPE) or "master" in saved:
+            loaded[key] = value.cpu() if key == "pair_products" else value.to(param.device)
+
+
+def _descriptions(group: Group) -> dict[str, Any]:
+    return {
+        "constraint": group["constraint"] or "free",
+        "shapes": group["shapes"],
+        "declared": [text or "free" for text in group["declared"]],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Replace NumPy numbers, which a default ``torch.load`` refuses."""
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _refusal(reason: str, fix: str = "Build the optimizer as it was when saved") -> ValueError:
+    return ValueError(f"Cannot load this checkpoint: {reason}. {fix}. Nothing was changed.")

@@ -1,0 +1,39 @@
+"""Constraints as plain text, which is how parameter groups and checkpoints show them."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterable
+from typing import Any
+
+from ..constraints.base import Constraint
+from ..constraints.sphere import Sphere
+from ..constraints.stiefel import Stiefel
+from .assignment import items_of, normalized
+
+_BUILT_IN = {kind.__name__: kind for kind in (Sphere, Stiefel)}
+
+
+def describe(constraint: Any) -> str | None:
+    names = [repr(c) if isinstance(c, Constraint) else "callable" for c in items_of(constraint)]
+    return " and ".join(names) or None
+
+
+def recognise(text: str, candidates: Iterable[Any]) -> Any:
+    """Return the one candidate that ``text`` describes, or else the built-ins that it names."""
+    matches = {id(each): each for each in candidates if describe(each) == text}
+    if len(matches) == 1:
+        return matches.popitem()[1]
+    try:
+        calls: list[Any] = [ast.parse(part, mode="eval").body for part in text.split(" and ")]
+        return normalized([_built_in(call) for call in calls])
+    except (SyntaxError, AttributeError, KeyError, ValueError):
+        raise TypeError(
+            f"constraint must be an instance such as Stiefel(), or a callable; got {text!r}. A "
+            "group copied from an optimizer only describes its callable, so give it again."
+        ) from None
+
+
+def _built_in(call: Any) -> Constraint:
+    options = {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
+    return _BUILT_IN[call.func.id](*map(ast.literal_eval, call.args), **options)

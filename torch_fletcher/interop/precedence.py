@@ -1,0 +1,61 @@
+"""Whether a group's constraint or a layer's declaration applies, where a parameter has both.
+
+A joint constraint holds beside declarations. One on single parameters gives way to them in a group
+that is a module, and takes their place in a list of tensors. What is left without effect is named.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints.base import Member, list_names
+from ..errors import warn
+from .assignment import Groups, Written, covers, form_of, items_of, members_of, shape_of
+from .declarations import declared_on
+
+LIST_FORM = "To keep both, declare a list: constrain(layer, constraint=[first, second])."
+
+
+def precedence(
+    members: Sequence[Member], shared: Any, *, is_freed: bool, is_module: bool
+) -> dict[Tensor, Written]:
+    """Return what applies to each parameter. ``is_freed`` means that the group says ``None``."""
+    found = {} if is_freed else declared_on(member.param for member in members)
+    if (single := _on_single_parameters(shared)) and not is_module:
+        lost = [m for m in members if not covers(single, found.get(m.param), m.param)]
+        if lost:
+            warn(
+                f"The constraint given for {list_names([m.name for m in lost])} replaces the "
+                f"declared {found[lost[0].param]}. {LIST_FORM}"
+            )
+        found = {}
+    return {member.param: Written(shared, found.get(member.param)) for member in members}
+
+
+def warn_of_idle_constraints(groups: Groups, first_new: int) -> None:
+    """Warn where declarations have left a new group's constraint no weight like theirs."""
+    everyone, written = members_of(groups, first_new), groups.written
+    in_use = {
+        (id(pair.shared), len(shape_of(p))) for p, pair in written.items() if pair.declared is None
+    }
+    idle = []
+    for member in itertools.chain(*everyone):
+        param, (shared, declared) = member.param, written[member.param]
+        is_displaced = declared is not None and not covers(
+            declared, _on_single_parameters(shared), param
+        )
+        if is_displaced and (id(shared), param.ndim) not in in_use:
+            idle.append(member.name)
+    if idle:
+        warn(
+            f"The group's constraint has no effect on {list_names(idle)}, where the layer's own "
+            f"declaration takes its place. {LIST_FORM}"
+        )
+
+
+def _on_single_parameters(constraint: Any) -> list[Any]:
+    return [item for item in items_of(constraint) if form_of(item) == "each"]

@@ -1,0 +1,78 @@
+"""Finding the ranks that share an optimizer's problem."""
+
+from __future__ import annotations
+
+import gc
+import sys
+import traceback
+import weakref
+from collections.abc import Iterable
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from ..shards import Replicas
+
+
+class Ranks:
+    """Which ranks share an optimizer's problem.
+
+    Args:
+        group: the user's own answer. Without one, a DDP wrapper that owns a parameter tells. A
+            process group alone proves nothing: its ranks may be solving separate problems.
+        partitioned: whether each rank's optimizer holds different parameters, as under ZeRO.
+    """
+
+    def __init__(self, group: dist.ProcessGroup | None = None, partitioned: bool = False) -> None:
+        if not (group is None or isinstance(group, dist.ProcessGroup)):
+            raise TypeError(f"process_group must be a torch.distributed group; got {group!r}")
+        self.group, self.partitioned = group, partitioned
+        self._unrelated: weakref.WeakSet[nn.Module] = weakref.WeakSet()
+        self._found = None if group is None else Replicas(group)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        is_default = self.group is not None and self.group is dist.group.WORLD
+        return (_default_ranks, ()) if is_default else (Ranks, (self.group, self.partitioned))
+
+    def __deepcopy__(self, memo: object) -> Ranks:
+        return Ranks(self.group, self.partitioned)
+
+    def replicas(self, params: Iterable[Tensor]) -> Replicas | None:
+        if self._found is None and _WRAPPERS and not self.partitioned:
+            new = [w for w in _WRAPPERS if hasattr(w, "reducer") and w not in self._unrelated]
+            wanted = set(params if new else ())
+            for wrapper in new:
+                if not wanted.isdisjoint(wrapper.parameters()) and wrapper.process_group.size() > 1:
+                    self._found = Replicas(wrapper.process_group)
+                self._unrelated.add(wrapper)
+        return self._found
+
+    def look_again(self) -> None:
+        """Forget which wrappers own none of the parameters, since there are new parameters."""
+        self._unrelated.clear()
+
+
+def is_built_by_zero() -> bool:
+    """Return whether ``ZeroRedundancyOptimizer`` is the caller. It leaves no other trace."""
+    package = sys.modules.get("torch.distributed.optim.zero_redundancy_optimizer")
+    frames = traceback.walk_stack(sys._getframe()) if package else ()
+    return any(frame.f_globals is vars(package) for frame, _ in frames)
+
+
+def _default_ranks() -> Ranks:
+    return Ranks(dist.group.WORLD)
+
+
+def _note_wrapper(module: nn.Module, *_: object) -> None:
+    if isinstance(module, DistributedDataParallel):
+        _WRAPPERS.add(module)
+
+
+# DDP leaves no mark on a parameter, so each wrapper is noted as it takes its module. Composable
+# ``replicate`` builds one too. Only wrappers older than this import have to be searched for.
+_WRAPPERS: weakref.WeakSet[DistributedDataParallel] = weakref.WeakSet()
+nn.modules.module.register_module_module_registration_hook(_note_wrapper)
+if dist.is_available() and dist.is_initialized():
+    _WRAPPERS.update(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))

@@ -1,0 +1,70 @@
+"""Tensors that are spread over ranks: FSDP's shards, and DDP's copies."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def is_sharded(t: Tensor) -> bool:
+    """Return whether ``t`` is a DTensor, without importing that large package."""
+    package = sys.modules.get("torch.distributed.tensor")
+    return package is not None and isinstance(t, package.DTensor)
+
+
+def refuse_flattened(param: Tensor) -> None:
+    if getattr(param, "_is_flat_param", False) or getattr(param, "_fsdp_flattened", False):
+        raise TypeError(
+            "FullyShardedDataParallel (FSDP1) flattens the weights, so their constraints cannot "
+            "be evaluated. Shard the model with torch.distributed.fsdp.fully_shard (FSDP2)."
+        )
+
+
+def refuse_sharded(params: Sequence[Tensor], feature: str) -> None:
+    if any(map(is_sharded, params)):
+        raise TypeError(
+            f"{feature} cannot work on sharded (FSDP2, DTensor) parameters. Use Stiefel() or "
+            "Sphere() with a training method such as 'adam', or use DDP or an unsharded copy."
+        )
+
+
+def shard_like(whole: Tensor, param: Any) -> Tensor:
+    """Return the first rank's ``whole``, sharded as ``param`` is, if it is."""
+    if not is_sharded(param):
+        return whole
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(whole.contiguous(), param.device_mesh, param.placements)
+
+
+def sum_over_shards(t: Tensor, param: Any) -> Tensor:
+    """Sum ``t`` in place over the ranks that hold different parts of the DTensor ``param``."""
+    mesh = param.device_mesh
+    sent = t.to(mesh.device_type)  # An offloaded shard is on the host, which NCCL cannot send from.
+    for axis, placement in enumerate(param.placements):
+        if not placement.is_replicate():
+            dist.all_reduce(sent, group=mesh.get_group(axis))
+    return t if sent is t else t.copy_(sent)
+
+
+class Replicas:
+    """The ranks that hold copies of some parameters under DDP."""
+
+    def __init__(self, group: dist.ProcessGroup) -> None:
+        self._group = group
+
+    def mean(self, t: Tensor) -> Tensor:
+        total = t.detach().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, group=self._group)
+        return total / self._group.size()
+
+    def agree(self, t: Tensor) -> bool:
+        """Return, on every rank, whether the vector ``t`` is the same on all of them."""
+        extremes = torch.stack([t, -t]).nan_to_num()
+        dist.all_reduce(extremes, dist.ReduceOp.MAX, group=self._group)
+        return torch.equal(extremes[0], -extremes[1])

@@ -1,0 +1,154 @@
+"""A callable whose Jacobian is never formed.
+
+The correction is the shortest one, with the Jacobian of the trial point, which comes with the value
+there. So a callable that spells out a built-in constraint follows that constraint's path.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..constraints.autograd import ROUGH_TOL, AutogradLinearization, RecordedTerm
+from ..errors import NonFiniteError
+from ..linalg.least_squares import Fit, least_squares
+from ..vectors import dot, gaussian_like, norm
+from .route import Position, Route
+
+# How far from tangent r may be. Adam magnifies what is left, so this is tighter than ROUGH_TOL.
+_ANGLE_TOL = 1e-4
+# Random products that estimate the rows' lengths, to about a factor of two.
+_PROBES = 4
+# The share of a residual that may lie in directions which a diagonal K does not describe.
+_STRAY_SHARE = 0.1
+# A trial point outside C still passes if one correction takes it this far inside. On an orthogonal
+# matrix at the default radius, that matches the closed form's test.
+_DEEP_INSIDE = 1 / 8
+_MAX_CORRECTIONS = 10
+
+
+class FreeRoute(Route):
+    #: The inverse squared length of each row of J.
+    _weights: Tensor
+
+    @abstractmethod
+    def _corrected(self, frame: AutogradLinearization) -> Tensor:
+        """Return about x − J⁺h for a point near the start, cut short at the size of x."""
+
+    def land(self, trial: Tensor, goal: float) -> Position | None:
+        radius, rounding = self.term.radius, 2 * torch.finfo(trial.dtype).eps * self._size
+        try:
+            frame = self.term.linearize(trial, rough=True)
+            for count in range(_MAX_CORRECTIONS):
+                distance = self._distance(frame)
+                if frame.violation <= goal and (count or distance <= rounding):
+                    break
+                better = self.term.linearize(self._corrected(frame), rough=True)
+                if frame.violation > radius and better.violation > _DEEP_INSIDE * radius:
+                    return None
+                if not self._distance(better) <= distance / 2:
+                    if not (count or distance <= rounding):
+                        return None
+                    break
+                frame = better
+        except NonFiniteError:
+            return None
+        return Position.of(frame)
+
+    def _distance(self, frame: AutogradLinearization) -> float:
+        """Return ‖h‖ with each entry in units of its row's length, so that no row hides another."""
+        return math.sqrt(dot(frame.value * self._weights, frame.value))
+
+
+class DiagonalRoute(FreeRoute):
+    """K is taken as the diagonal matrix of its row sums, which cost two products.
+
+    That is exact for rows that do not overlap or are orthogonal, and for repeats of such rows, as
+    in WᵀW − I. `holds` says whether it is so here.
+    """
+
+    def __init__(
+        self, term: RecordedTerm, start: AutogradLinearization, gradient: Tensor, slope: float
+    ) -> None:
+        super().__init__(term, start)
+        # A sum that is not positive gets a weight that fails every test, unless its row is idle.
+        self._weights = start.row_sums().clamp_min(torch.finfo(gradient.dtype).tiny).reciprocal_()
+        self.multipliers = start.push(gradient) * self._weights
+        self.residual = start.subtract_pull(gradient, self.multipliers)
+        self.holds = self._refine(10 * torch.finfo(gradient.dtype).eps * slope)
+
+    def tangent(self, v: Tensor) -> Tensor:
+        return self.start.subtract_pull(v, self.start.push(v) * self._weights)
+
+    def _refine(self, rounding: float) -> bool:
+        """Remove what normal part is left in r. Return whether the diagonal explains it."""
+        left = self.start.push(self.residual)
+        extra = left * self._weights
+        if (square := dot(left, extra)) <= rounding * rounding:
+            return True
+        normal = self.start.pull(extra)
+        self.multipliers += extra
+        self.residual -= normal
+        # Rows that are nearly repeats leave little too, but K does not act on it as its diagonal.
+        explained = abs(dot(normal, normal) - square) <= _STRAY_SHARE**2 * square + rounding**2
+        return explained and square <= (ROUGH_TOL * norm(self.residual)) ** 2
+
+    def _corrected(self, frame: AutogradLinearization) -> Tensor:
+        weighted = frame.value * self._weights
+        if self.start.is_linear:
+            return frame.subtract_pull(frame.x, weighted)
+        # K has changed since the start, so take the length that comes nearest to J⁺h.
+        direction = frame.pull(weighted)
+        if not 0 < (length := norm(direction)) < math.inf:
+            return frame.x
+        distance = min(dot(weighted, frame.value) / length, self._size)
+        return torch.add(frame.x, direction, alpha=-distance / length)
+
+
+class IterativeRoute(FreeRoute):
+    """Conjugate gradients, on rows scaled to about unit length."""
+
+    def __init__(
+        self, term: RecordedTerm, start: AutogradLinearization, gradient: Tensor, budget: int
+    ) -> None:
+        super().__init__(term, start)
+        probes = gaussian_like(start.x.expand(_PROBES, -1))
+        squares = torch.stack([start.push(probe) for probe in probes]).square_().mean(0)
+        start.require_finite(squares)
+        self._weights, self._budget = torch.where(squares > 0, 1 / squares, 0), budget
+        fit = self._fit(gradient)
+        self.multipliers, self.residual = fit.solution * self._scales, fit.residual
+        self.accurate = fit.converged
+
+    def tangent(self, v: Tensor) -> Tensor:
+        return self._fit(v).residual
+
+    def _fit(self, v: Tensor) -> Fit:
+        start, scales = self.start, self._scales
+        return least_squares(
+            lambda w: start.pull(w * scales),
+            lambda u: start.push(u) * scales,
+            v,
+            max_iterations=self._budget,
+            angle_tol=_ANGLE_TOL,
+        )
+
+    def _corrected(self, frame: AutogradLinearization) -> Tensor:
+        scales = self._scales
+        fit = least_squares(
+            lambda u: frame.push(u) * scales,
+            lambda w: frame.pull(w * scales),
+            frame.value * scales,
+            max_iterations=self._budget,
+            residual_tol=ROUGH_TOL,
+            radius=self._size,
+        )
+        return frame.x - fit.solution
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        return self._weights.sqrt()

@@ -1,0 +1,89 @@
+"""Getting ``.grad`` from a closure of either kind, and refusing one that is not finite."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.base import Member, list_names
+from ..errors import NonFiniteError
+from ..problem.objective import Closure
+from ..shards import is_sharded, sum_over_shards
+
+
+def run_closure(closure: Closure, params: Sequence[Tensor]) -> Any:
+    """Call the closure once, and then ``backward()`` if it only returned the loss."""
+    before = [(p.grad, None if p.grad is None else p.grad._version) for p in params]
+    written: list[Tensor] = []
+    with torch.enable_grad():
+        with ExitStack() as hooks:
+            # A backward pass may leave the values that were there, so it is watched for too.
+            for p in params:
+                if p.grad is not None and p.requires_grad:
+                    hooks.enter_context(p.register_post_accumulate_grad_hook(written.append))
+            loss = closure()
+        has_graph = isinstance(loss, Tensor) and loss.requires_grad
+        if has_graph and not (written or _has_new_gradients(params, before)):
+            kept = [p.grad for p in params]
+            set_grads(params, [None] * len(params))
+            try:
+                loss.backward()
+            except RuntimeError as error:
+                set_grads(params, kept)
+                if "second time" not in str(error):  # Else backward() did run, before the step.
+                    raise
+    return loss
+
+
+def finite_probes(gradients: Sequence[Any]) -> list[Tensor]:
+    """Return numbers that are finite if the gradients are, and the same on every rank."""
+    by_layout = defaultdict(list)
+    for g in gradients:
+        by_layout[g.device, (g.device_mesh, g.placements) if is_sharded(g) else None].append(g)
+    probes = []
+    for (_, layout), tensors in by_layout.items():
+        local = [t.to_local() for t in tensors] if layout else tensors
+        total = torch.stack(torch._foreach_norm(local)).sum()
+        probes.append(sum_over_shards(total, tensors[0]) if layout else total)
+    return probes
+
+
+def require_finite(members: Sequence[Member], *, projected: bool) -> None:
+    """Raise if a gradient is NaN or inf, or if finite ones overflowed when ``projected``."""
+    grads = [(m.name, m.param.grad.to_dense()) for m in members if m.param.grad is not None]
+    bad = [name for name, grad in grads if not finite_probes([grad * 0])[0].isfinite()]
+    if bad:
+        raise NonFiniteError(
+            f"The gradient of {list_names(bad)} is NaN or inf. Nothing was changed: "
+            "skip this batch, or lower the learning rate."
+        )
+    if projected:
+        raise NonFiniteError(
+            f"The gradient of {list_names([name for name, _ in grads])} overflows, or the weight "
+            "is NaN or inf. Nothing was changed: clip the gradient or rescale the loss."
+        )
+
+
+def _has_new_gradients(
+    params: Sequence[Tensor], before: Sequence[tuple[Tensor | None, Any]]
+) -> bool:
+    """Return whether ``.grad`` holds new values. Zeroing it, or DDP's moving it, adds none."""
+    for p, (old, version) in zip(params, before, strict=True):
+        if (grad := p.grad) is None:
+            continue
+        if old is None:
+            return True
+        has_changed = grad._version != version if grad is old else (grad - old).any()
+        if has_changed and grad.any():
+            return True
+    return False
+
+
+def set_grads(params: Sequence[Tensor], grads: Sequence[Tensor | None]) -> None:
+    for p, grad in zip(params, grads, strict=True):
+        p.grad = grad

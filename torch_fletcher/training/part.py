@@ -1,0 +1,74 @@
+"""One term's share of a split step."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..constraints.base import Term, tightest
+from ..errors import WarnOnce
+from ..methods.base import State
+from ..shards import Replicas
+from .lockstep import Routine
+
+
+class Surroundings(NamedTuple):
+    """What a part may need of the optimizer."""
+
+    state: State
+    replicas: Callable[[], Replicas | None]
+    warn_once: WarnOnce
+
+
+class Part(ABC):
+    """A step calls `project`, then `begin`, then the stock optimizer, then `finish`."""
+
+    #: After `project`: r for each parameter.
+    directions: Sequence[Tensor]
+
+    def __init__(self, term: Term) -> None:
+        self.term = term
+        #: The parameters that this step found outside C.
+        self.restored: list[str] = []
+        #: Whether this step's update was NaN or inf, and so was dropped.
+        self.dropped = False
+        #: After `project`: copies of the weights, if it had to make them anyway.
+        self.copies: dict[Tensor, Tensor] = {}
+        self.groups = [*{id(member.group): member.group for member in term.members}.values()]
+        #: The least ‖h‖ that rounding allows, if this step was asked for less.
+        self.floor: float | None = None
+
+    @property
+    def tolerance(self) -> float | None:
+        return tightest(self.groups, "feasibility_tol")
+
+    @abstractmethod
+    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+        """Rebuild λ and r, at the restored point if the start is outside C. Write nothing."""
+
+    @abstractmethod
+    def multipliers(self) -> Tensor:
+        """Return λ of the last step, as a vector like h."""
+
+    @abstractmethod
+    def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """After `project`: return the part of a direction that leaves h unchanged."""
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Write the restored start, if there is one."""
+
+    @abstractmethod
+    def finish(self) -> Routine:
+        """Shorten the step that the parameters have taken if it is too long, then step normally."""
+
+    @abstractmethod
+    def violation(self) -> float:
+        """Return the largest block's ‖h‖ at the parameters."""
+
+    @abstractmethod
+    def restoration(self) -> Callable[[], None]:
+        """Find a point with ‖h‖ at rounding, or raise. Return a function that writes it."""
