@@ -62,24 +62,24 @@ def linearize(optimizer):
     return product.linearize(product.variables.read())
 
 
-def assert_matches_dense(frame, h):
-    x, close = frame.x, {"rtol": 1e-9, "atol": 1e-9}
+def assert_matches_dense(here, h):
+    x, close = here.x, {"rtol": 1e-9, "atol": 1e-9}
     jacobian, second = jacrev(h)(x), jacrev(jacrev(h))(x)
     inverse = torch.linalg.pinv(jacobian, rtol=1e-10)
     u, v, w = randn(len(x)), randn(len(x)), randn(len(jacobian))
     with torch.no_grad():
-        assert_close(frame.value, h(x), **close)
-        assert_close(frame.jvp(v), jacobian @ v, **close)
-        assert_close(frame.vjp(w), w @ jacobian, **close)
-        assert_close(frame.solve(w), inverse.T @ inverse @ w, **close)
-        assert_close(frame.lift(w), inverse @ w, **close)
-        assert_close(frame.split(v), (v @ inverse, v - inverse @ jacobian @ v), **close)
-        assert_close(frame.curvature(w)(v), w @ (second @ v), **close)
-        assert_close(frame.bend(u)(v), second @ u @ v, **close)
+        assert_close(here.value, h(x), **close)
+        assert_close(here.jvp(v), jacobian @ v, **close)
+        assert_close(here.vjp(w), w @ jacobian, **close)
+        assert_close(here.solve(w), inverse.T @ inverse @ w, **close)
+        assert_close(here.lift(w), inverse @ w, **close)
+        assert_close(here.decompose(v), (v @ inverse, v - inverse @ jacobian @ v), **close)
+        assert_close(here.curvature(w)(v), w @ (second @ v), **close)
+        assert_close(here.bend(u)(v), second @ u @ v, **close)
         values = torch.linalg.svdvals(jacobian)
         expected = values[values > 1e-8].min().item(), values.max().item()
-        assert frame.singular_range(1e-9) == pytest.approx(expected, rel=1e-6)
-        basis = frame.tangent_basis()
+        assert here.singular_range(1e-9) == pytest.approx(expected, rel=1e-6)
+        basis = here.tangent_basis()
         assert_close(basis.T @ basis, torch.eye(len(x)) - inverse @ jacobian, **close)
 
 
@@ -93,14 +93,14 @@ def test_products_match_a_dense_pseudo_inverse(case, offset, route, monkeypatch)
     w.data += offset * randn(*shape, dtype=dtype)
     if route == "matrix-free":
         monkeypatch.setattr(autograd, "_SMALL", {False: (0, 0)})
-    frame = linearize(FletcherOptimizer([w], built_in if route == "closed form" else function))
+    here = linearize(FletcherOptimizer([w], built_in if route == "closed form" else function))
 
     def h(x):
         x = torch.view_as_complex(x.view(*shape, 2)) if dtype.is_complex else x.view(shape)
         return real(function(x))
 
-    assert_matches_dense(frame, h)
-    assert frame.is_dense == (route == "dense")
+    assert_matches_dense(here, h)
+    assert here.is_dense == (route == "dense")
 
 
 def test_a_product_with_free_parameters_is_block_diagonal():
@@ -126,9 +126,9 @@ def test_calling_forms_give_one_joint_block(form):
 
     forms = {"several": joint, "star": lambda *ps: joint(*ps)}
     groups = [{"params": [a]}, {"params": [b]}] if "groups" in form else [a, b]
-    frame = linearize(FletcherOptimizer(groups, forms.get(form, lambda: joint(a, b))))
-    assert_matches_dense(frame, lambda x: torch.cat([t.flatten() for t in joint(x[:3], x[3:])]))
-    assert [t.shape for t in frame.shaped(frame.value)] == [(), (2,)]
+    here = linearize(FletcherOptimizer(groups, forms.get(form, lambda: joint(a, b))))
+    assert_matches_dense(here, lambda x: torch.cat([t.flatten() for t in joint(x[:3], x[3:])]))
+    assert [t.shape for t in here.shaped(here.value)] == [(), (2,)]
 
 
 def test_a_callable_of_one_argument_applies_to_each_parameter():
@@ -142,10 +142,10 @@ def test_a_callable_of_one_argument_applies_to_each_parameter():
 def test_an_ill_conditioned_jacobian_is_factorised_once_iterations_struggle(monkeypatch):
     monkeypatch.setattr(autograd, "_SMALL", {False: (0, 0)})
     x = nn.Parameter(randn(200))
-    frame = linearize(FletcherOptimizer([x], lambda x: x.diff(n=2)))
-    assert not frame.is_dense
-    tangent = frame.project(randn(200))
-    assert frame.is_dense and tangent.diff(n=2).norm() < 1e-12
+    here = linearize(FletcherOptimizer([x], lambda x: x.diff(n=2)))
+    assert not here.is_dense
+    tangent = here.project(randn(200))
+    assert here.is_dense and tangent.diff(n=2).norm() < 1e-12
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, COMPLEX])
@@ -154,5 +154,5 @@ def test_the_panelled_gram_product_is_the_plain_one(shape, dtype):
     x, v = orthogonal(*shape, dtype=dtype).detach() * 1.1, randn(*shape, dtype=dtype)
     x = x + 0.01 * v
     algebra, s = Matrices(*shape), x @ v.mH if shape[0] < shape[1] else x.mH @ v
-    assert_close(algebra.residual(x[None])[0], gram_residual(x))
+    assert_close(algebra.value(x[None])[0], gram_residual(x))
     assert_close(algebra.cross(x[None], v[None])[0], s + s.mH)

@@ -65,9 +65,9 @@ class Certificate:
 
     Attributes:
         constraint_norm: ‖h‖ over all constraints.
-        grad_norm: ‖r‖, the gradient along the layer {y: h(y) = h(x)}.
-        min_curvature: the least eigenvalue of the Hessian on that layer. It is ``inf`` where the
-            layer is a single point, and ``nan`` where it was not computed.
+        grad_norm: ‖r‖, the gradient along the level set {y: h(y) = h(x)}.
+        min_curvature: the least eigenvalue of the Hessian on that level set. It is ``inf`` where
+            that set is a single point, and ``nan`` where it was not computed.
         feasibility_tol, grad_tol, curvature_tol: the ε₀, ε₁ and ε₂ that were applied.
         curvature_converged: whether the eigenvalue computation ran and converged.
         hessian: ``"autograd"``, ``"finite differences"`` or ``"not computed"``.

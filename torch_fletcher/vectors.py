@@ -71,24 +71,24 @@ class Layout:
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """Join tensors into a vector, which may share their memory. ``None`` stands for zeros."""
-        parts = list(map(self._part, tensors, self.sizes))
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        pieces = list(map(self._piece, tensors, self.sizes))
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
 
     def flatten_rows(self, tensors: Sequence[Tensor | None], count: int) -> Tensor:
         """Do `flatten` for each of ``count`` indices of the tensors' first dimension."""
         pairs = zip(tensors, self.sizes, strict=True)
-        return torch.cat([self._part(t, count * size).view(count, size) for t, size in pairs], 1)
+        return torch.cat([self._piece(t, count * size).view(count, size) for t, size in pairs], 1)
 
-    def _part(self, t: Tensor | None, size: int) -> Tensor:
+    def _piece(self, t: Tensor | None, size: int) -> Tensor:
         if t is None:
             return torch.zeros(size, dtype=self.dtype, device=self.device)
         v = to_real(t.to_dense() if t.is_sparse else t)
         fits = v.dtype == self.dtype and v.device == self.device
         return v if fits else v.to(self.device, self.dtype)
 
-    def split(self, v: Tensor) -> list[Tensor]:
-        parts = [v] if len(self.sizes) == 1 else v.split_with_sizes(self.sizes)
-        return [from_real(part, *form) for part, form in zip(parts, self.forms, strict=True)]
+    def unflatten(self, v: Tensor) -> list[Tensor]:
+        pieces = [v] if len(self.sizes) == 1 else v.split_with_sizes(self.sizes)
+        return [from_real(piece, *form) for piece, form in zip(pieces, self.forms, strict=True)]
 
 
 class Variables(Layout):
@@ -114,15 +114,15 @@ class Variables(Layout):
     def like_params(self, v: Tensor) -> list[Tensor]:
         """Cut a vector into tensors with the parameters' dtypes and strides, as ``.grad`` has."""
         return [
-            part
-            if (part.dtype, part.device, part.stride()) == (p.dtype, p.device, p.stride())
-            else torch.empty_like(p).copy_(part)
-            for p, part in zip(self.weights, self.split(v), strict=True)
+            piece
+            if (piece.dtype, piece.device, piece.stride()) == (p.dtype, p.device, p.stride())
+            else torch.empty_like(p).copy_(piece)
+            for p, piece in zip(self.weights, self.unflatten(v), strict=True)
         ]
 
     def load(self, x: Tensor) -> None:
         """Write x behind autograd's back, so that a graph built at x survives trial points."""
-        torch._foreach_copy_([p.data for p in self.params], self.split(x))
+        torch._foreach_copy_([p.data for p in self.params], self.unflatten(x))
         torch.clear_autocast_cache()
         if self._held is not None:
             self._held = x
@@ -132,7 +132,7 @@ class Variables(Layout):
         if x is not self._held:
             self.load(x)
         if self.weights is not self.params:
-            torch._foreach_copy_([w.data for w in self.weights], self.split(x))
+            torch._foreach_copy_([w.data for w in self.weights], self.unflatten(x))
         torch.autograd.graph.increment_version(self.params)
 
     @contextmanager

@@ -79,7 +79,7 @@ class Algebra(ABC):
         """Return S/s², for an S that is a product of two blocks."""
         return s if self.scale == 1 else s / self.scale**2
 
-    def residual(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor) -> Tensor:
         """Return h = XᴴX/s² − I."""
         h = self.unscaled(self.gram(x))
         self.diagonal(h).sub_(1)
@@ -90,7 +90,7 @@ class Algebra(ABC):
         return self.unscaled(self.twice_hermitian(self.inner(a, b)))
 
     def normal_step(self, x: Tensor, h: Tensor) -> Tensor:
-        """Return X − ½Xh, whose residual is −¾h² + ¼h³."""
+        """Return X − ½Xh, whose h is −¾h² + ¼h³."""
         return self.add_product(x, x, h, -0.5)
 
     def normal_step_(self, x: Tensor, h: Tensor) -> None:
@@ -98,7 +98,7 @@ class Algebra(ABC):
         x.sub_(self.product(x, h), alpha=0.5)
 
     def cubic_step(self, x: Tensor, h: Tensor) -> Tensor:
-        """Return X(I − ½h + ⅜h²), whose residual is at most ‖h‖³ while ‖h‖ ≤ 1."""
+        """Return X(I − ½h + ⅜h²), whose h is at most ‖h‖³ while ‖h‖ ≤ 1."""
         return self.normal_step(x, torch.add(h, self.square(h), alpha=-0.75))
 
     def rounding(self, dtype: torch.dtype) -> float:
@@ -110,7 +110,7 @@ class Algebra(ABC):
         """Return the nearest feasible point, by normal steps. A singular block stays infeasible."""
         goal = self.rounding(x.dtype) / 4
         for count in range(_MAX_NORMAL_STEPS):
-            h = self.residual(x)
+            h = self.value(x)
             norms = self.norms(h)
             size = norms.max().item()
             if count == 0 and size >= 1:

@@ -53,7 +53,7 @@ class RecordedTerm(Term):
         """Return h(x) with its graph, and the graph's leaves."""
         leaves = self.params
         if not self.reads_parameters:
-            leaves = [part.detach().requires_grad_() for part in self.variables.split(x)]
+            leaves = [piece.detach().requires_grad_() for piece in self.variables.unflatten(x)]
         with self.at(x), torch.enable_grad():
             return self.evaluate(leaves), leaves
 
@@ -65,10 +65,10 @@ class RecordedTerm(Term):
         """Return whether h(x) comes out the same again, with fresh random numbers."""
         before = SideEffects(self.variables.devices)
         try:
-            frame = self.linearize(x)
+            here = self.linearize(x)
             for device in {torch.device("cpu"), *self.variables.devices}:
                 torch.rand(1, device=device)
-            return frame.matches(self.record(x)[0].detach())
+            return here.matches(self.record(x)[0].detach())
         except NonFiniteError:
             return True  # That is reported where it matters.
         finally:
@@ -129,12 +129,14 @@ class AutogradLinearization(Linearization):
         """Return v − Jᵀw. For a sum over entries, Jᵀw is a broadcast and is never laid out."""
         variables = self._term.variables
         with self._term.at(self.x):
-            pairs = zip(variables.split(v), gradients([self._h], self._leaves, [w]), strict=True)
+            pairs = zip(
+                variables.unflatten(v), gradients([self._h], self._leaves, [w]), strict=True
+            )
         return variables.flatten([a.clone() if b is None else a - b.to(a.device) for a, b in pairs])
 
     def push(self, v: Tensor) -> Tensor:
         """Return Jv from the graph, without forming J. This needs double backward."""
-        return self._push(self._term.variables.split(v))
+        return self._push(self._term.variables.unflatten(v))
 
     def row_sums(self) -> Tensor:
         """Return K times a vector of ones."""
@@ -174,9 +176,9 @@ class AutogradLinearization(Linearization):
         if self.is_dense:
             return self._factors.inverse @ w @ self._factors.inverse
         # Two least-squares problems, unlike one system with K, allow w outside K's range.
-        return self.split(self.lift(w))[0]
+        return self.decompose(self.lift(w))[0]
 
-    def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         if fit := self._iterate(self.vjp, self.jvp, v, angle_tol=self._tol):
             return fit.solution, fit.residual
         normal = self._factors.rows @ v
@@ -187,21 +189,21 @@ class AutogradLinearization(Linearization):
             return fit.solution
         return self._factors.inverse @ w @ self._factors.rows
 
-    def normal_step(self, radius: float) -> Tensor:
-        # Cut short at the radius, conjugate gradients never reach the weak directions of J.
+    def normal_step(self, max_length: float) -> Tensor:
+        # Cut short at the max_length, conjugate gradients never reach the weak directions of J.
         if self._tol and (
             fit := self._iterate(
-                self.jvp, self.vjp, self.value, residual_tol=self._tol, radius=radius
+                self.jvp, self.vjp, self.value, residual_tol=self._tol, max_length=max_length
             )
         ):
             return -fit.solution
-        return super().normal_step(radius)
+        return super().normal_step(max_length)
 
-    def _short_normal_step(self, radius: float) -> Tensor:
+    def _short_normal_step(self, max_length: float) -> Tensor:
         if not self.is_dense or len(self._factors.rows) > _MAX_SVD_SIDE:
-            return super()._short_normal_step(radius)
+            return super()._short_normal_step(max_length)
         left, values, right = self._factors.svd
-        return diagonal_minimiser(values**2, values * (self.value @ left), radius) @ right
+        return diagonal_minimiser(values**2, values * (self.value @ left), max_length) @ right
 
     @cached_property
     def sensitivity(self) -> float:

@@ -75,14 +75,14 @@ class Linearization(ABC):
     def bend(self, u: Tensor) -> Operator:
         """Return the map v ↦ D²h[u, v], the adjoint of w ↦ (Σ wᵢ∇²hᵢ)u."""
 
-    def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return λ = K⁺Jv and the tangent part v − Jᵀλ."""
         multipliers = self.solve(self.jvp(v))
         return multipliers, v - self.vjp(multipliers)
 
     def project(self, v: Tensor) -> Tensor:
         """Return Pv, the part of v in ker J."""
-        return self.split(v)[1]
+        return self.decompose(v)[1]
 
     def lift(self, w: Tensor) -> Tensor:
         """Return J⁺w, the shortest v whose Jv is nearest to w."""

@@ -96,7 +96,7 @@ class FunctionTerm(RecordedTerm):
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         assert self._outputs is not None
-        return [(self.members[0].place, piece) for piece in self._outputs.split(w)]
+        return [(self.members[0].place, piece) for piece in self._outputs.unflatten(w)]
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         if self.reads_parameters:

@@ -118,9 +118,9 @@ class OneMatrix(Matrices):
     def stored_shape(self, shape: Shape) -> Shape:
         return shape[1:]
 
-    def residual(self, x: Tensor) -> Tensor:
+    def value(self, x: Tensor) -> Tensor:
         if self.order > _IDENTITY_MAX_ORDER:
-            return super().residual(x)
+            return super().value(x)
         if self._identity is None:
             self._identity = torch.eye(self.order, dtype=x.dtype, device=x.device)
         left, right = (x, x.mH) if self.wide else (x.mH, x)

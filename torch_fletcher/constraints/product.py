@@ -26,18 +26,20 @@ class Product:
         self.is_single = len(terms) == 1 and not self.free_size
 
     def cut(self, v: Tensor) -> Sequence[Tensor]:
-        """Return each term's part of a vector like x, then the free part if there is one."""
+        """Return each term's piece of a vector like x, then the free piece if there is one."""
         if self.is_single:
             return [v]
         return v.split([*self.sizes, self.free_size] if self.free_size else self.sizes, -1)
 
     def linearize(self, x: Tensor) -> ProductLinearization:
-        parts = zip(self.terms, self.cut(x), strict=False)
-        return ProductLinearization(self, x, [term.linearize(part) for term, part in parts])
+        per_term = zip(self.terms, self.cut(x), strict=False)
+        return ProductLinearization(self, x, [term.linearize(each) for term, each in per_term])
 
-    def assemble(self, parts: list[Linearization], free: Sequence[Tensor]) -> ProductLinearization:
-        """Return the linearization at the point made of the terms' points and the free part."""
-        return ProductLinearization(self, join([*(part.x for part in parts), *free]), parts)
+    def assemble(
+        self, per_term: list[Linearization], free: Sequence[Tensor]
+    ) -> ProductLinearization:
+        """Return the linearization at the point made of the terms' points and the free piece."""
+        return ProductLinearization(self, join([*(each.x for each in per_term), *free]), per_term)
 
     def attached_value(self) -> Tensor:
         return join([term.attached_value() for term in self.terms])
@@ -46,111 +48,115 @@ class Product:
 class ProductLinearization(Linearization):
     """K is block diagonal, so every product is the terms' own, side by side."""
 
-    def __init__(self, product: Product, x: Tensor, parts: list[Linearization]) -> None:
-        self.x, self.product, self.parts = x, product, parts
-        self.value = join([part.value for part in parts])
-        self.violation = max(part.violation for part in parts)
-        self.retracts = all(part.retracts for part in parts)
+    def __init__(self, product: Product, x: Tensor, per_term: list[Linearization]) -> None:
+        self.x, self.product, self.per_term = x, product, per_term
+        self.value = join([each.value for each in per_term])
+        self.violation = max(each.violation for each in per_term)
+        self.retracts = all(each.retracts for each in per_term)
 
     @property
     def accurate(self) -> bool:  # type: ignore[override]
-        return all(part.accurate for part in self.parts)
+        return all(each.accurate for each in self.per_term)
 
     @property
     def is_dense(self) -> bool:  # type: ignore[override]
-        return all(part.is_dense for part in self.parts)
+        return all(each.is_dense for each in self.per_term)
 
     @property
     def x_norm(self) -> float:
-        return self.parts[0].x_norm if self.product.is_single else norm(self.x)
+        return self.per_term[0].x_norm if self.product.is_single else norm(self.x)
 
     @cached_property
     def sensitivity(self) -> float:
-        if len(self.parts) == 1:
-            return self.parts[0].sensitivity
-        pairs = [(part.violation, part.sensitivity) for part in self.parts]
+        if len(self.per_term) == 1:
+            return self.per_term[0].sensitivity
+        pairs = [(each.violation, each.sensitivity) for each in self.per_term]
         return weighted_sensitivity(*torch.tensor(pairs, dtype=torch.float64, device="cpu").T)
 
     @property
     def inside(self) -> bool:
         """Whether x is in C."""
-        return all(part.violation <= term.radius for term, part in self.by_term())
+        return all(each.violation <= term.radius for term, each in self.by_term())
 
     def by_term(self) -> Iterator[tuple[Term, Linearization]]:
-        return zip(self.product.terms, self.parts, strict=True)
+        return zip(self.product.terms, self.per_term, strict=True)
 
     def land(self, step: Tensor) -> ProductLinearization | None:
         """Return the linearization after `Term.land` on every term, unless one refuses."""
-        steps, parts = self.product.cut(step), []
-        for term, start, piece in zip(self.product.terms, self.parts, steps, strict=False):
+        steps, per_term = self.product.cut(step), []
+        for term, start, piece in zip(self.product.terms, self.per_term, steps, strict=False):
             if (end := term.land(start, piece)) is None:
                 return None
-            parts.append(end)
+            per_term.append(end)
         free = [self.product.cut(self.x)[-1] + steps[-1]] if self.product.free_size else []
-        return self.product.assemble(parts, free)
+        return self.product.assemble(per_term, free)
 
     def cut(self, w: Tensor) -> Sequence[Tensor]:
-        """Return each term's part of a vector like h."""
-        return [w] if len(self.parts) == 1 else w.split([len(part.value) for part in self.parts])
+        """Return each term's piece of a vector like h."""
+        return (
+            [w] if len(self.per_term) == 1 else w.split([len(each.value) for each in self.per_term])
+        )
 
     def shaped(self, w: Tensor) -> list[Tensor]:
         """Cut a vector like h into the user's shapes, in the order of the parameters."""
         pairs = zip(self.product.terms, self.cut(w), strict=True)
-        return in_order([piece for term, part in pairs for piece in term.shaped(part)])
+        return in_order([piece for term, each in pairs for piece in term.shaped(each)])
 
     def jvp(self, v: Tensor) -> Tensor:
-        return join([part.jvp(piece) for part, piece in self._with_directions(v)])
+        return join([each.jvp(piece) for each, piece in self._with_directions(v)])
 
     def vjp(self, w: Tensor) -> Tensor:
-        return self._pad([part.vjp(piece) for part, piece in self._with_values(w)])
+        return self._pad([each.vjp(piece) for each, piece in self._with_values(w)])
 
     def solve(self, w: Tensor) -> Tensor:
-        return join([part.solve(piece) for part, piece in self._with_values(w)])
+        return join([each.solve(piece) for each, piece in self._with_values(w)])
 
     def lift(self, w: Tensor) -> Tensor:
-        return self._pad([part.lift(piece) for part, piece in self._with_values(w)])
+        return self._pad([each.lift(piece) for each, piece in self._with_values(w)])
 
     def curvature(self, w: Tensor) -> Operator:
-        maps = [part.curvature(piece) for part, piece in self._with_values(w)]
+        maps = [each.curvature(piece) for each, piece in self._with_values(w)]
         return lambda v: self._pad(self._map(maps, v))
 
     def bend(self, u: Tensor) -> Operator:
-        maps = [part.bend(piece) for part, piece in self._with_directions(u)]
+        maps = [each.bend(piece) for each, piece in self._with_directions(u)]
         return lambda v: join(self._map(maps, v))
 
-    def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         if self.product.is_single:
-            return self.parts[0].split(v)
-        pairs = [part.split(piece) for part, piece in self._with_directions(v)]
+            return self.per_term[0].decompose(v)
+        pairs = [each.decompose(piece) for each, piece in self._with_directions(v)]
         free = self.product.cut(v)[len(pairs) :]
         return join([pair[0] for pair in pairs]), join([*(pair[1] for pair in pairs), *free])
 
-    def normal_step(self, radius: float) -> Tensor:
-        # Terms share the radius in proportion to the part of it that each could use.
-        needs = [min(norm(part.gauss_newton), radius) for part in self.parts]
+    def normal_step(self, max_length: float) -> Tensor:
+        # Terms share the max_length in proportion to the part of it that each could use.
+        needs = [min(norm(each.gauss_newton), max_length) for each in self.per_term]
         total = math.hypot(*needs) or 1.0
-        pairs = zip(self.parts, needs, strict=True)
-        return self._pad([part.normal_step(radius * need / total) for part, need in pairs])
+        pairs = zip(self.per_term, needs, strict=True)
+        return self._pad([each.normal_step(max_length * need / total) for each, need in pairs])
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
-        least, largest = zip(*(part.singular_range(accuracy) for part in self.parts), strict=True)
+        least, largest = zip(
+            *(each.singular_range(accuracy) for each in self.per_term), strict=True
+        )
         return min(least), max(largest)
 
     def tangent_basis(self) -> Tensor:
         free = torch.eye(self.product.free_size, dtype=self.x.dtype, device=self.x.device)
-        return torch.block_diag(*(part.tangent_basis() for part in self.parts), free)
+        return torch.block_diag(*(each.tangent_basis() for each in self.per_term), free)
 
     def _with_directions(self, v: Tensor) -> Iterator[tuple[Linearization, Tensor]]:
-        return zip(self.parts, self.product.cut(v), strict=False)
+        return zip(self.per_term, self.product.cut(v), strict=False)
 
     def _with_values(self, w: Tensor) -> Iterator[tuple[Linearization, Tensor]]:
-        return zip(self.parts, self.cut(w), strict=True)
+        return zip(self.per_term, self.cut(w), strict=True)
 
     def _map(self, maps: list[Operator], v: Tensor) -> list[Tensor]:
         return [apply(piece) for apply, piece in zip(maps, self.product.cut(v), strict=False)]
 
     def _pad(self, pieces: list[Tensor]) -> Tensor:
-        """Join the terms' parts of a direction, with zeros for the free parameters."""
+        """Join the terms' pieces of a direction, with zeros for the free parameters."""
         if self.product.free_size:
             pieces.append(self.x.new_zeros(*pieces[0].shape[:-1], self.product.free_size))
         return join(pieces)

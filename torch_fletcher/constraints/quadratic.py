@@ -106,7 +106,7 @@ class QuadraticTerm(Term):
         return from_real(w, *self._value_form)
 
     def violation(self, x: Tensor) -> float:
-        return self.algebra.largest(self.algebra.residual(self.blocks(x))).item()
+        return self.algebra.largest(self.algebra.value(self.blocks(x))).item()
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         x = self.blocks(self.variables.flatten(values))
@@ -139,7 +139,7 @@ class QuadraticLinearization(Linearization):
     def __init__(self, term: QuadraticTerm, x: Tensor) -> None:
         self.x, self._term, self._algebra = x, term, term.algebra
         self._blocks = term.blocks(x)
-        self._h = self._algebra.residual(self._blocks)
+        self._h = self._algebra.value(self._blocks)
         self.value = to_real(self._h)
         self.violation = self._algebra.largest(self._h).item()
         if not math.isfinite(self.violation):
@@ -172,7 +172,7 @@ class QuadraticLinearization(Linearization):
     def bend(self, u: Tensor) -> Operator:
         return lambda v: to_real(self._algebra.cross(self._term.blocks(u), self._term.blocks(v)))
 
-    def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         v = self._term.blocks(v)
         multipliers = self._solve(self._algebra.cross(self._blocks, v))
         tangent = self._algebra.add_product(v, self._blocks, multipliers, -2)

@@ -20,61 +20,61 @@ _MAX_ESCAPES = 8
 
 
 def normal_steps(
-    term: Term, frame: Linearization, *, goal: float = 0.0, rough: bool = False
+    term: Term, here: Linearization, *, goal: float = 0.0, rough: bool = False
 ) -> Linearization:
     """Reduce ‖h‖ to ``goal``, to rounding, or as far as it will go.
 
     For a callable this is Gauss-Newton on ‖h‖² in a trust region.
     """
     if isinstance(term, QuadraticTerm):
-        return frame if is_settled(term, frame) else term.linearize(term.nearest(frame.x))
-    radius, checkpoint = 1 + norm(frame.x), math.inf
+        return here if is_settled(term, here) else term.linearize(term.nearest(here.x))
+    radius, checkpoint = 1 + norm(here.x), math.inf
     for count in range(_MAX_STEPS):
-        if frame.violation <= max(goal, term.variables.eps * frame.sensitivity):
+        if here.violation <= max(goal, term.variables.eps * here.sensitivity):
             break
         if count % 10 == 0:
-            if frame.violation > 0.98 * checkpoint:
+            if here.violation > 0.98 * checkpoint:
                 break
-            checkpoint = frame.violation
-        better, radius = gauss_newton_step(term, frame, radius, rough=rough)
+            checkpoint = here.violation
+        better, radius = gauss_newton_step(term, here, radius, rough=rough)
         if better is None:
             break
-        frame = better
-    return frame
+        here = better
+    return here
 
 
 def gauss_newton_step(
-    term: Term, frame: Linearization, radius: float, *, rough: bool, tries: int = _MAX_BACKTRACKS
+    term: Term, here: Linearization, radius: float, *, rough: bool, tries: int = _MAX_BACKTRACKS
 ) -> tuple[Linearization | None, float]:
     """Return a point with smaller ‖h‖, if there is one along a normal step, and the next radius."""
     enough = 1 - term.variables.eps**0.5
     for _ in range(tries):
-        step = frame.normal_step(radius)
-        trial = _linearize(term, frame.x + step, rough)
-        if trial and trial.violation <= 0.5 * frame.violation:
+        step = here.normal_step(radius)
+        trial = _linearize(term, here.x + step, rough)
+        if trial and trial.violation <= 0.5 * here.violation:
             return trial, max(radius, 2 * norm(step))
-        predicted = norm(frame.value + frame.jvp(step))
-        if not predicted < enough * frame.violation or is_settled(term, frame):
+        predicted = norm(here.value + here.jvp(step))
+        if not predicted < enough * here.violation or is_settled(term, here):
             break
-        ratio = (frame.violation - trial.violation) / (frame.violation - predicted) if trial else 0
+        ratio = (here.violation - trial.violation) / (here.violation - predicted) if trial else 0
         if trial and ratio > 0.1:
             return trial, norm(step) * (2 if ratio > 0.5 else 0.5)
         radius = norm(step) / 4
     return None, radius
 
 
-def is_settled(term: Term, frame: Linearization) -> bool:
+def is_settled(term: Term, here: Linearization) -> bool:
     """Return whether ‖h‖ is down to rounding."""
     if isinstance(term, QuadraticTerm):
-        return frame.violation <= 4 * term.rounding
-    return frame.violation <= 100 * term.variables.eps * frame.sensitivity
+        return here.violation <= 4 * term.rounding
+    return here.violation <= 100 * term.variables.eps * here.sensitivity
 
 
-def restore(frame: ProductLinearization, terms: Sequence[Term]) -> ProductLinearization:
+def restore(here: ProductLinearization, terms: Sequence[Term]) -> ProductLinearization:
     """Return the point after `normal_steps` on each of ``terms``, with escapes where they stop."""
-    product = frame.product
-    parts = [_persist(term, part) if term in terms else part for term, part in frame.by_term()]
-    return product.assemble(parts, product.cut(frame.x)[len(parts) :])
+    product = here.product
+    per_term = [_persist(term, each) if term in terms else each for term, each in here.by_term()]
+    return product.assemble(per_term, product.cut(here.x)[len(per_term) :])
 
 
 def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError:
@@ -96,54 +96,54 @@ def restored_warning(names: Sequence[str]) -> str:
     )
 
 
-def _persist(term: Term, frame: Linearization) -> Linearization:
+def _persist(term: Term, here: Linearization) -> Linearization:
     """Take normal steps, and start again from beyond each critical point of ‖h‖² that they hit."""
-    best = frame = normal_steps(term, frame)
+    best = here = normal_steps(term, here)
     for attempt in range(0 if isinstance(term, QuadraticTerm) else _MAX_ESCAPES):
         if is_settled(term, best):
             break
         try:
-            if not (ahead := _escape(term, frame) or _leap(term, frame, 1.25**attempt)):
+            if not (ahead := _escape(term, here) or _leap(term, here, 1.25**attempt)):
                 break
-            frame = normal_steps(term, ahead)
+            here = normal_steps(term, ahead)
         except NonFiniteError:
             break
-        best = min(best, frame, key=lambda candidate: candidate.violation)
+        best = min(best, here, key=lambda candidate: candidate.violation)
     return best
 
 
-def _escape(term: Term, frame: Linearization) -> Linearization | None:
+def _escape(term: Term, here: Linearization) -> Linearization | None:
     """Follow negative curvature of ½‖h‖², whose Hessian is JᵀJ + Σ hᵢ∇²hᵢ.
 
     This leaves a point where J vanishes, such as the centre of a sphere.
     """
-    curvature = frame.curvature(frame.value)
-    pair = least_eigenpair(lambda v: frame.vjp(frame.jvp(v)) + curvature(v), frame.x, accuracy=1e-2)
+    curvature = here.curvature(here.value)
+    pair = least_eigenpair(lambda v: here.vjp(here.jvp(v)) + curvature(v), here.x, accuracy=1e-2)
     if not pair.value < -(term.variables.eps**0.5) * pair.scale:
         return None
-    step = pair.vector() * frame.violation / math.sqrt(-pair.value)
+    step = pair.vector() * here.violation / math.sqrt(-pair.value)
     for _ in range(_MAX_BACKTRACKS // 2):
-        trial = _linearize(term, frame.x + step, False)
-        if trial and trial.violation < (1 - term.variables.eps**0.5) * frame.violation:
+        trial = _linearize(term, here.x + step, False)
+        if trial and trial.violation < (1 - term.variables.eps**0.5) * here.violation:
             return trial
         step = step / -2
     return None
 
 
-def _leap(term: Term, frame: Linearization, reach: float) -> Linearization | None:
+def _leap(term: Term, here: Linearization, reach: float) -> Linearization | None:
     """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, though they raise it.
 
     J is singular at such a minimum, so the full step is long and crosses the ridge around it.
     Where there is no step at all, a random one stands in.
     """
     for _ in range(3):
-        limit = reach * (1 + frame.x.abs())
-        step = frame.gauss_newton if frame.gauss_newton.any() else gaussian_like(frame.x)
-        ahead = _linearize(term, frame.x + step.clamp(-limit, limit), False)
+        limit = reach * (1 + here.x.abs())
+        step = here.gauss_newton if here.gauss_newton.any() else gaussian_like(here.x)
+        ahead = _linearize(term, here.x + step.clamp(-limit, limit), False)
         if ahead is None:
             return None
-        frame = ahead
-    return frame
+        here = ahead
+    return here
 
 
 def _linearize(term: Term, x: Tensor, rough: bool) -> Linearization | None:

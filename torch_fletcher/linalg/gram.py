@@ -43,7 +43,7 @@ class Gram:
         #: False if the eigenvalues run on into rounding, with no gap before it.
         self.has_clear_rank = first in (0, len(values)) or bool(values[first] > _GAP * noise)
 
-    def split(self, gradient: Tensor, damping: float = 0.0) -> tuple[Tensor, Tensor]:
+    def decompose(self, gradient: Tensor, damping: float = 0.0) -> tuple[Tensor, Tensor]:
         """Return the λ that makes Σ Dᵢrᵢ² least for r = gradient − Jᵀλ, and that r."""
         step = gradient if self._metric is None else gradient * self._metric
         multipliers = self._in_rows(self._solve(self.matrix @ step, damping))
@@ -56,8 +56,8 @@ class Gram:
     def short_lift(self, w: Tensor, damping: float, limit: float) -> Tensor:
         """Return `lift`, with as much more damping as keeps it within ``limit``."""
         singular, diagonal = np.sqrt(self._values), self._values + damping * self._largest
-        slope = singular * (_host(w) @ self._basis)
-        step = diagonal_minimiser(torch.from_numpy(diagonal), torch.from_numpy(slope), limit)
+        gradient = singular * (_host(w) @ self._basis)
+        step = diagonal_minimiser(torch.from_numpy(diagonal), torch.from_numpy(gradient), limit)
         return self._combine(-step.numpy() / singular)
 
     def lift_length(self, w: Tensor, damping: float = 0.0) -> float:

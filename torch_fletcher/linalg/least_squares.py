@@ -26,12 +26,12 @@ def least_squares(
     max_iterations: int,
     residual_tol: float = 0.0,
     angle_tol: float = 0.0,
-    radius: float = math.inf,
+    max_length: float = math.inf,
 ) -> Fit:
     """Return the least-norm minimiser of ‖b − Ax‖, for A of any rank.
 
     It stops at rounding level, or earlier when ‖b − Ax‖ ≤ residual_tol·‖b‖, or when the residual
-    is orthogonal to the range of A within ``angle_tol``, or when ‖x‖ reaches ``radius``.
+    is orthogonal to the range of A within ``angle_tol``, or when ‖x‖ reaches ``max_length``.
     """
     scale = b.abs().max().item() or 1.0
     residual = b / scale
@@ -39,26 +39,26 @@ def least_squares(
     rounding = 10 * torch.finfo(b.dtype).eps * size
     direction = adjoint(residual)
     x = torch.zeros_like(direction)
-    slope, gain, converged = dot(direction, direction), 0.0, False
+    square, gain, converged = dot(direction, direction), 0.0, False
     for _ in range(max_iterations):
         image = apply(direction)
         stretch = dot(image, image)
         if not 0 < stretch < math.inf:
             converged = stretch == 0
             break
-        gain = max(gain, math.sqrt(stretch / slope))  # An estimate of ‖A‖.
-        room = to_boundary(x, direction, radius / scale) if radius < math.inf else math.inf
-        length = min(slope / stretch, room)
+        gain = max(gain, math.sqrt(stretch / square))  # An estimate of ‖A‖.
+        room = to_boundary(x, direction, max_length / scale) if max_length < math.inf else math.inf
+        length = min(square / stretch, room)
         x.add_(direction, alpha=length)
         residual.sub_(image, alpha=length)
         left = norm(residual)
         if converged := length == room or left <= max(residual_tol * size, rounding):
             break
         gradient = adjoint(residual)
-        previous, slope = slope, dot(gradient, gradient)
+        previous, square = square, dot(gradient, gradient)
         # Past rounding level the recurrence diverges, so stop when it first turns round there.
-        floor = rounding * (100 if slope > previous else 1)
-        if converged := math.sqrt(slope) <= gain * max(angle_tol * left, floor):
+        floor = rounding * (100 if square > previous else 1)
+        if converged := math.sqrt(square) <= gain * max(angle_tol * left, floor):
             break
-        direction = torch.add(gradient, direction, alpha=slope / previous)
+        direction = torch.add(gradient, direction, alpha=square / previous)
     return Fit(x.mul_(scale), residual.mul_(scale), converged)

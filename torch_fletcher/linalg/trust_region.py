@@ -1,4 +1,4 @@
-"""Minimisers of a quadratic ⟨c, u⟩ + ½⟨u, Hu⟩ over the ball ‖u‖ ≤ radius."""
+"""Minimisers of a quadratic ⟨c, u⟩ + ½⟨u, Hu⟩ over the ball ‖u‖ ≤ max_length."""
 
 from __future__ import annotations
 
@@ -11,14 +11,19 @@ from torch import Tensor
 from ..vectors import Operator, dot, norm
 
 
-def to_boundary(u: Tensor, direction: Tensor, radius: float) -> float:
-    """Return the t ≥ 0 with ‖u + t·direction‖ = radius, for u inside the ball."""
+def to_boundary(u: Tensor, direction: Tensor, max_length: float) -> float:
+    """Return the t ≥ 0 with ‖u + t·direction‖ = max_length, for u inside the ball."""
     a, b = dot(direction, direction), dot(u, direction)
-    return (math.sqrt(b * b + a * max(radius * radius - dot(u, u), 0.0)) - b) / a
+    return (math.sqrt(b * b + a * max(max_length * max_length - dot(u, u), 0.0)) - b) / a
 
 
 def truncated_cg(
-    hessian: Operator, project: Operator, c: Tensor, radius: float, tol: float, max_iterations: int
+    hessian: Operator,
+    project: Operator,
+    c: Tensor,
+    max_length: float,
+    tol: float,
+    max_iterations: int,
 ) -> tuple[Tensor, float, bool]:
     """Run Steihaug's conjugate gradients on the range of ``project``, where c lies.
 
@@ -30,41 +35,41 @@ def truncated_cg(
     if scale == 0:
         return u, curvature, True
     residual = c / scale
-    direction, slope = -residual, 1.0
+    direction, square = -residual, 1.0
     # Conjugacy gives ‖u‖², ⟨u, direction⟩ and ‖direction‖² without a pass over the vectors.
     uu, ud, dd = 0.0, 0.0, 1.0
     for _ in range(max_iterations):
         image = hessian(direction)
         bend = dot(direction, image)
-        t = scale * slope / bend if bend > 0 else math.inf
-        if not uu + t * (2 * ud + t * dd) < radius * radius:
-            t = to_boundary(u, direction, radius)
+        t = scale * square / bend if bend > 0 else math.inf
+        if not uu + t * (2 * ud + t * dd) < max_length * max_length:
+            t = to_boundary(u, direction, max_length)
             return u.add_(direction, alpha=t), curvature + t * t * bend, True
         u.add_(direction, alpha=t)
         curvature += t * t * bend
         residual = project(torch.add(residual, image, alpha=t / scale))
-        previous, slope = slope, dot(residual, residual)
-        if scale * math.sqrt(slope) <= tol:
+        previous, square = square, dot(residual, residual)
+        if scale * math.sqrt(square) <= tol:
             return u, curvature, True
-        ratio = slope / previous
-        uu, ud, dd = uu + t * (2 * ud + t * dd), ratio * (ud + t * dd), slope + ratio**2 * dd
+        ratio = square / previous
+        uu, ud, dd = uu + t * (2 * ud + t * dd), ratio * (ud + t * dd), square + ratio**2 * dd
         direction = direction.mul(ratio).sub_(residual)
     return u, curvature, False
 
 
-def diagonal_minimiser(diagonal: Tensor, c: Tensor, radius: float) -> Tensor:
+def diagonal_minimiser(diagonal: Tensor, c: Tensor, max_length: float) -> Tensor:
     """Return −c/(diagonal + μ) for the least μ ≥ max(0, −diagonal) that fits in the ball."""
     d, g = diagonal.cpu().double().numpy(), c.cpu().double().numpy()
-    if not g.any() or radius == 0:
+    if not g.any() or max_length == 0:
         return torch.zeros_like(c)
     d = d - min(d.min(), 0.0)
     # Newton's method on 1/‖u(μ)‖ rises monotonically to the root from this lower bound.
-    shift = max((np.abs(g) / radius - d).max(), 0.0)
+    shift = max((np.abs(g) / max_length - d).max(), 0.0)
     for _ in range(50):
         shifted = np.where(g == 0, 1.0, d + shift)
         u = -g / shifted
         length = np.linalg.norm(u)
-        if length <= 1.001 * radius:
+        if length <= 1.001 * max_length:
             break
-        shift += (length / radius - 1) / ((u / length) ** 2 / shifted).sum()
-    return torch.from_numpy(u * min(1.0, radius / length) if length else u).to(c)
+        shift += (length / max_length - 1) / ((u / length) ** 2 / shifted).sum()
+    return torch.from_numpy(u * min(1.0, max_length / length) if length else u).to(c)

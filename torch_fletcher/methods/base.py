@@ -45,7 +45,7 @@ class Visit:
                 # A lazy wrapper copies the first rank's weights in its first forward pass.
                 self.start = self.accepted = self.product.variables.read()
                 point = point.at(self.start)
-            require_agreement(replicas, point.frame)
+            require_agreement(replicas, point.constraint)
         return point
 
 
@@ -86,7 +86,7 @@ class Method(ABC):
 
     def remember(self, point: Point) -> None:
         """Keep the point's λ for `multipliers`."""
-        self._multipliers = point.frame.shaped(point.multipliers)
+        self._multipliers = point.constraint.shaped(point.multipliers)
 
     def finish(self, point: Point, penalty: float) -> Move | Certificate:
         """At a first-order point, return the certificate or an eigenstep."""
@@ -162,10 +162,10 @@ class Method(ABC):
                 (product.variables.write if moved else product.variables.load)(visit.accepted)
 
 
-def require_agreement(replicas: Replicas, frame: Linearization) -> None:
+def require_agreement(replicas: Replicas, here: Linearization) -> None:
     """Refuse a constraint whose value or Jacobian depends on the rank."""
-    w = gaussian_like(frame.value)
-    marks = torch.stack([frame.value @ w, frame.vjp(w) @ gaussian_like(frame.x)])
+    w = gaussian_like(here.value)
+    marks = torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])
     if not replicas.agree(marks):
         raise ConstraintError(
             "The constraint differs between DDP ranks, so their weights would drift apart. "

@@ -1,4 +1,4 @@
-"""Leaving a saddle along the layer's direction of most negative curvature."""
+"""Leaving a saddle along the tangent direction of most negative curvature."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move |
     if not pair.value < -tolerances.curvature_at(point, 100 * point.eps * pair.scale):
         return certificate
     direction = pair.vector()
-    if dot(direction, point.residual) > 0:
+    if dot(direction, point.tangent_gradient) > 0:
         direction = -direction
     least = point.merit_noise(penalty) if certificate.is_second_order else 0.0
     trials, t = Trials(point), point.size

@@ -1,13 +1,13 @@
 """Finishing a problem whose Jacobian loses rank at the solution.
 
 No multipliers exist there. Newton's iterates zero some entries of h much sooner than others, which
-lands them on layers where λ is so large that rounding swamps r. The elastic problem
+lands them on level sets where λ is so large that rounding swamps r. The elastic problem
 
     minimise f(x) + ½ρ‖s‖²  subject to  h(x) = κs
 
 has a Jacobian with σ_min ≥ κ, and its multipliers are the paper's regularised λ_γ with γ = 2κ².
-Its solution is exactly critical on its own layer, which is the best one at that ‖h‖. So κ is
-lowered until that layer is within the tolerance.
+Its solution is exactly critical on its own level set, which is the best one at that ‖h‖. So κ is
+lowered until that level set is within the tolerance.
 """
 
 from __future__ import annotations
@@ -36,24 +36,24 @@ def elastic_solution(
     point: Point, new_method: Callable[[], Method], is_done: Callable[[Point], bool]
 ) -> Point | None:
     """Return the first point on the path of elastic solutions that ``is_done``, if any is."""
-    if point.objective.replicas or not (point.sample.loss.requires_grad and point.sample.slope):
+    if point.objective.replicas or not (point.sample.loss.requires_grad and point.sample.steepness):
         return None
-    outer, size = point.frame.product, len(point.x)
-    slack = torch.zeros_like(point.frame.value).requires_grad_()
+    outer, size = point.constraint.product, len(point.x)
+    slack = torch.zeros_like(point.constraint.value).requires_grad_()
     params, width = [*outer.variables.params, slack], 0.0
     members = [Member(p, "the elastic problem", 0, {"radius": math.inf}) for p in params]
     term = FunctionTerm(lambda: outer.attached_value() - width * slack, members, [])
     product = Product([term], [])
-    objective = _Elastic(point.objective, product, point.sample.slope / point.size)
+    objective = _Elastic(point.objective, product, point.sample.steepness / point.size)
     x = torch.cat([point.x, slack.detach()])
     for stage in _STAGES:
-        width = stage * point.frame.sensitivity / point.size
+        width = stage * point.constraint.sensitivity / point.size
         try:
             x = _solve(new_method(), Point(objective, product.linearize(x)))
             candidate = point.at(x[:size].clone())
         except FletcherError:
             return None
-        if candidate.frame.inside and is_done(candidate):
+        if candidate.constraint.inside and is_done(candidate):
             return candidate
     return None
 

@@ -61,7 +61,9 @@ class GradientEigenstep(Solver):
         return {**super().initial_memo(), **plateau.first(self.settings)}
 
     def enter_region(self, point: Point) -> Move | None:
-        outside = [term for term, part in point.frame.by_term() if part.violation > term.radius]
+        outside = [
+            term for term, part in point.constraint.by_term() if part.violation > term.radius
+        ]
         if not outside:
             return None
         move = self.restoration(point, outside)
@@ -80,7 +82,7 @@ class GradientEigenstep(Solver):
         else:
             self.memo["penalty"] = float(self.settings["penalty"])
         gradient = penalty_gradient(point, self.memo["penalty"])
-        radius = min(term.radius for term in point.frame.product.terms)
+        radius = min(term.radius for term in point.constraint.product.terms)
         if norm(gradient) > min(self.gradient_tolerance(point), radius / 2):
             return self._gradient_step(trials, gradient)
         return self._at_small_gradient(trials, gradient) or self._gradient_step(trials, gradient)
@@ -88,7 +90,7 @@ class GradientEigenstep(Solver):
     def recover(self, point: Point) -> Move | None:
         move = super().recover(point)
         fixed = self.settings["penalty"]
-        far = point.constraint_norm > point.eps ** (1 / 3) * point.frame.sensitivity
+        far = point.constraint_norm > point.eps ** (1 / 3) * point.constraint.sensitivity
         if far and fixed is not None and fixed <= plateau.bound(point, 1.0) < math.inf:
             raise StalledError(Status.PENALTY_TOO_SMALL)
         return move if far else None
@@ -101,7 +103,7 @@ class GradientEigenstep(Solver):
         """
         if self.settings["penalty"] is not None or self.settings["grad_tol"] is not None:
             return 1.0
-        size = point.sample.slope + point.sample.sensitivity
+        size = point.sample.steepness + point.sample.sensitivity
         return size if 0 < size < 1e-2 else 1.0
 
     def _at_small_gradient(self, trials: Trials, gradient: Tensor) -> Move | Certificate | None:

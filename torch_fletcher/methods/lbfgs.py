@@ -1,4 +1,4 @@
-"""L-BFGS on the layer's gradient r, with normal steps and backtracking on g."""
+"""L-BFGS on the tangent gradient r, with normal steps and backtracking on g."""
 
 from __future__ import annotations
 
@@ -57,19 +57,23 @@ class LBFGS(Solver):
         if self._inverse:
             if move := self._shortcut(trials):
                 return move
-            u, slope = self._inverse.descent(point.residual, point.grad_norm)
-            u = u if point.frame.retracts else point.frame.project(u)
+            u, slope = self._inverse.descent(point.tangent_gradient, point.grad_norm)
+            u = u if point.constraint.retracts else point.constraint.project(u)
             if move := self._search(trials, u, slope):
                 return move
-        noise = point.grad_norm <= 10 * point.eps * point.sample.slope
+        noise = point.grad_norm <= 10 * point.eps * point.sample.steepness
         scale = 0.0 if noise else -0.1 * point.size / point.grad_norm
-        return self._search(trials, scale * point.residual, scale * point.grad_norm**2, afresh=True)
+        return self._search(
+            trials, scale * point.tangent_gradient, scale * point.grad_norm**2, afresh=True
+        )
 
     def accepted(self, point: Point, move: Move) -> None:
         if self._afresh or move.kind != "lbfgs":
             self._inverse.clear()
         if move.kind == "lbfgs" and self._lesson is not None:
-            learnt = self._inverse.learn(*self._lesson, point.residual, move.point.residual)
+            learnt = self._inverse.learn(
+                *self._lesson, point.tangent_gradient, move.point.tangent_gradient
+            )
             # Without positive curvature the model learns nothing, so look further next time.
             self.memo["stretch"] = 1.0 if learnt else 3 * self.memo["stretch"]
 
@@ -90,7 +94,7 @@ class LBFGS(Solver):
         goal = self.tolerances.gradient_at(point, rounding=0.0)
         if point.grad_norm > 3 * goal:
             return None
-        step = self._inverse.step_to(0.95 * goal, point.residual, point.grad_norm)
+        step = self._inverse.step_to(0.95 * goal, point.tangent_gradient, point.grad_norm)
         if step is None or not (trial := trials.corrected(step)) or trial.grad_norm > goal:
             return None
         self._lesson = None
@@ -102,12 +106,12 @@ class LBFGS(Solver):
         length = norm(u)
         first = min(self.settings["lr"] * memo["stretch"], 10 * point.size / (length or 1))
         trust = memo["trust"] or point.size
-        reach = norm(point.frame.normal_step(trust)) if self.needs_normal_step(point) else 0.0
+        reach = norm(point.constraint.normal_step(trust)) if self.needs_normal_step(point) else 0.0
         shrink = 1.0
         for _ in range(_MAX_TRIALS):
             t = first * shrink
             tangent = u if t == 1 else t * u
-            normal = point.frame.normal_step(1.001 * shrink * reach) if reach else None
+            normal = point.constraint.normal_step(1.001 * shrink * reach) if reach else None
             step = tangent if normal is None else tangent + normal
             distance = math.hypot(t * length, shrink * reach)
             if trials.is_negligible(step, distance):

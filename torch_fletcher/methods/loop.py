@@ -71,7 +71,7 @@ class _Run:
         self._method.remember(point)
         certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
         fun = point.objective.sign * point.sample.value
-        multipliers = point.frame.shaped(point.multipliers)
+        multipliers = point.constraint.shaped(point.multipliers)
         return Result(status, message, fun, multipliers, certificate, self._history)
 
     def _iterate(self, budget: int) -> Status:

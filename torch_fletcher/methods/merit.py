@@ -31,7 +31,7 @@ class Trials:
     def corrected(self, step: Tensor) -> Point | None:
         """Return the end of a corrected step, unless the constraint finds it too long."""
         try:
-            end = self.point.frame.land(step)
+            end = self.point.constraint.land(step)
             return Point(self.point.objective, end) if end else None
         except NonFiniteError:
             self.met_non_finite = True
@@ -40,7 +40,7 @@ class Trials:
     def straight(self, step: Tensor) -> Point | None:
         """Return x + step, if that is in C."""
         try:
-            end = self.point.frame.product.linearize(self.point.x + step)
+            end = self.point.constraint.product.linearize(self.point.x + step)
             return Point(self.point.objective, end) if end.inside else None
         except NonFiniteError:
             self.met_non_finite = True
@@ -60,8 +60,10 @@ def decrease(point: Point, trial: Point, penalty: float) -> float:
     noise = point.merit_noise(penalty)
     if measured > noise:
         return measured
-    along = dot(point.residual + trial.residual, trial.x - point.x)
-    across = dot(trial.multipliers - point.multipliers, point.frame.value + trial.frame.value)
+    along = dot(point.tangent_gradient + trial.tangent_gradient, trial.x - point.x)
+    across = dot(
+        trial.multipliers - point.multipliers, point.constraint.value + trial.constraint.value
+    )
     estimate = (across - along) / 2
     if not (point.is_settled and trial.is_settled):
         estimate += penalty * (point.constraint_norm**2 - trial.constraint_norm**2)
@@ -81,16 +83,16 @@ def agreement(
 
     Args:
         normal: the step's normal part, or ``None`` if h is small enough as it is.
-        model: the change in the Lagrangian that the method expects along the layer.
+        model: the change in the Lagrangian that the method expects along the level set.
     """
     if normal is None:
         predicted, actual = -model, decrease(point, trial, 0.0)
-        if not point.is_settled:  # The step stays on its layer, so h is measured from there.
-            actual -= dot(trial.multipliers - point.multipliers, point.frame.value)
+        if not point.is_settled:  # The step stays on its level set, so h is measured from there.
+            actual -= dot(trial.multipliers - point.multipliers, point.constraint.value)
     else:
         turn = trial.multipliers - point.multipliers
-        change = point.frame.jvp(normal)
-        middle = point.frame.value + change / 2
+        change = point.constraint.jvp(normal)
+        middle = point.constraint.value + change / 2
         delta, m = -2 * dot(change, middle), model - dot(turn, middle)
         if delta > 0 and m > penalty * delta / 2:
             penalty = 3 * m / delta

@@ -53,7 +53,7 @@ class Newton(Solver):
         trust = memo["trust"] or 3 * self.settings["lr"] * point.size
         feasible = not self.needs_normal_step(point)
         for attempt in range(_MAX_TRIALS):
-            normal = None if feasible else point.frame.normal_step(_NORMAL_SHARE * trust)
+            normal = None if feasible else point.constraint.normal_step(_NORMAL_SHARE * trust)
             step, change = model.step(normal, trust)
             if trials.is_negligible(step, length := norm(step)):
                 break
@@ -67,10 +67,10 @@ class Newton(Solver):
 
     def _finish_degenerate(self, point: Point) -> Move | None:
         """Try the elastic problem, once, when λ blows up close to the feasible set."""
-        frame = point.frame
-        if self.memo["tried_elastic"] or self._is_elastic or not frame.is_dense:
+        here = point.constraint
+        if self.memo["tried_elastic"] or self._is_elastic or not here.is_dense:
             return None
-        near = frame.inside and point.constraint_norm <= point.eps**0.25 * frame.sensitivity
+        near = here.inside and point.constraint_norm <= point.eps**0.25 * here.sensitivity
         if not (near and point.cancellation > point.eps**-0.45):
             return None
         self.memo["tried_elastic"] = True
@@ -97,13 +97,13 @@ class _TangentModel:
         self._point, self._goal = point, goal
         self._spectrum: tuple[Tensor, Tensor] | None = None
         # With many equations, factorising J has already cost as much as the exact step will.
-        affordable = min(_DENSE_SIZE + 4 * len(point.frame.value), _FALLBACK_SIZE)
-        if point.frame.is_dense and len(point.x) <= affordable:
+        affordable = min(_DENSE_SIZE + 4 * len(point.constraint.value), _FALLBACK_SIZE)
+        if point.constraint.is_dense and len(point.x) <= affordable:
             self._diagonalize()
 
     def step(self, normal: Tensor | None, trust: float) -> tuple[Tensor, float]:
         """Return d = u + v for the normal part v, and the model's change ⟨r, u⟩ + ½⟨u, Hd⟩."""
-        r = self._point.residual
+        r = self._point.tangent_gradient
         if normal is None:
             u, curvature = self._minimize(r, trust)
             return u, dot(r, u) + curvature / 2
@@ -114,17 +114,17 @@ class _TangentModel:
 
     def _minimize(self, slope: Tensor, radius: float) -> tuple[Tensor, float]:
         """Return the tangent u that minimises ⟨slope, u⟩ + ½⟨u, Hu⟩ in the ball, and ⟨u, Hu⟩."""
-        point, frame = self._point, self._point.frame
+        point, here = self._point, self._point.constraint
         if self._spectrum is None:
-            slope = frame.project(slope)
-            can_fall_back = frame.is_dense and len(slope) <= _FALLBACK_SIZE
+            slope = here.project(slope)
+            can_fall_back = here.is_dense and len(slope) <= _FALLBACK_SIZE
             budget = len(slope) // 20 if can_fall_back else min(2 * len(slope) + 10, 1000)
             # A forcing term of order ‖r‖ gives quadratic convergence; ‖∇f‖ makes it scale-free.
             size = norm(slope)
-            forcing = min(0.1, size / max(point.sample.slope, size, 1e-300))
+            forcing = min(0.1, size / max(point.sample.steepness, size, 1e-300))
             tol = max(forcing * size, min(self._goal, size) / 4)
             u, curvature, done = truncated_cg(
-                point.hessian, frame.project, slope, radius, tol, budget
+                point.hessian, here.project, slope, radius, tol, budget
             )
             if done or not can_fall_back:
                 return u, curvature

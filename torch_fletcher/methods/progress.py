@@ -37,7 +37,7 @@ def idle_steps(memo: dict[str, Any], point: Point, move: Move) -> int:
 def nears_feasibility(memo: dict[str, Any], point: Point, new: Point) -> bool:
     """Return False once the steps have long stopped closing in on the feasible set."""
     size = new.constraint_norm
-    if new.is_settled or (new.frame.inside and size <= 1e-3 * new.frame.sensitivity):
+    if new.is_settled or (new.constraint.inside and size <= 1e-3 * new.constraint.sensitivity):
         memo.update(crawling=0, adrift=0, least_violation=math.inf)
         return True
     crawls = 0.95 * point.constraint_norm < size <= point.constraint_norm

@@ -104,18 +104,18 @@ class Solver(Method):
             return None
         terms = [
             t
-            for t, part in point.frame.by_term()
+            for t, part in point.constraint.by_term()
             if isinstance(t, QuadraticTerm) and not is_settled(t, part)
         ]
         return self.restoration(point, terms) if terms and not self.is_first_order(point) else None
 
     def restoration(self, point: Point, terms: Sequence[Term]) -> Move:
         """Return the move that brings ``terms`` into C by normal steps, or raise."""
-        frame = restore(point.frame, terms)
-        for term, part in frame.by_term():
+        here = restore(point.constraint, terms)
+        for term, part in here.by_term():
             if term in terms and not (part.violation <= term.radius and is_settled(term, part)):
                 raise unreachable(term.name, part.violation)
-        moved = Point(point.objective, frame)
+        moved = Point(point.objective, here)
         return Move("restoration", moved, norm(moved.x - point.x), self.memo["penalty"])
 
     def gradient_tolerance(self, point: Point) -> float:
@@ -167,19 +167,19 @@ class Solver(Method):
         certificate = first_order_certificate(point, self.tolerances)
         if certificate.is_first_order:
             return self.finish(point, self.memo["penalty"])
-        if trials.met_non_finite and point.frame.inside:
+        if trials.met_non_finite and point.constraint.inside:
             raise StalledError(Status.NON_FINITE)
         if not point.objective.is_repeatable(point.sample):
             raise StalledError(Status.NOISY)
         if point.constraint_norm > certificate.feasibility_tol and (move := self.recover(point)):
             self.memo = self.initial_memo()
             return move
-        reachable = point.eps ** (1 / 3) * (point.sample.slope + point.sample.sensitivity)
+        reachable = point.eps ** (1 / 3) * (point.sample.steepness + point.sample.sensitivity)
         raise StalledError(Status.PRECISION if point.grad_norm <= reachable else Status.STALLED)
 
     def recover(self, point: Point) -> Move | None:
         """Return a fresh, feasible start after a stall, unless ‖h‖ is at rounding already."""
-        terms = [term for term, part in point.frame.by_term() if not is_settled(term, part)]
+        terms = [term for term, part in point.constraint.by_term() if not is_settled(term, part)]
         return self.restoration(point, terms) if terms else None
 
     def _saved_memo(self) -> dict[str, Any]:

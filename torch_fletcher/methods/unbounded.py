@@ -18,10 +18,10 @@ class RunawayWatch:
 
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
-        self._start_size, self._start_slope = start.size, start.sample.slope
+        self._start_size, self._start_steepness = start.size, start.sample.steepness
         self._horizon = start.size * _HORIZON
         self._abyss = (
-            -(1 + abs(start.sample.value) + start.sample.slope * start.size) / start.eps**2
+            -(1 + abs(start.sample.value) + start.sample.steepness * start.size) / start.eps**2
         )
 
     def is_unbounded(self, point: Point, steps: int) -> bool:
@@ -39,18 +39,18 @@ class RunawayWatch:
         The default ε₁ allows for rounding, which grows with x. Far along a valley that never ends,
         it would pass a point that is merely lost in that rounding.
         """
-        slope = max(self._start_slope, point.sample.slope)
+        slope = max(self._start_steepness, point.sample.steepness)
         return point.size > 10 * self._start_size and point.grad_norm > point.eps ** (1 / 3) * slope
 
     def _falls_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps falling, at a pace that does not fade, along a feasible path."""
-        product, gain = point.frame.product, 0.0
+        product, gain = point.constraint.product, 0.0
         for leaps in range(_MAX_PROBES):
             try:
-                frame = restore(product.linearize(point.x + step), product.terms)
-                if not all(map(is_settled, product.terms, frame.parts)):
+                here = restore(product.linearize(point.x + step), product.terms)
+                if not all(map(is_settled, product.terms, here.per_term)):
                     return False
-                ahead = Point(point.objective, frame)
+                ahead = Point(point.objective, here)
             except NonFiniteError:
                 return point.sample.value < self._abyss
             if leaps:  # The first leap starts from an iterate, which need not be feasible.

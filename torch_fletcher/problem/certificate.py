@@ -45,11 +45,11 @@ class Tolerances:
     def feasibility_at(self, point: Point) -> float:
         if self.feasibility is not None:
             return self.feasibility
-        radius = min(term.radius for term in point.frame.product.terms)
-        tolerance = self.floor(point) * point.frame.sensitivity
+        radius = min(term.radius for term in point.constraint.product.terms)
+        tolerance = self.floor(point) * point.constraint.sensitivity
         # Where J loses rank at the solution, λ grows without bound as h → 0, and rounding in
-        # Jᵀλ swamps r. Only a nearby layer can be certified there.
-        limit = point.eps**0.5 * min(point.frame.sensitivity, 10)
+        # Jᵀλ swamps r. Only a nearby level set can be certified there.
+        limit = point.eps**0.5 * min(point.constraint.sensitivity, 10)
         if tolerance < point.constraint_norm <= limit:
             tolerance = max(tolerance, min(tolerance * point.cancellation, limit))
         return min(radius, tolerance)
@@ -58,12 +58,12 @@ class Tolerances:
         """Return ε₁. ``rounding`` weighs the allowance for rounding in ∇f, which is costly."""
         if self.gradient is not None:
             return self.gradient
-        relative, floor, slope = self.relative(point.eps), self.floor(point), point.sample.slope
+        relative, floor, slope = self.relative(point.eps), self.floor(point), point.sample.steepness
         tolerance = relative * slope
         if point.grad_norm <= tolerance:
             # A steep normal part of ∇f must not excuse an r that is large beside the curvature.
             reachable = floor * slope * max(1.0, point.cancellation)
-            tolerance = min(tolerance, max(relative * point.stiffness, reachable))
+            tolerance = min(tolerance, max(relative * point.lagrangian_sensitivity, reachable))
         return max(tolerance, rounding * floor * point.sample.sensitivity if rounding else 0.0)
 
     def curvature_at(self, point: Point, resolution: float) -> float:
@@ -82,16 +82,16 @@ def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate
 
 
 def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
-    """Return the full certificate, and the least eigenpair of the layer's Hessian PHP."""
-    frame = point.frame
-    dense = len(point.x) <= (_MAX_DENSE_SIZE_IF_FACTORIZED if frame.is_dense else _MAX_DENSE_SIZE)
+    """Return the full certificate, and the least eigenpair of the tangent Hessian PHP."""
+    here = point.constraint
+    dense = len(point.x) <= (_MAX_DENSE_SIZE_IF_FACTORIZED if here.is_dense else _MAX_DENSE_SIZE)
     if dense:
         pair = _dense_eigenpair(point)
     else:
         pair = least_eigenpair(
             point.hessian,
             point.x,
-            project=frame.project,
+            project=here.project,
             threshold=lambda scale: -tolerances.curvature_at(point, _LANCZOS_RESOLUTION * scale),
             noise=_hessian_noise(point),
         )
@@ -99,13 +99,13 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
     if not dense and pair.value >= -tolerance:  # A Ritz value below that is proof enough.
         tolerance = max(tolerance, tolerances.curvature_at(point, _LANCZOS_RESOLUTION * pair.scale))
     source = "finite differences" if point.sample.differenced else "autograd"
-    converged = pair.converged and frame.accurate
+    converged = pair.converged and here.accurate
     return _certificate(point, tolerances, pair.value, tolerance, converged, source), pair
 
 
 def _hessian_noise(point: Point) -> float:
     """Return the rounding in H. It is a difference, so that follows the size of its terms."""
-    return 10 * point.eps * (point.sample.sensitivity + point.sample.slope) / point.size
+    return 10 * point.eps * (point.sample.sensitivity + point.sample.steepness) / point.size
 
 
 def _dense_eigenpair(point: Point) -> Eigenpair:

@@ -79,7 +79,7 @@ class Objective:
         again = self._sample(sample.x)
         slack = 1000 * self.variables.eps
         same_value = abs(again.value - sample.value) <= slack * abs(sample.value)
-        return same_value and norm(again.gradient - sample.gradient) <= slack * sample.slope
+        return same_value and norm(again.gradient - sample.gradient) <= slack * sample.steepness
 
     def mean(self, t: Tensor) -> Tensor:
         """Return a derivative of the closure as a derivative of f."""
@@ -160,10 +160,10 @@ class Sample:
         self.objective, self.x, self.returned, self.loss = objective, x, returned, loss
         self.value: float = objective.mean(loss).item()
         self.gradient = objective.mean(gradient)
-        self.slope = norm(self.gradient)
+        self.steepness = norm(self.gradient)
         #: Whether any Hessian-vector product here came from finite differences.
         self.differenced = False
-        if not math.isfinite(self.value + self.slope):
+        if not math.isfinite(self.value + self.steepness):
             raise NonFiniteError(
                 f"The closure's loss ({objective.sign * self.value}) or its gradient is NaN or inf."
             )

@@ -15,33 +15,37 @@ from ..vectors import Layout, Operator, gaussian_like
 from .point import Point
 
 
-def attached_penalty(loss: Tensor, frame: ProductLinearization, penalty: float | Tensor) -> Tensor:
-    """Return g on the graph of the parameters, which must hold ``frame.x``.
+def attached_penalty(loss: Tensor, here: ProductLinearization, penalty: float | Tensor) -> Tensor:
+    """Return g on the graph of the parameters, which must hold ``here.x``.
 
     No factorisation is differentiated. With K₀⁺ frozen at this point, each sweep
     λ ← λ + K₀⁺J(x)(∇f(x) − J(x)ᵀλ) leaves the value of λ alone and makes one more order of its
     derivatives exact. So two sweeps give the exact ∇g and ∇²g.
     """
-    variables = frame.product.variables
+    variables = here.product.variables
     with torch.enable_grad():
-        h = frame.product.attached_value()
+        h = here.product.attached_value()
         gradient = pull_back(loss, variables.params, variables, differentiable=True)
         with torch.no_grad():
-            multipliers = frame.split(gradient.detach())[0]
+            multipliers = here.decompose(gradient.detach())[0]
         # Jᵀw is linear in w, so its backward pass with respect to w applies J(x).
         w = torch.zeros_like(h).requires_grad_()
         transposed = pull_back(h, variables.params, variables, w, differentiable=True)
         for _ in range(2):
             normal = pull_back(h, variables.params, variables, multipliers, differentiable=True)
             misfit = pull_back(transposed, [w], Layout([w]), gradient - normal, differentiable=True)
-            multipliers = multipliers + _Symmetric.apply(misfit, frame.solve)
+            multipliers = multipliers + _Symmetric.apply(misfit, here.solve)
         return loss.reshape(()) - h @ multipliers + penalty * (h @ h)
 
 
 def penalty_gradient(point: Point, penalty: float) -> Tensor:
     """Return ∇g = r + 2βJᵀh − Dλᵀh."""
-    h = point.frame.value
-    return point.residual + 2 * penalty * point.frame.vjp(h) - _multiplier_adjoint(point, h)
+    h = point.constraint.value
+    return (
+        point.tangent_gradient
+        + 2 * penalty * point.constraint.vjp(h)
+        - _multiplier_adjoint(point, h)
+    )
 
 
 def penalty_hessian(point: Point, penalty: float) -> Operator:
@@ -62,7 +66,7 @@ def penalty_hessian(point: Point, penalty: float) -> Operator:
     try:
         variables.load(point.x)
         with torch.enable_grad():
-            g = attached_penalty(objective.sign * sample.loss, point.frame, penalty)
+            g = attached_penalty(objective.sign * sample.loss, point.constraint, penalty)
         gradient = pull_back(g, variables.params, variables, differentiable=True)
         return exact if exact(probe).isfinite().all() else differenced
     except torch.OutOfMemoryError:
@@ -73,24 +77,26 @@ def penalty_hessian(point: Point, penalty: float) -> Operator:
 
 def thresholds(point: Point, accuracy: float) -> tuple[float, float, float]:
     """Return the paper's β₁, β₂ and β₃. With redundant outputs, σ_min is the least nonzero σ."""
-    frame = point.frame
-    least, largest = frame.singular_range(accuracy)
+    here = point.constraint
+    least, largest = here.singular_range(accuracy)
     if least == 0:
         return math.inf, math.inf, math.inf
-    bend = frame.bend(point.residual)
+    bend = here.bend(point.tangent_gradient)
 
     def gram(w: Tensor) -> Tensor:
         v = _multiplier_adjoint(point, w)
-        return frame.solve(frame.jvp(point.hessian(v)) + bend(v))  # Dλ·v
+        return here.solve(here.jvp(point.hessian(v)) + bend(v))  # Dλ·v
 
-    c_lambda = spectral_norm(gram, frame.value, accuracy)
+    c_lambda = spectral_norm(gram, here.value, accuracy)
     return largest * c_lambda / (2 * least * least), c_lambda / least, 1 / least
 
 
 def _multiplier_adjoint(point: Point, w: Tensor) -> Tensor:
     """Return Dλᵀw = HJᵀz + (Σ zᵢ∇²hᵢ)r with z = K⁺w, from differentiating Kλ = J∇f."""
-    z = point.frame.solve(w)
-    return point.hessian(point.frame.vjp(z)) + point.frame.curvature(z)(point.residual)
+    z = point.constraint.solve(w)
+    return point.hessian(point.constraint.vjp(z)) + point.constraint.curvature(z)(
+        point.tangent_gradient
+    )
 
 
 class _Symmetric(torch.autograd.Function):

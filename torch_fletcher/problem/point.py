@@ -14,29 +14,29 @@ from .objective import Objective
 
 
 class Point:
-    """f, h, the least-squares multipliers λ and the layer's gradient r = ∇f − Jᵀλ at x."""
+    """f, h, the least-squares multipliers λ and the tangent gradient r = ∇f − Jᵀλ at x."""
 
-    def __init__(self, objective: Objective, frame: ProductLinearization) -> None:
-        self.objective, self.frame, self.x = objective, frame, frame.x
+    def __init__(self, objective: Objective, here: ProductLinearization) -> None:
+        self.objective, self.constraint, self.x = objective, here, here.x
         self.eps = objective.variables.eps
-        self.sample = objective.evaluate(frame.x)
-        self.multipliers, self.residual = frame.split(self.sample.gradient)
-        self.grad_norm, self.constraint_norm = norm(self.residual), norm(frame.value)
+        self.sample = objective.evaluate(here.x)
+        self.multipliers, self.tangent_gradient = here.decompose(self.sample.gradient)
+        self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(here.value)
         #: The scale of x, for lengths that have no other.
-        self.size = 1 + frame.x_norm
-        self._constraint_noise = 4 * self.eps * frame.sensitivity
+        self.size = 1 + here.x_norm
+        self._constraint_noise = 4 * self.eps * here.sensitivity
         #: Whether ‖h‖ is down to rounding.
         self.is_settled = self.constraint_norm <= self._constraint_noise
         self._lagrangian, self._multiplier_norm = self.sample.value, 0.0
-        if not (self.is_settled and frame.retracts):  # Else ⟨λ, h⟩ is within the rounding of f.
-            self._lagrangian -= dot(self.multipliers, frame.value)
+        if not (self.is_settled and here.retracts):  # Else ⟨λ, h⟩ is within the rounding of f.
+            self._lagrangian -= dot(self.multipliers, here.value)
             self._multiplier_norm = norm(self.multipliers)
         if not math.isfinite(self._lagrangian + self.grad_norm):
             raise NonFiniteError("The multipliers overflow. Rescale the loss or the constraint.")
 
     def at(self, x: Tensor) -> Point:
         """Return the same problem at another x."""
-        return Point(self.objective, self.frame.product.linearize(x))
+        return Point(self.objective, self.constraint.product.linearize(x))
 
     def merit(self, penalty: float) -> float:
         """Return g = f − ⟨h, λ⟩ + β‖h‖²."""
@@ -49,33 +49,33 @@ class Point:
     @cached_property
     def reduced_hessian(self) -> tuple[Tensor, Tensor]:
         """A basis of ker J as rows, and H in that basis. For small problems only."""
-        basis = self.frame.tangent_basis()
+        basis = self.constraint.tangent_basis()
         matrix = self.hessian(basis) @ basis.T if len(basis) else basis[:, :0]
         return basis, (matrix + matrix.T) / 2
 
     @cached_property
     def cancellation(self) -> float:
         """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
-        terms = norm(self.frame.vjp(self.multipliers * gaussian_like(self.multipliers)))
-        return terms / self.sample.slope if terms else 0.0
+        terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
+        return terms / self.sample.steepness if terms else 0.0
 
     @cached_property
-    def stiffness(self) -> float:
+    def lagrangian_sensitivity(self) -> float:
         """How much ∇f − Jᵀλ changes per unit of relative change in x, at fixed λ."""
         t = self.eps**0.5
         y = self.x + t * gaussian_like(self.x) * magnitudes(self.x)
         try:
-            normal = self.frame.product.linearize(y).vjp(self.multipliers)
-            return norm(self.objective.evaluate(y).gradient - normal - self.residual) / t
+            normal = self.constraint.product.linearize(y).vjp(self.multipliers)
+            return norm(self.objective.evaluate(y).gradient - normal - self.tangent_gradient) / t
         except NonFiniteError:
             return math.inf
 
     def merit_noise(self, penalty: float) -> float:
         """Return the change in g below which rounding dominates."""
-        from_f = 10 * self.eps * (abs(self.sample.value) + self.sample.slope * self.size)
+        from_f = 10 * self.eps * (abs(self.sample.value) + self.sample.steepness * self.size)
         weight = self._multiplier_norm + penalty * (self.constraint_norm + self._constraint_noise)
         return from_f + 2 * weight * self._constraint_noise
 
     @cached_property
     def _curvature(self) -> Operator:
-        return self.frame.curvature(self.multipliers)
+        return self.constraint.curvature(self.multipliers)

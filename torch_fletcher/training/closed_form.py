@@ -54,13 +54,13 @@ class ClosedFormPart(Part):
 
     def _checked_start(self) -> Generator[Tensor, float, Tensor]:
         algebra, x = self._algebra, self._storage.weights()
-        norms = algebra.norms(algebra.residual(x))
+        norms = algebra.norms(algebra.value(x))
         return x if (yield norms.max()) <= self._radius else self._restore_outside(x, norms)
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         self.restored = []
         x = (yield from self._checked_start()) if check_start else self._storage.weights()
-        self._image, self.directions = self._split(x, gradients)
+        self._image, self.directions = self._decompose(x, gradients)
         self._start = x.clone() if len(gradients) == 1 else x
 
     def probe(self) -> Tensor:
@@ -75,9 +75,9 @@ class ClosedFormPart(Part):
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         assert self._start is not None
-        return self._split(self._start, tensors)[1]
+        return self._decompose(self._start, tensors)[1]
 
-    def _split(self, x: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
+    def _decompose(self, x: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
         """Return Jv, and the tangent part of v for each parameter."""
         # The paper's approximate multipliers take K = 4I, which is exact on the manifold.
         algebra, v = self._algebra, self._storage.read(tensors)
@@ -99,7 +99,7 @@ class ClosedFormPart(Part):
         algebra, start, y = self._algebra, self._start, self._storage.weights()
         assert start is not None
         self._start, self.directions = None, ()
-        h = algebra.residual(y)
+        h = algebra.value(y)
         size = yield algebra.largest(h)
         if not size <= self._radius:
             bounds = algebra.spectral_bounds(h)
@@ -112,7 +112,7 @@ class ClosedFormPart(Part):
         yield from self._normal_steps(y, h, size)
 
     def violation(self) -> float:
-        h = self._algebra.residual(self._storage.weights())
+        h = self._algebra.value(self._storage.weights())
         return self._algebra.largest(h).item()
 
     def restoration(self) -> Callable[[], None]:
@@ -125,7 +125,7 @@ class ClosedFormPart(Part):
         while size * size * (0.75 + 0.25 * size) > goal:
             y, size = algebra.cubic_step(y, h), size**3
             if size > goal:
-                h = algebra.residual(y)
+                h = algebra.value(y)
                 size = min(size, (yield algebra.largest(h)))
             if size <= goal:
                 break
@@ -148,13 +148,13 @@ class ClosedFormPart(Part):
         the test into a quadratic in t, so there is no search.
         """
         algebra, step = self._algebra, y - x
-        h0 = algebra.residual(x)
+        h0 = algebra.value(x)
         norms = algebra.norms(h0)
         if not (yield norms.max()) <= self._radius:  # The weights were changed through .data.
             y = y.clone()
             self._storage.write(x)
             x = self._restore_outside(x, norms)
-            h0 = algebra.residual(x)
+            h0 = algebra.value(x)
             norms = algebra.norms(h0)
         peaks = algebra.peaks(step)
         self.dropped = not math.isfinite((yield peaks.max()))
@@ -175,7 +175,7 @@ class ClosedFormPart(Part):
 
     def _nearest(self, x: Tensor) -> Tensor:
         x = self._algebra.orthonormalize(x)
-        norms = self._algebra.norms(self._algebra.residual(x))
+        norms = self._algebra.norms(self._algebra.value(x))
         if (failed := ~(norms <= 100 * self._negligible)).any():
             raise unreachable(list_names(self._names(failed)), norms.max().item())
         return x

@@ -40,10 +40,10 @@ class DenseRoute(Route):
         self._damping = 0.0 if gram.has_clear_rank or start.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
         self._projector = gram if self._damping or weights is None else Gram(start.jacobian)
-        self.multipliers, self.residual = self._projector.split(gradient, self._damping)
+        self.multipliers, self.tangent_gradient = self._projector.decompose(gradient, self._damping)
 
     def tangent(self, v: Tensor) -> Tensor:
-        return self._projector.split(v, self._damping)[1]
+        return self._projector.decompose(v, self._damping)[1]
 
     def land(self, trial: Tensor, goal: float) -> Position:
         start, step, gram = self.start, trial - self.start.x, self._gram

@@ -68,18 +68,18 @@ class Estimate:
     def steer(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
         """Evaluate h and J on this batch, and return r for each parameter. Write nothing."""
         variables, (value, rows) = self.term.variables, self._evaluate()
-        residual = variables.flatten(gradients)
+        tangent_gradient = variables.flatten(gradients)
         if self._has_means(value):
-            residual = residual - self.multipliers() @ rows
-        self._batch = value, rows, residual
-        return dict(zip(variables.params, variables.like_params(residual), strict=True))
+            tangent_gradient = tangent_gradient - self.multipliers() @ rows
+        self._batch = value, rows, tangent_gradient
+        return dict(zip(variables.params, variables.like_params(tangent_gradient), strict=True))
 
     def begin(self) -> None:
         assert self._batch is not None
-        value, rows, residual = self._batch
+        value, rows, tangent_gradient = self._batch
         mean = self._mean_jacobian() if self._has_means(value) and self._memory["batches"] else rows
         gram = Gram(torch.stack([self._tangent(row) for row in mean]) if self._parts else mean)
-        self._start = self.term.variables.read(), gram, gram.split(residual, DAMPING)[0]
+        self._start = self.term.variables.read(), gram, gram.decompose(tangent_gradient, DAMPING)[0]
 
     def create_state(self) -> None:
         """Create the means at zero. The callable runs, but only the size of its value matters."""
@@ -156,7 +156,7 @@ class Estimate:
 
     def _tangent(self, row: Tensor) -> Tensor:
         variables = self.term.variables
-        pieces = dict(zip(variables.params, variables.split(row), strict=True))
+        pieces = dict(zip(variables.params, variables.unflatten(row), strict=True))
         for part in self._parts:
             params = part.term.params
             given = [pieces[p] if p in pieces else torch.zeros_like(p) for p in params]

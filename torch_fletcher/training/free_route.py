@@ -36,32 +36,32 @@ class FreeRoute(Route):
     _weights: Tensor
 
     @abstractmethod
-    def _corrected(self, frame: AutogradLinearization) -> Tensor:
+    def _corrected(self, here: AutogradLinearization) -> Tensor:
         """Return about x − J⁺h for a point near the start, cut short at the size of x."""
 
     def land(self, trial: Tensor, goal: float) -> Position | None:
         radius, rounding = self.term.radius, 2 * torch.finfo(trial.dtype).eps * self._size
         try:
-            frame = self.term.linearize(trial, rough=True)
+            here = self.term.linearize(trial, rough=True)
             for count in range(_MAX_CORRECTIONS):
-                distance = self._distance(frame)
-                if frame.violation <= goal and (count or distance <= rounding):
+                distance = self._distance(here)
+                if here.violation <= goal and (count or distance <= rounding):
                     break
-                better = self.term.linearize(self._corrected(frame), rough=True)
-                if frame.violation > radius and better.violation > _DEEP_INSIDE * radius:
+                better = self.term.linearize(self._corrected(here), rough=True)
+                if here.violation > radius and better.violation > _DEEP_INSIDE * radius:
                     return None
                 if not self._distance(better) <= distance / 2:
                     if not (count or distance <= rounding):
                         return None
                     break
-                frame = better
+                here = better
         except NonFiniteError:
             return None
-        return Position.of(frame)
+        return Position.of(here)
 
-    def _distance(self, frame: AutogradLinearization) -> float:
+    def _distance(self, here: AutogradLinearization) -> float:
         """Return ‖h‖ with each entry in units of its row's length, so that no row hides another."""
-        return math.sqrt(dot(frame.value * self._weights, frame.value))
+        return math.sqrt(dot(here.value * self._weights, here.value))
 
 
 class DiagonalRoute(FreeRoute):
@@ -72,41 +72,41 @@ class DiagonalRoute(FreeRoute):
     """
 
     def __init__(
-        self, term: RecordedTerm, start: AutogradLinearization, gradient: Tensor, slope: float
+        self, term: RecordedTerm, start: AutogradLinearization, gradient: Tensor, steepness: float
     ) -> None:
         super().__init__(term, start)
         # A sum that is not positive gets a weight that fails every test, unless its row is idle.
         self._weights = start.row_sums().clamp_min(torch.finfo(gradient.dtype).tiny).reciprocal_()
         self.multipliers = start.push(gradient) * self._weights
-        self.residual = start.subtract_pull(gradient, self.multipliers)
-        self.holds = self._refine(10 * torch.finfo(gradient.dtype).eps * slope)
+        self.tangent_gradient = start.subtract_pull(gradient, self.multipliers)
+        self.holds = self._refine(10 * torch.finfo(gradient.dtype).eps * steepness)
 
     def tangent(self, v: Tensor) -> Tensor:
         return self.start.subtract_pull(v, self.start.push(v) * self._weights)
 
     def _refine(self, rounding: float) -> bool:
         """Remove what normal part is left in r. Return whether the diagonal explains it."""
-        left = self.start.push(self.residual)
+        left = self.start.push(self.tangent_gradient)
         extra = left * self._weights
         if (square := dot(left, extra)) <= rounding * rounding:
             return True
         normal = self.start.pull(extra)
         self.multipliers += extra
-        self.residual -= normal
+        self.tangent_gradient -= normal
         # Rows that are nearly repeats leave little too, but K does not act on it as its diagonal.
         explained = abs(dot(normal, normal) - square) <= _STRAY_SHARE**2 * square + rounding**2
-        return explained and square <= (ROUGH_TOL * norm(self.residual)) ** 2
+        return explained and square <= (ROUGH_TOL * norm(self.tangent_gradient)) ** 2
 
-    def _corrected(self, frame: AutogradLinearization) -> Tensor:
-        weighted = frame.value * self._weights
+    def _corrected(self, here: AutogradLinearization) -> Tensor:
+        weighted = here.value * self._weights
         if self.start.is_linear:
-            return frame.subtract_pull(frame.x, weighted)
+            return here.subtract_pull(here.x, weighted)
         # K has changed since the start, so take the length that comes nearest to J⁺h.
-        direction = frame.pull(weighted)
+        direction = here.pull(weighted)
         if not 0 < (length := norm(direction)) < math.inf:
-            return frame.x
-        distance = min(dot(weighted, frame.value) / length, self._size)
-        return torch.add(frame.x, direction, alpha=-distance / length)
+            return here.x
+        distance = min(dot(weighted, here.value) / length, self._size)
+        return torch.add(here.x, direction, alpha=-distance / length)
 
 
 class IterativeRoute(FreeRoute):
@@ -121,7 +121,7 @@ class IterativeRoute(FreeRoute):
         start.require_finite(squares)
         self._weights, self._budget = torch.where(squares > 0, 1 / squares, 0), budget
         fit = self._fit(gradient)
-        self.multipliers, self.residual = fit.solution * self._scales, fit.residual
+        self.multipliers, self.tangent_gradient = fit.solution * self._scales, fit.residual
         self.accurate = fit.converged
 
     def tangent(self, v: Tensor) -> Tensor:
@@ -137,17 +137,17 @@ class IterativeRoute(FreeRoute):
             angle_tol=_ANGLE_TOL,
         )
 
-    def _corrected(self, frame: AutogradLinearization) -> Tensor:
+    def _corrected(self, here: AutogradLinearization) -> Tensor:
         scales = self._scales
         fit = least_squares(
-            lambda u: frame.push(u) * scales,
-            lambda w: frame.pull(w * scales),
-            frame.value * scales,
+            lambda u: here.push(u) * scales,
+            lambda w: here.pull(w * scales),
+            here.value * scales,
             max_iterations=self._budget,
             residual_tol=ROUGH_TOL,
-            radius=self._size,
+            max_length=self._size,
         )
-        return frame.x - fit.solution
+        return here.x - fit.solution
 
     @cached_property
     def _scales(self) -> Tensor:

@@ -44,16 +44,16 @@ class GeneralPart(Part):
         term, self.restored = self.term, []
         with term.variables.roaming() as x:
             gradient = term.variables.flatten(gradients)
-            if not math.isfinite(slope := norm(gradient)):
+            if not math.isfinite(steepness := norm(gradient)):
                 require_finite(term.members, projected=True)
-            frame = self._linearize(x)
+            here = self._linearize(x)
             if check_start:
-                self._check_noise(frame)
-                if frame.violation > term.radius:
-                    frame = self._settle(frame, _INSIDE * term.radius, good_enough=term.radius)
+                self._check_noise(here)
+                if here.violation > term.radius:
+                    here = self._settle(here, _INSIDE * term.radius, good_enough=term.radius)
                     self.restored = [term.name]
             route = choose_route(
-                term, frame, gradient, slope, partial(metric_of, term, self._surroundings.state)
+                term, here, gradient, steepness, partial(metric_of, term, self._surroundings.state)
             )
         if not math.isfinite(route.multipliers.sum().item()):
             raise NonFiniteError(
@@ -67,8 +67,8 @@ class GeneralPart(Part):
                 "within the radius, but are slow and may settle off the optimum. Use fewer "
                 "equations.",
             )
-        self.directions = term.variables.like_params(route.residual)
-        self.copies = dict(zip(term.params, term.variables.split(x), strict=True))
+        self.directions = term.variables.like_params(route.tangent_gradient)
+        self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
         self._route = route
         yield from ()
 
@@ -77,7 +77,9 @@ class GeneralPart(Part):
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         assert self._route is not None
-        return self.term.variables.split(self._route.tangent(self.term.variables.flatten(tensors)))
+        return self.term.variables.unflatten(
+            self._route.tangent(self.term.variables.flatten(tensors))
+        )
 
     def begin(self) -> None:
         if self.restored and self._route:
@@ -108,27 +110,27 @@ class GeneralPart(Part):
         return lambda: self.term.variables.write(end.x)
 
     def _linearize(self, x: Tensor) -> AutogradLinearization:
-        frame = self.term.linearize(x, rough=True)
+        here = self.term.linearize(x, rough=True)
         if replicas := self._surroundings.replicas():
-            require_agreement(replicas, frame)
-        return frame
+            require_agreement(replicas, here)
+        return here
 
-    def _check_noise(self, frame: AutogradLinearization) -> None:
+    def _check_noise(self, here: AutogradLinearization) -> None:
         """Compare h with its value where the last step ended, or with a second evaluation."""
         warn_once, last = self._surroundings.warn_once, self._last
         if "noise" in warn_once.given:
             return
         if last is None:
-            is_noisy = not self.term.is_repeatable(frame.x)
+            is_noisy = not self.term.is_repeatable(here.x)
         else:
-            is_noisy = not torch.equal(last.value, frame.value) and self._has_changed(frame, last)
+            is_noisy = not torch.equal(last.value, here.value) and self._has_changed(here, last)
         if is_noisy:
             warn_once("noise", self.term.noise_warning())
 
-    def _has_changed(self, frame: AutogradLinearization, last: Position) -> bool:
+    def _has_changed(self, here: AutogradLinearization, last: Position) -> bool:
         """Return whether h differs at the same weights, which writing may have rounded."""
         written = self.term.variables.flatten(self.term.variables.like_params(last.x))
-        return torch.equal(written, frame.x) and not frame.matches(last.value)
+        return torch.equal(written, here.x) and not here.matches(last.value)
 
     def _guarded_step(self, route: Route, trial: Tensor) -> Position:
         """Return the corrected trial point. Where the route fails, shorten and step normally."""
@@ -140,30 +142,30 @@ class GeneralPart(Part):
         step = trial - start.x
         for _ in range(_MAX_SHORTENINGS):
             try:
-                frame = term.linearize(start.x + step, rough=True)
-                if frame.violation <= term.radius:
-                    return self._normal_step(frame, norm(step))
-                step = step * max(min(0.5, math.sqrt(term.radius / frame.violation)), 1e-3)
+                here = term.linearize(start.x + step, rough=True)
+                if here.violation <= term.radius:
+                    return self._normal_step(here, norm(step))
+                step = step * max(min(0.5, math.sqrt(term.radius / here.violation)), 1e-3)
             except NonFiniteError:
                 step = step * (0.5 if norm(step) <= 1 + norm(start.x) else 1e-3)
         return self._normal_step(start, 0.0)
 
-    def _normal_step(self, frame: AutogradLinearization, length: float) -> Position:
-        reach = length + 0.1 * (1 + frame.x_norm)
-        if frame.violation == 0:
-            return Position.of(frame)
-        better = gauss_newton_step(self.term, frame, reach, rough=True, tries=_MAX_TRIES)[0]
-        return Position.of(better or frame)
+    def _normal_step(self, here: AutogradLinearization, length: float) -> Position:
+        reach = length + 0.1 * (1 + here.x_norm)
+        if here.violation == 0:
+            return Position.of(here)
+        better = gauss_newton_step(self.term, here, reach, rough=True, tries=_MAX_TRIES)[0]
+        return Position.of(better or here)
 
     def _settle(
-        self, frame: AutogradLinearization, goal: float = 0.0, good_enough: float = 0.0
+        self, here: AutogradLinearization, goal: float = 0.0, good_enough: float = 0.0
     ) -> AutogradLinearization:
         """Reduce ‖h‖ towards ``goal``. Raise if it stalls where rounding cannot be the reason."""
-        frame = cast(AutogradLinearization, normal_steps(self.term, frame, goal=goal, rough=True))
-        if frame.violation <= max(goal, good_enough):
-            return frame
+        here = cast(AutogradLinearization, normal_steps(self.term, here, goal=goal, rough=True))
+        if here.violation <= max(goal, good_enough):
+            return here
         # A callable may compute in less precision than its parameters have.
-        coarse = min(self.term.radius, 2e-3 * frame.sensitivity)
-        if frame.violation > coarse and not is_settled(self.term, frame):
-            raise unreachable(self.term.name, frame.violation)
-        return frame
+        coarse = min(self.term.radius, 2e-3 * here.sensitivity)
+        if here.violation > coarse and not is_settled(self.term, here):
+            raise unreachable(self.term.name, here.violation)
+        return here

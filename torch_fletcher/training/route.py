@@ -23,8 +23,8 @@ class Position(NamedTuple):
     violation: float
 
     @classmethod
-    def of(cls, frame: Linearization) -> Position:
-        return cls(frame.x, frame.value, frame.violation)
+    def of(cls, here: Linearization) -> Position:
+        return cls(here.x, here.value, here.violation)
 
 
 class Route(ABC):
@@ -32,7 +32,7 @@ class Route(ABC):
 
     #: The multipliers λ, and r = ∇f − Jᵀλ.
     multipliers: Tensor
-    residual: Tensor
+    tangent_gradient: Tensor
     #: False if an iterative solve ran out of iterations.
     accurate = True
 

@@ -23,9 +23,13 @@ _MIN_ITERATIONS = 25
 
 
 def choose_route(
-    term: RecordedTerm, start: AutogradLinearization, gradient: Tensor, slope: float, metric: Metric
+    term: RecordedTerm,
+    start: AutogradLinearization,
+    gradient: Tensor,
+    steepness: float,
+    metric: Metric,
 ) -> Route:
-    """Return the cheapest route that suits the constraint here. ``slope`` is ‖gradient‖.
+    """Return the cheapest route that suits the constraint here. ``steepness`` is ‖gradient‖.
 
     A constraint on one tensor is always tested for a diagonal K, since it may spell out a built-in
     one. The others are usually a network's outputs.
@@ -39,7 +43,7 @@ def choose_route(
         return DenseRoute(term, start, gradient, metric)
     fits = rows <= _FITS[0] and entries <= _FITS[1]
     try:
-        if (diagonal := DiagonalRoute(term, start, gradient, slope)).holds:
+        if (diagonal := DiagonalRoute(term, start, gradient, steepness)).holds:
             return diagonal
     except ConstraintError:  # There is no double backward, and only the dense route needs none.
         if not fits:

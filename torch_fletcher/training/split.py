@@ -186,10 +186,10 @@ class Split(Method):
         variables = product.variables
         with torch.no_grad(), FullPrecision(variables.device):
             gradient = variables.flatten([p.grad for p in variables.params])
-            residual = product.linearize(variables.read()).project(gradient)
+            tangent_gradient = product.linearize(variables.read()).project(gradient)
         tolerances = self.read_tolerances()
         default = tolerances.relative(variables.eps) * norm(gradient)
-        return norm(residual) <= (tolerances.gradient or default)
+        return norm(tangent_gradient) <= (tolerances.gradient or default)
 
     def _report(self, parts: Sequence[Part]) -> None:
         given = self.warn_once.given
