@@ -34,6 +34,7 @@ def main(steps: int = 150) -> None:
     violation = (whole.T @ whole - torch.eye(16)).norm()
     if dist.get_rank() == 0:
         print(f"loss {losses[0]:.3f} → {losses[-1]:.3f}, ‖WᵀW − I‖ = {violation:.1e}")
+    dist.barrier()  # Else a gloo thread may still hold the last tensor when Python exits.
     dist.destroy_process_group()
     assert losses[-1] < losses[0] / 10 and violation <= 1e-4
 
