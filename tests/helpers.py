@@ -9,6 +9,8 @@ import torch
 from torch import nn
 from torch.autograd.functional import jacobian
 
+from torch_fletcher.constraints import general
+from torch_fletcher.linalg import choice
 from torch_fletcher.nn import OrthogonalLinear
 
 ROOT = Path(__file__).parents[1]
@@ -67,6 +69,14 @@ def dense_multipliers(f, h, x):
 def dense_penalty(f, h, x, beta):
     """Fletcher's g, differentiable through a dense pseudo-inverse."""
     return f(x) - h(x) @ dense_multipliers(f, h, x) + beta * h(x) @ h(x)
+
+
+def iterate_first(monkeypatch):
+    """Treat even a small Jacobian as too large to form at once."""
+    real = choice.choose_system
+    monkeypatch.setattr(
+        general, "choose_system", lambda j, effort: real(j, effort._replace(rows=0))
+    )
 
 
 def network():

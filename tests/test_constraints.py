@@ -7,11 +7,10 @@ from torch.func import jacrev
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
-from torch_fletcher.constraints import autograd
 from torch_fletcher.constraints.matrices import Matrices
 from torch_fletcher.interop.binding import bind_product
 
-from .helpers import gram_residual, orthogonal, randn, unit_norm
+from .helpers import gram_residual, iterate_first, orthogonal, randn, unit_norm
 
 COMPLEX = torch.complex128
 CASES = {
@@ -92,7 +91,7 @@ def test_products_match_a_dense_pseudo_inverse(case, offset, route, monkeypatch)
     FletcherOptimizer([w], built_in).restore()
     w.data += offset * randn(*shape, dtype=dtype)
     if route == "matrix-free":
-        monkeypatch.setattr(autograd, "_SMALL", {False: (0, 0)})
+        iterate_first(monkeypatch)
     here = linearize(FletcherOptimizer([w], built_in if route == "closed form" else function))
 
     def h(x):
@@ -140,7 +139,7 @@ def test_a_callable_of_one_argument_applies_to_each_parameter():
 
 
 def test_an_ill_conditioned_jacobian_is_factorised_once_iterations_struggle(monkeypatch):
-    monkeypatch.setattr(autograd, "_SMALL", {False: (0, 0)})
+    iterate_first(monkeypatch)
     x = nn.Parameter(randn(200))
     here = linearize(FletcherOptimizer([x], lambda x: x.diff(n=2)))
     assert not here.is_dense

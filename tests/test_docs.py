@@ -5,7 +5,8 @@ import re
 import pytest
 
 import torch_fletcher
-from torch_fletcher.methods import METHODS
+from torch_fletcher import FletcherOptimizer, Result
+from torch_fletcher.interop.families import METHODS
 
 from .helpers import ROOT
 
@@ -20,10 +21,16 @@ CODE = {
 @pytest.mark.parametrize("page", CODE)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    namespace, checked = {}, 0
     for block in CODE[page]:
         exec(block, namespace)
-    assert "torch" in namespace
+        if isinstance(optimizer := namespace.pop("optimizer", None), FletcherOptimizer):
+            assert optimizer.violation() <= optimizer.defaults["radius"]
+            namespace["optimizer"], checked = optimizer, checked + 1
+        if isinstance(result := namespace.get("result"), Result):
+            assert result.success
+            checked += 1
+    assert checked or any("\nassert " in block for block in CODE[page])
 
 
 @pytest.mark.parametrize("page", PAGES)

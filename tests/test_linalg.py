@@ -78,7 +78,7 @@ def test_trust_region_steps_against_scipy(seed, n, radius):
 def test_the_compact_form_is_the_bfgs_recursion():
     n, capacity = 9, 3
     a, identity = symmetric(n) + 6 * torch.eye(n), torch.eye(n, dtype=torch.float64)
-    inverse = InverseHessian(InverseHessian.empty(capacity, n, torch.float64, a.device))
+    inverse = InverseHessian.empty(capacity, n, torch.float64, a.device)
     r, pairs = randn(n), []
     for s in randn(7, n):
         old, r = r, r + a @ s

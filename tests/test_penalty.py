@@ -7,11 +7,18 @@ from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel, fletcher_penalty
-from torch_fletcher.constraints import autograd
 from torch_fletcher.problem.penalty import penalty_gradient, penalty_hessian
 from torch_fletcher.vectors import Variables
 
-from .helpers import dense_multipliers, dense_penalty, grad, gram_residual, orthogonal, randn
+from .helpers import (
+    dense_multipliers,
+    dense_penalty,
+    grad,
+    gram_residual,
+    iterate_first,
+    orthogonal,
+    randn,
+)
 
 BETA = 3.0
 
@@ -64,7 +71,7 @@ def real(tensors):
 )
 def problem(request, monkeypatch):
     if "matrix-free" in request.param:
-        monkeypatch.setattr(autograd, "_SMALL", {False: (0, 0)})
+        iterate_first(monkeypatch)
     params, groups, constraint = build(request.param)
     x = real(params).detach()
     mix = randn(len(x), len(x))
@@ -96,7 +103,7 @@ def test_value_gradient_and_hessian_products(problem):
     assert_close(gradient, slope(x), **close)
     assert_close(real(torch.autograd.grad(gradient @ v, params)), product, **close)
 
-    method = FletcherOptimizer(groups, method="gradient-eigenstep")._method
+    method = FletcherOptimizer(groups, method="gradient-eigenstep")._driver
     with method.visit(lambda: f(real(params)), "test", lasting=False) as visit:
         point = visit.first_point()
         assert point.merit(BETA) == pytest.approx(g.item(), abs=1e-10)

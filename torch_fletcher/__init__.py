@@ -1,6 +1,7 @@
 """Equality-constrained optimization for PyTorch, on Fletcher's augmented Lagrangian."""
 
 from . import nn as nn  # Not in __all__, where a star import would hide torch.nn.
+from .constraints.constraint import Constraint
 from .constraints.sphere import Sphere
 from .constraints.stiefel import Stiefel
 from .errors import (
@@ -23,6 +24,7 @@ register_former_names()
 
 __all__ = [
     "Certificate",
+    "Constraint",
     "ConstraintError",
     "FletcherError",
     "FletcherOptimizer",

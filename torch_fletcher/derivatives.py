@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import _engine_run_backward
 
+from .meter import check_time
 from .vectors import Layout
 
 _BATCH_ROWS = 256
@@ -48,6 +49,7 @@ def gradients(
     differentiable: bool = False,
 ) -> Sequence[Tensor | None]:
     """Return `pull_back` in the inputs' own shapes, where a broadcast costs no memory."""
+    check_time()
     pairs = zip(outputs, cotangents, strict=True)
     if not (live := [(y, w) for y, w in pairs if y is not None and y.requires_grad]):
         return [None] * len(inputs)

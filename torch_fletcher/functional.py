@@ -15,8 +15,9 @@ from torch.optim import Optimizer
 from .context import differentiating, twice_differentiable
 from .interop.assignment import AnyConstraint, form_of, items_of, normalized
 from .interop.binding import bind_product
-from .methods.loop import Callback
-from .optimizer import FletcherOptimizer
+from .interop.callbacks import Callback
+from .interop.direct import driver_for
+from .interop.groups import bare_groups
 from .problem.penalty import attached_penalty
 from .results import Result
 
@@ -30,6 +31,7 @@ def minimize(
     max_steps: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    max_time: float | None = None,
     **options: Any,
 ) -> Result:
     """Minimise f(x) subject to a constraint, and return a `Result` whose ``x`` is a new tensor.
@@ -39,7 +41,7 @@ def minimize(
         x0: a tensor, array or list, which is left as it was. Lists and integers become float64.
         constraint: ``Stiefel()``, ``Sphere()``, a function of x that returns h, or a list of these.
         method, **options: as for `FletcherOptimizer`.
-        max_steps, callback, progress: as for `FletcherOptimizer.solve`.
+        max_steps, callback, progress, max_time: as for `FletcherOptimizer.solve`.
 
     Example:
         >>> result = minimize(lambda x: x @ x, [1.0, 2.0], constraint=lambda x: x.sum() - 1)
@@ -56,8 +58,8 @@ def minimize(
     x = (x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))).detach()
     dtype = x.dtype if x.is_floating_point() or x.is_complex() else torch.float64
     x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
-    optimizer = FletcherOptimizer([("x", x)], constraint, method=method, **options)
-    result = optimizer.solve(lambda: f(x), max_steps, callback, progress)
+    driver = driver_for([("x", x)], constraint, method, options)
+    result = driver.solve(lambda: f(x), max_steps, callback, progress, max_time)
     return dataclasses.replace(result, x=x.detach())
 
 
@@ -84,12 +86,12 @@ def fletcher_penalty(
     if not 0 <= beta < math.inf:
         raise ValueError(f"penalty must be finite and at least 0; got {penalty}")
     params = [params] if isinstance(params, Tensor) else params
-    groups = FletcherOptimizer(params, constraint, method="newton")._groups
-    product = bind_product(groups, "fletcher_penalty")
+    product = bind_product(bare_groups(params, constraint), "fletcher_penalty")
     if callable(loss):
         with torch.enable_grad(), twice_differentiable():
             loss = loss()
     if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
         raise ValueError("loss must be one number on the graph of the parameters, not detached.")
     with differentiating(product.variables.device):
-        return attached_penalty(loss, product.linearize(product.variables.read()), penalty)
+        here = product.linearize(product.variables.read())
+        return attached_penalty(product.attach(loss), here, penalty)

@@ -11,9 +11,10 @@ from .constraints.stiefel import Stiefel
 from .errors import warn
 from .interop.assignment import AnyConstraint, covers, is_joint, normalized
 from .interop.declarations import declare, declared_by
+from .interop.direct import restore_all
+from .interop.groups import bare_groups
 from .interop.precedence import LIST_FORM
 from .linalg.kernels import factorised
-from .optimizer import FletcherOptimizer
 from .shards import shard_like
 from .vectors import working_dtype
 
@@ -60,13 +61,13 @@ def constrain(
             "several parameters to FletcherOptimizer."
         )
     # The alias shares the weight's memory, and is trainable even if the weight is frozen.
-    optimizer = FletcherOptimizer([(name, weight.detach().requires_grad_())], constraint)
+    groups = bare_groups([(name, weight.detach().requires_grad_())], constraint)
     path, _, leaf = name.rpartition(".")
     owner = module.get_submodule(path)
     if not covers(constraint, earlier := declared_by(owner, leaf), weight):
         warn(f"This replaces {earlier}, which was declared on {name!r} before. {LIST_FORM}")
     if not weight.is_meta:
-        optimizer.restore()
+        restore_all(groups)
     declare(owner, leaf, constraint)
     return module
 

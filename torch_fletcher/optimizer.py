@@ -12,24 +12,22 @@ from torch.optim import Optimizer
 
 from .errors import FletcherError
 from .interop import checkpoint
-from .interop.assignment import AnyConstraint, Groups, normalized
+from .interop.assignment import AnyConstraint, Groups
+from .interop.callbacks import Callback
+from .interop.closures import Closure
+from .interop.direct import restore_all, violation
+from .interop.driver import Driver
 from .interop.groups import (
-    check_options,
-    make_group,
-    method_defaults,
+    DEFAULT_RADIUS,
+    add_group,
+    as_groups,
     require_constraint,
-    resolve_method,
+    set_up,
 )
 from .interop.ledger import Ledger
 from .interop.precedence import warn_of_idle_constraints
 from .interop.ranks import Ranks, is_built_by_zero
-from .methods import loop
-from .methods.base import Method
-from .methods.solver import Solver
-from .problem.objective import Closure
 from .results import Certificate, Result
-from .training import parts
-from .training.stock import share_momentum
 
 
 class FletcherOptimizer(Optimizer):
@@ -80,7 +78,7 @@ class FletcherOptimizer(Optimizer):
         *,
         method: str | type[Optimizer] = "adam",
         lr: float | Tensor | None = None,
-        radius: float = 0.5,
+        radius: float = DEFAULT_RADIUS,
         penalty: float | None = None,
         feasibility_tol: float | None = None,
         grad_tol: float | None = None,
@@ -91,34 +89,20 @@ class FletcherOptimizer(Optimizer):
         process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
-        given = _as_groups(params)
-        name, kind = resolve_method(method)
-        options = options if lr is None else {**options, "lr": lr}
-        own = (
-            [group.get("method", name) for group in given if isinstance(group, dict)]
-            if isinstance(given, list)
-            else []
-        )
-        check_options(name, [kind, *(resolve_method(m)[1] for m in own if m != name)], options)
-        self._ledger = Ledger({name: kind}, options, Ranks(process_group, is_built_by_zero()))
-        if curvature_tol is None and not issubclass(kind, Solver):
-            curvature_tol = float("inf")
-        defaults = {
-            **method_defaults(kind, options),
-            "constraint": normalized(constraint),
-            "method": name,
+        given, ranks = as_groups(params), Ranks(process_group, is_built_by_zero())
+        settings = {
+            **options,
+            "lr": lr,
             "radius": radius,
             "penalty": penalty,
             "feasibility_tol": feasibility_tol,
             "grad_tol": grad_tol,
             "curvature_tol": curvature_tol,
             "maximize": maximize,
-            "format": checkpoint.FORMAT,
+            "stochastic": stochastic,
+            "master_weights": master_weights,
         }
-        if stochastic is not False:  # `checkpoint` says why these keys are left out otherwise.
-            defaults["stochastic"] = stochastic
-        if master_weights is not True:
-            defaults["master_weights"] = master_weights
+        defaults, self._ledger = set_up(given, constraint, method, ranks, settings)
         self._is_built = False
         super().__init__(given, defaults)
         self._is_built = True
@@ -135,22 +119,23 @@ class FletcherOptimizer(Optimizer):
         """
         if torch.compiler.is_compiling():  # The step branches on values, so a graph gains nothing.
             return self._uncompiled_step(closure)
-        return self._method.step(closure)
+        return self._driver.step(closure)
 
     @torch._disable_dynamo
     def _uncompiled_step(self, closure: Closure | None) -> Any:
-        return self._method.step(closure)
+        return self._driver.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         super().zero_grad(set_to_none)
-        self._method.was_zeroed = True
+        self._driver.was_zeroed = True
 
     def solve(
         self,
         closure: Closure,
         max_steps: int | None = None,
-        callback: loop.Callback | None = None,
+        callback: Callback | None = None,
         progress: bool = False,
+        max_time: float | None = None,
     ) -> Result:
         """Step until the tolerances are met. Without success, warn and leave the best point.
 
@@ -159,51 +144,45 @@ class FletcherOptimizer(Optimizer):
             max_steps: the budget; the default depends on the method.
             callback: called with each `Step`. Returning ``True`` ends the solve.
             progress: show a progress bar.
+            max_time: the budget in seconds. It is checked inside long steps too.
         """
-        return loop.solve(self._method, closure, max_steps, callback, progress)
+        return self._driver.solve(closure, max_steps, callback, progress, max_time)
 
     def certify(self, closure: Closure) -> Certificate:
         """Measure first- and second-order criticality at the point as it stands. Change nothing.
 
         The curvature is always computed. If ``curvature_tol`` is infinite, the default applies.
         """
-        return self._method.certify(closure)
+        return self._driver.certify(closure)
 
     def eigenstep(self, closure: Closure) -> bool:
         """Leave a saddle, if ‖r‖ ≤ ε₁ and a curvature is below −ε₂. Return whether it moved."""
-        return self._method.eigenstep(closure)
+        return self._driver.eigenstep(closure)
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
         """Return the paper's (β₁, β₂, β₃) at this point."""
-        return self._method.penalty_thresholds(closure)
+        return self._driver.penalty_thresholds(closure)
 
     def restore(self) -> None:
         """Take normal steps until ‖h‖ is at rounding, for a far start or before export."""
-        parts.restore(self._method)
+        restore_all(self._driver.groups, self._driver.surroundings)
 
     def violation(self) -> float:
         """Return the largest block's ‖h‖ now."""
-        return parts.violation(self._method)
+        return violation(self._driver.groups, self._driver.surroundings)
 
     def multipliers(self) -> list[Tensor]:
         """Return λ of the last step: a tensor shaped like each h, in the parameters' order."""
-        multipliers = self._method.multipliers()
+        multipliers = self._driver.multipliers()
         if multipliers is None:
             raise FletcherError("There are no multipliers yet. Call step() or solve() first.")
         return multipliers
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which is checked as at construction."""
-        ledger, existing = self._ledger, Groups(self.param_groups, self._ledger.written)
-        group, kind, written = make_group(param_group, self.defaults, ledger, existing)
-        if self._is_built:
-            everything = Groups([*existing, group], {**ledger.written, **written})
-            warn_of_idle_constraints(everything, len(existing))
-        ledger.kinds[group["method"]] = kind
-        ledger.enter(group, written)
-        ledger.ranks.look_again()
-        self.param_groups.append(group)
-        share_momentum(self.param_groups, self.defaults)
+        add_group(
+            param_group, self.defaults, self._ledger, self.param_groups, is_late=self._is_built
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, in a form that a default ``torch.load`` accepts."""
@@ -244,7 +223,7 @@ class FletcherOptimizer(Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_options" not in state:  # ``load_state_dict`` comes through here too.
             super().__setstate__(state)
-            return self._ledger.forget_method()
+            return self._ledger.forget_driver()
         state = dict(state)
         # Format 1 had one method, and no ranks.
         kinds = state.pop("_kinds", None) or {state["defaults"]["method"]: state.pop("_kind")}
@@ -258,12 +237,5 @@ class FletcherOptimizer(Optimizer):
         return self._ledger.groups(self.param_groups, self.defaults["constraint"])
 
     @property
-    def _method(self) -> Method:
-        return self._ledger.method(self.param_groups, self.state, self.defaults["constraint"])
-
-
-def _as_groups(params: Any) -> Any:
-    """Return ``params`` as something that can be read twice. Torch refuses what is not valid."""
-    if isinstance(params, nn.Module):
-        return [{"params": params}]
-    return params if isinstance(params, Tensor | set | frozenset) else list(params)
+    def _driver(self) -> Driver:
+        return self._ledger.driver(self.param_groups, self.state, self.defaults["constraint"])

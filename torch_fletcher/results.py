@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -16,6 +17,7 @@ class Status(enum.Enum):
         "The step budget ran out. Raise max_steps, loosen grad_tol or try method='newton'. "
         "If x keeps growing, the problem may be unbounded."
     )
+    MAX_TIME = "The time ran out. Raise max_time, or call solve again to go on."
     STOPPED = "The callback asked to stop. Call solve again to go on."
     INFEASIBLE = (
         "No step reduces ‖h‖ any further. Check that the constraints can be met together, "
@@ -93,6 +95,11 @@ class Certificate:
         flat_enough = self.curvature_converged and self.min_curvature >= -self.curvature_tol
         return self.is_first_order and flat_enough
 
+    @property
+    def is_refuted(self) -> bool:
+        """Whether a test was made and failed. A curvature that is not known refutes nothing."""
+        return not self.is_first_order or self.min_curvature < -self.curvature_tol
+
     def __str__(self) -> str:
         order = "second" if self.is_second_order else "first" if self.is_first_order else "none"
         curvature = self.hessian
@@ -114,13 +121,19 @@ class Step:
 
     Attributes:
         kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"``,
-            ``"restoration"`` or ``"elastic"``.
+            ``"restoration"`` or ``"elastic"``, and ``"start"`` for ``Result.start``.
         f: the closure's loss.
         g: Fletcher's augmented Lagrangian at ``penalty``.
         constraint_norm: ‖h‖.
         grad_norm: ‖r‖.
         step_length: the paper's t for ``"gradient-eigenstep"``, else the distance moved.
         penalty: the β that the step used.
+        penalty_grad_norm: ‖∇g‖ for ``"gradient-eigenstep"``. The others leave it ``nan``.
+        min_curvature: the least eigenvalue where the method computed it, and else ``nan``: that of
+            ∇²g for ``"gradient-eigenstep"``, and of the tangent Hessian for the others. The next
+            step finds it, with its own β, so the history has it and a callback does not.
+        elapsed: the seconds since the solve began.
+        loss_evaluations, constraint_evaluations, hessian_products: the work done since then.
     """
 
     kind: str
@@ -130,6 +143,12 @@ class Step:
     grad_norm: float
     step_length: float
     penalty: float
+    penalty_grad_norm: float = field(default=math.nan, compare=False)
+    min_curvature: float = field(default=math.nan, compare=False)
+    elapsed: float = field(default=math.nan, compare=False)
+    loss_evaluations: int = field(default=0, compare=False)
+    constraint_evaluations: int = field(default=0, compare=False)
+    hessian_products: int = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -144,6 +163,7 @@ class Result:
         certificate: criticality there.
         history: one entry per step.
         x: the final point. Only ``minimize`` sets it; ``solve`` leaves it in the parameters.
+        start: the figures of the starting point, at the first step's β, unless it was NaN or inf.
     """
 
     status: Status
@@ -153,6 +173,7 @@ class Result:
     certificate: Certificate
     history: list[Step] = field(default_factory=list)
     x: Tensor | None = None
+    start: Step | None = None
 
     @property
     def success(self) -> bool:

@@ -63,6 +63,10 @@ class Replicas:
         dist.all_reduce(total, group=self._group)
         return total / self._group.size()
 
+    def any(self, flag: bool, device: torch.device) -> bool:
+        """Return, on every rank, whether the flag is set on any of them."""
+        return bool(self.mean(torch.tensor(float(flag), device=device)))
+
     def agree(self, t: Tensor) -> bool:
         """Return, on every rank, whether the vector ``t`` is the same on all of them."""
         extremes = torch.stack([t, -t]).nan_to_num()

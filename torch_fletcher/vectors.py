@@ -10,6 +10,8 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from .rounding import rounding_of
+
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -30,6 +32,10 @@ def gaussian_like(v: Tensor) -> Tensor:
     """Return normal noise that is the same on every call and rank, and spares the global RNG."""
     generator = torch.Generator("cpu").manual_seed(0x5EED)
     return torch.randn(v.shape, generator=generator, dtype=torch.float32, device="cpu").to(v)
+
+
+def identity_like(v: Tensor) -> Tensor:
+    return torch.eye(len(v), dtype=v.dtype, device=v.device)
 
 
 def magnitudes(x: Tensor) -> Tensor:
@@ -100,7 +106,8 @@ class Variables(Layout):
         #: What training moves: the parameters, or master copies that are rounded into them.
         self.weights = self.params
         self.devices = {p.device for p in params}
-        self.eps = max(torch.finfo(p.dtype).eps for p in params)
+        #: That of the coarsest parameter.
+        self.rounding = max((rounding_of(p.dtype) for p in params), key=lambda each: each.eps)
         #: While `roaming`: the vector that the parameters hold.
         self._held: Tensor | None = None
 

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
-from ..vectors import Operator
+from ..rounding import rounding_of
+from ..vectors import Operator, working_dtype
 
 Shape = tuple[int, ...]
 
 _MAX_NORMAL_STEPS = 100
+# Rounding varies about its estimate. So steps aim this much lower, and this much more is accepted.
+_SPREAD = 4
 
 
 class Algebra(ABC):
@@ -27,6 +31,8 @@ class Algebra(ABC):
     axes: tuple[int, ...]
     #: Whether `enter` and `leave` do anything.
     converts = False
+    #: Whether each product is one pass over the entries.
+    is_entrywise = False
 
     def __init__(self, scale: float) -> None:
         self.scale = scale
@@ -85,6 +91,12 @@ class Algebra(ABC):
         self.diagonal(h).sub_(1)
         return h
 
+    def attached_value(self, x: Tensor) -> Tensor:
+        """Return `value`, in operations that autograd can differentiate."""
+        h = self.unscaled(self.inner(x, x)).clone()
+        self.diagonal(h).sub_(1)
+        return h
+
     def cross(self, a: Tensor, b: Tensor) -> Tensor:
         """Return (AᴴB + BᴴA)/s², which is Jv for A = X and B = v."""
         return self.unscaled(self.twice_hermitian(self.inner(a, b)))
@@ -101,14 +113,20 @@ class Algebra(ABC):
         """Return X(I − ½h + ⅜h²), whose h is at most ‖h‖³ while ‖h‖ ≤ 1."""
         return self.normal_step(x, torch.add(h, self.square(h), alpha=-0.75))
 
-    def rounding(self, dtype: torch.dtype) -> float:
+    def floor(self, dtype: torch.dtype) -> float:
         """Return the ‖h‖ that rounding alone can leave in a block stored as ``dtype``."""
-        eps = torch.finfo(dtype).eps
-        return (0.5 if eps > 1e-4 else 4) * eps * self.order**0.5
+        rounding = rounding_of(dtype)
+        # A narrow dtype is only stored in. The arithmetic is wider, and adds no error of its own.
+        level = rounding.settled if dtype == working_dtype(dtype) else rounding.eps / 2
+        return level * math.sqrt(self.order)
+
+    def settled(self, dtype: torch.dtype) -> float:
+        """Return the ‖h‖ below which a block counts as on the manifold."""
+        return _SPREAD * self.floor(dtype)
 
     def orthonormalize(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point, by normal steps. A singular block stays infeasible."""
-        goal = self.rounding(x.dtype) / 4
+        goal = self.floor(x.dtype) / _SPREAD
         for count in range(_MAX_NORMAL_STEPS):
             h = self.value(x)
             norms = self.norms(h)

@@ -13,9 +13,11 @@ from torch import Tensor, nn
 from ..context import SideEffects
 from ..derivatives import graph_nodes, is_reentrant, leaves_of
 from ..errors import ConstraintError
+from ..meter import count
 from ..vectors import Layout, working_dtype
-from .autograd import RecordedTerm
-from .base import Member, list_names
+from .base import list_names
+from .bound import Member
+from .recorded import RecordedTerm
 
 Function = Callable[..., Any]
 
@@ -94,9 +96,14 @@ class FunctionTerm(RecordedTerm):
             )
         self._attached = True
 
-    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+    @property
+    def outputs(self) -> Layout:
+        """The shapes of h, once it has been evaluated."""
         assert self._outputs is not None
-        return [(self.members[0].place, piece) for piece in self._outputs.unflatten(w)]
+        return self._outputs
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return [(self.members[0].place, piece) for piece in self.outputs.unflatten(w)]
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         if self.reads_parameters:
@@ -116,6 +123,7 @@ class FunctionTerm(RecordedTerm):
     def value(self, x: Tensor) -> Tensor:
         if not self.reads_parameters:
             return super().value(x)
+        count("constraint_evaluations")
         # Watching is a third of a small network's forward pass, and the buffers are known by now.
         with self.at(x), torch.enable_grad():
             return self._flatten(self._call_without_trace(watch=False)).detach()

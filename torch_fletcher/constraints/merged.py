@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 
 from ..shards import refuse_sharded
-from .autograd import RecordedTerm
-from .base import Term
+from .bound import BoundTerm
+from .recorded import RecordedTerm
 
 
 class MergedTerm(RecordedTerm):
     """The equations of several terms, one after another. They are no product, so are one block."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[BoundTerm]) -> None:
         members = {member.place: member for term in terms for member in term.members}
         super().__init__([members[place] for place in sorted(members)])
         refuse_sharded(self.params, "A list of constraints")
         self._terms = list(terms)
-        self._callables = [term for term in terms if isinstance(term, RecordedTerm)]
+        self._callables = [inner for term in terms for inner in term.callables]
         self.reads_parameters = any(term.reads_parameters for term in self._callables)
         self._sizes: list[int] = []
         self._checked = False
@@ -51,6 +51,6 @@ class MergedTerm(RecordedTerm):
         place = self.members[0].place
         return [(place, piece) for term, part in pairs for _, piece in term.shaped(part)]
 
-    def _share(self, term: Term, values: Sequence[Tensor]) -> list[Tensor]:
+    def _share(self, term: BoundTerm, values: Sequence[Tensor]) -> list[Tensor]:
         given = dict(zip(self.params, values, strict=True))
         return [given[p] for p in term.params]

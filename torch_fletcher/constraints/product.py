@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ..vectors import Operator, Variables, norm
-from .base import Linearization, Term, in_order, weighted_sensitivity
+from ..linalg.system import weighted_sensitivity
+from ..vectors import Operator, norm
+from .base import Linearization, Term, in_order
 
 
 class Product:
-    """The whole problem's h. In x the terms come first, in order, and then the free parameters."""
+    """The whole problem's h. In x the terms come first, in order, and then the free entries."""
 
-    def __init__(self, terms: Sequence[Term], free: Sequence[Tensor]) -> None:
-        self.terms = list(terms)
-        self.variables = Variables([*(p for term in terms for p in term.params), *free])
-        for term in terms:  # One vector has one dtype, the widest among the parameters.
-            term.variables.dtype = self.variables.dtype
-        self.sizes = [term.variables.size for term in terms]
-        self.free_size = self.variables.size - sum(self.sizes)
-        self.is_single = len(terms) == 1 and not self.free_size
+    def __init__(self, terms: Sequence[Term], free_size: int) -> None:
+        self.terms, self.free_size = list(terms), free_size
+        self.sizes = [term.size for term in terms]
+        self.size = sum(self.sizes) + free_size
+        self.is_single = len(terms) == 1 and not free_size
+        #: The least of the terms' radii.
+        self.radius = min(term.radius for term in terms)
 
     def cut(self, v: Tensor) -> Sequence[Tensor]:
         """Return each term's piece of a vector like x, then the free piece if there is one."""
@@ -41,9 +41,6 @@ class Product:
         """Return the linearization at the point made of the terms' points and the free piece."""
         return ProductLinearization(self, join([*(each.x for each in per_term), *free]), per_term)
 
-    def attached_value(self) -> Tensor:
-        return join([term.attached_value() for term in self.terms])
-
 
 class ProductLinearization(Linearization):
     """K is block diagonal, so every product is the terms' own, side by side."""
@@ -55,12 +52,16 @@ class ProductLinearization(Linearization):
         self.retracts = all(each.retracts for each in per_term)
 
     @property
-    def accurate(self) -> bool:  # type: ignore[override]
+    def accurate(self) -> bool:
         return all(each.accurate for each in self.per_term)
 
     @property
-    def is_dense(self) -> bool:  # type: ignore[override]
+    def is_dense(self) -> bool:
         return all(each.is_dense for each in self.per_term)
+
+    @cached_property
+    def is_settled(self) -> bool:
+        return all(each.is_settled for each in self.per_term)
 
     @property
     def x_norm(self) -> float:
@@ -90,6 +91,11 @@ class ProductLinearization(Linearization):
             per_term.append(end)
         free = [self.product.cut(self.x)[-1] + steps[-1]] if self.product.free_size else []
         return self.product.assemble(per_term, free)
+
+    def restored(self, terms: Collection[Term]) -> ProductLinearization:
+        """Return the linearization after `Term.restore` on these terms."""
+        ends = [term.restore(each) if term in terms else each for term, each in self.by_term()]
+        return self.product.assemble(ends, self.product.cut(self.x)[len(ends) :])
 
     def cut(self, w: Tensor) -> Sequence[Tensor]:
         """Return each term's piece of a vector like h."""
@@ -130,7 +136,9 @@ class ProductLinearization(Linearization):
         return join([pair[0] for pair in pairs]), join([*(pair[1] for pair in pairs), *free])
 
     def normal_step(self, max_length: float) -> Tensor:
-        # Terms share the max_length in proportion to the part of it that each could use.
+        if self.product.is_single:
+            return self.per_term[0].normal_step(max_length)
+        # Terms share the length in proportion to how much of it each could use.
         needs = [min(norm(each.gauss_newton), max_length) for each in self.per_term]
         total = math.hypot(*needs) or 1.0
         pairs = zip(self.per_term, needs, strict=True)
@@ -142,7 +150,12 @@ class ProductLinearization(Linearization):
         )
         return min(least), max(largest)
 
+    def as_matrix(self) -> Tensor:
+        return self._pad([torch.block_diag(*(each.as_matrix() for each in self.per_term))])
+
     def tangent_basis(self) -> Tensor:
+        if self.product.is_single:
+            return self.per_term[0].tangent_basis()
         free = torch.eye(self.product.free_size, dtype=self.x.dtype, device=self.x.device)
         return torch.block_diag(*(each.tangent_basis() for each in self.per_term), free)
 

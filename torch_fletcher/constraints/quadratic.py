@@ -6,22 +6,32 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Real
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
+from ..linalg.choice import EXACT, Effort
+from ..meter import count
 from ..vectors import Operator, from_real, to_real
 from .algebra import Algebra, Shape, SolvingAlgebra
-from .base import Constraint, Linearization, Member, Term
+from .base import Linearization, unreachable
+from .bound import BoundTerm, Member, Steps, T_co
+from .constraint import Constraint
 
 
 class Quadratic(Constraint):
     """A constraint that reshapes a parameter into a stack of blocks."""
 
     scale: float
+    # At ‖h‖ = 1 the Jacobian can lose rank.
+    max_radius: ClassVar[float] = 1.0
+    _stacks: ClassVar[bool] = True
+    #: Set when a model may have been unpickled whose declarations are not yet registered.
+    unpickled_from_format_1: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         """Checkpoints hold this text, so a later field shows only if it is not at its default."""
@@ -39,14 +49,17 @@ class Quadratic(Constraint):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "scale" not in state:
-            Constraint.unpickled_from_format_1 = True
+            Quadratic.unpickled_from_format_1 = True
         vars(self).update({"scale": 1.0, **state})
 
-    def meaning(self, shape: torch.Size) -> object:
+    def _meaning(self, shape: torch.Size) -> object:
         try:
             return type(self), self.stack_shape(shape), self.scale
         except ValueError:
             return self
+
+    def _description(self) -> str:
+        return repr(self)
 
     @abstractmethod
     def stack_shape(self, shape: torch.Size) -> Shape:
@@ -64,34 +77,32 @@ class Quadratic(Constraint):
         """Return arithmetic on a DTensor's local shard, or ``None`` if it must be gathered."""
         return None
 
-    def check(self, member: Member) -> None:
-        if member.group["radius"] >= 1:
-            raise ValueError(
-                f"radius must be below 1 for {self}, since ‖h‖ = 1 admits singular points; "
-                f"got {member.group['radius']}"
-            )
-        try:
-            if member.param.numel() == 0:
-                raise ValueError("it is empty.")
-            self.stack_shape(member.param.shape)
-        except ValueError as error:
-            raise ValueError(f"{self} does not fit {member.name}: {error}") from None
+    def value(self, x: Tensor) -> Tensor:
+        h = self.algebra(x.shape).attached_value(x.reshape(self.stack_shape(x.shape)))
+        return h.reshape(self.value_shape(x.shape))
 
-    def term(self, members: Sequence[Member]) -> Term:
+    def check(self, shape: torch.Size) -> None:
+        if shape.numel() == 0:
+            raise ValueError("it is empty.")
+        self.stack_shape(shape)
+
+    def _term(self, members: Sequence[Member]) -> BoundTerm:
         return QuadraticTerm(self, members)
 
 
-class QuadraticTerm(Term):
+class QuadraticTerm(BoundTerm):
     """Parameters of one shape, with all their blocks in one stack."""
 
     def __init__(self, constraint: Quadratic, members: Sequence[Member]) -> None:
         super().__init__(members)
         first = self.params[0]
-        count, *block = constraint.stack_shape(first.shape)
+        blocks, *block = constraint.stack_shape(first.shape)
         self.constraint = constraint
-        self.shape = (count * len(members), *block)
+        self.shape = (blocks * len(members), *block)
         self.algebra = constraint.algebra(first.shape)
-        self.rounding = self.algebra.rounding(first.dtype)
+        #: The ‖h‖ that rounding alone can leave in a block.
+        self.floor = self.algebra.floor(first.dtype)
+        self.is_cheap = self.algebra.is_entrywise
         self._is_complex = first.is_complex()
         self._value_form = self.algebra.value_form(self.shape, self._is_complex)
         #: ‖x‖/s at any feasible point.
@@ -105,16 +116,14 @@ class QuadraticTerm(Term):
         """View a vector like h as a stack of small matrices."""
         return from_real(w, *self._value_form)
 
-    def violation(self, x: Tensor) -> float:
-        return self.algebra.largest(self.algebra.value(self.blocks(x))).item()
-
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        x = self.blocks(self.variables.flatten(values))
-        h = self.algebra.unscaled(self.algebra.inner(x, x)).clone()
-        self.algebra.diagonal(h).sub_(1)
-        return to_real(h)
+        return to_real(self.algebra.attached_value(self.blocks(self.variables.flatten(values))))
 
-    def linearize(self, x: Tensor, *, rough: bool = False) -> Linearization:
+    def training_step(self, steps: Steps[T_co]) -> T_co:
+        return steps.stacked(self)
+
+    def linearize(self, x: Tensor, effort: Effort = EXACT) -> Linearization:
+        count("constraint_evaluations")
         return QuadraticLinearization(self, x)
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
@@ -123,10 +132,16 @@ class QuadraticTerm(Term):
         return [(member.place, piece) for member, piece in zip(self.members, pieces, strict=True)]
 
     def land(self, start: Linearization, step: Tensor) -> Linearization | None:
-        end = self.linearize(self.nearest(start.x + step))
+        end = self.linearize(self._nearest(start.x + step))
         return end if end.violation <= self.radius else None
 
-    def nearest(self, x: Tensor) -> Tensor:
+    def restore(self, start: Linearization) -> Linearization:
+        end = start if start.is_settled else self.linearize(self._nearest(start.x))
+        if not end.is_settled:
+            raise unreachable(self.name, end.violation)
+        return end
+
+    def _nearest(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point, where x has one."""
         return to_real(self.algebra.orthonormalize(self.blocks(x)))
 
@@ -144,7 +159,7 @@ class QuadraticLinearization(Linearization):
         self.violation = self._algebra.largest(self._h).item()
         if not math.isfinite(self.violation):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
-        self._on_manifold = self.violation <= 4 * self._algebra.rounding(x.dtype)
+        self._on_manifold = self.violation <= self._algebra.settled(x.dtype)
         self._solve: Operator = lambda b: b * 0.25  # On the manifold, s²K = 4I.
         if not self._on_manifold:
             self._solve = self._algebra.solver(self._h, self.violation)
@@ -180,12 +195,16 @@ class QuadraticLinearization(Linearization):
         return to_real(multipliers if scale == 1 else multipliers * scale**2), to_real(tangent)
 
     @property
+    def is_settled(self) -> bool:
+        return self.violation <= self._algebra.settled(self._term.params[0].dtype)
+
+    @property
     def x_norm(self) -> float:
         return (
             self._term.feasible_norm * self._algebra.scale if self._on_manifold else super().x_norm
         )
 
-    @property
+    @cached_property
     def sensitivity(self) -> float:
         return 2 * self._term.feasible_norm
 

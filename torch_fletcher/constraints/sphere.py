@@ -64,7 +64,7 @@ class Sphere(Quadratic):
 class _Vectors(SolvingAlgebra):
     """Blocks that run along the odd axes. Each h is a real number, so K is diagonal."""
 
-    order = 1
+    order, is_entrywise = 1, True
 
     def __init__(self, ndim: int, scale: float) -> None:
         super().__init__(scale)

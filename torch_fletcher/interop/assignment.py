@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import operator
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 from torch import Tensor, nn
 
-from ..constraints.base import Constraint, Group, Member
+from ..constraints.bound import Group, Member
+from ..constraints.constraint import Constraint
 from ..constraints.function import Function, calling_form, signature_of
 from ..shards import refuse_sharded
 
@@ -92,7 +94,7 @@ def covers(constraint: Any, other: Any, param: Tensor) -> bool:
     """Return whether each item of ``other`` is in ``constraint`` too, as it acts on ``param``."""
 
     def meaning(item: Item) -> object:
-        return item.meaning(param.shape) if isinstance(item, Constraint) else item
+        return item._meaning(param.shape) if isinstance(item, Constraint) else item
 
     own = [*map(meaning, items_of(constraint))]
     return all(meaning(item) in own for item in items_of(other))
@@ -136,7 +138,7 @@ def check(members: Sequence[Member], written: Mapping[Tensor, Written]) -> None:
     for assignment in _in_group(members, written):
         item = assignment.item
         if isinstance(item, Constraint):
-            item.check(assignment.members[0])
+            _check_declared(item, assignment.members[0])
             continue
         refuse_sharded([member.param for member in assignment.members], "A callable constraint")
         if form_of(item) == "all":
@@ -147,6 +149,21 @@ def check(members: Sequence[Member], written: Mapping[Tensor, Written]) -> None:
                     f"The constraint cannot take its group's {len(members)} parameters as "
                     f"arguments ({error}). Put exactly its arguments in one group, in order."
                 ) from None
+
+
+def _check_declared(constraint: Constraint, member: Member) -> None:
+    name, radius = constraint._description(), member.group["radius"]
+    if radius >= constraint.max_radius and constraint.max_radius < math.inf:
+        raise ValueError(
+            f"radius must be below {constraint.max_radius:g} for {name}, since that ‖h‖ admits "
+            f"singular points; got {radius}"
+        )
+    if not constraint._stacks:
+        refuse_sharded([member.param], name)
+    try:
+        constraint.check(member.param.shape)
+    except ValueError as error:
+        raise ValueError(f"{name} does not fit {member.name}: {error}") from None
 
 
 def _in_group(members: Sequence[Member], written: Mapping[Tensor, Written]) -> Iterator[Assignment]:

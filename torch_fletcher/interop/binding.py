@@ -8,12 +8,18 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 
-from ..constraints.base import Constraint, Member, Term
+import torch
+from torch import Tensor
+
+from ..constraints.bound import BoundTerm, Group, Member
+from ..constraints.constraint import Constraint
 from ..constraints.function import FunctionTerm
 from ..constraints.merged import MergedTerm
-from ..constraints.product import Product
+from ..constraints.product import Product, join
+from ..problem.problem import Attached
 from ..shards import is_sharded, refuse_sharded
-from .assignment import Assignment, Groups, assignments_of, members_of
+from ..vectors import Variables
+from .assignment import Assignment, Groups, assignments_of, is_joint, members_of
 
 
 def bind(
@@ -21,7 +27,7 @@ def bind(
     is_variable: Callable[[Member], bool],
     stochastic: bool | None = None,
     stack_limit: float = math.inf,
-) -> tuple[list[Term], list[Member]]:
+) -> tuple[list[BoundTerm], list[Member]]:
     """Return the terms over the chosen parameters, and the chosen ones that no term holds.
 
     ``stochastic`` keeps only the constraints that are estimated, or only those that are not.
@@ -50,14 +56,46 @@ def bind(
     return terms, [member for place, member in variables.items() if place not in held]
 
 
-def bind_product(groups: Groups, feature: str) -> Product:
+class Binder:
+    """What the split step needs of the groups' constraints."""
+
+    def __init__(self, groups: Groups) -> None:
+        self._groups = groups
+
+    def bind(
+        self, is_variable: Callable[[Member], bool], stochastic: bool, stack_limit: float = math.inf
+    ) -> tuple[list[BoundTerm], list[Member]]:
+        return bind(self._groups, is_variable, stochastic, stack_limit)
+
+    def is_joint(self, group: Group) -> bool:
+        return bool(group["params"]) and is_joint(self._groups.written[group["params"][0]].shared)
+
+
+class BoundProduct(Product):
+    """The constraint on a list of parameters, which `variables` lays out as x."""
+
+    def __init__(self, terms: Sequence[BoundTerm], free: Sequence[Tensor]) -> None:
+        self.bound_terms = terms
+        self.variables = Variables([*(p for term in terms for p in term.params), *free])
+        super().__init__(terms, self.variables.size - sum(term.size for term in terms))
+        for term in terms:  # One vector has one dtype, the widest among the parameters.
+            term.variables.dtype = self.variables.dtype
+
+    def attach(self, loss: Tensor) -> Attached:
+        """Return a loss together with h, on the graph of the parameters as they are."""
+        with torch.enable_grad():
+            h = join([term.attached_value() for term in self.bound_terms])
+        return Attached(loss, h, self.variables)
+
+
+def bind_product(groups: Groups, feature: str) -> BoundProduct:
     """Return the constraint on all trainable parameters. ``feature`` names the caller."""
     terms, free = bind(groups, lambda member: member.param.requires_grad)
     if not terms:
         raise ValueError(
             f"{feature} found no constrained parameter with requires_grad=True. Unfreeze one."
         )
-    product = Product(terms, [member.param for member in free])
+    product = BoundProduct(terms, [member.param for member in free])
     refuse_sharded(product.variables.params, feature)
     return product
 
@@ -83,17 +121,17 @@ def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
 def _stack_key(block: Sequence[Assignment]) -> Hashable:
     """Return a key that is equal for the blocks that one closed-form term can hold."""
     item, (param, _, place, group) = block[0].item, block[0].members[0]
-    if len(block) == 1 and isinstance(item, Constraint) and not is_sharded(param):
+    if len(block) == 1 and isinstance(item, Constraint) and item._stacks and not is_sharded(param):
         return item, id(group), param.shape, param.dtype, param.device
     return place
 
 
 def _term(
     blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[Member], draws: bool
-) -> Term:
+) -> BoundTerm:
     first, *others = blocks[0]
     if others:
         return MergedTerm([_term([[assignment]], neighbours, draws) for assignment in blocks[0]])
     if isinstance(first.item, Constraint):
-        return first.item.term([block[0].members[0] for block in blocks])
+        return first.item._term([block[0].members[0] for block in blocks])
     return FunctionTerm(first.item, first.members, first.arguments, neighbours, draws=draws)

@@ -18,14 +18,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..constraints.base import Group
+from ..constraints.bound import Group
 
 FORMAT = 2
-# Keys that a group may lack. The live optimizer's value holds, so that a run can take them up.
-OPTIONAL = ("stochastic", "master_weights")
+# Keys that a group lacks at these values. The live optimizer's hold, so a run can take them up.
+OPTIONAL = {"stochastic": False, "master_weights": True}
 _LIVE = ("constraint", "declared", *OPTIONAL)
 # State that keeps a dtype of its own, even where it has the shape of its parameter.
-_OWN_DTYPE = ("pair", "mean_")
+_OWN_DTYPE = ("pair", "mean_", "elastic_")
 
 StateDict = dict[str, Any]
 

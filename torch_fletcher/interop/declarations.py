@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..constraints.base import Constraint
+from ..constraints.quadratic import Quadratic
 from ..errors import warn
 from .assignment import AnyConstraint, covers
 
@@ -75,7 +75,7 @@ def require_plain(model: nn.Module) -> None:
 
 def declared_on(params: Iterable[Tensor]) -> dict[Tensor, AnyConstraint]:
     """Return what any layer declares on these parameters."""
-    if Constraint.unpickled_from_format_1:
+    if Quadratic.unpickled_from_format_1:
         _adopt_format_1_models()
     wanted, found = set(params), dict[Tensor, AnyConstraint]()
     for own in list(Declarations.living) if wanted else ():
@@ -103,7 +103,7 @@ def _declarations_of(module: nn.Module) -> Declarations | None:
 
 def _adopt_format_1_models() -> None:
     """Register the layers of such a pickle, in which nothing but a constraint runs our code."""
-    Constraint.unpickled_from_format_1 = False
+    Quadratic.unpickled_from_format_1 = False
     for candidate in gc.get_objects():
         if issubclass(type(candidate), nn.Module):
             _declarations_of(candidate)

@@ -6,7 +6,7 @@ import ast
 from collections.abc import Iterable
 from typing import Any
 
-from ..constraints.base import Constraint
+from ..constraints.constraint import Constraint
 from ..constraints.sphere import Sphere
 from ..constraints.stiefel import Stiefel
 from .assignment import items_of, normalized
@@ -15,7 +15,9 @@ _BUILT_IN = {kind.__name__: kind for kind in (Sphere, Stiefel)}
 
 
 def describe(constraint: Any) -> str | None:
-    names = [repr(c) if isinstance(c, Constraint) else "callable" for c in items_of(constraint)]
+    names = [
+        c._description() if isinstance(c, Constraint) else "callable" for c in items_of(constraint)
+    ]
     return " and ".join(names) or None
 
 

@@ -11,23 +11,39 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer, SparseAdam
 
-from ..constraints.base import Group
-from ..methods import METHODS, Kind
-from ..methods.solver import Solver
-from ..shards import refuse_flattened, refuse_sharded
-from ..training.stock import constructor_options, option_names, options_for, stock_defaults
-from ..vectors import working_dtype
-from .assignment import Groups, Written, check, is_joint, members_of, normalized, shape_of
-from .checkpoint import OPTIONAL
+from ..constraints.bound import Group
+from ..shards import refuse_flattened
+from ..training.stock import (
+    share_momentum,
+)
+from .assignment import (
+    AnyConstraint,
+    Groups,
+    Written,
+    check,
+    is_joint,
+    members_of,
+    normalized,
+)
+from .checkpoint import FORMAT, OPTIONAL
 from .declarations import require_plain
 from .descriptions import recognise
+from .families import METHODS, TOLERANCES, Family, Kind, family_of
 from .ledger import Ledger
-from .precedence import precedence
+from .precedence import precedence, warn_of_idle_constraints
+from .ranks import Ranks
 
-_TOLERANCES = ("feasibility_tol", "grad_tol", "curvature_tol")
-#: The entries of a group that do not depend on its method.
-COMMON = (*_TOLERANCES, "constraint", "radius", "penalty", "maximize", "format", *OPTIONAL)
-_NOT_NEGATIVE = ("lr", "eps", "weight_decay", "momentum", "dampening", *_TOLERANCES)
+DEFAULT_RADIUS = 0.5
+_COMMON_DEFAULTS: dict[str, Any] = {
+    "radius": DEFAULT_RADIUS,
+    "penalty": None,
+    **dict.fromkeys(TOLERANCES),
+    "maximize": False,
+}
+# The arguments that do not depend on the method, and the entries of a group that do not.
+_SETTINGS = (*_COMMON_DEFAULTS, *OPTIONAL)
+_COMMON = (*_SETTINGS, "constraint", "format")
+_NOT_NEGATIVE = ("lr", "eps", "weight_decay", "momentum", "dampening", *TOLERANCES)
 
 
 def resolve_method(method: Any) -> tuple[str, Kind]:
@@ -57,21 +73,47 @@ def resolve_method(method: Any) -> tuple[str, Kind]:
     return next((n for n, kind in METHODS.items() if kind is method), method.__name__), method
 
 
-def method_defaults(kind: Kind, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the method's own hyperparameters, with those of ``options`` that it has."""
-    if issubclass(kind, Solver):
-        return {"lr": 1.0, **{key: rule.default for key, rule in kind.options.items()}, **options}
-    return stock_defaults(kind, options_for(kind, options))
+def set_up(
+    given: Any,
+    constraint: AnyConstraint | None,
+    method: Any,
+    ranks: Ranks,
+    settings: Mapping[str, Any],
+) -> tuple[Group, Ledger]:
+    """Check an optimizer's arguments, and return its defaults and its ledger."""
+    name, kind = resolve_method(method)
+    common = {**_COMMON_DEFAULTS, **{k: v for k, v in settings.items() if k in _SETTINGS}}
+    options = {k: v for k, v in settings.items() if k not in _SETTINGS}
+    if options.get("lr") is None:
+        options.pop("lr", None)
+    groups = (
+        [group for group in given if isinstance(group, dict)] if isinstance(given, list) else []
+    )
+    others = [resolve_method(m)[1] for group in groups if (m := group.get("method", name)) != name]
+    _check_options(name, [kind, *others], options)
+    family = family_of(kind)
+    if common["curvature_tol"] is None:
+        common["curvature_tol"] = family.curvature_tol
+    for key, default in OPTIONAL.items():  # `checkpoint` says why these keys are left out.
+        if common.get(key) is default:
+            del common[key]
+    own = {"constraint": normalized(constraint), "method": name, "format": FORMAT}
+    return {**family.defaults(options), **own, **common}, Ledger({name: kind}, options, ranks)
 
 
-def check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any]) -> None:
+def as_groups(params: Any) -> Any:
+    """Return ``params`` as something that can be read twice. Torch refuses what is not valid."""
+    if isinstance(params, nn.Module):
+        return [{"params": params}]
+    return params if isinstance(params, Tensor | set | frozenset) else list(params)
+
+
+def _check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any]) -> None:
     """Raise unless each option is valid, and belongs to one of the methods in use."""
     _check_numbers(options)
     known: list[str] = []
     for kind in kinds:
-        known += (
-            ["lr", *kind.options] if issubclass(kind, Solver) else option_names(kind) or options
-        )
+        known += family_of(kind).option_names() or options
     if unknown := [key for key in options if key not in known]:
         raise TypeError(
             f"method={name!r} has no option {unknown[0]!r}. Its options are "
@@ -79,45 +121,78 @@ def check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any]) 
         )
 
 
-def make_group(
-    given: Any, defaults: Group, ledger: Ledger, existing: Groups
-) -> tuple[Group, Kind, dict[Tensor, Written]]:
-    """Return a complete, valid group with its method and constraints, or raise. Change nothing."""
+def add_group(
+    given: Any, defaults: Group, ledger: Ledger, groups: list[Group], *, is_late: bool = False
+) -> None:
+    """Append a complete, valid group to ``groups``, or raise and change nothing."""
+    _require_dict(given)
+    existing = Groups(groups, ledger.written)
+    name, kind = _method_of(given.get("method", defaults["method"]), defaults, ledger)
+    family, own = family_of(kind), defaults
+    if name != defaults["method"]:
+        common = {key: defaults[key] for key in _COMMON if key in defaults}
+        own = {**family.defaults(ledger.options), **common}
+    group = _completed({**given, "method": name}, own, existing)
+    family.check(group, existing)
+    written = _constraints(given, group, existing)
+    if ledger.ranks.partitioned:
+        _check_partitioned(group, family)
+    if is_late:
+        everything = Groups([*existing, group], {**ledger.written, **written})
+        warn_of_idle_constraints(everything, len(existing))
+    ledger.kinds[name] = kind
+    ledger.enter(group, written)
+    ledger.ranks.look_again()
+    groups.append(group)
+    share_momentum(groups, defaults)
+
+
+def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
+    """Return groups that hold constraints and no method, from what an optimizer would take."""
+    given, written = as_groups(params), dict[Tensor, Written]()
+    groups = Groups([], written)
+    defaults = {"constraint": normalized(constraint), "radius": DEFAULT_RADIUS}
+    for entry in given if given and isinstance(next(iter(given)), dict) else [{"params": given}]:
+        _require_dict(entry)
+        group = _completed(entry, defaults, groups)
+        written.update(_constraints(entry, group, groups))
+        groups.append(group)
+    require_constraint(groups)
+    warn_of_idle_constraints(groups, 0)
+    return groups
+
+
+def _require_dict(given: Any) -> None:
     if not isinstance(given, dict) or "params" not in given:
         raise TypeError(f"A parameter group must be a dict with 'params'; got {type(given)}")
-    name, kind = _method_of(given.get("method", defaults["method"]), defaults, ledger)
-    if name != defaults["method"]:
-        common = {key: defaults[key] for key in COMMON if key in defaults}
-        defaults = {**method_defaults(kind, ledger.options), **common}
+
+
+def _completed(given: Group, defaults: Group, existing: Groups) -> Group:
     params, names = _parameters(given["params"])
-    group = {**defaults, **given, "method": name, "params": params}
+    group = {**defaults, **given, "params": params}
     taken = {p for other in existing for p in other["params"]}
     if any(p in taken for p in params):
         raise ValueError("some parameters appear in more than one parameter group")
     if names:
         group["param_names"] = names
     _check_numbers(group)
-    for key in "stochastic", "master_weights":
+    for key in OPTIONAL:
         if not isinstance(group.get(key, False), bool):
             raise TypeError(f"{key} must be True or False; got {group[key]!r}")
-    if issubclass(kind, Solver):
-        _check_solver_group(group, kind, existing)
-    else:
-        ndims = {len(shape_of(p)) for p in params}
-        stock_defaults(kind, constructor_options(kind, group), ndims)
+    return group
+
+
+def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, Written]:
+    """Return what applies to each parameter of a new group, once that is known to suit it."""
     if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
         shared = recognise(shared, [written.shared for written in existing.written.values()])
-    group["constraint"], members = (
-        normalized(shared),
-        members_of([*existing, group], len(existing))[0],
-    )
+    group["constraint"] = normalized(shared)
+    members = members_of([*existing, group], len(existing))[0]
     is_freed = given.get("constraint", True) is None and "declared" not in given
     is_module = isinstance(given["params"], nn.Module)
     written = precedence(members, group["constraint"], is_freed=is_freed, is_module=is_module)
     check(members, written)
-    if ledger.ranks.partitioned:
-        _check_partitioned(group, kind)
-    return group, kind, written
+    return written
 
 
 def require_constraint(groups: Groups) -> None:
@@ -135,7 +210,7 @@ def _method_of(method: Any, defaults: Group, ledger: Ledger) -> tuple[str, Kind]
     if ledger.kinds.get(name, kind) is not kind:
         raise ValueError(f"Two different methods are called {name}. Rename one of the classes.")
     first = ledger.kinds[defaults["method"]]
-    if kind is not first and (issubclass(kind, Solver) or issubclass(first, Solver)):
+    if kind is not first and not (family_of(kind).is_separable and family_of(first).is_separable):
         raise ValueError(
             f"Only training methods can differ between groups; got method={name!r} in a group "
             f"beside method={defaults['method']!r}. Give a solver to the optimizer as a whole."
@@ -143,8 +218,8 @@ def _method_of(method: Any, defaults: Group, ledger: Ledger) -> tuple[str, Kind]
     return name, kind
 
 
-def _check_partitioned(group: Group, kind: Kind) -> None:
-    if issubclass(kind, Solver) or is_joint(group["constraint"]) or group.get("stochastic"):
+def _check_partitioned(group: Group, family: Family) -> None:
+    if not family.is_separable or is_joint(group["constraint"]) or group.get("stochastic"):
         raise ValueError(
             "ZeroRedundancyOptimizer gives each rank different parameters, so it suits only "
             "training methods with exact constraints on single parameters. Use plain DDP."
@@ -180,7 +255,7 @@ def _parameters(given: Any) -> tuple[list[Tensor], list[str]]:
 def _check_numbers(settings: Mapping[str, Any]) -> None:
     for key in (*_NOT_NEGATIVE, "radius", "penalty"):
         value = settings.get(key, 1.0)
-        optional = key in (*_TOLERANCES, "penalty", "eps")
+        optional = key in (*TOLERANCES, "penalty", "eps")
         if (value is None and optional) or (key == "eps" and isinstance(value, tuple)):
             continue
         if isinstance(value, bool) or not isinstance(value, Real | Tensor):
@@ -188,42 +263,9 @@ def _check_numbers(settings: Mapping[str, Any]) -> None:
         strict = key in ("radius", "penalty")
         if not (float(value) > 0 if strict else float(value) >= 0):
             raise ValueError(f"{key} must be {'above' if strict else 'at least'} 0; got {value}")
-        if math.isinf(value) and key not in (*_TOLERANCES, "radius"):
+        if math.isinf(value) and key not in (*TOLERANCES, "radius"):
             raise ValueError(f"{key} must be finite; got {value}")
     for key, value in settings.items():
         entries = value if isinstance(value, tuple | list) else [value]
         if any(isinstance(entry, float) and math.isnan(entry) for entry in entries):
             raise ValueError(f"{key} must not be NaN; got {value}")
-
-
-def _check_solver_group(group: Group, kind: type[Solver], existing: Sequence[Group]) -> None:
-    feature = f"method={group['method']!r}"
-    refuse_sharded(group["params"], feature)
-    if group.get("stochastic"):
-        raise ValueError(
-            f"{feature} needs a deterministic constraint. With stochastic=True, use a training "
-            "method such as 'adam'."
-        )
-    for p in group["params"]:
-        if p.requires_grad and p.dtype != working_dtype(p.dtype):
-            raise TypeError(
-                f"{feature} cannot compare losses in {p.dtype}. Use float32 or float64 weights, "
-                "or a training method such as 'adam'."
-            )
-    for key, (default, low, high, number) in kind.options.items():
-        value: Any = group[key]
-        if value is None and default is None:
-            continue
-        if not isinstance(value, number):
-            raise TypeError(
-                f"{key} must be {'an int' if number is int else 'a number'}; got {value!r}"
-            )
-        if not low < group[key] < high:
-            raise ValueError(f"{key} must lie strictly between {low} and {high}; got {value}")
-    kind.check(group)
-    for key in ("penalty", "maximize", *_TOLERANCES, *kind.options):
-        if existing and group[key] != existing[0][key]:
-            raise ValueError(
-                f"{feature} solves one problem over all groups, so {key} must be the same in "
-                f"each; got {group[key]} and {existing[0][key]}"
-            )

@@ -11,15 +11,15 @@ from typing import Any
 
 from torch import Tensor
 
-from ..constraints.base import Group, list_names
+from ..constraints.base import list_names
+from ..constraints.bound import Group
 from ..errors import warn
-from ..methods import Kind, kind_named
-from ..methods.base import Method, State
-from ..methods.solver import Solver
-from ..training.split import Split
+from ..training.part import State
 from .assignment import Groups, Written, covers, items_of, normalized, shape_of
 from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
+from .driver import Driver
+from .families import Kind, family_of, kind_named
 from .ranks import Ranks
 
 
@@ -39,7 +39,7 @@ class Ledger:
         #: Each group by its id, with what held for its parameters when it was last seen.
         self._former: dict[int, tuple[Group, list[Written]]] = {}
         self._edits = Declarations.edits
-        self._method: Method | None = None
+        self._driver: Driver | None = None
         self._seen: list[Any] = []
 
     def enter(self, group: Group, written: Mapping[Tensor, Written]) -> None:
@@ -65,24 +65,20 @@ class Ledger:
         self._former = {id(group): self._former[id(group)] for group in param_groups}
         return Groups(param_groups, self.written)
 
-    def method(self, param_groups: Sequence[Group], state: State, default: Any) -> Method:
-        """Return the method for these groups and this state, built anew if either has changed."""
-        method = self._method
-        if method is None or method.state is not state or self._seen != _outline(param_groups):
+    def driver(self, param_groups: Sequence[Group], state: State, default: Any) -> Driver:
+        """Return the driver for these groups and this state, built anew if either has changed."""
+        driver = self._driver
+        if driver is None or driver.state is not state or self._seen != _outline(param_groups):
             groups = self.groups(param_groups, default)
-            kind = self.kinds[groups[0]["method"]]
-            if issubclass(kind, Solver):
-                method = kind(groups, state)
-            else:
-                method = Split(groups, state, self.kinds, self.options)
-            method.ranks, self._method, self._seen = self.ranks, method, _outline(groups)
+            driver = family_of(self.kinds[groups[0]["method"]]).driver(groups, state, self)
+            self._driver, self._seen = driver, _outline(groups)
         if self._edits != Declarations.edits:
             self._edits = Declarations.edits
             self._warn_of_late_declarations()
-        return method
+        return driver
 
-    def forget_method(self) -> None:
-        self._method = None
+    def forget_driver(self) -> None:
+        self._driver = None
 
     def live(self, group: Group) -> Group:
         """Return a copy of the group that holds its constraints themselves, as a pickle must."""
@@ -139,5 +135,5 @@ class Ledger:
 
 
 def _outline(groups: Sequence[Group]) -> list[Any]:
-    """Return what tells whether a method still fits. The method keeps these ids alive."""
+    """Return what tells whether a driver still fits. The driver keeps these ids alive."""
     return [(id(g), g["constraint"], g["method"], *map(id, g["params"])) for g in groups]

@@ -7,10 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..rounding import rounding_of
 from ..vectors import norm
 from .kernels import factorised
 
-_NEGLIGIBLE_ROW = torch.finfo(torch.float64).eps ** 0.75
+_NEGLIGIBLE_ROW = rounding_of(torch.float64).rank
 
 
 class Factorization:
@@ -24,7 +25,7 @@ class Factorization:
 
     def __init__(self, matrix: Tensor) -> None:
         self._matrix = matrix
-        self._cutoff = torch.finfo(matrix.dtype).eps ** 0.75
+        self._cutoff = rounding_of(matrix.dtype).rank
         self._reflectors: tuple[Tensor, Tensor] | None
         m, n = matrix.shape
         if m <= n:

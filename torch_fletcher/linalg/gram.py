@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..rounding import rounding_of
 from ..vectors import norm
 from .trust_region import diagonal_minimiser
 
@@ -37,7 +38,7 @@ class Gram:
         unit = torch.from_numpy(gram * scales * scales[:, None]).nan_to_num_()
         values, vectors = map(_host, torch.linalg.eigh(unit))
         self._largest = values[-1]
-        noise = max(torch.finfo(matrix.dtype).eps ** 1.5, _ROUNDING) * self._largest
+        noise = max(rounding_of(matrix.dtype).rank ** 2, _ROUNDING) * self._largest
         first = np.searchsorted(values, noise, "right")
         self._values, self._basis = values[first:], vectors[:, first:] * scales[:, None]
         #: False if the eigenvalues run on into rounding, with no gap before it.

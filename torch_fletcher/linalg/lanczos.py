@@ -10,10 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..rounding import rounding_of
 from ..vectors import Operator, dot, gaussian_like, norm
 
 MAX_ITERATIONS = 2000
 MISS_PROBABILITY = 1e-6
+# Ritz values cost more than an iteration, so each look comes this much later than the last.
+_CHECK_SPACING = 1.2
 
 
 class Eigenpair(NamedTuple):
@@ -23,6 +26,8 @@ class Eigenpair(NamedTuple):
     scale: float
     converged: bool
     vector: Callable[[], Tensor]
+    #: How far below zero an eigenvalue can lie and still go unseen.
+    resolution: float = 0.0
 
 
 def least_eigenpair(
@@ -40,9 +45,9 @@ def least_eigenpair(
     A small residual does not rule out a lower eigenvalue, so a value above ``threshold(scale)``
     must also pass `_rules_out`. No basis is kept: the vector costs a second run.
     """
-    random = gaussian_like(like)
+    random, rounding = gaussian_like(like), rounding_of(like.dtype)
     start = project(project(random))
-    if norm(start) <= 100 * torch.finfo(like.dtype).eps * norm(random):
+    if norm(start) <= rounding.margin * norm(random):
         return Eigenpair(math.inf, 0.0, True, lambda: start)
     alphas: list[float] = []
     betas: list[float] = []
@@ -53,10 +58,10 @@ def least_eigenpair(
         alphas.append(alpha)
         betas.append(beta)
         scale = max(scale, abs(alpha))
-        exhausted = beta <= 10 * torch.finfo(like.dtype).eps * scale
+        exhausted = beta <= rounding.noise * scale
         if count < next_check and not exhausted:
             continue
-        next_check = min(MAX_ITERATIONS, int(1.2 * count) + 1)
+        next_check = min(MAX_ITERATIONS, int(_CHECK_SPACING * count) + 1)
         value, scale, weights = _ritz(alphas, betas)
         converged = exhausted or beta * abs(weights[-1]) <= max(accuracy * scale, noise)
         if converged and not exhausted and threshold and value >= threshold(scale):

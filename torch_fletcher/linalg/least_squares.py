@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..rounding import rounding_of
 from ..vectors import Operator, dot, norm
 from .trust_region import to_boundary
 
@@ -36,7 +37,7 @@ def least_squares(
     scale = b.abs().max().item() or 1.0
     residual = b / scale
     size = norm(residual)
-    rounding = 10 * torch.finfo(b.dtype).eps * size
+    rounding = rounding_of(b.dtype)
     direction = adjoint(residual)
     x = torch.zeros_like(direction)
     square, gain, converged = dot(direction, direction), 0.0, False
@@ -52,12 +53,12 @@ def least_squares(
         x.add_(direction, alpha=length)
         residual.sub_(image, alpha=length)
         left = norm(residual)
-        if converged := length == room or left <= max(residual_tol * size, rounding):
+        if converged := length == room or left <= max(residual_tol, rounding.noise) * size:
             break
         gradient = adjoint(residual)
         previous, square = square, dot(gradient, gradient)
         # Past rounding level the recurrence diverges, so stop when it first turns round there.
-        floor = rounding * (100 if square > previous else 1)
+        floor = size * (rounding.reordering if square > previous else rounding.noise)
         if converged := math.sqrt(square) <= gain * max(angle_tol * left, floor):
             break
         direction = torch.add(gradient, direction, alpha=square / previous)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..rounding import rounding_of
 from ..vectors import dot
 
 Array = NDArray[np.float64]
@@ -18,8 +20,9 @@ Array = NDArray[np.float64]
 _OVERSHOOT = 1.5
 
 
+@dataclass(eq=False)
 class InverseHessian:
-    """The last pairs (s, y), held in and updated through the tensors of `empty`.
+    """The last pairs (s, y) and their products, which are updated in place.
 
     With R the upper triangle of SᵀY in order of age, D its diagonal and p = R⁻¹Sᵀr,
 
@@ -30,23 +33,22 @@ class InverseHessian:
     row and column.
     """
 
-    def __init__(self, tensors: dict[str, Any]) -> None:
-        self.pairs = tensors["pairs"]
-        self._rows = self.pairs.unbind()
-        tensors["pair_products"] = tensors["pair_products"].cpu()
-        self._small = tensors["pair_products"].numpy()
+    pairs: Tensor
+    #: In double precision, on the host.
+    pair_products: Tensor
+
+    def __post_init__(self) -> None:
+        self._rows, self._small = self.pairs.unbind(), self.pair_products.numpy()
         self._inverse_r, self._yy, rest = self._small
         self._sy, self._scalars = rest[0], rest[1]  # The scalars are γ and the next slot.
-        self._eps = torch.finfo(self.pairs.dtype).eps
+        self._eps = rounding_of(self.pairs.dtype).eps
         self._known: tuple[Tensor, Array] | None = None
 
-    @staticmethod
-    def empty(capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> dict[str, Any]:
-        """Return the tensors for ``capacity`` pairs, at least two."""
-        return {
-            "pairs": torch.zeros(2 * capacity, size, dtype=dtype, device=device),
-            "pair_products": torch.zeros(3, capacity, capacity, dtype=torch.float64, device="cpu"),
-        }
+    @classmethod
+    def empty(cls, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> Self:
+        """Return room for ``capacity`` pairs, which must be at least two."""
+        products = torch.zeros(3, capacity, capacity, dtype=torch.float64, device="cpu")
+        return cls(torch.zeros(2 * capacity, size, dtype=dtype, device=device), products)
 
     def __bool__(self) -> bool:
         return bool(self._scalars[0])

@@ -10,6 +10,10 @@ from torch import Tensor
 
 from ..vectors import Operator, dot, norm
 
+# The search for the shift stops once the step is too long by no more than this factor.
+_SLACK = 1.001
+_MAX_SHIFTS = 50
+
 
 def to_boundary(u: Tensor, direction: Tensor, max_length: float) -> float:
     """Return the t ≥ 0 with ‖u + t·direction‖ = max_length, for u inside the ball."""
@@ -65,11 +69,11 @@ def diagonal_minimiser(diagonal: Tensor, c: Tensor, max_length: float) -> Tensor
     d = d - min(d.min(), 0.0)
     # Newton's method on 1/‖u(μ)‖ rises monotonically to the root from this lower bound.
     shift = max((np.abs(g) / max_length - d).max(), 0.0)
-    for _ in range(50):
+    for _ in range(_MAX_SHIFTS):
         shifted = np.where(g == 0, 1.0, d + shift)
         u = -g / shifted
         length = np.linalg.norm(u)
-        if length <= 1.001 * max_length:
+        if length <= _SLACK * max_length:
             break
         shift += (length / max_length - 1) / ((u / length) ** 2 / shifted).sum()
     return torch.from_numpy(u * min(1.0, max_length / length) if length else u).to(c)

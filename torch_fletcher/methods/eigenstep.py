@@ -2,34 +2,53 @@
 
 from __future__ import annotations
 
-from ..problem.certificate import Tolerances, examine
+from ..linalg.lanczos import Eigenpair
+from ..problem.certificate import Tolerances, examine, first_order_certificate
 from ..problem.point import Point
-from ..results import Certificate
 from ..vectors import dot
-from .merit import Move, Trials, decrease
-
-_SUFFICIENT_DECREASE = 0.1
-_MAX_BACKTRACKS = 40
+from .search import Descent, Proposal, decrease, search
+from .solver import Finish, Move
 
 
-def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Certificate:
-    """Take an eigenstep if the curvature is negative and g falls; else return the certificate.
+def finish(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish:
+    """At a first-order point, end the solve, or leave a saddle if eigensteps are on."""
+    if not tolerances.second_order:
+        return Finish(first_order_certificate(point, tolerances), penalty)
+    return leave_saddle(point, tolerances, penalty)
+
+
+def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish:
+    """Take an eigenstep if the curvature is negative and g falls. Else give the certificate.
 
     Under the default ε₂, any curvature beyond rounding is worth a try: a fall in g proves it real.
     """
     certificate, pair = examine(point, tolerances)
-    if not pair.value < -tolerances.curvature_at(point, 100 * point.eps * pair.scale):
-        return certificate
-    direction = pair.vector()
-    if dot(direction, point.tangent_gradient) > 0:
-        direction = -direction
-    least = point.merit_noise(penalty) if certificate.is_second_order else 0.0
-    trials, t = Trials(point), point.size
-    for _ in range(_MAX_BACKTRACKS):
-        if (required := -_SUFFICIENT_DECREASE * t * t * pair.value) < least:
-            break
-        trial = trials.corrected(t * direction)
-        if trial and decrease(point, trial, penalty) >= required:
-            return Move("eigenstep", trial, t, penalty)
-        t /= 2
-    return certificate
+    if pair.value < -tolerances.curvature_at(point, point.rounding.margin * pair.scale):
+        least_fall = point.merit_noise(penalty) if certificate.is_second_order else 0.0
+        if found := search(_Eigendescent(point, pair, least_fall), penalty):
+            return found[0]._replace(curvature=certificate.min_curvature)
+    return Finish(certificate, penalty, certificate.min_curvature)
+
+
+class _Eigendescent(Descent):
+    """Halving steps along an eigenvector, as long as they must gain more than ``least_fall``."""
+
+    kind, required = "eigenstep", 0.2
+
+    def __init__(self, point: Point, pair: Eigenpair, least_fall: float) -> None:
+        super().__init__(point)
+        direction = pair.vector()
+        self._direction = -direction if dot(direction, point.tangent_gradient) > 0 else direction
+        self._curvature, self._least_fall, self._length = pair.value, least_fall, point.size
+
+    def propose(self) -> Proposal | None:
+        model = self._curvature * self._length**2 / 2
+        if -self.required * model < self._least_fall:
+            return None
+        return Proposal(self._length * self._direction, self._length, None, model)
+
+    def reject(self, proposal: Proposal, ratio: float | None) -> None:
+        self._length /= 2
+
+    def judge(self, proposal: Proposal, trial: Point, penalty: float) -> tuple[float, float]:
+        return decrease(self.point, trial, penalty) / -proposal.model, penalty

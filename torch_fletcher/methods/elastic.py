@@ -1,86 +1,85 @@
 """Finishing a problem whose Jacobian loses rank at the solution.
 
 No multipliers exist there. Newton's iterates zero some entries of h much sooner than others, which
-lands them on level sets where λ is so large that rounding swamps r. The elastic problem
-
-    minimise f(x) + ½ρ‖s‖²  subject to  h(x) = κs
-
-has a Jacobian with σ_min ≥ κ, and its multipliers are the paper's regularised λ_γ with γ = 2κ².
-Its solution is exactly critical on its own level set, which is the best one at that ‖h‖. So κ is
-lowered until that level set is within the tolerance.
+lands them on level sets where λ is so large that rounding swamps r. So the steps go on with the
+elastic form of the problem, and its width κ is lowered in stages until h is within the tolerance.
 """
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..constraints.base import Member
-from ..constraints.function import FunctionTerm
-from ..constraints.product import Product
-from ..errors import FletcherError, StalledError
-from ..problem.objective import Objective, Sample
+from ..problem.certificate import Tolerances
+from ..problem.elastic import ElasticProblem
 from ..problem.point import Point
-from .base import Method
-from .merit import Move
+from ..vectors import norm
+from .search import relaxed
+from .solver import Move
+from .trust import newton_step
 
-_STAGES = [10.0**-power for power in range(3, 11)]
+# κ in each stage, relative to the size of J.
+_WIDTHS = [10.0**-power for power in range(3, 11)]
 _STEPS_PER_STAGE = 50
+# The multipliers have blown up once the terms of Jᵀλ exceed ∇f by eps to this power.
+_BLOW_UP_POWER = -0.45
+_TOLERANCES = Tolerances(second_order=False, sharp=True)
 
 
-def elastic_solution(
-    point: Point, new_method: Callable[[], Method], is_done: Callable[[Point], bool]
-) -> Point | None:
-    """Return the first point on the path of elastic solutions that ``is_done``, if any is."""
-    if point.objective.replicas or not (point.sample.loss.requires_grad and point.sample.steepness):
-        return None
-    outer, size = point.constraint.product, len(point.x)
-    slack = torch.zeros_like(point.constraint.value).requires_grad_()
-    params, width = [*outer.variables.params, slack], 0.0
-    members = [Member(p, "the elastic problem", 0, {"radius": math.inf}) for p in params]
-    term = FunctionTerm(lambda: outer.attached_value() - width * slack, members, [])
-    product = Product([term], [])
-    objective = _Elastic(point.objective, product, point.sample.steepness / point.size)
-    x = torch.cat([point.x, slack.detach()])
-    for stage in _STAGES:
-        width = stage * point.constraint.sensitivity / point.size
-        try:
-            x = _solve(new_method(), Point(objective, product.linearize(x)))
-            candidate = point.at(x[:size].clone())
-        except FletcherError:
-            return None
-        if candidate.constraint.inside and is_done(candidate):
-            return candidate
-    return None
+@dataclass(frozen=True)
+class ElasticState:
+    """The slack s, ρ, the size of J, and how far the stages and their Newton steps have come."""
+
+    elastic_slack: Tensor
+    elastic_weight: float = 0.0
+    elastic_scale: float = 0.0
+    elastic_stage: int = 0
+    elastic_steps: int = 0
+    elastic_trust: float = 0.0
+    elastic_penalty: float = 0.0
 
 
-def _solve(method: Method, point: Point) -> Tensor:
-    with contextlib.suppress(StalledError):
-        for _ in range(_STEPS_PER_STAGE):
-            if not isinstance(outcome := method.advance(point), Move):
-                break
-            point = outcome.point
-    return point.x
+def multipliers_blow_up(point: Point) -> bool:
+    """Return whether they do so close to the feasible set."""
+    here, rounding = point.constraint, point.rounding
+    is_near = here.inside and point.constraint_norm <= rounding.quarter * here.sensitivity
+    return is_near and point.cancellation > rounding.eps**_BLOW_UP_POWER
 
 
-class _Elastic(Objective):
-    """f(x) + ½ρ‖s‖², where the slack s is the last parameter."""
+def elastic_step(
+    point: Point, state: ElasticState | None, first_trust: float
+) -> tuple[Move | None, ElasticState]:
+    """Take one Newton step of the first stage that has one left. With no state, begin."""
+    state = state or ElasticState(
+        torch.zeros_like(point.constraint.value),
+        point.sample.steepness / point.size,
+        point.constraint.sensitivity / point.size,
+    )
+    while state.elastic_stage < len(_WIDTHS):
+        width, slack = _WIDTHS[state.elastic_stage] * state.elastic_scale, state.elastic_slack
+        problem = ElasticProblem(point.problem, len(slack), width, state.elastic_weight)
+        start = problem.enter(point, slack.to(point.x))
+        if state.elastic_steps < _STEPS_PER_STAGE and not _is_solved(start):
+            trust, penalty = state.elastic_trust or first_trust, relaxed(state.elastic_penalty)
+            move, trust = newton_step(start, _TOLERANCES, trust, penalty)
+            if move:
+                end, slack = problem.leave(move.point)
+                return Move("elastic", end, norm(end.x - point.x), 0.0), replace(
+                    state,
+                    elastic_slack=slack,
+                    elastic_steps=state.elastic_steps + 1,
+                    elastic_trust=trust,
+                    elastic_penalty=move.penalty,
+                )
+        state = ElasticState(
+            slack, state.elastic_weight, state.elastic_scale, state.elastic_stage + 1
+        )
+    return None, state
 
-    def __init__(self, outer: Objective, product: Product, weight: float) -> None:
-        super().__init__(lambda: None, product.variables, False, lambda: None)
-        self._outer, self._weight = outer, weight
 
-    def evaluate(self, x: Tensor) -> Sample:
-        size, slack = self._outer.variables.size, self.variables.params[-1]
-        self.variables.load(x)
-        inner = self._outer.evaluate(x[:size])
-        with torch.enable_grad():
-            loss = self._outer.sign * inner.loss + self._weight / 2 * (slack @ slack)
-        return Sample(self, x, None, loss, torch.cat([inner.gradient, self._weight * x[size:]]))
-
-    def is_repeatable(self, sample: Sample) -> bool:
-        return True
+def _is_solved(point: Point) -> bool:
+    if point.constraint_norm > _TOLERANCES.feasibility_at(point):
+        return False
+    return point.grad_norm <= _TOLERANCES.gradient_at(point)

@@ -1,35 +1,96 @@
-"""The paper's Algorithms 1 to 3: gradient steps and eigensteps on g that stay in C."""
+"""Algorithms 1 to 4 of the paper: gradient steps and eigensteps on g that stay in C.
+
+The loops over k and ℓ are the caller's, so each call does one pass through them. A backtracking
+search that has come down to rounding returns ``None``. The manual lists each departure from the
+paper; only the one that is marked is in this file.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from torch import Tensor
 
-from ..constraints.base import Group
-from ..constraints.restoration import restored_warning
-from ..errors import StalledError, warn
-from ..linalg.lanczos import least_eigenpair
-from ..problem.certificate import Tolerances, examine, first_order_certificate
-from ..problem.penalty import penalty_gradient, penalty_hessian
+from ..constraints.product import Product
+from ..problem.certificate import examine, first_order_certificate
+from ..problem.penalty import least_penalty_eigenpair, penalty_bound, penalty_gradient
 from ..problem.point import Point
-from ..results import Certificate, Status
 from ..vectors import dot, norm
-from . import plateau
-from .merit import Move, Trials
-from .solver import Option, Solver
+from .search import in_region, is_negligible
+from .solver import BaseState, Finish, Move, Option, Outcome, Settings, Solver, Traits
 
 
-class GradientEigenstep(Solver):
-    """``method="gradient-eigenstep"``. ``lr`` multiplies both initial step sizes.
+@dataclass(frozen=True)
+class Plateau(BaseState):
+    """With ``penalty``, these are β_ℓ, LP_ℓ and k."""
 
-    Backtracking gives up once a step is lost in rounding. Algorithm 1 returns only where the
-    certificate holds too; until then it takes more gradient steps, so a β below the thresholds
-    cannot pass for a success.
-    """
+    plateau_length: float = 0.0
+    plateau_steps: int = 0
+
+
+class GradientEigenstep(Solver[Plateau]):
+    """``method="gradient-eigenstep"``. ``lr`` multiplies both initial step sizes."""
+
+    def algorithm_1(self, x: Point, beta: float) -> Outcome:
+        """Gradient-Eigenstep."""
+        gradient, least = penalty_gradient(x, beta), None
+        if norm(gradient) > self.epsilon_1(x, beta):
+            return self.algorithm_2(x, beta, gradient)
+        if self.tolerances.second_order:
+            certificate = examine(x, self.tolerances)[0]
+            epsilon_2 = certificate.curvature_tol
+            least = least_penalty_eigenpair(x, beta, epsilon_2)
+            if least.value < -epsilon_2:
+                d = least.vector()
+                return self.algorithm_3(x, beta, -d if dot(d, gradient) > 0 else d, least.value)
+            if not least.converged:
+                certificate = replace(certificate, curvature_converged=False)
+        else:
+            certificate = first_order_certificate(x, self.tolerances)
+        # Departure: ‖r‖ may still be up to 2ε₁ here, or anything if β is too small. So go on.
+        if certificate.is_refuted:
+            return self.algorithm_2(x, beta, gradient)
+        return Finish(certificate, beta, least.value if least else math.nan)
+
+    def algorithm_2(self, x: Point, beta: float, gradient: Tensor) -> Move | None:
+        """Gradient step backtracking, modified to stay in C."""
+        alpha01, c1, tau1 = (self.settings.options[key] for key in ("alpha01", "c1", "tau1"))
+        alpha, length = self.settings.lr * alpha01, norm(gradient)
+        while not is_negligible(x, step := -alpha * gradient, alpha * length):
+            y = in_region(x, step)
+            if y and x.merit(beta) - y.merit(beta) >= c1 * alpha * length * length:
+                return Move("gradient", y, alpha, beta)
+            alpha *= tau1
+        return None
+
+    def algorithm_3(self, x: Point, beta: float, d: Tensor, curvature: float) -> Move | None:
+        """Eigenstep backtracking, modified to stay in C. ``curvature`` is ⟨d, ∇²g·d⟩."""
+        alpha02, c2, tau2 = (self.settings.options[key] for key in ("alpha02", "c2", "tau2"))
+        alpha = self.settings.lr * alpha02
+        while not is_negligible(x, step := alpha * d, alpha):
+            y = in_region(x, step)
+            if y and x.merit(beta) - y.merit(beta) >= -c2 * alpha * alpha * curvature:
+                return Move("eigenstep", y, alpha, beta, curvature)
+            alpha *= tau2
+        return None
+
+    def algorithm_4(self, x: Point, plateau: Plateau) -> tuple[Outcome, Plateau]:
+        """The plateau scheme."""
+        beta, length, k = plateau.penalty, plateau.plateau_length, plateau.plateau_steps
+        bound = penalty_bound(x, beta)
+        if bound >= beta or k > length:
+            if finish := self.conclude(x, plateau):
+                return finish, plateau
+            if not bound < math.inf:
+                return None, plateau
+            growth = self.settings.options["gamma"] * max(bound / beta, 1.0)
+            beta, length, k = growth * beta, math.prod([growth] * 4) * length, 0
+        plateau = replace(plateau, penalty=beta, plateau_length=length, plateau_steps=k + 1)
+        return self.algorithm_1(x, beta), plateau
+
+    # What the algorithms are given, and how they are called.
 
     options: ClassVar = {
         "alpha01": Option(1.0, 0, math.inf),
@@ -38,121 +99,41 @@ class GradientEigenstep(Solver):
         "alpha02": Option(1.0, 0, math.inf),
         "c2": Option(0.1, 0, 0.5),
         "tau2": Option(0.5, 0, 1),
-        **plateau.OPTIONS,
+        "gamma": Option(2.0, 1, math.inf),
+        "initial_penalty": Option(1.0, 0, math.inf),
+        "plateau_length": Option(1000, 0, math.inf),
     }
-    max_steps = 20_000
-    patience = 100
+    traits = Traits(max_steps=20_000, patience=100, has_penalty_gradient=True)
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        if self.tolerances.feasibility is None:  # The paper's guarantee is ε₀ = ε₁.
+            self.tolerances = replace(self.tolerances, feasibility=self.tolerances.gradient)
 
     @classmethod
-    def check(cls, group: Group) -> None:
-        if (group["grad_tol"] or 0) > group["radius"] / 2:
-            raise ValueError(
-                f"The paper needs grad_tol ≤ radius/2 = {group['radius'] / 2}; "
-                f"got {group['grad_tol']}"
-            )
+    def check(cls, settings: Settings, radius: float) -> None:
+        if (given := settings.tolerances.gradient or 0) > radius / 2:
+            raise ValueError(f"The paper needs grad_tol ≤ radius/2 = {radius / 2}; got {given}")
 
-    def read_tolerances(self) -> Tolerances:
-        given = super().read_tolerances()
-        if given.feasibility is None:  # The paper's guarantee is ε₀ = ε₁.
-            return dataclasses.replace(given, feasibility=given.gradient)
-        return given
+    def epsilon_1(self, x: Point, beta: float) -> float:
+        """Return ``grad_tol``. By default, add up what the certificate allows in r and in 2βJᵀh."""
+        tolerance = self.tolerances.gradient_at(x)
+        if self.tolerances.gradient is None and x.constraint_norm:
+            gain = norm(x.constraint.vjp(x.constraint.value)) / x.constraint_norm
+            tolerance += 2 * beta * gain * self.tolerances.feasibility_at(x)
+        return min(tolerance, x.problem.constraints.radius / 2)
 
-    def initial_memo(self) -> dict[str, Any]:
-        return {**super().initial_memo(), **plateau.first(self.settings)}
+    def blank(self, constraints: Product, like: Tensor) -> Plateau:
+        beta = self.settings.penalty or self.settings.options["initial_penalty"]
+        return Plateau(float(beta), plateau_length=float(self.settings.options["plateau_length"]))
 
-    def enter_region(self, point: Point) -> Move | None:
-        outside = [
-            term for term, part in point.constraint.by_term() if part.violation > term.radius
-        ]
-        if not outside:
+    def step(self, point: Point, state: Plateau) -> tuple[Outcome, Plateau]:
+        if self.settings.penalty is None:
+            return self.algorithm_4(point, state)
+        return self.algorithm_1(point, self.settings.penalty), state
+
+    def conclude(self, point: Point, state: Plateau) -> Finish | None:
+        beta = self.settings.penalty or state.penalty
+        if norm(penalty_gradient(point, beta)) > self.epsilon_1(point, beta):
             return None
-        move = self.restoration(point, outside)
-        warn(restored_warning([term.name for term in outside]))
-        return move
-
-    def propose(self, trials: Trials) -> Move | Certificate | None:
-        """Do one pass through the loop of Algorithm 1."""
-        point = trials.point
-        if not self.memo["unit"]:
-            self.memo["unit"] = self._unit(point)
-            self.memo["penalty"] *= self.memo["unit"]
-        if self.settings["penalty"] is None:
-            if not plateau.update(self.memo, point, self.settings["gamma"]):
-                return None
-        else:
-            self.memo["penalty"] = float(self.settings["penalty"])
-        gradient = penalty_gradient(point, self.memo["penalty"])
-        radius = min(term.radius for term in point.constraint.product.terms)
-        if norm(gradient) > min(self.gradient_tolerance(point), radius / 2):
-            return self._gradient_step(trials, gradient)
-        return self._at_small_gradient(trials, gradient) or self._gradient_step(trials, gradient)
-
-    def recover(self, point: Point) -> Move | None:
-        move = super().recover(point)
-        fixed = self.settings["penalty"]
-        far = point.constraint_norm > point.eps ** (1 / 3) * point.constraint.sensitivity
-        if far and fixed is not None and fixed <= plateau.bound(point, 1.0) < math.inf:
-            raise StalledError(Status.PENALTY_TOO_SMALL)
-        return move if far else None
-
-    def _unit(self, point: Point) -> float:
-        """Return c, such that the algorithms run on f/c.
-
-        β₃ and α₀₁ do not scale with f, and would make a tiny loss crawl. So c is its size if it is
-        tiny, and the user has fixed neither β nor ε₁. Otherwise c is 1.
-        """
-        if self.settings["penalty"] is not None or self.settings["grad_tol"] is not None:
-            return 1.0
-        size = point.sample.steepness + point.sample.sensitivity
-        return size if 0 < size < 1e-2 else 1.0
-
-    def _at_small_gradient(self, trials: Trials, gradient: Tensor) -> Move | Certificate | None:
-        point = trials.point
-        if not self.takes_eigensteps:
-            certificate = first_order_certificate(point, self.tolerances)
-            return certificate if certificate.is_first_order else None
-        certificate = examine(point, self.tolerances)[0]
-        hessian = penalty_hessian(point, self.memo["penalty"])
-        tolerance = certificate.curvature_tol
-        least = least_eigenpair(hessian, point.x, threshold=lambda _: -tolerance)
-        if least.value < -tolerance:
-            d = least.vector()
-            d = -d if dot(d, gradient) > 0 else d
-            if (curvature := dot(d, hessian(d))) < -tolerance:
-                return self._eigenstep(trials, d, curvature)
-        return certificate if certificate.is_second_order else None
-
-    def _gradient_step(self, trials: Trials, gradient: Tensor) -> Move | None:
-        """Do Algorithm 2."""
-        alpha01, c1, tau1 = (self.settings[key] for key in ("alpha01", "c1", "tau1"))
-        alpha01, slope = alpha01 / self.memo["unit"], norm(gradient) ** 2
-        return self._backtrack(
-            "gradient", trials, -gradient, alpha01, tau1, lambda a: c1 * a * slope
-        )
-
-    def _eigenstep(self, trials: Trials, d: Tensor, curvature: float) -> Move | None:
-        """Do Algorithm 3."""
-        alpha02, c2, tau2 = (self.settings[key] for key in ("alpha02", "c2", "tau2"))
-        return self._backtrack(
-            "eigenstep", trials, d, alpha02, tau2, lambda a: -c2 * a * a * curvature
-        )
-
-    def _backtrack(
-        self,
-        kind: str,
-        trials: Trials,
-        direction: Tensor,
-        alpha: float,
-        tau: float,
-        required: Callable[[float], float],
-    ) -> Move | None:
-        beta = self.memo["penalty"]
-        g = trials.point.merit(beta)
-        alpha *= self.settings["lr"]
-        length = norm(direction)
-        while not trials.is_negligible(step := alpha * direction, alpha * length):
-            trial = trials.straight(step)
-            if trial and g - trial.merit(beta) >= required(alpha):
-                return Move(kind, trial, alpha, beta)
-            alpha *= tau
-        return None
+        return outcome if isinstance(outcome := self.algorithm_1(point, beta), Finish) else None

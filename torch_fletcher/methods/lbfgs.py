@@ -3,129 +3,159 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
-from ..constraints.sphere import Sphere
+from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
 from ..problem.point import Point
-from ..results import Certificate
-from ..vectors import Layout, norm
-from .merit import Move, Trials, agreement
-from .solver import Option, Solver
+from ..vectors import norm
+from .search import Descent, Proposal, landed, needs_normal_step, relaxed, search
+from .solver import BaseState, Move, Option, Outcome, Solver, Traits
 
-_ACCEPT = 1e-4
-_MAX_TRIALS = 60
-_LONG_RUN = 200
-# The default history has as many pairs as fit in a budget of entries. On spheres the rest of a step
-# is only a few passes over x, so a history beyond the cache costs more time than it saves steps.
+# The default history has as many pairs as fit in a budget of entries. Where the constraint is
+# cheap, a history beyond the cache costs more time than it saves steps.
 _MIN_HISTORY, _MAX_HISTORY = 4, 20
-_BUDGET, _SPHERE_BUDGET = 2**17, 2**15
+_BUDGET, _CHEAP_BUDGET = 2**17, 2**15
+# The length of a step with no pairs to go by, and the longest of any, over the size of x.
+_FIRST_LENGTH, _MAX_LENGTH = 0.1, 10
+# What a step may grow by: after one that showed no positive curvature, and in its normal component.
+_GROWTH = 3
+# The cut after a trial that could not be evaluated, and the deepest after one that could.
+_BLIND_CUT, _DEEPEST_CUT = 0.25, 0.1
+# A normal step of its own full length must not count as too long, whatever its rounding.
+_LEEWAY = 1.001
+# After this many steps, and within this factor of ε₁, a shortcut aims for this share of ε₁.
+_LONG_RUN, _NEARLY_DONE, _SHORTCUT_SHARE = 200, 3, 0.95
 
 
-class LBFGS(Solver):
+class Lesson(NamedTuple):
+    """A tangent step, its length and its slope, and r before and after it."""
+
+    step: Tensor
+    length: float
+    slope: float
+    old: Tensor
+    new: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class LbfgsState(BaseState):
+    inverse: InverseHessian
+    #: The bound on the next normal step, or 0 before the first.
+    trust: float = 0.0
+    #: The factor on the first trial of the next tangent step.
+    stretch: float = 1.0
+    # The pairs change in place, so these two changes wait for `LBFGS.confirm`.
+    forgets: Literal[True] | None = None
+    lesson: Lesson | None = None
+
+
+class LBFGS(Solver[LbfgsState]):
     """``method="lbfgs"``. It keeps 2·history_size vectors like x. ``lr`` scales first trials."""
 
     options: ClassVar = {"history_size": Option(None, 1, math.inf, int)}
-    max_steps = 20_000
-    sharp = True
-    patience = 100
+    traits = Traits(max_steps=20_000, patience=100, assisted=True)
 
-    _view: InverseHessian | None = None
-    # The tangent part of the step under way, its length and its slope, if it shows the curvature.
-    _lesson: tuple[Tensor, float, float] | None = None
-    # Whether that step ignored the pairs.
-    _afresh = False
+    def blank(self, constraints: Product, like: Tensor) -> LbfgsState:
+        budget = _CHEAP_BUDGET if all(term.is_cheap for term in constraints.terms) else _BUDGET
+        fitting = min(max(budget // constraints.size, _MIN_HISTORY), _MAX_HISTORY)
+        capacity = self.settings.options["history_size"] or fitting
+        inverse = InverseHessian.empty(capacity, constraints.size, like.dtype, like.device)
+        return LbfgsState(self.settings.penalty or 0.0, inverse=inverse)
 
-    def initial_memo(self) -> dict[str, Any]:
-        layout = Layout([p for p in self._params if p.requires_grad])
-        constraints = [c for pair in self.groups.written.values() for c in pair if c is not None]
-        budget = _SPHERE_BUDGET if all(isinstance(c, Sphere) for c in constraints) else _BUDGET
-        fitting = min(max(budget // layout.size, _MIN_HISTORY), _MAX_HISTORY)
-        capacity = self.settings["history_size"] or fitting
-        pairs = InverseHessian.empty(capacity, layout.size, layout.dtype, layout.device)
-        return {**super().initial_memo(), **pairs, "trust": 0.0, "stretch": 1.0}
-
-    def propose(self, trials: Trials) -> Move | Certificate | None:
-        point = trials.point
-        if self.is_first_order(point):
-            return self.finish(point, self.memo["penalty"])
-        pairs = self.memo["pairs"]
-        if pairs.shape[1:] != point.x.shape or pairs.dtype != point.x.dtype:
-            self.memo = self.initial_memo()  # The parameters were cast, added or frozen.
-        if self._inverse:
-            if move := self._shortcut(trials):
-                return move
-            u, slope = self._inverse.descent(point.tangent_gradient, point.grad_norm)
+    def step(self, point: Point, state: LbfgsState) -> tuple[Outcome, LbfgsState]:
+        r, size = point.tangent_gradient, point.grad_norm
+        if state.inverse:
+            if move := self._shortcut(point, state):
+                return move, state
+            u, slope = state.inverse.descent(r, size)
             u = u if point.constraint.retracts else point.constraint.project(u)
-            if move := self._search(trials, u, slope):
-                return move
-        noise = point.grad_norm <= 10 * point.eps * point.sample.steepness
-        scale = 0.0 if noise else -0.1 * point.size / point.grad_norm
-        return self._search(
-            trials, scale * point.tangent_gradient, scale * point.grad_norm**2, afresh=True
+            if (found := self._search(point, state, u, slope))[0]:
+                return found
+        is_noise = size <= point.rounding.noise * point.sample.steepness
+        scale = 0.0 if is_noise else -_FIRST_LENGTH * point.size / size
+        return self._search(point, replace(state, forgets=True), scale * r, scale * size**2)
+
+    def confirm(self, state: LbfgsState) -> LbfgsState:
+        stretch = state.stretch
+        if state.forgets:
+            state.inverse.clear()
+        if state.lesson:
+            # Without positive curvature the model learns nothing, so look further next time.
+            stretch = 1.0 if state.inverse.learn(*state.lesson) else _GROWTH * stretch
+        return LbfgsState(
+            state.penalty, state.step, inverse=state.inverse, trust=state.trust, stretch=stretch
         )
 
-    def accepted(self, point: Point, move: Move) -> None:
-        if self._afresh or move.kind != "lbfgs":
-            self._inverse.clear()
-        if move.kind == "lbfgs" and self._lesson is not None:
-            learnt = self._inverse.learn(
-                *self._lesson, point.tangent_gradient, move.point.tangent_gradient
-            )
-            # Without positive curvature the model learns nothing, so look further next time.
-            self.memo["stretch"] = 1.0 if learnt else 3 * self.memo["stretch"]
+    def resume(self, state: LbfgsState) -> LbfgsState:
+        return replace(state, forgets=True)
 
-    @property
-    def _inverse(self) -> InverseHessian:
-        if self._view is None or self._view.pairs is not self.memo["pairs"]:
-            self._view = InverseHessian(self.memo)
-        return self._view
+    def load(self, saved: Mapping[str, Any], point: Point) -> LbfgsState:
+        pairs = saved["pairs"]
+        if pairs.shape[1:] != point.x.shape or pairs.dtype != point.x.dtype:
+            return replace(self.init(point), step=saved["step"])  # Parameters were cast or frozen.
+        numbers = {key: saved[key] for key in ("penalty", "step", "trust", "stretch")}
+        return LbfgsState(inverse=InverseHessian(pairs, saved["pair_products"].cpu()), **numbers)
 
-    def _shortcut(self, trials: Trials) -> Move | None:
+    def _shortcut(self, point: Point, state: LbfgsState) -> Move | None:
         """End a long run early, at the point of least ‖r‖ that the last few steps span.
 
         Slow convergence spends many steps within a small factor of ε₁, with ‖r‖ oscillating.
         """
-        point = trials.point
-        if self.memo.get("step", 0) < _LONG_RUN or not point.is_settled:
+        if state.step < _LONG_RUN or not point.constraint.is_settled:
             return None
-        goal = self.tolerances.gradient_at(point, rounding=0.0)
-        if point.grad_norm > 3 * goal:
+        goal = self.tolerances.gradient_at(point, allowance=0.0)
+        if point.grad_norm > _NEARLY_DONE * goal:
             return None
-        step = self._inverse.step_to(0.95 * goal, point.tangent_gradient, point.grad_norm)
-        if step is None or not (trial := trials.corrected(step)) or trial.grad_norm > goal:
+        aim = _SHORTCUT_SHARE * goal
+        step = state.inverse.step_to(aim, point.tangent_gradient, point.grad_norm)
+        if step is None or not (trial := landed(point, step)) or trial.grad_norm > goal:
             return None
-        self._lesson = None
-        return Move("lbfgs", trial, norm(step), self.memo["penalty"])
+        return Move("lbfgs", trial, norm(step), state.penalty)
 
-    def _search(self, trials: Trials, u: Tensor, slope: float, afresh: bool = False) -> Move | None:
-        """Shrink the tangent direction u and the normal step together, until g falls."""
-        point, memo = trials.point, self.memo
-        length = norm(u)
-        first = min(self.settings["lr"] * memo["stretch"], 10 * point.size / (length or 1))
-        trust = memo["trust"] or point.size
-        reach = norm(point.constraint.normal_step(trust)) if self.needs_normal_step(point) else 0.0
-        shrink = 1.0
-        for _ in range(_MAX_TRIALS):
-            t = first * shrink
-            tangent = u if t == 1 else t * u
-            normal = point.constraint.normal_step(1.001 * shrink * reach) if reach else None
-            step = tangent if normal is None else tangent + normal
-            distance = math.hypot(t * length, shrink * reach)
-            if trials.is_negligible(step, distance):
-                break
-            factor = 0.25
-            if trial := trials.corrected(step):
-                ratio, penalty = agreement(point, trial, normal, t * slope, self.relaxed_penalty())
-                if ratio >= _ACCEPT:
-                    memo["stretch"] *= shrink
-                    memo["trust"] = max(trust, 3 * reach) if shrink == 1 else 3 * shrink * reach
-                    teaches = shrink * reach < t * length
-                    self._lesson = (tangent, t * length, t * slope) if teaches else None
-                    self._afresh = afresh
-                    return Move("lbfgs", trial, distance, penalty)
-                factor = max(0.1, 0.5 / (1 - ratio))  # The minimum of the parabola through both.
-            shrink *= factor
-        return None
+    def _search(
+        self, point: Point, state: LbfgsState, u: Tensor, slope: float
+    ) -> tuple[Outcome, LbfgsState]:
+        trust, length = state.trust or point.size, norm(u)
+        needs_normal = needs_normal_step(point, self.tolerances)
+        reach = norm(point.constraint.normal_step(trust)) if needs_normal else 0.0
+        first = min(self.settings.lr * state.stretch, _MAX_LENGTH * point.size / (length or 1))
+        descent = _LineDescent(point, u, length, slope, first, reach)
+        if not (
+            found := search(descent, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
+        ):
+            return None, state
+        move, share, t, lesson = found[0], descent.share, first * descent.share, None
+        if share * reach < t * length:  # Else the normal step hides what the tangent one did to r.
+            gradients = point.tangent_gradient, move.point.tangent_gradient
+            lesson = Lesson(descent.tangent, t * length, t * slope, *gradients)
+        trust = max(trust, _GROWTH * reach) if share == 1 else _GROWTH * share * reach
+        return move, replace(state, trust=trust, stretch=state.stretch * share, lesson=lesson)
+
+
+class _LineDescent(Descent):
+    """A shrinking share of ``first`` times u, and of a normal step of length ``reach``."""
+
+    kind, required = "lbfgs", 1e-4
+
+    def __init__(
+        self, point: Point, u: Tensor, length: float, slope: float, first: float, reach: float
+    ) -> None:
+        super().__init__(point)
+        self._u, self._length, self._slope = u, length, slope
+        self._first, self._reach, self.share, self.tangent = first, reach, 1.0, u
+
+    def propose(self) -> Proposal:
+        t, reach = self._first * self.share, self._reach * self.share
+        self.tangent = self._u if t == 1 else t * self._u
+        normal = self.point.constraint.normal_step(_LEEWAY * reach) if reach else None
+        step = self.tangent if normal is None else self.tangent + normal
+        return Proposal(step, math.hypot(t * self._length, reach), normal, t * self._slope)
+
+    def reject(self, proposal: Proposal, ratio: float | None) -> None:
+        # With a ratio, go to the minimum of the parabola through both ends.
+        self.share *= _BLIND_CUT if ratio is None else max(_DEEPEST_CUT, 1 / (2 - 2 * ratio))

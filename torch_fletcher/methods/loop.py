@@ -1,136 +1,120 @@
-"""The one loop of ``solve``. It owns the budget, the history and the status."""
+"""The one loop of a solve. It owns the budgets, the history and the status."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from math import nan
+from numbers import Real
+from typing import Any, Generic
 
-from ..errors import FletcherError, NonFiniteError, warn
-from ..problem.certificate import examine, first_order_certificate
-from ..problem.objective import Closure
+from ..errors import FletcherError, NonFiniteError
+from ..meter import Meter, OutOfTime, running
+from ..problem.certificate import first_order_certificate
 from ..problem.point import Point
 from ..results import Certificate, Result, Status, Step
-from .base import Method, Visit
-from .merit import Move
+from .history import History
+from .solver import Finish, Move, S, Solver
 from .unbounded import RunawayWatch
 
-Callback = Callable[[Step], object]
+#: Is told of each step, with the point and the state after it. It returns whether to stop.
+Observer = Callable[[Step, Point, Any], bool]
 
 _NO_CERTIFICATE = Certificate(nan, nan, nan, nan, nan, nan, False, "not computed")
 
 
+@dataclass(frozen=True)
+class Budget:
+    max_steps: int
+    max_time: float | None = None
+
+    def __post_init__(self) -> None:
+        steps, seconds = self.max_steps, self.max_time
+        if isinstance(steps, bool) or not isinstance(steps, int) or steps < 0:
+            raise ValueError(f"max_steps must be an int that is at least 0; got {steps!r}")
+        is_number = isinstance(seconds, Real) and not isinstance(seconds, bool)
+        if seconds is not None and not (is_number and seconds >= 0):
+            raise ValueError(f"max_time must be a number of seconds, at least 0; got {seconds!r}")
+
+
 def solve(
-    method: Method,
-    closure: Closure,
-    max_steps: int | None,
-    callback: Callback | None,
-    progress: bool,
-) -> Result:
-    budget = method.max_steps if max_steps is None else max_steps
-    if isinstance(budget, bool) or not isinstance(budget, int) or budget < 0:
-        raise ValueError(f"max_steps must be an int that is at least 0; got {max_steps!r}")
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function of one Step; got {callback!r}")
-    with ExitStack() as stack:
-        observers = [callback] if callback else []
-        if progress:
-            observers.append(_progress_bar(stack, budget))
-        visit = stack.enter_context(method.visit(closure, "solve", lasting=True))
+    solver: Solver[S], begin: Callable[[], tuple[Point, S]], budget: Budget, observe: Observer
+) -> tuple[Result, Point | None]:
+    """Run from the point and state that ``begin`` gives. Return the result and its point."""
+    with running(meter := Meter()):
         try:
-            run = _Run(method, visit, observers)
+            run = _Run(solver, *begin(), meter, observe)
         except NonFiniteError as error:
-            result = Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE)
-        else:
-            result = run.result(budget)
-    if not result.success and result.status is not Status.STOPPED:
-        warn(f"solve ended with {result.status.name} after {result.steps} steps. {result.message}")
-    return result
+            return Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE), None
+        return run.result(budget)
 
 
-class _Run:
-    def __init__(self, method: Method, visit: Visit, observers: list[Callback]) -> None:
-        self._method, self._visit, self._observers = method, visit, observers
-        self._point = self._best = visit.first_point()
-        self._watch = RunawayWatch(self._point)
-        self._history: list[Step] = []
+class _Run(Generic[S]):
+    def __init__(
+        self, solver: Solver[S], start: Point, state: S, meter: Meter, observe: Observer
+    ) -> None:
+        self._solver, self._state, self._meter, self._observe = solver, state, meter, observe
+        self._point = self._best = start
+        self._watch = RunawayWatch(start)
+        self._history = History(start, meter, solver.traits.has_penalty_gradient)
         self._certificate: Certificate | None = None
 
-    def result(self, budget: int) -> Result:
+    def result(self, budget: Budget) -> tuple[Result, Point]:
+        seconds = math.inf if budget.max_time is None else budget.max_time
         try:
-            status = self._iterate(budget)
+            with self._meter.limited(seconds, self._point.problem.any_rank()):
+                status = self._iterate(budget.max_steps)
             message = status.message
+        except OutOfTime:
+            status, message = Status.MAX_TIME, Status.MAX_TIME.message
         except FletcherError as error:
             if error.status is None:
                 raise
             status, message = error.status, str(error)
         point = self._point if self._certificate else self._best
-        if status is Status.MAX_STEPS and self._is_done(point):
-            status, message = Status.CONVERGED, Status.CONVERGED.message
-        self._visit.accepted = point.x
-        self._method.remember(point)
-        certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
-        fun = point.objective.sign * point.sample.value
-        multipliers = point.constraint.shaped(point.multipliers)
-        return Result(status, message, fun, multipliers, certificate, self._history)
+        certificate = self._certificate or first_order_certificate(point, self._solver.tolerances)
+        fun = point.problem.sign * point.sample.value
+        multipliers, history = point.constraint.shaped(point.multipliers), self._history
+        result = Result(status, message, fun, multipliers, certificate, history.steps)
+        return replace(result, start=history.start), point
 
-    def _iterate(self, budget: int) -> Status:
-        if not self._point.objective.is_repeatable(self._point.sample):
+    def _iterate(self, max_steps: int) -> Status:
+        if not self._point.problem.is_repeatable(self._point):
             return Status.NOISY
-        for count in range(1, budget + 1):
-            outcome = self._method.advance(self._point)
-            if isinstance(outcome, Certificate):
-                self._certificate = outcome
+        for done in range(1, max_steps + 1):
+            outcome, state = self._solver.step(self._point, self._state)
+            if outcome is None:
+                return Status.STALLED
+            if isinstance(outcome, Finish):
                 return self._verdict(outcome)
-            if self._accept(outcome):
+            if self._accept(outcome, state):
                 return Status.STOPPED
-            if self._watch.is_unbounded(self._point, count):
+            if self._watch.is_unbounded(self._point, done):
                 return Status.UNBOUNDED
-        return Status.MAX_STEPS
+        # The last step of the budget may have finished the job.
+        finish = self._best is self._point and self._solver.conclude(self._point, self._state)
+        is_done = finish and self._verdict(finish) is Status.CONVERGED
+        return Status.CONVERGED if is_done else Status.MAX_STEPS
 
-    def _verdict(self, certificate: Certificate) -> Status:
-        by_default = self._method.tolerances.gradient is None
-        if by_default and self._watch.has_outrun_rounding(self._point):
+    def _verdict(self, finish: Finish) -> Status:
+        self._history.complete(finish)
+        certificate = self._certificate = finish.certificate
+        tolerances = self._solver.tolerances
+        if tolerances.gradient is None and self._watch.has_outrun_rounding(self._point):
             return Status.PRECISION
-        if certificate.is_second_order or not self._method.takes_eigensteps:
+        if certificate.is_second_order or not tolerances.second_order:
             return Status.CONVERGED
         return Status.PRECISION if certificate.curvature_converged else Status.UNCERTIFIED
 
-    def _is_done(self, point: Point) -> bool:
-        """Return whether the last step of the budget happened to finish the job."""
-        certificate = first_order_certificate(point, self._method.tolerances)
-        if certificate.is_first_order and self._method.takes_eigensteps:
-            certificate = examine(point, self._method.tolerances)[0]
-        self._certificate = certificate
-        return certificate.is_first_order and self._verdict(certificate) is Status.CONVERGED
-
-    def _accept(self, move: Move) -> bool:
-        """Record a move, and return whether an observer asks to stop."""
-        point = self._point = move.point
-        self._visit.accepted = point.x
-        g = point.merit(move.penalty)
-        if self._method.monotone or not self._history or g <= self._best.merit(move.penalty):
-            self._best = point
-        f = point.objective.sign * point.sample.value
-        step = Step(move.kind, f, g, point.constraint_norm, point.grad_norm, *move[2:])
-        self._history.append(step)
-        if not self._observers:
-            return False
-        point.objective.variables.load(point.x)
-        try:
-            return any([observer(step) is True for observer in self._observers])  # noqa: C419
-        except StopIteration:
-            return True
-
-
-def _progress_bar(stack: ExitStack, budget: int) -> Callback:
-    from tqdm.auto import tqdm
-
-    bar = stack.enter_context(tqdm(total=budget, unit="step"))
-
-    def show(step: Step) -> None:
-        text = f"f={step.f:.6g} ‖h‖={step.constraint_norm:.1e} ‖r‖={step.grad_norm:.1e}"
-        bar.set_postfix_str(text, refresh=False)
-        bar.update()
-
-    return show
+    def _accept(self, move: Move, state: S) -> bool:
+        """Record a move, and return whether the observer asks to stop."""
+        # The solver's state has moved on, so the clock must not part it from its point.
+        with self._meter.limited(math.inf, None):
+            step = self._history.add(move)
+        self._point, self._state = move.point, state
+        is_first = len(self._history.steps) == 1
+        if self._solver.traits.monotone or is_first or step.g <= self._best.merit(move.penalty):
+            self._best = move.point
+        with running(None):
+            return self._observe(step, move.point, state)

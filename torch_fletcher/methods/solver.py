@@ -1,31 +1,23 @@
-"""What the methods for a deterministic closure share: state, stopping and diagnosis."""
+"""What a solver is: a start and a step, with a typed state that is passed and returned."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from abc import abstractmethod
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from ..constraints.base import Group, Term
-from ..constraints.quadratic import QuadraticTerm
-from ..constraints.restoration import is_settled, restore, unreachable
-from ..errors import StalledError
-from ..interop.assignment import Groups
-from ..problem.certificate import first_order_certificate
-from ..problem.objective import Closure, Objective
+from ..constraints.product import Product
+from ..problem.certificate import Tolerances, examine, first_order_certificate
 from ..problem.point import Point
-from ..results import Certificate, Status
-from ..vectors import norm
-from . import progress
-from .base import Method, State
-from .merit import Move, Trials
+from ..results import Certificate
 
-# These endings leave a good point, so a plain loop of steps just stays there.
-_QUIET = (Status.PRECISION, Status.UNCERTIFIED)
+S = TypeVar("S")
 
 
 class Option(NamedTuple):
@@ -37,157 +29,132 @@ class Option(NamedTuple):
     kind: type = Real
 
 
-class Solver(Method):
-    """A subclass gives its options, its initial memo and `propose`.
+class Traits(NamedTuple):
+    """What the loop has to know of a solver.
 
-    The memo holds numbers and tensors. It is a working copy of the first parameter's state, and
-    is written back only when a step succeeds.
+    Attributes:
+        max_steps: the default budget of a solve.
+        patience: how many steps in a row may bring no visible progress.
+        assisted: whether it only proposes steps, and leaves stopping and rescues to `Assisted`.
+        monotone: whether each step improves on the last, so that the last point is the best.
+        has_penalty_gradient: whether it computes ∇g at every point.
     """
 
-    options: ClassVar[dict[str, Option]] = {}
-    #: How many steps in a row may bring no visible progress.
-    patience: ClassVar[int]
+    max_steps: int
+    patience: int = 0
+    assisted: bool = False
+    monotone: bool = True
+    has_penalty_gradient: bool = False
 
-    def __init__(self, groups: Groups, state: State) -> None:
-        super().__init__(groups, state)
-        self.settings = groups[0]
-        self.memo: dict[str, Any] = {}
-        self._params = [p for group in groups for p in group["params"]]
+
+@dataclass(frozen=True)
+class Settings:
+    """What the user chose. ``penalty`` is the paper's β, and ``options`` are the method's own."""
+
+    tolerances: Tolerances
+    lr: float = 1.0
+    penalty: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class BaseState:
+    """What the state of every method begins with: its β, and how many steps it has taken."""
+
+    penalty: float = 0.0
+    step: int = 0
+
+
+class Move(NamedTuple):
+    """An accepted step, as the history shows it. ``curvature`` is that of the point it left."""
+
+    kind: str
+    point: Point
+    length: float
+    penalty: float
+    curvature: float = math.nan
+
+
+class Finish(NamedTuple):
+    """The end of a solve, at the point that the step was asked from."""
+
+    certificate: Certificate
+    penalty: float
+    curvature: float = math.nan
+
+
+#: ``None`` means that no step is acceptable.
+Outcome = Move | Finish | None
+
+
+class Solver(ABC, Generic[S]):
+    """The state is a dataclass of numbers and tensors, and all that later steps depend on."""
+
+    traits: Traits
+    options: ClassVar[dict[str, Option]] = {}
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.tolerances = settings, settings.tolerances
 
     @classmethod
-    def check(cls, group: Group) -> None:
-        """Raise ``ValueError`` if the group's settings do not suit this method together."""
+    def check(cls, settings: Settings, radius: float) -> None:
+        """Raise ``ValueError`` if the settings do not suit this method together."""
 
     @abstractmethod
-    def propose(self, trials: Trials) -> Move | Certificate | None:
-        """Return the next step, the final certificate, or ``None`` if no step is acceptable."""
+    def blank(self, constraints: Product, like: Tensor) -> S:
+        """Return the state before any evaluation. ``like`` has the dtype and device of x."""
 
-    def initial_memo(self) -> dict[str, Any]:
-        return {"penalty": self.penalty, "sensitivity": math.inf, **progress.COUNTERS}
+    def init(self, point: Point) -> S:
+        """Return the state for a start at this point."""
+        return self.blank(point.problem.constraints, point.x)
 
-    def accepted(self, point: Point, move: Move) -> None:
-        """Update anything that must not change before a step is certain."""
+    @abstractmethod
+    def step(self, point: Point, state: S) -> tuple[Outcome, S]:
+        """Take one step. Unless that gives a `Move`, the state that was passed still holds."""
 
-    def step(self, closure: Closure | None) -> Any:
-        if closure is None and not any(group["lr"] for group in self.groups):
-            # Distributed checkpointing does this to get state that it can load into.
-            self._commit(self._saved_memo(), 0)
-            return None
-        feature = f"method={self.settings['method']!r}"
-        with self.visit(closure, feature, lasting=True) as visit:  # type: ignore[arg-type]
-            last = point = visit.first_point()
-            self._check_accumulation(point.objective, feature)
-            try:
-                if self.settings["lr"] and isinstance(outcome := self.advance(point), Move):
-                    last = outcome.point
-            except StalledError as error:
-                if error.status not in _QUIET:
-                    raise
-            visit.accepted = last.x
-            self.remember(last)
-        loss = point.sample.returned
-        return loss.detach() if isinstance(loss, Tensor) else loss
+    def confirm(self, state: S) -> S:
+        """Make the changes that must wait until the last `Move` is certain to be kept."""
+        return state
 
-    def advance(self, point: Point) -> Move | Certificate:
-        self.memo, trials = self._saved_memo(), Trials(point)
-        outcome = self.enter_region(point) or self.propose(trials)
-        if outcome is None or (isinstance(outcome, Move) and not self._progresses(point, outcome)):
-            outcome = self._rescue(trials)
-        if isinstance(outcome, Move):
-            self.accepted(point, outcome)
-            self._commit(self.memo, 1)
-        return outcome
+    def resume(self, state: S) -> S:
+        """Return the state to go on with, after a move that was not this solver's own."""
+        return state
 
-    def enter_region(self, point: Point) -> Move | None:
-        """Put the closed-form blocks on their manifold, where `Term.land` then keeps them."""
-        if point.is_settled:
-            return None
-        terms = [
-            t
-            for t, part in point.constraint.by_term()
-            if isinstance(t, QuadraticTerm) and not is_settled(t, part)
-        ]
-        return self.restoration(point, terms) if terms and not self.is_first_order(point) else None
-
-    def restoration(self, point: Point, terms: Sequence[Term]) -> Move:
-        """Return the move that brings ``terms`` into C by normal steps, or raise."""
-        here = restore(point.constraint, terms)
-        for term, part in here.by_term():
-            if term in terms and not (part.violation <= term.radius and is_settled(term, part)):
-                raise unreachable(term.name, part.violation)
-        moved = Point(point.objective, here)
-        return Move("restoration", moved, norm(moved.x - point.x), self.memo["penalty"])
-
-    def gradient_tolerance(self, point: Point) -> float:
-        """Return the ‖r‖ to aim for. The whole allowance for rounding is kept for a stall."""
-        tolerances = self.tolerances
-        near = point.grad_norm <= 10 * tolerances.floor(point) * self.memo["sensitivity"]
-        if near and tolerances.gradient is None:
-            self.memo["sensitivity"] = point.sample.sensitivity
-        return tolerances.gradient_at(point, rounding=(0.1 if self.sharp else 1.0) if near else 0.0)
-
-    def relaxed_penalty(self) -> float:
-        """Return the β that a step starts from. It decays, so a bad point is forgotten."""
-        return max(self.penalty, self.memo["penalty"] / 10)
-
-    def needs_normal_step(self, point: Point) -> bool:
-        if point.is_settled:
-            return False
-        given = self.tolerances.feasibility is not None
-        return given or point.constraint_norm > self.tolerances.feasibility_at(point)
-
-    def is_first_order(self, point: Point) -> bool:
-        if point.grad_norm > self.gradient_tolerance(point):
-            return False
-        return point.constraint_norm <= self.tolerances.feasibility_at(point)
-
-    def _check_accumulation(self, objective: Objective, feature: str) -> None:
-        """Gradients from between ``zero_grad`` and ``step`` were meant to count. Others may be."""
-        if not objective.accumulates:
-            return
-        message = (
-            f"{feature} evaluates its closure at several points, so it cannot use gradients that "
-            "were accumulated before the step. Loop over the micro-batches inside the closure, or "
-            "set accumulate_grad_batches=1. If they are stale, call zero_grad() in the closure."
-        )
-        if self.was_zeroed:
-            raise ValueError(message)
-        self.warn_once("accumulated", message)
-
-    def _progresses(self, point: Point, move: Move) -> bool:
-        self.memo["penalty"] = move.penalty
-        if progress.idle_steps(self.memo, point, move) > self.patience:
-            return False
-        # Only a fast method can be expected to close in on the feasible set within a few steps.
-        return not self.sharp or progress.nears_feasibility(self.memo, point, move.point)
-
-    def _rescue(self, trials: Trials) -> Move | Certificate:
-        """With no ordinary step left, finish or restore if possible, or else raise the cause."""
-        point = trials.point
+    def conclude(self, point: Point, state: S) -> Finish | None:
+        """Return the end of the solve if the point meets the tolerances, with no step taken."""
         certificate = first_order_certificate(point, self.tolerances)
-        if certificate.is_first_order:
-            return self.finish(point, self.memo["penalty"])
-        if trials.met_non_finite and point.constraint.inside:
-            raise StalledError(Status.NON_FINITE)
-        if not point.objective.is_repeatable(point.sample):
-            raise StalledError(Status.NOISY)
-        if point.constraint_norm > certificate.feasibility_tol and (move := self.recover(point)):
-            self.memo = self.initial_memo()
-            return move
-        reachable = point.eps ** (1 / 3) * (point.sample.steepness + point.sample.sensitivity)
-        raise StalledError(Status.PRECISION if point.grad_norm <= reachable else Status.STALLED)
+        if not certificate.is_first_order:
+            return None
+        if self.tolerances.second_order:
+            certificate = examine(point, self.tolerances)[0]
+        return Finish(certificate, self.settings.penalty or 0.0, certificate.min_curvature)
 
-    def recover(self, point: Point) -> Move | None:
-        """Return a fresh, feasible start after a stall, unless ‖h‖ is at rounding already."""
-        terms = [term for term, part in point.constraint.by_term() if not is_settled(term, part)]
-        return self.restoration(point, terms) if terms else None
+    def save(self, state: S) -> dict[str, Any]:
+        """Return the state as one flat table."""
+        return flattened(state)
 
-    def _saved_memo(self) -> dict[str, Any]:
-        saved = self.state.get(self._params[0])
-        return dict(saved) if saved else self.initial_memo()
+    def load(self, saved: Mapping[str, Any], point: Point) -> S:
+        """Undo `save`, to go on from this point."""
+        return filled(self.init(point), saved)
 
-    def _commit(self, memo: dict[str, Any], steps: int) -> None:
-        count = self.state.get(self._params[0], {}).get("step", 0) + steps
-        self.state[self._params[0]] = {**memo, "step": count}
-        for p in self._params[1:]:  # Distributed checkpointing wants state for every parameter.
-            self.state[p] = {"step": count}
+
+def flattened(state: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass and of those within it, but for any that are ``None``."""
+    table: dict[str, Any] = {}
+    for name in state.__dataclass_fields__:
+        if (value := getattr(state, name)) is not None:
+            table.update(flattened(value) if dataclasses.is_dataclass(value) else {name: value})
+    return table
+
+
+def filled(template: Any, table: Mapping[str, Any]) -> Any:
+    """Undo `flattened`. What the table lacks is taken from the template."""
+    values = {name: getattr(template, name) for name in template.__dataclass_fields__}
+    return type(template)(
+        **{
+            name: filled(value, table)
+            if dataclasses.is_dataclass(value)
+            else table.get(name, value)
+            for name, value in values.items()
+        }
+    )

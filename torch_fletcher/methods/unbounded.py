@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..constraints.restoration import is_settled, restore
-from ..errors import NonFiniteError
+from ..errors import InfeasibleError, NonFiniteError
 from ..problem.point import Point
 
-_FIRST_LOOK = 16
-_MAX_PROBES = 200
+# It looks after this many steps and then at twice as many each time, or once x has grown tenfold.
+_FIRST_LOOK, _FAR = 16, 10
+# It looks ahead only if x has grown by this factor since the last look.
+_GROWING = 1.05
+_MAX_LEAPS, _MIN_LEAPS = 200, 3
+# The pace holds if each leap, twice as long as the last, gains at least this share as much.
+_PACE = 0.9
+# The problem counts as unbounded if the pace holds until x is this many times its first size.
 _HORIZON = 1e12
 
 
@@ -21,15 +26,16 @@ class RunawayWatch:
         self._start_size, self._start_steepness = start.size, start.sample.steepness
         self._horizon = start.size * _HORIZON
         self._abyss = (
-            -(1 + abs(start.sample.value) + start.sample.steepness * start.size) / start.eps**2
+            -(1 + abs(start.sample.value) + start.sample.steepness * start.size)
+            / start.rounding.eps**2
         )
 
     def is_unbounded(self, point: Point, steps: int) -> bool:
         if point.sample.value < self._abyss:
             return True
-        if steps < self._next_look and point.size < 10 * self._size:
+        if steps < self._next_look and point.size < _FAR * self._size:
             return False
-        anchor, growing = self._anchor, point.size > 1.05 * self._size
+        anchor, growing = self._anchor, point.size > _GROWING * self._size
         self._anchor, self._size, self._next_look = point.x, point.size, 2 * steps
         return growing and self._falls_to_horizon(point, point.x - anchor)
 
@@ -39,25 +45,28 @@ class RunawayWatch:
         The default ε₁ allows for rounding, which grows with x. Far along a valley that never ends,
         it would pass a point that is merely lost in that rounding.
         """
-        slope = max(self._start_steepness, point.sample.steepness)
-        return point.size > 10 * self._start_size and point.grad_norm > point.eps ** (1 / 3) * slope
+        steepness = max(self._start_steepness, point.sample.steepness)
+        return (
+            point.size > _FAR * self._start_size
+            and point.grad_norm > point.rounding.third * steepness
+        )
 
     def _falls_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps falling, at a pace that does not fade, along a feasible path."""
-        product, gain = point.constraint.product, 0.0
-        for leaps in range(_MAX_PROBES):
+        problem, gain = point.problem, 0.0
+        for leaps in range(_MAX_LEAPS):
             try:
-                here = restore(product.linearize(point.x + step), product.terms)
-                if not all(map(is_settled, product.terms, here.per_term)):
-                    return False
-                ahead = Point(point.objective, here)
+                here = problem.constraints.linearize(point.x + step)
+                ahead = problem.point(here.restored(problem.constraints.terms))
+            except InfeasibleError:
+                return False
             except NonFiniteError:
                 return point.sample.value < self._abyss
             if leaps:  # The first leap starts from an iterate, which need not be feasible.
                 before, gain = gain, point.sample.value - ahead.sample.value
-                if not gain > 0.9 * before:
+                if not gain > _PACE * before:
                     return False
-                if ahead.size > self._horizon and leaps >= 3:
+                if ahead.size > self._horizon and leaps >= _MIN_LEAPS:
                     return True
             point, step = ahead, 2 * (ahead.x - point.x)
         return False

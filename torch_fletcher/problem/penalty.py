@@ -8,23 +8,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.product import ProductLinearization
+from ..constraints.base import Linearization
 from ..derivatives import pull_back
-from ..linalg.lanczos import spectral_norm
-from ..vectors import Layout, Operator, gaussian_like
+from ..linalg.choice import ROUGH
+from ..linalg.kernels import factorised
+from ..linalg.lanczos import Eigenpair, least_eigenpair, spectral_norm
+from ..meter import count
+from ..vectors import Layout, Operator, dot, gaussian_like, identity_like
 from .point import Point
+from .problem import Attached
+
+# Up to this size of x, forming ∇²g takes no more products than Lanczos would.
+_DENSE_SIZE = 50
+# Two digits of B(x) settle its comparison with β if it is below this share of β.
+_CLEARLY_BELOW = 0.9
 
 
-def attached_penalty(loss: Tensor, here: ProductLinearization, penalty: float | Tensor) -> Tensor:
-    """Return g on the graph of the parameters, which must hold ``here.x``.
+def attached_penalty(attached: Attached, here: Linearization, penalty: float | Tensor) -> Tensor:
+    """Return g on the graph of the parameters. ``here`` is the constraint at the same point.
 
     No factorisation is differentiated. With K₀⁺ frozen at this point, each sweep
     λ ← λ + K₀⁺J(x)(∇f(x) − J(x)ᵀλ) leaves the value of λ alone and makes one more order of its
     derivatives exact. So two sweeps give the exact ∇g and ∇²g.
     """
-    variables = here.product.variables
+    loss, h, variables = attached
     with torch.enable_grad():
-        h = here.product.attached_value()
         gradient = pull_back(loss, variables.params, variables, differentiable=True)
         with torch.no_grad():
             multipliers = here.decompose(gradient.detach())[0]
@@ -39,40 +47,63 @@ def attached_penalty(loss: Tensor, here: ProductLinearization, penalty: float | 
 
 
 def penalty_gradient(point: Point, penalty: float) -> Tensor:
-    """Return ∇g = r + 2βJᵀh − Dλᵀh."""
-    h = point.constraint.value
-    return (
-        point.tangent_gradient
-        + 2 * penalty * point.constraint.vjp(h)
-        - _multiplier_adjoint(point, h)
-    )
+    """Return ∇g = r − Dλᵀh + 2βJᵀh."""
+    pull = point.constraint.vjp(point.constraint.value)
+    return torch.add(point.unpenalised_gradient, pull, alpha=2 * penalty)
 
 
 def penalty_hessian(point: Point, penalty: float) -> Operator:
-    """Return v ↦ ∇²g·v: from autograd if f has three derivatives there, else by differences."""
-    objective, sample, variables = point.objective, point.sample, point.objective.variables
+    """Return v ↦ ∇²g·v: from autograd if f has three derivatives there, else by differences.
+
+    The rows of a matrix are taken as directions.
+    """
 
     def differenced(v: Tensor) -> Tensor:
-        return sample.difference(lambda x: penalty_gradient(point.at(x), penalty), v)
+        return point.sample.difference(lambda x: penalty_gradient(point.problem.at(x), penalty), v)
 
     def exact(v: Tensor) -> Tensor:
+        if v.ndim == 2:  # The solves inside g cannot be batched.
+            return torch.stack([exact(row) for row in v])
+        count("hessian_products")
         variables.load(point.x)
         return pull_back(gradient, variables.params, variables, v)
 
-    probe = gaussian_like(point.x)
-    sample.hessian(probe)
-    if sample.differenced or objective.replicas:
+    if not (attached := point.problem.attached(point)):
         return differenced
     try:
-        variables.load(point.x)
-        with torch.enable_grad():
-            g = attached_penalty(objective.sign * sample.loss, point.constraint, penalty)
+        g, variables = attached_penalty(attached, point.constraint, penalty), attached.variables
         gradient = pull_back(g, variables.params, variables, differentiable=True)
-        return exact if exact(probe).isfinite().all() else differenced
+        return exact if exact(gaussian_like(point.x)).isfinite().all() else differenced
     except torch.OutOfMemoryError:
         raise
     except RuntimeError:
         return differenced
+
+
+def least_penalty_eigenpair(point: Point, penalty: float, tolerance: float) -> Eigenpair:
+    """Return the least eigenpair of ∇²g. One below −``tolerance`` is found or ruled out."""
+    hessian = penalty_hessian(point, penalty)
+    if len(point.x) <= _DENSE_SIZE:
+        matrix = hessian(identity_like(point.x))
+        if not matrix.isfinite().all():
+            return Eigenpair(math.nan, math.nan, False, lambda: point.x)
+        values, vectors = factorised(torch.linalg.eigh, (matrix + matrix.T) / 2)
+        return Eigenpair(values[0].item(), values.abs().max().item(), True, lambda: vectors[:, 0])
+    pair = least_eigenpair(hessian, point.x, threshold=lambda _: -tolerance)
+    if not pair.value < -tolerance:
+        return pair
+    # Rounding can part a Ritz value from its vector, and a step relies on the vector's own.
+    d = pair.vector()
+    value = dot(d, hessian(d))
+    return Eigenpair(value, pair.scale, value < -tolerance, lambda: d)
+
+
+def penalty_bound(point: Point, penalty: float) -> float:
+    """Return B(x) = max(β₁, β₂, β₃). It is only roughly right where it is clearly below β."""
+    rough = max(thresholds(point, ROUGH.tolerance))
+    return (
+        rough if rough < _CLEARLY_BELOW * penalty else max(thresholds(point, point.rounding.half))
+    )
 
 
 def thresholds(point: Point, accuracy: float) -> tuple[float, float, float]:
@@ -84,19 +115,11 @@ def thresholds(point: Point, accuracy: float) -> tuple[float, float, float]:
     bend = here.bend(point.tangent_gradient)
 
     def gram(w: Tensor) -> Tensor:
-        v = _multiplier_adjoint(point, w)
+        v = point.multiplier_adjoint(w)
         return here.solve(here.jvp(point.hessian(v)) + bend(v))  # Dλ·v
 
     c_lambda = spectral_norm(gram, here.value, accuracy)
     return largest * c_lambda / (2 * least * least), c_lambda / least, 1 / least
-
-
-def _multiplier_adjoint(point: Point, w: Tensor) -> Tensor:
-    """Return Dλᵀw = HJᵀz + (Σ zᵢ∇²hᵢ)r with z = K⁺w, from differentiating Kλ = J∇f."""
-    z = point.constraint.solve(w)
-    return point.hessian(point.constraint.vjp(z)) + point.constraint.curvature(z)(
-        point.tangent_gradient
-    )
 
 
 class _Symmetric(torch.autograd.Function):

@@ -1,57 +1,67 @@
-"""The objective and the constraint together, at one point."""
+"""The loss and the constraints together, at one point."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from ..constraints.base import Linearization
 from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
+from ..linalg.kkt import Kkt, choose_kkt
+from ..meter import count
 from ..vectors import Operator, dot, gaussian_like, magnitudes, norm
-from .objective import Objective
+from .sample import Sample
+
+if TYPE_CHECKING:
+    from .problem import Problem
 
 
 class Point:
     """f, h, the least-squares multipliers λ and the tangent gradient r = ∇f − Jᵀλ at x."""
 
-    def __init__(self, objective: Objective, here: ProductLinearization) -> None:
-        self.objective, self.constraint, self.x = objective, here, here.x
-        self.eps = objective.variables.eps
-        self.sample = objective.evaluate(here.x)
-        self.multipliers, self.tangent_gradient = here.decompose(self.sample.gradient)
-        self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(here.value)
+    def __init__(self, problem: Problem, constraint: ProductLinearization, sample: Sample) -> None:
+        self.problem, self.constraint, self.sample = problem, constraint, sample
+        self.x, self.rounding = constraint.x, problem.rounding
+        self.multipliers, self.tangent_gradient = constraint.decompose(sample.gradient)
+        self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
+        #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ. The rows of a matrix are taken as directions.
+        self.hessian = _LagrangianHessian(sample, constraint, self.multipliers)
         #: The scale of x, for lengths that have no other.
-        self.size = 1 + here.x_norm
-        self._constraint_noise = 4 * self.eps * here.sensitivity
-        #: Whether ‖h‖ is down to rounding.
-        self.is_settled = self.constraint_norm <= self._constraint_noise
-        self._lagrangian, self._multiplier_norm = self.sample.value, 0.0
-        if not (self.is_settled and here.retracts):  # Else ⟨λ, h⟩ is within the rounding of f.
-            self._lagrangian -= dot(self.multipliers, here.value)
+        self.size = 1 + constraint.x_norm
+        self._lagrangian, self._multiplier_norm = sample.value, 0.0
+        if not (constraint.retracts and constraint.is_settled):  # Else ⟨λ, h⟩ is lost in f.
+            self._lagrangian -= dot(self.multipliers, constraint.value)
             self._multiplier_norm = norm(self.multipliers)
         if not math.isfinite(self._lagrangian + self.grad_norm):
             raise NonFiniteError("The multipliers overflow. Rescale the loss or the constraint.")
-
-    def at(self, x: Tensor) -> Point:
-        """Return the same problem at another x."""
-        return Point(self.objective, self.constraint.product.linearize(x))
 
     def merit(self, penalty: float) -> float:
         """Return g = f − ⟨h, λ⟩ + β‖h‖²."""
         return self._lagrangian + penalty * self.constraint_norm * self.constraint_norm
 
-    def hessian(self, v: Tensor) -> Tensor:
-        """Return Hv, where H = ∇²f − Σ λᵢ∇²hᵢ. The rows of a matrix are taken as directions."""
-        return self.sample.hessian(v) - self._curvature(v)
+    def merit_noise(self, penalty: float) -> float:
+        """Return the change in g below which rounding dominates."""
+        from_f = self.rounding.noise * (abs(self.sample.value) + self.sample.steepness * self.size)
+        in_h = self.rounding.settled * self.constraint.sensitivity
+        return from_f + 2 * (self._multiplier_norm + penalty * (self.constraint_norm + in_h)) * in_h
+
+    def multiplier_adjoint(self, w: Tensor) -> Tensor:
+        """Return Dλᵀw = HJᵀz + (Σ zᵢ∇²hᵢ)r with z = K⁺w, from differentiating Kλ = J∇f."""
+        here, z = self.constraint, self.constraint.solve(w)
+        return self.hessian(here.vjp(z)) + here.curvature(z)(self.tangent_gradient)
 
     @cached_property
-    def reduced_hessian(self) -> tuple[Tensor, Tensor]:
-        """A basis of ker J as rows, and H in that basis. For small problems only."""
-        basis = self.constraint.tangent_basis()
-        matrix = self.hessian(basis) @ basis.T if len(basis) else basis[:, :0]
-        return basis, (matrix + matrix.T) / 2
+    def unpenalised_gradient(self) -> Tensor:
+        """∇g for β = 0, which is r − Dλᵀh."""
+        return self.tangent_gradient - self.multiplier_adjoint(self.constraint.value)
+
+    @cached_property
+    def kkt(self) -> Kkt:
+        return choose_kkt(self.constraint, self.hessian)
 
     @cached_property
     def cancellation(self) -> float:
@@ -62,20 +72,25 @@ class Point:
     @cached_property
     def lagrangian_sensitivity(self) -> float:
         """How much ∇f − Jᵀλ changes per unit of relative change in x, at fixed λ."""
-        t = self.eps**0.5
+        t = self.rounding.half
         y = self.x + t * gaussian_like(self.x) * magnitudes(self.x)
         try:
-            normal = self.constraint.product.linearize(y).vjp(self.multipliers)
-            return norm(self.objective.evaluate(y).gradient - normal - self.tangent_gradient) / t
+            normal = self.problem.constraints.linearize(y).vjp(self.multipliers)
+            return norm(self.sample.gradient_at(y) - normal - self.tangent_gradient) / t
         except NonFiniteError:
             return math.inf
 
-    def merit_noise(self, penalty: float) -> float:
-        """Return the change in g below which rounding dominates."""
-        from_f = 10 * self.eps * (abs(self.sample.value) + self.sample.steepness * self.size)
-        weight = self._multiplier_norm + penalty * (self.constraint_norm + self._constraint_noise)
-        return from_f + 2 * weight * self._constraint_noise
+
+class _LagrangianHessian:
+    """It stands apart from the point, so that no cycle keeps a point's graphs alive."""
+
+    def __init__(self, sample: Sample, constraint: Linearization, multipliers: Tensor) -> None:
+        self._sample, self._constraint, self._multipliers = sample, constraint, multipliers
+
+    def __call__(self, v: Tensor) -> Tensor:
+        count("hessian_products", len(v) if v.ndim == 2 else 1)
+        return self._sample.hessian(v) - self._curvature(v)
 
     @cached_property
     def _curvature(self) -> Operator:
-        return self.constraint.curvature(self.multipliers)
+        return self._constraint.curvature(self._multipliers)

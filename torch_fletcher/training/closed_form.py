@@ -8,9 +8,8 @@ from collections.abc import Callable, Generator, Sequence
 import torch
 from torch import Tensor
 
-from ..constraints.base import list_names
+from ..constraints.base import list_names, unreachable
 from ..constraints.quadratic import QuadraticTerm
-from ..constraints.restoration import unreachable
 from ..vectors import to_real, working_dtype
 from .lockstep import Routine
 from .packed import MIN_WIDTH, Packed
@@ -26,14 +25,15 @@ class ClosedFormPart(Part):
     """
 
     term: QuadraticTerm
+    can_fail = False
 
     def __init__(self, term: QuadraticTerm) -> None:
         super().__init__(term)
         self._storage = storage_of(term)
         self._algebra = self._storage.algebra
-        self._rounding = term.rounding
-        self._negligible = self._algebra.rounding(term.variables.dtype)
-        self._radius = max(term.radius, term.rounding)
+        self._floor = term.floor
+        self._negligible = self._algebra.floor(term.variables.dtype)
+        self._radius = max(term.radius, term.floor)
         self._start: Tensor | None = None
         #: J∇f of the step under way, and of the last one that went ahead.
         self._image: Tensor | None = None
@@ -49,7 +49,6 @@ class ClosedFormPart(Part):
             self._kept = Packed(shape, working_dtype(weight.dtype), weight.device)
 
     def check_start(self) -> Routine:
-        """Raise now if `project` would fail to restore the start."""
         yield from self._checked_start()
 
     def _checked_start(self) -> Generator[Tensor, float, Tensor]:
@@ -64,7 +63,6 @@ class ClosedFormPart(Part):
         self._start = x.clone() if len(gradients) == 1 else x
 
     def probe(self) -> Tensor:
-        """After `project`: return a number that is finite if the gradients are."""
         assert self._image is not None
         return self._image.sum().real if self._image.is_complex() else self._image.sum()
 
@@ -136,8 +134,8 @@ class ClosedFormPart(Part):
     def _goal(self) -> float:
         """Return the ‖h‖ to aim for, leaving room for the rounding of the result."""
         limit = min(self.term.radius, math.inf if (given := self.tolerance) is None else given)
-        self.floor = self._rounding if limit < self._rounding else None
-        return max(limit - self._rounding, self._rounding / 4)
+        self.floor = self._floor if limit < self._floor else None
+        return max(limit - self._floor, self._floor / 4)
 
     def _shorten(
         self, x: Tensor, y: Tensor, h: Tensor, passes: Tensor
@@ -176,7 +174,7 @@ class ClosedFormPart(Part):
     def _nearest(self, x: Tensor) -> Tensor:
         x = self._algebra.orthonormalize(x)
         norms = self._algebra.norms(self._algebra.value(x))
-        if (failed := ~(norms <= 100 * self._negligible)).any():
+        if (failed := ~(norms <= self._algebra.settled(self.term.variables.dtype))).any():
             raise unreachable(list_names(self._names(failed)), norms.max().item())
         return x
 

@@ -12,10 +12,10 @@ import math
 
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization, RecordedTerm
+from ..constraints.recorded import RecordedTerm, Recording
 from ..linalg.gram import Gram
 from ..vectors import norm
-from .route import Metric, Position, Route
+from .route import REACH, Metric, Position, Route
 
 #: γ, relative to the largest eigenvalue of K. Networks train alike from 1e-6 to 1e-3.
 DAMPING = 1e-5
@@ -24,22 +24,22 @@ DAMPING = 1e-5
 _PULL_SHARE = 0.5
 # It is never damped more than this, so that h still falls if the optimizer stands still.
 _MAX_DAMPING = 1e-2
-# The longest pull, relative to 1 + ‖x‖.
-_REACH = 0.1
 _MAX_REFINEMENTS = 10
 _MAX_BACKTRACKS = 10
 
 
 class DenseRoute(Route):
     def __init__(
-        self, term: RecordedTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
+        self, term: RecordedTerm, start: Recording, gradient: Tensor, metric: Metric
     ) -> None:
         super().__init__(term, start)
-        self._gram = gram = Gram(start.jacobian, weights := metric())
-        self._reach = _REACH * self._size
-        self._damping = 0.0 if gram.has_clear_rank or start.is_linear else DAMPING
+        self._gram = gram = Gram(start.derivatives.matrix, weights := metric())
+        self._reach = REACH * self._size
+        self._damping = 0.0 if gram.has_clear_rank or start.derivatives.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
-        self._projector = gram if self._damping or weights is None else Gram(start.jacobian)
+        self._projector = (
+            gram if self._damping or weights is None else Gram(start.derivatives.matrix)
+        )
         self.multipliers, self.tangent_gradient = self._projector.decompose(gradient, self._damping)
 
     def tangent(self, v: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ class DenseRoute(Route):
 
     def land(self, trial: Tensor, goal: float) -> Position:
         start, step, gram = self.start, trial - self.start.x, self._gram
-        level = trial - gram.lift(start.jacobian @ step, self._damping)
+        level = trial - gram.lift(start.derivatives.matrix @ step, self._damping)
         length = gram.length(step)
         limit = self._longest_pull(length)
         distance = gram.lift_length(start.value, self._damping)

@@ -21,8 +21,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import RecordedTerm
-from ..constraints.base import tightest
+from ..constraints.bound import tightest
+from ..constraints.recorded import RecordedTerm
 from ..derivatives import jacobian
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.gram import Gram

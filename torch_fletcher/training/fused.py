@@ -12,9 +12,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, optim
 
-from ..constraints.base import Group
-from ..methods.base import State
+from ..constraints.bound import Group
 from ..shards import is_sharded
+from .part import State
 
 
 def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:

@@ -6,26 +6,27 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
-from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import ROUGH_ITERATIONS, AutogradLinearization, RecordedTerm
-from ..constraints.restoration import gauss_newton_step, is_settled, normal_steps, unreachable
-from ..errors import NonFiniteError
-from ..methods.base import require_agreement
+from ..constraints.bound import require_agreement
+from ..constraints.recorded import RecordedTerm, Recording
+from ..constraints.restoration import gauss_newton_step, restore
+from ..errors import NonFiniteError, warn
+from ..linalg.choice import ROUGH
 from ..vectors import norm
 from .gradients import require_finite
 from .lockstep import Routine
 from .metric import metric_of
 from .part import Part, Surroundings
-from .route import Position, Route
+from .route import REACH, Position, Route
 from .routes import choose_route
 
 # A start outside C is restored to this share of the radius, which leaves room for the step.
 _INSIDE = 1 / 2
-_MAX_SHORTENINGS = 60
+# A step that is far too long is cut by at most this factor at a time, and this many times.
+_DEEPEST_CUT, _MAX_SHORTENINGS = 1e-3, 60
 _MAX_TRIES = 20
 
 
@@ -33,6 +34,7 @@ class GeneralPart(Part):
     """One block. It reads its own numbers from the device, so its routines never yield."""
 
     term: RecordedTerm
+    can_fail = True
 
     def __init__(self, term: RecordedTerm, surroundings: Surroundings) -> None:
         super().__init__(term)
@@ -50,7 +52,7 @@ class GeneralPart(Part):
             if check_start:
                 self._check_noise(here)
                 if here.violation > term.radius:
-                    here = self._settle(here, _INSIDE * term.radius, good_enough=term.radius)
+                    here = self._entered(here)
                     self.restored = [term.name]
             route = choose_route(
                 term, here, gradient, steepness, partial(metric_of, term, self._surroundings.state)
@@ -63,7 +65,7 @@ class GeneralPart(Part):
             self._surroundings.warn_once(
                 "inexact",
                 f"The Jacobian of the constraint on {term.name} is too large to form, and too "
-                f"ill-conditioned for {ROUGH_ITERATIONS} conjugate gradient iterations. Steps stay "
+                f"ill-conditioned for {ROUGH.iterations} conjugate gradient iterations. Steps stay "
                 "within the radius, but are slow and may settle off the optimum. Use fewer "
                 "equations.",
             )
@@ -94,7 +96,7 @@ class GeneralPart(Part):
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
             end = self._guarded_step(route, route.start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:
-                end = Position.of(self._settle(term.linearize(end.x, rough=True), goal))
+                end = self._refined(end, goal)
                 self.floor = end.violation if end.violation > goal else None
             variables.write(end.x)
         self._multipliers = route.multipliers
@@ -102,35 +104,40 @@ class GeneralPart(Part):
         yield from ()
 
     def violation(self) -> float:
-        return self.term.violation(self.term.variables.read())
+        return norm(self.term.record(self.term.variables.read())[0].detach())
 
     def restoration(self) -> Callable[[], None]:
-        with self.term.variables.roaming() as x:
-            end = self._settle(self._linearize(x))
-        return lambda: self.term.variables.write(end.x)
+        term = self.term
+        with term.variables.roaming() as x:
+            end = restore(term, self._linearize(term.retracted(x)), effort=ROUGH)
+            if end.violation > term.rounding.margin * end.sensitivity and end.is_nearly_dependent:
+                warn(
+                    f"‖h‖ of {term.name} falls only to {end.violation:.1e}, as its equations are "
+                    "nearly dependent. That is usual for a network's outputs at many points, and "
+                    "training can start from here. To get further, use fewer equations."
+                )
+        return lambda: term.variables.write(end.x)
 
-    def _linearize(self, x: Tensor) -> AutogradLinearization:
-        here = self.term.linearize(x, rough=True)
+    def _linearize(self, x: Tensor) -> Recording:
+        here = self.term.linearize(x, ROUGH)
         if replicas := self._surroundings.replicas():
             require_agreement(replicas, here)
         return here
 
-    def _check_noise(self, here: AutogradLinearization) -> None:
+    def _check_noise(self, here: Recording) -> None:
         """Compare h with its value where the last step ended, or with a second evaluation."""
         warn_once, last = self._surroundings.warn_once, self._last
         if "noise" in warn_once.given:
             return
         if last is None:
-            is_noisy = not self.term.is_repeatable(here.x)
-        else:
-            is_noisy = not torch.equal(last.value, here.value) and self._has_changed(here, last)
-        if is_noisy:
+            self.term.warn_of_noise(warn_once)
+        elif not torch.equal(last.value, here.value) and self._has_changed(here, last):
             warn_once("noise", self.term.noise_warning())
 
-    def _has_changed(self, here: AutogradLinearization, last: Position) -> bool:
+    def _has_changed(self, here: Recording, last: Position) -> bool:
         """Return whether h differs at the same weights, which writing may have rounded."""
         written = self.term.variables.flatten(self.term.variables.like_params(last.x))
-        return torch.equal(written, here.x) and not here.matches(last.value)
+        return torch.equal(written, here.x) and not here.derivatives.matches(last.value)
 
     def _guarded_step(self, route: Route, trial: Tensor) -> Position:
         """Return the corrected trial point. Where the route fails, shorten and step normally."""
@@ -142,30 +149,29 @@ class GeneralPart(Part):
         step = trial - start.x
         for _ in range(_MAX_SHORTENINGS):
             try:
-                here = term.linearize(start.x + step, rough=True)
+                here = term.linearize(start.x + step, ROUGH)
                 if here.violation <= term.radius:
                     return self._normal_step(here, norm(step))
-                step = step * max(min(0.5, math.sqrt(term.radius / here.violation)), 1e-3)
+                step = step * max(min(1 / 2, math.sqrt(term.radius / here.violation)), _DEEPEST_CUT)
             except NonFiniteError:
-                step = step * (0.5 if norm(step) <= 1 + norm(start.x) else 1e-3)
+                step = step * (1 / 2 if norm(step) <= 1 + norm(start.x) else _DEEPEST_CUT)
         return self._normal_step(start, 0.0)
 
-    def _normal_step(self, here: AutogradLinearization, length: float) -> Position:
-        reach = length + 0.1 * (1 + here.x_norm)
+    def _normal_step(self, here: Recording, length: float) -> Position:
+        reach = length + REACH * (1 + here.x_norm)
         if here.violation == 0:
             return Position.of(here)
-        better = gauss_newton_step(self.term, here, reach, rough=True, tries=_MAX_TRIES)[0]
+        better = gauss_newton_step(self.term, here, reach, ROUGH, _MAX_TRIES)[0]
         return Position.of(better or here)
 
-    def _settle(
-        self, here: AutogradLinearization, goal: float = 0.0, good_enough: float = 0.0
-    ) -> AutogradLinearization:
-        """Reduce ‖h‖ towards ``goal``. Raise if it stalls where rounding cannot be the reason."""
-        here = cast(AutogradLinearization, normal_steps(self.term, here, goal=goal, rough=True))
-        if here.violation <= max(goal, good_enough):
-            return here
-        # A callable may compute in less precision than its parameters have.
-        coarse = min(self.term.radius, 2e-3 * here.sensitivity)
-        if here.violation > coarse and not is_settled(self.term, here):
-            raise unreachable(self.term.name, here.violation)
-        return here
+    def _entered(self, outside: Recording) -> Recording:
+        """Return a start in C. A singular one is refused, since leaving it is a random choice."""
+        term = self.term
+        here = self._linearize(term.retracted(outside.x))
+        return restore(
+            term, here, goal=_INSIDE * term.radius, enough=term.radius, effort=ROUGH, jumps=False
+        )
+
+    def _refined(self, end: Position, goal: float) -> Position:
+        here = self.term.linearize(end.x, ROUGH)
+        return Position.of(restore(self.term, here, goal=goal, effort=ROUGH, jumps=False))

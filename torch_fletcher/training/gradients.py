@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constraints.base import Member, list_names
+from ..constraints.base import list_names
+from ..constraints.bound import Member
 from ..errors import NonFiniteError
-from ..problem.objective import Closure
 from ..shards import is_sharded, sum_over_shards
 
 
-def run_closure(closure: Closure, params: Sequence[Tensor]) -> Any:
+def run_closure(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:
     """Call the closure once, and then ``backward()`` if it only returned the loss."""
     before = [(p.grad, None if p.grad is None else p.grad._version) for p in params]
     written: list[Tensor] = []

@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..constraints.base import Term
-from ..methods.base import State
+from ..constraints.bound import BoundTerm
+from .part import State
 
 HALF = (torch.float16, torch.bfloat16)
 
@@ -22,7 +22,7 @@ class Masters:
         params: all that the optimizer has.
     """
 
-    def __init__(self, terms: Iterable[Term], params: Iterable[Tensor], state: State) -> None:
+    def __init__(self, terms: Iterable[BoundTerm], params: Iterable[Tensor], state: State) -> None:
         self._state = state
         self.copies: dict[Tensor, Tensor] = {}
         for term in terms:

@@ -11,8 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..constraints.base import Term
-from ..methods.base import State
+from ..constraints.bound import BoundTerm
+from .part import State
 
 # Where torch's optimizers keep the mean or sum of squared gradients.
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
@@ -20,7 +20,7 @@ _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
 _FLOOR = 0.01
 
 
-def metric_of(term: Term, state: State) -> Tensor | None:
+def metric_of(term: BoundTerm, state: State) -> Tensor | None:
     """Return D, the rate at which the optimizer moves each entry, or ``None`` if all are alike."""
     variables, rates = term.variables, [float(member.group["lr"]) for member in term.members]
     moments = [_second_moment(state.get(p, {}), p) for p in term.params]

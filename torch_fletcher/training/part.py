@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..constraints.base import Term, tightest
+from ..constraints.bound import BoundTerm, tightest
 from ..errors import WarnOnce
-from ..methods.base import State
 from ..shards import Replicas
+from .gradients import finite_probes
 from .lockstep import Routine
+
+State = dict[Tensor, dict[str, Any]]
 
 
 class Surroundings(NamedTuple):
@@ -28,8 +31,10 @@ class Part(ABC):
 
     #: After `project`: r for each parameter.
     directions: Sequence[Tensor]
+    #: Whether `finish` runs the user's code, so that the step may have to be undone.
+    can_fail: ClassVar[bool]
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: BoundTerm) -> None:
         self.term = term
         #: The parameters that this step found outside C.
         self.restored: list[str] = []
@@ -48,6 +53,19 @@ class Part(ABC):
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         """Rebuild λ and r, at the restored point if the start is outside C. Write nothing."""
+
+    # A part that cannot fail may wait for a later stage. These three are asked only of such a part.
+
+    def prefer(self, *, memory: bool) -> None:  # noqa: B027
+        """Choose between saving memory and saving time."""
+
+    def check_start(self) -> Routine:
+        """Raise now if `project` would fail to restore the start."""
+        yield from ()
+
+    def probe(self) -> Tensor:
+        """After `project`: return a number that is finite if the gradients are."""
+        return torch.stack(finite_probes(self.directions)).sum()
 
     @abstractmethod
     def multipliers(self) -> Tensor:

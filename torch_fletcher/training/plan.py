@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import RecordedTerm
-from ..constraints.base import Group, Member, Term
-from ..interop.assignment import Groups, is_joint
-from ..interop.binding import bind
+from ..constraints.bound import BoundTerm, Group, Member
+from ..constraints.recorded import RecordedTerm
 from ..shards import refuse_flattened
-from .closed_form import ClosedFormPart
 from .estimate import Estimate
 from .gradients import finite_probes, require_finite
 from .lockstep import read
 from .masters import Masters
-from .part import Surroundings
+from .part import Part, Surroundings
 from .parts import parts_of
 from .stage import Stage
 from .stock import Stock
@@ -28,6 +25,18 @@ from .stock import Stock
 # A stack, and a stage of closed-form parts, holds at most this share of the constrained weights, so
 # that its temporaries are small beside the model. Below the floor, calls cost more than entries do.
 _SHARE, _FLOOR = 1 / 64, 2**16
+
+
+class Constraints(Protocol):
+    """The constraints on the groups."""
+
+    def bind(
+        self, is_variable: Callable[[Member], bool], stochastic: bool, stack_limit: float = ...
+    ) -> tuple[list[BoundTerm], list[Member]]:
+        """Return the terms over the chosen parameters, and the chosen ones that no term holds."""
+
+    def is_joint(self, group: Group) -> bool:
+        """Return whether the group's constraint ties all its parameters together."""
 
 
 def signature_of(groups: Sequence[Group]) -> list[Any]:
@@ -51,21 +60,25 @@ class Plan:
     """
 
     def __init__(
-        self, groups: Groups, stocks: Mapping[str, Stock], surroundings: Surroundings
+        self,
+        groups: Sequence[Group],
+        constraints: Constraints,
+        stocks: Mapping[str, Stock],
+        surroundings: Surroundings,
     ) -> None:
         self.signature, self.stocks = signature_of(groups), stocks
         params = [p for group in groups for p in group["params"]]
         for p in params:
             refuse_flattened(p)
         limit = max(_FLOOR, _SHARE * sum(p.numel() for p in params if p.grad is not None))
-        terms, estimated, self.free, self._steered = _moving(groups, limit)
+        terms, estimated, self.free, self._steered = _moving(groups, constraints, limit)
         self.masters = Masters([*terms, *estimated], params, surroundings.state)
         self.parts = parts_of(terms, surroundings)
         self.estimates = [
             Estimate(cast(RecordedTerm, t), self.parts, surroundings) for t in estimated
         ]
-        self.general = [part for part in self.parts if not isinstance(part, ClosedFormPart)]
-        closed = [part for part in self.parts if isinstance(part, ClosedFormPart)]
+        self.general = [part for part in self.parts if part.can_fail]
+        closed = [part for part in self.parts if not part.can_fail]
         stage = partial(Stage, stocks, self.masters)
         is_whole = estimated or not all(stock.is_separable for stock in stocks.values())
         if is_whole:
@@ -93,7 +106,7 @@ class Plan:
         """Note whether the weights, as they are now, are known to be in C."""
         self._versions = [p._version for p in self._stacked] if inside else None
 
-    def gradients(self, term: Term, known: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    def gradients(self, term: BoundTerm, known: Mapping[Tensor, Tensor]) -> list[Tensor]:
         """Return the gradients to project. Coupled weight decay is part of f, so it is in them."""
         gradients, group, decay = [], None, 0.0
         for member in term.members:
@@ -128,22 +141,22 @@ class Plan:
 
 
 def _moving(
-    groups: Groups, limit: float
-) -> tuple[list[Term], list[Term], list[Member], list[Member]]:
+    groups: Sequence[Group], constraints: Constraints, limit: float
+) -> tuple[list[BoundTerm], list[BoundTerm], list[Member], list[Member]]:
     """Return the exact terms, the stochastic ones, and the free and the steered parameters."""
     # A joint constraint can move a parameter that the loss does not touch.
-    joint = {
-        id(g) for g in groups if g["params"] and is_joint(groups.written[g["params"][0]].shared)
-    }
+    joint = {id(group) for group in groups if constraints.is_joint(group)}
 
     def moves(m: Member) -> bool:
         return m.param.requires_grad and (m.param.grad is not None or id(m.group) in joint)
 
     active = {p for group in groups for p in group["params"] if p.grad is not None}
-    estimated = [term for term in bind(groups, moves, True)[0] if active.intersection(term.params)]
+    estimated = [
+        term for term in constraints.bind(moves, True)[0] if active.intersection(term.params)
+    ]
     steered = {p for term in estimated for p in term.params}
     active |= steered
-    terms, loose = bind(groups, moves, False, limit)
+    terms, loose = constraints.bind(moves, False, limit)
     return (
         [term for term in terms if active.intersection(term.params)],
         estimated,
@@ -152,8 +165,8 @@ def _moving(
     )
 
 
-def _batches(parts: Sequence[ClosedFormPart], limit: float) -> list[list[ClosedFormPart]]:
-    batches: list[list[ClosedFormPart]] = [[]]
+def _batches(parts: Sequence[Part], limit: float) -> list[list[Part]]:
+    batches: list[list[Part]] = [[]]
     total = 0
     for part in parts:
         size = sum(p.numel() for p in part.term.params)

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.base import Group
-from ..methods.base import State
+from ..constraints.bound import Group
+from .part import State
 from .stage import Stage
 
 

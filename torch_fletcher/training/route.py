@@ -8,11 +8,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization, RecordedTerm
 from ..constraints.base import Linearization
+from ..constraints.recorded import RecordedTerm, Recording
 
 #: Returns the weights D of the stock optimizer's metric, or ``None`` for the Euclidean one.
 Metric = Callable[[], Tensor | None]
+
+
+#: The longest pull towards h = 0 in one step, relative to 1 + ‖x‖.
+REACH = 0.1
 
 
 class Position(NamedTuple):
@@ -36,7 +40,7 @@ class Route(ABC):
     #: False if an iterative solve ran out of iterations.
     accurate = True
 
-    def __init__(self, term: RecordedTerm, start: AutogradLinearization) -> None:
+    def __init__(self, term: RecordedTerm, start: Recording) -> None:
         self.term, self.start = term, start
         #: The scale of x, for lengths that have no other.
         self._size = 1 + start.x_norm

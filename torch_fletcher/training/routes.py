@@ -7,10 +7,11 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..constraints.autograd import ROUGH_ITERATIONS, AutogradLinearization, RecordedTerm
+from ..constraints.recorded import RecordedTerm, Recording
 from ..errors import ConstraintError
+from ..linalg.choice import ROUGH
 from .dense_route import DenseRoute
-from .free_route import DiagonalRoute, IterativeRoute
+from .free_route import DiagonalRoute, ExactRoute, IterativeRoute
 from .route import Metric, Route
 
 # With so few rows or entries, forming J costs about as much as testing for a diagonal K.
@@ -24,7 +25,7 @@ _MIN_ITERATIONS = 25
 
 def choose_route(
     term: RecordedTerm,
-    start: AutogradLinearization,
+    start: Recording,
     gradient: Tensor,
     steepness: float,
     metric: Metric,
@@ -34,6 +35,8 @@ def choose_route(
     A constraint on one tensor is always tested for a diagonal K, since it may spell out a built-in
     one. The others are usually a network's outputs.
     """
+    if term.has_cheap_solves:
+        return ExactRoute(term, start, gradient)
     rows, entries = len(start.value), len(start.value) * len(start.x)
     if (
         len(term.params) > 1
@@ -50,7 +53,7 @@ def choose_route(
             raise
         return DenseRoute(term, start, gradient, metric)
     if rows > _SMALL[0] or entries > _SMALL[1]:
-        budget = max(_MIN_ITERATIONS, rows // _ROWS_PER_ITERATION) if fits else ROUGH_ITERATIONS
+        budget = max(_MIN_ITERATIONS, rows // _ROWS_PER_ITERATION) if fits else ROUGH.iterations
         iterative = IterativeRoute(term, start, gradient, budget)
         if iterative.accurate or not fits:
             return iterative

@@ -12,79 +12,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.base import in_order
-from ..constraints.restoration import restored_warning
+from ..constraints.base import in_order, restored_warning
+from ..constraints.bound import Group
 from ..context import FullPrecision, twice_differentiable
-from ..interop.assignment import Groups
-from ..interop.binding import bind_product
-from ..methods.base import Method, State
-from ..methods.merit import Move
-from ..problem.certificate import first_order_certificate
-from ..problem.objective import Closure
-from ..problem.point import Point
-from ..results import Certificate
-from ..vectors import norm
 from .estimate import Estimate
-from .gradients import finite_probes, run_closure, set_grads
+from .gradients import finite_probes
 from .lockstep import read, run_together
-from .part import Part
-from .parts import surroundings_of
-from .plan import Plan, signature_of
+from .part import Part, Surroundings
+from .plan import Constraints, Plan, signature_of
 from .rollback import rollback
 from .stage import Stage
 from .stock import stocks_of
 
 
-class Split(Method):
+class Split:
     """Any training method. Beside the state, a step holds a few copies of one stage's weights."""
-
-    max_steps = 10_000
-    monotone = False
 
     def __init__(
         self,
-        groups: Groups,
-        state: State,
+        groups: Sequence[Group],
+        constraints: Constraints,
         kinds: Mapping[str, Any],
         options: Mapping[str, Any],
+        surroundings: Surroundings,
     ) -> None:
-        super().__init__(groups, state)
+        self.groups, self.state = groups, surroundings.state
+        self._constraints, self._surroundings = constraints, surroundings
         self._kinds, self._options = kinds, options
         self._plan: Plan | None = None
         self._last: list[Estimate | Part] = []
 
-    def step(self, closure: Closure | None) -> Any:
-        if closure is None:
-            return self._update()
-        loss = run_closure(closure, [p for group in self.groups for p in group["params"]])
-        stuck = loss is not None and self.takes_eigensteps and self._gradient_is_small()
-        if not (stuck and self.eigenstep(closure)):
-            self._update()
-        return loss
-
-    def advance(self, point: Point) -> Move | Certificate:
-        if first_order_certificate(point, self.tolerances).is_first_order:
-            return self.finish(point, self.penalty)
-        variables = point.objective.variables
-        gradients = variables.like_params(point.objective.sign * point.sample.gradient)
-        set_grads(variables.params, gradients)
-        variables.load(point.x)
-        self._update()
-        moved = point.at(variables.read())
-        return Move("split", moved, norm(moved.x - point.x), self.penalty)
-
-    def multipliers(self) -> list[Tensor] | None:
-        if not self._last:
-            return super().multipliers()
+    def multipliers(self) -> list[Tensor]:
+        """Return λ of the last step, or nothing."""
         return in_order(
             [piece for each in self._last for piece in each.term.shaped(each.multipliers())]
         )
 
-    def remember(self, point: Point) -> None:
-        super().remember(point)
+    def forget_multipliers(self) -> None:
         self._last = []
 
-    def _update(self) -> None:
+    def update(self) -> None:
+        """Take one step from ``.grad``."""
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
             stocks = (
@@ -92,7 +60,7 @@ class Split(Method):
                 if plan
                 else stocks_of(self._kinds, self._options, self.groups, self.state)
             )
-            plan = self._plan = Plan(self.groups, stocks, surroundings_of(self))
+            plan = self._plan = Plan(self.groups, self._constraints, stocks, self._surroundings)
         with torch.set_grad_enabled(False), FullPrecision(plan.device):
             plan.masters.refresh()
             if self._is_idle():
@@ -180,31 +148,21 @@ class Split(Method):
         grads = [p.grad for group in self.groups for p in group["params"] if p.grad is not None]
         return not any(read(finite_probes([grad.to_dense() for grad in grads])))
 
-    def _gradient_is_small(self) -> bool:
-        """Return whether ‖r‖ may be within ε₁, judging from ``.grad`` alone."""
-        product = bind_product(self.groups, "A finite curvature_tol")
-        variables = product.variables
-        with torch.no_grad(), FullPrecision(variables.device):
-            gradient = variables.flatten([p.grad for p in variables.params])
-            tangent_gradient = product.linearize(variables.read()).project(gradient)
-        tolerances = self.read_tolerances()
-        default = tolerances.relative(variables.eps) * norm(gradient)
-        return norm(tangent_gradient) <= (tolerances.gradient or default)
-
     def _report(self, parts: Sequence[Part]) -> None:
-        given = self.warn_once.given
+        warn_once = self._surroundings.warn_once
+        given = warn_once.given
         for part in parts:
             if part.restored and "restored" not in given:
                 names = [name for each in parts for name in each.restored]
-                self.warn_once("restored", restored_warning(names))
+                warn_once("restored", restored_warning(names))
             if part.dropped and "dropped" not in given:
-                self.warn_once(
+                warn_once(
                     "dropped",
                     f"The update of {part.term.name} was NaN or inf, and was dropped. Lower the "
                     "learning rate or reset the optimizer's state. In float16, raise eps to 1e-4.",
                 )
             if part.floor is not None and "floor" not in given:
-                self.warn_once(
+                warn_once(
                     "floor",
                     f"In {part.term.params[0].dtype}, ‖h‖ of {part.term.name} falls only to about "
                     f"{part.floor:.1e}, so steps stop there. Raise feasibility_tol (and radius), "

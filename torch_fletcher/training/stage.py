@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from ..constraints.base import Group, Member
+from ..constraints.bound import Group, Member
 from .fused import FusedAdam, can_fuse
 from .gradients import set_grads
 from .masters import Masters

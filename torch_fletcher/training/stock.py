@@ -10,8 +10,8 @@ import torch
 from torch import optim
 from torch.optim import Optimizer
 
-from ..constraints.base import Group
-from ..methods.base import State
+from ..constraints.bound import Group
+from .part import State
 
 # These add weight_decay·x to the gradient, unless their decoupled_weight_decay flag is set.
 _COUPLED = (

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from ..context import SideEffects, differentiating
 from ..derivatives import graph_nodes, is_reentrant, pull_back
-from ..errors import NonFiniteError
+from ..meter import count
+from ..problem.sample import Sample
 from ..shards import Replicas
-from ..vectors import Operator, Variables, gaussian_like, magnitudes, norm
+from ..vectors import Variables, gaussian_like, magnitudes, norm
+from .samples import RecordedSample
 
 Closure = Callable[[], Any]
+
+# A relative move in x that changes any loss which is not constant, in any precision.
+_NEARBY = 1e-2
 
 
 class Objective:
@@ -66,7 +69,7 @@ class Objective:
             for p, grad in zip(params, grads, strict=True):
                 p.grad = grad
 
-    def evaluate(self, x: Tensor) -> Sample:
+    def evaluate(self, x: Tensor) -> RecordedSample:
         """Return f at x, or raise `NonFiniteError`."""
         self._before.rewind()
         return self._sample(x)
@@ -77,7 +80,7 @@ class Objective:
         self._after.rewind()
         self._before.rewind(random_state=False)
         again = self._sample(sample.x)
-        slack = 1000 * self.variables.eps
+        slack = self.variables.rounding.reordering
         same_value = abs(again.value - sample.value) <= slack * abs(sample.value)
         return same_value and norm(again.gradient - sample.gradient) <= slack * sample.steepness
 
@@ -86,7 +89,7 @@ class Objective:
         t = self.replicas.mean(t) if self.replicas else t
         return t if self.sign > 0 else -t
 
-    def _sample(self, x: Tensor) -> Sample:
+    def _sample(self, x: Tensor) -> RecordedSample:
         first, params = self._after is None, self.variables.params
         returned, loss = self._call(x)
         if first and not self._calls_backward and _hides_parameters(loss):
@@ -94,7 +97,7 @@ class Objective:
             self._before.rewind()
             returned, loss = self._call(x)
         if loss.requires_grad and not self._calls_backward:
-            return Sample(self, x, returned, loss, pull_back(loss, params, self.variables))
+            return RecordedSample(self, x, returned, loss, pull_back(loss, params, self.variables))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
         if first and loss.requires_grad:
             self._graph_is_whole = not _hides_parameters(loss) and self._explains(loss, gradient)
@@ -102,7 +105,7 @@ class Objective:
             self._require_constant(x, loss)
         if not self._graph_is_whole:
             loss = (loss if returned is None else _as_loss(returned)).detach()
-        return Sample(self, x, returned, loss, gradient)
+        return RecordedSample(self, x, returned, loss, gradient)
 
     def _explains(self, loss: Tensor, gradient: Tensor) -> bool:
         """Return whether the graph gives ``.grad``, which a closure can also stage or edit."""
@@ -111,11 +114,12 @@ class Objective:
         except RuntimeError:  # Some custom functions allow no other way to their gradient.
             return False
         gap = norm(self.mean(own - gradient))
-        return not gap > self.variables.eps**0.5 * norm(self.mean(gradient))
+        return not gap > self.variables.rounding.half * norm(self.mean(gradient))
 
     def _call(self, x: Tensor) -> tuple[Any, Tensor]:
         """Return what the closure returns, and the loss with its graph if it has one."""
         first, params = self._after is None, self.variables.params
+        count("loss_evaluations")
         self.variables.load(x)
         if not (self._calls_backward or self._autocast):
             with torch.enable_grad():
@@ -143,95 +147,12 @@ class Objective:
 
     def _require_constant(self, x: Tensor, loss: Tensor) -> None:
         """A loss with no graph is either constant, which asks for a feasible point, or a bug."""
-        nearby = self._call(x + 1e-2 * gaussian_like(x) * magnitudes(x))[1]
+        nearby = self._call(x + _NEARBY * gaussian_like(x) * magnitudes(x))[1]
         if loss.isfinite() and not torch.equal(nearby, loss):
             raise ValueError(
                 "The closure's loss is detached from the parameters. Return the tensor itself, "
                 "without .item() or .detach(), or call backward() on it."
             )
-
-
-class Sample:
-    """f at one point. The graph is kept for Hessian-vector products."""
-
-    def __init__(
-        self, objective: Objective, x: Tensor, returned: Any, loss: Tensor, gradient: Tensor
-    ) -> None:
-        self.objective, self.x, self.returned, self.loss = objective, x, returned, loss
-        self.value: float = objective.mean(loss).item()
-        self.gradient = objective.mean(gradient)
-        self.steepness = norm(self.gradient)
-        #: Whether any Hessian-vector product here came from finite differences.
-        self.differenced = False
-        if not math.isfinite(self.value + self.steepness):
-            raise NonFiniteError(
-                f"The closure's loss ({objective.sign * self.value}) or its gradient is NaN or inf."
-            )
-
-    def hessian(self, v: Tensor) -> Tensor:
-        """Return ∇²f·v. The rows of a matrix are taken as directions."""
-        if self.objective.has_double_backward is None:
-            self.objective.has_double_backward = self._check_double_backward()
-        if self.objective.has_double_backward:
-            product = self._double_backward(v)
-            if math.isfinite(product.sum().item()):
-                return product
-        self.differenced = True
-        return self.difference(self._gradient_at, v)
-
-    def difference(self, field: Operator, v: Tensor) -> Tensor:
-        """Return the derivative of a vector field along v, by central differences."""
-        if v.ndim == 2:
-            return torch.stack([self.difference(field, row) for row in v])
-        if not (length := norm(v)):
-            return torch.zeros_like(v)
-        t = self.objective.variables.eps ** (1 / 3) * (1 + self.x.abs().max().item()) / length
-        return (field(self.x + t * v) - field(self.x - t * v)) / (2 * t)
-
-    @cached_property
-    def sensitivity(self) -> float:
-        """How much ∇f changes per unit of relative change in x; eps times it is rounding.
-
-        A kink inflates a short difference and steep growth a long one, so take the lesser.
-        """
-        eps, direction = self.objective.variables.eps, gaussian_like(self.x) * magnitudes(self.x)
-        rates = []
-        for t in eps**0.5, -(eps**0.2):
-            with suppress(NonFiniteError):
-                rates.append(
-                    norm(self._gradient_at(self.x + t * direction) - self.gradient) / abs(t)
-                )
-        return min(rates, default=0.0)
-
-    def _gradient_at(self, x: Tensor) -> Tensor:
-        return self.objective.evaluate(x).gradient
-
-    @cached_property
-    def _attached_gradient(self) -> Tensor:
-        variables = self.objective.variables
-        return pull_back(self.loss, variables.params, variables, differentiable=True)
-
-    def _double_backward(self, v: Tensor) -> Tensor:
-        variables = self.objective.variables
-        variables.load(self.x)
-        product = pull_back(self._attached_gradient, variables.params, variables, v)
-        return self.objective.mean(product)
-
-    def _check_double_backward(self) -> bool:
-        if not self.loss.requires_grad:
-            return False
-        v = gaussian_like(self.x)
-        try:
-            product = self._double_backward(v)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
-            return False
-        # The backward of a custom Function can drop out of the graph with no error.
-        if not any(isinstance(node, BackwardCFunction) for node in graph_nodes(self.loss)):
-            return True
-        estimate = self.difference(self._gradient_at, v)
-        return norm(product - estimate) <= self.objective.variables.eps**0.25 * norm(estimate)
 
 
 class _BackwardRecorder(TorchFunctionMode):

@@ -1,0 +1,91 @@
+"""A term that is bound to parameters, so that it can be trained and differentiated through."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..errors import ConstraintError, WarnOnce
+from ..meter import count
+from ..shards import Replicas
+from ..vectors import Variables, gaussian_like
+from .base import Linearization, Term, list_names
+
+if TYPE_CHECKING:
+    from .quadratic import QuadraticTerm
+    from .recorded import RecordedTerm
+
+Group = dict[str, Any]
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Member(NamedTuple):
+    """A parameter, its name for messages, its place among all parameters, and its settings."""
+
+    param: Tensor
+    name: str
+    place: int
+    group: Group
+
+
+class Steps(Protocol[T_co]):
+    """The ways to take a training step. Each term picks its own."""
+
+    def stacked(self, term: QuadraticTerm) -> T_co:
+        """Four products on a stack of blocks."""
+
+    def general(self, term: RecordedTerm) -> T_co:
+        """Solves with the Jacobian, checked by evaluating h."""
+
+
+class BoundTerm(Term):
+    def __init__(self, members: Sequence[Member]) -> None:
+        self.members = list(members)
+        self.params = [member.param for member in members]
+        self.variables = Variables(self.params)
+        self.name = list_names([member.name for member in members])
+        self.size, self.rounding = self.variables.size, self.variables.rounding
+        self.radius = min(member.group["radius"] for member in members)
+
+    @abstractmethod
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        """Return h, in differentiable operations, with these tensors in place of the parameters."""
+
+    @abstractmethod
+    def training_step(self, steps: Steps[T_co]) -> T_co:
+        """Return this term's share of a training step."""
+
+    def attached_value(self) -> Tensor:
+        """Return h at the parameters, on their autograd graph."""
+        count("constraint_evaluations")
+        with torch.enable_grad():
+            return self.evaluate(self.params)
+
+    def warn_of_noise(self, warn_once: WarnOnce) -> None:
+        """Warn if h gives two values at the parameters as they are."""
+
+    @property
+    def callables(self) -> list[RecordedTerm]:
+        """The terms within this one that run the user's code."""
+        return []
+
+
+def tightest(groups: Sequence[Group], key: str) -> float | None:
+    """Return the least of the tolerances that the groups give under ``key``, if any does."""
+    given = [group[key] for group in groups if group[key] is not None]
+    return min(given) if given else None
+
+
+def require_agreement(replicas: Replicas, here: Linearization) -> None:
+    """Refuse a constraint whose value or Jacobian depends on the rank."""
+    w = gaussian_like(here.value)
+    marks = torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])
+    if not replicas.agree(marks):
+        raise ConstraintError(
+            "The constraint differs between DDP ranks, so their weights would drift apart. "
+            "Evaluate it on the same data on every rank, or train with stochastic=True."
+        )

@@ -1,0 +1,139 @@
+"""The derivatives of a term at one point, from one recorded autograd graph."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..derivatives import gradients, jacobian, leaves_of, pull_back
+from ..errors import ConstraintError, NonFiniteError
+from ..vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
+from .general import Derivatives
+
+if TYPE_CHECKING:
+    from .recorded import RecordedTerm
+
+
+class Graph(Derivatives):
+    def __init__(self, term: RecordedTerm, x: Tensor) -> None:
+        self.x, self._term = x, term
+        self._h, self._leaves = term.record(x)
+        self.value = self._h.detach()
+        if not math.isfinite(norm(self.value)):
+            raise NonFiniteError(
+                f"The constraint on {term.name} is NaN or inf. Start where it is defined."
+            )
+        term.require_attached(self._h, self._leaves)
+
+    def matches(self, value: Tensor) -> bool:
+        """Return whether another evaluation of h here differs by no more than rounding."""
+        if not (gap := norm(value - self.value)):
+            return True
+        spread = norm(self.pull(gaussian_like(self.value)) * magnitudes(self.x))
+        return gap <= self._term.rounding.margin * (spread + norm(self.value))
+
+    def pull(self, w: Tensor) -> Tensor:
+        return self._pull_back(self._h, w)
+
+    def subtract_pull(self, v: Tensor, w: Tensor) -> Tensor:
+        """Return v − Jᵀw. For a sum over entries, Jᵀw is a broadcast and is never laid out."""
+        variables = self._term.variables
+        with self._term.at(self.x):
+            pairs = zip(
+                variables.unflatten(v), gradients([self._h], self._leaves, [w]), strict=True
+            )
+        return variables.flatten([a.clone() if b is None else a - b.to(a.device) for a, b in pairs])
+
+    def push(self, v: Tensor) -> Tensor:
+        """This needs double backward."""
+        return self._push(self._term.variables.unflatten(v))
+
+    def row_sums(self) -> Tensor:
+        """Return K times a vector of ones."""
+        return self._push(self._dual[1])
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether J does not depend on x, as the graph of Jᵀw shows. A term is asked only once."""
+        if self._term.is_linear is None:
+            try:
+                reached = {leaf for t in self._dual[1] if t is not None for leaf in leaves_of(t)}
+                self._term.is_linear = reached.isdisjoint(self._leaves)
+            except ConstraintError:
+                self._term.is_linear = False
+        return self._term.is_linear
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        with self._term.at(self.x):
+            rows = jacobian(self._h, self._leaves, self._term.variables)
+        self.require_finite(rows)
+        return rows
+
+    def curvature(self, w: Tensor) -> Operator:
+        if not self._term.verified:
+            self._verify_double_backward()
+        gradient = self._pull_back(self._h, w, differentiable=True)
+        return lambda v: self._pull_back(gradient, v)
+
+    def bend(self, u: Tensor) -> Operator:
+        with torch.enable_grad():
+            transposed = self._term.variables.flatten(self._dual[1])
+        image = self._pull_back(transposed, u, differentiable=True)
+        return lambda v: self._transpose(image, v)
+
+    def _pull_back(self, output: Tensor, w: Tensor, *, differentiable: bool = False) -> Tensor:
+        with self._term.at(self.x):
+            layout = self._term.variables
+            return pull_back(output, self._leaves, layout, w, differentiable=differentiable)
+
+    @cached_property
+    def _dual(self) -> tuple[Tensor, Sequence[Tensor | None]]:
+        """A leaf w of ones, and Jᵀw on a graph. It is linear in w, so its backward gives Jv."""
+        if not self._term.verified:
+            self._verify_double_backward()
+        w = torch.ones_like(self.value).requires_grad_()
+        with self._term.at(self.x), torch.enable_grad():
+            pieces = gradients([self._h], self._leaves, [w], differentiable=True)
+            return w, [t.to_dense() if t is not None and t.is_sparse else t for t in pieces]
+
+    def _push(self, pieces: Sequence[Tensor | None]) -> Tensor:
+        w, transposed = self._dual
+        with self._term.at(self.x):
+            (image,) = gradients(transposed, [w], pieces)
+        return torch.zeros_like(self.value) if image is None or image._is_zerotensor() else image
+
+    def _verify_double_backward(self) -> None:
+        w, v = gaussian_like(self.value).requires_grad_(), gaussian_like(self.x).flip(0)
+        fault: Exception | None = None
+        try:
+            image = self._pull_back(self._h, w, differentiable=True)
+            with self._term.at(self.x):
+                forward = pull_back(image, [w], Layout([w]), v)
+            gap = abs(dot(forward, w.detach()) - dot(image.detach(), v))
+            size = norm(forward) + norm(image.detach())
+            self._term.verified = not gap > self._term.rounding.third * size
+        except RuntimeError as error:
+            fault = error
+        if not self._term.verified:
+            raise ConstraintError(
+                f"The constraint on {self._term.name} has no double backward. Write it with "
+                "operations that autograd can differentiate twice."
+            ) from fault
+
+    def _transpose(self, image: Tensor, v: Tensor) -> Tensor:
+        w = self._dual[0]
+        with self._term.at(self.x):
+            return pull_back(image, [w], Layout([w]), v)
+
+    def require_finite(self, derivative: Tensor) -> None:
+        if not math.isfinite(derivative.sum().item()):
+            raise NonFiniteError(
+                f"The Jacobian of the constraint on {self._term.name} is NaN or inf. Use a smooth "
+                "form, such as a squared norm in place of a norm, or start elsewhere."
+            )

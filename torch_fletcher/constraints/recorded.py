@@ -1,0 +1,95 @@
+"""A term that runs the user's code, and takes its derivatives from autograd."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+from ..context import SideEffects
+from ..errors import NonFiniteError, WarnOnce
+from ..meter import count
+from .bound import BoundTerm, Steps, T_co
+from .general import GeneralLinearization, GeneralTerm
+from .graph import Graph
+
+#: What the split step and restoration hold of such a term at a point.
+Recording = GeneralLinearization[Graph]
+
+
+class RecordedTerm(BoundTerm, GeneralTerm[Graph]):
+    #: Whether its double backward has been checked.
+    verified = False
+    #: Whether h is linear, once that has been asked.
+    is_linear: bool | None = None
+    #: Whether `evaluate` reads the parameters themselves, whatever values it is given.
+    reads_parameters: bool
+    #: Whether an exact solve with its Jacobian costs about as much as a product.
+    has_cheap_solves = False
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """What the user's code is called, for messages."""
+
+    @abstractmethod
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        """Raise `ConstraintError` unless the graph of h is one whose derivatives mean something."""
+
+    def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+        """Return h(x) with its graph, and the graph's leaves."""
+        count("constraint_evaluations")
+        leaves = self.params
+        if not self.reads_parameters:
+            leaves = [piece.detach().requires_grad_() for piece in self.variables.unflatten(x)]
+        with self.at(x), torch.enable_grad():
+            return self.evaluate(leaves), leaves
+
+    def at(self, x: Tensor) -> AbstractContextManager[None]:
+        """Return a context in which the graph recorded at x is valid."""
+        return self.variables.holding(x) if self.reads_parameters else nullcontext()
+
+    def differentiate(self, x: Tensor) -> Graph:
+        return Graph(self, x)
+
+    def retracted(self, x: Tensor) -> Tensor:
+        """Return the nearest feasible point if there is a formula for it, and else x."""
+        return x
+
+    def training_step(self, steps: Steps[T_co]) -> T_co:
+        return steps.general(self)
+
+    @property
+    def callables(self) -> list[RecordedTerm]:
+        return [self]
+
+    def warn_of_noise(self, warn_once: WarnOnce) -> None:
+        if not self._is_repeatable(self.variables.read()):
+            warn_once("noise", self.noise_warning())
+
+    def _is_repeatable(self, x: Tensor) -> bool:
+        """Return whether h(x) comes out the same again, with fresh random numbers."""
+        before = SideEffects(self.variables.devices)
+        try:
+            graph = self.differentiate(x)
+            for device in {torch.device("cpu"), *self.variables.devices}:
+                torch.rand(1, device=device)
+            return graph.matches(self.record(x)[0].detach())
+        except NonFiniteError:
+            return True  # That is reported where it matters.
+        finally:
+            before.rewind()
+
+    def noise_warning(self) -> str:
+        return (
+            f"The constraint {self.label} on {self.name} gave two different values at one point. "
+            "If it is estimated from mini-batches, train with stochastic=True: otherwise each step "
+            "chases the noise, and ends at a worse model. If not, fix its data and disable dropout."
+        )
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return h(x) alone, for an x near the one last recorded."""
+        return self.record(x)[0].detach()

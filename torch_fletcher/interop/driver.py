@@ -1,0 +1,155 @@
+"""What each of the optimizer's calls does, as far as that is the same for every method."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints.bound import Group, tightest
+from ..errors import WarnOnce, warn
+from ..methods import loop
+from ..methods.eigenstep import leave_saddle
+from ..methods.loop import Budget
+from ..methods.solver import Move, S, Settings, Solver
+from ..problem.certificate import Tolerances, examine
+from ..problem.penalty import thresholds
+from ..problem.point import Point
+from ..results import Certificate, Result, Status, Step
+from ..training.part import State, Surroundings
+from .assignment import Groups
+from .binding import bind_product
+from .callbacks import Callback, Onlookers
+from .closures import Closure, Objective
+from .ranks import Ranks
+from .visit import Visit, visiting
+
+
+class Driver(ABC):
+    """A method bound to parameter groups and their state.
+
+    All that affects later steps lives in ``state``, so an instance can be rebuilt at any time.
+    """
+
+    def __init__(self, groups: Groups, state: State, ranks: Ranks) -> None:
+        self.groups, self.state = groups, state
+        #: Whether ``zero_grad`` has been called, so that any gradients are not left from elsewhere.
+        self.was_zeroed = False
+        params = [p for group in groups for p in group["params"]]
+        self.surroundings = Surroundings(state, partial(ranks.replicas, params), WarnOnce())
+        self._multipliers: list[Tensor] | None = None
+        self._checked_noise = False
+
+    @abstractmethod
+    def step(self, closure: Closure | None) -> Any:
+        """Do ``optimizer.step``."""
+
+    @abstractmethod
+    def solver(self) -> Solver[Any]:
+        """Return the method, with the settings that the groups hold now."""
+
+    def load(self, solver: Solver[S], point: Point) -> S:
+        """Return the solver's state as the optimizer holds it."""
+        return solver.init(point)
+
+    def store(self, solver: Solver[S], state: S) -> None:  # noqa: B027
+        """Undo `load`."""
+
+    def multipliers(self) -> list[Tensor] | None:
+        """Return λ of the last step, if this instance has taken one."""
+        return self._multipliers
+
+    def accept(self, visit: Visit, point: Point) -> None:
+        """End the visit at this point, and keep its λ for `multipliers`."""
+        visit.accepted, self._multipliers = point.x, point.constraint.shaped(point.multipliers)
+
+    def solve(
+        self,
+        closure: Closure,
+        max_steps: int | None,
+        callback: Callback | None,
+        progress: bool,
+        max_time: float | None,
+    ) -> Result:
+        solver = self.solver()
+        budget = Budget(solver.traits.max_steps if max_steps is None else max_steps, max_time)
+        with (
+            closing(Onlookers(callback, progress, budget.max_steps)) as onlookers,
+            self.visit(closure, "solve", lasting=True) as visit,
+        ):
+
+            def begin() -> tuple[Point, Any]:
+                return (start := self.first_point(visit)), self.load(solver, start)
+
+            def observe(step: Step, point: Point, state: Any) -> bool:
+                visit.accepted = point.x
+                self.store(solver, state)
+                return onlookers.ask_to_stop(step, partial(visit.product.variables.load, point.x))
+
+            result, end = loop.solve(solver, begin, budget, observe)
+            if end:
+                self.accept(visit, end)
+        if not result.success and result.status is not Status.STOPPED:
+            ending = f"solve ended with {result.status.name} after {result.steps} steps."
+            warn(f"{ending} {result.message}")
+        return result
+
+    def certify(self, closure: Closure) -> Certificate:
+        with self.visit(closure, "certify", lasting=False) as visit:
+            return examine(self.first_point(visit), self.solver().tolerances)[0]
+
+    def eigenstep(self, closure: Closure) -> bool:
+        solver = self.solver()
+        with self.visit(closure, "eigenstep", lasting=False) as visit:
+            point = self.first_point(visit)
+            if point.grad_norm > solver.tolerances.gradient_at(point):
+                return False
+            outcome = leave_saddle(point, solver.tolerances, solver.settings.penalty or 0.0)
+            if isinstance(outcome, Move):
+                self.accept(visit, outcome.point)
+            return isinstance(outcome, Move)
+
+    def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
+        with self.visit(closure, "penalty_thresholds", lasting=False) as visit:
+            return thresholds(self.first_point(visit), visit.rounding.half)
+
+    @contextmanager
+    def visit(self, closure: Closure | None, feature: str, *, lasting: bool) -> Iterator[Visit]:
+        """Evaluate the problem inside this. ``feature`` names the caller in messages."""
+        if not callable(closure):
+            raise TypeError(
+                f"{feature} needs a closure: a function of no arguments that returns the loss. "
+                f"Got {closure!r}."
+            )
+        directions = {bool(group["maximize"]) for group in self.groups}
+        if len(directions) > 1:
+            raise ValueError(f"{feature} needs maximize to be the same in every group.")
+        product, replicas = bind_product(self.groups, feature), self.surroundings.replicas
+        objective = Objective(closure, product.variables, directions.pop(), replicas)
+        with visiting(objective, product, lasting=lasting) as visit:
+            yield visit
+
+    def first_point(self, visit: Visit) -> Point:
+        """Return the point that the parameters hold. The first time, check h for noise."""
+        for term in () if self._checked_noise else visit.product.bound_terms:
+            term.warn_of_noise(self.surroundings.warn_once)
+        self._checked_noise = True
+        return visit.first_point()
+
+
+def settings_of(groups: Sequence[Group], options: Iterable[str], *, sharp: bool) -> Settings:
+    """Return the first group's settings, with the tightest tolerances of all."""
+    first, keys = groups[0], ("feasibility_tol", "grad_tol", "curvature_tol")
+    feasibility, gradient, curvature = (tightest(groups, key) for key in keys)
+    second_order = any(group["curvature_tol"] != math.inf for group in groups)
+    return Settings(
+        Tolerances(feasibility, gradient, curvature, second_order, sharp),
+        float(first["lr"]),
+        None if first["penalty"] is None else float(first["penalty"]),
+        {key: first[key] for key in options},
+    )

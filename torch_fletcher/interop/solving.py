@@ -1,0 +1,79 @@
+"""A solver behind the optimizer's interface. Its state is that of the first parameter."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+from torch import Tensor
+
+from ..errors import StalledError
+from ..methods.assembly import assemble
+from ..methods.solver import Move, S, Solver
+from ..problem.point import Point
+from ..results import Status
+from ..training.part import State
+from .assignment import Groups
+from .binding import bind_product
+from .closures import Closure, Objective
+from .driver import Driver, settings_of
+from .ranks import Ranks
+from .samples import RecordedSample
+
+# These endings leave a good point, so a plain loop of steps just stays there.
+_QUIET = (Status.PRECISION, Status.UNCERTIFIED)
+
+
+class SolverDriver(Driver):
+    def __init__(self, kind: type[Solver[Any]], groups: Groups, state: State, ranks: Ranks) -> None:
+        super().__init__(groups, state, ranks)
+        self._kind, self._params = kind, [p for group in groups for p in group["params"]]
+
+    def solver(self) -> Solver[Any]:
+        kind = self._kind
+        return assemble(kind, settings_of(self.groups, kind.options, sharp=kind.traits.assisted))
+
+    def load(self, solver: Solver[S], point: Point) -> S:
+        saved = self.state.get(self._params[0], {})
+        return solver.load(saved, point) if "penalty" in saved else solver.init(point)
+
+    def store(self, solver: Solver[S], state: S) -> None:
+        saved = self.state[self._params[0]] = solver.save(state)
+        for p in self._params[1:]:  # Distributed checkpointing wants state for every parameter.
+            self.state[p] = {"step": saved["step"]}
+
+    def step(self, closure: Closure | None) -> Any:
+        solver, feature = self.solver(), f"method={self.groups[0]['method']!r}"
+        if closure is None and not any(group["lr"] for group in self.groups):
+            # Distributed checkpointing does this to get state that it can load into.
+            if not self.state.get(self._params[0]):
+                product = bind_product(self.groups, feature)
+                self.store(solver, solver.blank(product, product.variables.view()))
+            return None
+        with self.visit(closure, feature, lasting=True) as visit:
+            last = point = self.first_point(visit)
+            self._check_accumulation(visit.objective, feature)
+            try:
+                if solver.settings.lr:
+                    outcome, state = solver.step(point, self.load(solver, point))
+                    if isinstance(outcome, Move):
+                        self.store(solver, state)
+                        last = outcome.point
+            except StalledError as error:
+                if error.status not in _QUIET:
+                    raise
+            self.accept(visit, last)
+        loss = cast(RecordedSample, point.sample).returned
+        return loss.detach() if isinstance(loss, Tensor) else loss
+
+    def _check_accumulation(self, objective: Objective, feature: str) -> None:
+        """Gradients from between ``zero_grad`` and ``step`` were meant to count. Others may be."""
+        if not objective.accumulates:
+            return
+        message = (
+            f"{feature} evaluates its closure at several points, so it cannot use gradients that "
+            "were accumulated before the step. Loop over the micro-batches inside the closure, or "
+            "set accumulate_grad_batches=1. If they are stale, call zero_grad() in the closure."
+        )
+        if self.was_zeroed:
+            raise ValueError(message)
+        self.surroundings.warn_once("accumulated", message)

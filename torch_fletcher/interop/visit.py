@@ -1,0 +1,70 @@
+"""A closure and constrained parameters as a `Problem`, for the length of one call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..constraints.bound import require_agreement
+from ..problem.point import Point
+from ..problem.problem import Attached, Problem
+from ..problem.sample import Sample
+from ..vectors import gaussian_like
+from .binding import BoundProduct
+from .closures import Objective
+from .samples import RecordedSample
+
+
+class Visit(Problem):
+    """Evaluating it writes to the parameters. Inside `visiting`, they end at ``accepted``."""
+
+    def __init__(self, objective: Objective, product: BoundProduct) -> None:
+        super().__init__(product, product.variables.rounding)
+        self.objective, self.product, self.sign = objective, product, objective.sign
+        self.start = self.accepted = product.variables.read()
+
+    def evaluate(self, x: Tensor) -> Sample:
+        return self.objective.evaluate(x)
+
+    def first_point(self) -> Point:
+        point = self.at(self.start)
+        if replicas := self.objective.replicas:
+            if not replicas.agree((self.start @ gaussian_like(self.start))[None]):
+                # A lazy wrapper copies the first rank's weights in its first forward pass.
+                self.start = self.accepted = self.product.variables.read()
+                point = self.at(self.start)
+            require_agreement(replicas, point.constraint)
+        return point
+
+    def is_repeatable(self, point: Point) -> bool:
+        return self.objective.is_repeatable(point.sample)
+
+    def any_rank(self) -> Callable[[bool], bool] | None:
+        replicas = self.objective.replicas
+        return partial(replicas.any, device=self.start.device) if replicas else None
+
+    def attached(self, point: Point) -> Attached | None:
+        sample = cast(RecordedSample, point.sample)
+        sample.hessian(gaussian_like(point.x))
+        if sample.differenced or self.objective.replicas:
+            return None
+        self.product.variables.load(point.x)
+        with torch.enable_grad():
+            return self.product.attach(self.sign * sample.loss)
+
+
+@contextmanager
+def visiting(objective: Objective, product: BoundProduct, *, lasting: bool) -> Iterator[Visit]:
+    """However this ends, the accepted point is put back. `Objective.session` has ``lasting``."""
+    with objective.session(lasting=lasting):
+        visit = Visit(objective, product)
+        try:
+            yield visit
+        finally:
+            moved = visit.accepted is not visit.start
+            (product.variables.write if moved else product.variables.load)(visit.accepted)

@@ -1,0 +1,72 @@
+"""A linear system that is solved by conjugate gradients, and never forms its Jacobian."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..vectors import Operator
+from .factorization import Factorization
+from .least_squares import Fit, least_squares
+from .system import Jacobian, LinearSystem
+
+
+class Struggled(Exception):
+    """Conjugate gradients ran out of iterations, where a factorisation can take over."""
+
+
+class IterativeSystem(LinearSystem):
+    """Least squares with J and Jᵀ.
+
+    Args:
+        tolerance: the relative accuracy that will do, or 0 for all that rounding allows.
+        budget: the most iterations for one solve.
+        gives_up: whether to raise `Struggled` after those, or to return what there is.
+    """
+
+    def __init__(self, jacobian: Jacobian, tolerance: float, budget: int, gives_up: bool) -> None:
+        self.x, self.value, self._jacobian = jacobian.x, jacobian.value, jacobian
+        self._tolerance, self._budget, self._gives_up = tolerance, budget, gives_up
+        self._accurate = True
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self._jacobian.push(v)
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self._jacobian.pull(w)
+
+    def solve(self, w: Tensor) -> Tensor:
+        # Two least-squares problems, unlike one system with K, allow w outside K's range.
+        return self.decompose(self.lift(w))[0]
+
+    @property
+    def accurate(self) -> bool:
+        return self._accurate
+
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        fit = self._fit(self.vjp, self.jvp, v, angle_tol=self._tolerance)
+        return fit.solution, fit.residual
+
+    def lift(self, w: Tensor) -> Tensor:
+        return self._fit(self.jvp, self.vjp, w, residual_tol=self._tolerance).solution
+
+    def normal_step(self, max_length: float) -> Tensor:
+        if not self._tolerance:
+            return super().normal_step(max_length)
+        # Cut short at that length, conjugate gradients never reach the weak directions of J.
+        limits = {"residual_tol": self._tolerance, "max_length": max_length}
+        return -self._fit(self.jvp, self.vjp, self.value, **limits).solution
+
+    def as_matrix(self) -> Tensor:
+        return self._jacobian.matrix
+
+    def tangent_basis(self) -> Tensor:
+        return Factorization(self._jacobian.matrix).null_space
+
+    def _fit(self, apply: Operator, adjoint: Operator, b: Tensor, **limits: float) -> Fit:
+        fit = least_squares(apply, adjoint, b, max_iterations=self._budget, **limits)
+        if not fit.converged:
+            if self._gives_up:
+                raise Struggled
+            self._jacobian.require_finite(self.vjp(self.value))
+            self._accurate = False
+        return fit

@@ -1,0 +1,172 @@
+"""The KKT system at a point: a Hessian H restricted to the tangent space ker J."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..rounding import rounding_of
+from ..vectors import Operator, dot, norm
+from .kernels import factorised
+from .lanczos import Eigenpair, least_eigenpair
+from .system import LinearSystem
+from .trust_region import diagonal_minimiser, truncated_cg
+
+# Sizes of x up to which H is formed on ker J. With a factorised J that is done at once for a step,
+# and up to the second size for an eigenvalue, or after conjugate gradients have struggled.
+_SMALL, _FITS = 400, 4000
+# With many equations, factorising J has already cost as much as this many more variables will.
+_VARIABLES_PER_ROW = 4
+# Without a factorised J, the basis of ker J has to be found first.
+_FITS_UNFACTORISED = 500
+# Forming H costs about as much as one iteration for this many variables.
+_VARIABLES_PER_ITERATION = 20
+_MAX_CG_ITERATIONS = 1000
+# Ruling out an eigenvalue below −ρ‖H‖ takes Lanczos up to about 10/√ρ iterations. This is ρ.
+_LANCZOS_RESOLUTION = 1e-4
+
+#: Maps the norm of the model's gradient to the residual at which an iterative solve may stop.
+Forcing = Callable[[float], float]
+
+
+class Kkt(ABC):
+    """The quadratic ⟨c, u⟩ + ½⟨u, Hu⟩ of a tangent u."""
+
+    #: The least eigenvalue of H on ker J, if a step has found it along the way.
+    known_curvature = math.nan
+
+    @abstractmethod
+    def couple(self, v: Tensor) -> Tensor:
+        """Return a vector with the same tangent component as Hv."""
+
+    @abstractmethod
+    def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:
+        """Return the u of at most this length that minimises the quadratic, and ⟨u, Hu⟩."""
+
+    @abstractmethod
+    def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
+        """Return the least eigenpair of H on ker J.
+
+        Args:
+            tolerance: maps the finest curvature that the method resolves to ε₂. An eigenvalue
+                below −ε₂ must be found or ruled out.
+            noise: the rounding in H.
+        """
+
+
+def choose_kkt(system: LinearSystem, hessian: Operator) -> Kkt:
+    """Return the cheapest form. ``hessian`` also takes a matrix whose rows are directions."""
+    m, n = len(system.value), len(system.x)
+    dense = DenseKkt(system, hessian)
+    if not system.is_dense:
+        return IterativeKkt(system, hessian, None, dense if n <= _FITS_UNFACTORISED else None)
+    if n > _FITS:
+        return IterativeKkt(system, hessian, None, None)
+    if n > _SMALL + _VARIABLES_PER_ROW * m:
+        return IterativeKkt(system, hessian, dense, dense)
+    return dense
+
+
+class DenseKkt(Kkt):
+    """H is diagonalised in a basis of ker J, so that every step is the exact one."""
+
+    def __init__(self, system: LinearSystem, hessian: Operator) -> None:
+        self._system, self._hessian = system, hessian
+
+    def couple(self, v: Tensor) -> Tensor:
+        basis, images = self._images
+        return images @ v @ basis
+
+    def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:
+        if self._spectrum is None:
+            raise NonFiniteError("The Hessian is NaN or inf here. Try method='lbfgs'.")
+        values, directions = self._spectrum
+        if len(values):
+            # Along a flat direction, rounding must not pass for a reason to move.
+            noise = rounding_of(c.dtype).noise * values.abs().max()
+            values = torch.where(values.abs() < noise, noise, values)
+        weights = diagonal_minimiser(values, directions @ c, max_length)
+        return weights @ directions, dot(weights, values * weights)
+
+    def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
+        if self._spectrum is None:
+            return Eigenpair(math.nan, math.nan, False, partial(torch.zeros_like, self._system.x))
+        values, directions = self._spectrum
+        if not len(values):
+            return Eigenpair(math.inf, 0.0, True, partial(torch.zeros_like, self._system.x))
+        return Eigenpair(values[0].item(), values.abs().max().item(), True, lambda: directions[0])
+
+    @cached_property
+    def _images(self) -> tuple[Tensor, Tensor]:
+        """A basis of ker J as rows, and H times each."""
+        basis = self._system.tangent_basis()
+        return basis, self._hessian(basis) if len(basis) else basis
+
+    @cached_property
+    def _spectrum(self) -> tuple[Tensor, Tensor] | None:
+        """The eigenvalues, and the eigenvectors as rows like x, unless H is NaN or inf."""
+        basis, images = self._images
+        matrix = images @ basis.T
+        if not matrix.isfinite().all():
+            return None
+        values, vectors = factorised(torch.linalg.eigh, (matrix + matrix.T) / 2)
+        self.known_curvature = values[0].item() if len(values) else math.inf
+        return values, vectors.T @ basis
+
+
+class IterativeKkt(Kkt):
+    """Projected conjugate gradients and Lanczos, in the memory of a few vectors.
+
+    Args:
+        for_steps: takes over, if given, once conjugate gradients struggle.
+        for_eigenvalues: stands in for Lanczos, if given.
+    """
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        hessian: Operator,
+        for_steps: Kkt | None,
+        for_eigenvalues: Kkt | None,
+    ) -> None:
+        self._system, self._hessian = system, hessian
+        self._for_steps, self._for_eigenvalues = for_steps, for_eigenvalues
+        self._struggled = False
+
+    def couple(self, v: Tensor) -> Tensor:
+        return self._hessian(v)
+
+    def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:
+        project, n = self._system.project, len(c)
+        if not self._struggled:
+            c = project(c)
+            # Rounding can take conjugate gradients past the n iterations of exact arithmetic.
+            budget = min(2 * n + 10, _MAX_CG_ITERATIONS)
+            budget = n // _VARIABLES_PER_ITERATION if self._for_steps else budget
+            tolerance = forcing(norm(c))
+            u, curvature, done = truncated_cg(
+                self._hessian, project, c, max_length, tolerance, budget
+            )
+            if done or not self._for_steps:
+                return u, curvature
+            self._struggled = True
+        assert self._for_steps is not None
+        return self._for_steps.minimize(c, max_length, forcing)
+
+    def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
+        if self._for_eigenvalues:
+            return self._for_eigenvalues.least_eigenpair(tolerance, noise)
+        pair = least_eigenpair(
+            self._hessian,
+            self._system.x,
+            project=self._system.project,
+            threshold=lambda scale: -tolerance(_LANCZOS_RESOLUTION * scale),
+            noise=noise,
+        )
+        return pair._replace(resolution=_LANCZOS_RESOLUTION * pair.scale)

@@ -1,0 +1,144 @@
+"""The linear system h + Jv = 0 at one point, however J is held."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..vectors import gaussian_like, identity_like, magnitudes, norm
+from .kernels import factorised
+from .lanczos import spectral_norm
+from .trust_region import to_boundary
+
+
+class Jacobian(ABC):
+    """A value h and its Jacobian J at x, with no way yet to solve with J."""
+
+    x: Tensor
+    value: Tensor
+
+    @abstractmethod
+    def push(self, v: Tensor) -> Tensor:
+        """Return Jv without forming J."""
+
+    @abstractmethod
+    def pull(self, w: Tensor) -> Tensor:
+        """Return Jᵀw without forming J."""
+
+    @property
+    @abstractmethod
+    def matrix(self) -> Tensor:
+        """J, formed on first use."""
+
+    @abstractmethod
+    def require_finite(self, derivative: Tensor) -> None:
+        """Raise an error that names the equations, if something made from J is NaN or inf."""
+
+
+class LinearSystem(ABC):
+    """Products and solves with J. K is JJᵀ, and ⁺ is the pseudo-inverse.
+
+    A subclass gives the three abstract methods. The rest follows from those, and is overridden only
+    where there is a cheaper or more accurate way.
+    """
+
+    x: Tensor
+    value: Tensor
+
+    @abstractmethod
+    def jvp(self, v: Tensor) -> Tensor:
+        """Return Jv."""
+
+    @abstractmethod
+    def vjp(self, w: Tensor) -> Tensor:
+        """Return Jᵀw."""
+
+    @abstractmethod
+    def solve(self, w: Tensor) -> Tensor:
+        """Return K⁺w."""
+
+    @property
+    def accurate(self) -> bool:
+        """False once an iterative solve has ended short of its tolerance."""
+        return True
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether J is factorised as a dense matrix, which makes `tangent_basis` cheap."""
+        return False
+
+    @property
+    def is_nearly_dependent(self) -> bool:
+        """Whether J's singular values fade with no gap, as they do for a network's outputs."""
+        return not self.accurate
+
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return λ = K⁺Jv, and the tangent component v − Jᵀλ."""
+        multipliers = self.solve(self.jvp(v))
+        return multipliers, v - self.vjp(multipliers)
+
+    def project(self, v: Tensor) -> Tensor:
+        """Return Pv, the component of v in ker J."""
+        return self.decompose(v)[1]
+
+    def lift(self, w: Tensor) -> Tensor:
+        """Return J⁺w, the shortest v whose Jv is nearest to w."""
+        return self.vjp(self.solve(w))
+
+    @cached_property
+    def gauss_newton(self) -> Tensor:
+        """The full normal step −J⁺h."""
+        return -self.lift(self.value)
+
+    def normal_step(self, max_length: float) -> Tensor:
+        """Return a step of at most this length that reduces ‖h + Jv‖: the full one, if it fits."""
+        full = self.gauss_newton
+        return full if norm(full) <= max_length else self._short_normal_step(max_length)
+
+    def _short_normal_step(self, length: float) -> Tensor:
+        """Follow the dogleg from the steepest-descent minimiser to the full step."""
+        descent = -self.vjp(self.value)
+        cauchy = descent * (norm(descent) / norm(self.jvp(descent))) ** 2
+        if norm(cauchy) >= length:
+            return cauchy * (length / norm(cauchy))
+        onward = self.gauss_newton - cauchy
+        return cauchy + to_boundary(cauchy, onward, length) * onward
+
+    @cached_property
+    def sensitivity(self) -> float:
+        """How much h changes per unit of relative change in x. Its rounding is in proportion."""
+        return norm(self.jvp(gaussian_like(self.x) * magnitudes(self.x)))
+
+    def singular_range(self, accuracy: float) -> tuple[float, float]:
+        """Return the least nonzero and the largest singular value of J."""
+        inverse = spectral_norm(self.solve, self.value, accuracy)
+        largest = spectral_norm(lambda w: self.jvp(self.vjp(w)), self.value, accuracy)
+        return 1 / inverse if 0 < inverse < math.inf else 0.0, largest
+
+    def as_matrix(self) -> Tensor:
+        """Return J. For small problems only."""
+        return torch.stack([self.vjp(e) for e in identity_like(self.value)])
+
+    def tangent_basis(self) -> Tensor:
+        """Return an orthonormal basis of ker J as rows. For small problems only."""
+        projector = torch.stack([self.project(e) for e in identity_like(self.x)])
+        values, vectors = factorised(torch.linalg.eigh, projector)
+        return vectors.T[values > 1 / 2]
+
+
+# A row is taken to have at least this share of the sensitivity of all rows, whose solves it shares.
+_LEAST_SHARE = 3e-3
+
+
+def weighted_sensitivity(values: Tensor, sensitivities: Tensor) -> float:
+    """Return the sensitivity of h from those of its rows, weighted by where the violation is.
+
+    So a row with large rounding cannot hide a real violation in a row with little.
+    """
+    total = norm(sensitivities)
+    relative = norm(values / (sensitivities + _LEAST_SHARE * total)) if total else 0.0
+    return min(total, norm(values) * len(values) ** 0.5 / relative) if relative else total

@@ -1,0 +1,63 @@
+"""The record of a solve: the figures of its start, and of each step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import cast
+
+from ..errors import NonFiniteError
+from ..meter import Meter
+from ..problem.penalty import penalty_gradient
+from ..problem.point import Point
+from ..results import Step
+from ..vectors import norm
+from .solver import Finish, Move
+
+
+class History:
+    """A point's curvature, and the β for the start's g, are known only once the next step is."""
+
+    def __init__(self, start: Point, meter: Meter, has_penalty_gradient: bool) -> None:
+        self._meter, self._has_penalty_gradient = meter, has_penalty_gradient
+        self._first: Point | None = start
+        self.start = self._row(Move("start", start, 0.0, 0.0), with_gradient=False)
+        self.steps: list[Step] = []
+
+    def complete(self, outcome: Move | Finish) -> None:
+        """Add what the solver found at the last point, on its way to this outcome."""
+        if first := self._first:
+            self._first, beta = None, outcome.penalty
+            figures = {"g": first.merit(beta), "penalty": beta}
+            if self._has_penalty_gradient:
+                figures["penalty_grad_norm"] = _penalty_grad_norm(first, beta)
+            self.start = replace(self.start, min_curvature=outcome.curvature, **figures)  # type: ignore[arg-type]
+        elif not math.isnan(outcome.curvature):
+            self.steps[-1] = replace(self.steps[-1], min_curvature=outcome.curvature)
+
+    def add(self, move: Move) -> Step:
+        self.complete(move)
+        self.steps.append(self._row(move, with_gradient=self._has_penalty_gradient))
+        return self.steps[-1]
+
+    def _row(self, move: Move, *, with_gradient: bool) -> Step:
+        point, beta = move.point, move.penalty
+        return Step(
+            move.kind,
+            point.problem.sign * point.sample.value,
+            point.merit(beta),
+            point.constraint_norm,
+            point.grad_norm,
+            move.length,
+            beta,
+            penalty_grad_norm=_penalty_grad_norm(point, beta) if with_gradient else math.nan,
+            elapsed=self._meter.elapsed,
+            **cast(dict[str, int], self._meter.counts),
+        )
+
+
+def _penalty_grad_norm(point: Point, penalty: float) -> float:
+    try:
+        return norm(penalty_gradient(point, penalty))
+    except NonFiniteError:  # The next step meets this too, and reports it.
+        return math.nan

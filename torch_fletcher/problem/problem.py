@@ -1,0 +1,57 @@
+"""Minimise f(x) subject to h(x) = 0, for a flat real vector x."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..constraints.product import Product, ProductLinearization
+from ..rounding import Rounding
+from ..vectors import Variables
+from .point import Point
+from .sample import Sample
+
+
+class Attached(NamedTuple):
+    """f and h at a point, on the autograd graph of the tensors that now hold it."""
+
+    loss: Tensor
+    h: Tensor
+    variables: Variables
+
+
+class Problem(ABC):
+    """All that a solver knows. A subclass gives f, and may be made from another problem."""
+
+    #: The user's loss is this times f.
+    sign = 1.0
+
+    def __init__(self, constraints: Product, rounding: Rounding) -> None:
+        self.constraints, self.rounding = constraints, rounding
+
+    @abstractmethod
+    def evaluate(self, x: Tensor) -> Sample:
+        """Return f at x, or raise `NonFiniteError`."""
+
+    def at(self, x: Tensor) -> Point:
+        """Return f and h at x, or raise `NonFiniteError`."""
+        return self.point(self.constraints.linearize(x))
+
+    def point(self, constraint: ProductLinearization) -> Point:
+        """Do `at`, where h has been evaluated already."""
+        return Point(self, constraint, self.evaluate(constraint.x))
+
+    def is_repeatable(self, point: Point) -> bool:
+        """Return whether f gives the same again at this point."""
+        return True
+
+    def any_rank(self) -> Callable[[bool], bool] | None:
+        """If several ranks solve it together, return a way to ask whether any has set a flag."""
+        return None
+
+    def attached(self, point: Point) -> Attached | None:
+        """Return f and h for third derivatives, if autograd can take them."""
+        return None

@@ -1,0 +1,70 @@
+"""The loss f at one point."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..rounding import Rounding
+from ..vectors import Operator, gaussian_like, magnitudes, norm
+
+
+class Sample(ABC):
+    """f, its gradient and its Hessian-vector products at x.
+
+    Args:
+        source: evaluates the same f elsewhere.
+    """
+
+    def __init__(
+        self,
+        source: Callable[[Tensor], Sample],
+        rounding: Rounding,
+        x: Tensor,
+        value: float,
+        gradient: Tensor,
+    ) -> None:
+        self._source, self._rounding = source, rounding
+        self.x, self.value, self.gradient = x, value, gradient
+        #: ‖∇f‖.
+        self.steepness = norm(gradient)
+
+    @abstractmethod
+    def hessian(self, v: Tensor) -> Tensor:
+        """Return ∇²f·v. The rows of a matrix are taken as directions."""
+
+    @property
+    @abstractmethod
+    def differenced(self) -> bool:
+        """Whether any Hessian-vector product here came from finite differences."""
+
+    def difference(self, field: Operator, v: Tensor) -> Tensor:
+        """Return the derivative of a vector field along v, by central differences."""
+        if v.ndim == 2:
+            return torch.stack([self.difference(field, row) for row in v])
+        if not (length := norm(v)):
+            return torch.zeros_like(v)
+        t = self._rounding.third * (1 + self.x.abs().max().item()) / length
+        return (field(self.x + t * v) - field(self.x - t * v)) / (2 * t)
+
+    @cached_property
+    def sensitivity(self) -> float:
+        """How much ∇f changes per unit of relative change in x. Its rounding is in proportion.
+
+        A kink inflates a short difference and steep growth a long one, so this takes the lesser.
+        """
+        direction, rates = gaussian_like(self.x) * magnitudes(self.x), []
+        for t in self._rounding.half, -self._rounding.quarter:
+            with suppress(NonFiniteError):
+                change = self.gradient_at(self.x + t * direction) - self.gradient
+                rates.append(norm(change) / abs(t))
+        return min(rates, default=0.0)
+
+    def gradient_at(self, x: Tensor) -> Tensor:
+        return self._source(x).gradient

@@ -1,0 +1,56 @@
+"""What "at rounding" means. Every test against the precision of a dtype uses a level from here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor
+
+# Sixth differences over eight steps: a smooth function leaves next to nothing in them.
+_ORDER, _STEPS = 6, 8
+# The relative length of each of those steps. It must show the stairs of bfloat16.
+_STRIDE = 2.0**-8
+# Those differences magnify independent errors about 30 times. A third of that leaves a safe bound.
+_GAIN = 10
+
+
+class Rounding:
+    """Relative levels, from the finest up. Multiply one by the size of the terms in question."""
+
+    def __init__(self, eps: float) -> None:
+        #: The spacing of numbers near 1. Corrections aim for it, and a shorter step moves nothing.
+        self.eps = eps
+        #: What is left of a sum that should vanish, once corrections have done all that they can.
+        self.settled = 4 * eps
+        #: A bound on the error of a computed value. A smaller change in it says nothing.
+        self.noise = 10 * eps
+        #: A difference above this is clearly real.
+        self.margin = 100 * eps
+        #: The most by which two evaluations differ if only the order of their sums does.
+        self.reordering = 1000 * eps
+        #: A singular value below this counts as zero. It is above the noise of a long sum too.
+        self.rank = eps ** (3 / 4)
+        #: Half of the digits: the step of a one-sided difference, and what squaring leaves.
+        self.half = eps ** (1 / 2)
+        #: A third of them: the step of a central difference, and what comparing losses can reach.
+        self.third = eps ** (1 / 3)
+        #: A quarter of them: a difference agrees with a true derivative to better than this.
+        self.quarter = eps ** (1 / 4)
+
+
+@cache
+def rounding_of(dtype: torch.dtype) -> Rounding:
+    return Rounding(torch.finfo(dtype).eps)
+
+
+def measured_noise(function: Callable[[Tensor], Tensor], x: Tensor, signs: Tensor) -> Tensor:
+    """Return the rounding error in each entry of a function near x, from a table of differences.
+
+    This is the estimate of Moré and Wild. It sees what the dtype of x does not tell: arithmetic in
+    a lower precision, and large terms that cancel. Each entry of x moves in proportion to itself.
+    """
+    step = _STRIDE * x * signs.sign()
+    table = torch.stack([function(x + (k - _STEPS / 2) * step) for k in range(_STEPS + 1)])
+    return table.diff(n=_ORDER, dim=0).abs().amax(0) / _GAIN
