@@ -96,17 +96,20 @@ def test_gradient_steps_up_to_t1_stay_in_the_region(seed, shape, depth):
         assert case.h(case.x - t * gradient).norm() <= R + 1e-12
 
 
-@settings(max_examples=6)
-@instances
-def test_eigensteps_up_to_t2_stay_in_the_region(seed, shape, depth):
-    case = Instance(seed, shape, depth)
-    options = {"method": PAPER, "grad_tol": R / 2, "curvature_tol": math.inf}
-    result = FletcherOptimizer([case.x], Stiefel(), **options).solve(case.loss)
-    largest = case.singular_values()[0]
-    t2 = (-largest + (largest**2 + 2 * R).sqrt()) / 2
-    assert result.success
-    for d in [case.x.detach(), -case.x.detach(), *randn(8, *shape)]:
-        assert case.h(case.x + t2 * d / d.norm()).norm() <= R
+@settings(max_examples=10)
+@given(st.integers(0, 10_000), st.floats(0.3, 0.9))
+def test_an_eigenstep_that_only_the_region_limits_is_no_shorter_than_t2(seed, tau2):
+    """From the maximum of a steep quadratic, g falls fast enough all the way to the edge of C."""
+    torch.manual_seed(seed)
+    basis = orthogonal(4, 4).detach()
+    a, start = basis * torch.tensor([0.0, 10, 20, 1000]) @ basis.T, basis[:, 3]
+    options = {"penalty": 1.0, "alpha02": 50.0, "c2": 1e-3, "tau2": tau2, "grad_tol": 1e-6}
+    result = minimize(
+        lambda x: x @ a @ x, start, Sphere(), PAPER, callback=lambda _: True, **options
+    )
+    (step,), t2 = result.history, (-2 + math.sqrt(4 + 2 * R)) / 2  # σ₁(J) = 2 and C_h = 1.
+    assert step.kind == "eigenstep" and step.step_length >= tau2 * t2
+    assert unit_norm(result.x) <= R < unit_norm(start + (result.x - start) / tau2)
 
 
 @instances
