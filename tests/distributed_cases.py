@@ -28,6 +28,7 @@ from torch.testing import assert_close
 from torch_fletcher import (
     ConstraintError,
     FletcherOptimizer,
+    FletcherWarning,
     NonFiniteError,
     Sphere,
     Stiefel,
@@ -122,6 +123,14 @@ def ddp_solvers(_):
     ours = optimizer.certify(lambda: regression_loss(spread, rows=own_rows()).backward())
     truth = FletcherOptimizer(model).certify(lambda: regression_loss(model))
     assert ours.min_curvature == pytest.approx(truth.min_curvature)
+
+
+@case
+def ddp_ranks_run_out_of_time_together(_):
+    spread = DistributedDataParallel(network().double())
+    optimizer, seconds = FletcherOptimizer(spread, method="lbfgs"), [0.0, 1e6][dist.get_rank()]
+    with pytest.warns(FletcherWarning, match="MAX_TIME after 0 steps"):
+        optimizer.solve(lambda: regression_loss(spread, rows=own_rows()), max_time=seconds)
 
 
 @case
