@@ -140,12 +140,22 @@ class SilentCube(torch.autograd.Function):
         return 3 * grad * ctx.saved_tensors[0] ** 2
 
 
+class NumpyCube(SilentCube):
+    """Its backward pass fails if it is asked for a graph."""
+
+    @staticmethod
+    def backward(ctx, grad):
+        return torch.from_numpy(3 * grad.numpy() * ctx.saved_tensors[0].numpy() ** 2)
+
+
 def by_hand(x):
     x.grad = 3 * x.detach() ** 2
     return (x**3).sum().item()
 
 
-@pytest.mark.parametrize("loss", [lambda x: SilentCube.apply(x).sum(), by_hand])
+@pytest.mark.parametrize(
+    "loss", [lambda x: SilentCube.apply(x).sum(), lambda x: NumpyCube.apply(x).sum(), by_hand]
+)
 @pytest.mark.parametrize("method", SOLVERS)
 def test_without_double_backward_gradients_are_differenced(method, loss):
     x = nn.Parameter(torch.full((3,), -(3**-0.5), dtype=torch.float64))

@@ -5,9 +5,11 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from functools import cache
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.autograd.graph import _engine_run_backward
 
 from .meter import check_time
@@ -31,7 +33,7 @@ def pull_back(
     """
     if cotangent is not None and cotangent.ndim == 2:
         rows = max(1, min(_BATCH_ROWS, _BATCH_ENTRIES // layout.size))
-        chunks = cotangent.split(rows)
+        chunks = cotangent.split(rows) if len(cotangent) > rows else [cotangent]
         blocks = [_pull_back_rows(output, inputs, layout, chunk) for chunk in chunks]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
     grads = gradients([output], inputs, [cotangent], differentiable=differentiable)
@@ -50,14 +52,16 @@ def gradients(
 ) -> Sequence[Tensor | None]:
     """Return `pull_back` in the inputs' own shapes, where a broadcast costs no memory."""
     check_time()
-    pairs = zip(outputs, cotangents, strict=True)
-    if not (live := [(y, w) for y, w in pairs if y is not None and y.requires_grad]):
+    ys, ws = [], []
+    for y, w in zip(outputs, cotangents, strict=True):
+        if y is not None and y.requires_grad:
+            ys.append(y)
+            ws.append(torch.ones_like(y) if w is None else w)
+    if not ys:
         return [None] * len(inputs)
-    ys = tuple(y for y, _ in live)
-    ws = tuple(torch.ones_like(y) if w is None else w for y, w in live)
     # This is ``torch.autograd.grad`` without its checks, which take longer than a small graph does.
     return _engine_run_backward(
-        ys, ws, True, differentiable, tuple(inputs), True, accumulate_grad=False
+        tuple(ys), tuple(ws), True, differentiable, tuple(inputs), True, accumulate_grad=False
     )
 
 
@@ -70,17 +74,32 @@ def jacobian(output: Tensor, inputs: Sequence[Tensor], layout: Layout) -> Tensor
 def _pull_back_rows(
     output: Tensor, inputs: Sequence[Tensor], layout: Layout, rows: Tensor
 ) -> Tensor:
-    def pieces(row: Tensor) -> dict[int, Tensor]:
-        grads = gradients([output], inputs, [row])
-        return {place: grad for place, grad in enumerate(grads) if grad is not None}
-
-    if len(rows) > 2:
+    if len(rows) > 1:
         try:
-            found = torch.vmap(pieces)(rows)
-            return layout.flatten_rows([*map(found.get, range(len(inputs)))], len(rows))
+            return layout.flatten_rows(_batched_gradients(output, inputs, rows), len(rows))
         except (RuntimeError, ValueError):
             pass  # Some backward formula cannot be batched; a real fault recurs below.
     return torch.stack([pull_back(output, inputs, layout, row) for row in rows])
+
+
+def _batched_gradients(
+    output: Tensor, inputs: Sequence[Tensor], rows: Tensor
+) -> list[Tensor | None]:
+    """This is ``torch.vmap`` over `gradients`, without checks that cost as much as a small pass."""
+    _load_batching_rules()
+    size = len(rows)
+    level = _functorch._vmap_increment_nesting(size, "error")
+    try:
+        grads = gradients([output], inputs, [_functorch._add_batch_dim(rows, 0, level)])
+        return [g if g is None else _functorch._remove_batch_dim(g, level, size, 0) for g in grads]
+    finally:
+        _functorch._vmap_decrement_nesting()
+
+
+@cache
+def _load_batching_rules() -> None:
+    """Torch registers some of them in the first call to ``vmap``."""
+    torch.vmap(torch.neg)(torch.zeros(1, device="cpu"))
 
 
 def graph_nodes(output: Tensor) -> Iterator[object]:

@@ -14,11 +14,16 @@ from .rounding import rounding_of
 
 Operator = Callable[[Tensor], Tensor]
 
+# Below this, squares of float32 entries may have underflowed.
+_LEAST_SQUARE = 1e-30
+# Noise of up to this many entries is kept, since seeding a generator costs more than drawing it.
+_KEPT_NOISE = 4096
+
 
 def norm(v: Tensor) -> float:
     """Return the Euclidean norm, also where the squares of the entries leave the dtype's range."""
     v = v if v.ndim == 1 else v.flatten()
-    if 1e-30 < (square := dot(v, v)) < math.inf or not len(v):
+    if _LEAST_SQUARE < (square := torch.dot(v, v).item()) < math.inf or not len(v):
         return math.sqrt(square)
     peak = v.abs().max().item()
     return peak * math.sqrt(dot(v / peak, v / peak)) if 0 < peak < math.inf else peak
@@ -30,8 +35,17 @@ def dot(u: Tensor, v: Tensor) -> float:
 
 def gaussian_like(v: Tensor) -> Tensor:
     """Return normal noise that is the same on every call and rank, and spares the global RNG."""
+    noise = _kept_noise(v.shape) if v.numel() <= _KEPT_NOISE else _noise(v.shape)
+    return noise.to(v, copy=True)
+
+
+def _noise(shape: torch.Size) -> Tensor:
     generator = torch.Generator("cpu").manual_seed(0x5EED)
-    return torch.randn(v.shape, generator=generator, dtype=torch.float32, device="cpu").to(v)
+    with torch.inference_mode(False):
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+
+
+_kept_noise = functools.lru_cache(maxsize=32)(_noise)
 
 
 def identity_like(v: Tensor) -> Tensor:
@@ -75,20 +89,27 @@ class Layout:
         dtypes = [t.dtype.to_real() for t in tensors]
         self.dtype = dtype or working_dtype(functools.reduce(torch.promote_types, dtypes))
 
+    def holds(self, t: object) -> bool:
+        """Return whether this is the layout of just that one real tensor."""
+        return isinstance(t, Tensor) and t.is_floating_point() and [(t.shape, False)] == self.forms
+
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """Join tensors into a vector, which may share their memory. ``None`` stands for zeros."""
-        pieces = list(map(self._piece, tensors, self.sizes))
-        return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+        if len(tensors) == 1:
+            return self._piece(tensors[0], self.size)
+        return torch.cat(list(map(self._piece, tensors, self.sizes)))
 
     def flatten_rows(self, tensors: Sequence[Tensor | None], count: int) -> Tensor:
         """Do `flatten` for each of ``count`` indices of the tensors' first dimension."""
         pairs = zip(tensors, self.sizes, strict=True)
-        return torch.cat([self._piece(t, count * size).view(count, size) for t, size in pairs], 1)
+        pieces = [self._piece(t, count * size).view(count, size) for t, size in pairs]
+        return pieces[0].contiguous() if len(pieces) == 1 else torch.cat(pieces, 1)
 
     def _piece(self, t: Tensor | None, size: int) -> Tensor:
         if t is None:
             return torch.zeros(size, dtype=self.dtype, device=self.device)
-        v = to_real(t.to_dense() if t.is_sparse else t)
+        v = t.to_dense() if t.is_sparse else t
+        v = v if v.ndim == 1 and not v.is_complex() else to_real(v)
         fits = v.dtype == self.dtype and v.device == self.device
         return v if fits else v.to(self.device, self.dtype)
 

@@ -60,7 +60,7 @@ class FunctionTerm(RecordedTerm):
         draws: bool = False,
     ) -> None:
         super().__init__(members)
-        self._function, self._arguments = function, list(arguments)
+        self._function, self._widths = function, [(p, working_dtype(p.dtype)) for p in arguments]
         self.reads_parameters, self._neighbours = not arguments, neighbours
         self._attached = False
         self._draws = draws
@@ -108,13 +108,15 @@ class FunctionTerm(RecordedTerm):
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         if self.reads_parameters:
             return self._flatten(self._call_without_trace())
-        given = dict(zip(self.params, values, strict=True))
-        dtypes = [working_dtype(p.dtype) if self._upcast else p.dtype for p in self._arguments]
-        pairs = list(zip(self._arguments, dtypes, strict=True))
+        given, arguments = dict(zip(self.params, values, strict=True)), []
+        for p, wide in self._widths:
+            argument = given.get(p, p)
+            dtype = wide if self._upcast else p.dtype
+            arguments.append(argument if argument.dtype == dtype else argument.to(dtype))
         try:
-            output = self._function(*(given.get(p, p).to(dtype) for p, dtype in pairs))
+            output = self._function(*arguments)
         except RuntimeError:
-            if self._outputs or all(p.dtype == dtype for p, dtype in pairs):
+            if self._outputs or not self._upcast or all(p.dtype == w for p, w in self._widths):
                 raise
             self._upcast = False  # Its own constants may be in half precision too.
             return self.evaluate(values)
@@ -140,6 +142,8 @@ class FunctionTerm(RecordedTerm):
 
     def _flatten(self, output: Any) -> Tensor:
         tensors = list(output) if isinstance(output, list | tuple) else [output]
+        if (known := self._outputs) and len(tensors) == 1 and known.holds(output):
+            return known.flatten(tensors)
         if not (tensors and all(isinstance(t, Tensor) for t in tensors)):
             raise ConstraintError(
                 f"The constraint on {self.name} must return a tensor or a sequence of tensors, "

@@ -23,6 +23,8 @@ _CONTRACTION = 0.3
 class Derivatives(Jacobian):
     """h and its first two derivatives at x. `Linearization` describes the methods."""
 
+    value_norm: float
+
     @abstractmethod
     def curvature(self, w: Tensor) -> Operator: ...
 
@@ -38,7 +40,7 @@ class GeneralLinearization(Delegating, Linearization, Generic[D_co]):
         self.x, self.value, self.violation = (
             derivatives.x,
             derivatives.value,
-            norm(derivatives.value),
+            derivatives.value_norm,
         )
         self.derivatives, self.system, self._rounding = derivatives, system, rounding
 
@@ -82,7 +84,7 @@ class GeneralTerm(Term, Generic[D_co]):
         for done in range(_MAX_CORRECTIONS):
             if error <= self.rounding.eps * start.sensitivity:
                 break
-            if done >= _USUAL_CORRECTIONS and norm(end.value) <= self.radius:
+            if done >= _USUAL_CORRECTIONS and end.value_norm <= self.radius:
                 break
             if norm(correction := start.lift(miss)) > limit:
                 break

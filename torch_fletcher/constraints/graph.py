@@ -24,7 +24,8 @@ class Graph(Derivatives):
         self.x, self._term = x, term
         self._h, self._leaves = term.record(x)
         self.value = self._h.detach()
-        if not math.isfinite(norm(self.value)):
+        self.value_norm = norm(self.value)
+        if not math.isfinite(self.value_norm):
             raise NonFiniteError(
                 f"The constraint on {term.name} is NaN or inf. Start where it is defined."
             )
@@ -35,7 +36,7 @@ class Graph(Derivatives):
         if not (gap := norm(value - self.value)):
             return True
         spread = norm(self.pull(gaussian_like(self.value)) * magnitudes(self.x))
-        return gap <= self._term.rounding.margin * (spread + norm(self.value))
+        return gap <= self._term.rounding.margin * (spread + self.value_norm)
 
     def pull(self, w: Tensor) -> Tensor:
         return self._pull_back(self._h, w)

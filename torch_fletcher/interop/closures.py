@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +43,8 @@ class Objective:
         self.sign = -1.0 if maximize else 1.0
         #: Whether autograd's second derivatives are right; ``None`` until first needed.
         self.has_double_backward: bool | None = None
+        #: Whether most points will need second derivatives, so that ∇f is best made with a graph.
+        self.expects_hessian = False
         self._closure, self._calls_backward = closure, True
         #: Whether the closure's backward pass adds to gradients from before, which f leaves out.
         self.accumulates = False
@@ -97,7 +99,7 @@ class Objective:
             self._before.rewind()
             returned, loss = self._call(x)
         if loss.requires_grad and not self._calls_backward:
-            return RecordedSample(self, x, returned, loss, pull_back(loss, params, self.variables))
+            return RecordedSample(self, x, returned, loss, self._gradient(loss))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
         if first and loss.requires_grad:
             self._graph_is_whole = not _hides_parameters(loss) and self._explains(loss, gradient)
@@ -106,6 +108,12 @@ class Objective:
         if not self._graph_is_whole:
             loss = (loss if returned is None else _as_loss(returned)).detach()
         return RecordedSample(self, x, returned, loss, gradient)
+
+    def _gradient(self, loss: Tensor) -> Tensor:
+        if self.expects_hessian:
+            with suppress(RuntimeError):  # A custom backward may work only without a graph.
+                return pull_back(loss, self.variables.params, self.variables, differentiable=True)
+        return pull_back(loss, self.variables.params, self.variables)
 
     def _explains(self, loss: Tensor, gradient: Tensor) -> bool:
         """Return whether the graph gives ``.grad``, which a closure can also stage or edit."""

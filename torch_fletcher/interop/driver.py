@@ -131,6 +131,7 @@ class Driver(ABC):
             raise ValueError(f"{feature} needs maximize to be the same in every group.")
         product, replicas = bind_product(self.groups, feature), self.surroundings.replicas
         objective = Objective(closure, product.variables, directions.pop(), replicas)
+        objective.expects_hessian = self.solver().traits.expects_hessian
         with visiting(objective, product, lasting=lasting) as visit:
             yield visit
 

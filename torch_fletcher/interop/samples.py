@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from ..derivatives import graph_nodes, pull_back
-from ..errors import NonFiniteError
+from ..errors import FletcherError, NonFiniteError
 from ..problem.sample import Sample
 from ..vectors import gaussian_like, norm
 
@@ -25,7 +24,8 @@ class RecordedSample(Sample):
     def __init__(
         self, objective: Objective, x: Tensor, returned: Any, loss: Tensor, gradient: Tensor
     ) -> None:
-        value, gradient = objective.mean(loss).item(), objective.mean(gradient)
+        self._attached_gradient = gradient if gradient.requires_grad else None
+        value, gradient = objective.mean(loss).item(), objective.mean(gradient.detach())
         super().__init__(objective.evaluate, objective.variables.rounding, x, value, gradient)
         self.objective, self.returned, self.loss = objective, returned, loss
         self._differenced = False
@@ -39,23 +39,27 @@ class RecordedSample(Sample):
         return self._differenced
 
     def hessian(self, v: Tensor) -> Tensor:
-        if self.objective.has_double_backward is None:
-            self.objective.has_double_backward = self._check_double_backward()
-        if self.objective.has_double_backward:
-            product = self._double_backward(v)
-            if math.isfinite(product.sum().item()):
-                return product
+        objective = self.objective
+        try:
+            if objective.has_double_backward is None:
+                objective.has_double_backward = self._check_double_backward()
+            if objective.has_double_backward:
+                product = self._double_backward(v)
+                if math.isfinite(product.sum().item()):
+                    return product
+        except (torch.OutOfMemoryError, FletcherError):
+            raise
+        except RuntimeError:  # Some operator has no second derivative.
+            objective.has_double_backward = False
         self._differenced = True
         return self.difference(self.gradient_at, v)
-
-    @cached_property
-    def _attached_gradient(self) -> Tensor:
-        variables = self.objective.variables
-        return pull_back(self.loss, variables.params, variables, differentiable=True)
 
     def _double_backward(self, v: Tensor) -> Tensor:
         variables = self.objective.variables
         variables.load(self.x)
+        if self._attached_gradient is None:
+            gradient = pull_back(self.loss, variables.params, variables, differentiable=True)
+            self._attached_gradient = gradient
         product = pull_back(self._attached_gradient, variables.params, variables, v)
         return self.objective.mean(product)
 
@@ -63,14 +67,9 @@ class RecordedSample(Sample):
         if not self.loss.requires_grad:
             return False
         v = gaussian_like(self.x)
-        try:
-            product = self._double_backward(v)
-        except torch.OutOfMemoryError:
-            raise
-        except RuntimeError:
-            return False
         # The backward of a custom Function can drop out of the graph with no error.
         if not any(isinstance(node, BackwardCFunction) for node in graph_nodes(self.loss)):
             return True
+        product = self._double_backward(v)
         estimate = self.difference(self.gradient_at, v)
         return norm(product - estimate) <= self._rounding.quarter * norm(estimate)

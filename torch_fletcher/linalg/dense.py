@@ -24,13 +24,13 @@ class DenseSystem(LinearSystem):
         self.x, self.value, self._jacobian = jacobian.x, jacobian.value, jacobian
 
     def jvp(self, v: Tensor) -> Tensor:
-        return self._jacobian.matrix @ v
+        return torch.mv(self._jacobian.matrix, v)
 
     def vjp(self, w: Tensor) -> Tensor:
         return w @ self._jacobian.matrix
 
     def solve(self, w: Tensor) -> Tensor:
-        return self._factors.inverse @ w @ self._factors.inverse
+        return torch.mv(self._factors.inverse, w) @ self._factors.inverse
 
     @property
     def is_dense(self) -> bool:
@@ -48,11 +48,11 @@ class DenseSystem(LinearSystem):
         )
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        normal = self._factors.rows @ v
+        normal = torch.mv(self._factors.rows, v)
         return normal @ self._factors.inverse, v - normal @ self._factors.rows
 
     def lift(self, w: Tensor) -> Tensor:
-        return self._factors.inverse @ w @ self._factors.rows
+        return torch.mv(self._factors.inverse, w) @ self._factors.rows
 
     def _short_normal_step(self, length: float) -> Tensor:
         if len(self._factors.rows) > _MAX_SVD_RANK:

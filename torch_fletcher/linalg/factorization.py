@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..rounding import rounding_of
-from ..vectors import norm
+from ..vectors import identity_like, norm
 from .kernels import factorised
 
+_COMPLETE_SIZE = 100
 _NEGLIGIBLE_ROW = rounding_of(torch.float64).rank
 
 
@@ -26,24 +27,22 @@ class Factorization:
     def __init__(self, matrix: Tensor) -> None:
         self._matrix = matrix
         self._cutoff = rounding_of(matrix.dtype).rank
-        self._reflectors: tuple[Tensor, Tensor] | None
+        self._basis: Tensor | None = None
         m, n = matrix.shape
         if m <= n:
-            self._reflectors = factorised(torch.geqrf, matrix.T)
-            q, r = (
-                factorised(torch.linalg.householder_product, *self._reflectors),
-                self._reflectors[0][:m].triu(),
-            )
-            identity = torch.eye(m, dtype=r.dtype, device=r.device)
-            self.rows = q.T
-            self.inverse = torch.linalg.solve_triangular(r.T, identity, upper=False)
+            # For a small matrix, the null space comes almost free with the row space.
+            mode = "complete" if n <= _COMPLETE_SIZE else "reduced"
+            q, r = factorised(torch.linalg.qr, matrix.T, mode=mode)
+            basis, r = q.T, r[:m]
+            self.inverse = torch.linalg.solve_triangular(r.T, identity_like(r), upper=False)
             # The margin is judged on rows of unit length, so that their units do not matter.
             lengths = torch.linalg.vector_norm(r, dim=0)
-            comparable = lengths.min() > _NEGLIGIBLE_ROW * lengths.max()
+            least, largest = min(listed := lengths.tolist()), max(listed)
+            comparable = least > _NEGLIGIBLE_ROW * largest
             if comparable and m**0.5 * norm(self.inverse * lengths) * self._cutoff < 1:
-                self._cutoff = 0.0
+                self.rows, self._cutoff = basis[:m], 0.0
+                self._basis = basis if len(basis) == n else None
                 return
-        self._reflectors = None
         left, values, self.rows = self.svd
         relative = values[:1] / values * self._cutoff
         self.inverse = left.T / (values * (1 + relative**2))[:, None]
@@ -65,9 +64,9 @@ class Factorization:
     def null_space(self) -> Tensor:
         """An orthonormal basis of ker J, as rows."""
         rank, n = self.rows.shape
+        if self._basis is not None:
+            return self._basis[rank:]
         rest = torch.eye(n, dtype=self.rows.dtype, device=self.rows.device)[:, rank:]
         if rank in (0, n):
             return rest.T
-        return factorised(
-            torch.ormqr, *(self._reflectors or factorised(torch.geqrf, self.rows.T)), rest
-        ).T
+        return factorised(torch.ormqr, *factorised(torch.geqrf, self.rows.T), rest).T

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..rounding import rounding_of
 from ..vectors import norm
-from .trust_region import diagonal_minimiser
+from .kernels import like, on_host
+from .trust_region import shifted_solution
 
 # JJᵀ is summed over slabs of this many entries, so that J is never held in double precision.
 _SLAB = 2**20
@@ -36,7 +37,7 @@ class Gram:
         lengths = np.sqrt(gram.diagonal())
         scales = 1 / np.where((lengths > 0) & (lengths < np.inf), lengths, np.inf)
         unit = torch.from_numpy(gram * scales * scales[:, None]).nan_to_num_()
-        values, vectors = map(_host, torch.linalg.eigh(unit))
+        values, vectors = map(on_host, torch.linalg.eigh(unit))
         self._largest = values[-1]
         noise = max(rounding_of(matrix.dtype).rank ** 2, _ROUNDING) * self._largest
         first = np.searchsorted(values, noise, "right")
@@ -57,9 +58,9 @@ class Gram:
     def short_lift(self, w: Tensor, damping: float, limit: float) -> Tensor:
         """Return `lift`, with as much more damping as keeps it within ``limit``."""
         singular, diagonal = np.sqrt(self._values), self._values + damping * self._largest
-        gradient = singular * (_host(w) @ self._basis)
-        step = diagonal_minimiser(torch.from_numpy(diagonal), torch.from_numpy(gradient), limit)
-        return self._combine(-step.numpy() / singular)
+        gradient = singular * (on_host(w) @ self._basis)
+        step = shifted_solution(diagonal, gradient, limit)
+        return self._combine(-step / singular)
 
     def lift_length(self, w: Tensor, damping: float = 0.0) -> float:
         """Return the length of `lift`, without forming it."""
@@ -71,18 +72,14 @@ class Gram:
 
     def _solve(self, w: Tensor, damping: float) -> np.ndarray:
         """Return (K + γI)⁻¹w in the basis of eigenvectors."""
-        return _host(w) @ self._basis / (self._values + damping * self._largest)
+        return on_host(w) @ self._basis / (self._values + damping * self._largest)
 
     def _in_rows(self, solution: np.ndarray) -> Tensor:
-        return torch.from_numpy(self._basis @ solution).to(self.matrix.dtype).to(self.matrix.device)
+        return like(self._basis @ solution, self.matrix)
 
     def _combine(self, solution: np.ndarray) -> Tensor:
         v = self._in_rows(solution) @ self.matrix
         return v if self._metric is None else v.mul_(self._metric)
-
-
-def _host(w: Tensor) -> np.ndarray:
-    return w.cpu().numpy().astype(np.float64, copy=False)
 
 
 def _gram(matrix: Tensor, root: Tensor | None) -> np.ndarray:
@@ -94,4 +91,4 @@ def _gram(matrix: Tensor, root: Tensor | None) -> np.ndarray:
         slab = matrix[:, start : start + width]
         slab = (slab if root is None else slab * root[start : start + width]).double()
         total = slab @ slab.T if total is None else total.addmm_(slab, slab.T)
-    return _host(cast(Tensor, total))
+    return on_host(cast(Tensor, total))

@@ -5,7 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
+
+Array = NDArray[np.float64]
 
 #: MPS has no QR factorisation and no symmetric eigensolver.
 WITHOUT_KERNELS = {"mps"}
@@ -14,7 +19,17 @@ WITHOUT_KERNELS = {"mps"}
 def factorised(kernel: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
     """Return the kernel's result, which is one tensor or several, on the device of the first."""
     device = tensors[0].device
-    if device.type not in WITHOUT_KERNELS:
+    if ("cpu" if tensors[0].is_cpu else device.type) not in WITHOUT_KERNELS:
         return kernel(*tensors, **options)
     result = kernel(*(t.cpu() for t in tensors), **options)
     return result.to(device) if isinstance(result, Tensor) else tuple(t.to(device) for t in result)
+
+
+def on_host(t: Tensor) -> Array:
+    """Return a small tensor in double precision, for arithmetic that calls would slow down."""
+    return t.cpu().numpy().astype(np.float64, copy=False)
+
+
+def like(array: Array, t: Tensor) -> Tensor:
+    """Undo `on_host`, with the dtype and device of ``t``."""
+    return torch.from_numpy(array).to(t.dtype).to(t.device)

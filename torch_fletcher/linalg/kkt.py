@@ -7,16 +7,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..rounding import rounding_of
-from ..vectors import Operator, dot, norm
-from .kernels import factorised
+from ..vectors import Operator, norm
+from .kernels import Array, factorised, like, on_host
 from .lanczos import Eigenpair, least_eigenpair
 from .system import LinearSystem
-from .trust_region import diagonal_minimiser, truncated_cg
+from .trust_region import shifted_solution, truncated_cg
 
 # Sizes of x up to which H is formed on ker J. With a factorised J that is done at once for a step,
 # and up to the second size for an eigenvalue, or after conjugate gradients have struggled.
@@ -81,26 +82,25 @@ class DenseKkt(Kkt):
 
     def couple(self, v: Tensor) -> Tensor:
         basis, images = self._images
-        return images @ v @ basis
+        return torch.mv(images, v) @ basis
 
     def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:
         if self._spectrum is None:
             raise NonFiniteError("The Hessian is NaN or inf here. Try method='lbfgs'.")
         values, directions = self._spectrum
-        if len(values):
-            # Along a flat direction, rounding must not pass for a reason to move.
-            noise = rounding_of(c.dtype).noise * values.abs().max()
-            values = torch.where(values.abs() < noise, noise, values)
-        weights = diagonal_minimiser(values, directions @ c, max_length)
-        return weights @ directions, dot(weights, values * weights)
+        # Along a flat direction, rounding must not pass for a reason to move.
+        sizes = np.abs(values)
+        noise = rounding_of(c.dtype).noise * sizes.max(initial=0.0)
+        values = np.where(sizes < noise, noise, values)
+        weights = shifted_solution(values, on_host(torch.mv(directions, c)), max_length)
+        return like(weights, c) @ directions, float(weights @ (values * weights))
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if self._spectrum is None:
             return Eigenpair(math.nan, math.nan, False, partial(torch.zeros_like, self._system.x))
         values, directions = self._spectrum
-        if not len(values):
-            return Eigenpair(math.inf, 0.0, True, partial(torch.zeros_like, self._system.x))
-        return Eigenpair(values[0].item(), values.abs().max().item(), True, lambda: directions[0])
+        scale = float(np.abs(values).max(initial=0.0))
+        return Eigenpair(self.known_curvature, scale, True, lambda: directions[:1].sum(0))
 
     @cached_property
     def _images(self) -> tuple[Tensor, Tensor]:
@@ -109,15 +109,16 @@ class DenseKkt(Kkt):
         return basis, self._hessian(basis) if len(basis) else basis
 
     @cached_property
-    def _spectrum(self) -> tuple[Tensor, Tensor] | None:
+    def _spectrum(self) -> tuple[Array, Tensor] | None:
         """The eigenvalues, and the eigenvectors as rows like x, unless H is NaN or inf."""
         basis, images = self._images
-        matrix = images @ basis.T
-        if not matrix.isfinite().all():
+        matrix = torch.mm(images, basis.T)
+        if not math.isfinite(matrix.sum().item()):
             return None
-        values, vectors = factorised(torch.linalg.eigh, (matrix + matrix.T) / 2)
-        self.known_curvature = values[0].item() if len(values) else math.inf
-        return values, vectors.T @ basis
+        twice, vectors = factorised(torch.linalg.eigh, matrix + matrix.T)
+        values = on_host(twice) / 2
+        self.known_curvature = float(values.min(initial=math.inf))
+        return values, torch.mm(vectors.T, basis)
 
 
 class IterativeKkt(Kkt):

@@ -7,13 +7,11 @@ from typing import Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..rounding import rounding_of
 from ..vectors import dot
-
-Array = NDArray[np.float64]
+from .kernels import Array, like, on_host
 
 # The usual γ = ⟨s, y⟩/⟨y, y⟩ leans to the stiffest curvature. A unit step along that direction
 # still descends for any factor below 2, and the flatter ones converge sooner.
@@ -59,7 +57,7 @@ class InverseHessian:
     def products(self, r: Tensor) -> Array:
         """Return ⟨s, r⟩ and ⟨y, r⟩ for each pair, interleaved."""
         if self._known is None or self._known[0] is not r:
-            self._known = r, torch.mv(self.pairs, r).cpu().numpy().astype(np.float64, copy=False)
+            self._known = r, on_host(torch.mv(self.pairs, r))
         return self._known[1]
 
     def descent(self, r: Tensor, r_norm: float) -> tuple[Tensor, float]:
@@ -108,4 +106,4 @@ class InverseHessian:
         return True
 
     def _combine(self, weights: Array) -> Tensor:
-        return torch.from_numpy(weights).to(self.pairs) @ self.pairs
+        return like(weights, self.pairs) @ self.pairs

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..vectors import Operator, dot, norm
+from .kernels import Array, like, on_host
 
 # The search for the shift stops once the step is too long by no more than this factor.
 _SLACK = 1.001
@@ -62,18 +63,22 @@ def truncated_cg(
 
 
 def diagonal_minimiser(diagonal: Tensor, c: Tensor, max_length: float) -> Tensor:
+    """Do `shifted_solution` on tensors."""
+    return like(shifted_solution(on_host(diagonal), on_host(c), max_length), c)
+
+
+def shifted_solution(diagonal: Array, c: Array, max_length: float) -> Array:
     """Return −c/(diagonal + μ) for the least μ ≥ max(0, −diagonal) that fits in the ball."""
-    d, g = diagonal.cpu().double().numpy(), c.cpu().double().numpy()
-    if not g.any() or max_length == 0:
-        return torch.zeros_like(c)
-    d = d - min(d.min(), 0.0)
+    if not (max_length and c.any()):
+        return np.zeros_like(c)
+    if (least := diagonal.min()) <= 0:
+        diagonal = np.where(c == 0, 1.0, diagonal - least)
     # Newton's method on 1/‖u(μ)‖ rises monotonically to the root from this lower bound.
-    shift = max((np.abs(g) / max_length - d).max(), 0.0)
+    shift = max((np.abs(c) / max_length - diagonal).max(), 0.0)
     for _ in range(_MAX_SHIFTS):
-        shifted = np.where(g == 0, 1.0, d + shift)
-        u = -g / shifted
-        length = np.linalg.norm(u)
-        if length <= _SLACK * max_length:
+        shifted = diagonal + shift
+        u = c / shifted
+        if (length := math.sqrt(u.dot(u))) <= _SLACK * max_length:
             break
-        shift += (length / max_length - 1) / ((u / length) ** 2 / shifted).sum()
-    return torch.from_numpy(u * min(1.0, max_length / length) if length else u).to(c)
+        shift += (length / max_length - 1) / (unit := u / length).dot(unit / shifted)
+    return u * -min(1.0, max_length / length if length else 1.0)

@@ -31,7 +31,7 @@ class NewtonState(BaseState):
 class Newton(Solver[NewtonState]):
     """``method="newton"``. ``lr`` scales the first trust radius."""
 
-    traits = Traits(max_steps=2000, patience=10, assisted=True)
+    traits = Traits(max_steps=2000, patience=10, assisted=True, expects_hessian=True)
 
     def blank(self, constraints: Product, like: Tensor) -> NewtonState:
         return NewtonState(self.settings.penalty or 0.0)

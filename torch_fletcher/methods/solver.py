@@ -38,6 +38,7 @@ class Traits(NamedTuple):
         assisted: whether it only proposes steps, and leaves stopping and rescues to `Assisted`.
         monotone: whether each step improves on the last, so that the last point is the best.
         has_penalty_gradient: whether it computes ∇g at every point.
+        expects_hessian: whether most points that it evaluates need second derivatives.
     """
 
     max_steps: int
@@ -45,6 +46,7 @@ class Traits(NamedTuple):
     assisted: bool = False
     monotone: bool = True
     has_penalty_gradient: bool = False
+    expects_hessian: bool = False
 
 
 @dataclass(frozen=True)

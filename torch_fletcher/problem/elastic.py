@@ -20,7 +20,7 @@ from ..constraints.general import Derivatives, GeneralLinearization, GeneralTerm
 from ..constraints.product import Product, ProductLinearization
 from ..errors import NonFiniteError
 from ..rounding import Rounding
-from ..vectors import Operator, dot, identity_like
+from ..vectors import Operator, dot, identity_like, norm
 from .point import Point
 from .problem import Problem
 from .sample import Sample
@@ -71,6 +71,7 @@ class _ElasticDerivatives(Derivatives):
     def __init__(self, original: ProductLinearization, x: Tensor, width: float) -> None:
         self.original, self.x, self._width, self._size = original, x, width, len(original.x)
         self.value = original.value - width * x[self._size :]
+        self.value_norm = norm(self.value)
 
     def push(self, v: Tensor) -> Tensor:
         return self.original.jvp(v[: self._size]) - self._width * v[self._size :]
