@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from functools import cache
 
 import torch
@@ -37,7 +36,10 @@ def pull_back(
         blocks = [_pull_back_rows(output, inputs, layout, chunk) for chunk in chunks]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
     grads = gradients([output], inputs, [cotangent], differentiable=differentiable)
-    with torch.enable_grad() if differentiable else nullcontext():
+    if differentiable:
+        with torch.enable_grad():
+            vector = layout.flatten(grads)
+    else:
         vector = layout.flatten(grads)
     # Autograd's symbolic zeros have no storage, which in-place arithmetic needs.
     return torch.zeros_like(vector) if vector._is_zerotensor() else vector

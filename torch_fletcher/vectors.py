@@ -64,9 +64,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def to_real(t: Tensor) -> Tensor:
     """Flatten ``t``, interleaving real and imaginary parts."""
-    if t.is_complex() and t.requires_grad:  # A view's backward fails at an odd place in a vector.
+    if not t.is_complex():
+        return t.flatten()
+    if t.requires_grad:  # A view's backward fails at an odd place in a vector.
         return torch.stack([t.real, t.imag], -1).flatten()
-    return (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t).flatten()
+    return torch.view_as_real(t.resolve_conj()).flatten()
 
 
 def from_real(v: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:

@@ -47,9 +47,12 @@ class ProductLinearization(Linearization):
 
     def __init__(self, product: Product, x: Tensor, per_term: list[Linearization]) -> None:
         self.x, self.product, self.per_term = x, product, per_term
-        self.value = join([each.value for each in per_term])
-        self.violation = max(each.violation for each in per_term)
-        self.retracts = all(each.retracts for each in per_term)
+        first, *others = per_term
+        self.value, self.violation, self.retracts = first.value, first.violation, first.retracts
+        if others:
+            self.value = join([each.value for each in per_term])
+            self.violation = max(each.violation for each in per_term)
+            self.retracts = all(each.retracts for each in per_term)
 
     @property
     def accurate(self) -> bool:
@@ -59,8 +62,10 @@ class ProductLinearization(Linearization):
     def is_dense(self) -> bool:
         return all(each.is_dense for each in self.per_term)
 
-    @cached_property
+    @property
     def is_settled(self) -> bool:
+        if len(self.per_term) == 1:
+            return self.per_term[0].is_settled
         return all(each.is_settled for each in self.per_term)
 
     @property
@@ -84,6 +89,9 @@ class ProductLinearization(Linearization):
 
     def land(self, step: Tensor) -> ProductLinearization | None:
         """Return the linearization after `Term.land` on every term, unless one refuses."""
+        if self.product.is_single:
+            end = self.product.terms[0].land(self.per_term[0], step)
+            return ProductLinearization(self.product, end.x, [end]) if end else None
         steps, per_term = self.product.cut(step), []
         for term, start, piece in zip(self.product.terms, self.per_term, steps, strict=False):
             if (end := term.land(start, piece)) is None:

@@ -6,7 +6,6 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from numbers import Real
 from typing import Any, ClassVar, cast
 
@@ -100,10 +99,13 @@ class QuadraticTerm(BoundTerm):
         self.constraint = constraint
         self.shape = (blocks * len(members), *block)
         self.algebra = constraint.algebra(first.shape)
-        #: The ‖h‖ that rounding alone can leave in a block.
-        self.floor = self.algebra.floor(first.dtype)
+        #: The ‖h‖ that rounding alone can leave in a block, and that which counts as feasible.
+        self.floor, self.settled = (
+            self.algebra.floor(first.dtype),
+            self.algebra.settled(first.dtype),
+        )
         self.is_cheap = self.algebra.is_entrywise
-        self._is_complex = first.is_complex()
+        self._is_complex, self.real_dtype = first.is_complex(), first.dtype.to_real()
         self._value_form = self.algebra.value_form(self.shape, self._is_complex)
         #: ‖x‖/s at any feasible point.
         self.feasible_norm = math.sqrt(math.prod(self._value_form[0]) / self.algebra.order)
@@ -159,7 +161,11 @@ class QuadraticLinearization(Linearization):
         self.violation = self._algebra.largest(self._h).item()
         if not math.isfinite(self.violation):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
-        self._on_manifold = self.violation <= self._algebra.settled(x.dtype)
+        self.sensitivity = 2 * term.feasible_norm
+        is_wider = x.dtype != term.real_dtype
+        self._on_manifold = self.violation <= (
+            self._algebra.settled(x.dtype) if is_wider else term.settled
+        )
         self._solve: Operator = lambda b: b * 0.25  # On the manifold, s²K = 4I.
         if not self._on_manifold:
             self._solve = self._algebra.solver(self._h, self.violation)
@@ -189,24 +195,23 @@ class QuadraticLinearization(Linearization):
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         v = self._term.blocks(v)
-        multipliers = self._solve(self._algebra.cross(self._blocks, v))
+        if self._on_manifold and self._algebra.is_entrywise:  # Then a block's XᴴV is real.
+            multipliers = self._algebra.inner(self._blocks, v).mul_(0.5 / self._algebra.scale**2)
+        else:
+            multipliers = self._solve(self._algebra.cross(self._blocks, v))
         tangent = self._algebra.add_product(v, self._blocks, multipliers, -2)
         scale = self._algebra.scale
         return to_real(multipliers if scale == 1 else multipliers * scale**2), to_real(tangent)
 
     @property
     def is_settled(self) -> bool:
-        return self.violation <= self._algebra.settled(self._term.params[0].dtype)
+        return self.violation <= self._term.settled
 
     @property
     def x_norm(self) -> float:
         return (
             self._term.feasible_norm * self._algebra.scale if self._on_manifold else super().x_norm
         )
-
-    @cached_property
-    def sensitivity(self) -> float:
-        return 2 * self._term.feasible_norm
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()

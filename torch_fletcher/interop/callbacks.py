@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..meter import running
 from ..results import Step
 
 Callback = Callable[[Step], object]
@@ -34,7 +35,7 @@ class Onlookers:
             self._bar.close()
 
     def ask_to_stop(self, step: Step, show_point: Callable[[], None]) -> bool:
-        """Tell them of a step. ``show_point`` puts its point into the parameters."""
+        """Tell them of a step. ``show_point`` brings the parameters and the state up to it."""
         if self._bar is not None:
             text = f"f={step.f:.6g} ‖h‖={step.constraint_norm:.1e} ‖r‖={step.grad_norm:.1e}"
             self._bar.set_postfix_str(text, refresh=False)
@@ -43,7 +44,7 @@ class Onlookers:
             return False
         show_point()
         try:
-            with torch.set_grad_enabled(self._grad_mode), _PassingGraphs():
+            with running(None), torch.set_grad_enabled(self._grad_mode), _PassingGraphs():
                 return _is_true(self._callback(step))
         except StopIteration:
             return True

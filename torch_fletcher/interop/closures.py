@@ -130,7 +130,7 @@ class Objective:
         count("loss_evaluations")
         self.variables.load(x)
         if not (self._calls_backward or self._autocast):
-            with torch.enable_grad():
+            with torch.set_grad_enabled(True):
                 return (returned := self._closure()), _as_loss(returned)
         # A mark in place of an earlier gradient shows whether the closure would have added to it.
         marked = next((p for p in params if first and p.grad is not None and p.grad.any()), None)

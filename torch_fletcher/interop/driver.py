@@ -78,6 +78,7 @@ class Driver(ABC):
     ) -> Result:
         solver = self.solver()
         budget = Budget(solver.traits.max_steps if max_steps is None else max_steps, max_time)
+        latest: list[Any] = []  # The state after the last step, which is stored only when needed.
         with (
             closing(Onlookers(callback, progress, budget.max_steps)) as onlookers,
             self.visit(closure, "solve", lasting=True) as visit,
@@ -87,11 +88,18 @@ class Driver(ABC):
                 return (start := self.first_point(visit)), self.load(solver, start)
 
             def observe(step: Step, point: Point, state: Any) -> bool:
-                visit.accepted = point.x
-                self.store(solver, state)
-                return onlookers.ask_to_stop(step, partial(visit.product.variables.load, point.x))
+                visit.accepted, latest[:] = point.x, [state]
+                return onlookers.ask_to_stop(step, show)
 
-            result, end = loop.solve(solver, begin, budget, observe)
+            def show() -> None:
+                visit.product.variables.load(visit.accepted)
+                self.store(solver, *latest)
+
+            try:
+                result, end = loop.solve(solver, begin, budget, observe)
+            finally:
+                if latest:
+                    self.store(solver, *latest)
             if end:
                 self.accept(visit, end)
         if not result.success and result.status is not Status.STOPPED:

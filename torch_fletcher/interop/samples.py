@@ -24,8 +24,10 @@ class RecordedSample(Sample):
     def __init__(
         self, objective: Objective, x: Tensor, returned: Any, loss: Tensor, gradient: Tensor
     ) -> None:
-        self._attached_gradient = gradient if gradient.requires_grad else None
-        value, gradient = objective.mean(loss).item(), objective.mean(gradient.detach())
+        self._attached_gradient: Tensor | None = None
+        if gradient.requires_grad:
+            self._attached_gradient, gradient = gradient, gradient.detach()
+        value, gradient = objective.mean(loss).item(), objective.mean(gradient)
         super().__init__(objective.evaluate, objective.variables.rounding, x, value, gradient)
         self.objective, self.returned, self.loss = objective, returned, loss
         self._differenced = False

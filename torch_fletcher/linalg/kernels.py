@@ -27,9 +27,10 @@ def factorised(kernel: Callable[..., Any], *tensors: Tensor, **options: Any) -> 
 
 def on_host(t: Tensor) -> Array:
     """Return a small tensor in double precision, for arithmetic that calls would slow down."""
-    return t.cpu().numpy().astype(np.float64, copy=False)
+    return (t if t.is_cpu else t.cpu()).numpy().astype(np.float64, copy=False)
 
 
 def like(array: Array, t: Tensor) -> Tensor:
     """Undo `on_host`, with the dtype and device of ``t``."""
-    return torch.from_numpy(array).to(t.dtype).to(t.device)
+    tensor = torch.from_numpy(array)
+    return tensor if t.is_cpu and t.dtype == tensor.dtype else tensor.to(t.dtype).to(t.device)

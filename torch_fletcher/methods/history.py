@@ -30,7 +30,7 @@ class History:
             self._first, beta = None, outcome.penalty
             figures = {"g": first.merit(beta), "penalty": beta}
             if self._has_penalty_gradient:
-                figures["penalty_grad_norm"] = _penalty_grad_norm(first, beta)
+                figures["penalty_grad_norm"] = self._penalty_grad_norm(first, beta)
             self.start = replace(self.start, min_curvature=outcome.curvature, **figures)  # type: ignore[arg-type]
         elif not math.isnan(outcome.curvature):
             self.steps[-1] = replace(self.steps[-1], min_curvature=outcome.curvature)
@@ -50,14 +50,14 @@ class History:
             point.grad_norm,
             move.length,
             beta,
-            penalty_grad_norm=_penalty_grad_norm(point, beta) if with_gradient else math.nan,
+            penalty_grad_norm=self._penalty_grad_norm(point, beta) if with_gradient else math.nan,
             elapsed=self._meter.elapsed,
             **cast(dict[str, int], self._meter.counts),
         )
 
-
-def _penalty_grad_norm(point: Point, penalty: float) -> float:
-    try:
-        return norm(penalty_gradient(point, penalty))
-    except NonFiniteError:  # The next step meets this too, and reports it.
-        return math.nan
+    def _penalty_grad_norm(self, point: Point, penalty: float) -> float:
+        try:
+            with self._meter.limited(math.inf, None):  # A step that was taken must be recorded.
+                return norm(penalty_gradient(point, penalty))
+        except NonFiniteError:  # The next step meets this too, and reports it.
+            return math.nan

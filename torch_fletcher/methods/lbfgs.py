@@ -14,7 +14,7 @@ from ..linalg.quasi_newton import InverseHessian
 from ..problem.point import Point
 from ..vectors import norm
 from .search import Descent, Proposal, landed, needs_normal_step, relaxed, search
-from .solver import BaseState, Move, Option, Outcome, Solver, Traits
+from .solver import BaseState, Move, Option, Outcome, Solver, Traits, evolved
 
 # The default history has as many pairs as fit in a budget of entries. Where the constraint is
 # cheap, a history beyond the cache costs more time than it saves steps.
@@ -134,7 +134,7 @@ class LBFGS(Solver[LbfgsState]):
             gradients = point.tangent_gradient, move.point.tangent_gradient
             lesson = Lesson(descent.tangent, t * length, t * slope, *gradients)
         trust = max(trust, _GROWTH * reach) if share == 1 else _GROWTH * share * reach
-        return move, replace(state, trust=trust, stretch=state.stretch * share, lesson=lesson)
+        return move, evolved(state, trust=trust, stretch=state.stretch * share, lesson=lesson)
 
 
 class _LineDescent(Descent):

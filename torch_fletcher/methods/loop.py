@@ -109,12 +109,9 @@ class _Run(Generic[S]):
 
     def _accept(self, move: Move, state: S) -> bool:
         """Record a move, and return whether the observer asks to stop."""
-        # The solver's state has moved on, so the clock must not part it from its point.
-        with self._meter.limited(math.inf, None):
-            step = self._history.add(move)
+        step = self._history.add(move)
         self._point, self._state = move.point, state
         is_first = len(self._history.steps) == 1
         if self._solver.traits.monotone or is_first or step.g <= self._best.merit(move.penalty):
             self._best = move.point
-        with running(None):
-            return self._observe(step, move.point, state)
+        return self._observe(step, move.point, state)

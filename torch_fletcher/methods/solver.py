@@ -140,6 +140,13 @@ class Solver(ABC, Generic[S]):
         return filled(self.init(point), saved)
 
 
+def evolved(state: S, **changes: Any) -> S:
+    """Do ``dataclasses.replace`` in a fifth of its time, for the states of every step."""
+    new = object.__new__(type(state))
+    vars(new).update(vars(state), **changes)
+    return new
+
+
 def flattened(state: Any) -> dict[str, Any]:
     """Return the fields of a dataclass and of those within it, but for any that are ``None``."""
     table: dict[str, Any] = {}

@@ -18,7 +18,7 @@ from ..problem.point import Point
 from ..results import Status
 from ..vectors import norm
 from .eigenstep import finish
-from .solver import BaseState, Finish, Move, Outcome, Solver, filled
+from .solver import BaseState, Finish, Move, Outcome, Solver, evolved, filled
 from .stalls import Progress, plain_stall, require_smooth
 
 B = TypeVar("B", bound=BaseState)
@@ -56,7 +56,7 @@ class Watched(Solver[Supervised[B]]):
             (outcome, state), progress = self._rescue(point, state), Progress()
         if isinstance(outcome, Finish):
             return outcome, state
-        inner = replace(state.inner, penalty=outcome.penalty, step=state.inner.step + 1)
+        inner = evolved(state.inner, penalty=outcome.penalty, step=state.inner.step + 1)
         return outcome, Supervised(self._solver.confirm(inner), progress, state.sensitivity)
 
     def conclude(self, point: Point, state: Supervised[B]) -> Finish | None:
@@ -117,7 +117,7 @@ class Assisted(Watched[B]):
         if is_critical and point.constraint_norm <= tolerances.feasibility_at(point):
             return self._finish(point, state)
         # A term that retracts needs a start on its manifold, and then stays there.
-        pairs = point.constraint.by_term()
+        pairs = () if point.constraint.is_settled else point.constraint.by_term()
         if astray := [term for term, each in pairs if each.retracts and not each.is_settled]:
             move = _restoration(point, astray, state.inner.penalty)
             if move.point.constraint_norm < point.constraint_norm:

@@ -46,6 +46,8 @@ class Point:
     def merit_noise(self, penalty: float) -> float:
         """Return the change in g below which rounding dominates."""
         from_f = self.rounding.noise * (abs(self.sample.value) + self.sample.steepness * self.size)
+        if not (self._multiplier_norm or penalty):
+            return from_f
         in_h = self.rounding.settled * self.constraint.sensitivity
         return from_f + 2 * (self._multiplier_norm + penalty * (self.constraint_norm + in_h)) * in_h
 
