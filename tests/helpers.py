@@ -9,7 +9,6 @@ import torch
 from torch import nn
 from torch.autograd.functional import jacobian
 
-from torch_fletcher.constraints import general
 from torch_fletcher.linalg import choice
 from torch_fletcher.nn import OrthogonalLinear
 
@@ -73,10 +72,7 @@ def dense_penalty(f, h, x, beta):
 
 def iterate_first(monkeypatch):
     """Treat even a small Jacobian as too large to form at once."""
-    real = choice.choose_system
-    monkeypatch.setattr(
-        general, "choose_system", lambda j, effort: real(j, effort._replace(rows=0))
-    )
+    monkeypatch.setattr(choice, "_ROWS_AT_ONCE", 0)
 
 
 def network():

@@ -53,7 +53,7 @@ def test_the_history_counts_the_work_and_has_the_start(method):
     assert [step.constraint_evaluations for step in result.history] == [each["h"] for each in seen]
     times = [step.elapsed for step in (result.start, *result.history)]
     assert times[0] > 0 and times == sorted(times) and times[-1] < time.perf_counter() - began
-    assert (result.history[-1].hessian_products > 0) == (method in ("newton", "gradient-eigenstep"))
+    assert method != "newton" or result.history[-1].hessian_products >= 4 * result.steps
     assert math.isnan(result.history[-1].penalty_grad_norm) == (method != "gradient-eigenstep")
     assert result.steps == len(result.history)
     assert (result.history[-1].min_curvature > 0) == (method != "sgd")

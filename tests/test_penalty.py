@@ -105,7 +105,7 @@ def test_value_gradient_and_hessian_products(problem):
 
     method = FletcherOptimizer(groups, method="gradient-eigenstep")._driver
     with method.visit(lambda: f(real(params)), "test", lasting=False) as visit:
-        point = visit.first_point()
+        point = visit.at(visit.start)
         assert point.merit(BETA) == pytest.approx(g.item(), abs=1e-10)
         assert_close(penalty_gradient(point, BETA), slope(x), **close)
         assert_close(penalty_hessian(point, BETA)(v), product, **close)

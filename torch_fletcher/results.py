@@ -35,6 +35,10 @@ class Status(enum.Enum):
         "The closure gives different values at one point. Fix the batch and call model.eval(), "
         "or train with method='adam'."
     )
+    WRONG_DERIVATIVE = (
+        "Autograd's derivatives are not those of the values, so no point can be certified. Write "
+        "the loss and the constraint with torch operations alone."
+    )
     PRECISION = (
         "Rounding hides any further progress before the tolerances are met. "
         "Loosen them or use float64."
@@ -73,6 +77,8 @@ class Certificate:
         feasibility_tol, grad_tol, curvature_tol: the ε₀, ε₁ and ε₂ that were applied.
         curvature_converged: whether the eigenvalue computation ran and converged.
         hessian: ``"autograd"``, ``"finite differences"`` or ``"not computed"``.
+        derivatives_agree: False if autograd's gradient or Jacobian disagrees with differences.
+        reason: in words, the first test that failed, if any did.
     """
 
     constraint_norm: float
@@ -83,11 +89,14 @@ class Certificate:
     curvature_tol: float
     curvature_converged: bool
     hessian: str
+    derivatives_agree: bool = True
+    reason: str = ""
 
     @property
     def is_first_order(self) -> bool:
-        """Whether ‖h‖ ≤ ε₀ and ‖r‖ ≤ ε₁."""
-        return self.constraint_norm <= self.feasibility_tol and self.grad_norm <= self.grad_tol
+        """Whether ‖h‖ ≤ ε₀ and ‖r‖ ≤ ε₁, with derivatives that can be trusted."""
+        is_feasible = self.constraint_norm <= self.feasibility_tol
+        return is_feasible and self.grad_norm <= self.grad_tol and self.derivatives_agree
 
     @property
     def is_second_order(self) -> bool:
@@ -112,6 +121,7 @@ class Certificate:
             constraint_norm=f"{self.constraint_norm:.3e}  (tolerance {self.feasibility_tol:.1e})",
             grad_norm=f"{self.grad_norm:.3e}  (tolerance {self.grad_tol:.1e})",
             min_curvature=curvature,
+            **({"reason": self.reason} if self.reason else {}),
         )
 
 

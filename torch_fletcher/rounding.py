@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cache
+from typing import cast
 
 import torch
 from torch import Tensor
 
 # Sixth differences over eight steps: a smooth function leaves next to nothing in them.
 _ORDER, _STEPS = 6, 8
-# The relative length of each of those steps. It must show the stairs of bfloat16.
-_STRIDE = 2.0**-8
 # Those differences magnify independent errors about 30 times. A third of that leaves a safe bound.
 _GAIN = 10
+# A step grows by this factor at a time, up to a relative length that shows the stairs of bfloat16.
+_GROWTH, _LONGEST_STEP, _MAX_TABLES = 1e3, 2.0**-8, 7
 
 
 class Rounding:
@@ -45,12 +46,23 @@ def rounding_of(dtype: torch.dtype) -> Rounding:
     return Rounding(torch.finfo(dtype).eps)
 
 
-def measured_noise(function: Callable[[Tensor], Tensor], x: Tensor, signs: Tensor) -> Tensor:
+def measured_noise(function: Callable[[Tensor], Tensor], x: Tensor, step: Tensor) -> Tensor:
     """Return the rounding error in each entry of a function near x, from a table of differences.
 
-    This is the estimate of Moré and Wild. It sees what the dtype of x does not tell: arithmetic in
-    a lower precision, and large terms that cancel. Each entry of x moves in proportion to itself.
+    This is the estimate of Moré and Wild. It sees what the dtype of x does not tell: large terms
+    that cancel, and arithmetic in a lower precision. An entry that is not zero, and that the step
+    leaves constant, is measured again with a longer one.
     """
-    step = _STRIDE * x * signs.sign()
-    table = torch.stack([function(x + (k - _STEPS / 2) * step) for k in range(_STEPS + 1)])
-    return table.diff(n=_ORDER, dim=0).abs().amax(0) / _GAIN
+    noise, pending = None, None
+    longest = _LONGEST_STEP * (1 + x.abs())
+    for _ in range(_MAX_TABLES):
+        table = torch.stack([function(x + (k - _STEPS / 2) * step) for k in range(_STEPS + 1)])
+        found = table.diff(n=_ORDER, dim=0).abs().amax(0) / _GAIN
+        noise = found if noise is None or pending is None else torch.where(pending, found, noise)
+        pending = (table == table[0]).all(0) & (table[0] != 0)
+        if not pending.any() or torch.equal(
+            step, longer := (_GROWTH * step).clamp(-longest, longest)
+        ):
+            break
+        step = longer
+    return cast(Tensor, noise)

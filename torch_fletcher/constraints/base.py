@@ -7,17 +7,23 @@ directions, values and multipliers are all flat real vectors.
 
 from __future__ import annotations
 
+import bisect
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
 from ..linalg.choice import EXACT, Effort
 from ..linalg.system import LinearSystem
 from ..rounding import Rounding
-from ..vectors import Operator, norm
+from ..vectors import Operator, norm, to_real
+
+# A message names at most this many rows, and none with less than this share of the worst one's.
+_NAMED_ROWS, _NAMED_SHARE = 5, 0.1
 
 
 class Linearization(LinearSystem):
@@ -58,6 +64,8 @@ class Term(ABC):
     rounding: Rounding
     #: Whether its products cost only a few passes over x.
     is_cheap = False
+    #: Whether its closed forms tie it to its own units.
+    is_rigid = True
 
     @abstractmethod
     def linearize(self, x: Tensor, effort: Effort = EXACT) -> Linearization:
@@ -74,6 +82,41 @@ class Term(ABC):
     @abstractmethod
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         """Cut a vector like h into the user's shapes, each with the place of its parameter."""
+
+    def rescaled(self, columns: Tensor, rows: Tensor) -> Term:
+        """Return the term h(columns·z)/rows. A rigid one is only ever given ones."""
+        return self
+
+    def entered(self, here: Linearization) -> Linearization:
+        """Return a linearization of the term that this one was `rescaled` from, as its own."""
+        return here
+
+    def left(self, here: Linearization) -> Linearization:
+        """Undo `entered`."""
+        return here
+
+    def allows(self, start: Linearization, end: Linearization) -> bool:
+        """Return False for a step that leaves C in the units that the user wrote."""
+        return True
+
+    def can_hold(self, here: Linearization) -> bool:
+        """Return False if this point is outside a C that is thinner than the rounding in h."""
+        if here.violation <= self.radius:
+            return True
+        return self.rounding.noise * norm(here.row_terms(here.x.abs())) <= self.radius
+
+    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
+        """Name the few entries of h whose weights are largest, with their values."""
+        pieces, names = [piece for _, piece in self.shaped(value)], []
+        starts = [0, *itertools.accumulate(len(to_real(piece)) for piece in pieces)]
+        largest = weights.abs().topk(min(_NAMED_ROWS, len(weights)))
+        for row in largest.indices[largest.values >= _NAMED_SHARE * largest.values[0]].tolist():
+            number = bisect.bisect(starts, row) - 1
+            piece, output = pieces[number], f"[{number}]" if len(pieces) > 1 else ""
+            entry = (row - starts[number]) // (2 if piece.is_complex() else 1)
+            index = [int(i) for i in np.unravel_index(entry, piece.shape)]
+            names.append(f"h{output}{index or ''} = {piece.flatten()[entry].item():.3g}")
+        return ", ".join(names)
 
 
 def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError:

@@ -36,6 +36,7 @@ class FormulaTerm(FunctionTerm):
         super().__init__(formulas.value, members, [member.param for member in members])
         self._label, self.formulas, self._is_checked = label, formulas, False
         self.has_cheap_solves = formulas.solve is not None
+        self.is_rigid = bool(formulas.solve or formulas.nearest)
 
     @property
     def label(self) -> str:

@@ -58,6 +58,8 @@ class GeneralLinearization(Delegating, Linearization, Generic[D_co]):
 class GeneralTerm(Term, Generic[D_co]):
     """One block, given by its derivatives."""
 
+    is_rigid = False
+
     @abstractmethod
     def differentiate(self, x: Tensor) -> D_co:
         """Evaluate h at x, or raise `NonFiniteError`. Derivatives are left until they are used."""
@@ -72,6 +74,15 @@ class GeneralTerm(Term, Generic[D_co]):
     def restore(self, start: Linearization) -> Linearization:
         return restore(self, start)
 
+    def rescaled(self, columns: Tensor, rows: Tensor) -> Term:
+        from .rescaled import RescaledTerm  # It is a subclass.
+
+        return self if self.is_rigid else RescaledTerm(self, columns, rows)
+
+    def keeps_region(self, start: Linearization, end: D_co) -> bool:  # type: ignore[misc]
+        """Return False for a step that leaves a region other than this term's own."""
+        return True
+
     def land(self, start: Linearization, step: Tensor) -> Linearization | None:
         """Correct with the Jacobian of the start. A correction is kept if it is short and helps.
 
@@ -84,7 +95,8 @@ class GeneralTerm(Term, Generic[D_co]):
         for done in range(_MAX_CORRECTIONS):
             if error <= self.rounding.eps * start.sensitivity:
                 break
-            if done >= _USUAL_CORRECTIONS and end.value_norm <= self.radius:
+            is_inside = end.value_norm <= self.radius and self.keeps_region(start, end)
+            if done >= _USUAL_CORRECTIONS and is_inside:
                 break
             if norm(correction := start.lift(miss)) > limit:
                 break
@@ -96,4 +108,4 @@ class GeneralTerm(Term, Generic[D_co]):
         noise = self.rounding.reordering * start.sensitivity
         resists = error > max(_CONTRACTION * uncorrected, noise)
         too_long = here.violation > start.violation and (resists or here.violation > self.radius)
-        return None if too_long else here
+        return None if too_long or not self.keeps_region(start, end) else here

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..linalg.system import weighted_sensitivity
 from ..vectors import Operator, norm
 from .base import Linearization, Term, in_order
+from .restoration import noise_of
 
 
 class Product:
@@ -84,6 +85,16 @@ class ProductLinearization(Linearization):
         """Whether x is in C."""
         return all(each.violation <= term.radius for term, each in self.by_term())
 
+    def is_allowed_after(self, start: ProductLinearization) -> bool:
+        """Return `Term.allows` for every term."""
+        triples = zip(self.product.terms, start.per_term, self.per_term, strict=True)
+        return all(term.allows(before, after) for term, before, after in triples)
+
+    def noise(self, sizes: Tensor) -> Tensor:
+        """Do `noise_of`."""
+        rounding = max((term.rounding for term in self.product.terms), key=lambda each: each.eps)
+        return noise_of(self.product.linearize, self.x, sizes, rounding)
+
     def by_term(self) -> Iterator[tuple[Term, Linearization]]:
         return zip(self.product.terms, self.per_term, strict=True)
 
@@ -151,6 +162,12 @@ class ProductLinearization(Linearization):
         total = math.hypot(*needs) or 1.0
         pairs = zip(self.per_term, needs, strict=True)
         return self._pad([each.normal_step(max_length * need / total) for each, need in pairs])
+
+    def row_terms(self, sizes: Tensor) -> Tensor:
+        return join([each.row_terms(piece) for each, piece in self._with_directions(sizes)])
+
+    def column_terms(self, weights: Tensor) -> Tensor:
+        return self._pad([each.column_terms(piece) for each, piece in self._with_values(weights)])
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         least, largest = zip(

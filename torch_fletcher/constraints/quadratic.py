@@ -213,6 +213,10 @@ class QuadraticLinearization(Linearization):
             self._term.feasible_norm * self._algebra.scale if self._on_manifold else super().x_norm
         )
 
+    def row_terms(self, sizes: Tensor) -> Tensor:
+        """Every entry of h compares two columns of unit length."""
+        return torch.full_like(self.value, 2.0)
+
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()
         return 2 * least.item() / self._algebra.scale, 2 * largest.item() / self._algebra.scale

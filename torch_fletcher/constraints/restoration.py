@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import TypeVar, cast
 
+import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
+from ..errors import InfeasibleError, NonFiniteError
 from ..linalg.choice import EXACT, ROUGH, Effort
 from ..linalg.lanczos import least_eigenpair
-from ..rounding import measured_noise
+from ..rounding import Rounding, measured_noise
 from ..vectors import gaussian_like, norm
-from .base import Linearization, Term, unreachable
+from .base import Linearization, Term
 
 _MAX_STEPS = 300
 # The steps have stalled once the last few have left more than this share of ‖h‖.
@@ -65,7 +67,17 @@ def restore(
         except NonFiniteError:
             break
         best = min(best, here, key=lambda candidate: candidate.violation)
-    raise unreachable(term.name, best.violation)
+    raise _infeasible(term, best)
+
+
+def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
+    advice = "The constraint may be infeasible or constant. Check these, or start elsewhere."
+    if not here.row_terms(torch.ones_like(here.x)).all():
+        advice += " Some have no slope here, as at an all-zero weight, so try a random start."
+    return InfeasibleError(
+        f"Cannot restore {term.name}: ‖h‖ stops falling above zero. The worst equations are "
+        f"{term.worst_rows(here.value, here.value)}. {advice}"
+    )
 
 
 def gauss_newton_step(
@@ -109,11 +121,19 @@ def _is_limited_by_precision(term: Term, here: Linearization) -> bool:
         return False
     if here.violation <= _WEAK_SHARE * here.sensitivity and here.is_nearly_dependent:
         return True
+    return here.violation <= norm(noise_of(term.linearize, here.x, here.x.abs(), term.rounding))
+
+
+def noise_of(
+    linearize: Callable[[Tensor], Linearization], x: Tensor, sizes: Tensor, rounding: Rounding
+) -> Tensor:
+    """Return the measured rounding in each entry of h, where the variables have these sizes."""
+    signs = gaussian_like(sizes)
     try:
-        noise = measured_noise(lambda x: term.linearize(x).value, here.x, gaussian_like(here.x))
+        step = rounding.margin * sizes * (signs + signs.sign())
+        return measured_noise(lambda y: linearize(y).value, x, step)
     except NonFiniteError:
-        return False
-    return here.violation <= norm(noise)
+        return x.new_zeros(())
 
 
 def _escape(term: Term, here: L, effort: Effort) -> L | None:
@@ -140,11 +160,13 @@ def _leap(term: Term, here: L, reach: float, effort: Effort) -> L | None:
     """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, though they raise it.
 
     J is singular at such a minimum, so the full step is long and crosses the ridge around it.
-    Where there is no step at all, a random one stands in.
+    Along the variables that it leaves as they are, a random step stands in.
     """
-    for _ in range(_LEAP_STEPS):
-        limit = reach * (1 + here.x.abs())
-        step = here.gauss_newton if here.gauss_newton.any() else gaussian_like(here.x)
+    for done in range(_LEAP_STEPS):
+        limit, step = reach * (1 + here.x.abs()), here.gauss_newton
+        if not done or not step.any():
+            is_idle = step.abs() <= term.rounding.half * step.abs().max()
+            step = torch.where(is_idle, gaussian_like(here.x).sign() * limit, step)
         if (ahead := _moved(term, here, step.clamp(-limit, limit), effort)) is None:
             return None
         here = ahead

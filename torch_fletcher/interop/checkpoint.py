@@ -7,6 +7,9 @@ each parameter group, since ``torch.distributed.checkpoint`` drops other top-lev
 Format 2 adds the keys in `OPTIONAL`, a stochastic constraint's running means, and the master copies
 of half-precision weights. A group has those keys only if they were given, because a distributed
 load asks the file for every key that the live optimizer has. Format 1 is format 2 without them.
+
+Format 3 adds to a solver's state: its units, and the slack of an elastic phase. Each such key is
+there only while it is in use, so an older state is one that uses none.
 """
 
 from __future__ import annotations
@@ -20,12 +23,12 @@ from torch import Tensor
 
 from ..constraints.bound import Group
 
-FORMAT = 2
+FORMAT = 3
 # Keys that a group lacks at these values. The live optimizer's hold, so a run can take them up.
 OPTIONAL = {"stochastic": False, "master_weights": True}
 _LIVE = ("constraint", "declared", *OPTIONAL)
 # State that keeps a dtype of its own, even where it has the shape of its parameter.
-_OWN_DTYPE = ("pair", "mean_", "elastic_")
+_OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_")
 
 StateDict = dict[str, Any]
 

@@ -158,8 +158,8 @@ class Objective:
         nearby = self._call(x + _NEARBY * gaussian_like(x) * magnitudes(x))[1]
         if loss.isfinite() and not torch.equal(nearby, loss):
             raise ValueError(
-                "The closure's loss is detached from the parameters. Return the tensor itself, "
-                "without .item() or .detach(), or call backward() on it."
+                "The closure's loss is detached from the parameters. Compute it with torch "
+                "operations, without NumPy, .item() or .detach(), or call backward() on it."
             )
 
 
@@ -205,7 +205,10 @@ def _as_loss(returned: Any) -> Tensor:
     if isinstance(returned, float | int):
         return torch.tensor(returned, dtype=torch.float64, device="cpu")
     if not isinstance(returned, Tensor):
-        raise TypeError(f"The closure must return the loss as a tensor; got {returned!r}.")
+        raise TypeError(
+            "The closure must return the loss as a tensor, built with torch operations; got "
+            f"{returned!r}."
+        )
     if returned.numel() != 1 or returned.is_complex():
         raise ValueError(
             f"The loss must be one real number; got shape {tuple(returned.shape)} and dtype "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
@@ -17,15 +17,17 @@ from ..methods import loop
 from ..methods.eigenstep import leave_saddle
 from ..methods.loop import Budget
 from ..methods.solver import Move, S, Settings, Solver
-from ..problem.certificate import Tolerances, examine
+from ..problem.certificate import examine, stationarity, suitable_point
 from ..problem.penalty import thresholds
-from ..problem.point import Point
+from ..problem.point import Evaluation, Point
+from ..problem.tolerances import Tolerances
 from ..results import Certificate, Result, Status, Step
 from ..training.part import State, Surroundings
 from .assignment import Groups
 from .binding import bind_product
 from .callbacks import Callback, Onlookers
 from .closures import Closure, Objective
+from .misuse import explaining_numpy, outside_inference_mode
 from .ranks import Ranks
 from .visit import Visit, visiting
 
@@ -53,12 +55,12 @@ class Driver(ABC):
     def solver(self) -> Solver[Any]:
         """Return the method, with the settings that the groups hold now."""
 
-    def load(self, solver: Solver[S], point: Point) -> S:
-        """Return the solver's state as the optimizer holds it."""
-        return solver.init(point)
+    def saved(self) -> Mapping[str, Any] | None:
+        """Return the solver's state as the optimizer holds it, if it holds any."""
+        return None
 
     def store(self, solver: Solver[S], state: S) -> None:  # noqa: B027
-        """Undo `load`."""
+        """Keep the solver's state for `saved`."""
 
     def multipliers(self) -> list[Tensor] | None:
         """Return λ of the last step, if this instance has taken one."""
@@ -66,6 +68,7 @@ class Driver(ABC):
 
     def accept(self, visit: Visit, point: Point) -> None:
         """End the visit at this point, and keep its λ for `multipliers`."""
+        point = point.reported
         visit.accepted, self._multipliers = point.x, point.constraint.shaped(point.multipliers)
 
     def solve(
@@ -85,7 +88,7 @@ class Driver(ABC):
         ):
 
             def begin() -> tuple[Point, Any]:
-                return (start := self.first_point(visit)), self.load(solver, start)
+                return solver.begin(self.start(visit), self.saved())
 
             def observe(step: Step, point: Point, state: Any) -> bool:
                 visit.accepted, latest[:] = point.x, [state]
@@ -109,13 +112,13 @@ class Driver(ABC):
 
     def certify(self, closure: Closure) -> Certificate:
         with self.visit(closure, "certify", lasting=False) as visit:
-            return examine(self.first_point(visit), self.solver().tolerances)[0]
+            return examine(suitable_point(self.start(visit)), self.solver().tolerances)[0]
 
     def eigenstep(self, closure: Closure) -> bool:
         solver = self.solver()
         with self.visit(closure, "eigenstep", lasting=False) as visit:
-            point = self.first_point(visit)
-            if point.grad_norm > solver.tolerances.gradient_at(point):
+            point = suitable_point(self.start(visit))
+            if stationarity(point, solver.tolerances).excess > 1:
                 return False
             outcome = leave_saddle(point, solver.tolerances, solver.settings.penalty or 0.0)
             if isinstance(outcome, Move):
@@ -124,7 +127,7 @@ class Driver(ABC):
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
         with self.visit(closure, "penalty_thresholds", lasting=False) as visit:
-            return thresholds(self.first_point(visit), visit.rounding.half)
+            return thresholds(Point.of(self.start(visit)), visit.rounding.half)
 
     @contextmanager
     def visit(self, closure: Closure | None, feature: str, *, lasting: bool) -> Iterator[Visit]:
@@ -140,15 +143,16 @@ class Driver(ABC):
         product, replicas = bind_product(self.groups, feature), self.surroundings.replicas
         objective = Objective(closure, product.variables, directions.pop(), replicas)
         objective.expects_hessian = self.solver().traits.expects_hessian
-        with visiting(objective, product, lasting=lasting) as visit:
+        with outside_inference_mode(), visiting(objective, product, lasting=lasting) as visit:
             yield visit
 
-    def first_point(self, visit: Visit) -> Point:
-        """Return the point that the parameters hold. The first time, check h for noise."""
-        for term in () if self._checked_noise else visit.product.bound_terms:
-            term.warn_of_noise(self.surroundings.warn_once)
-        self._checked_noise = True
-        return visit.first_point()
+    def start(self, visit: Visit) -> Evaluation:
+        """Evaluate at the parameters as they are. The first time, check h for noise."""
+        with explaining_numpy():
+            for term in () if self._checked_noise else visit.product.bound_terms:
+                term.warn_of_noise(self.surroundings.warn_once)
+            self._checked_noise = True
+            return visit.first_evaluation()
 
 
 def settings_of(groups: Sequence[Group], options: Iterable[str], *, sharp: bool) -> Settings:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import inspect
 import math
 from collections.abc import Mapping, Sequence
@@ -49,6 +50,8 @@ _NOT_NEGATIVE = ("lr", "eps", "weight_decay", "momentum", "dampening", *TOLERANC
 def resolve_method(method: Any) -> tuple[str, Kind]:
     """Return the name that goes into checkpoints, and the class."""
     if isinstance(method, str):
+        spelling = {name.replace("-", ""): name for name in METHODS}
+        method = spelling.get(method.lower().replace("-", "").replace("_", ""), method)
         if method not in METHODS:
             raise ValueError(
                 f"Unknown method {method!r}. Choose from {', '.join(map(repr, METHODS))}, or "
@@ -115,9 +118,12 @@ def _check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any])
     for kind in kinds:
         known += family_of(kind).option_names() or options
     if unknown := [key for key in options if key not in known]:
+        choices = [*dict.fromkeys([*known, *_SETTINGS])]
+        close = difflib.get_close_matches(unknown[0], choices, 1)
         raise TypeError(
-            f"method={name!r} has no option {unknown[0]!r}. Its options are "
-            f"{', '.join(dict.fromkeys(known))}."
+            f"method={name!r} has no option {unknown[0]!r}. "
+            + (f"Did you mean {close[0]}? " if close else "")
+            + f"Its options are {', '.join(choices)}."
         )
 
 

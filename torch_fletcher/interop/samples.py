@@ -30,17 +30,12 @@ class RecordedSample(Sample):
         value, gradient = objective.mean(loss).item(), objective.mean(gradient)
         super().__init__(objective.evaluate, objective.variables.rounding, x, value, gradient)
         self.objective, self.returned, self.loss = objective, returned, loss
-        self._differenced = False
         if not math.isfinite(value + self.steepness):
             raise NonFiniteError(
                 f"The closure's loss ({objective.sign * value}) or its gradient is NaN or inf."
             )
 
-    @property
-    def differenced(self) -> bool:
-        return self._differenced
-
-    def hessian(self, v: Tensor) -> Tensor:
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
         objective = self.objective
         try:
             if objective.has_double_backward is None:
@@ -53,8 +48,7 @@ class RecordedSample(Sample):
             raise
         except RuntimeError:  # Some operator has no second derivative.
             objective.has_double_backward = False
-        self._differenced = True
-        return self.difference(self.gradient_at, v)
+        return None
 
     def _double_backward(self, v: Tensor) -> Tensor:
         variables = self.objective.variables

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 from torch import Tensor
@@ -9,7 +10,6 @@ from torch import Tensor
 from ..errors import StalledError
 from ..methods.assembly import assemble
 from ..methods.solver import Move, S, Solver
-from ..problem.point import Point
 from ..results import Status
 from ..training.part import State
 from .assignment import Groups
@@ -32,9 +32,9 @@ class SolverDriver(Driver):
         kind = self._kind
         return assemble(kind, settings_of(self.groups, kind.options, sharp=kind.traits.assisted))
 
-    def load(self, solver: Solver[S], point: Point) -> S:
+    def saved(self) -> Mapping[str, Any] | None:
         saved = self.state.get(self._params[0], {})
-        return solver.load(saved, point) if "penalty" in saved else solver.init(point)
+        return saved if "penalty" in saved else None
 
     def store(self, solver: Solver[S], state: S) -> None:
         saved = self.state[self._params[0]] = solver.save(state)
@@ -50,11 +50,12 @@ class SolverDriver(Driver):
                 self.store(solver, solver.blank(product, product.variables.view()))
             return None
         with self.visit(closure, feature, lasting=True) as visit:
-            last = point = self.first_point(visit)
+            start = self.start(visit)
             self._check_accumulation(visit.objective, feature)
+            last, state = solver.begin(start, self.saved())
             try:
                 if solver.settings.lr:
-                    outcome, state = solver.step(point, self.load(solver, point))
+                    outcome, state = solver.step(last, state)
                     if isinstance(outcome, Move):
                         self.store(solver, state)
                         last = outcome.point
@@ -62,7 +63,7 @@ class SolverDriver(Driver):
                 if error.status not in _QUIET:
                     raise
             self.accept(visit, last)
-        loss = cast(RecordedSample, point.sample).returned
+        loss = cast(RecordedSample, start.sample).returned
         return loss.detach() if isinstance(loss, Tensor) else loss
 
     def _check_accumulation(self, objective: Objective, feature: str) -> None:

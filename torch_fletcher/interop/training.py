@@ -12,8 +12,9 @@ from torch import Tensor
 from ..constraints.product import Product
 from ..context import FullPrecision
 from ..methods.eigenstep import finish
+from ..methods.polish import vanished
 from ..methods.solver import Move, Outcome, Settings, Solver, Traits
-from ..problem.certificate import first_order_certificate
+from ..problem.certificate import is_first_order, is_nearly_critical
 from ..problem.point import Point
 from ..training.gradients import run_closure, set_grads
 from ..training.part import State
@@ -84,8 +85,10 @@ class _SplitSolver(Solver[None]):
 
     def step(self, point: Point, state: None) -> tuple[Outcome, None]:
         penalty, visit = self.settings.penalty or 0.0, cast(Visit, point.problem)
-        if first_order_certificate(point, self.tolerances).is_first_order:
+        if is_nearly_critical(point, self.tolerances) and is_first_order(point, self.tolerances):
             return finish(point, self.tolerances, penalty), None
+        if move := vanished(point, self.tolerances, penalty):
+            return move, None
         variables = visit.product.variables
         set_grads(variables.params, variables.like_params(visit.sign * point.sample.gradient))
         variables.load(point.x)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.bound import require_agreement
-from ..problem.point import Point
+from ..problem.point import Evaluation, Point
 from ..problem.problem import Attached, Problem
 from ..problem.sample import Sample
 from ..vectors import gaussian_like
@@ -31,17 +31,17 @@ class Visit(Problem):
     def evaluate(self, x: Tensor) -> Sample:
         return self.objective.evaluate(x)
 
-    def first_point(self) -> Point:
-        point = self.at(self.start)
+    def first_evaluation(self) -> Evaluation:
+        point = self.evaluation(self.start)
         if replicas := self.objective.replicas:
             if not replicas.agree((self.start @ gaussian_like(self.start))[None]):
                 # A lazy wrapper copies the first rank's weights in its first forward pass.
                 self.start = self.accepted = self.product.variables.read()
-                point = self.at(self.start)
+                point = self.evaluation(self.start)
             require_agreement(replicas, point.constraint)
         return point
 
-    def is_repeatable(self, point: Point) -> bool:
+    def is_repeatable(self, point: Evaluation) -> bool:
         return self.objective.is_repeatable(point.sample)
 
     def any_rank(self) -> Callable[[bool], bool] | None:
@@ -50,8 +50,7 @@ class Visit(Problem):
 
     def attached(self, point: Point) -> Attached | None:
         sample = cast(RecordedSample, point.sample)
-        sample.hessian(gaussian_like(point.x))
-        if sample.differenced or self.objective.replicas:
+        if self.objective.replicas or sample.exact_hessian(gaussian_like(point.x)) is None:
             return None
         self.product.variables.load(point.x)
         with torch.enable_grad():

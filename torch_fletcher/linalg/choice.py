@@ -20,21 +20,22 @@ class Effort(NamedTuple):
 
     Attributes:
         tolerance: the relative accuracy that will do, or 0 for all that rounding allows.
-        rows, entries: up to both of these, J is formed at once.
+        entries: up to this many, J is formed at once.
         iterations: the most for one solve, where J is too large to form.
         least_iterations: the fewest to try, where J could be formed instead.
     """
 
     tolerance: float
-    rows: int
     entries: int
     iterations: int
     least_iterations: int
 
 
-EXACT = Effort(0.0, 400, 2**20, 5000, 60)
+EXACT = Effort(0.0, 2**20, 5000, 60)
 #: Two digits are enough for a step that is then checked by evaluating h.
-ROUGH = Effort(1e-2, 400, 2**22, 200, 25)
+ROUGH = Effort(1e-2, 2**22, 200, 25)
+# With more rows than this, forming J takes longer than iterating usually does.
+_ROWS_AT_ONCE = 400
 # Up to this many entries, J is still formed when conjugate gradients struggle.
 _FITS = 2**25
 # Forming and factorising J costs about as much as one iteration for this many rows.
@@ -44,7 +45,7 @@ _ROWS_PER_ITERATION = 5
 def choose_system(jacobian: Jacobian, effort: Effort) -> LinearSystem:
     """Return the system that should be cheapest for this Jacobian."""
     m, n = len(jacobian.value), len(jacobian.x)
-    if m <= effort.rows and m * n <= effort.entries:
+    if m <= _ROWS_AT_ONCE and m * n <= effort.entries:
         return DenseSystem(jacobian)
     if m * max(m, n) > _FITS:
         return IterativeSystem(jacobian, effort.tolerance, effort.iterations, gives_up=False)
@@ -98,6 +99,12 @@ class Delegating(LinearSystem):
     @cached_property
     def sensitivity(self) -> float:
         return self.system.sensitivity
+
+    def row_terms(self, sizes: Tensor) -> Tensor:
+        return self.system.row_terms(sizes)
+
+    def column_terms(self, weights: Tensor) -> Tensor:
+        return self.system.column_terms(weights)
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         return self._call(lambda system: system.singular_range(accuracy))

@@ -65,6 +65,12 @@ class DenseSystem(LinearSystem):
         rows = torch.linalg.vector_norm(self._jacobian.matrix * magnitudes(self.x), dim=1)
         return weighted_sensitivity(self.value, rows)
 
+    def row_terms(self, sizes: Tensor) -> Tensor:
+        return torch.mv(self._jacobian.matrix.abs(), sizes)
+
+    def column_terms(self, weights: Tensor) -> Tensor:
+        return weights @ self._jacobian.matrix.abs()
+
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         values = self._factors.svd[1].tolist() or [0.0]
         return values[-1], values[0]

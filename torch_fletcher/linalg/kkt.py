@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..rounding import rounding_of
-from ..vectors import Operator, norm
+from ..vectors import Operator, dot, norm
 from .kernels import Array, factorised, like, on_host
 from .lanczos import Eigenpair, least_eigenpair
 from .system import LinearSystem
@@ -51,6 +51,16 @@ class Kkt(ABC):
         """Return the u of at most this length that minimises the quadratic, and ⟨u, Hu⟩."""
 
     @abstractmethod
+    def outlook(
+        self, c: Tensor, max_length: float, tolerance: float, noise: float
+    ) -> tuple[float, float]:
+        """Return how far the quadratic falls on the way to its critical point, and the slope left.
+
+        Negative curvature adds nothing to the fall. Curvature below ``noise`` is taken as that
+        much, and is trusted to remove no slope. An iteration stops at a slope of ``tolerance``.
+        """
+
+    @abstractmethod
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         """Return the least eigenpair of H on ker J.
 
@@ -59,6 +69,14 @@ class Kkt(ABC):
                 below −ε₂ must be found or ruled out.
             noise: the rounding in H.
         """
+
+    def least_in_units(self, pair: Eigenpair, units: Tensor) -> float:
+        """Return the least curvature for lengths ‖units·u‖, or else that along ``pair``."""
+        return (
+            pair.value / norm(units * pair.vector()) ** 2
+            if math.isfinite(pair.value)
+            else pair.value
+        )
 
 
 def choose_kkt(system: LinearSystem, hessian: Operator) -> Kkt:
@@ -95,12 +113,31 @@ class DenseKkt(Kkt):
         weights = shifted_solution(values, on_host(torch.mv(directions, c)), max_length)
         return like(weights, c) @ directions, float(weights @ (values * weights))
 
+    def outlook(
+        self, c: Tensor, max_length: float, tolerance: float, noise: float
+    ) -> tuple[float, float]:
+        if self._spectrum is None:
+            return 0.0, 0.0  # The test of the curvature reports it.
+        values, slopes = np.abs(self._spectrum[0]), on_host(torch.mv(self._spectrum[1], c))
+        noise = max(noise, rounding_of(c.dtype).noise * values.max(initial=0.0))
+        u = shifted_solution(bounded := np.maximum(values, noise), slopes, max_length)
+        left = slopes + np.where(values > noise, values, 0.0) * u
+        return -float((slopes + bounded * u / 2) @ u), math.hypot(*left)
+
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if self._spectrum is None:
             return Eigenpair(math.nan, math.nan, False, partial(torch.zeros_like, self._system.x))
         values, directions = self._spectrum
         scale = float(np.abs(values).max(initial=0.0))
         return Eigenpair(self.known_curvature, scale, True, lambda: directions[:1].sum(0))
+
+    def least_in_units(self, pair: Eigenpair, units: Tensor) -> float:
+        along = super().least_in_units(pair, units)
+        if self._spectrum is None or not 0 < along < math.inf:
+            return along
+        # The largest eigenvalue of the inverse is accurate in any units.
+        values, rows = self._spectrum[0], on_host(self._spectrum[1]) * on_host(units)
+        return float(np.linalg.norm(rows / np.sqrt(values)[:, None], 2) ** -2)
 
     @cached_property
     def _images(self) -> tuple[Tensor, Tensor]:
@@ -159,6 +196,23 @@ class IterativeKkt(Kkt):
             self._struggled = True
         assert self._for_steps is not None
         return self._for_steps.minimize(c, max_length, forcing)
+
+    def outlook(
+        self, c: Tensor, max_length: float, tolerance: float, noise: float
+    ) -> tuple[float, float]:
+        if self._for_eigenvalues:
+            return self._for_eigenvalues.outlook(c, max_length, tolerance, noise)
+
+        def shifted(v: Tensor) -> Tensor:
+            return torch.add(self._hessian(v), v, alpha=noise)
+
+        project = self._system.project
+        u, curvature, _ = truncated_cg(
+            shifted, project, project(c), max_length, tolerance, _MAX_CG_ITERATIONS
+        )
+        if curvature < 0:
+            return 0.0, 0.0
+        return -dot(c, u) - curvature / 2, norm(project(c + self._hessian(u)))
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if self._for_eigenvalues:

@@ -12,6 +12,7 @@ from torch import Tensor
 from ..vectors import gaussian_like, identity_like, magnitudes, norm
 from .kernels import factorised
 from .lanczos import spectral_norm
+from .symmetric import probed_terms
 from .trust_region import to_boundary
 
 
@@ -112,6 +113,14 @@ class LinearSystem(ABC):
     def sensitivity(self) -> float:
         """How much h changes per unit of relative change in x. Its rounding is in proportion."""
         return norm(self.jvp(gaussian_like(self.x) * magnitudes(self.x)))
+
+    def row_terms(self, sizes: Tensor) -> Tensor:
+        """Return about Σⱼ|Jᵢⱼ|·sizesⱼ: how large the terms of each equation are."""
+        return probed_terms(self.jvp, sizes)
+
+    def column_terms(self, weights: Tensor) -> Tensor:
+        """Return about Σᵢ|Jᵢⱼ|·weightsᵢ."""
+        return probed_terms(self.vjp, weights)
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         """Return the least nonzero and the largest singular value of J."""

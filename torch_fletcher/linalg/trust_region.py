@@ -14,6 +14,8 @@ from .kernels import Array, like, on_host
 # The search for the shift stops once the step is too long by no more than this factor.
 _SLACK = 1.001
 _MAX_SHIFTS = 50
+# A ball smaller than this is a point. Dividing by its radius would overflow.
+_SHORTEST = 1e-150
 
 
 def to_boundary(u: Tensor, direction: Tensor, max_length: float) -> float:
@@ -69,7 +71,7 @@ def diagonal_minimiser(diagonal: Tensor, c: Tensor, max_length: float) -> Tensor
 
 def shifted_solution(diagonal: Array, c: Array, max_length: float) -> Array:
     """Return −c/(diagonal + μ) for the least μ ≥ max(0, −diagonal) that fits in the ball."""
-    if not (max_length and c.any()):
+    if not (max_length > _SHORTEST and c.any()):
         return np.zeros_like(c)
     if (least := diagonal.min()) <= 0:
         diagonal = np.where(c == 0, 1.0, diagonal - least)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 from ..linalg.lanczos import Eigenpair
-from ..problem.certificate import Tolerances, examine, first_order_certificate
+from ..problem.certificate import examine, first_order_certificate
 from ..problem.point import Point
+from ..problem.tolerances import Tolerances
 from ..vectors import dot
 from .search import Descent, Proposal, decrease, search
 from .solver import Finish, Move
@@ -23,7 +26,10 @@ def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move |
     Under the default ε₂, any curvature beyond rounding is worth a try: a fall in g proves it real.
     """
     certificate, pair = examine(point, tolerances)
-    if pair.value < -tolerances.curvature_at(point, point.rounding.margin * pair.scale):
+    is_given = tolerances.curvature not in (None, math.inf)
+    is_real = not is_given and pair.value < -point.rounding.margin * pair.scale
+    is_refuted = certificate.min_curvature < -certificate.curvature_tol
+    if certificate.derivatives_agree and (is_refuted or is_real):
         least_fall = point.merit_noise(penalty) if certificate.is_second_order else 0.0
         if found := search(_Eigendescent(point, pair, least_fall), penalty):
             return found[0]._replace(curvature=certificate.min_curvature)

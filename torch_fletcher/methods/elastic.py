@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..problem.certificate import Tolerances
 from ..problem.elastic import ElasticProblem
 from ..problem.point import Point
+from ..problem.tolerances import Tolerances
 from ..vectors import norm
 from .search import relaxed
 from .solver import Move
@@ -80,6 +80,6 @@ def elastic_step(
 
 
 def _is_solved(point: Point) -> bool:
-    if point.constraint_norm > _TOLERANCES.feasibility_at(point):
+    if point.constraint_norm > _TOLERANCES.expected_feasibility(point):
         return False
-    return point.grad_norm <= _TOLERANCES.gradient_at(point)
+    return point.grad_norm <= _TOLERANCES.expected_gradient(point, with_rounding=True)

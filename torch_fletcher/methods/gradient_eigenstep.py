@@ -14,9 +14,17 @@ from typing import ClassVar
 from torch import Tensor
 
 from ..constraints.product import Product
-from ..problem.certificate import examine, first_order_certificate
+from ..problem.certificate import (
+    examine,
+    feasibility,
+    first_order_certificate,
+    is_first_order,
+    is_nearly_critical,
+    stationarity,
+)
 from ..problem.penalty import least_penalty_eigenpair, penalty_bound, penalty_gradient
 from ..problem.point import Point
+from ..problem.problem import Units
 from ..vectors import dot, norm
 from .search import in_region, is_negligible
 from .solver import BaseState, Finish, Move, Option, Outcome, Settings, Solver, Traits
@@ -40,7 +48,7 @@ class GradientEigenstep(Solver[Plateau]):
             return self.algorithm_2(x, beta, gradient)
         if self.tolerances.second_order:
             certificate = examine(x, self.tolerances)[0]
-            epsilon_2 = certificate.curvature_tol
+            epsilon_2 = certificate.curvature_tol / (x.problem.units or Units()).loss
             least = least_penalty_eigenpair(x, beta, epsilon_2)
             if least.value < -epsilon_2:
                 d = least.vector()
@@ -50,7 +58,7 @@ class GradientEigenstep(Solver[Plateau]):
         else:
             certificate = first_order_certificate(x, self.tolerances)
         # Departure: ‖r‖ may still be up to 2ε₁ here, or anything if β is too small. So go on.
-        if certificate.is_refuted:
+        if certificate.is_refuted and certificate.derivatives_agree:
             return self.algorithm_2(x, beta, gradient)
         return Finish(certificate, beta, least.value if least else math.nan)
 
@@ -117,11 +125,19 @@ class GradientEigenstep(Solver[Plateau]):
 
     def epsilon_1(self, x: Point, beta: float) -> float:
         """Return ``grad_tol``. By default, add up what the certificate allows in r and in 2βJᵀh."""
-        tolerance = self.tolerances.gradient_at(x)
-        if self.tolerances.gradient is None and x.constraint_norm:
-            gain = norm(x.constraint.vjp(x.constraint.value)) / x.constraint_norm
-            tolerance += 2 * beta * gain * self.tolerances.feasibility_at(x)
-        return min(tolerance, x.problem.constraints.radius / 2)
+        if self.tolerances.gradient is not None:
+            return self.tolerances.gradient
+        if not (is_nearly_critical(x, self.tolerances) and is_first_order(x, self.tolerances)):
+            return 0.0
+        pull = 2 * beta * norm(x.constraint.vjp(x.constraint.value))
+        allowed = [
+            size / finding.excess if finding.excess else size
+            for size, finding in (
+                (x.grad_norm, stationarity(x, self.tolerances)),
+                (pull, feasibility(x, self.tolerances)),
+            )
+        ]
+        return min(sum(allowed), x.problem.constraints.radius / 2)
 
     def blank(self, constraints: Product, like: Tensor) -> Plateau:
         beta = self.settings.penalty or self.settings.options["initial_penalty"]

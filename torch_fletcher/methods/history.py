@@ -20,7 +20,7 @@ class History:
 
     def __init__(self, start: Point, meter: Meter, has_penalty_gradient: bool) -> None:
         self._meter, self._has_penalty_gradient = meter, has_penalty_gradient
-        self._first: Point | None = start
+        self._first: Point | None = start.reported
         self.start = self._row(Move("start", start, 0.0, 0.0), with_gradient=False)
         self.steps: list[Step] = []
 
@@ -41,7 +41,7 @@ class History:
         return self.steps[-1]
 
     def _row(self, move: Move, *, with_gradient: bool) -> Step:
-        point, beta = move.point, move.penalty
+        point, beta = move.point.reported, move.penalty
         return Step(
             move.kind,
             point.problem.sign * point.sample.value,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, cast
 
 from torch import Tensor
 
@@ -13,7 +13,7 @@ from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
 from ..problem.point import Point
 from ..vectors import norm
-from .search import Descent, Proposal, landed, needs_normal_step, relaxed, search
+from .search import OUTSIDE, Descent, Proposal, landed, needs_normal_step, relaxed, search
 from .solver import BaseState, Move, Option, Outcome, Solver, Traits, evolved
 
 # The default history has as many pairs as fit in a budget of entries. Where the constraint is
@@ -108,7 +108,7 @@ class LBFGS(Solver[LbfgsState]):
         """
         if state.step < _LONG_RUN or not point.constraint.is_settled:
             return None
-        goal = self.tolerances.gradient_at(point, allowance=0.0)
+        goal = self.tolerances.expected_gradient(point)
         if point.grad_norm > _NEARLY_DONE * goal:
             return None
         aim = _SHORTCUT_SHARE * goal
@@ -129,6 +129,7 @@ class LBFGS(Solver[LbfgsState]):
             found := search(descent, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
         ):
             return None, state
+        reach = descent.reach
         move, share, t, lesson = found[0], descent.share, first * descent.share, None
         if share * reach < t * length:  # Else the normal step hides what the tangent one did to r.
             gradients = point.tangent_gradient, move.point.tangent_gradient
@@ -147,10 +148,10 @@ class _LineDescent(Descent):
     ) -> None:
         super().__init__(point)
         self._u, self._length, self._slope = u, length, slope
-        self._first, self._reach, self.share, self.tangent = first, reach, 1.0, u
+        self._first, self.reach, self.share, self.tangent = first, reach, 1.0, u
 
     def propose(self) -> Proposal:
-        t, reach = self._first * self.share, self._reach * self.share
+        t, reach = self._first * self.share, self.reach * self.share
         self.tangent = self._u if t == 1 else t * self._u
         normal = self.point.constraint.normal_step(_LEEWAY * reach) if reach else None
         step = self.tangent if normal is None else self.tangent + normal
@@ -158,4 +159,9 @@ class _LineDescent(Descent):
 
     def reject(self, proposal: Proposal, ratio: float | None) -> None:
         # With a ratio, go to the minimum of the parabola through both ends.
-        self.share *= _BLIND_CUT if ratio is None else max(_DEEPEST_CUT, 1 / (2 - 2 * ratio))
+        is_blind = ratio is None or ratio == OUTSIDE
+        self.share *= (
+            _BLIND_CUT if is_blind else max(_DEEPEST_CUT, 1 / (2 - 2 * cast(float, ratio)))
+        )
+        if ratio == OUTSIDE:  # The normal step ignores f, so it is the likelier cause.
+            self.reach /= 2

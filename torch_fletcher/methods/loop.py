@@ -74,6 +74,7 @@ class _Run(Generic[S]):
             status, message = error.status, str(error)
         point = self._point if self._certificate else self._best
         certificate = self._certificate or first_order_certificate(point, self._solver.tolerances)
+        point, message = point.reported, f"{message} {certificate.reason}".strip()
         fun = point.problem.sign * point.sample.value
         multipliers, history = point.constraint.shaped(point.multipliers), self._history
         result = Result(status, message, fun, multipliers, certificate, history.steps)
@@ -101,8 +102,8 @@ class _Run(Generic[S]):
         self._history.complete(finish)
         certificate = self._certificate = finish.certificate
         tolerances = self._solver.tolerances
-        if tolerances.gradient is None and self._watch.has_outrun_rounding(self._point):
-            return Status.PRECISION
+        if not certificate.derivatives_agree:
+            return Status.WRONG_DERIVATIVE
         if certificate.is_second_order or not tolerances.second_order:
             return Status.CONVERGED
         return Status.PRECISION if certificate.curvature_converged else Status.UNCERTIFIED
@@ -110,8 +111,14 @@ class _Run(Generic[S]):
     def _accept(self, move: Move, state: S) -> bool:
         """Record a move, and return whether the observer asks to stop."""
         step = self._history.add(move)
+        if move.point.problem is not self._point.problem:
+            self._watch.carry_over(move.point)
         self._point, self._state = move.point, state
         is_first = len(self._history.steps) == 1
-        if self._solver.traits.monotone or is_first or step.g <= self._best.merit(move.penalty):
+        if (
+            self._solver.traits.monotone
+            or is_first
+            or step.g <= self._best.reported.merit(move.penalty)
+        ):
             self._best = move.point
-        return self._observe(step, move.point, state)
+        return self._observe(step, move.point.reported, state)

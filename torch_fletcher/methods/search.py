@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple
 from torch import Tensor
 
 from ..errors import NonFiniteError
-from ..problem.certificate import Tolerances
 from ..problem.point import Point
+from ..problem.tolerances import Tolerances
 from ..vectors import dot
 from .solver import Move
 
@@ -19,6 +19,8 @@ _MAX_TRIALS = 60
 # A β that has to rise is set to this multiple of the least that predicts any fall in g.
 _PENALTY_MARGIN = 3
 _PENALTY_DECAY = 10
+#: The ratio of a step that left the domain of f or h.
+OUTSIDE = -math.inf
 
 
 class Proposal(NamedTuple):
@@ -52,7 +54,7 @@ class Descent(ABC):
 
     @abstractmethod
     def reject(self, proposal: Proposal, ratio: float | None) -> None:
-        """Shorten the next proposal. ``ratio`` is ``None`` if this one could not be evaluated."""
+        """Shorten the next proposal. ``ratio`` is ``None`` if the constraint refused this one."""
 
     def judge(self, proposal: Proposal, trial: Point, penalty: float) -> tuple[float, float]:
         """Return the ratio of g's actual to its predicted fall, and the β that it used."""
@@ -61,14 +63,19 @@ class Descent(ABC):
 
 def search(descent: Descent, penalty: float) -> tuple[Move, float] | None:
     """Return the first acceptable step, and its ratio."""
+    met_edge = False
     for _ in range(_MAX_TRIALS):
         proposal, ratio = descent.propose(), None
         if proposal is None or is_negligible(descent.point, proposal.step, proposal.length):
             break
-        if trial := landed(descent.point, proposal.step):
+        try:
+            trial = _landed(descent.point, proposal.step)
+        except NonFiniteError:
+            trial, ratio, met_edge = None, OUTSIDE, True
+        if trial:
             ratio, used = descent.judge(proposal, trial, penalty)
             if ratio >= descent.required:
-                return Move(descent.kind, trial, proposal.length, used), ratio
+                return Move(descent.kind, trial, proposal.length, used, met_edge=met_edge), ratio
         descent.reject(proposal, ratio)
     return None
 
@@ -76,10 +83,14 @@ def search(descent: Descent, penalty: float) -> tuple[Move, float] | None:
 def landed(point: Point, step: Tensor) -> Point | None:
     """Return the end of a corrected step, unless it is too long or meets a NaN or inf."""
     try:
-        end = point.constraint.land(step)
-        return point.problem.point(end) if end else None
+        return _landed(point, step)
     except NonFiniteError:
         return None
+
+
+def _landed(point: Point, step: Tensor) -> Point | None:
+    end = point.constraint.land(step)
+    return point.problem.point(end) if end else None
 
 
 def in_region(point: Point, step: Tensor) -> Point | None:
@@ -108,7 +119,7 @@ def needs_normal_step(point: Point, tolerances: Tolerances) -> bool:
     if point.constraint.is_settled:
         return False
     given = tolerances.feasibility is not None
-    return given or point.constraint_norm > tolerances.feasibility_at(point)
+    return given or point.constraint_norm > tolerances.expected_feasibility(point)
 
 
 def decrease(point: Point, trial: Point, penalty: float) -> float:

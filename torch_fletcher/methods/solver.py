@@ -13,8 +13,9 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..constraints.product import Product
-from ..problem.certificate import Tolerances, examine, first_order_certificate
-from ..problem.point import Point
+from ..problem.certificate import examine, first_order_certificate, is_first_order
+from ..problem.point import Evaluation, Point
+from ..problem.tolerances import Tolerances
 from ..results import Certificate
 
 S = TypeVar("S")
@@ -68,13 +69,19 @@ class BaseState:
 
 
 class Move(NamedTuple):
-    """An accepted step, as the history shows it. ``curvature`` is that of the point it left."""
+    """An accepted step, as the history shows it.
+
+    Attributes:
+        curvature: that of the point it left, if that was computed.
+        met_edge: whether a longer step was tried that left the domain of f or h.
+    """
 
     kind: str
     point: Point
     length: float
     penalty: float
     curvature: float = math.nan
+    met_edge: bool = False
 
 
 class Finish(NamedTuple):
@@ -106,6 +113,11 @@ class Solver(ABC, Generic[S]):
     def blank(self, constraints: Product, like: Tensor) -> S:
         """Return the state before any evaluation. ``like`` has the dtype and device of x."""
 
+    def begin(self, start: Evaluation, saved: Mapping[str, Any] | None) -> tuple[Point, S]:
+        """Return the first point, and the state that was saved or else a new one."""
+        point = Point.of(start)
+        return point, self.load(saved, point) if saved else self.init(point)
+
     def init(self, point: Point) -> S:
         """Return the state for a start at this point."""
         return self.blank(point.problem.constraints, point.x)
@@ -124,11 +136,12 @@ class Solver(ABC, Generic[S]):
 
     def conclude(self, point: Point, state: S) -> Finish | None:
         """Return the end of the solve if the point meets the tolerances, with no step taken."""
-        certificate = first_order_certificate(point, self.tolerances)
-        if not certificate.is_first_order:
+        if not is_first_order(point, self.tolerances):
             return None
         if self.tolerances.second_order:
             certificate = examine(point, self.tolerances)[0]
+        else:
+            certificate = first_order_certificate(point, self.tolerances)
         return Finish(certificate, self.settings.penalty or 0.0, certificate.min_curvature)
 
     def save(self, state: S) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ..errors import NonFiniteError, StalledError
+from ..problem.consistency import wrong_derivative
 from ..problem.point import Point
 from ..results import Status
 from ..vectors import norm
@@ -64,11 +65,13 @@ class Progress:
 
 
 def require_smooth(point: Point) -> None:
-    """Raise `StalledError` if a stall here comes from a NaN or inf in the way, or from noise."""
+    """Raise `StalledError` if a stall here comes from a NaN or inf in the way, noise or a bug."""
     if point.constraint.inside and _is_blocked(point):
         raise StalledError(Status.NON_FINITE)
     if not point.problem.is_repeatable(point):
         raise StalledError(Status.NOISY)
+    if wrong_derivative(point):
+        raise StalledError(Status.WRONG_DERIVATIVE)
 
 
 def plain_stall(point: Point) -> StalledError:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
@@ -11,29 +12,43 @@ from torch import Tensor
 
 from ..constraints.base import Term, restored_warning, unreachable
 from ..constraints.product import Product
-from ..errors import StalledError, warn
-from ..problem.certificate import first_order_certificate
+from ..errors import NonFiniteError, StalledError, warn
+from ..problem.certificate import (
+    examine,
+    feasibility,
+    is_first_order,
+    is_nearly_feasible,
+    stationarity,
+)
 from ..problem.penalty import penalty_bound
 from ..problem.point import Point
+from ..problem.tolerances import Tolerances
 from ..results import Status
 from ..vectors import norm
 from .eigenstep import finish
-from .solver import BaseState, Finish, Move, Outcome, Solver, evolved, filled
+from .polish import polished, vanished
+from .solver import BaseState, Finish, Move, Outcome, Solver, evolved, filled, flattened
 from .stalls import Progress, plain_stall, require_smooth
 
 B = TypeVar("B", bound=BaseState)
 
-# A fast method aims at this share of what is granted for rounding in ∇f. It gets the rest if it
-# stalls. That grant costs evaluations, so it is computed only within this factor of the last one.
-_AIM, _NEAR = 0.1, 10
+# After a failed certificate, the next is tried once ‖r‖ is within the first factor of what should
+# pass, and at the latest when it has fallen by the second.
+_EARLY, _LATEST = 2, 1e4
+# If ‖h‖ was at fault, it is tried once that has fallen by this factor.
+_SOON = 30
+# At a stall, an entry below this share of its unit may be on its way to zero.
+_SHRUNK = 1e-2
 
 
 @dataclass(frozen=True)
 class Supervised(Generic[B]):
     inner: B
     progress: Progress = field(default_factory=Progress)
-    #: The sensitivity of ∇f, where it was last computed.
-    sensitivity: float = math.inf
+    #: The ‖r‖ at which to try the certificate again.
+    next_check: float = math.inf
+    #: The same for ‖h‖, if that is what failed.
+    next_feasibility_check: float | None = None
 
 
 class Watched(Solver[Supervised[B]]):
@@ -48,43 +63,60 @@ class Watched(Solver[Supervised[B]]):
 
     def step(self, point: Point, state: Supervised[B]) -> tuple[Outcome, Supervised[B]]:
         outcome, state = self._propose(point, state)
-        if isinstance(outcome, Move) and self._is_stalled(
-            progress := state.progress.after(point, outcome)
-        ):
-            outcome = None
+        if isinstance(outcome, Move):
+            progress = state.progress.after(point, outcome)
+            if progress.idle > self.traits.patience:
+                outcome = None
+            elif self.traits.assisted and not progress.nears_feasibility:
+                # A restoration that leaves the domain of f is no better than a slow step.
+                with suppress(NonFiniteError):
+                    outcome, state = self._rescue(point, state)
+                progress = Progress()
         if outcome is None:
             (outcome, state), progress = self._rescue(point, state), Progress()
         if isinstance(outcome, Finish):
             return outcome, state
         inner = evolved(state.inner, penalty=outcome.penalty, step=state.inner.step + 1)
-        return outcome, Supervised(self._solver.confirm(inner), progress, state.sensitivity)
+        return outcome, evolved(state, inner=self._solver.confirm(inner), progress=progress)
 
     def conclude(self, point: Point, state: Supervised[B]) -> Finish | None:
         return self._solver.conclude(point, state.inner)
 
+    def save(self, state: Supervised[B]) -> dict[str, Any]:
+        saved = flattened(state)
+        saved["sensitivity"] = saved.pop("next_check")  # The key that checkpoints have always had.
+        return saved
+
     def load(self, saved: Mapping[str, Any], point: Point) -> Supervised[B]:
-        sensitivity = saved.get("sensitivity", math.inf)
-        return Supervised(self._solver.load(saved, point), filled(Progress(), saved), sensitivity)
+        checks = saved.get("sensitivity", math.inf), saved.get("next_feasibility_check")
+        return Supervised(self._solver.load(saved, point), filled(Progress(), saved), *checks)
+
+    def set_least_penalty(self, penalty: float) -> None:
+        """Give the solver the user's floor on β, in the units that it now works in."""
+        self._solver.settings = replace(self.settings, penalty=penalty)
 
     def _propose(self, point: Point, state: Supervised[B]) -> tuple[Outcome, Supervised[B]]:
         here = point.constraint
         if outside := [term for term, each in here.by_term() if each.violation > term.radius]:
-            if not (
-                move := _restoration(point, outside, state.inner.penalty)
-            ).point.constraint.inside:
-                raise unreachable(outside[0].name, move.point.constraint.violation)
+            entry = _restoration(point, outside, state.inner.penalty)
+            if not entry.point.constraint.inside:
+                raise unreachable(outside[0].name, entry.point.constraint.violation)
             warn(restored_warning([term.name for term in outside]))
+            return entry, state
+        if move := vanished(point, self.tolerances, state.inner.penalty):
             return move, state
         return self._own_step(point, state)
 
+    def _polished(self, point: Point, state: Supervised[B]) -> Move | None:
+        return polished(point, self.tolerances, state.inner.penalty, _SHRUNK)
+
     def _own_step(self, point: Point, state: Supervised[B]) -> tuple[Outcome, Supervised[B]]:
         outcome, inner = self._solver.step(point, state.inner)
-        return outcome, Supervised(inner, state.progress, state.sensitivity)
-
-    def _is_stalled(self, progress: Progress) -> bool:
-        return progress.idle > self.traits.patience
+        return outcome, evolved(state, inner=inner)
 
     def _rescue(self, point: Point, state: Supervised[B]) -> tuple[Move | Finish, Supervised[B]]:
+        if not is_first_order(point, self.tolerances) and (move := self._polished(point, state)):
+            return move, state
         require_smooth(point)
         if self._feasible_start(point, state):
             fixed = self.settings.penalty
@@ -96,7 +128,7 @@ class Watched(Solver[Supervised[B]]):
     def _feasible_start(self, point: Point, state: Supervised[B]) -> Move | None:
         """Return the move to a clearly more feasible point, if that is needed, or raise."""
         terms = [term for term, each in point.constraint.by_term() if not each.is_settled]
-        if not terms or point.constraint_norm <= self.tolerances.feasibility_at(point):
+        if not terms or feasibility(point, self.tolerances).excess <= 1:
             return None
         move = _restoration(point, terms, state.inner.penalty)
         return move if move.point.constraint_norm < point.constraint_norm / 2 else None
@@ -110,12 +142,20 @@ class Assisted(Watched[B]):
 
     def _propose(self, point: Point, state: Supervised[B]) -> tuple[Outcome, Supervised[B]]:
         tolerances = self.tolerances
-        reach = _NEAR * tolerances.floor(point) * state.sensitivity
-        if is_near := tolerances.gradient is None and point.grad_norm <= reach:
-            state = replace(state, sensitivity=point.sample.sensitivity)
-        is_critical = point.grad_norm <= tolerances.gradient_at(point, allowance=_AIM * is_near)
-        if is_critical and point.constraint_norm <= tolerances.feasibility_at(point):
-            return self._finish(point, state)
+        if _is_due(point, state, tolerances):
+            if (excess := stationarity(point, tolerances).excess) > 1:
+                shortfall = min(max(excess / _EARLY, 1.0), _LATEST)
+                state = evolved(state, next_check=point.grad_norm / shortfall)
+            elif feasibility(point, tolerances).excess <= 1:
+                return self._finish(point, state)
+            else:
+                state = evolved(state, next_feasibility_check=point.constraint_norm / _SOON)
+            is_done = excess <= 1 or norm(point.x) <= point.rounding.quarter
+            below = point.rounding.quarter
+            move = polished(point, tolerances, state.inner.penalty, below) if is_done else None
+            # Zeros can cost J its rank, and a minimum its certificate. The steps may do better.
+            if move and not _is_refuted(move.point, tolerances):
+                return move, Supervised(self._solver.resume(state.inner))
         # A term that retracts needs a start on its manifold, and then stays there.
         pairs = () if point.constraint.is_settled else point.constraint.by_term()
         if astray := [term for term, each in pairs if each.retracts and not each.is_settled]:
@@ -124,12 +164,11 @@ class Assisted(Watched[B]):
                 return move, replace(state, inner=self._solver.resume(state.inner))
         return self._own_step(point, state)
 
-    def _is_stalled(self, progress: Progress) -> bool:
-        return super()._is_stalled(progress) or not progress.nears_feasibility
-
     def _rescue(self, point: Point, state: Supervised[B]) -> tuple[Move | Finish, Supervised[B]]:
-        if first_order_certificate(point, self.tolerances).is_first_order:
+        if is_first_order(point, self.tolerances):
             return self._finish(point, state)
+        if move := self._polished(point, state):
+            return move, Supervised(self._solver.resume(state.inner))
         require_smooth(point)
         if not (move := self._feasible_start(point, state)):
             raise plain_stall(point)
@@ -138,7 +177,24 @@ class Assisted(Watched[B]):
 
     def _finish(self, point: Point, state: Supervised[B]) -> tuple[Move | Finish, Supervised[B]]:
         outcome = finish(point, self.tolerances, state.inner.penalty)
-        return outcome, replace(state, inner=self._solver.resume(state.inner))
+        return outcome, Supervised(self._solver.resume(state.inner), state.progress)
+
+
+def _is_due(point: Point, state: Supervised[B], tolerances: Tolerances) -> bool:
+    """Return whether the certificate is worth trying."""
+    if tolerances.gradient is not None:
+        if point.reported.grad_norm > tolerances.gradient:
+            return False
+    elif point.grad_norm > state.next_check:
+        return False
+    limit = state.next_feasibility_check
+    if tolerances.feasibility is None and limit is not None and point.constraint_norm > limit:
+        return False
+    return is_nearly_feasible(point, tolerances)
+
+
+def _is_refuted(point: Point, tolerances: Tolerances) -> bool:
+    return tolerances.second_order and examine(point, tolerances)[0].is_refuted
 
 
 def _restoration(point: Point, terms: Sequence[Term], penalty: float) -> Move:

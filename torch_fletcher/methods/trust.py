@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 
-from ..problem.certificate import Tolerances
 from ..problem.point import Point
+from ..problem.tolerances import Tolerances
 from ..vectors import dot, norm
-from .search import Descent, Proposal, needs_normal_step, search
+from .search import OUTSIDE, Descent, Proposal, needs_normal_step, search
 from .solver import Move
 
 # The normal step may use this share of the trust radius, as in Byrd and Omojokun's method.
@@ -47,6 +47,7 @@ class _NewtonDescent(Descent):
     def __init__(self, point: Point, tolerances: Tolerances, trust: float) -> None:
         super().__init__(point)
         self.trust, self.was_cut, self._tolerances = trust, False, tolerances
+        self._share = _NORMAL_SHARE
         self._is_feasible = not needs_normal_step(point, tolerances)
 
     def propose(self) -> Proposal:
@@ -55,17 +56,20 @@ class _NewtonDescent(Descent):
         if self._is_feasible:
             u, curvature = point.kkt.minimize(r, trust, self._forcing)
             return Proposal(u, norm(u), None, dot(r, u) + curvature / 2)
-        v = point.constraint.normal_step(_NORMAL_SHARE * trust)
+        v = point.constraint.normal_step(self._share * trust)
         coupling, room = point.kkt.couple(v), math.sqrt(max(trust * trust - dot(v, v), 0.0))
         u, curvature = point.kkt.minimize(r + coupling, room, self._forcing)
         return Proposal(d := u + v, norm(d), v, dot(r, u) + (curvature + dot(u, coupling)) / 2)
 
     def reject(self, proposal: Proposal, ratio: float | None) -> None:
+        if ratio == OUTSIDE and proposal.normal is not None:
+            # The normal step ignores f. Only a tangent one with more room can steer it back.
+            self._share /= 2
         is_gentle = ratio is None and not self.was_cut
         self.trust, self.was_cut = proposal.length / (_GENTLE_CUT if is_gentle else _CUT), True
 
     def _forcing(self, size: float) -> float:
         """A residual of order ‖r‖² gives quadratic convergence, but is no use far below ε₁."""
         share = size / max(self.point.sample.steepness, size) if size else 0.0
-        goal = self._tolerances.gradient_at(self.point, allowance=0.0)
+        goal = self._tolerances.expected_gradient(self.point)
         return max(min(_LOOSEST_FORCING, share) * size, min(goal, size) / 4)

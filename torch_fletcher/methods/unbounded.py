@@ -6,6 +6,9 @@ from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
 from ..problem.point import Point
+from ..problem.problem import Units
+from ..problem.rescaled import scaled
+from ..vectors import norm
 
 # It looks after this many steps and then at twice as many each time, or once x has grown tenfold.
 _FIRST_LOOK, _FAR = 16, 10
@@ -23,7 +26,7 @@ class RunawayWatch:
 
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
-        self._start_size, self._start_steepness = start.size, start.sample.steepness
+        self._columns = (start.problem.units or Units()).columns
         self._horizon = start.size * _HORIZON
         self._abyss = (
             -(1 + abs(start.sample.value) + start.sample.steepness * start.size)
@@ -39,17 +42,13 @@ class RunawayWatch:
         self._anchor, self._size, self._next_look = point.x, point.size, 2 * steps
         return growing and self._falls_to_horizon(point, point.x - anchor)
 
-    def has_outrun_rounding(self, point: Point) -> bool:
-        """Return whether x has run far without ‖r‖ getting small beside the first gradient.
-
-        The default ε₁ allows for rounding, which grows with x. Far along a valley that never ends,
-        it would pass a point that is merely lost in that rounding.
-        """
-        steepness = max(self._start_steepness, point.sample.steepness)
-        return (
-            point.size > _FAR * self._start_size
-            and point.grad_norm > point.rounding.third * steepness
-        )
+    def carry_over(self, point: Point) -> None:
+        """Go on in the units of this point."""
+        columns, known = (point.problem.units or Units()).columns, self._columns
+        anchor = scaled(self._anchor, known)
+        self._anchor, self._columns = anchor if columns is None else anchor / columns, columns
+        self._size = 1 + norm(self._anchor)
+        self._horizon = self._size * _HORIZON
 
     def _falls_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps falling, at a pace that does not fade, along a feasible path."""

@@ -1,112 +1,237 @@
-"""Approximate criticality: the tolerances, the least curvature, and the certificate."""
+"""The certificate: whether a point is feasible and critical, to first and to second order.
+
+A tolerance that the user gave is compared with a norm in the user's units. Each default is a test
+that has no units, and is reported as the norm at which that test would just pass.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar, cast
+
+import torch
+from torch import Tensor
 
 from ..linalg.lanczos import Eigenpair
 from ..results import Certificate
-from ..rounding import Rounding
-from .point import Point
+from ..vectors import dot, norm
+from .consistency import wrong_derivative
+from .feasibility import Finding, judge_feasibility
+from .point import Evaluation, Point
+from .problem import Units
+from .rescaled import in_units, scaled
+from .stationarity import Balance, judge_stationarity
+from .tolerances import Tolerances
+from .units import find_units
 
-# The powers of eps behind the defaults: for methods that converge fast, and for the others.
-_SHARP_POWER, _BLUNT_POWER = 0.8, 0.45
-# Estimates of rounding, and of how far ‖r‖ shifts an eigenvalue, are trusted to this factor.
-_SAFETY = 10
+# Near a continuum of minima, the zero eigenvalues are off by up to this many times the error in x.
+_DRIFT = 10
+# A solver's own estimate must be within this factor before the certificate is worth its cost.
+_NEARLY = 30
+
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Tolerances:
-    """The user's absolute tolerances. For ``None``, a default follows the dtype and the point.
+def _once(function: Callable[[Point, Tolerances], T]) -> Callable[[Point, Tolerances], T]:
+    """Keep the answer with the point."""
 
-    The defaults use no history, so a point gets the same certificate however it was reached.
-    They scale with f and with h.
+    @functools.wraps(function)
+    def kept(point: Point, tolerances: Tolerances) -> T:
+        if (key := (function, tolerances)) not in point.findings:
+            point.findings[key] = function(point, tolerances)
+        return cast(T, point.findings[key])
 
-    Attributes:
-        second_order: whether success needs the curvature, and so whether eigensteps are taken.
-        sharp: whether the method converges fast enough to be held near rounding level.
-    """
+    return kept
 
-    feasibility: float | None = None
-    gradient: float | None = None
-    curvature: float | None = None
-    second_order: bool = True
-    sharp: bool = False
 
-    def relative(self, rounding: Rounding) -> float:
-        """Return the default bound on ‖r‖/‖∇f‖."""
-        return rounding.half if self.sharp else rounding.third
+def is_nearly_feasible(point: Point, tolerances: Tolerances) -> bool:
+    """Return a cheap guess, which errs towards yes."""
+    if tolerances.feasibility is not None:
+        return point.reported.constraint_norm <= tolerances.feasibility
+    level = _NEARLY * max(point.rounding.half, tolerances.floor(point.rounding))
+    return point.constraint_norm <= level * point.constraint.sensitivity
 
-    def floor(self, point: Point) -> float:
-        """Return the relative change in x whose effect on h and ∇f the defaults accept."""
-        return point.rounding.eps ** (_SHARP_POWER if self.sharp else _BLUNT_POWER)
 
-    def feasibility_at(self, point: Point) -> float:
-        if self.feasibility is not None:
-            return self.feasibility
-        tolerance = self.floor(point) * point.constraint.sensitivity
-        # Where J loses rank at the solution, λ grows without bound as h → 0, and rounding in
-        # Jᵀλ swamps r. Only a nearby level set can be certified there.
-        limit = point.rounding.half * min(point.constraint.sensitivity, _SAFETY)
-        if tolerance < point.constraint_norm <= limit:
-            tolerance = max(tolerance, min(tolerance * point.cancellation, limit))
-        return min(point.problem.constraints.radius, tolerance)
+def is_nearly_critical(point: Point, tolerances: Tolerances) -> bool:
+    """Return a guess that errs towards yes, for at most two evaluations."""
+    if not is_nearly_feasible(point, tolerances):
+        return False
+    return point.grad_norm <= _NEARLY * tolerances.expected_gradient(point, with_rounding=True)
 
-    def gradient_at(self, point: Point, *, allowance: float = 1.0) -> float:
-        """Return ε₁. ``allowance`` weighs what is granted for rounding in ∇f, which is costly."""
-        if self.gradient is not None:
-            return self.gradient
-        relative, floor = self.relative(point.rounding), self.floor(point)
-        tolerance = relative * point.sample.steepness
-        if point.grad_norm <= tolerance:
-            # A steep normal component of ∇f must not excuse an r that is large beside H.
-            reachable = floor * point.sample.steepness * max(1.0, point.cancellation)
-            tolerance = min(tolerance, max(relative * point.lagrangian_sensitivity, reachable))
-        return max(tolerance, allowance * floor * point.sample.sensitivity if allowance else 0.0)
 
-    def curvature_at(self, point: Point, resolution: float) -> float:
-        """Return a finite ε₂. By default it is ``resolution``, or what rounding and ‖r‖ allow."""
-        if self.curvature is not None and self.curvature < math.inf:
-            return self.curvature
-        # Near a continuum of minima, the zero eigenvalues are off by about ‖r‖.
-        drift = min(point.grad_norm, self.gradient_at(point)) / (1 + point.x.abs().max().item())
-        return max(resolution, _SAFETY * _hessian_noise(point), _SAFETY * drift)
+def is_first_order(point: Point, tolerances: Tolerances) -> bool:
+    """Do the first two tests of the certificate."""
+    return (
+        feasibility(point, tolerances).excess <= 1 and stationarity(point, tolerances).excess <= 1
+    )
+
+
+@_once
+def feasibility(point: Point, tolerances: Tolerances) -> Finding:
+    written = point.reported
+    if tolerances.feasibility is not None:
+        return _against(written.constraint_norm, tolerances.feasibility, "‖h‖", "feasibility_tol")
+    found = judge_feasibility(_suitable(point), tolerances)
+    pairs = written.constraint.by_term()
+    outside = max(
+        each.violation / term.radius if term.can_hold(each) else 0 for term, each in pairs
+    )
+    return found if found.excess >= outside else _against(outside, 1.0, "‖h‖", "radius")
+
+
+@_once
+def stationarity(point: Point, tolerances: Tolerances) -> Finding:
+    if tolerances.gradient is not None:
+        return _against(point.reported.grad_norm, tolerances.gradient, "‖r‖", "grad_tol")
+    if not point.sample.steepness:
+        return Finding(0.0)
+    view = _suitable(point)
+    return judge_stationarity(view, tolerances, _balance(view, tolerances))
 
 
 def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate:
     """Return a certificate that leaves the curvature out, and so never says second-order."""
-    return _certificate(point, tolerances, math.nan, math.inf, False, "not computed")
-
-
-def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
-    """Return the full certificate, and the least eigenpair of the tangent Hessian PHP."""
-    at_resolution = partial(tolerances.curvature_at, point)
-    pair = point.kkt.least_eigenpair(at_resolution, _hessian_noise(point))
-    tolerance = at_resolution(point.rounding.half * pair.scale)
-    if pair.value >= -tolerance:  # A value below that is proof enough, at any resolution.
-        tolerance = max(tolerance, at_resolution(pair.resolution))
-    source = "finite differences" if point.sample.differenced else "autograd"
-    converged = pair.converged and point.constraint.accurate
-    return _certificate(point, tolerances, pair.value, tolerance, converged, source), pair
-
-
-def _hessian_noise(point: Point) -> float:
-    """Return the rounding in H. It is a difference, so that follows the size of its terms."""
-    return point.rounding.noise * (point.sample.sensitivity + point.sample.steepness) / point.size
-
-
-def _certificate(
-    point: Point, tolerances: Tolerances, least: float, tolerance: float, converged: bool, how: str
-) -> Certificate:
+    written, floor = point.reported, tolerances.floor(point.rounding)
+    of_h, of_r = feasibility(point, tolerances), stationarity(point, tolerances)
+    doubt = _wrong_derivative(point, tolerances) if max(of_h.excess, of_r.excess) <= 1 else ""
+    # Where a quantity is exactly zero no test is near its edge, so any small tolerance is true.
+    feasibility_tol = _implied(written.constraint_norm, of_h, tolerances.feasibility)
+    grad_tol = _implied(written.grad_norm, of_r, tolerances.gradient)
     return Certificate(
-        constraint_norm=point.constraint_norm,
-        grad_norm=point.grad_norm,
+        constraint_norm=written.constraint_norm,
+        grad_norm=written.grad_norm,
+        min_curvature=math.nan,
+        feasibility_tol=(
+            floor * written.constraint.sensitivity if feasibility_tol is None else feasibility_tol
+        ),
+        grad_tol=floor * written.sample.steepness if grad_tol is None else grad_tol,
+        curvature_tol=math.inf,
+        curvature_converged=False,
+        hessian="not computed",
+        derivatives_agree=not doubt,
+        reason=doubt or of_h.reason or of_r.reason,
+    )
+
+
+@_once
+def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
+    """Return the full certificate, and the direction of least curvature in the point's units."""
+    certificate, given = first_order_certificate(point, tolerances), tolerances.curvature
+    if given is not None and given < math.inf:
+        view = point.reported
+        pair = view.kkt.least_eigenpair(lambda _: given, 0.0)
+        least, tolerance = pair.value, given
+    else:
+        view = _suitable(point)
+        pair, tolerance = _default_curvature(view, tolerances)
+        least, tolerance = _in_users_units(view, pair, tolerance)
+    converged = pair.converged and view.constraint.accurate
+    reason = ""
+    if least < -tolerance:
+        reason = "The loss curves downwards along the feasible set, so this is no minimum."
+    elif not converged:
+        reason = "The least curvature could not be computed reliably."
+    return replace(
+        certificate,
         min_curvature=least,
-        feasibility_tol=tolerances.feasibility_at(point),
-        grad_tol=tolerances.gradient_at(point),
         curvature_tol=tolerance,
         curvature_converged=converged,
-        hessian=how,
+        hessian="finite differences" if view.sample.differenced else "autograd",
+        reason=certificate.reason or reason,
+    ), _carried(pair, view, point)
+
+
+def _against(size: float, tolerance: float, quantity: str, name: str) -> Finding:
+    if size <= tolerance:
+        return Finding(size / tolerance if size else 0.0)
+    return Finding(size / tolerance if tolerance else math.inf, f"{quantity} is above {name}.")
+
+
+def _implied(size: float, finding: Finding, given: float | None) -> float | None:
+    return given if given is not None or not (size and finding.excess) else size / finding.excess
+
+
+def suitable_point(evaluation: Evaluation) -> Point:
+    """Return a point in units that suit it, so that its linear algebra can be trusted.
+
+    They are found from the problem as the user wrote it, so no solver's history affects a verdict.
+    """
+    written = evaluation.problem.as_written(evaluation)
+    point = in_units(written, find_units(written))
+    point.findings[suitable_point] = None
+    return point
+
+
+def _suitable(point: Point) -> Point:
+    if suitable_point not in point.findings:
+        if point.problem.units:
+            point.findings[suitable_point] = suitable_point(point)
+        else:
+            point.findings[suitable_point] = (units := find_units(point)) and in_units(point, units)
+    return point.findings[suitable_point] or point
+
+
+@_once
+def _balance(point: Point, tolerances: Tolerances) -> Balance:
+    return Balance(point, tolerances)
+
+
+@_once
+def _wrong_derivative(point: Point, tolerances: Tolerances) -> str:
+    is_default = tolerances.gradient is None
+    return wrong_derivative(_suitable(point) if is_default else point)
+
+
+def _default_curvature(point: Point, tolerances: Tolerances) -> tuple[Eigenpair, float]:
+    """Return the least eigenpair, and how far below zero it may be beside its own terms."""
+    balance, rounding = _balance(point, tolerances), point.rounding
+    terms = balance.weight / balance.sizes / balance.sizes
+    typical = terms.mean().item()
+    error = balance.misfit.max().item()
+    if stationarity(point, tolerances).excess > 1:
+        error = min(error, tolerances.relative(rounding))
+    level = rounding.half + _DRIFT * error
+    noise = rounding.noise * typical / balance.share
+    pair = point.kkt.least_eigenpair(lambda resolution: max(resolution, level * typical), noise)
+    if math.isfinite(pair.value) and not pair.resolution:
+        typical = dot(terms, pair.vector().square())
+    tolerance = max(level * typical, rounding.margin * pair.scale)
+    # However large its terms, it must not cost the whole weight over a step the size of x.
+    if extent := min(point.x.abs().max().item(), 1.0):
+        tolerance = min(tolerance, balance.weight / extent / extent)
+    # A value below that is proof enough, at any resolution.
+    return pair, max(tolerance, pair.resolution) if pair.value >= -tolerance else tolerance
+
+
+def _in_users_units(point: Point, pair: Eigenpair, tolerance: float) -> tuple[float, float]:
+    """Return the least curvature, and a tolerance on the same side of it."""
+    columns, _, loss = point.problem.units or Units()
+    least = pair.value if columns is None else point.kkt.least_in_units(pair, columns)
+    if columns is not None and pair.value < -tolerance and _is_mild(point, columns):
+        least = min(least, point.reported.kkt.least_eigenpair(lambda _: 0.0, 0.0).value)
+    factor = least / pair.value if 0 < abs(pair.value) < math.inf else 1.0
+    return loss * least, loss * tolerance * factor
+
+
+def _is_mild(point: Point, columns: Tensor) -> bool:
+    """Return whether the user's own units give the tangent space accurately."""
+    rows = cast(Tensor, (point.problem.units or Units()).rows)
+    in_rows = columns[point.constraint.column_terms(torch.ones_like(rows)) > 0]
+    spreads = [(each.max() / each.min()).item() for each in (in_rows, rows) if len(each)]
+    return max(spreads) <= 1 / point.rounding.quarter
+
+
+def _carried(pair: Eigenpair, source: Point, target: Point) -> Eigenpair:
+    """Return a direction of negative curvature in the units of another point."""
+    old, new = source.problem.units or Units(), target.problem.units or Units()
+    if source is target or not pair.value < 0:
+        return pair
+    direction = scaled(pair.vector(), old.columns)
+    direction = direction if new.columns is None else direction / new.columns
+    factor = old.loss / new.loss / (length := norm(direction)) ** 2
+    return Eigenpair(
+        factor * pair.value, factor * pair.scale, pair.converged, lambda: direction / length
     )

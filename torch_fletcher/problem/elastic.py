@@ -58,13 +58,10 @@ class _ElasticSample(Sample):
         gradient = torch.cat([original.gradient, self._weight * slack])
         super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
 
-    def hessian(self, v: Tensor) -> Tensor:
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
         u, slack = v.tensor_split([len(self.original.x)], -1)
-        return torch.cat([self.original.hessian(u), self._weight * slack], -1)
-
-    @property
-    def differenced(self) -> bool:
-        return self.original.differenced
+        product = self.original.exact_hessian(u)
+        return None if product is None else torch.cat([product, self._weight * slack], -1)
 
 
 class _ElasticDerivatives(Derivatives):
@@ -107,9 +104,9 @@ class _ElasticTerm(GeneralTerm[_ElasticDerivatives]):
         original = self._original.linearize(x[: self._original.size])
         return _ElasticDerivatives(original, x, self.width)
 
-    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
-        end = cast(GeneralLinearization[_ElasticDerivatives] | None, super().land(start, step))
-        return end if end and end.derivatives.original.inside else None
+    def keeps_region(self, start: Linearization, end: _ElasticDerivatives) -> bool:
+        before = cast(GeneralLinearization[_ElasticDerivatives], start).derivatives.original
+        return end.original.inside and end.original.is_allowed_after(before)
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return [(0, w)]

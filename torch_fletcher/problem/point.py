@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -12,24 +12,51 @@ from ..constraints.base import Linearization
 from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
 from ..linalg.kkt import Kkt, choose_kkt
+from ..linalg.symmetric import Symmetric
 from ..meter import count
-from ..vectors import Operator, dot, gaussian_like, magnitudes, norm
+from ..vectors import Operator, dot, gaussian_like, norm
 from .sample import Sample
 
 if TYPE_CHECKING:
     from .problem import Problem
 
 
-class Point:
-    """f, h, the least-squares multipliers λ and the tangent gradient r = ∇f − Jᵀλ at x."""
+class Evaluation:
+    """f and h at x, with no solve done yet."""
 
     def __init__(self, problem: Problem, constraint: ProductLinearization, sample: Sample) -> None:
         self.problem, self.constraint, self.sample = problem, constraint, sample
         self.x, self.rounding = constraint.x, problem.rounding
-        self.multipliers, self.tangent_gradient = constraint.decompose(sample.gradient)
+        #: v ↦ ∇²f·v.
+        self.loss_hessian = Symmetric(sample.hessian)
+
+
+class Point(Evaluation):
+    """It adds the least-squares multipliers λ, and the tangent gradient r = ∇f − Jᵀλ.
+
+    Args:
+        decomposition: λ and r, if they are known.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        constraint: ProductLinearization,
+        sample: Sample,
+        decomposition: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        super().__init__(problem, constraint, sample)
+        self.multipliers, self.tangent_gradient = decomposition or constraint.decompose(
+            sample.gradient
+        )
         self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
-        #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ. The rows of a matrix are taken as directions.
-        self.hessian = _LagrangianHessian(sample, constraint, self.multipliers)
+        #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ.
+        self.hessian = Symmetric(
+            _LagrangianHessian(self.loss_hessian, constraint, self.multipliers)
+        )
+        #: What `certificate` has found out about this point.
+        self.findings: dict[Any, Any] = {}
+        self._reported: Point | None = None
         #: The scale of x, for lengths that have no other.
         self.size = 1 + constraint.x_norm
         self._lagrangian, self._multiplier_norm = sample.value, 0.0
@@ -38,6 +65,18 @@ class Point:
             self._multiplier_norm = norm(self.multipliers)
         if not math.isfinite(self._lagrangian + self.grad_norm):
             raise NonFiniteError("The multipliers overflow. Rescale the loss or the constraint.")
+
+    @classmethod
+    def of(cls, evaluation: Evaluation) -> Point:
+        return cls(evaluation.problem, evaluation.constraint, evaluation.sample)
+
+    @property
+    def reported(self) -> Point:
+        """The same point in the user's units."""
+        if self.problem.units is None:
+            return self
+        self._reported = self._reported or self.problem.reported(self)
+        return self._reported
 
     def merit(self, penalty: float) -> float:
         """Return g = f − ⟨h, λ⟩ + β‖h‖²."""
@@ -71,27 +110,16 @@ class Point:
         terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
         return terms / self.sample.steepness if terms else 0.0
 
-    @cached_property
-    def lagrangian_sensitivity(self) -> float:
-        """How much ∇f − Jᵀλ changes per unit of relative change in x, at fixed λ."""
-        t = self.rounding.half
-        y = self.x + t * gaussian_like(self.x) * magnitudes(self.x)
-        try:
-            normal = self.problem.constraints.linearize(y).vjp(self.multipliers)
-            return norm(self.sample.gradient_at(y) - normal - self.tangent_gradient) / t
-        except NonFiniteError:
-            return math.inf
-
 
 class _LagrangianHessian:
     """It stands apart from the point, so that no cycle keeps a point's graphs alive."""
 
-    def __init__(self, sample: Sample, constraint: Linearization, multipliers: Tensor) -> None:
-        self._sample, self._constraint, self._multipliers = sample, constraint, multipliers
+    def __init__(self, loss: Operator, constraint: Linearization, multipliers: Tensor) -> None:
+        self._loss, self._constraint, self._multipliers = loss, constraint, multipliers
 
     def __call__(self, v: Tensor) -> Tensor:
         count("hessian_products", len(v) if v.ndim == 2 else 1)
-        return self._sample.hessian(v) - self._curvature(v)
+        return self._loss(v) - self._curvature(v)
 
     @cached_property
     def _curvature(self) -> Operator:

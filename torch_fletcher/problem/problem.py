@@ -11,7 +11,7 @@ from torch import Tensor
 from ..constraints.product import Product, ProductLinearization
 from ..rounding import Rounding
 from ..vectors import Variables
-from .point import Point
+from .point import Evaluation, Point
 from .sample import Sample
 
 
@@ -23,11 +23,21 @@ class Attached(NamedTuple):
     variables: Variables
 
 
+class Units(NamedTuple):
+    """x = columns·z, h = rows·ĥ and f = loss·f̂. Each is a power of 2, so it rounds nothing."""
+
+    columns: Tensor | None = None
+    rows: Tensor | None = None
+    loss: float = 1.0
+
+
 class Problem(ABC):
     """All that a solver knows. A subclass gives f, and may be made from another problem."""
 
     #: The user's loss is this times f.
     sign = 1.0
+    #: How it differs from the problem as the user wrote it, if it is that in other units.
+    units: Units | None = None
 
     def __init__(self, constraints: Product, rounding: Rounding) -> None:
         self.constraints, self.rounding = constraints, rounding
@@ -40,11 +50,23 @@ class Problem(ABC):
         """Return f and h at x, or raise `NonFiniteError`."""
         return self.point(self.constraints.linearize(x))
 
+    def evaluation(self, x: Tensor) -> Evaluation:
+        """Do `at`, without the multipliers."""
+        return Evaluation(self, self.constraints.linearize(x), self.evaluate(x))
+
+    def as_written(self, evaluation: Evaluation) -> Evaluation:
+        """Return an evaluation in the user's units."""
+        return evaluation
+
+    def reported(self, point: Point) -> Point:
+        """Return a point in the user's units."""
+        return point
+
     def point(self, constraint: ProductLinearization) -> Point:
         """Do `at`, where h has been evaluated already."""
         return Point(self, constraint, self.evaluate(constraint.x))
 
-    def is_repeatable(self, point: Point) -> bool:
+    def is_repeatable(self, point: Evaluation) -> bool:
         """Return whether f gives the same again at this point."""
         return True
 

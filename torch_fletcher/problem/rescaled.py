@@ -1,54 +1,91 @@
-"""A problem with its loss in other units."""
+"""A problem in other units of its variables, its equations and its loss."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import cast
 
 import torch
 from torch import Tensor
 
-from .point import Point
-from .problem import Attached, Problem
+from ..constraints.product import Product, ProductLinearization
+from .point import Evaluation, Point
+from .problem import Attached, Problem, Units
 from .sample import Sample
 
 
-class RescaledProblem(Problem):
-    """Minimise f/``unit``, subject to the same constraints."""
+def in_units(evaluation: Evaluation, units: Units | None) -> Point:
+    """Return the point of an evaluation in these units, which are relative to the user's."""
+    written = evaluation.problem.as_written(evaluation)
+    return RescaledProblem(written, units).enter(written) if units else Point.of(written)
 
-    def __init__(self, original: Problem, unit: float) -> None:
-        super().__init__(original.constraints, original.rounding)
-        self.original, self.unit = original, unit
+
+class RescaledProblem(Problem):
+    units: Units
+
+    def __init__(self, example: Evaluation, units: Units) -> None:
+        self.original, self.units, self.sign = example.problem, units, example.problem.sign
+        product = self.original.constraints
+        if units.columns is not None and units.rows is not None:
+            pieces = product.terms, product.cut(units.columns), example.constraint.cut(units.rows)
+            terms = [term.rescaled(*own) for term, *own in zip(*pieces, strict=False)]
+            product = Product(terms, product.free_size)
+        super().__init__(product, self.original.rounding)
 
     def evaluate(self, x: Tensor) -> Sample:
-        return _RescaledSample(self, self.original.evaluate(x))
+        return _RescaledSample(self, self.original.evaluate(scaled(x, self.units.columns)), x)
 
-    def enter(self, point: Point) -> Point:
-        """Return a point of the original problem as a point of this one."""
-        return Point(self, point.constraint, _RescaledSample(self, point.sample))
+    def enter(self, written: Evaluation) -> Point:
+        """Undo `as_written`."""
+        x = written.x if self.units.columns is None else written.x / self.units.columns
+        pairs = zip(self.constraints.terms, written.constraint.per_term, strict=True)
+        here = ProductLinearization(self.constraints, x, [t.entered(each) for t, each in pairs])
+        return Point(self, here, _RescaledSample(self, written.sample, x))
 
-    def leave(self, point: Point) -> Point:
-        """Undo `enter`."""
-        return Point(self.original, point.constraint, cast(_RescaledSample, point.sample).original)
+    def as_written(self, evaluation: Evaluation) -> Evaluation:
+        sample = cast(_RescaledSample, evaluation.sample).original
+        per_term = [term.left(each) for term, each in evaluation.constraint.by_term()]
+        here = ProductLinearization(self.original.constraints, sample.x, per_term)
+        return Evaluation(self.original, here, sample)
 
-    def is_repeatable(self, point: Point) -> bool:
-        return self.original.is_repeatable(self.leave(point))
+    def reported(self, point: Point) -> Point:
+        """Solves in the user's units may be hopeless, so they only refine this point's λ and r."""
+        (columns, rows, loss), written = self.units, self.as_written(point)
+        multipliers, r = loss * point.multipliers, loss * point.tangent_gradient
+        if columns is not None and rows is not None:
+            multipliers, r = multipliers / rows, r / columns
+            if written.constraint.is_dense:
+                change, r = written.constraint.decompose(r)
+                multipliers = multipliers + change
+        return Point(self.original, written.constraint, written.sample, (multipliers, r))
+
+    def is_repeatable(self, point: Evaluation) -> bool:
+        return self.original.is_repeatable(self.as_written(point))
+
+    def any_rank(self) -> Callable[[bool], bool] | None:
+        return self.original.any_rank()
 
     def attached(self, point: Point) -> Attached | None:
-        if not (attached := self.original.attached(self.leave(point))):
+        if self.units.columns is not None or not (found := self.original.attached(point.reported)):
             return None
         with torch.enable_grad():
-            return attached._replace(loss=attached.loss / self.unit)
+            return found._replace(loss=found.loss / self.units.loss)
+
+
+def scaled(v: Tensor, factors: Tensor | None) -> Tensor:
+    return v if factors is None else v * factors
 
 
 class _RescaledSample(Sample):
-    def __init__(self, problem: RescaledProblem, original: Sample) -> None:
-        self.original, self._unit = original, problem.unit
-        value, gradient = original.value / self._unit, original.gradient / self._unit
-        super().__init__(problem.evaluate, problem.rounding, original.x, value, gradient)
+    def __init__(self, problem: RescaledProblem, original: Sample, x: Tensor) -> None:
+        self.original, self._units = original, problem.units
+        value, gradient = original.value / self._units.loss, self._pulled(original.gradient)
+        super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
 
-    def hessian(self, v: Tensor) -> Tensor:
-        return self.original.hessian(v) / self._unit
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
+        product = self.original.exact_hessian(scaled(v, self._units.columns))
+        return None if product is None else self._pulled(product)
 
-    @property
-    def differenced(self) -> bool:
-        return self.original.differenced
+    def _pulled(self, v: Tensor) -> Tensor:
+        columns, _, loss = self._units
+        return scaled(v if loss == 1 else v / loss, columns)

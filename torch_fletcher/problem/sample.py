@@ -34,15 +34,19 @@ class Sample(ABC):
         self.x, self.value, self.gradient = x, value, gradient
         #: ‖∇f‖.
         self.steepness = norm(gradient)
+        #: Whether any Hessian-vector product here came from finite differences.
+        self.differenced = False
 
     @abstractmethod
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
+        """Return ∇²f·v from autograd, if it can. The rows of a matrix are taken as directions."""
+
     def hessian(self, v: Tensor) -> Tensor:
-        """Return ∇²f·v. The rows of a matrix are taken as directions."""
-
-    @property
-    @abstractmethod
-    def differenced(self) -> bool:
-        """Whether any Hessian-vector product here came from finite differences."""
+        """Return `exact_hessian`, or else its estimate from differences of the gradient."""
+        if (product := self.exact_hessian(v)) is not None:
+            return product
+        self.differenced = True
+        return self.difference(self.gradient_at, v)
 
     def difference(self, field: Operator, v: Tensor) -> Tensor:
         """Return the derivative of a vector field along v, by central differences."""

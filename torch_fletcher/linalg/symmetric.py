@@ -1,0 +1,44 @@
+"""A symmetric operator, and how large the terms in each of its rows are."""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ..vectors import Operator, gaussian_like, identity_like
+
+# Up to this size the terms are exact, from the whole matrix. One batched pass forms it.
+_FORMED_SIZE = 100
+# With this many random products, an estimate is seldom ten times too low, and never far too high.
+_PROBES = 4
+
+
+def probed_terms(apply: Operator, sizes: Tensor) -> Tensor:
+    """Estimate Σⱼ|Aᵢⱼ|·sizesⱼ for each row of A from products. It is low for a long row."""
+    noise = gaussian_like(sizes.expand(_PROBES, -1))
+    # No entry is near zero, so a term that stands alone is never missed.
+    probes = (noise + noise.sign()).mul_(sizes / 2)
+    return functools.reduce(torch.maximum, (apply(probe).abs() for probe in probes))
+
+
+class Symmetric:
+    """``apply`` takes a vector, or a matrix whose rows are directions."""
+
+    def __init__(self, apply: Operator) -> None:
+        self._apply = apply
+        self._matrix: Tensor | None = None
+        self._magnitudes: Tensor | None = None
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return self._apply(v) if self._matrix is None else v @ self._matrix
+
+    def terms(self, sizes: Tensor) -> Tensor:
+        """Return about Σⱼ|Aᵢⱼ|·sizesⱼ. A small matrix is formed for this, and then kept."""
+        if len(sizes) > _FORMED_SIZE:
+            return probed_terms(self._apply, sizes).nan_to_num_(0.0, 0.0)
+        if self._magnitudes is None:
+            self._matrix = self._apply(identity_like(sizes))
+            self._magnitudes = self._matrix.abs().nan_to_num_(0.0, 0.0)
+        return torch.mv(self._magnitudes, sizes)

@@ -1,0 +1,49 @@
+"""A last small move, from a point that is all but certified to one that is."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import torch
+
+from ..errors import NonFiniteError
+from ..problem.certificate import feasibility, is_first_order, is_nearly_critical
+from ..problem.point import Point
+from ..problem.tolerances import Tolerances
+from ..vectors import norm
+from .solver import Move
+
+
+def polished(point: Point, tolerances: Tolerances, penalty: float, below: float) -> Move | None:
+    """Return a move to a first-order point, by zeroing the entries ``below`` this, or refining h.
+
+    A solution at zero has no scale, so no point that merely nears it can be certified. The solver
+    knows the scale that it came from. And a norm of h at rounding can hide a small equation.
+    """
+    if tolerances.gradient is not None and tolerances.feasibility is not None:
+        return None
+    candidates = []
+    if (small := (point.x.abs() <= below) & (point.x != 0)).any():
+        # An exact zero can rob an equation of its gradient, so it is the second choice.
+        shrunk = torch.where(small, point.rounding.eps * point.x, point.x)
+        candidates = [shrunk, point.x.masked_fill(small, 0.0)]
+    if tolerances.sharp and feasibility(point, tolerances).excess > 1:
+        candidates.append(point.x + point.constraint.gauss_newton)
+    for x in candidates:
+        with suppress(NonFiniteError):
+            end = point.problem.at(x)
+            rise = end.merit(0.0) - point.merit(0.0)
+            is_level = rise <= point.merit_noise(0.0) + point.grad_norm * norm(x - point.x)
+            if is_level and end.constraint.inside and is_first_order(end, tolerances):
+                return Move("restoration", end, norm(x - point.x), penalty)
+    return None
+
+
+def vanished(point: Point, tolerances: Tolerances, penalty: float) -> Move | None:
+    """For a slow method: do `polished` once some entries have decayed to rounding."""
+    x, below = point.x.abs(), point.rounding.noise
+    if not (((x <= below) & (x > 0)).any() and is_nearly_critical(point, tolerances)):
+        return None
+    return (
+        None if is_first_order(point, tolerances) else polished(point, tolerances, penalty, below)
+    )
