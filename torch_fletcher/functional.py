@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,6 +19,8 @@ from .interop.binding import bind_product
 from .interop.callbacks import Callback
 from .interop.direct import driver_for
 from .interop.groups import bare_groups
+from .interop.misuse import outside_inference_mode
+from .interop.spellings import respelled
 from .problem.penalty import attached_penalty
 from .results import Result
 
@@ -25,7 +28,7 @@ from .results import Result
 def minimize(
     f: Callable[[Tensor], Tensor],
     x0: Any,
-    constraint: AnyConstraint,
+    constraint: AnyConstraint | None = None,
     method: str | type[Optimizer] = "newton",
     *,
     max_steps: int | None = None,
@@ -38,9 +41,11 @@ def minimize(
 
     Args:
         f: maps a tensor shaped like ``x0`` to the loss, with torch operations.
-        x0: a tensor, array or list, which is left as it was. Lists and integers become float64.
+        x0: a tensor, array or list, which is left as it was. Lists and integers become float64,
+            and a list becomes float32 if f or h refuses that.
         constraint: ``Stiefel()``, ``Sphere()``, a function of x that returns h, or a list of these.
-        method, **options: as for `FletcherOptimizer`.
+        method, **options: as for `FletcherOptimizer`. ``tol`` sets both first-order tolerances,
+            and ``constraints`` and SciPy's dicts are understood too.
         max_steps, callback, progress, max_time: as for `FletcherOptimizer.solve`.
 
     Example:
@@ -50,17 +55,36 @@ def minimize(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of x; got {f!r}")
+    constraint, options = respelled(constraint, options)
     if constraint is None or "none" in map(form_of, items_of(normalized(constraint))):
         raise TypeError(
             "constraint must be Stiefel(), Sphere(), a function of x that returns h, or a list of "
             "these."
         )
+
+    def solve(x: Tensor) -> Result:
+        driver = driver_for([("x", x)], constraint, method, options)
+        result = driver.solve(lambda: f(x), max_steps, callback, progress, max_time)
+        return dataclasses.replace(result, x=x.detach())
+
+    with outside_inference_mode():
+        x = _variable(x0, torch.float64)
+        try:
+            return solve(x)
+        except RuntimeError as error:
+            # A list has no dtype of its own, so it takes that of the data.
+            if hasattr(x0, "dtype") or not re.search(
+                r"(?i)double.*float|float.*double", str(error)
+            ):
+                raise
+        return solve(_variable(x0, torch.float32))
+
+
+def _variable(x0: Any, default: torch.dtype) -> Tensor:
     x = (x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))).detach()
-    dtype = x.dtype if x.is_floating_point() or x.is_complex() else torch.float64
-    x = x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
-    driver = driver_for([("x", x)], constraint, method, options)
-    result = driver.solve(lambda: f(x), max_steps, callback, progress, max_time)
-    return dataclasses.replace(result, x=x.detach())
+    keeps_dtype = x.is_complex() or (x.is_floating_point() and hasattr(x0, "dtype"))
+    dtype = x.dtype if keeps_dtype else default
+    return x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
 
 
 def fletcher_penalty(
