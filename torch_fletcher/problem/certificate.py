@@ -25,7 +25,7 @@ from .problem import Units
 from .rescaled import in_units, scaled
 from .stationarity import Balance, judge_stationarity
 from .tolerances import Tolerances
-from .units import find_units
+from .units import LEEWAY, find_units
 
 # Near a continuum of minima, the zero eigenvalues are off by up to this many times the error in x.
 _DRIFT = 10
@@ -188,7 +188,10 @@ def _wrong_derivative(point: Point, tolerances: Tolerances) -> str:
 def _default_curvature(point: Point, tolerances: Tolerances) -> tuple[Eigenpair, float]:
     """Return the least eigenpair, and how far below zero it may be beside its own terms."""
     balance, rounding = _balance(point, tolerances), point.rounding
-    terms = balance.weight / balance.sizes / balance.sizes
+    # Huge multipliers can make a variable's size tiny, which must not excuse a real curvature.
+    extent = min(point.x.abs().max().item(), 1.0)
+    sizes = balance.sizes.clamp_min(extent / LEEWAY)
+    terms = balance.weight / sizes / sizes
     typical = terms.mean().item()
     error = balance.misfit.max().item()
     if stationarity(point, tolerances).excess > 1:
@@ -199,8 +202,7 @@ def _default_curvature(point: Point, tolerances: Tolerances) -> tuple[Eigenpair,
     if math.isfinite(pair.value) and not pair.resolution:
         typical = dot(terms, pair.vector().square())
     tolerance = max(level * typical, rounding.margin * pair.scale)
-    # However large its terms, it must not cost the whole weight over a step the size of x.
-    if extent := min(point.x.abs().max().item(), 1.0):
+    if extent:  # Nor may rounding, if a step the size of x would lose the whole weight.
         tolerance = min(tolerance, balance.weight / extent / extent)
     # A value below that is proof enough, at any resolution.
     return pair, max(tolerance, pair.resolution) if pair.value >= -tolerance else tolerance

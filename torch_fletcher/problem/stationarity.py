@@ -35,6 +35,8 @@ class Balance:
         sizes: inf for a variable that the Lagrangian does not depend on.
         first_order: what each entry of r is granted for the rounding of ∇f and Jᵀλ.
         weight: that of the heaviest variable, in the units of f.
+        total: that of all the variables together.
+        own_weight: the same for the loss's own terms.
         negligible: for each entry of r, a size that is rounding beside that weight.
         misfit: each |rⱼ|·sizeⱼ over that weight, which is about the relative error in xⱼ.
     """
@@ -52,13 +54,20 @@ class Balance:
             except ConstraintError:  # Training needs no second derivatives of h.
                 return of_loss
 
-        weight = (x * (first + second(x))).max().item()
+        weights = x * (first + second(x))
+        weight, self.total = weights.max().item(), weights.sum().item()
         # At x = 0 there is no size, so take the limit of a very small one.
         self.weight = weight = weight or math.sqrt(torch.finfo(x.dtype).tiny)
         self.sizes = equilibrate(first / weight, lambda sizes: second(sizes) / weight, x)
         self.lengths = finite_or(self.sizes, 0.0)
-        self.negligible = tolerances.floor(rounding) * weight * _least_slopes(point)
-        self.misfit = point.tangent_gradient.abs() * self.lengths.minimum(x.clamp_min(1.0)) / weight
+        plain = self.lengths.minimum(x.clamp_min(1.0))  # One huge multiplier inflates the others.
+        self.own_weight = (
+            (plain * (gradient + share * point.loss_hessian.terms(plain))).max().item()
+        )
+        # However large the multipliers, their rounding must not excuse a real slope of the loss.
+        most = max(rounding.third, tolerances.floor(rounding)) * self.own_weight
+        self.negligible = min(tolerances.floor(rounding) * weight, most) * _least_slopes(point)
+        self.misfit = point.tangent_gradient.abs() * plain / weight
 
 
 def _least_slopes(point: Point) -> Tensor:
@@ -77,10 +86,8 @@ def _least_slopes(point: Point) -> Tensor:
 def judge_stationarity(point: Point, tolerances: Tolerances, balance: Balance) -> Finding:
     if not point.grad_norm:
         return Finding(0.0)
-    rounding, lengths = point.rounding, balance.lengths
     # Where ∇f itself vanishes, or huge multipliers cancel, only the loss's own terms count.
-    own = point.sample.gradient.abs() + balance.share * point.loss_hessian.terms(lengths)
-    level = tolerances.relative(rounding) * min((own * lengths).max().item() / balance.weight, 1.0)
+    level = tolerances.relative(point.rounding) * min(balance.own_weight / balance.weight, 1.0)
     allowed = level * balance.weight / balance.sizes + balance.negligible
     excess, entry = (t.item() for t in ratios(point.tangent_gradient.abs(), allowed).max(0))
     if excess > 1:
@@ -92,7 +99,7 @@ def judge_stationarity(point: Point, tolerances: Tolerances, balance: Balance) -
             "The gradient is small only beside a curvature that fades within a tiny step, as it "
             "does at the edge of a domain.",
         )
-    if (remaining := _remaining_fall(point, tolerances, balance.weight)) > 1:
+    if (remaining := _remaining_fall(point, tolerances, balance)) > 1:
         return Finding(
             remaining,
             "The gradient is small beside the largest curvature, but the loss can still fall along "
@@ -124,15 +131,17 @@ def _curvature_fades(point: Point, tolerances: Tolerances, balance: Balance) -> 
     return False
 
 
-def _remaining_fall(point: Point, tolerances: Tolerances, weight: float) -> float:
+def _remaining_fall(point: Point, tolerances: Tolerances, balance: Balance) -> float:
     """Return how many times too large the fall in f is that its quadratic model still promises.
 
     A gradient at the rounding of steep directions can hide a real slope along a flat one. So the
     whole Newton step must gain next to nothing, and a short one must leave next to no slope.
     """
     rounding, r, f = point.rounding, point.tangent_gradient, point.sample.value
-    if not (length := norm(point.x)) or 0 <= f <= rounding.rank**2 * weight:
+    # A loss of zero is met once its gradient is rounding, even where it grows as a fourth power.
+    if not (length := norm(point.x)) or 0 <= f <= rounding.eps * rounding.third * balance.total:
         return 0.0
+    weight = balance.weight
     normal, floor = norm(point.sample.gradient - r), tolerances.floor(rounding)
     allowed_fall = (
         floor * abs(f)

@@ -40,8 +40,9 @@ class Tolerances:
     def expected_feasibility(self, point: Point) -> float:
         """Return about the ‖h‖ that will pass by default."""
         level, rounding = self.floor(point.rounding), point.rounding
-        if level < point.constraint_norm / (point.constraint.sensitivity or 1.0) <= rounding.half:
-            level = min(level * max(point.cancellation, 1.0), rounding.half)
+        share = point.constraint_norm / (point.constraint.sensitivity or 1.0)
+        if level < share <= rounding.half and point.cancellation > 1 / rounding.quarter:
+            level = min(level * point.cancellation, rounding.half)
         return level * point.constraint.sensitivity
 
     def expected_gradient(self, point: Point, *, with_rounding: bool = False) -> float:
