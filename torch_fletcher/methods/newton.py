@@ -13,7 +13,7 @@ from ..problem.point import Point
 from .elastic import ElasticState, elastic_step, multipliers_blow_up
 from .search import relaxed
 from .solver import BaseState, Outcome, Solver, Traits, filled
-from .trust import newton_step
+from .trust import full_step, newton_step
 
 # The first trust radius, in units of the size of x. Too long a step costs only one more trial.
 _FIRST_TRUST = 3
@@ -44,7 +44,8 @@ class Newton(Solver[NewtonState]):
                 return move._replace(penalty=penalty), replace(state, elastic=elastic)
             state = replace(self.resume(state), tried_elastic=True)
         trust = state.trust or _FIRST_TRUST * self.settings.lr * point.size
-        move, trust = newton_step(point, self.tolerances, trust, penalty)
+        found = None if state.trust else full_step(point, self.tolerances, trust, penalty)
+        move, trust = found or newton_step(point, self.tolerances, trust, penalty)
         return move, replace(state, trust=trust)
 
     def resume(self, state: NewtonState) -> NewtonState:

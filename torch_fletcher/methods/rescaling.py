@@ -130,6 +130,7 @@ class RescaledSpace(Rescaled[B]):
             units = conditioning_units(point, self.tolerances)
         if units:
             point, state = self._changed(point, state, units)
+        next_check = state.inner.next_check
         try:
             outcome, state = self._step(point, state)
         except (StalledError, InfeasibleError, NonFiniteError) as error:
@@ -137,8 +138,16 @@ class RescaledSpace(Rescaled[B]):
                 raise
             state = replace(state, changes=state.changes + 1)
             outcome, state = self._step(*self._changed(point, state, units))
-        # Near the edge of a domain the scales change fast, and stale units would trap the run.
-        if isinstance(outcome, Move) and outcome.met_edge and (units := _edge_units(outcome.point)):
+        if not isinstance(outcome, Move):
+            return outcome, state
+        units = None
+        if outcome.met_edge:  # There the scales change fast, and stale units would trap the run.
+            units = _edge_units(outcome.point)
+        elif state.units and state.inner.next_check < next_check < math.inf:
+            # The certificate has just been tried, in its own units, and has said no.
+            units = _units_after(Status.PRECISION, outcome.point, state.changes)
+            state = replace(state, changes=state.changes + bool(units))
+        if units:
             end, state = self._changed(outcome.point, state, units)
             outcome = outcome._replace(point=end)
         return outcome, state

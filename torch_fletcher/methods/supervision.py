@@ -35,6 +35,8 @@ B = TypeVar("B", bound=BaseState)
 # After a failed certificate, the next is tried once ‖r‖ is within the first factor of what should
 # pass, and at the latest when it has fallen by the second.
 _EARLY, _LATEST = 2, 1e4
+# The first is tried once ‖r‖ has lost a quarter of its digits, but for this factor.
+_FIRST_CHECK = 10
 # If ‖h‖ was at fault, it is tried once that has fallen by this factor.
 _SOON = 30
 # At a stall, an entry below this share of its unit may be on its way to zero.
@@ -142,6 +144,9 @@ class Assisted(Watched[B]):
 
     def _propose(self, point: Point, state: Supervised[B]) -> tuple[Outcome, Supervised[B]]:
         tolerances = self.tolerances
+        is_first = state.next_check == math.inf and tolerances.gradient is None
+        if is_first and is_nearly_feasible(point, tolerances):
+            state = evolved(state, next_check=_first_check(point))
         if _is_due(point, state, tolerances):
             if (excess := stationarity(point, tolerances).excess) > 1:
                 shortfall = min(max(excess / _EARLY, 1.0), _LATEST)
@@ -178,6 +183,14 @@ class Assisted(Watched[B]):
     def _finish(self, point: Point, state: Supervised[B]) -> tuple[Move | Finish, Supervised[B]]:
         outcome = finish(point, self.tolerances, state.inner.penalty)
         return outcome, Supervised(self._solver.resume(state.inner), state.progress)
+
+
+def _first_check(point: Point) -> float:
+    """Return an ‖r‖ above which the certificate is sure to fail, in any sensible units."""
+    sample, share = point.sample, _FIRST_CHECK * point.rounding.quarter
+    if point.grad_norm <= share * sample.steepness:
+        return share * sample.steepness
+    return share * (sample.steepness + sample.sensitivity)
 
 
 def _is_due(point: Point, state: Supervised[B], tolerances: Tolerances) -> bool:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 
+from torch import Tensor
+
 from ..problem.point import Point
 from ..problem.tolerances import Tolerances
 from ..vectors import dot, norm
@@ -22,6 +24,10 @@ _POOR, _GOOD = 0.25, 0.75
 _GROWTH, _CAREFUL_GROWTH = 2.5, 1.5
 # The cut after a rejected step. The first that only the constraint refuses was often nearly right.
 _CUT, _GENTLE_CUT = 4, 2.5
+# A step is a share of the full one down to this one, if that is this many times its largest entry.
+_LEAST_SHARE, _SPREAD = 1e-4, 4
+# A full step may be this many times as long as its normal part.
+_FULL_ROOM = 3
 # An iterative solve gains at least this factor on the gradient of the model.
 _LOOSEST_FORCING = 0.1
 
@@ -41,6 +47,19 @@ def newton_step(
     return move._replace(curvature=point.kkt.known_curvature), trust
 
 
+def full_step(
+    point: Point, tolerances: Tolerances, trust: float, penalty: float
+) -> tuple[Move, float] | None:
+    """Return Newton's full step and the next radius, if h needs it and the model is very good.
+
+    A start says little of the distance to go. This saves the steps in which the radius would grow.
+    """
+    if not _NORMAL_SHARE * trust < (needed := norm(point.constraint.gauss_newton)) < math.inf:
+        return None
+    found = search(_FullDescent(point, tolerances, _FULL_ROOM * needed), penalty)
+    return (found[0], _GROWTH * found[0].length) if found else None
+
+
 class _NewtonDescent(Descent):
     kind, required = "newton", 0.01
 
@@ -50,16 +69,32 @@ class _NewtonDescent(Descent):
         self._share = _NORMAL_SHARE
         self._is_feasible = not needs_normal_step(point, tolerances)
 
-    def propose(self) -> Proposal:
+    def propose(self) -> Proposal | None:
         """Return d = u + v for a normal v, where the tangent u changes ⟨r, u⟩ + ½⟨u, Hd⟩."""
         point, r, trust = self.point, self.point.tangent_gradient, self.trust
         if self._is_feasible:
             u, curvature = point.kkt.minimize(r, trust, self._forcing)
             return Proposal(u, norm(u), None, dot(r, u) + curvature / 2)
-        v = point.constraint.normal_step(self._share * trust)
+        v, share = self._normal(self._share * trust)
         coupling, room = point.kkt.couple(v), math.sqrt(max(trust * trust - dot(v, v), 0.0))
-        u, curvature = point.kkt.minimize(r + coupling, room, self._forcing)
+        u, curvature = point.kkt.minimize(share * r + coupling, room, self._forcing)
         return Proposal(d := u + v, norm(d), v, dot(r, u) + (curvature + dot(u, coupling)) / 2)
+
+    def _normal(self, max_length: float) -> tuple[Tensor, float]:
+        """Return the normal step, and the share of the slope of f that the tangent step follows.
+
+        Where h = 0 is out of reach, both parts go the same share of the way, as in a line search.
+        A tangent step that ran ahead would give up what the next normal steps need: it would shrink
+        a trajectory's time before any force had built up. But a full step that is long in
+        just a few entries comes from a nearly singular J, and is no guide. Then the normal step is
+        the best one of its length.
+        """
+        here = self.point.constraint
+        full = here.gauss_newton
+        needed = norm(full)
+        if _LEAST_SHARE * needed < max_length < needed and needed > _SPREAD * full.abs().max():
+            return full * (max_length / needed), max_length / needed
+        return here.normal_step(max_length), 1.0
 
     def reject(self, proposal: Proposal, ratio: float | None) -> None:
         if ratio == OUTSIDE and proposal.normal is not None:
@@ -73,3 +108,10 @@ class _NewtonDescent(Descent):
         share = size / max(self.point.sample.steepness, size) if size else 0.0
         goal = self._tolerances.expected_gradient(self.point)
         return max(min(_LOOSEST_FORCING, share) * size, min(goal, size) / 4)
+
+
+class _FullDescent(_NewtonDescent):
+    required = _GOOD
+
+    def propose(self) -> Proposal | None:
+        return None if self.was_cut else super().propose()

@@ -14,6 +14,10 @@ from ..vectors import norm
 _FIRST_LOOK, _FAR = 16, 10
 # It looks ahead only if x has grown by this factor since the last look.
 _GROWING = 1.05
+# Looking ahead is costly, so f must have fallen by this share of its fall in the spell before.
+_PAST_PACE = 0.5
+# It must also be this near the feasible set, for its size. Else each leap is a long restoration.
+_NEAR = 0.1
 _MAX_LEAPS, _MIN_LEAPS = 200, 3
 # The pace holds if each leap, twice as long as the last, gains at least this share as much.
 _PACE = 0.9
@@ -26,6 +30,7 @@ class RunawayWatch:
 
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
+        self._value, self._gain = start.sample.value, 0.0
         self._columns = (start.problem.units or Units()).columns
         self._horizon = start.size * _HORIZON
         self._abyss = (
@@ -40,7 +45,12 @@ class RunawayWatch:
             return False
         anchor, growing = self._anchor, point.size > _GROWING * self._size
         self._anchor, self._size, self._next_look = point.x, point.size, 2 * steps
-        return growing and self._falls_to_horizon(point, point.x - anchor)
+        before, self._gain = self._gain, self._value - point.sample.value
+        self._value = point.sample.value
+        if not (growing and self._gain > _PAST_PACE * before > 0):
+            return False
+        is_near = norm(point.constraint.gauss_newton) <= _NEAR * point.size
+        return is_near and self._falls_to_horizon(point, point.x - anchor)
 
     def carry_over(self, point: Point) -> None:
         """Go on in the units of this point."""
