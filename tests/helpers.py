@@ -10,6 +10,7 @@ from torch import nn
 from torch.autograd.functional import jacobian
 
 from torch_fletcher.linalg import choice
+from torch_fletcher.linalg.sparse import structure
 from torch_fletcher.nn import OrthogonalLinear
 
 ROOT = Path(__file__).parents[1]
@@ -71,8 +72,19 @@ def dense_penalty(f, h, x, beta):
 
 
 def iterate_first(monkeypatch):
-    """Treat even a small Jacobian as too large to form at once."""
+    """Treat even a small Jacobian as dense, and too large to form at once."""
     monkeypatch.setattr(choice, "_ROWS_AT_ONCE", 0)
+    monkeypatch.setattr(choice, "_FEW_ROWS", 0)
+    never_sparse(monkeypatch)
+
+
+def never_sparse(monkeypatch):
+    monkeypatch.setattr(structure, "looks_dense", lambda _: True)
+
+
+def always_sparse(monkeypatch):
+    """Treat even a small problem as large enough for its sparsity to pay."""
+    monkeypatch.setattr(choice, "_FEW_ROWS", 0)
 
 
 def network():

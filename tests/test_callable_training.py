@@ -16,7 +16,7 @@ from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, minimize
 from torch_fletcher.linalg.gram import Gram
 from torch_fletcher.training import general, routes
 
-from .helpers import assert_same, gram_residual, orthogonal, randn, snapshot, twin
+from .helpers import assert_same, gram_residual, never_sparse, orthogonal, randn, snapshot, twin
 from .test_closures import SilentCube
 from .test_split_step import Operators, descend
 
@@ -233,7 +233,8 @@ ROUTES = {
     "rows and columns": (lambda w: (w.sum(1) - 1, w.sum(0) - 1.5), "DenseRoute"),
     "nearly repeated rows": (lambda w: (w.sum(1), w.sum(1) + 1e-4 * w[:, 0]), "DenseRoute"),
     "sums that cancel": (lambda w: w[:20] - w[:20].T, "DenseRoute"),
-    "many rows": (lambda w: UNITS[1:, None] * (w[1:] - 0.1 * w[:-1] - 0.05), "IterativeRoute"),
+    "many rows": (lambda w: UNITS[1:, None] * (w[1:] - 0.1 * w[:-1] - 0.05), "SparseRoute"),
+    "many dense rows": (lambda w: w[1:] - 0.1 * w[:-1] - 0.1 * w.mean() - 0.05, "IterativeRoute"),
 }
 
 
@@ -275,6 +276,7 @@ def test_a_typed_sphere_follows_the_built_in_one(taken):
 
 def test_a_jacobian_too_large_to_form_and_too_hard_to_iterate_on_is_reported(monkeypatch):
     monkeypatch.setattr(routes, "_FITS", (0, 0))
+    never_sparse(monkeypatch)
     x = nn.Parameter(torch.zeros(600).double())
     optimizer = FletcherOptimizer([x], lambda x: x.diff(n=2))
     with pytest.warns(FletcherWarning, match="too large to form"):

@@ -12,9 +12,17 @@ from torch.testing import assert_close
 
 from benchmarks.dense_check import measure
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Status, minimize
-from torch_fletcher.linalg import kkt
+from torch_fletcher.linalg import kkt_choice
 
-from .helpers import FAST_SOLVERS, SOLVERS, assert_same, iterate_first, randn, unit_norm
+from .helpers import (
+    FAST_SOLVERS,
+    SOLVERS,
+    always_sparse,
+    assert_same,
+    iterate_first,
+    randn,
+    unit_norm,
+)
 
 fast = pytest.mark.parametrize("method", FAST_SOLVERS)
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -65,14 +73,16 @@ class Planted:
 
 @fast
 @dtypes
-@pytest.mark.parametrize("size", ["dense", "matrix-free"])
+@pytest.mark.parametrize("size", ["dense", "sparse", "matrix-free"])
 def test_random_problems_in_random_units(method, dtype, size, monkeypatch):
     outcomes, is_dense = [], size == "dense"
-    if not is_dense:
+    if size == "sparse":
+        always_sparse(monkeypatch)
+    elif not is_dense:
         iterate_first(monkeypatch)
-        monkeypatch.setattr(kkt, "_FITS_UNFACTORISED", 0)
+        monkeypatch.setattr(kkt_choice, "_FITS_UNFACTORISED", 0)
 
-    @settings(max_examples=16 if is_dense else 3)
+    @settings(max_examples=16 if is_dense else 2)
     @given(
         st.integers(0, 10_000),
         st.sampled_from([6, 3, 1]),

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, WarnOnce
+from ..linalg.sparse.structure import Structure
 from ..meter import count
 from ..shards import Replicas
 from ..vectors import Variables, gaussian_like
@@ -50,6 +51,8 @@ class BoundTerm(Term):
         self.name = list_names([member.name for member in members])
         self.size, self.rounding = self.variables.size, self.variables.rounding
         self.radius = min(member.group["radius"] for member in members)
+        #: The sparsity of J, once that has been looked for.
+        self.structure = Structure()
 
     @abstractmethod
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from ..derivatives import gradients, jacobian, leaves_of, pull_back
 from ..errors import ConstraintError, NonFiniteError
+from ..linalg.sparse.colouring import Products
+from ..linalg.sparse.matrix import SparseMatrix
 from ..vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
 from .general import Derivatives
 
@@ -75,6 +77,26 @@ class Graph(Derivatives):
             rows = jacobian(self._h, self._leaves, self._term.variables)
         self.require_finite(rows)
         return rows
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        term = self._term
+        try:
+            found = term.structure.matrix(
+                self._products, self.x, lambda x: Graph(term, x)._products
+            )
+        except ConstraintError:  # A long column needs double backward.
+            return None
+        if found is not None:
+            self.require_finite(torch.from_numpy(found.values))
+        return found
+
+    @property
+    def _products(self) -> Products:
+        def push(rows: Tensor) -> Tensor:
+            return torch.stack([self.push(v) for v in rows])
+
+        return Products(self.pull, push, (len(self.value), len(self.x)), self.x)
 
     def curvature(self, w: Tensor) -> Operator:
         if not self._term.verified:

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..linalg.sparse.matrix import Block, SparseMatrix, assembled
 from ..linalg.system import weighted_sensitivity
 from ..vectors import Operator, norm
 from .base import Linearization, Term, in_order
@@ -62,6 +63,14 @@ class ProductLinearization(Linearization):
     @property
     def is_dense(self) -> bool:
         return all(each.is_dense for each in self.per_term)
+
+    @property
+    def is_factorised(self) -> bool:
+        return all(each.is_factorised for each in self.per_term)
+
+    @property
+    def independence(self) -> float:
+        return min(each.independence for each in self.per_term)
 
     @property
     def is_settled(self) -> bool:
@@ -177,6 +186,15 @@ class ProductLinearization(Linearization):
 
     def as_matrix(self) -> Tensor:
         return self._pad([torch.block_diag(*(each.as_matrix() for each in self.per_term))])
+
+    def as_sparse(self) -> SparseMatrix | None:
+        blocks, row, column = [], 0, 0
+        for each in self.per_term:
+            if (matrix := each.as_sparse()) is None or self.product.is_single:
+                return matrix
+            blocks.append(Block(matrix, row, column))
+            row, column = row + matrix.shape[0], column + matrix.shape[1]
+        return assembled(blocks, (row, len(self.x)))
 
     def tangent_basis(self) -> Tensor:
         if self.product.is_single:

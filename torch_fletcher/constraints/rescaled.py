@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..linalg.choice import EXACT, Effort, choose_system
+from ..linalg.kernels import on_host
+from ..linalg.sparse.matrix import SparseMatrix
 from ..vectors import Operator, norm
 from .base import Linearization
 from .general import Derivatives, GeneralLinearization, GeneralTerm
@@ -32,6 +34,12 @@ class RescaledDerivatives(Derivatives):
     @cached_property
     def matrix(self) -> Tensor:
         return (self.original.matrix * self._columns).div_(self.rows[:, None])
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        if (matrix := self.original.sparse) is None:
+            return None
+        return matrix.scaled(1 / on_host(self.rows), on_host(self._columns))
 
     def require_finite(self, derivative: Tensor) -> None:
         self.original.require_finite(derivative)

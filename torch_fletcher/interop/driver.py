@@ -13,11 +13,13 @@ from torch import Tensor
 
 from ..constraints.bound import Group, tightest
 from ..errors import WarnOnce, warn
+from ..linalg.sparse.structure import Structure
 from ..methods import loop
 from ..methods.eigenstep import leave_saddle
 from ..methods.loop import Budget
 from ..methods.solver import Move, S, Settings, Solver
 from ..problem.certificate import examine, stationarity, suitable_point
+from ..problem.hessians import Hessians
 from ..problem.penalty import thresholds
 from ..problem.point import Evaluation, Point
 from ..problem.tolerances import Tolerances
@@ -46,6 +48,8 @@ class Driver(ABC):
         self.surroundings = Surroundings(state, partial(ranks.replicas, params), WarnOnce())
         self._multipliers: list[Tensor] | None = None
         self._checked_noise = False
+        # Sparsity is kept from call to call. It saves the search, and is checked at every point.
+        self._hessians, self._structures = Hessians(), dict[int, Structure]()
 
     @abstractmethod
     def step(self, closure: Closure | None) -> Any:
@@ -144,6 +148,9 @@ class Driver(ABC):
         objective = Objective(closure, product.variables, directions.pop(), replicas)
         objective.expects_hessian = self.solver().traits.expects_hessian
         with outside_inference_mode(), visiting(objective, product, lasting=lasting) as visit:
+            visit.hessians = self._hessians
+            for number, term in enumerate(product.bound_terms):
+                term.structure = self._structures.setdefault(number, term.structure)
             yield visit
 
     def start(self, visit: Visit) -> Evaluation:

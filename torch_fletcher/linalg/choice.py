@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .dense import DenseSystem
 from .iterative import IterativeSystem, Struggled
+from .sparse.matrix import SparseMatrix
+from .sparse.system import SparseSystem
 from .system import Jacobian, LinearSystem
 
 T = TypeVar("T")
@@ -34,8 +36,9 @@ class Effort(NamedTuple):
 EXACT = Effort(0.0, 2**20, 5000, 60)
 #: Two digits are enough for a step that is then checked by evaluating h.
 ROUGH = Effort(1e-2, 2**22, 200, 25)
-# With more rows than this, forming J takes longer than iterating usually does.
-_ROWS_AT_ONCE = 400
+# With more rows than the first, a sparse J is cheaper as such. With more than the second, forming a
+# dense one takes longer than iterating usually does.
+_FEW_ROWS, _ROWS_AT_ONCE = 150, 400
 # Up to this many entries, J is still formed when conjugate gradients struggle.
 _FITS = 2**25
 # Forming and factorising J costs about as much as one iteration for this many rows.
@@ -45,13 +48,38 @@ _ROWS_PER_ITERATION = 5
 def choose_system(jacobian: Jacobian, effort: Effort) -> LinearSystem:
     """Return the system that should be cheapest for this Jacobian."""
     m, n = len(jacobian.value), len(jacobian.x)
-    if m <= _ROWS_AT_ONCE and m * n <= effort.entries:
+    if m <= (_ROWS_AT_ONCE if effort.tolerance else _FEW_ROWS) and m * n <= effort.entries:
         return DenseSystem(jacobian)
+    if not effort.tolerance:
+        return _Deferred(jacobian, lambda: _exact(jacobian, effort))
+    # A rough solve is often done before a search for sparsity would be.
+    first = IterativeSystem(jacobian, effort.tolerance, effort.least_iterations, gives_up=True)
+    return _Fallback(first, lambda: sparse_system(jacobian) or _unstructured(jacobian, effort))
+
+
+def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
+    """Return the sparse system, if J is sparse and its factors are too."""
+    if (matrix := jacobian.sparse) is None:
+        return None
+    system = SparseSystem(jacobian, matrix)
+    return system if system.projector.is_affordable else None
+
+
+def _exact(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+    if system := sparse_system(jacobian):
+        return system
+    m, n = len(jacobian.value), len(jacobian.x)
+    is_small = m <= _ROWS_AT_ONCE and m * n <= effort.entries
+    return DenseSystem(jacobian) if is_small else _unstructured(jacobian, effort)
+
+
+def _unstructured(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+    m, n = len(jacobian.value), len(jacobian.x)
     if m * max(m, n) > _FITS:
         return IterativeSystem(jacobian, effort.tolerance, effort.iterations, gives_up=False)
     budget = min(max(effort.least_iterations, min(m, n) // _ROWS_PER_ITERATION), effort.iterations)
     iterative = IterativeSystem(jacobian, effort.tolerance, budget, gives_up=True)
-    return _Fallback(iterative, DenseSystem(jacobian))
+    return _Fallback(iterative, lambda: DenseSystem(jacobian))
 
 
 class Delegating(LinearSystem):
@@ -80,8 +108,16 @@ class Delegating(LinearSystem):
         return self.system.is_dense
 
     @property
+    def is_factorised(self) -> bool:
+        return self.system.is_factorised
+
+    @property
     def is_nearly_dependent(self) -> bool:
         return self.system.is_nearly_dependent
+
+    @property
+    def independence(self) -> float:
+        return self.system.independence
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         return self._call(lambda system: system.decompose(v))
@@ -112,19 +148,33 @@ class Delegating(LinearSystem):
     def as_matrix(self) -> Tensor:
         return self.system.as_matrix()
 
+    def as_sparse(self) -> SparseMatrix | None:
+        return self.system.as_sparse()
+
     def tangent_basis(self) -> Tensor:
         return self.system.tangent_basis()
+
+
+class _Deferred(Delegating):
+    """The choice takes products, and is not made for a point that only needs the value of h."""
+
+    def __init__(self, jacobian: Jacobian, choose: Callable[[], LinearSystem]) -> None:
+        self.x, self.value, self._choose = jacobian.x, jacobian.value, choose
+
+    @cached_property
+    def system(self) -> LinearSystem:  # type: ignore[override]
+        return self._choose()
 
 
 class _Fallback(Delegating):
     """Iterates until that struggles, and factorises from then on. The answers are the same."""
 
-    def __init__(self, iterative: LinearSystem, dense: LinearSystem) -> None:
-        self.x, self.value, self.system, self._dense = dense.x, dense.value, iterative, dense
+    def __init__(self, iterative: LinearSystem, then: Callable[[], LinearSystem]) -> None:
+        self.x, self.value, self.system, self._then = iterative.x, iterative.value, iterative, then
 
     def _call(self, work: Callable[[LinearSystem], T]) -> T:
         try:
             return work(self.system)
         except Struggled:
-            self.system = self._dense
+            self.system = self._then()
             return work(self.system)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..vectors import magnitudes
 from .factorization import Factorization
 from .kernels import factorised
+from .sparse.matrix import SparseMatrix
 from .system import Jacobian, LinearSystem, weighted_sensitivity
 from .trust_region import diagonal_minimiser
 
@@ -77,6 +78,9 @@ class DenseSystem(LinearSystem):
 
     def as_matrix(self) -> Tensor:
         return self._jacobian.matrix
+
+    def as_sparse(self) -> SparseMatrix | None:
+        return self._jacobian.sparse
 
     def tangent_basis(self) -> Tensor:
         return self._factors.null_space

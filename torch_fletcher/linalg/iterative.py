@@ -7,6 +7,7 @@ from torch import Tensor
 from ..vectors import Operator
 from .factorization import Factorization
 from .least_squares import Fit, least_squares
+from .sparse.matrix import SparseMatrix
 from .system import Jacobian, LinearSystem
 
 
@@ -58,6 +59,9 @@ class IterativeSystem(LinearSystem):
 
     def as_matrix(self) -> Tensor:
         return self._jacobian.matrix
+
+    def as_sparse(self) -> SparseMatrix | None:
+        return self._jacobian.sparse
 
     def tangent_basis(self) -> Tensor:
         return Factorization(self._jacobian.matrix).null_space

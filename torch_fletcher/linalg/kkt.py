@@ -19,13 +19,6 @@ from .lanczos import Eigenpair, least_eigenpair
 from .system import LinearSystem
 from .trust_region import shifted_solution, truncated_cg
 
-# Sizes of x up to which H is formed on ker J. With a factorised J that is done at once for a step,
-# and up to the second size for an eigenvalue, or after conjugate gradients have struggled.
-_SMALL, _FITS = 400, 4000
-# With many equations, factorising J has already cost as much as this many more variables will.
-_VARIABLES_PER_ROW = 4
-# Without a factorised J, the basis of ker J has to be found first.
-_FITS_UNFACTORISED = 500
 # Forming H costs about as much as one iteration for this many variables.
 _VARIABLES_PER_ITERATION = 20
 _MAX_CG_ITERATIONS = 1000
@@ -79,17 +72,14 @@ class Kkt(ABC):
         )
 
 
-def choose_kkt(system: LinearSystem, hessian: Operator) -> Kkt:
-    """Return the cheapest form. ``hessian`` also takes a matrix whose rows are directions."""
-    m, n = len(system.value), len(system.x)
-    dense = DenseKkt(system, hessian)
-    if not system.is_dense:
-        return IterativeKkt(system, hessian, None, dense if n <= _FITS_UNFACTORISED else None)
-    if n > _FITS:
-        return IterativeKkt(system, hessian, None, None)
-    if n > _SMALL + _VARIABLES_PER_ROW * m:
-        return IterativeKkt(system, hessian, dense, dense)
-    return dense
+def spectral_outlook(
+    values: Array, slopes: Array, max_length: float, noise: float
+) -> tuple[float, float]:
+    """Do `Kkt.outlook` in the eigenvectors of H."""
+    values = np.abs(values)
+    u = shifted_solution(bounded := np.maximum(values, noise), slopes, max_length)
+    left = slopes + np.where(values > noise, values, 0.0) * u
+    return -float((slopes + bounded * u / 2) @ u), math.hypot(*left)
 
 
 class DenseKkt(Kkt):
@@ -118,11 +108,9 @@ class DenseKkt(Kkt):
     ) -> tuple[float, float]:
         if self._spectrum is None:
             return 0.0, 0.0  # The test of the curvature reports it.
-        values, slopes = np.abs(self._spectrum[0]), on_host(torch.mv(self._spectrum[1], c))
-        noise = max(noise, rounding_of(c.dtype).noise * values.max(initial=0.0))
-        u = shifted_solution(bounded := np.maximum(values, noise), slopes, max_length)
-        left = slopes + np.where(values > noise, values, 0.0) * u
-        return -float((slopes + bounded * u / 2) @ u), math.hypot(*left)
+        values, slopes = self._spectrum[0], on_host(torch.mv(self._spectrum[1], c))
+        noise = max(noise, rounding_of(c.dtype).noise * np.abs(values).max(initial=0.0))
+        return spectral_outlook(values, slopes, max_length, noise)
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if self._spectrum is None:

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..vectors import Operator, gaussian_like, identity_like
+from .kernels import like, on_host
+from .sparse.matrix import SparseMatrix
 
 # Up to this size the terms are exact, from the whole matrix. One batched pass forms it.
 _FORMED_SIZE = 100
@@ -24,19 +28,32 @@ def probed_terms(apply: Operator, sizes: Tensor) -> Tensor:
 
 
 class Symmetric:
-    """``apply`` takes a vector, or a matrix whose rows are directions."""
+    """``apply`` takes a vector, or a matrix whose rows are directions.
 
-    def __init__(self, apply: Operator) -> None:
-        self._apply = apply
+    ``recover`` returns it as a sparse matrix, if it is one.
+    """
+
+    def __init__(
+        self, apply: Operator, recover: Callable[[], SparseMatrix | None] = lambda: None
+    ) -> None:
+        self._apply, self._recover = apply, recover
         self._matrix: Tensor | None = None
         self._magnitudes: Tensor | None = None
 
     def __call__(self, v: Tensor) -> Tensor:
+        if (sparse := vars(self).get("sparse")) is not None:
+            return like((sparse @ on_host(v).T).T, v)
         return self._apply(v) if self._matrix is None else v @ self._matrix
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        return self._recover()
 
     def terms(self, sizes: Tensor) -> Tensor:
         """Return about Σⱼ|Aᵢⱼ|·sizesⱼ. A small matrix is formed for this, and then kept."""
         if len(sizes) > _FORMED_SIZE:
+            if self.sparse is not None:
+                return like(self.sparse.magnitudes @ on_host(sizes), sizes).nan_to_num_(0.0, 0.0)
             return probed_terms(self._apply, sizes).nan_to_num_(0.0, 0.0)
         if self._magnitudes is None:
             self._matrix = self._apply(identity_like(sizes))

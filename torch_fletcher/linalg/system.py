@@ -12,6 +12,7 @@ from torch import Tensor
 from ..vectors import gaussian_like, identity_like, magnitudes, norm
 from .kernels import factorised
 from .lanczos import spectral_norm
+from .sparse.matrix import SparseMatrix
 from .symmetric import probed_terms
 from .trust_region import to_boundary
 
@@ -34,6 +35,11 @@ class Jacobian(ABC):
     @abstractmethod
     def matrix(self) -> Tensor:
         """J, formed on first use."""
+
+    @property
+    def sparse(self) -> SparseMatrix | None:
+        """J as a sparse matrix, if it is one."""
+        return None
 
     @abstractmethod
     def require_finite(self, derivative: Tensor) -> None:
@@ -73,9 +79,19 @@ class LinearSystem(ABC):
         return False
 
     @property
+    def is_factorised(self) -> bool:
+        """Whether a solve is exact, and costs little after the first."""
+        return self.is_dense
+
+    @property
     def is_nearly_dependent(self) -> bool:
         """Whether J's singular values fade with no gap, as they do for a network's outputs."""
         return not self.accurate
+
+    @property
+    def independence(self) -> float:
+        """About the least eigenvalue of K for rows of length 1, or 0 if that is zero or unknown."""
+        return 0.0
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return λ = K⁺Jv, and the tangent component v − Jᵀλ."""
@@ -131,6 +147,10 @@ class LinearSystem(ABC):
     def as_matrix(self) -> Tensor:
         """Return J. For small problems only."""
         return torch.stack([self.vjp(e) for e in identity_like(self.value)])
+
+    def as_sparse(self) -> SparseMatrix | None:
+        """Return J, if it is sparse."""
+        return None
 
     def tangent_basis(self) -> Tensor:
         """Return an orthonormal basis of ker J as rows. For small problems only."""

@@ -12,6 +12,7 @@ import math
 from functools import cached_property
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from ..constraints.base import Linearization
 from ..constraints.general import Derivatives, GeneralLinearization, GeneralTerm
 from ..constraints.product import Product, ProductLinearization
 from ..errors import NonFiniteError
+from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
 from ..rounding import Rounding
 from ..vectors import Operator, dot, identity_like, norm
 from .point import Point
@@ -33,6 +35,7 @@ class ElasticProblem(Problem):
         self._term = _ElasticTerm(original.constraints, equations, width, original.rounding)
         super().__init__(Product([self._term], 0), original.rounding)
         self.original, self.weight = original, weight
+        self.hessians = original.hessians.of_form("elastic")
 
     def evaluate(self, x: Tensor) -> Sample:
         return _ElasticSample(self, self.original.evaluate(x[: self.original.constraints.size]), x)
@@ -79,6 +82,13 @@ class _ElasticDerivatives(Derivatives):
     @cached_property
     def matrix(self) -> Tensor:
         return torch.cat([self.original.as_matrix(), -self._width * identity_like(self.value)], 1)
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        if (matrix := self.original.as_sparse()) is None:
+            return None
+        slack = Block(diagonal(np.full(len(self.value), -self._width)), 0, self._size)
+        return assembled([Block(matrix), slack], (len(self.value), len(self.x)))
 
     def require_finite(self, derivative: Tensor) -> None:
         if not derivative.isfinite().all():

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from ..constraints.base import Linearization
 from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
-from ..linalg.kkt import Kkt, choose_kkt
+from ..linalg.kkt import Kkt
+from ..linalg.kkt_choice import choose_kkt
 from ..linalg.symmetric import Symmetric
-from ..meter import count
-from ..vectors import Operator, dot, gaussian_like, norm
+from ..vectors import dot, gaussian_like, norm
+from .hessians import difference
 from .sample import Sample
 
 if TYPE_CHECKING:
@@ -28,7 +28,11 @@ class Evaluation:
         self.problem, self.constraint, self.sample = problem, constraint, sample
         self.x, self.rounding = constraint.x, problem.rounding
         #: v ↦ ∇²f·v.
-        self.loss_hessian = Symmetric(sample.hessian)
+        self.loss_hessian = problem.hessians.of_loss(problem, sample)
+
+    def curvature(self, w: Tensor) -> Symmetric:
+        """Return Σwᵢ∇²hᵢ."""
+        return self.problem.hessians.of_constraints(self.problem, self.constraint, w)
 
 
 class Point(Evaluation):
@@ -51,9 +55,7 @@ class Point(Evaluation):
         )
         self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
         #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ.
-        self.hessian = Symmetric(
-            _LagrangianHessian(self.loss_hessian, constraint, self.multipliers)
-        )
+        self.hessian = difference(self.loss_hessian, self.curvature(self.multipliers))
         #: What `certificate` has found out about this point.
         self.findings: dict[Any, Any] = {}
         self._reported: Point | None = None
@@ -109,18 +111,3 @@ class Point(Evaluation):
         """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
         terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
         return terms / self.sample.steepness if terms else 0.0
-
-
-class _LagrangianHessian:
-    """It stands apart from the point, so that no cycle keeps a point's graphs alive."""
-
-    def __init__(self, loss: Operator, constraint: Linearization, multipliers: Tensor) -> None:
-        self._loss, self._constraint, self._multipliers = loss, constraint, multipliers
-
-    def __call__(self, v: Tensor) -> Tensor:
-        count("hessian_products", len(v) if v.ndim == 2 else 1)
-        return self._loss(v) - self._curvature(v)
-
-    @cached_property
-    def _curvature(self) -> Operator:
-        return self._constraint.curvature(self._multipliers)

@@ -31,6 +31,7 @@ class RescaledProblem(Problem):
             terms = [term.rescaled(*own) for term, *own in zip(*pieces, strict=False)]
             product = Product(terms, product.free_size)
         super().__init__(product, self.original.rounding)
+        self.hessians = self.original.hessians
 
     def evaluate(self, x: Tensor) -> Sample:
         return _RescaledSample(self, self.original.evaluate(scaled(x, self.units.columns)), x)
@@ -54,7 +55,7 @@ class RescaledProblem(Problem):
         multipliers, r = loss * point.multipliers, loss * point.tangent_gradient
         if columns is not None and rows is not None:
             multipliers, r = multipliers / rows, r / columns
-            if written.constraint.is_dense:
+            if point.constraint.is_factorised:
                 change, r = written.constraint.decompose(r)
                 multipliers = multipliers + change
         return Point(self.original, written.constraint, written.sample, (multipliers, r))

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError
-from ..linalg.symmetric import Symmetric
 from ..vectors import Operator, gaussian_like
 from .point import Evaluation
 
@@ -53,8 +52,9 @@ def reach(
         weights = row_terms.reciprocal().nan_to_num_(0.0, 0.0)
         first += at.constraint.column_terms(weights)
         with suppress(ConstraintError):  # Training needs no second derivatives of h.
-            mixed = at.constraint.curvature(weights * (1 + gaussian_like(weights).abs()) / 2)
-            hessians.append((Symmetric(mixed), 1.0))
+            mixed = at.curvature(weights * (1 + gaussian_like(weights).abs()) / 2)
+            mixed.terms(least)
+            hessians.append((mixed, 1.0))
 
     def second(sizes: Tensor) -> Tensor:
         return sum((h.terms(sizes) * weight for h, weight in hessians), torch.zeros_like(sizes))

@@ -1,4 +1,4 @@
-"""A callable whose Jacobian is never formed.
+"""A callable whose Jacobian is never formed as a dense matrix.
 
 The correction is the shortest one, with the Jacobian of the trial point, which comes with the value
 there. So a callable that spells out a built-in constraint follows that constraint's path.
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..constraints.recorded import RecordedTerm, Recording
 from ..errors import NonFiniteError
-from ..linalg.choice import ROUGH
+from ..linalg.choice import EXACT, ROUGH
 from ..linalg.least_squares import Fit, least_squares
 from ..rounding import rounding_of
 from ..vectors import dot, gaussian_like, norm
@@ -36,6 +36,7 @@ _MAX_CORRECTIONS = 10
 class FreeRoute(Route):
     #: The inverse squared length of each row of J.
     _weights: Tensor
+    _effort = ROUGH
 
     @abstractmethod
     def _corrected(self, here: Recording) -> Tensor:
@@ -44,12 +45,12 @@ class FreeRoute(Route):
     def land(self, trial: Tensor, goal: float) -> Position | None:
         radius, rounding = self.term.radius, 2 * rounding_of(trial.dtype).eps * self._size
         try:
-            here = self.term.linearize(trial, ROUGH)
+            here = self.term.linearize(trial, self._effort)
             for count in range(_MAX_CORRECTIONS):
                 distance = self._distance(here)
                 if here.violation <= goal and (count or distance <= rounding):
                     break
-                better = self.term.linearize(self._corrected(here), ROUGH)
+                better = self.term.linearize(self._corrected(here), self._effort)
                 if here.violation > radius and better.violation > _DEEP_INSIDE * radius:
                     return None
                 if not self._distance(better) <= distance / 2:
@@ -82,6 +83,17 @@ class ExactRoute(FreeRoute):
 
     def _corrected(self, here: Recording) -> Tensor:
         return here.x + here.normal_step(self._size)
+
+
+class SparseRoute(ExactRoute):
+    """Exact solves with a sparse J, which is formed at each point."""
+
+    _effort = EXACT
+
+    def __init__(self, term: RecordedTerm, start: Recording, gradient: Tensor) -> None:
+        super().__init__(term, start := term.linearized(start.derivatives, EXACT), gradient)
+        terms = start.row_terms(torch.ones_like(gradient))
+        self._weights, self.accurate = torch.where(terms > 0, terms**-2, 0), start.accurate
 
 
 class DiagonalRoute(FreeRoute):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..constraints.recorded import RecordedTerm, Recording
 from ..errors import ConstraintError
-from ..linalg.choice import ROUGH
+from ..linalg.choice import ROUGH, sparse_system
 from .dense_route import DenseRoute
-from .free_route import DiagonalRoute, ExactRoute, IterativeRoute
+from .free_route import DiagonalRoute, ExactRoute, IterativeRoute, SparseRoute
 from .route import Metric, Route
 
 # With so few rows or entries, forming J costs about as much as testing for a diagonal K.
@@ -53,6 +53,8 @@ def choose_route(
             raise
         return DenseRoute(term, start, gradient, metric)
     if rows > _SMALL[0] or entries > _SMALL[1]:
+        if sparse_system(start.derivatives):
+            return SparseRoute(term, start, gradient)
         budget = max(_MIN_ITERATIONS, rows // _ROWS_PER_ITERATION) if fits else ROUGH.iterations
         iterative = IterativeRoute(term, start, gradient, budget)
         if iterative.accurate or not fits:

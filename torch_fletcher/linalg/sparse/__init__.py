@@ -1,0 +1,1 @@
+"""Sparse derivatives: finding them by products, and factorising them on the host."""

@@ -1,0 +1,97 @@
+"""Getting the entries of a sparse matrix from a few products.
+
+Rows that share no column have one colour, and one product with the transpose gives them all. A
+long column would make its rows differ in colour, so such columns get products of their own.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ...vectors import Operator
+from ..kernels import Array, like, on_host
+from .matrix import Indices, Pattern
+
+# Setting columns apart costs about this many products, and then this many for each.
+_SETUP_COST, _COLUMN_COST = 4, 2
+
+
+class Products(NamedTuple):
+    """A matrix A. Both maps also take several vectors, as the rows of a matrix.
+
+    Attributes:
+        pull: w ↦ Aᵀw.
+        push: v ↦ Av.
+        example: has the dtype and the device of their arguments.
+    """
+
+    pull: Operator
+    push: Operator
+    shape: tuple[int, int]
+    example: Tensor
+
+    def pulled(self, w: Array) -> Array:
+        return on_host(self.pull(like(w, self.example)).detach())
+
+    def transposed(self) -> Products:
+        return Products(self.push, self.pull, self.shape[::-1], self.example)
+
+
+def coloured(pattern: Pattern) -> Indices:
+    """Give each row the least colour that no earlier row in any of its columns has."""
+    shared = pattern.part(pattern.column_counts[pattern.columns] > 1)
+    columns, starts = shared.columns.tolist(), shared.starts.tolist()
+    colours, taken = np.zeros(pattern.shape[0], np.intp), [0] * pattern.shape[1]  # Sets, as bits.
+    rows, found = np.flatnonzero(np.diff(shared.starts)), []
+    for row in rows.tolist():
+        own, used = columns[starts[row] : starts[row + 1]], 0
+        for column in own:
+            used |= taken[column]
+        free = ~used & (used + 1)
+        for column in own:
+            taken[column] |= free
+        found.append(free.bit_length() - 1)
+    colours[rows] = found
+    return colours
+
+
+def long_columns(counts: Indices) -> NDArray[np.bool_]:
+    """Mark the columns that are cheaper to set apart. The longest one left bounds the colours."""
+    ordered = np.r_[np.sort(counts)[::-1], 0]
+    costs = ordered + _COLUMN_COST * np.arange(len(ordered)) + _SETUP_COST
+    return counts > ordered[costs.argmin() if costs.min() < ordered[0] else 0]
+
+
+class Colouring:
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        is_long = long_columns(pattern.column_counts)[pattern.columns]
+        self._by_rows = _Sweep(pattern.part(~is_long), np.flatnonzero(~is_long))
+        places = np.flatnonzero(is_long)
+        places = places[np.argsort(pattern.columns[places], kind="stable")]
+        self._by_columns = _Sweep(pattern.part(is_long).transposed(), places)
+        #: How many products the entries take.
+        self.cost = self._by_rows.count + self._by_columns.count
+
+    def values(self, products: Products) -> Array:
+        values = np.empty(len(self.pattern))
+        self._by_rows.fill(values, products)
+        self._by_columns.fill(values, products.transposed())
+        return values
+
+
+class _Sweep:
+    def __init__(self, pattern: Pattern, places: Indices) -> None:
+        self._places, self._colours = places, coloured(pattern)
+        self.count = int(self._colours.max()) + 1 if len(pattern) else 0
+        self._colours[np.diff(pattern.starts) == 0] = -1  # Their entries are the other sweep's.
+        self._sources = self._colours[pattern.rows] * pattern.shape[1] + pattern.columns
+
+    def fill(self, values: Array, products: Products) -> None:
+        if self.count:
+            seeds = (self._colours == np.arange(self.count)[:, None]).astype(np.float64)
+            values[self._places] = products.pulled(seeds).ravel()[self._sources]

@@ -1,0 +1,96 @@
+"""LDLᵀ without pivoting, by QDLDL, and a guess at its cost before it is tried."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any, cast
+
+import numpy as np
+import qdldl
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ...meter import check_time
+from ..kernels import Array
+from .matrix import Pattern, SparseMatrix
+
+# A factorisation is affordable up to this many operations, and this many more for each entry.
+_FREE_WORK, _WORK_PER_ENTRY = 1e8, 1e4
+# A row with more entries than this many times the root of the size is ordered last anyway.
+_DENSE_ROW = 10
+# The first trial factorisation has about this many rows, so it is quick whatever its fill.
+_FIRST_TRIAL = 500
+
+
+class Ldl:
+    """The factors of a symmetric matrix that is given by its lower triangle.
+
+    The ordering takes longer than the numbers do. So it is handed on, when this is let go, to the
+    next matrix of the same pattern. A zero pivot gives solutions of NaN.
+    """
+
+    def __init__(self, lower: SparseMatrix) -> None:
+        check_time()
+        self.lower, self._solver = lower, None
+        self._spare: list[Any] = lower.pattern.derived("solvers", list)
+        #: How many eigenvalues are negative, unless a pivot is zero or NaN.
+        self.negative: int | None = None
+        with suppress(RuntimeError):
+            if self._spare:
+                self._spare[-1].update(lower.transpose, upper=True)
+                self._solver = self._spare.pop()
+            else:
+                self._solver = qdldl.Solver(lower.transpose, upper=True)
+            if (np.abs(pivots := self._solver.factors()[1]) > 0).all():
+                self.negative = int(np.count_nonzero(pivots < 0))
+
+    def __del__(self) -> None:
+        if getattr(self, "_solver", None):
+            self._spare.append(self._solver)
+
+    def solve(self, b: Array) -> Array:
+        if self._solver is None or self.negative is None:
+            return np.full_like(b, np.nan)
+        return cast(Array, self._solver.solve(b))
+
+    def is_faithful(self) -> bool:
+        """Return whether refinement converges. Then rounding has not changed the inertia."""
+        lower, size = self.lower, self.lower.shape[0]
+        on_diagonal = lower.values[lower.pattern.starts[1:] - 1]
+        error, lengths = np.random.default_rng(0).standard_normal(size), []
+        for _ in range(3):
+            error -= self.solve(lower @ error + lower.pull(error) - on_diagonal * error)
+            lengths.append(np.linalg.norm(error))
+        return bool(lengths[2] <= lengths[1] / 2)
+
+
+def is_affordable(lower: Pattern) -> bool:
+    """Return whether the fill is modest. On a random graph it is not, and nothing could stop it."""
+    return lower.derived("affordable", lambda: _is_affordable(lower))
+
+
+def _is_affordable(lower: Pattern) -> bool:
+    size, budget = lower.shape[0], _FREE_WORK + _WORK_PER_ENTRY * len(lower)
+    degrees = lower.column_counts + np.diff(lower.starts)
+    is_short = degrees <= _DENSE_ROW * size**0.5
+    short = lower.part(is_short[lower.rows] & is_short[lower.columns])
+    graph = csr_array((np.ones(len(short)), short.columns, short.starts), lower.shape)
+    graph = (graph + graph.T).tocsr()
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    # The envelope of a banded ordering bounds the work from above.
+    place, first = np.argsort(order), np.arange(size)
+    ends = place[short.rows], place[short.columns]
+    np.minimum.at(first, np.maximum(*ends), np.minimum(*ends))
+    if np.square(np.arange(size) - first + float(size - is_short.sum())).sum() <= budget:
+        return True
+    # Else factorise ever larger parts, for as long as the next promises to be affordable.
+    graph, work = graph + eye_array(size) * float(degrees.max() + 1), 0.0
+    halvings = max(1, int(np.log2(size / _FIRST_TRIAL)))
+    for count in size >> np.arange(halvings, 0, -1):
+        check_time()
+        part = order[size - count :]
+        factor = qdldl.Solver(graph[part][:, part].tocsc()).factors()[0]
+        before, work = work, float(np.square(np.diff(factor.indptr) + 1.0).sum())
+        if work * max(2.0, work / before if before else 8.0) > budget:
+            return False
+    return True

@@ -1,0 +1,77 @@
+"""Finding where a matrix has entries, from products alone.
+
+A product with weights on some rows is exactly zero outside their columns. So blocks of rows are
+split again and again, and blocks that share no column are probed together.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .colouring import Products, coloured, long_columns
+from .matrix import Indices, Pattern
+
+# Splitting in k takes k/log k probes for each digit of a row number, which is least near here.
+_SPLIT = 4
+# A matrix is dense if it has more entries than this for each row and column.
+_MAX_ENTRIES = 40
+# It is also if its blocks need more colours than this, or if more columns than this are long.
+_MAX_COLOURS, _MAX_LONG_COLUMNS = 128, 256
+_SAMPLED_ROWS = 3
+# The most entries in one batch of probes.
+_BATCH_ENTRIES = 2**19
+
+
+def looks_dense(products: Products) -> bool:
+    """Return whether a few single rows show that a search is not worth starting."""
+    m, n = products.shape
+    seeds = np.zeros((_SAMPLED_ROWS, m))
+    seeds[range(_SAMPLED_ROWS), np.random.default_rng(0).integers(m, size=_SAMPLED_ROWS)] = 1
+    lengths = np.count_nonzero(products.pulled(seeds), axis=1)
+    return bool(m * np.median(lengths) > _MAX_ENTRIES * (m + n))
+
+
+def find_pattern(products: Products) -> Pattern | None:
+    """Return the pattern, or ``None`` if it is dense. A NaN counts as an entry."""
+    m, n = products.shape
+    random = np.random.default_rng(0)
+    weights, apart = 1 + random.random(m), np.zeros(0, np.intp)
+    blocks = Pattern(np.zeros(n, np.intp), np.arange(n), (1, n))
+    for level in reversed(range(max(1, math.ceil(math.log(m, _SPLIT) - 1e-9)))):
+        is_long = long_columns(_SPLIT * blocks.column_counts) & (blocks.column_counts > _SPLIT)
+        apart = np.r_[apart, np.flatnonzero(is_long)]
+        blocks = blocks.part(~is_long[blocks.columns])
+        if len(apart) > _MAX_LONG_COLUMNS or len(blocks) > _MAX_ENTRIES * (m + n):
+            return None
+        if not len(blocks):
+            blocks = Pattern(blocks.rows, blocks.columns, (m, n))
+            break
+        if (colours := coloured(blocks)).max() >= _MAX_COLOURS:
+            return None
+        blocks = _split(products, blocks, colours, weights, _SPLIT**level)
+    if len(apart):
+        seeds = (apart[:, None] == np.arange(n)).astype(np.float64)
+        which, rows = np.nonzero(products.transposed().pulled(seeds))
+        blocks |= Pattern.gathered(rows, apart[which], (m, n))[0]
+    return blocks if len(blocks) <= _MAX_ENTRIES * (m + n) else None
+
+
+def _split(
+    products: Products, blocks: Pattern, colours: Indices, weights: np.ndarray, size: int
+) -> Pattern:
+    """Return the pattern of the blocks of ``size`` rows, from that of their parents."""
+    m, n = products.shape
+    children = np.arange(m) // size
+    probe_of = colours[children // _SPLIT] * _SPLIT + children % _SPLIT
+    used, batch = np.flatnonzero(np.bincount(probe_of)), max(1, _BATCH_ENTRIES // max(m, n))
+    is_hit = np.zeros(((colours.max() + 1) * _SPLIT, n), bool)
+    for first in range(0, len(used), batch):
+        probes = used[first : first + batch]
+        is_hit[probes] = products.pulled((probe_of == probes[:, None]) * weights) != 0
+    sources = colours[blocks.rows] * _SPLIT * n + blocks.columns
+    which, entries = np.nonzero(is_hit.ravel()[sources + n * np.arange(_SPLIT)[:, None]])
+    rows = blocks.rows[entries] * _SPLIT + which
+    order = np.argsort(rows, kind="stable")
+    return Pattern(rows[order], blocks.columns[entries[order]], (int(children[-1]) + 1, n))

@@ -1,0 +1,136 @@
+"""What is known of one derivative's sparsity, as the point moves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...errors import NonFiniteError
+from ...rounding import rounding_of
+from ...vectors import gaussian_like
+from ..kernels import Array
+from .colouring import Colouring, Products
+from .matrix import SparseMatrix
+from .probing import find_pattern, looks_dense
+
+# A gap that no missing entry explains is rounding. Later ones may be this many times as large.
+_NOISE_MARGIN = 10
+_SUSPECTS = 3
+# The check weighs all rows alike, within this factor, so that a large one hides no small one.
+_UNEVEN = 30
+# The weight of a row that is all but zero must not overflow in float32.
+_MAX_WEIGHT = 1e20
+
+
+class _Check(NamedTuple):
+    """Random weights for the rows of a matrix, and its true product with them."""
+
+    matrix: SparseMatrix
+    weights: Array
+    product: Array
+
+    def gaps(self, level: float) -> Array:
+        """Return how far the sparse product is from the true one, past this share of its terms."""
+        gaps = np.abs(self.product - self.matrix.pull(self.weights))
+        gaps -= level * self.matrix.magnitudes.pull(self.weights)
+        return np.where(np.isnan(gaps), np.inf, gaps).clip(min=0)
+
+
+class Structure:
+    """The pattern is checked at every point, and widened when an entry shows outside it."""
+
+    def __init__(self, *, symmetric: bool = False) -> None:
+        self._symmetric = symmetric
+        self._forget((0, 0))
+
+    def _forget(self, shape: tuple[int, int]) -> None:
+        self._shape, self._is_dense = shape, False
+        self._colouring: Colouring | None = None
+        self._last: _Check | None = None
+        self._noise: Array | float = 0.0
+
+    def matrix(
+        self, here: Products, x: Tensor, elsewhere: Callable[[Tensor], Products]
+    ) -> SparseMatrix | None:
+        """Return the matrix at x, or ``None`` if it is dense. It may hold NaN or inf.
+
+        ``elsewhere`` gives it at another point, where no entry is zero by accident.
+        """
+        if here.shape != self._shape:
+            self._forget(here.shape)
+        if not (self._is_dense or self._colouring):
+            self._begin(here, lambda: elsewhere(_nearby(x)))
+        if self._is_dense:
+            return None
+        if self._colouring:
+            check = self._recovered(self._colouring, here)
+            if self._holds(check, here):
+                return check.matrix
+        self._widen(here)
+        if self._colouring and self._holds(check := self._recovered(self._colouring, here), here):
+            return check.matrix
+        self._give_up()
+        return None
+
+    def _holds(self, check: _Check, products: Products) -> bool:
+        """A gap may be the rounding of terms that cancel. The worst columns themselves tell."""
+        matrix, rounding = check.matrix, rounding_of(products.example.dtype)
+        if check is self._last or not np.isfinite(matrix.values.sum()):
+            return True
+        gaps = check.gaps(rounding.reordering)
+        if (suspects := np.flatnonzero(gaps > self._noise)).size:
+            worst = suspects[np.argsort(-gaps[suspects])[:_SUSPECTS]]
+            seeds = (worst[:, None] == np.arange(matrix.shape[1])).astype(np.float64)
+            known = SparseMatrix(matrix.pattern, np.ones(len(matrix.pattern))) @ seeds.T
+            if ((products.transposed().pulled(seeds) != 0) & (known.T == 0)).any():
+                return False
+            if gaps.max() > rounding.quarter * matrix.magnitudes.pull(check.weights).max():
+                return False
+            self._noise = np.fmax(self._noise, _NOISE_MARGIN * gaps)
+        self._last = check
+        return True
+
+    def _begin(self, here: Products, nearby: Callable[[], Products]) -> None:
+        if looks_dense(here):
+            return self._give_up()
+        with suppress(NonFiniteError):
+            there = nearby()
+            if np.isfinite(there.pulled(np.ones(there.shape[0])).sum()):
+                self._widen(there)
+
+    def _give_up(self) -> None:
+        self._is_dense, self._colouring, self._last = True, None, None
+
+    def _widen(self, products: Products) -> None:
+        if (pattern := find_pattern(products)) is None:
+            return self._give_up()
+        if self._symmetric:
+            pattern |= pattern.transposed()
+        if self._colouring:
+            pattern |= self._colouring.pattern
+        if not (self._colouring and len(pattern) == len(self._colouring.pattern)):
+            self._colouring, self._last = Colouring(pattern), None
+
+    def _recovered(self, colouring: Colouring, products: Products) -> _Check:
+        """A matrix whose check comes out as the last one did, to the bit, is that one again."""
+        last, pattern = self._last, colouring.pattern
+        if last and np.array_equal(product := products.pulled(last.weights), last.product):
+            return last
+        matrix = SparseMatrix(pattern, colouring.values(products))
+        scales = matrix.row_scales.clip(max=_MAX_WEIGHT)
+        if self._symmetric and matrix.values.any():  # A Hessian often has rows of pure rounding.
+            half = rounding_of(products.example.dtype).half
+            scales = scales.clip(max=1 / (half * np.abs(matrix.values).max()))
+        if last and (drift := last.weights / scales).min() > 1 / _UNEVEN and drift.max() < _UNEVEN:
+            return _Check(matrix, last.weights, product)
+        weights = scales * (1 + np.random.default_rng(0).random(len(scales)))
+        return _Check(matrix, weights, products.pulled(weights))
+
+
+def _nearby(x: Tensor) -> Tensor:
+    """The move is upwards, since a domain more often ends at zero from above."""
+    return x + rounding_of(x.dtype).third * (1 + x.abs()) * gaussian_like(x).abs()
