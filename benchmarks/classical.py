@@ -1,6 +1,7 @@
 """The table of classical problems, beside IPOPT and SciPy's trust-constr.
 
-All get exact derivatives from torch, and `dense_check` judges every answer.
+IPOPT gets CasADi's compiled derivatives, and its time includes building them. The others get
+torch's. `dense_check` judges every answer.
 
 Usage: python -m benchmarks.classical
 """
@@ -11,7 +12,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import cyipopt
 import numpy as np
 import scipy.optimize
 import torch
@@ -20,6 +20,7 @@ from torch.func import grad, jacrev
 
 from torch_fletcher import minimize
 
+from . import ipopt
 from .classical_problems import PROBLEMS, Problem
 from .dense_check import measure
 from .timing import header, interleave, row
@@ -46,11 +47,9 @@ def ours(method: str, problem: Problem) -> Answer:
     return result.x, result.success
 
 
-def ipopt(problem: Problem) -> Answer:
-    objective, constraint = peer_arguments(problem)
-    equations = [{"type": "eq", **constraint}]
-    result = cyipopt.minimize_ipopt(**objective, constraints=equations, options={"sb": "yes"})
-    return torch.tensor(result.x), result.success
+def casadi_ipopt(problem: Problem) -> Answer:
+    answer = ipopt.solve(*problem.build(ipopt.CASADI), problem.start)
+    return torch.tensor(answer.x), answer.success
 
 
 def trust_constr(problem: Problem) -> Answer:
@@ -63,7 +62,7 @@ def trust_constr(problem: Problem) -> Answer:
 SOLVERS = {
     "newton": partial(ours, "newton"),
     "lbfgs": partial(ours, "lbfgs"),
-    "IPOPT": ipopt,
+    "IPOPT": casadi_ipopt,
     "trust-constr": trust_constr,
 }
 

@@ -1,65 +1,90 @@
 """Classical equality-constrained problems, from their formulas.
 
 HS is Hock and Schittkowski's collection and BT is Boggs and Tolle's, with the usual starts. The
-module needs only torch, so the tests use it too.
+module needs no peer, so the tests use it too.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .sparse_problems import TORCH, Library
 
 ROOT2 = math.sqrt(2)
 
 
+Function = Callable[[Any], Any]
+
+
+Builder = Callable[[Library], tuple[Function, Function]]
+
+
 class Problem(NamedTuple):
-    f: Callable[[Tensor], Tensor]
-    h: Callable[[Tensor], Tensor]
+    f: Function
+    h: Function
     start: Sequence[float]
     #: The least known value of f.
     best: float | None
+    #: Returns f and h in any library's operations.
+    build: Builder
+
+    @classmethod
+    def of(cls, build: Builder, start: Sequence[float], best: float | None) -> "Problem":
+        return cls(*build(TORCH), start, best, build)
 
     def x0(self) -> Tensor:
         return torch.tensor(self.start, dtype=torch.float64)
 
 
 def formulas(
-    f: Callable[..., Tensor], h: Callable[..., list[Tensor]], start: Sequence[float], best: float
+    f: Callable[..., Any], h: Callable[..., list[Any]], start: Sequence[float], best: float
 ) -> Problem:
     """Build a problem from functions of the separate coordinates."""
-    return Problem(lambda x: f(*x.unbind()), lambda x: torch.stack(h(*x.unbind())), start, best)
+
+    def build(lib: Library) -> tuple[Function, Function]:
+        return lambda x: f(*lib.entries(x)), lambda x: lib.stack(h(*lib.entries(x)))
+
+    return Problem.of(build, start, best)
 
 
 def hanging_chain(links: int) -> Problem:
     """Unit links between two hooks at 0.6 of the chain's length. It starts as a parabola."""
-    hooks = torch.tensor([[0, 0], [0.6 * links, 0]], dtype=torch.float64)
 
-    def stretch(x: Tensor) -> Tensor:
-        joints = torch.cat([hooks[:1], x.reshape(-1, 2), hooks[1:]])
-        return joints.diff(dim=0).square().sum(1) - 1
+    def build(lib: Library) -> tuple[Function, Function]:
+        zero, span = lib.constant(np.zeros(1)), lib.constant(np.array([0.6 * links]))
+
+        def stretch(x: Any) -> Any:
+            across, up = lib.join([zero, x[0::2], span]), lib.join([zero, x[1::2], zero])
+            return (across[1:] - across[:-1]) ** 2 + (up[1:] - up[:-1]) ** 2 - 1
+
+        return lambda x: lib.total(x[1::2]), stretch
 
     sag = [[0.6 * i, -1.2 * i * (1 - i / links)] for i in range(1, links)]
-    return Problem(lambda x: x[1::2].sum(), stretch, [c for joint in sag for c in joint], None)
+    return Problem.of(build, [c for joint in sag for c in joint], None)
 
 
 def charges(count: int, best: float) -> Problem:
     """Thomson's problem: equal charges on a sphere, started along a spiral."""
-    i, j = torch.triu_indices(count, count, 1)
 
-    def energy(x: Tensor) -> Tensor:
-        points = x.reshape(count, 3)
-        return (points[i] - points[j]).square().sum(1).rsqrt().sum()
+    def build(lib: Library) -> tuple[Function, Function]:
+        i, j = map(lib.index, np.triu_indices(count, 1))
+
+        def energy(x: Any) -> Any:
+            return lib.total(sum((x[k::3][i] - x[k::3][j]) ** 2 for k in range(3)) ** -0.5)
+
+        return energy, lambda x: sum(x[k::3] ** 2 for k in range(3)) - 1
 
     spiral = [[math.cos(2 * k), math.sin(2 * k), 2 * k / count - 1] for k in range(count)]
-    start = [c for point in spiral for c in point]
-    return Problem(energy, lambda x: x.reshape(count, 3).square().sum(1) - 1, start, best)
+    return Problem.of(build, [c for point in spiral for c in point], best)
 
 
 PROBLEMS = {
     "HS7": formulas(
-        lambda a, b: torch.log(1 + a**2) - b,
+        lambda a, b: (1 + a**2).log() - b,
         lambda a, b: [(1 + a**2) ** 2 + b**2 - 4],
         [2, 2],
         -math.sqrt(3),
@@ -85,7 +110,7 @@ PROBLEMS = {
     ),
     "HS46": formulas(
         lambda a, b, c, d, e: (a - b) ** 2 + (c - 1) ** 2 + (d - 1) ** 4 + (e - 1) ** 6,
-        lambda a, b, c, d, e: [a**2 * d + torch.sin(d - e) - 1, b + c**4 * d**2 - 2],
+        lambda a, b, c, d, e: [a**2 * d + (d - e).sin() - 1, b + c**4 * d**2 - 2],
         [ROOT2 / 2, 1.75, 0.5, 2, 2],
         0,
     ),

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_fletcher import FletcherOptimizer, minimize
 from torch_fletcher.nn import OrthogonalLinear
 
-from .classical_problems import hanging_chain
+from .sparse_problems import cart_pole
 from .timing import header, peak_megabytes, row, timed
 
 
@@ -36,7 +36,7 @@ def train_callable() -> str:
     return f"‖h‖ = {optimizer.violation():.0e}"
 
 
-def matrix_free(size: int) -> str:
+def coupled_groups(size: int) -> str:
     """Each equation couples a group of ten variables to the next group."""
     target = torch.randn(size // 10, 10, dtype=torch.float64)
 
@@ -51,11 +51,11 @@ def matrix_free(size: int) -> str:
     return f"{result.steps} steps, {1e3 * seconds / result.steps:.0f} ms each"
 
 
-def chain(links: int) -> str:
-    problem = hanging_chain(links)
-    result = minimize(problem.f, problem.start, problem.h)
+def trajectory(knots: int) -> str:
+    f, h, start = cart_pole(knots)
+    result, seconds = timed(lambda: minimize(f, start, h))
     assert result.certificate.is_second_order, result
-    return f"{result.steps} steps"
+    return f"{result.steps} steps, {1e3 * seconds / result.steps:.0f} ms each"
 
 
 CASES: dict[str, Callable[[], str]] = {
@@ -64,9 +64,9 @@ CASES: dict[str, Callable[[], str]] = {
     "`certify`, width 500": partial(certify_network, 500),
     "`certify`, width 1000": partial(certify_network, 1000),
     "10 Adam steps, callable 1024×1024": train_callable,
-    "newton, 10,000 variables, 1,000 equations": partial(matrix_free, 10_000),
-    "newton, 100,000 variables, 10,000 equations": partial(matrix_free, 100_000),
-    "newton, hanging chain of 1,000 links": partial(chain, 1000),
+    "newton, 10,000 variables, 1,000 equations": partial(coupled_groups, 10_000),
+    "newton, 100,000 variables, 10,000 equations": partial(coupled_groups, 100_000),
+    "newton, cart-pole of 100,000 variables": partial(trajectory, 20_000),
 }
 
 

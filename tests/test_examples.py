@@ -10,6 +10,7 @@ from .test_distributed import LOOPBACK
 
 SMALL = {
     "boundary_conditions": {"steps": 300},
+    "cart_pole": {},
     "cnn": {"epochs": 1},
     "copying": {"delay": 40, "steps": 60},
     "correlation": {"size": 30},

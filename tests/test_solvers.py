@@ -53,7 +53,7 @@ def scipy_solution(f, h, x0):
 @fast
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_classical_problems(name, method):
-    f, h, start, best = PROBLEMS[name]
+    f, h, start, best, _ = PROBLEMS[name]
     result = minimize(f, start, h, method)
     assert result.success and result.certificate.is_second_order
     assert measure(f, h, result.x).is_solution
@@ -94,7 +94,7 @@ def test_newton_converges_quadratically(constraint):
 @pytest.mark.parametrize(("of_f", "of_h"), [(1e-6, 1), (1e6, 1), (1, 1e-4), (1, 1e4), (1e6, 1e-4)])
 @pytest.mark.parametrize("name", ["HS7", "HS28", "HS40", "HS78", "BT5"])
 def test_scaling_changes_no_answer(name, method, of_f, of_h):
-    f, h, start, _ = PROBLEMS[name]
+    f, h, start, *_ = PROBLEMS[name]
     scaled = minimize(lambda x: of_f * f(x), start, lambda x: of_h * h(x), method)
     assert scaled.success
     assert_close(scaled.x, minimize(f, start, h).x, rtol=0, atol=1e-6)
