@@ -18,6 +18,7 @@ from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
 from ..linalg.choice import EXACT, Effort
+from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import LinearSystem
 from ..rounding import Rounding
 from ..vectors import Operator, norm, to_real
@@ -37,6 +38,10 @@ class Linearization(LinearSystem):
     @abstractmethod
     def curvature(self, w: Tensor) -> Operator:
         """Return the map v ↦ (Σ wᵢ∇²hᵢ)v. It also takes a matrix whose rows are directions."""
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        """Return Σ wᵢ∇²hᵢ, if it is sparse."""
+        return None
 
     @abstractmethod
     def bend(self, u: Tensor) -> Operator:

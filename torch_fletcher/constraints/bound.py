@@ -51,8 +51,8 @@ class BoundTerm(Term):
         self.name = list_names([member.name for member in members])
         self.size, self.rounding = self.variables.size, self.variables.rounding
         self.radius = min(member.group["radius"] for member in members)
-        #: The sparsity of J, once that has been looked for.
-        self.structure = Structure()
+        #: The sparsity of J and of Σwᵢ∇²hᵢ, once that has been looked for.
+        self.structures = Structure(), Structure(symmetric=True)
 
     @abstractmethod
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:

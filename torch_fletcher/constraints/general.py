@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from ..linalg.choice import EXACT, Delegating, Effort, choose_system
+from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import Jacobian, LinearSystem
 from ..rounding import Rounding
 from ..vectors import Operator, norm
@@ -29,6 +30,9 @@ class Derivatives(Jacobian):
     def curvature(self, w: Tensor) -> Operator: ...
 
     @abstractmethod
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None: ...
+
+    @abstractmethod
     def bend(self, u: Tensor) -> Operator: ...
 
 
@@ -46,6 +50,9 @@ class GeneralLinearization(Delegating, Linearization, Generic[D_co]):
 
     def curvature(self, w: Tensor) -> Operator:
         return self.derivatives.curvature(w)
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        return self.derivatives.sparse_curvature(w)
 
     def bend(self, u: Tensor) -> Operator:
         return self.derivatives.bend(u)

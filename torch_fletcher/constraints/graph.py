@@ -14,6 +14,7 @@ from ..derivatives import gradients, jacobian, leaves_of, pull_back
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.sparse.colouring import Products
 from ..linalg.sparse.matrix import SparseMatrix
+from ..meter import count
 from ..vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
 from .general import Derivatives
 
@@ -82,7 +83,7 @@ class Graph(Derivatives):
     def sparse(self) -> SparseMatrix | None:
         term = self._term
         try:
-            found = term.structure.matrix(
+            found = term.structures[0].matrix(
                 self._products, self.x, lambda x: Graph(term, x)._products
             )
         except ConstraintError:  # A long column needs double backward.
@@ -103,6 +104,18 @@ class Graph(Derivatives):
             self._verify_double_backward()
         gradient = self._pull_back(self._h, w, differentiable=True)
         return lambda v: self._pull_back(gradient, v)
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        term, apply = self._term, self.curvature(w)
+
+        def counted(v: Tensor) -> Tensor:
+            count("hessian_products", len(v) if v.ndim == 2 else 1)
+            return apply(v)
+
+        def elsewhere(x: Tensor) -> Operator:
+            return Graph(term, x).curvature(1 + gaussian_like(w).abs())
+
+        return term.structures[1].symmetric_matrix(counted, self.x, elsewhere)
 
     def bend(self, u: Tensor) -> Operator:
         with torch.enable_grad():

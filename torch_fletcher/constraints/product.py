@@ -188,13 +188,20 @@ class ProductLinearization(Linearization):
         return self._pad([torch.block_diag(*(each.as_matrix() for each in self.per_term))])
 
     def as_sparse(self) -> SparseMatrix | None:
+        return self._diagonal([each.as_sparse() for each in self.per_term], len(self.value))
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        blocks = [each.sparse_curvature(piece) for each, piece in self._with_values(w)]
+        return self._diagonal(blocks, len(self.x))
+
+    def _diagonal(self, matrices: Sequence[SparseMatrix | None], rows: int) -> SparseMatrix | None:
         blocks, row, column = [], 0, 0
-        for each in self.per_term:
-            if (matrix := each.as_sparse()) is None or self.product.is_single:
+        for matrix in matrices:
+            if matrix is None or self.product.is_single:
                 return matrix
             blocks.append(Block(matrix, row, column))
             row, column = row + matrix.shape[0], column + matrix.shape[1]
-        return assembled(blocks, (row, len(self.x)))
+        return assembled(blocks, (rows, len(self.x)))
 
     def tangent_basis(self) -> Tensor:
         if self.product.is_single:

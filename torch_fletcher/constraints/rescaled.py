@@ -48,6 +48,10 @@ class RescaledDerivatives(Derivatives):
         apply, columns = self.original.curvature(w / self.rows), self._columns
         return lambda v: apply(v * columns) * columns
 
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        matrix, columns = self.original.sparse_curvature(w / self.rows), on_host(self._columns)
+        return matrix and matrix.scaled(columns, columns)
+
     def bend(self, u: Tensor) -> Operator:
         apply, columns, rows = self.original.bend(u * self._columns), self._columns, self.rows
         return lambda v: apply(v * columns) / rows

@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..context import SideEffects, differentiating
 from ..derivatives import graph_nodes, is_reentrant, pull_back
+from ..linalg.sparse.structure import Structure
 from ..meter import count
 from ..problem.sample import Sample
 from ..shards import Replicas
@@ -45,6 +46,8 @@ class Objective:
         self.has_double_backward: bool | None = None
         #: Whether most points will need second derivatives, so that ∇f is best made with a graph.
         self.expects_hessian = False
+        #: The sparsity of ∇²f, once that has been looked for.
+        self.structure = Structure(symmetric=True)
         self._closure, self._calls_backward = closure, True
         #: Whether the closure's backward pass adds to gradients from before, which f leaves out.
         self.accumulates = False

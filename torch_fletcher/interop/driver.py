@@ -19,7 +19,6 @@ from ..methods.eigenstep import leave_saddle
 from ..methods.loop import Budget
 from ..methods.solver import Move, S, Settings, Solver
 from ..problem.certificate import examine, stationarity, suitable_point
-from ..problem.hessians import Hessians
 from ..problem.penalty import thresholds
 from ..problem.point import Evaluation, Point
 from ..problem.tolerances import Tolerances
@@ -49,7 +48,8 @@ class Driver(ABC):
         self._multipliers: list[Tensor] | None = None
         self._checked_noise = False
         # Sparsity is kept from call to call. It saves the search, and is checked at every point.
-        self._hessians, self._structures = Hessians(), dict[int, Structure]()
+        self._loss_structure = Structure(symmetric=True)
+        self._structures: dict[int, tuple[Structure, Structure]] = {}
 
     @abstractmethod
     def step(self, closure: Closure | None) -> Any:
@@ -148,9 +148,9 @@ class Driver(ABC):
         objective = Objective(closure, product.variables, directions.pop(), replicas)
         objective.expects_hessian = self.solver().traits.expects_hessian
         with outside_inference_mode(), visiting(objective, product, lasting=lasting) as visit:
-            visit.hessians = self._hessians
+            objective.structure = self._loss_structure
             for number, term in enumerate(product.bound_terms):
-                term.structure = self._structures.setdefault(number, term.structure)
+                term.structures = self._structures.setdefault(number, term.structures)
             yield visit
 
     def start(self, visit: Visit) -> Evaluation:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,6 +12,7 @@ from torch.autograd.function import BackwardCFunction
 
 from ..derivatives import graph_nodes, pull_back
 from ..errors import FletcherError, NonFiniteError
+from ..linalg.sparse.matrix import SparseMatrix
 from ..problem.sample import Sample
 from ..vectors import gaussian_like, norm
 
@@ -49,6 +51,11 @@ class RecordedSample(Sample):
         except RuntimeError:  # Some operator has no second derivative.
             objective.has_double_backward = False
         return None
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        structure, evaluate = self.objective.structure, self.objective.evaluate
+        return structure.symmetric_matrix(self.hessian, self.x, lambda x: evaluate(x).hessian)
 
     def _double_backward(self, v: Tensor) -> Tensor:
         variables = self.objective.variables

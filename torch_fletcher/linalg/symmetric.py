@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..vectors import Operator, gaussian_like, identity_like
 from .kernels import like, on_host
-from .sparse.matrix import SparseMatrix
+from .sparse.matrix import Block, SparseMatrix, assembled
 
 # Up to this size the terms are exact, from the whole matrix. One batched pass forms it.
 _FORMED_SIZE = 100
@@ -44,6 +44,14 @@ class Symmetric:
         if (sparse := vars(self).get("sparse")) is not None:
             return like((sparse @ on_host(v).T).T, v)
         return self._apply(v) if self._matrix is None else v @ self._matrix
+
+    def __sub__(self, other: Symmetric) -> Symmetric:
+        def recover() -> SparseMatrix | None:
+            if self.sparse is None or other.sparse is None:
+                return None
+            return assembled([Block(self.sparse), Block(-other.sparse)], self.sparse.shape)
+
+        return Symmetric(lambda v: self(v) - other(v), recover)
 
     @cached_property
     def sparse(self) -> SparseMatrix | None:

@@ -35,7 +35,6 @@ class ElasticProblem(Problem):
         self._term = _ElasticTerm(original.constraints, equations, width, original.rounding)
         super().__init__(Product([self._term], 0), original.rounding)
         self.original, self.weight = original, weight
-        self.hessians = original.hessians.of_form("elastic")
 
     def evaluate(self, x: Tensor) -> Sample:
         return _ElasticSample(self, self.original.evaluate(x[: self.original.constraints.size]), x)
@@ -65,6 +64,14 @@ class _ElasticSample(Sample):
         u, slack = v.tensor_split([len(self.original.x)], -1)
         product = self.original.exact_hessian(u)
         return None if product is None else torch.cat([product, self._weight * slack], -1)
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        if (matrix := self.original.sparse_hessian) is None:
+            return None
+        n, size = len(self.original.x), len(self.x)
+        slack = Block(diagonal(np.full(size - n, self._weight)), n, n)
+        return assembled([Block(matrix), slack], (size, size))
 
 
 class _ElasticDerivatives(Derivatives):
@@ -97,6 +104,10 @@ class _ElasticDerivatives(Derivatives):
     def curvature(self, w: Tensor) -> Operator:
         apply = self.original.curvature(w)
         return lambda v: torch.nn.functional.pad(apply(v[..., : self._size]), (0, len(w)))
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        matrix = self.original.sparse_curvature(w)
+        return matrix and assembled([Block(matrix)], (len(self.x), len(self.x)))
 
     def bend(self, u: Tensor) -> Operator:
         apply = self.original.bend(u[: self._size])

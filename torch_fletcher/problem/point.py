@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -12,9 +12,10 @@ from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
 from ..linalg.kkt import Kkt
 from ..linalg.kkt_choice import choose_kkt
+from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.symmetric import Symmetric
+from ..meter import count
 from ..vectors import dot, gaussian_like, norm
-from .hessians import difference
 from .sample import Sample
 
 if TYPE_CHECKING:
@@ -28,11 +29,23 @@ class Evaluation:
         self.problem, self.constraint, self.sample = problem, constraint, sample
         self.x, self.rounding = constraint.x, problem.rounding
         #: v ↦ ∇²f·v.
-        self.loss_hessian = problem.hessians.of_loss(problem, sample)
+        self.loss_hessian = Symmetric(
+            sample.hessian, lambda: sample.sparse_hessian if _may_be_sparse(constraint) else None
+        )
 
     def curvature(self, w: Tensor) -> Symmetric:
-        """Return Σwᵢ∇²hᵢ."""
-        return self.problem.hessians.of_constraints(self.problem, self.constraint, w)
+        """Return Σwᵢ∇²hᵢ. It does not refer to the point, as a cycle would keep graphs alive."""
+        here = self.constraint
+        made = cache(lambda: here.curvature(w))
+
+        def apply(v: Tensor) -> Tensor:
+            count("hessian_products", len(v) if v.ndim == 2 else 1)
+            return made()(v)
+
+        def recover() -> SparseMatrix | None:
+            return here.sparse_curvature(w) if _may_be_sparse(here) and here.as_sparse() else None
+
+        return Symmetric(apply, recover)
 
 
 class Point(Evaluation):
@@ -55,7 +68,7 @@ class Point(Evaluation):
         )
         self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
         #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ.
-        self.hessian = difference(self.loss_hessian, self.curvature(self.multipliers))
+        self.hessian = self.loss_hessian - self.curvature(self.multipliers)
         #: What `certificate` has found out about this point.
         self.findings: dict[Any, Any] = {}
         self._reported: Point | None = None
@@ -111,3 +124,8 @@ class Point(Evaluation):
         """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
         terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
         return terms / self.sample.steepness if terms else 0.0
+
+
+def _may_be_sparse(here: ProductLinearization) -> bool:
+    """A closed form's Jacobian is never formed, so a sparse Hessian would be of no use."""
+    return not any(term.is_rigid for term in here.product.terms)

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..constraints.product import Product, ProductLinearization
 from ..rounding import Rounding
 from ..vectors import Variables
-from .hessians import Hessians
 from .point import Evaluation, Point
 from .sample import Sample
 
@@ -42,7 +41,6 @@ class Problem(ABC):
 
     def __init__(self, constraints: Product, rounding: Rounding) -> None:
         self.constraints, self.rounding = constraints, rounding
-        self.hessians = Hessians()
 
     @abstractmethod
     def evaluate(self, x: Tensor) -> Sample:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..constraints.product import Product, ProductLinearization
+from ..linalg.kernels import on_host
+from ..linalg.sparse.matrix import SparseMatrix
 from .point import Evaluation, Point
 from .problem import Attached, Problem, Units
 from .sample import Sample
@@ -31,7 +35,6 @@ class RescaledProblem(Problem):
             terms = [term.rescaled(*own) for term, *own in zip(*pieces, strict=False)]
             product = Product(terms, product.free_size)
         super().__init__(product, self.original.rounding)
-        self.hessians = self.original.hessians
 
     def evaluate(self, x: Tensor) -> Sample:
         return _RescaledSample(self, self.original.evaluate(scaled(x, self.units.columns)), x)
@@ -86,6 +89,14 @@ class _RescaledSample(Sample):
     def exact_hessian(self, v: Tensor) -> Tensor | None:
         product = self.original.exact_hessian(scaled(v, self._units.columns))
         return None if product is None else self._pulled(product)
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        columns, _, loss = self._units
+        if (matrix := self.original.sparse_hessian) is None:
+            return None
+        factors = np.ones(len(self.x)) if columns is None else on_host(columns)
+        return matrix.scaled(factors / loss, factors)
 
     def _pulled(self, v: Tensor) -> Tensor:
         columns, _, loss = self._units

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
+from ..linalg.sparse.matrix import SparseMatrix
 from ..rounding import Rounding
 from ..vectors import Operator, gaussian_like, magnitudes, norm
 
@@ -40,6 +41,11 @@ class Sample(ABC):
     @abstractmethod
     def exact_hessian(self, v: Tensor) -> Tensor | None:
         """Return ∇²f·v from autograd, if it can. The rows of a matrix are taken as directions."""
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        """∇²f, if it is sparse."""
+        return None
 
     def hessian(self, v: Tensor) -> Tensor:
         """Return `exact_hessian`, or else its estimate from differences of the gradient."""

@@ -18,6 +18,8 @@ from .matrix import Indices, Pattern
 
 # Setting columns apart costs about this many products, and then this many for each.
 _SETUP_COST, _COLUMN_COST = 4, 2
+# The most entries in one batch of products. A larger one leaves the cache, and is no faster.
+_BATCH_ENTRIES = 2**18
 
 
 class Products(NamedTuple):
@@ -35,6 +37,9 @@ class Products(NamedTuple):
     example: Tensor
 
     def pulled(self, w: Array) -> Array:
+        batch = max(1, _BATCH_ENTRIES // max(self.shape))
+        if w.ndim == 2 and len(w) > batch:
+            return np.concatenate([self.pulled(w[k : k + batch]) for k in range(0, len(w), batch)])
         return on_host(self.pull(like(w, self.example)).detach())
 
     def transposed(self) -> Products:

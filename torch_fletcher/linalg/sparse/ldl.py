@@ -45,7 +45,7 @@ class Ldl:
                 self.negative = int(np.count_nonzero(pivots < 0))
 
     def __del__(self) -> None:
-        if getattr(self, "_solver", None):
+        if getattr(self, "_solver", None) and not self._spare:
             self._spare.append(self._solver)
 
     def solve(self, b: Array) -> Array:

@@ -21,7 +21,7 @@ _MAX_ENTRIES = 40
 _MAX_COLOURS, _MAX_LONG_COLUMNS = 128, 256
 _SAMPLED_ROWS = 3
 # The most entries in one batch of probes.
-_BATCH_ENTRIES = 2**19
+_BATCH_ENTRIES = 2**20
 
 
 def looks_dense(products: Products) -> bool:

@@ -141,7 +141,8 @@ class _Layout:
         self._bordering, short = np.flatnonzero(in_border), np.flatnonzero(~in_border)
         short = short[np.argsort(pattern.columns[short], kind="stable")]
         later, earlier = _pairs(pattern.columns[short])
-        self._pairs = short[later], short[earlier]
+        self._pairs = short[later].astype(np.int32), short[earlier].astype(np.int32)
+        del later, earlier
         size = m + self.border
         border_rows = m - 1 + np.cumsum(is_long)[pattern.columns[self._bordering]]
         rows = np.r_[np.arange(size), pattern.rows[self._pairs[0]], border_rows]
@@ -149,12 +150,14 @@ class _Layout:
             np.arange(size), pattern.rows[self._pairs[1]], pattern.rows[self._bordering]
         ]
         self.pattern, places = Pattern.gathered(rows, columns, (size, size))
-        self._diagonal, self._corner, self._places = places[:m], places[m:size], places[size:]
+        self._diagonal, self._corner, self._places = (
+            part.astype(np.int32) for part in np.split(places, [m, size])
+        )
         self.probe = np.random.default_rng(0).standard_normal(m)
         self.probe /= _length(self.probe)
 
     def gram(self, values: Array) -> Array:
-        terms = values[self._pairs[0]] * values[self._pairs[1]]
+        terms = values.take(self._pairs[0]) * values.take(self._pairs[1])
         terms = np.concatenate([terms, values[self._bordering]]) if self.border else terms
         sums = np.bincount(self._places, terms, len(self.pattern)).astype(np.float64, copy=False)
         sums[self._corner] = -1

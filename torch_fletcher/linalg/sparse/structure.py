@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...errors import NonFiniteError
 from ...rounding import rounding_of
-from ...vectors import gaussian_like
+from ...vectors import Operator, gaussian_like
 from ..kernels import Array
 from .colouring import Colouring, Products
 from .matrix import SparseMatrix
@@ -75,6 +75,16 @@ class Structure:
             return check.matrix
         self._give_up()
         return None
+
+    def symmetric_matrix(
+        self, here: Operator, x: Tensor, elsewhere: Callable[[Tensor], Operator]
+    ) -> SparseMatrix | None:
+        """Do `matrix` for a Hessian."""
+
+        def products(operator: Operator) -> Products:
+            return Products(operator, operator, (len(x), len(x)), x)
+
+        return self.matrix(products(here), x, lambda y: products(elsewhere(y)))
 
     def _holds(self, check: _Check, products: Products) -> bool:
         """A gap may be the rounding of terms that cancel. The worst columns themselves tell."""
