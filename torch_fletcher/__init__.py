@@ -1,7 +1,9 @@
-"""Equality-constrained optimization for PyTorch, on Fletcher's augmented Lagrangian."""
+"""Constrained optimization for PyTorch, on Fletcher's augmented Lagrangian."""
 
 from . import nn as nn  # Not in __all__, where a star import would hide torch.nn.
 from .constraints.constraint import Constraint
+from .constraints.function import Inequality
+from .constraints.limits import Bounds, Simplex
 from .constraints.sphere import Sphere
 from .constraints.stiefel import Stiefel
 from .errors import (
@@ -23,15 +25,18 @@ __version__ = "0.1.0"
 register_former_names()
 
 __all__ = [
+    "Bounds",
     "Certificate",
     "Constraint",
     "ConstraintError",
     "FletcherError",
     "FletcherOptimizer",
     "FletcherWarning",
+    "Inequality",
     "InfeasibleError",
     "NonFiniteError",
     "Result",
+    "Simplex",
     "Sphere",
     "StalledError",
     "Status",

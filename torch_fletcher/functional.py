@@ -15,7 +15,7 @@ from torch.optim import Optimizer
 
 from .context import differentiating, twice_differentiable
 from .interop.assignment import AnyConstraint, form_of, items_of, normalized
-from .interop.binding import bind_product
+from .interop.binding import bind_product, refuse_limits
 from .interop.callbacks import Callback
 from .interop.direct import driver_for
 from .interop.groups import bare_groups
@@ -111,6 +111,8 @@ def fletcher_penalty(
         raise ValueError(f"penalty must be finite and at least 0; got {penalty}")
     params = [params] if isinstance(params, Tensor) else params
     product = bind_product(bare_groups(params, constraint), "fletcher_penalty")
+    if product.has_limits:
+        refuse_limits("fletcher_penalty")
     if callable(loss):
         with torch.enable_grad(), twice_differentiable():
             loss = loss()

@@ -37,9 +37,10 @@ class FletcherOptimizer(Optimizer):
         params: what any torch optimizer takes, or an ``nn.Module``. What layers declare is found
             either way. A group may have its own ``"constraint"``, where ``None`` means free, and
             its own training ``"method"``. Its ``"params"`` may be a module too.
-        constraint: ``Stiefel()``, ``Sphere()``, or a callable that returns h. A callable of one
-            argument is applied to each parameter, one of several receives the group's parameters
-            in order, and one of none reads the parameters itself. In a list, all items hold.
+        constraint: `Stiefel`, `Sphere`, `Bounds`, `Simplex`, an `Inequality`, or a callable that
+            returns what should be zero. A callable of one argument is applied to each parameter,
+            one of several receives the group's parameters in order, and one of none reads the
+            parameters itself. In a list, all items hold.
         method: for training, ``"adam"``, ``"adamw"``, ``"sgd"`` or an ``Optimizer`` class that
             steps from ``.grad``. For a deterministic closure, ``"newton"``, ``"lbfgs"`` or the
             paper's ``"gradient-eigenstep"``.

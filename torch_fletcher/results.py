@@ -131,7 +131,7 @@ class Step:
 
     Attributes:
         kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"``,
-            ``"restoration"`` or ``"elastic"``, and ``"start"`` for ``Result.start``.
+            ``"restoration"``, ``"elastic"`` or ``"barrier"``, and ``"start"`` for ``Result.start``.
         f: the closure's loss.
         g: Fletcher's augmented Lagrangian at ``penalty``.
         constraint_norm: ‖h‖.

@@ -28,8 +28,8 @@ def refuse_flattened(param: Tensor) -> None:
 def refuse_sharded(params: Sequence[Tensor], feature: str) -> None:
     if any(map(is_sharded, params)):
         raise TypeError(
-            f"{feature} cannot work on sharded (FSDP2, DTensor) parameters. Use Stiefel() or "
-            "Sphere() with a training method such as 'adam', or use DDP or an unsharded copy."
+            f"{feature} cannot work on sharded (FSDP2, DTensor) parameters. Use a built-in "
+            "constraint with a training method such as 'adam', or use DDP or an unsharded copy."
         )
 
 

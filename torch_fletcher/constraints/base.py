@@ -12,8 +12,10 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
@@ -57,6 +59,26 @@ class Linearization(LinearSystem):
         return norm(self.x)
 
 
+class Box(NamedTuple):
+    """The bounds on a vector. An entry with none has an infinite one."""
+
+    lower: Tensor
+    upper: Tensor
+
+    @classmethod
+    def around(cls, like: Tensor) -> Box:
+        """Return the box that holds everything."""
+        return cls(torch.full_like(like, -math.inf), torch.full_like(like, math.inf))
+
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
+    def require(self, x: Tensor) -> None:
+        """Every search treats a point outside as it does one outside the domain of f."""
+        if not torch.equal(self.clamp(x), x):
+            raise NonFiniteError("The point is outside its bounds, or NaN.")
+
+
 class Term(ABC):
     """Equations on a piece of x."""
 
@@ -71,6 +93,8 @@ class Term(ABC):
     is_cheap = False
     #: Whether its closed forms tie it to its own units.
     is_rigid = True
+    #: Whether it has bounds or inequalities. Solvers then see it only through a `Restriction`.
+    has_limits = False
 
     @abstractmethod
     def linearize(self, x: Tensor, effort: Effort = EXACT) -> Linearization:
@@ -87,6 +111,18 @@ class Term(ABC):
     @abstractmethod
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         """Cut a vector like h into the user's shapes, each with the place of its parameter."""
+
+    def bounds(self, x: Tensor) -> Box:
+        """Return the bounds on its piece of x."""
+        return Box.around(x)
+
+    def inequalities(self, value: Tensor) -> Tensor:
+        """Mark the entries of its value that need only be at most zero."""
+        return torch.zeros_like(value, dtype=torch.bool)
+
+    def shaped_multipliers(self, w: Tensor, forces: Tensor) -> list[tuple[int, Tensor]]:
+        """Do `shaped`, with ``forces`` as the multipliers of its bounds."""
+        return self.shaped(w)
 
     def rescaled(self, columns: Tensor, rows: Tensor) -> Term:
         """Return the term h(columns·z)/rows. A rigid one is only ever given ones."""
@@ -112,16 +148,22 @@ class Term(ABC):
 
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
         """Name the few entries of h whose weights are largest, with their values."""
-        pieces, names = [piece for _, piece in self.shaped(value)], []
-        starts = [0, *itertools.accumulate(len(to_real(piece)) for piece in pieces)]
-        largest = weights.abs().topk(min(_NAMED_ROWS, len(weights)))
-        for row in largest.indices[largest.values >= _NAMED_SHARE * largest.values[0]].tolist():
-            number = bisect.bisect(starts, row) - 1
-            piece, output = pieces[number], f"[{number}]" if len(pieces) > 1 else ""
-            entry = (row - starts[number]) // (2 if piece.is_complex() else 1)
-            index = [int(i) for i in np.unravel_index(entry, piece.shape)]
-            names.append(f"h{output}{index or ''} = {piece.flatten()[entry].item():.3g}")
-        return ", ".join(names)
+        return named_rows([("h", piece) for _, piece in self.shaped(value)], weights)
+
+
+def named_rows(outputs: Sequence[tuple[str, Tensor]], weights: Tensor) -> str:
+    """Do `Term.worst_rows` for these outputs. Those with one letter are numbered."""
+    (letters, pieces), names = zip(*outputs, strict=True), []
+    starts = [0, *itertools.accumulate(len(to_real(piece)) for piece in pieces)]
+    largest = weights.abs().topk(min(_NAMED_ROWS, len(weights)))
+    for row in largest.indices[largest.values >= _NAMED_SHARE * largest.values[0]].tolist():
+        number = bisect.bisect(starts, row) - 1
+        piece, letter = pieces[number], letters[number]
+        output = f"[{letters[:number].count(letter)}]" if letters.count(letter) > 1 else ""
+        entry = (row - starts[number]) // (2 if piece.is_complex() else 1)
+        index = [int(i) for i in np.unravel_index(entry, piece.shape)]
+        names.append(f"{letter}{output}{index or ''} = {piece.flatten()[entry].item():.3g}")
+    return ", ".join(names)
 
 
 def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError:

@@ -17,6 +17,7 @@ from ..vectors import Variables, gaussian_like
 from .base import Linearization, Term, list_names
 
 if TYPE_CHECKING:
+    from .limited import BoxTerm, LimitedTerm
     from .quadratic import QuadraticTerm
     from .recorded import RecordedTerm
 
@@ -42,8 +43,17 @@ class Steps(Protocol[T_co]):
     def general(self, term: RecordedTerm) -> T_co:
         """Solves with the Jacobian, checked by evaluating h."""
 
+    def projected(self, term: LimitedTerm) -> T_co:
+        """A projection to bounds or to a simplex."""
+
+    def limited(self, term: LimitedTerm) -> T_co:
+        """The general step on the inequalities that are active, within the bounds."""
+
 
 class BoundTerm(Term):
+    #: Whether all its entries are inequalities.
+    is_one_sided = False
+
     def __init__(self, members: Sequence[Member]) -> None:
         self.members = list(members)
         self.params = [member.param for member in members]
@@ -74,6 +84,11 @@ class BoundTerm(Term):
     @property
     def callables(self) -> list[RecordedTerm]:
         """The terms within this one that run the user's code."""
+        return []
+
+    @property
+    def boxes(self) -> list[BoxTerm]:
+        """The terms within this one that are bounds."""
         return []
 
 

@@ -61,8 +61,10 @@ class Constraint(ABC):
 
     # The rest is how the package uses a constraint. Only the built-in ones override it.
 
-    #: Whether equal instances on like parameters share one term, and work on shards.
+    #: Whether equal instances on like parameters share one term.
     _stacks: ClassVar[bool] = False
+    #: Whether it can be trained on shards.
+    _shards: ClassVar[bool] = False
 
     def _term(self, members: Sequence[Member]) -> BoundTerm:
         """Apply the constraint to a parameter, or to each of several if it ``_stacks``."""

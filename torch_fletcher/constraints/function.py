@@ -22,6 +22,33 @@ from .recorded import RecordedTerm
 Function = Callable[..., Any]
 
 
+class Inequality:
+    """Keep every entry of a function at or below zero.
+
+    Args:
+        function: a callable like those that give equations, in any of their three calling forms.
+
+    Example:
+        >>> from torch_fletcher import minimize
+        >>> minimize(lambda x: x.sum(), [0.0, 0.0], Inequality(lambda x: x @ x - 1)).x
+        tensor([-0.7071, -0.7071], dtype=torch.float64)
+    """
+
+    def __init__(self, function: Function) -> None:
+        if isinstance(function, type | Inequality) or not callable(function):
+            raise TypeError(
+                f"Inequality takes a function c, and keeps c ≤ 0; got {function!r}. For limits on "
+                "the entries themselves, use Bounds."
+            )
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __repr__(self) -> str:
+        return f"Inequality({self.function!r})"
+
+
 def calling_form(function: Function) -> Literal["none", "each", "all"]:
     """Return which parameters of its group a callable receives, from its required arguments."""
     try:
@@ -36,6 +63,7 @@ def calling_form(function: Function) -> Literal["none", "each", "all"]:
 
 
 def signature_of(function: Function) -> inspect.Signature:
+    function = function.function if isinstance(function, Inequality) else function
     return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
 
 
@@ -60,6 +88,8 @@ class FunctionTerm(RecordedTerm):
         draws: bool = False,
     ) -> None:
         super().__init__(members)
+        if isinstance(function, Inequality):
+            function, self.is_one_sided = function.function, True
         self._function, self._widths = function, [(p, working_dtype(p.dtype)) for p in arguments]
         self.reads_parameters, self._neighbours = not arguments, neighbours
         self._attached = False
@@ -152,8 +182,11 @@ class FunctionTerm(RecordedTerm):
         if not all(t.is_floating_point() or t.is_complex() for t in tensors):
             raise ConstraintError(
                 f"The constraint on {self.name} returned integers or booleans. Return the "
-                "residual that should be zero: a - b, not a == b."
+                "residual that should be zero: a - b, not a == b. For a <= b, return a - b inside "
+                "Inequality."
             )
+        if self.is_one_sided and any(t.is_complex() for t in tensors):
+            raise ConstraintError(f"The inequality on {self.name} must return real numbers.")
         layout = Layout(tensors, self.variables.dtype)
         if layout.size == 0:
             raise ConstraintError(f"The constraint on {self.name} returned no entries.")

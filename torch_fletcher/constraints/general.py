@@ -26,6 +26,11 @@ class Derivatives(Jacobian):
 
     value_norm: float
 
+    @property
+    def violation(self) -> float:
+        """The ‖h‖ that the radius bounds."""
+        return self.value_norm
+
     @abstractmethod
     def curvature(self, w: Tensor) -> Operator: ...
 

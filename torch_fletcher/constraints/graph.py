@@ -84,7 +84,7 @@ class Graph(Derivatives):
         term = self._term
         try:
             found = term.structures[0].matrix(
-                self._products, self.x, lambda x: Graph(term, x)._products
+                self._products, self.x, lambda x: term.differentiate(x)._products
             )
         except ConstraintError:  # A long column needs double backward.
             return None
@@ -113,7 +113,7 @@ class Graph(Derivatives):
             return apply(v)
 
         def elsewhere(x: Tensor) -> Operator:
-            return Graph(term, x).curvature(1 + gaussian_like(w).abs())
+            return term.differentiate(x).curvature(1 + gaussian_like(w).abs())
 
         return term.structures[1].symmetric_matrix(counted, self.x, elsewhere)
 

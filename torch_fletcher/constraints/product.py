@@ -12,7 +12,7 @@ from torch import Tensor
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled
 from ..linalg.system import weighted_sensitivity
 from ..vectors import Operator, norm
-from .base import Linearization, Term, in_order
+from .base import Box, Linearization, Term, in_order
 from .restoration import noise_of
 
 
@@ -24,6 +24,7 @@ class Product:
         self.sizes = [term.size for term in terms]
         self.size = sum(self.sizes) + free_size
         self.is_single = len(terms) == 1 and not free_size
+        self.has_limits = any(term.has_limits for term in terms)
         #: The least of the terms' radii.
         self.radius = min(term.radius for term in terms)
 
@@ -32,6 +33,12 @@ class Product:
         if self.is_single:
             return [v]
         return v.split([*self.sizes, self.free_size] if self.free_size else self.sizes, -1)
+
+    def bounds(self, x: Tensor) -> Box:
+        pieces = self.cut(x)
+        boxes = [term.bounds(piece) for term, piece in zip(self.terms, pieces, strict=False)]
+        boxes += [Box.around(piece) for piece in pieces[len(boxes) :]]
+        return Box(*map(join, zip(*boxes, strict=True)))
 
     def linearize(self, x: Tensor) -> ProductLinearization:
         per_term = zip(self.terms, self.cut(x), strict=False)
@@ -131,10 +138,14 @@ class ProductLinearization(Linearization):
             [w] if len(self.per_term) == 1 else w.split([len(each.value) for each in self.per_term])
         )
 
-    def shaped(self, w: Tensor) -> list[Tensor]:
-        """Cut a vector like h into the user's shapes, in the order of the parameters."""
-        pairs = zip(self.product.terms, self.cut(w), strict=True)
-        return in_order([piece for term, each in pairs for piece in term.shaped(each)])
+    @cached_property
+    def inequalities(self) -> Tensor:
+        return join([term.inequalities(each.value) for term, each in self.by_term()])
+
+    def shaped(self, w: Tensor, forces: Tensor) -> list[Tensor]:
+        """Do `Term.shaped_multipliers`, in the order of the parameters."""
+        parts = zip(self.product.terms, self.cut(w), self.product.cut(forces), strict=False)
+        return in_order([piece for term, *own in parts for piece in term.shaped_multipliers(*own)])
 
     def jvp(self, v: Tensor) -> Tensor:
         return join([each.jvp(piece) for each, piece in self._with_directions(v)])

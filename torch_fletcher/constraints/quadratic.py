@@ -29,6 +29,7 @@ class Quadratic(Constraint):
     # At ‖h‖ = 1 the Jacobian can lose rank.
     max_radius: ClassVar[float] = 1.0
     _stacks: ClassVar[bool] = True
+    _shards: ClassVar[bool] = True
     #: Set when a model may have been unpickled whose declarations are not yet registered.
     unpickled_from_format_1: ClassVar[bool] = False
 

@@ -67,7 +67,7 @@ class Rescaling(GeneralLinearization[RescaledDerivatives]):
         A share of the full step lowers them all alike, and so in any units.
         """
         step, derivatives = super().normal_step(max_length), self.derivatives
-        if step is self.gauss_newton or (before := derivatives.original.value_norm) > self.radius:
+        if step is self.gauss_newton or (before := derivatives.original.violation) > self.radius:
             return step
         if norm((self.value + self.jvp(step)) * derivatives.rows) <= max(before, self.radius / 2):
             return step
@@ -102,9 +102,9 @@ class RescaledTerm(GeneralTerm[RescaledDerivatives]):
         return self.keeps_region(start, cast(Rescaling, end).derivatives)
 
     def keeps_region(self, start: Linearization, end: RescaledDerivatives) -> bool:
-        if end.original.value_norm <= self.radius:
+        if end.original.violation <= self.radius:
             return True
-        if cast(Rescaling, start).derivatives.original.value_norm > self.radius:
+        if cast(Rescaling, start).derivatives.original.violation > self.radius:
             return True
         # No step could stay in a region that is thinner than the rounding in h.
         return self.rounding.noise * norm(start.row_terms(start.x.abs()) * self._rows) > self.radius

@@ -72,7 +72,7 @@ def restore(
 
 def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
     advice = "The constraint may be infeasible or constant. Check these, or start elsewhere."
-    if not here.row_terms(torch.ones_like(here.x)).all():
+    if here.value[here.row_terms(torch.ones_like(here.x)) == 0].any():
         advice += " Some have no slope here, as at an all-zero weight, so try a random start."
     return InfeasibleError(
         f"Cannot restore {term.name}: ‖h‖ stops falling above zero. The worst equations are "

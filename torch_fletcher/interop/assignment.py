@@ -13,7 +13,8 @@ from torch import Tensor, nn
 
 from ..constraints.bound import Group, Member
 from ..constraints.constraint import Constraint
-from ..constraints.function import Function, calling_form, signature_of
+from ..constraints.function import Function, Inequality, calling_form, signature_of
+from ..constraints.limits import Bounds, Simplex
 from ..shards import refuse_sharded
 
 Item = Constraint | Function
@@ -135,8 +136,13 @@ def assignments_of(
 
 def check(members: Sequence[Member], written: Mapping[Tensor, Written]) -> None:
     """Raise if a group's constraints do not suit its parameters. No constraint is evaluated."""
+    sums: set[Tensor] = set()
     for assignment in _in_group(members, written):
         item = assignment.item
+        if isinstance(item, Simplex):
+            if (param := assignment.members[0].param) in sums:
+                refuse_sharded([param], "A second Simplex")
+            sums.add(param)
         if isinstance(item, Constraint):
             _check_declared(item, assignment.members[0])
             continue
@@ -158,8 +164,10 @@ def _check_declared(constraint: Constraint, member: Member) -> None:
             f"radius must be below {constraint.max_radius:g} for {name}, since that ‖h‖ admits "
             f"singular points; got {radius}"
         )
-    if not constraint._stacks:
+    if not constraint._shards:
         refuse_sharded([member.param], name)
+    if isinstance(constraint, Bounds | Simplex) and member.param.is_complex():
+        raise TypeError(f"{name} needs real numbers, but {member.name} is complex.")
     try:
         constraint.check(member.param.shape)
     except ValueError as error:
@@ -196,3 +204,21 @@ def _name(group: Group, number: int, index: int) -> str:
     if len(group.get("param_names", ())) == len(group["params"]):
         return f"'{group['param_names'][index]}' (shape {shape})"
     return f"parameter {index} of group {number} (shape {shape})"
+
+
+def is_limit(item: Item) -> bool:
+    return isinstance(item, Bounds | Simplex | Inequality)
+
+
+def has_limits(groups: Groups) -> bool:
+    """Return whether a bound or an inequality acts on a trainable parameter."""
+    if not any(
+        is_limit(item)
+        for pair in groups.written.values()
+        for item in items_of([*filter(None, pair)] or None)
+    ):
+        return False
+    return any(
+        is_limit(each.item) and any(member.param.requires_grad for member in each.members)
+        for each in assignments_of(members_of(groups), groups.written)
+    )

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torch import Tensor
 from ..constraints.bound import BoundTerm, Group, Member
 from ..constraints.constraint import Constraint
 from ..constraints.function import FunctionTerm
+from ..constraints.limited import LimitedTerm
 from ..constraints.merged import MergedTerm
 from ..constraints.product import Product, join
 from ..problem.problem import Attached
@@ -88,6 +90,14 @@ class BoundProduct(Product):
         return Attached(loss, h, self.variables)
 
 
+def refuse_limits(feature: str) -> NoReturn:
+    raise ValueError(
+        f"{feature} rests on the paper's theory, which is for equations alone. For Bounds, Simplex "
+        "or Inequality, use method='newton' or 'lbfgs'. Or write c(x) ≤ 0 as the equation "
+        "c(x) + s² = 0, with a new variable s."
+    )
+
+
 def bind_product(groups: Groups, feature: str) -> BoundProduct:
     """Return the constraint on all trainable parameters. ``feature`` names the caller."""
     terms, free = bind(groups, lambda member: member.param.requires_grad)
@@ -129,9 +139,19 @@ def _stack_key(block: Sequence[Assignment]) -> Hashable:
 def _term(
     blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[Member], draws: bool
 ) -> BoundTerm:
-    first, *others = blocks[0]
-    if others:
-        return MergedTerm([_term([[assignment]], neighbours, draws) for assignment in blocks[0]])
+    if len(blocks[0]) > 1:
+        terms = [_single([[assignment]], neighbours, draws) for assignment in blocks[0]]
+    else:
+        terms = [_single(blocks, neighbours, draws)]
+    if any(term.is_one_sided or term.boxes for term in terms):
+        return LimitedTerm(terms)
+    return MergedTerm(terms) if len(terms) > 1 else terms[0]
+
+
+def _single(
+    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[Member], draws: bool
+) -> BoundTerm:
+    first = blocks[0][0]
     if isinstance(first.item, Constraint):
         return first.item._term([block[0].members[0] for block in blocks])
     return FunctionTerm(first.item, first.members, first.arguments, neighbours, draws=draws)

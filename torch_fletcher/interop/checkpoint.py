@@ -8,8 +8,9 @@ Format 2 adds the keys in `OPTIONAL`, a stochastic constraint's running means, a
 of half-precision weights. A group has those keys only if they were given, because a distributed
 load asks the file for every key that the live optimizer has. Format 1 is format 2 without them.
 
-Format 3 adds to a solver's state: its units, and the slack of an elastic phase. Each such key is
-there only while it is in use, so an older state is one that uses none.
+Format 3 adds to a solver's state: its units, the slack of an elastic phase, and the barrier path
+and the face of a problem with limits. To a training state it adds which inequalities are active.
+Each such key is there only while it is in use, so an older state is one that uses none.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ FORMAT = 3
 OPTIONAL = {"stochastic": False, "master_weights": True}
 _LIVE = ("constraint", "declared", *OPTIONAL)
 # State that keeps a dtype of its own, even where it has the shape of its parameter.
-_OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_")
+_OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_")
 
 StateDict = dict[str, Any]
 
@@ -81,7 +82,7 @@ def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> 
         if not isinstance(value, Tensor) or key == "step":
             continue
         if value.shape != param.shape or key.startswith(_OWN_DTYPE) or "master" in saved:
-            loaded[key] = value.cpu() if key == "pair_products" else value.to(param.device)
+            loaded[key] = value.cpu() if key.endswith("pair_products") else value.to(param.device)
 
 
 def _descriptions(group: Group) -> dict[str, Any]:

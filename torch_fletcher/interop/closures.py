@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..constraints.base import Box
 from ..context import SideEffects, differentiating
 from ..derivatives import graph_nodes, is_reentrant, pull_back
 from ..linalg.sparse.structure import Structure
@@ -46,6 +47,8 @@ class Objective:
         self.has_double_backward: bool | None = None
         #: Whether most points will need second derivatives, so that ∇f is best made with a graph.
         self.expects_hessian = False
+        #: Where f may be evaluated, if not everywhere.
+        self.bounds: Box | None = None
         #: The sparsity of ∇²f, once that has been looked for.
         self.structure = Structure(symmetric=True)
         self._closure, self._calls_backward = closure, True
@@ -76,6 +79,8 @@ class Objective:
 
     def evaluate(self, x: Tensor) -> RecordedSample:
         """Return f at x, or raise `NonFiniteError`."""
+        if self.bounds:
+            self.bounds.require(x)
         self._before.rewind()
         return self._sample(x)
 
@@ -158,7 +163,8 @@ class Objective:
 
     def _require_constant(self, x: Tensor, loss: Tensor) -> None:
         """A loss with no graph is either constant, which asks for a feasible point, or a bug."""
-        nearby = self._call(x + _NEARBY * gaussian_like(x) * magnitudes(x))[1]
+        y = x + _NEARBY * gaussian_like(x) * magnitudes(x)
+        nearby = self._call(self.bounds.clamp(y) if self.bounds else y)[1]
         if loss.isfinite() and not torch.equal(nearby, loss):
             raise ValueError(
                 "The closure's loss is detached from the parameters. Compute it with torch "

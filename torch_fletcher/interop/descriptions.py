@@ -7,18 +7,23 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..constraints.constraint import Constraint
+from ..constraints.function import Inequality
+from ..constraints.limits import Bounds, Simplex
 from ..constraints.sphere import Sphere
 from ..constraints.stiefel import Stiefel
 from .assignment import items_of, normalized
 
-_BUILT_IN = {kind.__name__: kind for kind in (Sphere, Stiefel)}
+_BUILT_IN = {kind.__name__: kind for kind in (Bounds, Simplex, Sphere, Stiefel)}
 
 
 def describe(constraint: Any) -> str | None:
-    names = [
-        c._description() if isinstance(c, Constraint) else "callable" for c in items_of(constraint)
-    ]
-    return " and ".join(names) or None
+    return " and ".join(map(_name, items_of(constraint))) or None
+
+
+def _name(item: Any) -> str:
+    if isinstance(item, Constraint):
+        return item._description()
+    return "inequality" if isinstance(item, Inequality) else "callable"
 
 
 def recognise(text: str, candidates: Iterable[Any]) -> Any:

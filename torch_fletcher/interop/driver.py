@@ -18,14 +18,16 @@ from ..methods import loop
 from ..methods.eigenstep import leave_saddle
 from ..methods.loop import Budget
 from ..methods.solver import Move, S, Settings, Solver
-from ..problem.certificate import examine, stationarity, suitable_point
+from ..problem.certificate import examine, is_stationary, suitable_point
+from ..problem.limited_certificate import with_distance
 from ..problem.penalty import thresholds
 from ..problem.point import Evaluation, Point
 from ..problem.tolerances import Tolerances
 from ..results import Certificate, Result, Status, Step
 from ..training.part import State, Surroundings
+from ..vectors import norm
 from .assignment import Groups
-from .binding import bind_product
+from .binding import bind_product, refuse_limits
 from .callbacks import Callback, Onlookers
 from .closures import Closure, Objective
 from .misuse import explaining_numpy, outside_inference_mode
@@ -73,7 +75,7 @@ class Driver(ABC):
     def accept(self, visit: Visit, point: Point) -> None:
         """End the visit at this point, and keep its λ for `multipliers`."""
         point = point.reported
-        visit.accepted, self._multipliers = point.x, point.constraint.shaped(point.multipliers)
+        visit.accepted, self._multipliers = point.x, point.shaped_multipliers()
 
     def solve(
         self,
@@ -116,13 +118,15 @@ class Driver(ABC):
 
     def certify(self, closure: Closure) -> Certificate:
         with self.visit(closure, "certify", lasting=False) as visit:
-            return examine(suitable_point(self.start(visit)), self.solver().tolerances)[0]
+            start = self.start(visit)
+            certificate = examine(suitable_point(start), self.solver().tolerances)[0]
+            return with_distance(certificate, norm(visit.start - start.x))
 
     def eigenstep(self, closure: Closure) -> bool:
         solver = self.solver()
         with self.visit(closure, "eigenstep", lasting=False) as visit:
             point = suitable_point(self.start(visit))
-            if stationarity(point, solver.tolerances).excess > 1:
+            if not is_stationary(point, solver.tolerances):
                 return False
             outcome = leave_saddle(point, solver.tolerances, solver.settings.penalty or 0.0)
             if isinstance(outcome, Move):
@@ -131,6 +135,8 @@ class Driver(ABC):
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
         with self.visit(closure, "penalty_thresholds", lasting=False) as visit:
+            if visit.product.has_limits:
+                refuse_limits("penalty_thresholds")
             return thresholds(Point.of(self.start(visit)), visit.rounding.half)
 
     @contextmanager

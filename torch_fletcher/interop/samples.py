@@ -32,6 +32,7 @@ class RecordedSample(Sample):
         value, gradient = objective.mean(loss).item(), objective.mean(gradient)
         super().__init__(objective.evaluate, objective.variables.rounding, x, value, gradient)
         self.objective, self.returned, self.loss = objective, returned, loss
+        self.bounds = objective.bounds
         if not math.isfinite(value + self.steepness):
             raise NonFiniteError(
                 f"The closure's loss ({objective.sign * value}) or its gradient is NaN or inf."

@@ -12,8 +12,8 @@ from ..methods.assembly import assemble
 from ..methods.solver import Move, S, Solver
 from ..results import Status
 from ..training.part import State
-from .assignment import Groups
-from .binding import bind_product
+from .assignment import Groups, has_limits
+from .binding import bind_product, refuse_limits
 from .closures import Closure, Objective
 from .driver import Driver, settings_of
 from .ranks import Ranks
@@ -30,7 +30,10 @@ class SolverDriver(Driver):
 
     def solver(self) -> Solver[Any]:
         kind = self._kind
-        return assemble(kind, settings_of(self.groups, kind.options, sharp=kind.traits.assisted))
+        settings = settings_of(self.groups, kind.options, sharp=kind.traits.assisted)
+        if (is_limited := has_limits(self.groups)) and not kind.traits.assisted:
+            refuse_limits(f"method={self.groups[0]['method']!r}")
+        return assemble(kind, settings, is_limited)
 
     def saved(self) -> Mapping[str, Any] | None:
         saved = self.state.get(self._params[0], {})

@@ -63,6 +63,8 @@ class TrainingDriver(Driver):
     def _gradient_is_small(self) -> bool:
         """Return whether ‖r‖ may be within ε₁, judging from ``.grad`` alone."""
         product = bind_product(self.groups, "A finite curvature_tol")
+        if product.has_limits:  # Only the certificate can tell which of them are active.
+            return True
         variables, tolerances = product.variables, self.solver().tolerances
         with torch.no_grad(), FullPrecision(variables.device):
             gradient = variables.flatten([p.grad for p in variables.params])

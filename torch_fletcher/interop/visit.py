@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 
 from ..constraints.bound import require_agreement
+from ..errors import NonFiniteError
+from ..problem.face import pushed_inside
+from ..problem.limited import LimitedPoint
 from ..problem.point import Evaluation, Point
 from ..problem.problem import Attached, Problem
 from ..problem.sample import Sample
@@ -27,19 +30,36 @@ class Visit(Problem):
         super().__init__(product, product.variables.rounding)
         self.objective, self.product, self.sign = objective, product, objective.sign
         self.start = self.accepted = product.variables.read()
+        if product.has_limits:
+            objective.bounds = product.bounds(self.start)
+
+    def completed(self, evaluation: Evaluation) -> Point:
+        return (
+            LimitedPoint(evaluation) if self.product.has_limits else super().completed(evaluation)
+        )
 
     def evaluate(self, x: Tensor) -> Sample:
         return self.objective.evaluate(x)
 
     def first_evaluation(self) -> Evaluation:
-        point = self.evaluation(self.start)
+        point = self._near_start()
         if replicas := self.objective.replicas:
             if not replicas.agree((self.start @ gaussian_like(self.start))[None]):
                 # A lazy wrapper copies the first rank's weights in its first forward pass.
                 self.start = self.accepted = self.product.variables.read()
-                point = self.evaluation(self.start)
+                point = self._near_start()
             require_agreement(replicas, point.constraint)
         return point
+
+    def _near_start(self) -> Evaluation:
+        """Start within the bounds, and a little inside them if f or h is not defined on them."""
+        if (bounds := self.objective.bounds) is None:
+            return self.evaluation(self.start)
+        x = bounds.clamp(self.start)
+        try:
+            return self.evaluation(self.start if torch.equal(x, self.start) else x)
+        except NonFiniteError:
+            return self.evaluation(pushed_inside(x, bounds, x.abs().where(x != 0, 1.0)))
 
     def is_repeatable(self, point: Evaluation) -> bool:
         return self.objective.is_repeatable(point.sample)

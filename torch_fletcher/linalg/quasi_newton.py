@@ -1,7 +1,8 @@
-"""The limited-memory BFGS inverse Hessian, in compact form."""
+"""The limited-memory BFGS Hessian, and its inverse in compact form."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,6 +17,8 @@ from .kernels import Array, like, on_host
 # The usual γ = ⟨s, y⟩/⟨y, y⟩ leans to the stiffest curvature. A unit step along that direction
 # still descends for any factor below 2, and the flatter ones converge sooner.
 _OVERSHOOT = 1.5
+# A damped pair keeps at least this share of the curvature that the model had along it.
+_LEAST_SHARE = 0.2
 
 
 @dataclass(eq=False)
@@ -107,3 +110,35 @@ class InverseHessian:
 
     def _combine(self, weights: Array) -> Tensor:
         return like(weights, self.pairs) @ self.pairs
+
+
+class DirectHessian:
+    """The limited-memory BFGS Hessian itself, for steps that add a curvature of their own to it.
+
+    Args:
+        pairs: s and y in turn, as rows, from the oldest on.
+        first: its curvature while it has no pairs.
+    """
+
+    def __init__(self, pairs: Tensor, first: float) -> None:
+        self.pairs, self._gamma = pairs, first
+        if len(pairs):
+            self._gamma = dot(pairs[-2], pairs[-1]) / dot(pairs[-2], pairs[-2])
+        self._added = self._removed = pairs[:0]
+        for s, y in zip(pairs[0::2], pairs[1::2], strict=True):
+            if (bend := dot(s, image := self(s))) > 0:
+                self._removed = torch.cat([self._removed, image[None] / bend**0.5])
+                self._added = torch.cat([self._added, y[None] / dot(s, y) ** 0.5])
+
+    def __call__(self, v: Tensor) -> Tensor:
+        added, removed = self._added, self._removed
+        return self._gamma * v + v @ added.T @ added - v @ removed.T @ removed
+
+    def learnt(self, s: Tensor, y: Tensor, capacity: int) -> Tensor:
+        """Return the pairs with this one, which Powell's damping keeps positive."""
+        bend, found = dot(s, image := self(s)), dot(s, y)
+        if found < _LEAST_SHARE * bend:
+            y = torch.lerp(image, y, (1 - _LEAST_SHARE) * bend / (bend - found))
+        if not 0 < dot(s, y) < math.inf:
+            return self.pairs
+        return torch.cat([self.pairs, s[None], y[None]])[-2 * capacity :]

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
+from functools import singledispatch
 
 from ..linalg.lanczos import Eigenpair
 from ..problem.certificate import examine, first_order_certificate
+from ..problem.face import Blocked
+from ..problem.limited import LimitedPoint
+from ..problem.limited_certificate import way_down
 from ..problem.point import Point
 from ..problem.tolerances import Tolerances
-from ..vectors import dot
+from ..vectors import dot, norm
 from .search import Descent, Proposal, decrease, search
 from .solver import Finish, Move
 
@@ -20,6 +25,7 @@ def finish(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finis
     return leave_saddle(point, tolerances, penalty)
 
 
+@singledispatch
 def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish:
     """Take an eigenstep if the curvature is negative and g falls. Else give the certificate.
 
@@ -36,6 +42,21 @@ def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move |
     return Finish(certificate, penalty, certificate.min_curvature)
 
 
+@leave_saddle.register
+def _(point: LimitedPoint, tolerances: Tolerances, penalty: float) -> Move | Finish:
+    certificate = examine(point, tolerances)[0]
+    if certificate.derivatives_agree and certificate.min_curvature < -certificate.curvature_tol:
+        face, on_face, _, pair = way_down(point, tolerances)
+        descent = _Eigendescent(on_face, pair, 0.0)
+        descent.direction = pair.vector()  # The other way may cross a limit.
+        with suppress(Blocked):
+            if found := search(descent, penalty):
+                move, end = found[0], LimitedPoint(*face.forces(found[0].point))
+                length, curvature = norm(end.x - point.x), certificate.min_curvature
+                return move._replace(point=end, length=length, curvature=curvature)
+    return Finish(certificate, penalty, certificate.min_curvature)
+
+
 class _Eigendescent(Descent):
     """Halving steps along an eigenvector, as long as they must gain more than ``least_fall``."""
 
@@ -44,17 +65,17 @@ class _Eigendescent(Descent):
     def __init__(self, point: Point, pair: Eigenpair, least_fall: float) -> None:
         super().__init__(point)
         direction = pair.vector()
-        self._direction = -direction if dot(direction, point.tangent_gradient) > 0 else direction
+        self.direction = -direction if dot(direction, point.tangent_gradient) > 0 else direction
         self._curvature, self._least_fall, self._length = pair.value, least_fall, point.size
 
     def propose(self) -> Proposal | None:
         model = self._curvature * self._length**2 / 2
-        if -self.required * model < self._least_fall:
+        if not -self.required * model > self._least_fall:
             return None
-        return Proposal(self._length * self._direction, self._length, None, model)
+        return Proposal(self._length * self.direction, self._length, None, model, model)
 
     def reject(self, proposal: Proposal, ratio: float | None) -> None:
-        self._length /= 2
+        self._length = proposal.length / 2
 
     def judge(self, proposal: Proposal, trial: Point, penalty: float) -> tuple[float, float]:
         return decrease(self.point, trial, penalty) / -proposal.model, penalty

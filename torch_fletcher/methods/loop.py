@@ -76,7 +76,7 @@ class _Run(Generic[S]):
         certificate = self._certificate or first_order_certificate(point, self._solver.tolerances)
         point, message = point.reported, f"{message} {certificate.reason}".strip()
         fun = point.problem.sign * point.sample.value
-        multipliers, history = point.constraint.shaped(point.multipliers), self._history
+        multipliers, history = point.shaped_multipliers(), self._history
         result = Result(status, message, fun, multipliers, certificate, history.steps)
         return replace(result, start=history.start), point
 

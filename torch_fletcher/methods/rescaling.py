@@ -15,7 +15,14 @@ from ..errors import InfeasibleError, NonFiniteError, StalledError
 from ..problem.point import Evaluation, Point
 from ..problem.problem import Units
 from ..problem.rescaled import in_units, scaled
-from ..problem.units import LEEWAY, conditioning_units, find_units, inward_units, outgrown_units
+from ..problem.units import (
+    LEEWAY,
+    conditioning_units,
+    find_units,
+    inward_units,
+    outgrown_units,
+    starting_units,
+)
 from ..results import Status
 from ..vectors import norm
 from .solver import Finish, Move, Outcome, Solver
@@ -103,7 +110,7 @@ class RescaledSpace(Rescaled[B]):
 
     def begin(self, start: Evaluation, saved: Mapping[str, Any] | None) -> tuple[Point, InUnits[B]]:
         if not (saved and saved["step"]):
-            point = in_units(start, units := find_units(start))
+            point = in_units(start, units := starting_units(start))
             return point, InUnits(self._solver.init(point), units)
         columns, rows = saved.get("unit_columns"), saved.get("unit_rows")
         units = None

@@ -19,6 +19,8 @@ _MAX_TRIALS = 60
 # A β that has to rise is set to this multiple of the least that predicts any fall in g.
 _PENALTY_MARGIN = 3
 _PENALTY_DECAY = 10
+# A normal step is made to predict a fall in g of this many times its rounding.
+_VISIBLE = 10
 #: The ratio of a step that left the domain of f or h.
 OUTSIDE = -math.inf
 
@@ -29,12 +31,19 @@ class Proposal(NamedTuple):
     Attributes:
         normal: its normal component, or ``None`` if h is small enough as it is.
         model: the change in the Lagrangian that the method expects along the level set.
+        bend: the part of that which is quadratic in the step.
     """
 
     step: Tensor
     length: float
     normal: Tensor | None
     model: float
+    bend: float = 0.0
+
+    def shortened(self, share: float) -> Proposal:
+        normal = None if self.normal is None else share * self.normal
+        model = share * (self.model - (1 - share) * self.bend)
+        return Proposal(share * self.step, share * self.length, normal, model, share**2 * self.bend)
 
 
 class Descent(ABC):
@@ -68,6 +77,8 @@ def search(descent: Descent, penalty: float) -> tuple[Move, float] | None:
         proposal, ratio = descent.propose(), None
         if proposal is None or is_negligible(descent.point, proposal.step, proposal.length):
             break
+        if (share := descent.point.problem.room(descent.point, proposal.step)) < 1:
+            proposal = proposal.shortened(share)
         try:
             trial = _landed(descent.point, proposal.step)
         except NonFiniteError:
@@ -75,7 +86,8 @@ def search(descent: Descent, penalty: float) -> tuple[Move, float] | None:
         if trial:
             ratio, used = descent.judge(proposal, trial, penalty)
             if ratio >= descent.required:
-                return Move(descent.kind, trial, proposal.length, used, met_edge=met_edge), ratio
+                move = Move(descent.kind, trial, proposal.length, used, math.nan, met_edge, share)
+                return move, ratio
         descent.reject(proposal, ratio)
     return None
 
@@ -162,6 +174,10 @@ def _agreement(
         delta, m = -2 * dot(change, middle), model - dot(turn, middle)
         if delta > 0 and m > penalty * delta / 2:
             penalty = _PENALTY_MARGIN * m / delta
+        if point.constraint_norm > point.rounding.reordering * point.constraint.sensitivity:
+            # Where f and λ hardly change, rounding would decide. Then it must be the fall in ‖h‖.
+            visible = _VISIBLE * point.merit_noise(0.0)
+            penalty = max(penalty, (m + visible) / delta) if delta > 0 else penalty
         predicted, actual = penalty * delta - m, decrease(point, trial, penalty)
     if predicted == 0 and actual == 0 and trial.constraint_norm < point.constraint_norm:
         return 1.0, penalty  # A flat f leaves β at 0, and then only feasibility counts.

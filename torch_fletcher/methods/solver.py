@@ -74,6 +74,7 @@ class Move(NamedTuple):
     Attributes:
         curvature: that of the point it left, if that was computed.
         met_edge: whether a longer step was tried that left the domain of f or h.
+        share: how much of the step that was proposed a bound let it take.
     """
 
     kind: str
@@ -82,6 +83,7 @@ class Move(NamedTuple):
     penalty: float
     curvature: float = math.nan
     met_edge: bool = False
+    share: float = 1.0
 
 
 class Finish(NamedTuple):

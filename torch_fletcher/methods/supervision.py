@@ -147,7 +147,9 @@ class Assisted(Watched[B]):
         is_first = state.next_check == math.inf and tolerances.gradient is None
         if is_first and is_nearly_feasible(point, tolerances):
             state = evolved(state, next_check=_first_check(point))
-        if _is_due(point, state, tolerances):
+        # A loss that sinks towards zero can come to pass while ‖r‖ stays at its rounding.
+        is_overdue = state.inner.step % (2 * self.traits.patience) == 0 < state.inner.step
+        if _is_due(point, state, tolerances, is_overdue):
             if (excess := stationarity(point, tolerances).excess) > 1:
                 shortfall = min(max(excess / _EARLY, 1.0), _LATEST)
                 state = evolved(state, next_check=point.grad_norm / shortfall)
@@ -193,12 +195,12 @@ def _first_check(point: Point) -> float:
     return share * (sample.steepness + sample.sensitivity)
 
 
-def _is_due(point: Point, state: Supervised[B], tolerances: Tolerances) -> bool:
+def _is_due(point: Point, state: Supervised[B], tolerances: Tolerances, is_overdue: bool) -> bool:
     """Return whether the certificate is worth trying."""
     if tolerances.gradient is not None:
         if point.reported.grad_norm > tolerances.gradient:
             return False
-    elif point.grad_norm > state.next_check:
+    elif point.grad_norm > (_first_check(point) if is_overdue else state.next_check):
         return False
     limit = state.next_feasibility_check
     if tolerances.feasibility is None and limit is not None and point.constraint_norm > limit:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
 
 from ..problem.point import Point
@@ -72,13 +73,19 @@ class _NewtonDescent(Descent):
     def propose(self) -> Proposal | None:
         """Return d = u + v for a normal v, where the tangent u changes ⟨r, u⟩ + ½⟨u, Hd⟩."""
         point, r, trust = self.point, self.point.tangent_gradient, self.trust
+        if (
+            not self._is_feasible
+            and point.grad_norm <= point.rounding.noise * point.sample.steepness
+        ):
+            r = torch.zeros_like(r)  # Where f is flat on ker J, its rounding would lead far away.
         if self._is_feasible:
             u, curvature = point.kkt.minimize(r, trust, self._forcing)
-            return Proposal(u, norm(u), None, dot(r, u) + curvature / 2)
+            return Proposal(u, norm(u), None, dot(r, u) + curvature / 2, curvature / 2)
         v, share = self._normal(self._share * trust)
         coupling, room = point.kkt.couple(v), math.sqrt(max(trust * trust - dot(v, v), 0.0))
         u, curvature = point.kkt.minimize(share * r + coupling, room, self._forcing)
-        return Proposal(d := u + v, norm(d), v, dot(r, u) + (curvature + dot(u, coupling)) / 2)
+        bend = (curvature + dot(u, coupling)) / 2
+        return Proposal(d := u + v, norm(d), v, dot(r, u) + bend, bend)
 
     def _normal(self, max_length: float) -> tuple[Tensor, float]:
         """Return the normal step, and the share of the slope of f that the tangent step follows.

@@ -49,6 +49,9 @@ class RunawayWatch:
         self._value = point.sample.value
         if not (growing and self._gain > _PAST_PACE * before > 0):
             return False
+        if point.problem.constraints.has_limits:  # Its steps grow with x, so they get there soon.
+            is_near = point.constraint_norm <= point.rounding.quarter * point.constraint.sensitivity
+            return is_near and point.size > self._horizon
         is_near = norm(point.constraint.gauss_newton) <= _NEAR * point.size
         return is_near and self._falls_to_horizon(point, point.x - anchor)
 

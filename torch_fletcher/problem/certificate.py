@@ -62,6 +62,12 @@ def is_nearly_critical(point: Point, tolerances: Tolerances) -> bool:
     return point.grad_norm <= _NEARLY * tolerances.expected_gradient(point, with_rounding=True)
 
 
+@functools.singledispatch
+def is_stationary(point: Point, tolerances: Tolerances) -> bool:
+    return stationarity(point, tolerances).excess <= 1
+
+
+@functools.singledispatch
 def is_first_order(point: Point, tolerances: Tolerances) -> bool:
     """Do the first two tests of the certificate."""
     return (
@@ -73,25 +79,26 @@ def is_first_order(point: Point, tolerances: Tolerances) -> bool:
 def feasibility(point: Point, tolerances: Tolerances) -> Finding:
     written = point.reported
     if tolerances.feasibility is not None:
-        return _against(written.constraint_norm, tolerances.feasibility, "‖h‖", "feasibility_tol")
+        return against(written.constraint_norm, tolerances.feasibility, "‖h‖", "feasibility_tol")
     found = judge_feasibility(_suitable(point), tolerances)
     pairs = written.constraint.by_term()
     outside = max(
         each.violation / term.radius if term.can_hold(each) else 0 for term, each in pairs
     )
-    return found if found.excess >= outside else _against(outside, 1.0, "‖h‖", "radius")
+    return found if found.excess >= outside else against(outside, 1.0, "‖h‖", "radius")
 
 
 @_once
 def stationarity(point: Point, tolerances: Tolerances) -> Finding:
     if tolerances.gradient is not None:
-        return _against(point.reported.grad_norm, tolerances.gradient, "‖r‖", "grad_tol")
+        return against(point.reported.grad_norm, tolerances.gradient, "‖r‖", "grad_tol")
     if not point.sample.steepness:
         return Finding(0.0)
     view = _suitable(point)
     return judge_stationarity(view, tolerances, _balance(view, tolerances))
 
 
+@functools.singledispatch
 def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate:
     """Return a certificate that leaves the curvature out, and so never says second-order."""
     written, floor = point.reported, tolerances.floor(point.rounding)
@@ -116,6 +123,7 @@ def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate
     )
 
 
+@functools.singledispatch
 @_once
 def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
     """Return the full certificate, and the direction of least curvature in the point's units."""
@@ -128,23 +136,28 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
         view = _suitable(point)
         pair, tolerance = _default_curvature(view, tolerances)
         least, tolerance = _in_users_units(view, pair, tolerance)
-    converged = pair.converged and view.constraint.accurate
-    reason = ""
-    if least < -tolerance:
-        reason = "The loss curves downwards along the feasible set, so this is no minimum."
-    elif not converged:
-        reason = "The least curvature could not be computed reliably."
-    return replace(
+    certificate = replace(
         certificate,
         min_curvature=least,
         curvature_tol=tolerance,
-        curvature_converged=converged,
+        curvature_converged=pair.converged and view.constraint.accurate,
         hessian="finite differences" if view.sample.differenced else "autograd",
-        reason=certificate.reason or reason,
-    ), _carried(pair, view, point)
+    )
+    reason = certificate.reason or curvature_reason(certificate)
+    return replace(certificate, reason=reason), _carried(pair, view, point)
 
 
-def _against(size: float, tolerance: float, quantity: str, name: str) -> Finding:
+def curvature_reason(certificate: Certificate) -> str:
+    if certificate.min_curvature < -certificate.curvature_tol:
+        return "The loss curves downwards along the feasible set, so this is no minimum."
+    return (
+        ""
+        if certificate.curvature_converged
+        else "The least curvature could not be computed reliably."
+    )
+
+
+def against(size: float, tolerance: float, quantity: str, name: str) -> Finding:
     if size <= tolerance:
         return Finding(size / tolerance if size else 0.0)
     return Finding(size / tolerance if tolerance else math.inf, f"{quantity} is above {name}.")
@@ -160,6 +173,8 @@ def suitable_point(evaluation: Evaluation) -> Point:
     They are found from the problem as the user wrote it, so no solver's history affects a verdict.
     """
     written = evaluation.problem.as_written(evaluation)
+    if written.problem.constraints.has_limits:  # Each of its faces gets units of its own.
+        return Point.of(written)
     point = in_units(written, find_units(written))
     point.findings[suitable_point] = None
     return point

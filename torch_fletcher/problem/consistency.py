@@ -17,9 +17,10 @@ from .point import Evaluation
 _MULTIPLES, _AGREEMENT = (-1.0, 0.3), 0.1
 
 
-def wrong_derivative(point: Evaluation) -> str:
+def wrong_derivative(point: Evaluation, sizes: Tensor | None = None) -> str:
     """Return a message if the gradient of f or the Jacobian of h disagrees with differences."""
-    step = point.rounding.third * gaussian_like(point.x) * magnitudes(point.x)
+    sizes = magnitudes(point.x) if sizes is None else sizes
+    step = point.rounding.third * gaussian_like(point.x) * sizes
     try:
         gaps, noise = _gaps(point, step)
         wrong = gaps.abs() > noise

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
 from ..vectors import dot, norm
 from .point import Point
@@ -33,6 +34,11 @@ def judge_feasibility(point: Point, tolerances: Tolerances) -> Finding:
     excess = ratios(size, floor * terms)
     if excess.max().item() > 1:
         excess = torch.minimum(excess, _excess_of_small_rows(point, tolerances, terms, excess > 1))
+    return worst_of(here, excess, floor)
+
+
+def worst_of(here: ProductLinearization, excess: Tensor, floor: float) -> Finding:
+    """Return the largest of the rows' excesses, and above 1 the names of the worst rows."""
     if not (worst := excess.max().item()) > 1:
         return Finding(worst)
     pieces = zip(here.by_term(), here.cut(excess), strict=True)

@@ -63,6 +63,10 @@ class Point(Evaluation):
         decomposition: tuple[Tensor, Tensor] | None = None,
     ) -> None:
         super().__init__(problem, constraint, sample)
+        if not decomposition and (prior := problem.prior) is not None:
+            change, r = constraint.decompose(sample.gradient - constraint.vjp(prior))
+            is_noise = norm(r) <= self.rounding.noise * norm(constraint.column_terms(prior.abs()))
+            decomposition = prior + change, r * (not is_noise)
         self.multipliers, self.tangent_gradient = decomposition or constraint.decompose(
             sample.gradient
         )
@@ -83,7 +87,11 @@ class Point(Evaluation):
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> Point:
-        return cls(evaluation.problem, evaluation.constraint, evaluation.sample)
+        return evaluation.problem.completed(evaluation)
+
+    def shaped_multipliers(self) -> list[Tensor]:
+        """Return λ as the user sees it."""
+        return self.constraint.shaped(self.multipliers, self.x)
 
     @property
     def reported(self) -> Point:
@@ -123,7 +131,7 @@ class Point(Evaluation):
     def cancellation(self) -> float:
         """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
         terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
-        return terms / self.sample.steepness if terms else 0.0
+        return terms / self.sample.steepness if self.sample.steepness else 0.0
 
 
 def _may_be_sparse(here: ProductLinearization) -> bool:

@@ -38,6 +38,10 @@ class Problem(ABC):
     sign = 1.0
     #: How it differs from the problem as the user wrote it, if it is that in other units.
     units: Units | None = None
+    #: If redundant rows leave λ open, it is the choice that is nearest to these, and not to zero.
+    prior: Tensor | None = None
+    #: The sizes of the variables, if an earlier phase of the solve has found them.
+    known_sizes: Tensor | None = None
 
     def __init__(self, constraints: Product, rounding: Rounding) -> None:
         self.constraints, self.rounding = constraints, rounding
@@ -64,7 +68,15 @@ class Problem(ABC):
 
     def point(self, constraint: ProductLinearization) -> Point:
         """Do `at`, where h has been evaluated already."""
-        return Point(self, constraint, self.evaluate(constraint.x))
+        return self.completed(Evaluation(self, constraint, self.evaluate(constraint.x)))
+
+    def completed(self, evaluation: Evaluation) -> Point:
+        """Add the multipliers."""
+        return Point(self, evaluation.constraint, evaluation.sample)
+
+    def room(self, start: Evaluation, step: Tensor) -> float:
+        """Return the share of a step that its limits allow, if it has any."""
+        return 1.0
 
     def is_repeatable(self, point: Evaluation) -> bool:
         """Return whether f gives the same again at this point."""

@@ -21,7 +21,7 @@ from .sample import Sample
 def in_units(evaluation: Evaluation, units: Units | None) -> Point:
     """Return the point of an evaluation in these units, which are relative to the user's."""
     written = evaluation.problem.as_written(evaluation)
-    return RescaledProblem(written, units).enter(written) if units else Point.of(written)
+    return Point.of(RescaledProblem(written, units).enter(written) if units else written)
 
 
 class RescaledProblem(Problem):
@@ -35,16 +35,18 @@ class RescaledProblem(Problem):
             terms = [term.rescaled(*own) for term, *own in zip(*pieces, strict=False)]
             product = Product(terms, product.free_size)
         super().__init__(product, self.original.rounding)
+        if (prior := self.original.prior) is not None:
+            self.prior = scaled(prior, units.rows) / units.loss
 
     def evaluate(self, x: Tensor) -> Sample:
         return _RescaledSample(self, self.original.evaluate(scaled(x, self.units.columns)), x)
 
-    def enter(self, written: Evaluation) -> Point:
+    def enter(self, written: Evaluation) -> Evaluation:
         """Undo `as_written`."""
         x = written.x if self.units.columns is None else written.x / self.units.columns
         pairs = zip(self.constraints.terms, written.constraint.per_term, strict=True)
         here = ProductLinearization(self.constraints, x, [t.entered(each) for t, each in pairs])
-        return Point(self, here, _RescaledSample(self, written.sample, x))
+        return Evaluation(self, here, _RescaledSample(self, written.sample, x))
 
     def as_written(self, evaluation: Evaluation) -> Evaluation:
         sample = cast(_RescaledSample, evaluation.sample).original
@@ -62,6 +64,11 @@ class RescaledProblem(Problem):
                 change, r = written.constraint.decompose(r)
                 multipliers = multipliers + change
         return Point(self.original, written.constraint, written.sample, (multipliers, r))
+
+    def room(self, start: Evaluation, step: Tensor) -> float:
+        if type(self.original).room is Problem.room:
+            return 1.0
+        return self.original.room(self.as_written(start), scaled(step, self.units.columns))
 
     def is_repeatable(self, point: Evaluation) -> bool:
         return self.original.is_repeatable(self.as_written(point))

@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..linalg.sparse.matrix import SparseMatrix
 from ..rounding import Rounding
@@ -22,6 +23,9 @@ class Sample(ABC):
     Args:
         source: evaluates the same f elsewhere.
     """
+
+    #: Where f may be evaluated, if not everywhere.
+    bounds: Box | None = None
 
     def __init__(
         self,
@@ -61,7 +65,14 @@ class Sample(ABC):
         if not (length := norm(v)):
             return torch.zeros_like(v)
         t = self._rounding.third * (1 + self.x.abs().max().item()) / length
-        return (field(self.x + t * v) - field(self.x - t * v)) / (2 * t)
+        if self.bounds is None:
+            return (field(self.x + t * v) - field(self.x - t * v)) / (2 * t)
+        # Both ends move inwards alike, as far as they must to stay within the bounds.
+        lower, upper = self.bounds
+        t = min(t, ((upper - lower) / (2 * v.abs()))[v != 0].min().item() or t)
+        centre = self.x.clamp(lower + t * v.abs(), upper - t * v.abs())
+        ends = [field(self.bounds.clamp(centre + each * v)) for each in (t, -t)]
+        return (ends[0] - ends[1]) / (2 * t)
 
     @cached_property
     def sensitivity(self) -> float:

@@ -26,30 +26,48 @@ LEEWAY = 64.0
 _SUSPECT, _FAR_LARGER = 1e-3, 1e3
 # Each round hands sizes on to the variables that share an equation with one that has a size.
 _MAX_ROUNDS = 4
+_SHORT_CHAIN = 10
 # Sizes are even enough if their binary logarithms have at most this standard deviation.
 _EVEN_SPREAD = 1.0
 
 
-def find_units(at: Evaluation, leeway: float = LEEWAY) -> Units | None:
-    """Return better units, relative to the user's, or ``None`` if the present ones will do."""
+def find_units(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> Units | None:
+    """Return better units, relative to the user's, or ``None`` if the present ones will do.
+
+    A variable may be ``joint`` times as large as its reach.
+    """
     product = at.problem.constraints
     if all(term.is_rigid for term in product.terms) and not product.free_size:
         return None
-    rigid = _marks(product.cut(at.x), product.terms)
+    rigid = rigid_marks(product.cut(at.x), product.terms)
     known = at.x.abs().masked_fill_(rigid, 1.0)
     columns, sizes = torch.ones_like(known), known
     if not _are_near_one(known, leeway):
         sizes = _sizes(at, known)
-        if not _allow_one(known, sizes, leeway):
+        if not _allow_one(known, sizes, leeway, joint):
             if (meant := _meant(at, known)) is not known:
                 sizes = _sizes(at, meant)
             sizes = _without_phantoms(at, sizes, known)
-        if not _allow_one(known, sizes, leeway):
-            columns = _power_of_two(finite_or(sizes, 1.0)).masked_fill_(rigid, 1.0)
+        if not _allow_one(known, sizes, leeway, joint):
+            columns = power_of_two(finite_or(sizes, 1.0)).masked_fill_(rigid, 1.0)
     rows = _rows(at, columns)
     if (columns == 1).all() and _are_near_one(rows, leeway**2):
         return None
     return _composed(at, columns, rows)
+
+
+def starting_units(at: Evaluation) -> Units | None:
+    """Do `find_units` for the start of a solve.
+
+    A reach is for one variable alone. In a chain of m equations, as a trajectory's are, the
+    variables move together and up to about m² times as far.
+    """
+    if (sizes := at.problem.known_sizes) is not None:
+        product = at.problem.constraints
+        rigid = rigid_marks(product.cut(at.x), product.terms)
+        columns = power_of_two(sizes.maximum(at.x.abs())).masked_fill_(rigid, 1.0)
+        return _composed(at, columns, _rows(at, columns))
+    return find_units(at, joint=max(len(at.constraint.value) / _SHORT_CHAIN, 1.0) ** 2)
 
 
 def outgrown_units(at: Evaluation) -> Units | None:
@@ -60,17 +78,17 @@ def outgrown_units(at: Evaluation) -> Units | None:
     product = at.problem.constraints
     if not at.x.abs().max() > LEEWAY:
         return None
-    grown = at.x.abs().masked_fill_(_marks(product.cut(at.x), product.terms), 1.0)
+    grown = at.x.abs().masked_fill_(rigid_marks(product.cut(at.x), product.terms), 1.0)
     if grown.max() <= LEEWAY:
         return None
-    columns = _power_of_two(grown.clamp_min_(1.0))
+    columns = power_of_two(grown.clamp_min_(1.0))
     return _composed(at, columns, _rows(at, columns))
 
 
 def conditioning_units(at: Point, tolerances: Tolerances) -> Units | None:
     """Return units that give every variable about the same curvature, if they differ much now."""
     product = at.problem.constraints
-    if (rigid := _marks(product.cut(at.x), product.terms)).all():
+    if (rigid := rigid_marks(product.cut(at.x), product.terms)).all():
         return None
     sizes = Balance(at, tolerances).sizes
     if not (is_known := (sizes < math.inf) & ~rigid).any():
@@ -79,7 +97,7 @@ def conditioning_units(at: Point, tolerances: Tolerances) -> Units | None:
     sizes = torch.where(is_known, sizes / typical, 1.0).nan_to_num_(1.0).clamp_(1 / LEEWAY, LEEWAY)
     if sizes.log2().std(correction=0) < _EVEN_SPREAD:
         return None
-    columns = _power_of_two(finite_or(sizes, 1.0))
+    columns = power_of_two(finite_or(sizes, 1.0))
     return _composed(at, columns, _rows(at, columns))
 
 
@@ -90,16 +108,16 @@ def inward_units(at: Point) -> Units | None:
     """
     product, x = at.problem.constraints, at.x
     heading = (x * at.constraint.gauss_newton < 0) | (x * at.tangent_gradient > 0)
-    is_near = heading & (x.abs() < 1 / 2) & ~_marks(product.cut(x), product.terms)
+    is_near = heading & (x.abs() < 1 / 2) & ~rigid_marks(product.cut(x), product.terms)
     if not is_near.any():
         return None
-    columns = _power_of_two(torch.where(is_near, x.abs(), 1.0))
+    columns = power_of_two(torch.where(is_near, x.abs(), 1.0))
     return _composed(at, columns, _rows(at, columns))
 
 
 def _rows(at: Evaluation, columns: Tensor) -> Tensor:
     here = at.constraint
-    rigid = _marks(here.cut(here.value), here.product.terms)
+    rigid = rigid_marks(here.cut(here.value), here.product.terms)
     rows = here.value.abs() + here.row_terms(columns)
     if ((rows > 0) & (rows <= at.rounding.reordering * rows.max())).any():
         # It may be the rounding of terms that cancel identically, which must not be magnified.
@@ -109,7 +127,7 @@ def _rows(at: Evaluation, columns: Tensor) -> Tensor:
 
 def _composed(at: Evaluation, columns: Tensor, rows: Tensor) -> Units:
     old = at.problem.units or Units()
-    return Units(scaled(columns, old.columns), scaled(_power_of_two(rows), old.rows), old.loss)
+    return Units(scaled(columns, old.columns), scaled(power_of_two(rows), old.rows), old.loss)
 
 
 def _sizes(at: Evaluation, known: Tensor) -> Tensor:
@@ -165,10 +183,10 @@ def _without_phantoms(at: Evaluation, sizes: Tensor, known: Tensor) -> Tensor:
     return torch.where(is_long & ~is_real, plain, sizes)
 
 
-def _allow_one(known: Tensor, sizes: Tensor, leeway: float) -> bool:
+def _allow_one(known: Tensor, sizes: Tensor, leeway: float, joint: float) -> bool:
     """A variable's natural unit lies between its own size and its reach. Return whether 1 can."""
     low = torch.maximum(known, sizes / leeway**2)
-    return bool(((low <= leeway) & ((sizes * leeway >= 1) | (sizes == 0))).all())
+    return bool(((low <= leeway) & ((sizes * joint * leeway >= 1) | (sizes == 0))).all())
 
 
 def _are_near_one(sizes: Tensor, factor: float) -> bool:
@@ -176,14 +194,14 @@ def _are_near_one(sizes: Tensor, factor: float) -> bool:
     return 1 / factor <= least.item() and largest.item() <= factor
 
 
-def _marks(pieces: Sequence[Tensor], terms: Sequence[Term]) -> Tensor:
+def rigid_marks(pieces: Sequence[Tensor], terms: Sequence[Term]) -> Tensor:
     """Mark the entries of rigid terms. A last piece with no term is free."""
     rigid = [*(term.is_rigid for term in terms), False]
     pairs = zip(pieces, rigid, strict=False)
     return join([torch.full_like(piece, mark, dtype=torch.bool) for piece, mark in pairs])
 
 
-def _power_of_two(sizes: Tensor) -> Tensor:
+def power_of_two(sizes: Tensor) -> Tensor:
     """Round, and keep far enough inside the dtype's range for a product of two."""
     limit = math.log2(torch.finfo(sizes.dtype).max) // 2
     return sizes.log2().round_().clamp_(-limit, limit).exp2_()

@@ -66,10 +66,10 @@ class ClosedFormPart(Part):
         assert self._image is not None
         return self._image.sum().real if self._image.is_complex() else self._image.sum()
 
-    def multipliers(self) -> Tensor:
+    def multipliers(self) -> list[tuple[int, Tensor]]:
         image = self._kept.whole() if isinstance(self._kept, Packed) else self._kept
         assert image is not None
-        return to_real(self._algebra.leave(image) * (self._algebra.scale**2 / 4))
+        return self.term.shaped(to_real(self._algebra.leave(image) * (self._algebra.scale**2 / 4)))
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         assert self._start is not None

@@ -10,6 +10,9 @@ earlier batches, whose noise is independent of this one's:
 
 Curvature and the noise in J̄ push h steadily, in proportion to the learning rate. A running sum of h
 cancels that push, so that h is zero on average.
+
+An inequality is such an equation from when its running mean turns positive, until that mean is
+negative and its multiplier pulls the wrong way. Meanwhile its row of J̄ is left out.
 """
 
 from __future__ import annotations
@@ -70,7 +73,7 @@ class Estimate:
         variables, (value, rows) = self.term.variables, self._evaluate()
         tangent_gradient = variables.flatten(gradients)
         if self._has_means(value):
-            tangent_gradient = tangent_gradient - self.multipliers() @ rows
+            tangent_gradient = tangent_gradient - self._multipliers() @ rows
         self._batch = value, rows, tangent_gradient
         return dict(zip(variables.params, variables.like_params(tangent_gradient), strict=True))
 
@@ -78,6 +81,8 @@ class Estimate:
         assert self._batch is not None
         value, rows, tangent_gradient = self._batch
         mean = self._mean_jacobian() if self._has_means(value) and self._memory["batches"] else rows
+        if self.term.has_limits:
+            mean = mean * self._joined(value)[:, None]
         gram = Gram(torch.stack([self._tangent(row) for row in mean]) if self._parts else mean)
         self._start = self.term.variables.read(), gram, gram.decompose(tangent_gradient, DAMPING)[0]
 
@@ -95,10 +100,16 @@ class Estimate:
         if not self._has_means(value):
             self._reset(value)
         memory, count = self._memory, self._memory["batches"]
-        self._correct(start, value, gram)
+        joined = self._joined(value) if self.term.has_limits else None
+        if joined is None or joined.any():
+            self._correct(start, value if joined is None else value * joined, gram)
         weight = max(_MULTIPLIER_WEIGHT, 1 / (count + 1))
-        memory["mean_multipliers"] = torch.add(self.multipliers(), change, alpha=weight)
+        memory["mean_multipliers"] = torch.add(self._multipliers(), change, alpha=weight)
         weight = max(_JACOBIAN_WEIGHT, 1 / (count + 1))
+        if joined is not None:
+            memory["mean_value"] = memory["mean_value"].to(value).lerp(value, weight)
+            for key in "mean_multipliers", "mean_push":
+                memory[key] = memory[key].to(value) * joined
         for p, columns in zip(
             self.term.params, rows.split(self.term.variables.sizes, 1), strict=True
         ):
@@ -106,7 +117,19 @@ class Estimate:
             entry["mean_jacobian"] = entry["mean_jacobian"].to(columns).lerp_(columns, weight)
         memory["batches"] = count + 1
 
-    def multipliers(self) -> Tensor:
+    def multipliers(self) -> list[tuple[int, Tensor]]:
+        return self.term.shaped_multipliers(self._multipliers(), self.term.variables.view())
+
+    def _joined(self, value: Tensor) -> Tensor:
+        """Mark the rows that are equations in this step."""
+        if not self._has_means(value):
+            return ~self.term.inequalities(value) | (value > 0)
+        is_needed = (self._memory["mean_value"].to(value) > 0) | (self._multipliers() < 0)
+        return ~self.term.inequalities(value) | (
+            is_needed if self._memory["batches"] else value > 0
+        )
+
+    def _multipliers(self) -> Tensor:
         return self._memory["mean_multipliers"].to(
             self.term.variables.device, self.term.variables.dtype
         )
@@ -187,4 +210,6 @@ class Estimate:
         for p, size in zip(self.term.params, self.term.variables.sizes, strict=True):
             self._surroundings.state[p]["mean_jacobian"] = value.new_zeros(len(value), size)
         zeros = {key: torch.zeros_like(value) for key in ("mean_multipliers", "mean_push")}
+        if self.term.has_limits:
+            zeros["mean_value"] = torch.zeros_like(value)
         self._memory.update(zeros, batches=0, peak_lr=0.0)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -40,6 +39,8 @@ class GeneralPart(Part):
         super().__init__(term)
         self._surroundings = surroundings
         self._route: Route | None = None
+        self._start: Recording | None = None
+        self._moves_start = False
         self._last: Position | None = None
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
@@ -54,9 +55,24 @@ class GeneralPart(Part):
                 if here.violation > term.radius:
                     here = self._entered(here)
                     self.restored = [term.name]
-            route = choose_route(
-                term, here, gradient, steepness, partial(metric_of, term, self._surroundings.state)
-            )
+            self._moves_start = here.x is not x
+            route = self._routed(here, gradient, steepness)
+        self._route, direction = route, gradient if route is None else self._checked(route)
+        self._start = here
+        self.directions = term.variables.like_params(direction)
+        self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
+        yield from ()
+
+    def _routed(self, here: Recording, gradient: Tensor, steepness: float) -> Route | None:
+        """Return the route of this step, or ``None`` if it has no equations."""
+        return choose_route(self.term, here, gradient, steepness, self._metric)
+
+    def _metric(self) -> Tensor | None:
+        return metric_of(self.term, self._surroundings.state)
+
+    def _checked(self, route: Route) -> Tensor:
+        """Return r."""
+        term = self.term
         if not math.isfinite(route.multipliers.sum().item()):
             raise NonFiniteError(
                 f"The multipliers of {term.name} overflow. Rescale the constraint."
@@ -69,37 +85,42 @@ class GeneralPart(Part):
                 "within the radius, but are slow and may settle off the optimum. Use fewer "
                 "equations.",
             )
-        self.directions = term.variables.like_params(route.tangent_gradient)
-        self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
-        self._route = route
-        yield from ()
+        return route.tangent_gradient
 
-    def multipliers(self) -> Tensor:
-        return self._multipliers
+    def multipliers(self) -> list[tuple[int, Tensor]]:
+        return self.term.shaped(self._multipliers)
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        assert self._route is not None
+        if self._route is None:
+            return tensors
         return self.term.variables.unflatten(
             self._route.tangent(self.term.variables.flatten(tensors))
         )
 
     def begin(self) -> None:
-        if self.restored and self._route:
-            self.term.variables.write(self._route.start.x)
+        if self._moves_start and self._start:
+            self.term.variables.write(self._start.x)
 
     def finish(self) -> Routine:
-        term, route = self.term, self._route
-        assert route is not None
-        self._route, self.directions, self.copies, self.floor = None, (), {}, None
+        term, route, start = self.term, self._route, self._start
+        assert start is not None
+        self._route, self._start, self.directions, self.copies, self.floor = (
+            None,
+            None,
+            (),
+            {},
+            None,
+        )
         variables, loads = term.variables, term.reads_parameters
         with variables.roaming(returns=False) if loads else nullcontext(variables.view()) as trial:
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
-            end = self._guarded_step(route, route.start.x if self.dropped else trial)
+            end = self._guarded_step(route, start, start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:
                 end = self._refined(end, goal)
                 self.floor = end.violation if end.violation > goal else None
             variables.write(end.x)
-        self._multipliers = route.multipliers
+        if route:
+            self._multipliers = route.multipliers
         self._last = end._replace(x=trial.clone()) if end.x is trial else end
         yield from ()
 
@@ -139,14 +160,17 @@ class GeneralPart(Part):
         written = self.term.variables.flatten(self.term.variables.like_params(last.x))
         return torch.equal(written, here.x) and not here.derivatives.matches(last.value)
 
-    def _guarded_step(self, route: Route, trial: Tensor) -> Position:
+    def _guarded_step(self, route: Route | None, start: Recording, trial: Tensor) -> Position:
         """Return the corrected trial point. Where the route fails, shorten and step normally."""
-        term, start = self.term, route.start
-        goal = min(term.radius, math.inf if self.tolerance is None else self.tolerance)
-        end = route.land(trial, goal)
-        if end and end.violation <= term.radius:
-            return end
-        step = trial - start.x
+        end = route and route.land(trial, self._goal)
+        return end if end and end.violation <= self.term.radius else self._shortened(start, trial)
+
+    @property
+    def _goal(self) -> float:
+        return min(self.term.radius, math.inf if self.tolerance is None else self.tolerance)
+
+    def _shortened(self, start: Recording, trial: Tensor) -> Position:
+        term, step = self.term, trial - start.x
         for _ in range(_MAX_SHORTENINGS):
             try:
                 here = term.linearize(start.x + step, ROUGH)

@@ -67,9 +67,12 @@ class Part(ABC):
         """After `project`: return a number that is finite if the gradients are."""
         return torch.stack(finite_probes(self.directions)).sum()
 
+    def create_state(self) -> None:  # noqa: B027
+        """Add its own entries to the state, which the stock optimizer has just created."""
+
     @abstractmethod
-    def multipliers(self) -> Tensor:
-        """Return λ of the last step, as a vector like h."""
+    def multipliers(self) -> list[tuple[int, Tensor]]:
+        """Return λ of the last step, as `Term.shaped` cuts it."""
 
     @abstractmethod
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:

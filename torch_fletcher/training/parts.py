@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..constraints.bound import BoundTerm
+from ..constraints.limited import LimitedTerm
 from ..constraints.quadratic import QuadraticTerm
 from ..constraints.recorded import RecordedTerm
 from .closed_form import ClosedFormPart
 from .general import GeneralPart
+from .limited import LimitedPart
 from .part import Part, Surroundings
+from .projected import ProjectedPart
 
 
 class _Parts:
@@ -21,6 +24,12 @@ class _Parts:
 
     def general(self, term: RecordedTerm) -> Part:
         return GeneralPart(term, self._surroundings)
+
+    def projected(self, term: LimitedTerm) -> Part:
+        return ProjectedPart(term)
+
+    def limited(self, term: LimitedTerm) -> Part:
+        return LimitedPart(term, self._surroundings)
 
 
 def parts_of(terms: Sequence[BoundTerm], surroundings: Surroundings) -> list[Part]:

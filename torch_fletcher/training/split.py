@@ -44,9 +44,7 @@ class Split:
 
     def multipliers(self) -> list[Tensor]:
         """Return λ of the last step, or nothing."""
-        return in_order(
-            [piece for each in self._last for piece in each.term.shaped(each.multipliers())]
-        )
+        return in_order([piece for each in self._last for piece in each.multipliers()])
 
     def forget_multipliers(self) -> None:
         self._last = []
@@ -138,6 +136,7 @@ class Split:
             stage.step(zeros)
             for part in stage.parts:
                 part.directions = ()
+                part.create_state()
         for estimate in plan.estimates:
             estimate.create_state()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from contextlib import suppress
 from typing import Any, cast
 
@@ -32,21 +33,18 @@ class Ldl:
     def __init__(self, lower: SparseMatrix) -> None:
         check_time()
         self.lower, self._solver = lower, None
-        self._spare: list[Any] = lower.pattern.derived("solvers", list)
         #: How many eigenvalues are negative, unless a pivot is zero or NaN.
         self.negative: int | None = None
+        owners: list[tuple[Any, weakref.ref[Ldl]]] = lower.pattern.derived("solvers", list)
+        spare = [solver for solver, owner in owners if owner() is None]
+        owners[:] = [pair for pair in owners if pair[1]() is not None]
         with suppress(RuntimeError):
-            if self._spare:
-                self._spare[-1].update(lower.transpose, upper=True)
-                self._solver = self._spare.pop()
-            else:
-                self._solver = qdldl.Solver(lower.transpose, upper=True)
+            if spare:
+                spare[0].update(lower.transpose, upper=True)
+            self._solver = spare[0] if spare else qdldl.Solver(lower.transpose, upper=True)
+            owners.append((self._solver, weakref.ref(self)))
             if (np.abs(pivots := self._solver.factors()[1]) > 0).all():
                 self.negative = int(np.count_nonzero(pivots < 0))
-
-    def __del__(self) -> None:
-        if getattr(self, "_solver", None) and not self._spare:
-            self._spare.append(self._solver)
 
     def solve(self, b: Array) -> Array:
         if self._solver is None or self.negative is None:

@@ -161,3 +161,25 @@ def assembled(blocks: Sequence[Block], shape: tuple[int, int], lower: bool = Fal
     values = np.concatenate([block.matrix.values for block in blocks])
     sums = np.bincount(places, values, len(pattern) + 1)[:-1]
     return SparseMatrix(pattern, sums.astype(np.float64, copy=False))
+
+
+def places_of(chosen: Indices, size: int, places: Indices | None = None) -> Indices:
+    """Return each index's place among the chosen ones, or the one given for it, or else −1."""
+    found = np.full(size, -1)
+    found[chosen] = np.arange(len(chosen)) if places is None else places
+    return found
+
+
+class Reindexing:
+    """Moves rows and columns to new places, in the same order, and drops those that have none."""
+
+    def __init__(self, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
+        self._rows, self._columns, self._shape = rows, columns, shape
+        self._last: tuple[Pattern, Pattern, Indices] | None = None
+
+    def __call__(self, matrix: SparseMatrix) -> SparseMatrix:
+        if not (self._last and self._last[0] is matrix.pattern):
+            rows, columns = self._rows[matrix.pattern.rows], self._columns[matrix.pattern.columns]
+            kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+            self._last = matrix.pattern, Pattern(rows[kept], columns[kept], self._shape), kept
+        return SparseMatrix(self._last[1], matrix.values[self._last[2]])
