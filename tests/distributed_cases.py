@@ -26,10 +26,13 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from torch_fletcher import (
+    Bounds,
     ConstraintError,
     FletcherOptimizer,
     FletcherWarning,
+    Inequality,
     NonFiniteError,
+    Simplex,
     Sphere,
     Stiefel,
     constrain,
@@ -95,7 +98,15 @@ def scaled():
     return nn.Sequential(*map(constrain, layers, ["weight"] * 4, forms)).double()
 
 
+def limited():
+    caps = torch.linspace(0.1, 0.3, 7)[:, None]
+    forms = Bounds(-0.2, caps), Simplex(), [Simplex(0), Bounds(None, 0.5)], Bounds(0)
+    layers = map(nn.Linear, (6, 7, 9, 3), (7, 9, 3, 2))
+    return nn.Sequential(*map(constrain, layers, ["weight"] * 4, forms)).double()
+
+
 def check_training(wrap):
+    assert_matches_one_process(wrap, limited(), lr=0.05)
     assert_matches_one_process(wrap, scaled(), lr=0.02)
     assert_matches_one_process(wrap, shapes(), lr=0.01, weight_decay=0.1)
     assert_matches_one_process(wrap, shapes(), lr=0.05, feasibility_tol=1e-10)
@@ -344,6 +355,8 @@ def what_sharding_cannot_do_is_refused(_):
     for attempt in (
         lambda: FletcherOptimizer(model, method="newton"),
         lambda: FletcherOptimizer([model[0].weight], gram_residual),
+        lambda: FletcherOptimizer([model[0].weight], Inequality(torch.neg)),
+        lambda: FletcherOptimizer([model[0].weight], [Simplex(0), Simplex(1)]),
         lambda: FletcherOptimizer(model).certify(lambda: regression_loss(model)),
         lambda: FletcherOptimizer(model).eigenstep(lambda: regression_loss(model)),
     ):
