@@ -1,7 +1,8 @@
-"""A fairness equality estimated on batches of 256, beside Cooper's dual ascent.
+"""A fairness constraint estimated on batches of 256, beside Cooper's dual ascent.
 
-A classifier of income must give men and women the same mean score. Each contender is tuned with one
-seed for the least loss + |gap| on all the data, and then run with three others.
+A classifier of income must give men and women the same mean score, or scores within 0.02. Each
+contender is tuned with one seed for the least loss + violation on all the data, and then run with
+three others.
 
 Usage: python -m benchmarks.fairness
 """
@@ -9,6 +10,7 @@ Usage: python -m benchmarks.fairness
 import itertools
 import statistics
 from collections.abc import Callable
+from functools import partial
 
 import cooper
 import torch
@@ -17,7 +19,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits as cross_entrop
 from torch.optim import Optimizer
 
 from examples.common import load_census
-from torch_fletcher import FletcherOptimizer
+from torch_fletcher import FletcherOptimizer, Inequality
 
 from .timing import header, row, timed
 
@@ -33,16 +35,21 @@ def loss(logits: Tensor, rows: Rows) -> Tensor:
     return cross_entropy(logits, RICH[rows])
 
 
-def gap(logits: Tensor, rows: Rows) -> Tensor:
+def gap(logits: Tensor, rows: Rows, limit: float) -> Tensor:
+    """Return the gap, or with a limit its excess over that on either side."""
     scores = logits.sigmoid()
-    return scores[MALE[rows]].mean() - scores[~MALE[rows]].mean()
+    signed = scores[MALE[rows]].mean() - scores[~MALE[rows]].mean()
+    return torch.stack([signed - limit, -signed - limit]) if limit else signed[None]
 
 
-def ours(net: nn.Module, lr: float) -> Trainer:
+def ours(net: nn.Module, limit: float, lr: float) -> Trainer:
     batch = [torch.arange(BATCH)]
-    optimizer = FletcherOptimizer(
-        net, lambda: gap(net(FEATURES[batch[0]]), batch[0]), lr=lr, stochastic=True
-    )
+
+    def estimate() -> Tensor:
+        return gap(net(FEATURES[batch[0]]), batch[0], limit)
+
+    constraint = Inequality(estimate) if limit else estimate
+    optimizer = FletcherOptimizer(net, constraint, lr=lr, stochastic=True)
 
     def step(rows: Tensor) -> None:
         batch[0] = rows
@@ -51,19 +58,19 @@ def ours(net: nn.Module, lr: float) -> Trainer:
     return optimizer, step
 
 
-def theirs(net: nn.Module, lr: float, dual_lr: float) -> Trainer:
+def theirs(net: nn.Module, limit: float, lr: float, dual_lr: float) -> Trainer:
     class Problem(cooper.ConstrainedMinimizationProblem):
         def __init__(self) -> None:
             super().__init__()
             self.parity = cooper.Constraint(
-                cooper.ConstraintType.EQUALITY,
+                cooper.ConstraintType.INEQUALITY if limit else cooper.ConstraintType.EQUALITY,
                 cooper.formulations.Lagrangian,
-                cooper.multipliers.DenseMultiplier(1),
+                cooper.multipliers.DenseMultiplier(2 if limit else 1),
             )
 
         def compute_cmp_state(self, rows: Tensor) -> cooper.CMPState:
             logits = net(FEATURES[rows])
-            state = cooper.ConstraintState(violation=gap(logits, rows)[None])
+            state = cooper.ConstraintState(violation=gap(logits, rows, limit))
             return cooper.CMPState(
                 loss=loss(logits, rows), observed_constraints={self.parity: state}
             )
@@ -80,30 +87,36 @@ CONTENDERS: dict[str, tuple[Callable[..., Trainer], list[tuple[float, ...]]]] = 
 }
 
 
-def train(name: str, setting: tuple[float, ...], seed: int, decay: bool) -> tuple[float, ...]:
+def train(
+    name: str, setting: tuple[float, ...], seed: int, decay: bool, limit: float
+) -> tuple[float, ...]:
     """Return the loss and |gap| on all the data, and the seconds."""
     torch.manual_seed(seed)
     hidden = nn.Linear(FEATURES.shape[1], 64), nn.ReLU()
     net = nn.Sequential(*hidden, nn.Linear(64, 1), nn.Flatten(0))
     epochs = [torch.randperm(len(RICH)).split(BATCH)[:-1] for _ in range(EPOCHS)]
     batches = list(itertools.chain(*epochs))
-    optimizer, step = CONTENDERS[name][0](net, *setting)
+    optimizer, step = CONTENDERS[name][0](net, limit, *setting)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
     seconds = timed(lambda: [(step(rows), decay and schedule.step()) for rows in batches])[1]
     logits, everyone = net(FEATURES).detach(), slice(None)
-    return loss(logits, everyone).item(), gap(logits, everyone).abs().item(), seconds
+    return loss(logits, everyone).item(), gap(logits, everyone, 0).abs().item(), seconds
 
 
-def compare(decay: bool) -> None:
-    best = {
-        name: min(grid, key=lambda setting, name=name: sum(train(name, setting, 0, decay)[:2]))
-        for name, (_, grid) in CONTENDERS.items()
-    }
-    runs = [{name: train(name, best[name], seed, decay) for name in best} for seed in (1, 2, 3)]
+def compare(decay: bool, limit: float = 0.0) -> None:
+    def score(name: str, setting: tuple[float, ...]) -> float:
+        final_loss, final_gap, _ = train(name, setting, 0, decay, limit)
+        return final_loss + max(final_gap - limit, 0)
+
+    best = {name: min(grid, key=partial(score, name)) for name, (_, grid) in CONTENDERS.items()}
+    runs = [
+        {name: train(name, best[name], seed, decay, limit) for name in best} for seed in (1, 2, 3)
+    ]
     for name, setting in best.items():
         losses, gaps, seconds = zip(*(run[name] for run in runs), strict=True)
         cells = [f"{statistics.median(v):.4f} ({min(v):.4f}–{max(v):.4f})" for v in (losses, gaps)]
         row(
+            f"at most {limit}" if limit else "zero",
             "cosine" if decay else "constant",
             name,
             setting,
@@ -114,6 +127,7 @@ def compare(decay: bool) -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    header("Rate", "Optimizer", "Setting", "Loss", "Gap", "Time")
+    header("Gap", "Rate", "Optimizer", "Setting", "Loss", "Gap", "Time")
     compare(decay=True)
     compare(decay=False)
+    compare(decay=True, limit=0.02)
