@@ -1,4 +1,7 @@
-"""Swing a pole up from a cart, with a free final time. The solver finds the sparsity itself."""
+"""Swing a pole up from a cart, with a free final time and limits on the force and the track.
+
+The solver finds the sparsity itself.
+"""
 
 import math
 
@@ -6,11 +9,12 @@ import torch
 from common import picture
 from torch import Tensor
 
-from torch_fletcher import FletcherOptimizer
+from torch_fletcher import Bounds, FletcherOptimizer
 
 CART, POLE, LENGTH, GRAVITY = 1.0, 0.3, 0.5, 9.81
 #: What a second costs, beside the square of the force.
 PRICE = 20.0
+MAX_FORCE, TRACK = 9.0, (-0.1, 1.1)
 
 
 def rates(states: Tensor, force: Tensor) -> Tensor:
@@ -27,12 +31,18 @@ def main(knots: int = 300) -> None:
     force = torch.zeros(knots, dtype=torch.float64, requires_grad=True)
     log_time = torch.tensor(math.log(2), dtype=torch.float64, requires_grad=True)
 
-    def motion(states: Tensor, force: Tensor, log_time: Tensor) -> tuple[Tensor, ...]:
+    def motion() -> tuple[Tensor, ...]:
         """The trapezoid rule between knots, and the two ends."""
         slopes = rates(states, force) * log_time.exp() / (knots - 1)
         return states.diff(dim=0) - (slopes[1:] + slopes[:-1]) / 2, states[0], states[-1] - goal
 
-    optimizer = FletcherOptimizer([states, force, log_time], motion, method="newton")
+    on_track = Bounds([TRACK[0], None, None, None], [TRACK[1], None, None, None])
+    groups = [
+        {"params": [states], "constraint": [motion, on_track]},
+        {"params": [force], "constraint": [motion, Bounds(-MAX_FORCE, MAX_FORCE)]},
+        {"params": [log_time], "constraint": motion},
+    ]
+    optimizer = FletcherOptimizer(groups, method="newton")
     result = optimizer.solve(
         lambda: log_time.exp() * (PRICE + torch.trapezoid(force**2) / (knots - 1))
     )
@@ -45,6 +55,8 @@ def main(knots: int = 300) -> None:
             tip = place + LENGTH * math.sin(angle), -LENGTH * math.cos(angle)
             left.plot([place, tip[0]], [0, tip[1]], "-o", color=shade, markevery=[1], linewidth=1)
         left.set(aspect="equal", title="the pole, from blue to red", xlabel="track (m)")
+        left.plot(TRACK, [0, 0], "k|-", markersize=14)
+        right.hlines([-MAX_FORCE, MAX_FORCE], 0, seconds, "gray", "dashed")
         right.plot(torch.linspace(0, seconds, knots), pushes)
         right.set(title="force (N)", xlabel="time (s)")
 
@@ -53,6 +65,7 @@ def main(knots: int = 300) -> None:
     for push in (pushes[1:] + pushes[:-1]) / 2:
         state = state + step * rates(state + step / 2 * rates(state, push), push)
     assert result.success and (state - goal)[:2].abs().max() < 0.2
+    assert pushes.abs().max() == MAX_FORCE and path[:, 0].max() <= TRACK[1]
 
 
 if __name__ == "__main__":
