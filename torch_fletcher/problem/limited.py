@@ -54,13 +54,22 @@ class LimitedPoint(Point):
     ) -> None:
         self._prior = prior
         self._at, self.hint, self._supports = at, hint, dict[Tolerances, Support]()
-        self.forces = forces = forces or self.support(_DEFAULTS).forces
+        self.violations = violations_of(at)
+        self.forces = forces = forces or self._first_forces()
         super().__init__(
             at.problem, at.constraint, at.sample, (forces.multipliers, forces.residual)
         )
-        self.violations = violations_of(at)
         self.constraint_norm = norm(self.violations)
         self._lagrangian = at.sample.value - dot(forces.multipliers, self.violations)
+
+    def _first_forces(self) -> Forces:
+        """Far from the feasible set they are only a guide, and are not worth units or pivoting."""
+        at = self._at
+        if norm(self.violations) <= at.rounding.quarter * at.constraint.sensitivity:
+            return self.support(_DEFAULTS).forces
+        held = Held(torch.zeros_like(at.x, dtype=torch.int8), self.violations > 0)
+        face = Face(at, held, torch.ones_like(at.x))
+        return face.forces(Point.of(face.enter(at)))[1]
 
     def shaped_multipliers(self) -> list[Tensor]:
         """Once a certificate has been made, they are those whose signs it has checked."""
