@@ -187,7 +187,8 @@ class Interior:
         """Take a step that is more than rounding. ``history`` is 0 for the true Hessian."""
         path, frame = self.path, self.frame
         model = DirectHessian(path.pairs, _FIRST_WEIGHT * path.scale) if history else None
-        trust = path.trust or _FIRST_TRUST * lr * math.sqrt(len(path.x))
+        widest = _FIRST_TRUST * math.sqrt(len(path.x))
+        trust = min(path.trust, widest / _JAMMED) or lr * widest
         margins = (self._gaps * ((1 - _MOST_SHARE) / 2)).nan_to_num_(posinf=0.0)
         frame.confine(Box(frame.bounds.lower + margins[0], frame.bounds.upper - margins[1]))
         try:

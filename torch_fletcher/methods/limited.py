@@ -20,6 +20,7 @@ from ..problem.certificate import is_first_order, is_nearly_critical, is_nearly_
 from ..problem.face import Blocked, Held
 from ..problem.limited import LimitedPoint
 from ..problem.point import Evaluation, Point
+from ..problem.tolerances import Tolerances
 from ..results import Status
 from ..vectors import norm
 from .barrier import Interior, Path, begin_path, resume_path
@@ -48,7 +49,7 @@ class LimitedState(BaseState):
         next_attempt: the μ below which the face may be tried.
         was_centred: whether the path was left at the end of a stage.
         idle: the steps since the infeasibility was at its ``least``.
-        best: the lowest feasible point on a face that was given up, and ``best_value`` is f there.
+        best: the lowest feasible point that was given up, and ``best_value`` is f there.
     """
 
     path: Path | None = None
@@ -61,6 +62,12 @@ class LimitedState(BaseState):
     idle: int = 0
     best: Tensor | None = None
     best_value: float = math.inf
+
+    def noting(self, point: Point, tolerances: Tolerances) -> LimitedState:
+        """Keep this point if it is the best so far."""
+        if is_nearly_feasible(point, tolerances) and point.sample.value < self.best_value:
+            return evolved(self, best=point.x, best_value=point.sample.value)
+        return self
 
     def restarted(self) -> LimitedState:
         kept = {"best": self.best, "best_value": self.best_value}
@@ -84,13 +91,7 @@ class Limited(Solver[LimitedState]):
 
     def step(self, point: Point, state: LimitedState) -> Stepped:
         assert isinstance(point, LimitedPoint)
-        try:
-            outcome, state = self._step(point, state)
-        except StalledError:
-            if state.best is None or torch.equal(state.best, point.x):
-                raise
-            outcome = Move("restoration", point.problem.at(state.best), 0.0, 0.0)
-            state = evolved(state, path=None, face=None, restarts=_MAX_RESTARTS + 1)
+        outcome, state = self._step(point, state)
         if isinstance(outcome, Move):
             outcome = outcome._replace(length=norm(outcome.point.x - point.x))
             state = evolved(state, step=state.step + 1, penalty=outcome.penalty)
@@ -114,7 +115,7 @@ class Limited(Solver[LimitedState]):
                 if found := self._left_path(here, state, is_stuck):
                     return found
                 if here.path.weight < rounding.eps**2 * here.path.scale:
-                    raise StalledError(Status.STALLED)
+                    return _given_up(here.point(), state)
                 here, is_stuck = here.next_stage(), False
             is_feasible = here.infeasibility <= rounding.half
             may_step = is_feasible or state.idle < _PATIENCE
@@ -139,7 +140,10 @@ class Limited(Solver[LimitedState]):
         )
         if end.constraint_norm > point.constraint_norm / 2:
             return None
-        start, state = begin_path(end, here.path.weight), state.restarted()
+        start, state = (
+            begin_path(end, here.path.weight),
+            state.restarted().noting(end, self.tolerances),
+        )
         if state.restarts > 1:  # The feasible set may have no interior for a path to run in.
             on = OnFace.near(end, end.support(self.tolerances).face.held, end.sizes)
             if found := self._entered(end, evolved(state, path=start.path), on):
@@ -207,10 +211,9 @@ class Limited(Solver[LimitedState]):
         here = resume_path(point, state.path)
         if not here or (state.was_centred and not here.is_centred):  # The problem has changed.
             return _onto_path(begin_path(point), "restoration", LimitedState(step=state.step))
-        if is_nearly_feasible(point, self.tolerances) and point.sample.value < state.best_value:
-            state = evolved(state, best=point.x, best_value=point.sample.value)
+        state = state.noting(point, self.tolerances)
         if state.attempts >= _MAX_ATTEMPTS:
-            raise plain_stall(point)
+            return _given_up(point, state)
         return _onto_path(here, "restoration", state)
 
     def save(self, state: LimitedState) -> dict[str, Any]:
@@ -251,6 +254,14 @@ class Limited(Solver[LimitedState]):
             if here and torch.equal((move := _onto_path(here, "", state)[0]).point.x, start.x):
                 return move.point, state
         return Point.of(start), LimitedState(step=state.step)
+
+
+def _given_up(point: Point, state: LimitedState) -> Stepped:
+    """Go back to the best point, where the next step reports the stall."""
+    if state.best is None or torch.equal(state.best, point.x):
+        raise plain_stall(point)
+    last = LimitedState(step=state.step, restarts=_MAX_RESTARTS + 1, best=state.best)
+    return Move("restoration", point.problem.at(state.best), 0.0, 0.0), last
 
 
 def _onto_path(here: Interior, kind: str, state: LimitedState) -> tuple[Move, LimitedState]:
