@@ -321,3 +321,15 @@ def test_equations_alone_never_meet_the_code_for_limits(monkeypatch):
     monkeypatch.setattr("torch_fletcher.methods.assembly.Limited", None)
     monkeypatch.setattr("torch_fletcher.interop.visit.LimitedPoint", None)
     assert minimize(torch.sum, [1.0, 0], unit_norm).success
+
+
+def test_the_rounding_in_a_multiplier_of_zero_is_no_slope():
+    """f does not see x₁, so the equation that sets it has no multiplier."""
+
+    def h(x):
+        return torch.stack([x[0] ** 2 - x[1] + 3, x[0] - x[2] - 0.5])
+
+    constraint = [h, Bounds([None, 0, 0], None)]
+    assert certify(
+        lambda x: x[0], vector(0.5, 3.25, 0), constraint, method="newton"
+    ).is_second_order

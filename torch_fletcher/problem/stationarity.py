@@ -66,7 +66,10 @@ class Balance:
         )
         # However large the multipliers, their rounding must not excuse a real slope of the loss.
         most = max(rounding.third, tolerances.floor(rounding)) * self.own_weight
-        self.negligible = min(tolerances.floor(rounding) * weight, most) * _least_slopes(point)
+        # A multiplier that should be zero holds the rounding of the largest first-order term.
+        spilt = rounding.noise * (x * first).max().item() / share
+        lost = max(tolerances.floor(rounding) * weight, spilt)
+        self.negligible = min(lost, most) * _least_slopes(point)
         self.misfit = point.tangent_gradient.abs() * plain / weight
 
 
