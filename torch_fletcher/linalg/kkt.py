@@ -21,7 +21,7 @@ from .trust_region import shifted_solution, truncated_cg
 
 # Forming H costs about as much as one iteration for this many variables.
 _VARIABLES_PER_ITERATION = 20
-_MAX_CG_ITERATIONS = 1000
+_MAX_CG_ITERATIONS, _PASSES = 1000, 3
 # Ruling out an eigenvalue below −ρ‖H‖ takes Lanczos up to about 10/√ρ iterations. This is ρ.
 _LANCZOS_RESOLUTION = 1e-4
 
@@ -63,6 +63,10 @@ class Kkt(ABC):
             noise: the rounding in H.
         """
 
+    @abstractmethod
+    def solve(self, c: Tensor, cutoff: float) -> Tensor:
+        """Return the shortest tangent u with PHu = Pc. Curvature up to ``cutoff`` counts as 0."""
+
     def least_in_units(self, pair: Eigenpair, units: Tensor) -> float:
         """Return the least curvature for lengths ‖units·u‖, or else that along ``pair``."""
         return (
@@ -70,6 +74,11 @@ class Kkt(ABC):
             if math.isfinite(pair.value)
             else pair.value
         )
+
+
+def inverted(values: Array, cutoff: float) -> Array:
+    """Return the eigenvalues of a pseudo-inverse."""
+    return 1 / np.where(np.abs(values) > cutoff, values, np.inf)
 
 
 def spectral_outlook(
@@ -118,6 +127,12 @@ class DenseKkt(Kkt):
         values, directions = self._spectrum
         scale = float(np.abs(values).max(initial=0.0))
         return Eigenpair(self.known_curvature, scale, True, lambda: directions[:1].sum(0))
+
+    def solve(self, c: Tensor, cutoff: float) -> Tensor:
+        if self._spectrum is None:
+            return c * math.nan
+        values, directions = self._spectrum
+        return like(on_host(torch.mv(directions, c)) * inverted(values, cutoff), c) @ directions
 
     def least_in_units(self, pair: Eigenpair, units: Tensor) -> float:
         along = super().least_in_units(pair, units)
@@ -213,3 +228,19 @@ class IterativeKkt(Kkt):
             noise=noise,
         )
         return pair._replace(resolution=_LANCZOS_RESOLUTION * pair.scale)
+
+    def solve(self, c: Tensor, cutoff: float) -> Tensor:
+        """A shift keeps conjugate gradients clear of zero. Each pass removes more of its bias."""
+        if self._for_eigenvalues:
+            return self._for_eigenvalues.solve(c, cutoff)
+
+        def shifted(v: Tensor) -> Tensor:
+            return torch.add(self._hessian(v), v, alpha=cutoff)
+
+        project, u = self._system.project, torch.zeros_like(c)
+        goal, farthest = rounding_of(c.dtype).rank * norm(c), torch.finfo(c.dtype).max ** 0.25
+        for _ in range(_PASSES):
+            if norm(rest := project(self._hessian(u) - c)) > goal:
+                reach = min(2 * norm(rest) / cutoff, farthest) if cutoff else 0.0
+                u += truncated_cg(shifted, project, rest, reach, goal, _MAX_CG_ITERATIONS)[0]
+        return u

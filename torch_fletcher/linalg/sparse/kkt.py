@@ -20,7 +20,7 @@ from torch import Tensor
 from ...errors import NonFiniteError
 from ...rounding import rounding_of
 from ..kernels import Array, like, on_host
-from ..kkt import Forcing, Kkt, spectral_outlook
+from ..kkt import Forcing, Kkt, inverted, spectral_outlook
 from ..lanczos import Eigenpair
 from ..system import LinearSystem
 from ..trust_region import shifted_solution
@@ -100,6 +100,18 @@ class SparseKkt(Kkt):
         if not (is_proved or value < -allowed or value == math.inf):
             return self._fallback.least_eigenpair(tolerance, noise)
         return Eigenpair(value, self._bound, True, lambda: like(vector, self._system.x))
+
+    def solve(self, c: Tensor, cutoff: float) -> Tensor:
+        slope = self._project(on_host(c))
+        size = float(np.linalg.norm(slope))
+        if not (size and cutoff and math.isfinite(self._bound)):
+            return c * 0
+        self._span = _Span(self._hessian, self._project)
+        if not self._shift >= cutoff:
+            self._find_shift(cutoff)
+        reach, goal = 2 * size / cutoff, self._rounding.rank * size
+        values, slopes, _, _ = self._minimized(slope, reach, goal, cutoff)
+        return like(self._span.combined(slopes * inverted(values, cutoff)), c)
 
     def _minimized(
         self, c: Array, max_length: float, tolerance: float, noise: float
