@@ -78,6 +78,10 @@ class BoundTerm(Term):
         with torch.enable_grad():
             return self.evaluate(self.params)
 
+    def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+        """Do `shaped_multipliers`, with the forces already shared out among `boxes`."""
+        return self.shaped(w)
+
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
         """Warn if h gives two values at the parameters as they are."""
 

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -46,17 +46,17 @@ class BoxTerm(FunctionTerm):
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return [] if self.dim is None else super().shaped(w)
 
-    def sides(self, dtype: torch.dtype) -> Box:
-        """Return the bounds as numbers of this dtype. Rounding moves each inwards, if it can."""
-        device, (lower, upper) = self.params[0].device, (s.detach() for s in self.given.sides())
+    def sides(self, dtype: torch.dtype, given: Bounds | None = None) -> Box:
+        """Return the bounds as numbers of this dtype. Rounding moves each inwards, if it can.
+
+        Other bounds may be ``given`` in their place. They keep their graph if gradients are on.
+        """
+        lower, upper = (given or self.given).sides()
         low, high = lower.to(dtype), upper.to(dtype)
-        inner_low = torch.where(_below(low, lower), low.nextafter(low.new_tensor(math.inf)), low)
-        inner_high = torch.where(
-            _below(upper, high), high.nextafter(high.new_tensor(-math.inf)), high
-        )
+        inner_low, inner_high = _inwards(low, lower, math.inf), _inwards(high, upper, -math.inf)
         if not (fits := inner_low <= inner_high).all():
             inner_low, inner_high = inner_low.where(fits, low), inner_high.where(fits, high)
-        return Box(inner_low.to(device), inner_high.to(device))
+        return Box(inner_low.to(self.params[0].device), inner_high.to(self.params[0].device))
 
 
 class LimitedTerm(MergedTerm):
@@ -89,13 +89,13 @@ class LimitedTerm(MergedTerm):
         """Return the value without the inequalities that hold."""
         return value.masked_fill(self._inequalities & (value < 0), 0.0)
 
+    @torch.no_grad()
     def sides(self, param: Tensor) -> Box | None:
         """Return where all the bounds on one parameter hold, in a shape that broadcasts to it."""
         boxes = [box.sides(param.dtype) for box in self.boxes if box.params[0] is param]
         if len(boxes) <= 1:
             return next(iter(boxes), None)
-        lower = functools.reduce(torch.maximum, (box.lower for box in boxes))
-        upper = functools.reduce(torch.minimum, (box.upper for box in boxes))
+        lower, upper = tightest_of(boxes)
         if (lower > upper).any():
             raise ValueError(f"The bounds on {self.name} contradict each other. Widen one of them.")
         return Box(lower, upper)
@@ -128,19 +128,18 @@ class LimitedTerm(MergedTerm):
         return super().shaped(w[:-1])
 
     def shaped_multipliers(self, w: Tensor, forces: Tensor) -> list[tuple[int, Tensor]]:
-        """A force belongs to the first of the bounds that is the tightest on its side."""
-        left = dict(zip(self.params, self.variables.unflatten(forces), strict=True))
-        pieces, sizes = [], self._sizes or [0] * len(self._terms)
-        for term, part in zip(self._terms, w[:-1].split(sizes), strict=True):
+        shares: dict[BoxTerm, Tensor] = {}
+        for p, force in zip(self.params, self.variables.unflatten(forces), strict=True):
+            if own := [box for box in self.boxes if box.params[0] is p]:
+                sides = [box.sides(p.dtype) for box in own]
+                shares.update(zip(own, attributed(force, sides), strict=True))
+        return self.arranged(w, [shares[box] for box in self.boxes])
+
+    def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+        pieces, left = [], iter(shares)
+        for term, part in zip(self._terms, w[:-1].split(self._sizes), strict=True):
             pieces += [piece for _, piece in term.shaped(part)]
-            for box in term.boxes:
-                force = left[param := box.params[0]]
-                own, tightest = box.sides(param.dtype), cast(Box, self.sides(param))
-                binds = torch.where(
-                    force > 0, own.lower == tightest.lower, own.upper == tightest.upper
-                )
-                pieces.append(force * binds)
-                left[param] = force * ~binds
+            pieces += [next(left) for _ in term.boxes]
         return [(self.members[0].place, piece) for piece in pieces]
 
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
@@ -169,7 +168,24 @@ class LimitedTerm(MergedTerm):
         return marks.repeat_interleave(sizes).to(self.variables.device)
 
 
-def _below(a: Tensor, b: Tensor) -> Tensor:
-    """Compare exactly, which torch does not do if one of them has no dimensions."""
-    dtype = torch.promote_types(a.dtype, b.dtype)
-    return a.to(dtype) < b.to(dtype)
+def tightest_of(boxes: Sequence[Box]) -> Box:
+    lowers, uppers = zip(*boxes, strict=True)
+    return Box(functools.reduce(torch.maximum, lowers), functools.reduce(torch.minimum, uppers))
+
+
+def attributed(force: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
+    """Give each entry of a force to the first of the bounds that is the tightest on its side."""
+    tightest, shares = tightest_of(boxes), []
+    for box in boxes:
+        binds = torch.where(force > 0, box.lower == tightest.lower, box.upper == tightest.upper)
+        shares.append(force * binds)
+        force = force * ~binds
+    return shares
+
+
+def _inwards(rounded: Tensor, exact: Tensor, direction: float) -> Tensor:
+    # The comparison must be exact, which it is not if one side has no dimensions.
+    wide, plain = torch.promote_types(rounded.dtype, exact.dtype), rounded.detach()
+    is_outside = (exact.detach().to(wide) - plain.to(wide)) * direction > 0
+    step = plain.nextafter(plain.new_tensor(direction)) - plain
+    return rounded + step.where(is_outside, 0.0).nan_to_num(0.0, 0.0, 0.0)
