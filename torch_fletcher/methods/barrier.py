@@ -32,17 +32,17 @@ from .solver import Move, evolved
 from .trust import newton_step
 
 # The first μ is this share of the loss's largest slope, or its square of the largest term.
-_FIRST_WEIGHT = 1e-2
+FIRST_WEIGHT = 1e-2
 # A slack starts at this share of its row's terms at least.
-_FIRST_SLACK = 1e-2
+FIRST_SLACK = 1e-2
 # The first trust radius, for each variable. One that leaves its bound grows by many times its unit.
 _FIRST_TRUST = 30
 # A stage is done once its errors are within this many μ. Then μ falls by between these factors.
-_STAGE_TOLERANCE, _LEAST_CUT, _MOST_CUT = 10, 0.2, 0.05
+_STAGE_TOLERANCE, _LEAST_CUT, MOST_CUT = 10, 0.2, 0.05
 # A step goes at most this share of the way to a bound. Its corrections may go half of the rest.
-_MOST_SHARE = 0.99
+MOST_SHARE = 0.99
 # A step is jammed if a bound cuts it to less than this share. If h is not met yet, μ then grows.
-_JAMMED, _WEIGHT_GROWTH = 0.25, 3
+JAMMED, WEIGHT_GROWTH = 0.25, 3
 # A step of this share of the trust radius was limited by it.
 _AT_RADIUS = 0.9
 # μ also grows with the slope of the loss, once that is this many times the scale.
@@ -50,7 +50,7 @@ _SCALE_GROWTH = 100
 # A lone bound's barrier is levelled out this many sizes away from it.
 _TILT_DISTANCE = 100
 # A multiplier falls by at most the first factor at once, and stays within the second of its centre.
-_DUAL_FALL, _DUAL_SPREAD = 100, 1e10
+DUAL_FALL, _DUAL_SPREAD = 100, 1e10
 # The unit of a row is renewed when its terms have changed by this factor.
 _ROW_CHANGE = 16
 _TOLERANCES = Tolerances(second_order=False, sharp=True)
@@ -97,9 +97,9 @@ def begin_path(point: Point, weight: float | None = None) -> Interior:
     sizes = sizes.minimum(finite_or(bounds.upper - bounds.lower, math.inf))
     rows = finite_or(here.value.abs() + here.row_terms(sizes), 1.0)
     frame = Frame(at)
-    start = frame.enter(at, (-here.value).maximum(_FIRST_SLACK * rows))
+    start = frame.enter(at, (-here.value).maximum(FIRST_SLACK * rows))
     slope, scale = (at.sample.gradient.abs() * sizes).max().item(), loss_terms(at, sizes) or 1.0
-    weight = weight or _FIRST_WEIGHT * max(slope, _FIRST_WEIGHT * scale)
+    weight = weight or FIRST_WEIGHT * max(slope, FIRST_WEIGHT * scale)
     x, rows = start.x, power_of_two(rows).masked_fill_(frame.rigid_rows, 1.0)
     duals, sizes = weight / gaps_of(x, frame.bounds), frame.narrowed(sizes, rows)
     path = Path(x, sizes, rows, duals, torch.zeros_like(x), x.new_zeros(0, len(x)), weight, scale)
@@ -161,7 +161,7 @@ class Interior:
         """Return the same point for a lower μ."""
         path, frame, lower = self.path, self.frame, copy.copy(self)
         scale = loss_terms(frame.leave(self.at), frame.widened(self._sizes)) or path.scale
-        weight = path.weight * min(max(math.sqrt(path.weight / scale), _MOST_CUT), _LEAST_CUT)
+        weight = path.weight * min(max(math.sqrt(path.weight / scale), MOST_CUT), _LEAST_CUT)
         past = {"stage_weight": path.weight, "ratios": self._ratios()}
         lower.path = evolved(path, weight=weight, scale=scale, **past)
         return lower
@@ -186,10 +186,10 @@ class Interior:
     def step(self, lr: float, history: int) -> Interior | None:
         """Take a step that is more than rounding. ``history`` is 0 for the true Hessian."""
         path, frame = self.path, self.frame
-        model = DirectHessian(path.pairs, _FIRST_WEIGHT * path.scale) if history else None
+        model = DirectHessian(path.pairs, FIRST_WEIGHT * path.scale) if history else None
         widest = _FIRST_TRUST * math.sqrt(len(path.x))
-        trust = min(path.trust, widest / _JAMMED) or lr * widest
-        margins = (self._gaps * ((1 - _MOST_SHARE) / 2)).nan_to_num_(posinf=0.0)
+        trust = min(path.trust, widest / JAMMED) or lr * widest
+        margins = (self._gaps * ((1 - MOST_SHARE) / 2)).nan_to_num_(posinf=0.0)
         frame.confine(Box(frame.bounds.lower + margins[0], frame.bounds.upper - margins[1]))
         try:
             move, after = newton_step(
@@ -203,11 +203,11 @@ class Interior:
         if move.share < 1 and move.length > trust * move.share * _AT_RADIUS:
             # Both the radius and a bound cut it. Away from h = 0 only the full step is a guide.
             after = trust * (
-                min(max(move.share / _JAMMED, _JAMMED), 1) if is_feasible else 1 / _JAMMED
+                min(max(move.share / JAMMED, JAMMED), 1) if is_feasible else 1 / JAMMED
             )
         at, path = self._end_of(move, evolved(path, trust=after, penalty=move.penalty))
-        if move.share < _JAMMED and not is_feasible:
-            path = evolved(path, weight=_WEIGHT_GROWTH * path.weight, stage_weight=0.0)
+        if move.share < JAMMED and not is_feasible:
+            path = evolved(path, weight=WEIGHT_GROWTH * path.weight, stage_weight=0.0)
         end = Interior(frame, at, _rescaled(frame, at, path))
         if model:
             end.path = evolved(end.path, pairs=model.learnt(*self._pair(end), history))
@@ -219,7 +219,7 @@ class Interior:
         is_bounded = gaps.isfinite().to(columns.dtype)
         tilt = (is_bounded[0] - is_bounded[1]) * columns / path.sizes / _TILT_DISTANCE
         bounds = Box(*(side / columns for side in self.frame.bounds))
-        problem = BarrierProblem(scaled.problem, bounds, path.weight, curvature, tilt, _MOST_SHARE)
+        problem = BarrierProblem(scaled.problem, bounds, path.weight, curvature, tilt, MOST_SHARE)
         point = Point(problem, scaled.constraint, problem.sample_of(scaled.sample))
         if model:
             units = (columns / path.sizes).index_fill_(0, self.frame.slack_places, 0.0)
@@ -236,7 +236,7 @@ class Interior:
         at = frame.enter(written, frame.slack_of(at.x).maximum(-written.constraint.value))
         centre = path.weight / gaps_of(at.x, frame.bounds)
         least = torch.minimum(path.duals, centre)
-        duals = duals.where(_DUAL_FALL * duals > least, least)
+        duals = duals.where(DUAL_FALL * duals > least, least)
         return at, evolved(
             path, x=at.x, duals=duals.clamp_(centre / _DUAL_SPREAD, centre * _DUAL_SPREAD)
         )

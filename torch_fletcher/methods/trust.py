@@ -18,13 +18,15 @@ from .search import OUTSIDE, Descent, Proposal, needs_normal_step, search
 from .solver import Move
 
 # The normal step may use this share of the trust radius, as in Byrd and Omojokun's method.
-_NORMAL_SHARE = 0.8
+NORMAL_SHARE = 0.8
+# A step is kept if it gains this share of what its model promised.
+REQUIRED = 0.01
 # The trust radius shrinks after a step with less than the first ratio, and grows above the second.
-_POOR, _GOOD = 0.25, 0.75
+POOR, GOOD = 0.25, 0.75
 # Its growth, which is more careful where a longer step has just failed.
-_GROWTH, _CAREFUL_GROWTH = 2.5, 1.5
+GROWTH, _CAREFUL_GROWTH = 2.5, 1.5
 # The cut after a rejected step. The first that only the constraint refuses was often nearly right.
-_CUT, _GENTLE_CUT = 4, 2.5
+CUT, _GENTLE_CUT = 4, 2.5
 # A step is a share of the full one down to this one, if that is this many times its largest entry.
 _LEAST_SHARE, _SPREAD = 1e-4, 4
 # A full step may be this many times as long as its normal part.
@@ -41,10 +43,10 @@ def newton_step(
     if not (found := search(descent, penalty)):
         return None, trust
     (move, ratio), trust = found, descent.trust
-    if ratio < _POOR:
+    if ratio < POOR:
         trust = move.length / 2
-    elif ratio > _GOOD:
-        trust = max(trust, (_CAREFUL_GROWTH if descent.was_cut else _GROWTH) * move.length)
+    elif ratio > GOOD:
+        trust = max(trust, (_CAREFUL_GROWTH if descent.was_cut else GROWTH) * move.length)
     return move._replace(curvature=point.kkt.known_curvature), trust
 
 
@@ -55,19 +57,19 @@ def full_step(
 
     A start says little of the distance to go. This saves the steps in which the radius would grow.
     """
-    if not _NORMAL_SHARE * trust < (needed := norm(point.constraint.gauss_newton)) < math.inf:
+    if not NORMAL_SHARE * trust < (needed := norm(point.constraint.gauss_newton)) < math.inf:
         return None
     found = search(_FullDescent(point, tolerances, _FULL_ROOM * needed), penalty)
-    return (found[0], _GROWTH * found[0].length) if found else None
+    return (found[0], GROWTH * found[0].length) if found else None
 
 
 class _NewtonDescent(Descent):
-    kind, required = "newton", 0.01
+    kind, required = "newton", REQUIRED
 
     def __init__(self, point: Point, tolerances: Tolerances, trust: float) -> None:
         super().__init__(point)
         self.trust, self.was_cut, self._tolerances = trust, False, tolerances
-        self._share = _NORMAL_SHARE
+        self._share = NORMAL_SHARE
         self._is_feasible = not needs_normal_step(point, tolerances)
 
     def propose(self) -> Proposal | None:
@@ -108,7 +110,7 @@ class _NewtonDescent(Descent):
             # The normal step ignores f. Only a tangent one with more room can steer it back.
             self._share /= 2
         is_gentle = ratio is None and not self.was_cut
-        self.trust, self.was_cut = proposal.length / (_GENTLE_CUT if is_gentle else _CUT), True
+        self.trust, self.was_cut = proposal.length / (_GENTLE_CUT if is_gentle else CUT), True
 
     def _forcing(self, size: float) -> float:
         """A residual of order ‖r‖² gives quadratic convergence, but is no use far below ε₁."""
@@ -118,7 +120,7 @@ class _NewtonDescent(Descent):
 
 
 class _FullDescent(_NewtonDescent):
-    required = _GOOD
+    required = GOOD
 
     def propose(self) -> Proposal | None:
         return None if self.was_cut else super().propose()

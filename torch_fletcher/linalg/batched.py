@@ -1,0 +1,137 @@
+"""Dense algebra on many small problems at once. Each tensor has a row for each member."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..rounding import rounding_of
+from ..vectors import identity_like
+from .kernels import factorised
+
+# Rows of length 1 are independent by a safe margin if no pivot of JJᵀ's factor is below this.
+_SAFE_PIVOT = 1e-3
+# Newton's method on the shift of a trust-region step is near enough after so many iterations.
+_SHIFTS = 5
+
+
+class Solves:
+    """The pseudo-inverse of each member's Jacobian. A row of zeros is no equation.
+
+    Attributes:
+        is_dependent: marks the members whose other rows are dependent, or nearly so.
+    """
+
+    def __init__(self, jacobian: Tensor) -> None:
+        row_lengths = torch.linalg.vector_norm(jacobian, dim=-1)
+        scales = torch.where(row_lengths > 0, 1 / row_lengths, 0.0)
+        unit = jacobian * scales[..., None]
+        gram = unit @ unit.mT
+        gram.diagonal(dim1=1, dim2=2).fill_(1.0)
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        self.is_dependent = (failed > 0) | ~(factor.diagonal(dim1=1, dim2=2) > _SAFE_PIVOT).all(1)
+        # The rows of basis = root·J are orthonormal or zero.
+        root = torch.linalg.solve_triangular(factor, identity_like(scales[0]), upper=False)
+        if self.is_dependent.any():
+            root[self.is_dependent] = _pseudo_root(unit[self.is_dependent])
+        self.jacobian, self._basis, self._root = jacobian, root @ unit, root * scales[:, None]
+
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return λ and v − Jᵀλ. A second pass removes what squaring J has cost."""
+        multipliers = pulled(self._root, times(self._basis, v))
+        rest = v - pulled(self.jacobian, multipliers)
+        multipliers = multipliers + pulled(self._root, times(self._basis, rest))
+        return multipliers, v - pulled(self.jacobian, multipliers)
+
+    def lift(self, w: Tensor) -> Tensor:
+        """Return the shortest v whose Jv is nearest to w."""
+        return pulled(self._basis, times(self._root, w))
+
+    def normal_step(self, value: Tensor, max_length: Tensor) -> Tensor:
+        """Return the v within this length that brings value + Jv nearest to zero."""
+        step = -self.lift(value)
+        if (is_long := lengths(step) > max_length).any():
+            rows = self.jacobian[is_long]
+            squares, vectors = factorised(torch.linalg.eigh, rows @ rows.mT)
+            roots = squares.clamp_min(rounding_of(rows.dtype).eps * squares[:, -1:]).sqrt()
+            slopes = roots * pulled(vectors, value[is_long])
+            weights = _shifted(roots * roots, slopes, max_length[is_long, None])
+            step[is_long] = pulled(rows, times(vectors, weights / roots))
+        return step
+
+    def reduced(self, hessian: Tensor, is_fixed: Tensor) -> tuple[Tensor, Tensor]:
+        """Return PHP + t(I − P), and t, which is twice a bound on the eigenvalues of H.
+
+        J and H must be zero at the fixed variables, and those are outside the range of P too.
+        """
+        top = 2 * torch.linalg.matrix_norm(hessian)
+        top, basis = torch.where(top > 0, top, 1.0), self._basis
+        images = basis @ hessian
+        inner = images @ basis.mT
+        inner.diagonal(dim1=1, dim2=2).add_(top[:, None])
+        images.baddbmm_(inner, basis, alpha=-1 / 2)
+        reduced = hessian.baddbmm(basis.mT, images, alpha=-1).baddbmm_(images.mT, basis, alpha=-1)
+        reduced.diagonal(dim1=1, dim2=2).add_(top[:, None] * is_fixed)
+        return reduced, top
+
+
+def _pseudo_root(rows: Tensor) -> Tensor:
+    left, values, _ = factorised(torch.linalg.svd, rows, full_matrices=False)
+    inverse = torch.where(values > rounding_of(rows.dtype).half * values[:, :1], 1 / values, 0.0)
+    missing = rows.shape[1] - values.shape[1]
+    return torch.nn.functional.pad(left.mT * inverse[..., None], (0, 0, 0, missing))
+
+
+def ball_minimiser(matrix: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
+    """Minimise ⟨c, u⟩ + ½⟨u, Hu⟩ over ‖u‖ ≤ max_length. Few members need their eigenvalues."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    half = torch.linalg.solve_triangular(factor, c[..., None], upper=False)
+    u = -torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+    if (is_long := (failed > 0) | ~(lengths(u) <= max_length)).any():
+        values, vectors = factorised(torch.linalg.eigh, matrix[is_long])
+        weights = _shifted(values, pulled(vectors, c[is_long]), max_length[is_long, None])
+        u[is_long] = times(vectors, weights)
+    return u
+
+
+def _shifted(values: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
+    """Do `shifted_solution` for each member."""
+    values = values - values[:, :1].clamp_max(0)
+    shift = (c.abs() / max_length - values).amax(1, keepdim=True)
+    shift = shift.clamp_min(torch.finfo(c.dtype).tiny)
+    for _ in range(_SHIFTS):
+        length = lengths(u := c / (values + shift))[:, None]
+        rate = ((u / length).square() / (values + shift)).sum(1, keepdim=True)
+        shift = shift + ((length / max_length - 1) / rate).nan_to_num(0.0).clamp_min(0)
+    return -u * (max_length / length).clamp_max(1)
+
+
+def in_units(hessian: Tensor, units: Tensor) -> Tensor:
+    return (hessian * units[:, None]).mul_(units[..., None])
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return pulled(matrices.mT, vectors)
+
+
+def pulled(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply by the transposes."""
+    return torch.bmm(vectors[:, None], matrices)[:, 0]
+
+
+def dots(u: Tensor, v: Tensor) -> Tensor:
+    return (u * v).sum(1)
+
+
+def lengths(vectors: Tensor) -> Tensor:
+    return dots(vectors, vectors).sqrt()
+
+
+def largest(vectors: Tensor) -> Tensor:
+    """Return each member's largest entry in size, or 0 if it has none."""
+    return vectors.abs().amax(1) if vectors.shape[1] else vectors.new_zeros(len(vectors))
+
+
+def chosen(marks: Tensor, these: Tensor, others: Tensor | float) -> Tensor:
+    """Do ``torch.where`` with one mark for each member."""
+    return torch.where(marks.view(-1, *[1] * (these.ndim - 1)), these, others)

@@ -1,0 +1,146 @@
+"""One trial of `newton_step` for each member of a batch, and what follows from its outcome."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...constraints.base import Box
+from ...linalg.batched import ball_minimiser, chosen, dots, largest, lengths, times
+from ..barrier import DUAL_FALL, JAMMED, MOST_SHARE, WEIGHT_GROWTH
+from ..trust import CUT, GOOD, GROWTH, NORMAL_SHARE, POOR, REQUIRED
+from .model import Model
+
+# A trial is corrected towards the rows that it aimed at up to so many times.
+_CORRECTIONS = 2
+# On the path, a normal step takes the typical entry at most this share of the way to its bound.
+_NORMAL_ROOM = 0.5
+# β falls by the first factor in each step. It is raised until ‖h‖² gains the second times what f
+# loses.
+_RELAXATION, _DOMINANCE = 10, 3
+
+
+class _Trial(NamedTuple):
+    """``miss`` is how far the rows are from those that the step aimed at."""
+
+    z: Tensor
+    f: Tensor
+    rows: Tensor
+    miss: Tensor
+
+
+def take_step(model: Model, moves: Tensor, radius: float) -> None:
+    """Try a step, and keep it for the members that it is good for among those that ``moves``."""
+    members = model.members
+    step, change, slope, bend = _proposal(model)
+    nearing = torch.stack([-step, step], 1) * model.columns[:, None] / model.gaps
+    share = MOST_SHARE / chosen(model.on_path, nearing.amax((1, 2)), 0.0).clamp_min(MOST_SHARE)
+    target = model.value + share[:, None] * change
+    trial = _landed(model, share[:, None] * step, target)
+    ratio, penalty, is_quiet = _judged(model, trial, target, share * (slope + share * bend))
+
+    before, after = (_violation(model, rows) for rows in (model.jet.rows, trial.rows))
+    ratio = torch.where(after <= before.clamp_min(radius), ratio.nan_to_num(-1.0), -1.0)
+    is_kept, length = moves & (ratio >= REQUIRED), share * lengths(step)
+    trust = torch.where(ratio > GOOD, members.trust.maximum(GROWTH * length), members.trust)
+    trust = torch.where(ratio < POOR, length / torch.where(is_kept, 2, CUT), trust)
+    members.trust = torch.where(moves, trust, members.trust)
+    members.penalty = torch.where(is_kept, penalty, members.penalty)
+    members.steps = members.steps + is_kept
+    members.quiet = (members.quiet + 1) * (moves & is_quiet)
+    _move(model, is_kept, trial, step * model.columns)
+    is_jammed = is_kept & (share < JAMMED) & (model.infeasibility > model.batch.rounding.quarter)
+    members.weight = torch.where(is_jammed, WEIGHT_GROWTH * members.weight, members.weight)
+    members.ratios = chosen(~is_jammed, members.ratios, 0.0)
+
+
+def _proposal(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Return a step, its change in the rows, and its model's linear and square terms."""
+    solves, trust, hessian = model.solves, model.members.trust, model.curvature()
+    near = trust.clamp_max(_NORMAL_ROOM * model.columns.shape[1] ** 0.5)
+    normal = solves.normal_step(model.value, NORMAL_SHARE * chosen(model.on_path, near, trust))
+    c = solves.decompose(model.tangent + times(hessian, normal))[1]
+    reduced, top = solves.reduced(hessian, model.columns == 0)
+    reduced.diagonal(dim1=1, dim2=2).add_(model.batch.rounding.eps * top[:, None])
+    tangent = ball_minimiser(reduced, c, trust)
+    step = normal + tangent
+    return (
+        step,
+        times(solves.jacobian, normal),
+        dots(model.tangent, tangent),
+        dots(step, times(hessian, step)) / 2,
+    )
+
+
+def _landed(model: Model, step: Tensor, target: Tensor) -> _Trial:
+    """Return the end of a step, with second-order corrections."""
+    members, batch, n, rounding = model.members, model.batch, model.n, model.batch.rounding
+    margins = chosen(model.on_path, model.gaps * ((1 - MOST_SHARE) / 2), 0.0).nan_to_num(posinf=0.0)
+    room = Box(members.lower + margins[:, 0], members.upper - margins[:, 1])
+    # What is left of an entry that a step has cancelled is rounding, and has no size.
+    lost = rounding.noise * largest(step)[:, None] * model.columns
+    lost = lost.maximum(rounding.rank * members.z.abs())
+
+    def at(z: Tensor) -> _Trial:
+        z = room.clamp((z * (z.abs() > lost)).nan_to_num())
+        z[:, :n] = batch.rounded(z[:, :n])
+        f, rows = batch.values(members.index, z[:, :n])
+        return _Trial(z, f, rows, model.residual(rows, z) - target)
+
+    best = at(members.z + step * model.columns)
+    for _ in range(_CORRECTIONS):
+        if not (is_off := largest(best.miss) > rounding.settled).any():
+            break
+        trial = at(best.z - model.solves.lift(best.miss) * model.columns)
+        is_better = is_off & (lengths(trial.miss) < lengths(best.miss))
+        best = _Trial(*(chosen(is_better, *pair) for pair in zip(trial, best, strict=True)))
+    return best
+
+
+def _judged(
+    model: Model, trial: _Trial, target: Tensor, promised: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the ratio of g's fall to its model's, β, and where that model's fall is rounding.
+
+    g keeps the multipliers of the step's start, so that a trial needs no derivatives.
+    """
+    members, jet, rounding = model.members, model.jet, model.batch.rounding
+    terms = jet.f.abs() + dots(jet.gradient.abs(), members.z[:, : model.n].abs())
+    terms += model.multipliers.abs().sum(1) + members.scale * model.on_path
+    noise = rounding.noise * terms + torch.finfo(model.batch.dtype).tiny ** 0.5
+    size, value = dots(model.value, model.value), model.residual(trial.rows, trial.z)
+    gain = size - dots(target, target)
+    needed = torch.where(gain > 0, _DOMINANCE * (promised.clamp_min(0) + noise) / gain, 0.0)
+    penalty = (members.penalty / _RELAXATION).maximum(needed) * (size > rounding.reordering**2)
+
+    is_barred = model.on_path[:, None, None] & model.gaps.isfinite()
+    logs = torch.where(is_barred, (members.gaps(trial.z) / model.gaps).log(), 0.0).sum((1, 2))
+    rise = trial.f - jet.f - members.weight * logs - dots(model.multipliers, value - model.value)
+    ratio = noise - rise + penalty * (size - dots(value, value))
+    ratio /= noise - promised + penalty * gain
+    return ratio, penalty, (promised.abs() <= noise) & (model.infeasibility <= rounding.half)
+
+
+def _violation(model: Model, rows: Tensor) -> Tensor:
+    return lengths(torch.where(model.batch.inequalities, rows.clamp_min(0), rows))
+
+
+def _move(model: Model, is_kept: Tensor, trial: _Trial, change: Tensor) -> None:
+    """On the path the multipliers follow. On a face, any limit that was crossed is held."""
+    members, n, on_path = model.members, model.n, model.on_path
+    slack = -trial.rows[:, model.batch.inequalities]
+    end = chosen(on_path, trial.z[:, n:].maximum(slack), slack * model.is_free[:, n:])
+    members.z = z = chosen(is_kept, torch.cat([trial.z[:, :n], end], 1), members.z)
+
+    weight = members.weight[:, None, None]
+    duals = (weight - members.duals * torch.stack([change, -change], 1)) / model.gaps
+    least = members.duals.minimum(weight / members.gaps(z))
+    duals = duals.where(DUAL_FALL * duals > least, least)
+    members.duals = chosen(is_kept & on_path, duals, members.duals)
+
+    below = torch.cat([((z <= members.lower) & (change < 0))[:, :n], slack < 0], 1)
+    sides = below.to(torch.int8) - ((z >= members.upper) & (change > 0)).to(torch.int8)
+    members.hold(sides := sides * (model.is_free & (is_kept & ~on_path)[:, None]))
+    members.changes = members.changes + sides.any(1)
