@@ -18,13 +18,15 @@ from .functional import fletcher_penalty, minimize
 from .interop.pickles import register_former_names
 from .nn import constrain
 from .optimizer import FletcherOptimizer
-from .results import Certificate, Result, Status, Step
+from .results import BatchCertificate, BatchResult, Certificate, Result, Status, Step
 
 __version__ = "0.1.0"
 
 register_former_names()
 
 __all__ = [
+    "BatchCertificate",
+    "BatchResult",
     "Bounds",
     "Certificate",
     "Constraint",

@@ -5,48 +5,74 @@ from __future__ import annotations
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, overload
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from .context import differentiating, twice_differentiable
+from .errors import FletcherError
 from .interop.assignment import AnyConstraint, form_of, items_of, normalized
+from .interop.batching import solve_batch
 from .interop.binding import bind_product, refuse_limits
 from .interop.callbacks import Callback
-from .interop.direct import driver_for
 from .interop.groups import bare_groups
 from .interop.misuse import outside_inference_mode
+from .interop.posing import Posed, has_parts
+from .interop.single import Request, solve_single
 from .interop.spellings import respelled
 from .problem.penalty import attached_penalty
-from .results import Result
+from .results import BatchResult, Result
 
 
+@overload
 def minimize(
-    f: Callable[[Tensor], Tensor],
+    f: Callable[..., Tensor],
+    x0: Any,
+    constraint: Any = ...,
+    method: Any = ...,
+    *,
+    batched: Literal[True],
+    **options: Any,
+) -> BatchResult: ...
+@overload
+def minimize(
+    f: Callable[..., Tensor], x0: Any, constraint: Any = ..., method: Any = ..., **options: Any
+) -> Result: ...
+def minimize(
+    f: Callable[..., Tensor],
     x0: Any,
     constraint: AnyConstraint | None = None,
     method: str | type[Optimizer] = "newton",
     *,
+    args: Sequence[Any] = (),
+    differentiable: bool = False,
+    batched: bool = False,
     max_steps: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
     max_time: float | None = None,
     **options: Any,
-) -> Result:
-    """Minimise f(x) subject to a constraint, and return a `Result` whose ``x`` is a new tensor.
+) -> Result | BatchResult:
+    """Minimise f(x) subject to a constraint, and return a `Result` whose ``x`` is new.
 
     Args:
-        f: maps a tensor shaped like ``x0`` to the loss, with torch operations.
-        x0: a tensor, array or list, which is left as it was. Lists and integers become float64,
-            and a list becomes float32 if f or h refuses that.
-        constraint: ``Stiefel()``, ``Sphere()``, a function of x that returns h, or a list of these.
-        method, **options: as for `FletcherOptimizer`. ``tol`` sets both first-order tolerances,
-            and ``constraints`` and SciPy's dicts are understood too.
-        max_steps, callback, progress, max_time: as for `FletcherOptimizer.solve`.
+        f: maps x, in the form of ``x0``, to the loss, with torch operations.
+        x0: a tensor, array or list of numbers, or a list or dict of tensors. It is left as it was.
+            Lists and integers become float64, and a list becomes float32 if f or h refuses that.
+        constraint: a function of x that returns what should be zero, an `Inequality`, a built-in
+            constraint, or a list of these. A built-in one applies to each tensor of x.
+        method: as for `FletcherOptimizer`.
+        args: these go to f and to every callable, after x.
+        differentiable: give ``x`` and ``fun`` their first derivatives with respect to ``args``,
+            and to all other tensors that f, the constraints and the bounds read.
+        batched: solve one problem for each index of the first dimension of ``x0`` and of the
+            tensors in ``args``, and return a `BatchResult`. The functions are those of one problem.
+        max_steps: as for `FletcherOptimizer.solve`. So are the next three.
+        **options: as for `FletcherOptimizer`. ``tol`` sets both first-order tolerances, and SciPy's
+            ``bounds``, ``constraints`` and dicts are understood too.
 
     Example:
         >>> result = minimize(lambda x: x @ x, [1.0, 2.0], constraint=lambda x: x.sum() - 1)
@@ -61,30 +87,36 @@ def minimize(
             "constraint must be Stiefel(), Sphere(), a function of x that returns h, or a list of "
             "these."
         )
+    args = args if isinstance(args, tuple | list) else (args,)
+    request = Request(method, options, max_steps, max_time, callback, progress, differentiable)
 
-    def solve(x: Tensor) -> Result:
-        driver = driver_for([("x", x)], constraint, method, options)
-        result = driver.solve(lambda: f(x), max_steps, callback, progress, max_time)
-        return dataclasses.replace(result, x=x.detach())
+    def solve(dtype: torch.dtype, *, stacks: bool = False) -> Result | BatchResult:
+        posed = Posed(f, x0, constraint, args, dtype, stacks=stacks)
+        result = solve_batch(posed, request) if batched else solve_single(posed, request, _refuse)
+        return dataclasses.replace(result, x=posed.shaped(result.x))
 
-    with outside_inference_mode():
-        x = _variable(x0, torch.float64)
+    grad_mode = torch.is_grad_enabled()
+    with outside_inference_mode(), torch.set_grad_enabled(grad_mode):
         try:
-            return solve(x)
+            return solve(torch.float64)
         except RuntimeError as error:
             # A list has no dtype of its own, so it takes that of the data.
-            if hasattr(x0, "dtype") or not re.search(
-                r"(?i)double.*float|float.*double", str(error)
-            ):
+            is_mixed = re.search(r"(?i)double.*float|float.*double", str(error))
+            if hasattr(x0, "dtype") or has_parts(x0) or not is_mixed:
                 raise
-        return solve(_variable(x0, torch.float32))
+        except (TypeError, AttributeError, ValueError):
+            # Functions that cannot take a list of like tensors were written for their stack.
+            if isinstance(x0, Mapping) or not has_parts(x0) or len({t.shape for t in x0}) > 1:
+                raise
+            return solve(torch.float64, stacks=True)
+        return solve(torch.float32)
 
 
-def _variable(x0: Any, default: torch.dtype) -> Tensor:
-    x = (x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))).detach()
-    keeps_dtype = x.is_complex() or (x.is_floating_point() and hasattr(x0, "dtype"))
-    dtype = x.dtype if keeps_dtype else default
-    return x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
+def _refuse(result: Result) -> None:
+    raise FletcherError(
+        f"The solve ended with {result.status.name}, so its x has no gradient. Check "
+        f"result.success before using it in a loss. {result.message}"
+    )
 
 
 def fletcher_penalty(

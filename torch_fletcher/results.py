@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import enum
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -168,21 +170,21 @@ class Result:
     Attributes:
         status: why it ended.
         message: the status's advice, after any detail about this run.
-        fun: the closure's loss at the final point.
+        fun: the closure's loss at the final point: a number, or a tensor with ``differentiable``.
         multipliers: λ there, one tensor shaped like each h.
         certificate: criticality there.
         history: one entry per step.
-        x: the final point. Only ``minimize`` sets it; ``solve`` leaves it in the parameters.
+        x: the final point, in the form of ``x0``. ``solve`` leaves it in the parameters instead.
         start: the figures of the starting point, at the first step's β, unless it was NaN or inf.
     """
 
     status: Status
     message: str
-    fun: float
+    fun: Any
     multipliers: list[Tensor]
     certificate: Certificate
     history: list[Step] = field(default_factory=list)
-    x: Tensor | None = None
+    x: Any = None
     start: Step | None = None
 
     @property
@@ -197,10 +199,66 @@ class Result:
         head = _table(
             success=self.success,
             status=f"{self.status.name}: {self.message}",
-            fun=f"{self.fun:.10g}",
+            fun=f"{self.fun.item() if isinstance(self.fun, Tensor) else self.fun:.10g}",
             steps=self.steps,
         )
         return f"{head}\n{self.certificate}"
+
+
+@dataclass(frozen=True)
+class BatchCertificate:
+    """The fields of a `Certificate`, each with an entry for every member. Index it to get one."""
+
+    constraint_norm: Tensor
+    grad_norm: Tensor
+    min_curvature: Tensor
+    feasibility_tol: Tensor
+    grad_tol: Tensor
+    curvature_tol: Tensor
+    curvature_converged: Tensor
+    hessian: list[str]
+    derivatives_agree: Tensor
+    reason: list[str]
+
+    @property
+    def is_first_order(self) -> Tensor:
+        is_feasible = self.constraint_norm <= self.feasibility_tol
+        return is_feasible & (self.grad_norm <= self.grad_tol) & self.derivatives_agree
+
+    @property
+    def is_second_order(self) -> Tensor:
+        flat_enough = self.curvature_converged & (self.min_curvature >= -self.curvature_tol)
+        return self.is_first_order & flat_enough
+
+    def __getitem__(self, index: int) -> Certificate:
+        own: dict[str, Any] = {name: entries[index] for name, entries in vars(self).items()}
+        own.update({name: entry.item() for name, entry in own.items() if isinstance(entry, Tensor)})
+        return Certificate(**own)
+
+
+@dataclass(frozen=True, repr=False)
+class BatchResult:
+    """The outcome of ``minimize(batched=True)``.
+
+    It has the fields of a `Result`, but no history. Each has an entry for every member: ``status``
+    and ``message`` are lists, and the tensors gain a first dimension.
+    """
+
+    status: list[Status]
+    message: list[str]
+    fun: Tensor
+    multipliers: list[Tensor]
+    certificate: BatchCertificate
+    steps: Tensor
+    x: Any
+
+    @property
+    def success(self) -> Tensor:
+        return self.fun.new_tensor([each is Status.CONVERGED for each in self.status]).bool()
+
+    def __repr__(self) -> str:
+        counts = collections.Counter(each.name for each in self.status)
+        return _table(members=len(self.status), **counts)
 
 
 def _table(**rows: object) -> str:

@@ -52,12 +52,12 @@ def _bounds(given: Any) -> Bounds:
 
 
 def _from_scipy(given: dict[str, Any]) -> Any:
-    """Its ``jac`` is not needed."""
+    """Its ``jac`` is not needed. As in SciPy, it takes only its own ``args``."""
     if given.get("type") not in ("eq", "ineq") or not callable(function := given.get("fun")):
         raise TypeError(
             "A constraint given as a dict needs a 'type', 'eq' or 'ineq', and a 'fun'. Or pass "
             f"that function itself. Got {given!r}"
         )
     if given["type"] == "ineq":  # SciPy keeps it at or above zero.
-        return Inequality(lambda x: -function(x, *given.get("args", ())))
-    return lambda x: function(x, *given.get("args", ()))
+        return Inequality(lambda x, *_: -function(x, *given.get("args", ())))
+    return lambda x, *_: function(x, *given.get("args", ()))

@@ -1,0 +1,133 @@
+"""The arguments of `minimize` as tensors and functions of them: one problem, or a batch."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..constraints.constraint import Constraint
+from ..constraints.function import Inequality
+from ..constraints.limits import Bounds
+from .assignment import items_of
+
+
+class Posed:
+    """f and the constraints get x in the form that ``x0`` has, and then ``args``.
+
+    Args:
+        stacks: whether a list of tensors stands for one tensor.
+        dtype: that of any numbers which have none of their own.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Tensor],
+        x0: Any,
+        constraint: Any,
+        args: Sequence[Any],
+        dtype: torch.dtype,
+        *,
+        stacks: bool = False,
+    ) -> None:
+        self._f, self.args, self.items = f, tuple(args), items_of(constraint)
+        #: What holds the tensors of x, unless x is one tensor.
+        self._kind: Any = None
+        parts = {"x": x0}
+        if isinstance(x0, Mapping):
+            self._kind, parts = dict, dict(x0)
+        elif has_parts(x0) and not stacks:
+            self._kind, parts = type(x0), {f"x[{k}]": t for k, t in enumerate(x0)}
+        if not parts:
+            raise ValueError("x0 is empty. Give it a tensor for each variable.")
+        self._keys, self.tensors = list(parts), [_variable(t, dtype) for t in parts.values()]
+        #: For a member of a batch: its place, and the whole batch's bounds by the ids of its own.
+        self.place: int | None = None
+        self.whole_bounds: dict[int, Bounds] = {}
+
+    def shaped(self, tensors: Sequence[Tensor]) -> Any:
+        """Return tensors like `tensors` in the form of ``x0``."""
+        if self._kind is dict:
+            return dict(zip(self._keys, tensors, strict=True))
+        if hasattr(self._kind, "_make"):  # It is a named tuple.
+            return self._kind._make(tensors)
+        return self._kind(tensors) if self._kind else tensors[0]
+
+    def loss(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._f(self.shaped(tensors), *self.args)
+
+    @property
+    def params(self) -> list[tuple[str, Tensor]]:
+        return [(str(key), t) for key, t in zip(self._keys, self.tensors, strict=True)]
+
+    def constraint(self) -> list[Any]:
+        """Return the constraints as the optimizer takes them. They read `args` at each call."""
+
+        def bound(function: Callable[..., Any]) -> Callable[..., Any]:
+            if isinstance(function, Inequality):
+                return Inequality(bound(function.function))
+            if isinstance(function, Constraint) or not (self._kind or self.args):
+                return function
+
+            def call(*tensors: Tensor) -> Any:
+                return function(self.shaped(tensors), *self.args)
+
+            call.__qualname__ = getattr(function, "__qualname__", type(function).__name__)
+            return call
+
+        return [bound(item) for item in self.items]
+
+    def count_members(self) -> int:
+        """Return the length of a batch, or raise if its parts disagree on that."""
+        named = [*self.params, *((f"args[{k}]", t) for k, t in enumerate(self.args))]
+        lengths = {name: len(t) if t.ndim else None for name, t in named if isinstance(t, Tensor)}
+        if len(found := set(lengths.values())) > 1 or not (count := found.pop()):
+            raise ValueError(
+                "With batched=True, x0 and each tensor in args need the same first dimension, with "
+                f"an entry for each problem and at least one; got {lengths}. Expand what all "
+                "problems share, or let the functions read it themselves."
+            )
+        for item in self.items:
+            if isinstance(item, Bounds):
+                for name, t in self.params:
+                    try:
+                        item.check(t.shape)
+                    except ValueError as error:
+                        raise ValueError(f"{item} does not fit the batch {name}: {error}") from None
+        return count
+
+    def member(self, index: int, start: Sequence[Tensor] | None = None) -> Posed:
+        """Return one problem of a batch. A bound with as many dimensions as x has one for each."""
+        own, ndim = copy.copy(self), max(t.ndim for t in self.tensors)
+        own.tensors = [_variable(t, t.dtype) for t in start or [t[index] for t in self.tensors]]
+        own.place = index
+        own.args = tuple(t[index] if isinstance(t, Tensor) else t for t in self.args)
+
+        def side(t: Any) -> Any:
+            return t[min(index, len(t) - 1)] if isinstance(t, Tensor) and t.ndim == ndim else t
+
+        own.items = [
+            Bounds(side(item.lower), side(item.upper)) if isinstance(item, Bounds) else item
+            for item in self.items
+        ]
+        pairs = zip(own.items, self.items, strict=True)
+        own.whole_bounds = {id(a): b for a, b in pairs if isinstance(b, Bounds)}
+        return own
+
+
+def has_parts(x0: Any) -> bool:
+    """A list of numbers is one vector, even if they are tensors of no dimensions."""
+    if isinstance(x0, list | tuple):
+        return all(isinstance(t, Tensor) for t in x0) and any(t.ndim for t in x0)
+    return isinstance(x0, Mapping)
+
+
+def _variable(x0: Any, default: torch.dtype) -> Tensor:
+    x = (x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))).detach()
+    keeps_dtype = x.is_complex() or (x.is_floating_point() and hasattr(x0, "dtype"))
+    dtype = x.dtype if keeps_dtype else default
+    return x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
