@@ -18,6 +18,7 @@ SMALL = {
     "ica": {"samples": 1000},
     "lora": {"steps": 120},
     "max_cut": {"nodes": 100},
+    "robot_arm": {"count": 30, "steps": 30},
     "rotations": {"poses": 300},
     "saddle": {},
     "tensor_decomposition": {"size": 5},
