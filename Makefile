@@ -18,7 +18,7 @@ lint: $(VENV)/installed-lint
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in step_time memory time_to_loss against_cooper pde fairness classical sparse manifolds scale soak; do \
+	for name in step_time memory time_to_loss against_cooper pde fairness classical sparse batches manifolds scale soak; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 
