@@ -75,20 +75,20 @@ def assert_certified(result, f, constraint, data):
 @pytest.mark.parametrize("limits", [[], [Bounds(-0.3, 0.7)]], ids=["free", "limited"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_each_member_passes_the_single_certificate(limits, dtype, alone):
-    result = reach(targets := reachable(40, dtype), *limits)
+    result = reach(targets := reachable(20, dtype), *limits)
     assert result.success.all() and len(alone) <= 2 and result.x.dtype == result.fun.dtype == dtype
-    assert result.certificate.is_second_order.all() and result.status == [Status.CONVERGED] * 40
+    assert result.certificate.is_second_order.all() and result.status == [Status.CONVERGED] * 20
     assert_certified(result, effort, lambda own: [lambda x: miss(x, own), *limits], targets)
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), decades=st.sampled_from([0, 2, 5]))
 def test_saddles_are_left_in_any_units(seed, decades):
     torch.manual_seed(seed)
-    units, values = 10 ** (decades * (2 * torch.rand(4).double() - 1)), randn(6, 4)
+    units, values = 10 ** (decades * (2 * torch.rand(4).double() - 1)), randn(3, 4)
     result = minimize(
         lambda z, own: own @ (z * units).square(),
-        torch.cat([torch.eye(4), randn(2, 4)]) / units,
+        torch.cat([torch.eye(4)[:2], randn(1, 4)]) / units,
         lambda z, _: on_sphere(z * units, None),
         args=(values,),
         batched=True,

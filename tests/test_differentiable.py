@@ -131,9 +131,15 @@ def test_active_inequalities_and_bounds(method):
         return result.x, result.fun
 
     inputs = leaf(3, -2, 1, 0.5), leaf(1.2), leaf(-0.3), leaf(0.8, 2, 2, 2)
-    x = solve(*inputs)[0]
+    x, fun = solve(*inputs)
     assert x[0] == 0.8 and x[1] == -0.3 and (x @ x).item() == pytest.approx(1.44)
-    assert gradcheck(solve, inputs, fast_mode=True)
+    left = torch.stack([inputs[3][0], inputs[2][0]])
+    rest = inputs[0][2:] / inputs[0][2:].norm() * (inputs[1] ** 2 - left @ left).sqrt()
+    expected = torch.cat([left, rest])
+    assert_close(
+        gradient_of(x + fun, *inputs),
+        gradient_of(expected + distance(expected, inputs[0]), *inputs),
+    )
 
 
 @settings(max_examples=12)
