@@ -18,9 +18,9 @@ SMALL = {
     "ica": {"samples": 1000},
     "lora": {"steps": 120},
     "max_cut": {"nodes": 100},
-    "robot_arm": {"count": 30, "steps": 30},
+    "robot_arm": {"count": 30, "steps": 27},
     "rotations": {"poses": 300},
-    "saddle": {},
+    "saddle": {"cells": 4},
     "tensor_decomposition": {"size": 5},
 }
 
