@@ -43,7 +43,7 @@ class ConstraintError(FletcherError, ValueError):
 
 
 class FletcherWarning(UserWarning):
-    """A start was restored, a tolerance is out of reach, or a solve ended without success."""
+    """The call went on, but not as asked: a start was moved, say, or a solve had no success."""
 
 
 class WarnOnce:

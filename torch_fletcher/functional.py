@@ -125,13 +125,17 @@ def fletcher_penalty(
     constraint: AnyConstraint | None,
     penalty: float | Tensor,
 ) -> Tensor:
-    """Return g = f − ⟨h, λ(x)⟩ + β‖h‖², whose first and second derivatives are exact in autograd.
+    """Return Fletcher's augmented Lagrangian, with exact first and second derivatives in autograd.
+
+    It is g = f − ⟨h, λ(x)⟩ + β‖h‖²: the loss, less its pull across the constraints, plus a penalty.
+    For a large enough weight, its minima near the constraints are the constrained minima of f.
 
     Args:
         loss: f at the parameters, with its graph, or a function that returns it. ∇g needs two
             derivatives of f, and ∇²g needs three.
-        params, constraint: as for `FletcherOptimizer`.
-        penalty: the paper's β.
+        params: as for `FletcherOptimizer`.
+        constraint: likewise, but with equations only.
+        penalty: the weight β of the squared violation.
 
     Example:
         >>> x = torch.tensor([2.0, 0.0], requires_grad=True)

@@ -31,33 +31,38 @@ from .results import Certificate, Result
 
 
 class FletcherOptimizer(Optimizer):
-    """Minimises a loss subject to h(x) = 0, and keeps every block inside C = {‖h‖ ≤ radius}.
+    """Minimises a loss under constraints, and keeps the parameters near where they hold.
+
+    A constraint is a function h that should be zero. Its *violation* is the norm of h, and is
+    measured for each *block*: one matrix, one vector, or the parameters that a callable joins.
 
     Args:
         params: what any torch optimizer takes, or an ``nn.Module``. What layers declare is found
             either way. A group may have its own ``"constraint"``, where ``None`` means free, and
             its own training ``"method"``. Its ``"params"`` may be a module too.
-        constraint: `Stiefel`, `Sphere`, `Bounds`, `Simplex`, an `Inequality`, or a callable that
-            returns what should be zero. A callable of one argument is applied to each parameter,
-            one of several receives the group's parameters in order, and one of none reads the
-            parameters itself. In a list, all items hold.
+        constraint: `Stiefel`, `Sphere`, `Bounds`, `Simplex`, an `Inequality`, a subclass of
+            `Constraint`, or a callable that returns what should be zero. A callable of one
+            argument is applied to each parameter, one of several receives the group's parameters
+            in order, and one of none reads the parameters itself. In a list, all items hold.
         method: for training, ``"adam"``, ``"adamw"``, ``"sgd"`` or an ``Optimizer`` class that
-            steps from ``.grad``. For a deterministic closure, ``"newton"``, ``"lbfgs"`` or the
-            paper's ``"gradient-eigenstep"``.
-        lr: the learning rate; the default is the training method's own. For the other methods it
-            scales the first trial step, and defaults to 1.
-        radius: the paper's R.
-        penalty: the paper's β. ``"gradient-eigenstep"`` holds it fixed, or runs the plateau
-            scheme on ``None``. ``"newton"`` and ``"lbfgs"`` raise it as needed. Training has no
-            use for it.
-        feasibility_tol: ε₀. In training, every block meets it after every step.
-        grad_tol: ε₁.
-        curvature_tol: ε₂. ``math.inf`` turns eigensteps off, and is the default for training.
-            Given tolerances are absolute; the defaults follow the dtype and the problem's scale.
+            steps from ``.grad``. For a deterministic closure, one of the solvers: ``"newton"``,
+            ``"lbfgs"`` or the paper's ``"gradient-eigenstep"``.
+        lr: the learning rate; the default is the training method's own. For a solver it scales the
+            first trial step, and defaults to 1.
+        radius: the largest violation that a step may leave in a block (the paper's R).
+        penalty: the weight of the squared violation in Fletcher's function g (the paper's β).
+            ``"gradient-eigenstep"`` holds it fixed, and on ``None`` raises it in stages.
+            ``"newton"`` and ``"lbfgs"`` raise it as needed. Training has no use for it.
+        feasibility_tol: the violation that counts as zero (ε₀). In training, every block meets it
+            after every step.
+        grad_tol: the slope along the constraints that counts as zero (ε₁).
+        curvature_tol: the downward curvature along them that counts as zero (ε₂). ``math.inf``
+            turns off the steps that leave saddles, and is the default for training. Tolerances
+            that you give are absolute; the defaults follow the dtype and the problem's scale.
         maximize: minimise the negative of the loss.
         stochastic: whether the callables are estimated anew in each step, as from a mini-batch.
-            They then hold on average, and training keeps m more copies of their parameters for m
-            equations.
+            They then hold on average, and training keeps one more copy of their parameters for
+            each equation. The solvers refuse it.
         master_weights: train constrained half-precision weights through float32 copies, which
             join the state. Without them, small steps are lost in rounding.
         process_group: the ranks that share the problem, if no DDP wrapper shows them.
@@ -115,8 +120,9 @@ class FletcherOptimizer(Optimizer):
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned at its start.
 
-        Training methods need no closure. A numerical failure raises a `FletcherError` and leaves
-        the weights and the state as they were.
+        Training methods need no closure. Given one and a finite ``curvature_tol``, they leave a
+        saddle as `eigenstep` does. At a solution a solver's step does nothing. A numerical failure
+        raises a `FletcherError`, and leaves the weights and the state as they were.
         """
         if torch.compiler.is_compiling():  # The step branches on values, so a graph gains nothing.
             return self._uncompiled_step(closure)
@@ -127,6 +133,7 @@ class FletcherOptimizer(Optimizer):
         return self._driver.step(closure)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        """Reset the gradients, as any torch optimizer does."""
         super().zero_grad(set_to_none)
         self._driver.was_zeroed = True
 
@@ -141,39 +148,58 @@ class FletcherOptimizer(Optimizer):
         """Step until the tolerances are met. Without success, warn and leave the best point.
 
         Args:
-            closure: returns the loss, and may call ``backward()``. It must be deterministic.
-            max_steps: the budget; the default depends on the method.
-            callback: called with each `Step`. Returning ``True`` ends the solve.
+            closure: returns the loss, and may call ``backward()``. It must be deterministic. Only
+                this loss is judged, so put any weight decay into it.
+            max_steps: by default 2,000 for ``"newton"``, 10,000 for training, and else 20,000.
+            callback: gets each `Step`, and ends the solve by returning a true boolean, of Python,
+                NumPy or torch. It sees the parameters and the state after the step, and can take
+                gradients. Tensors that it keeps are detached when it returns.
             progress: show a progress bar.
-            max_time: the budget in seconds. It is checked inside long steps too.
+            max_time: in seconds. It is checked at every evaluation and backward pass, so only the
+                start, one factorisation and the closing report can run past it. Under DDP the
+                ranks stop together.
         """
         return self._driver.solve(closure, max_steps, callback, progress, max_time)
 
     def certify(self, closure: Closure) -> Certificate:
-        """Measure first- and second-order criticality at the point as it stands. Change nothing.
+        """Return a `Certificate` of whether the parameters are at a minimum. Change nothing.
 
         The curvature is always computed. If ``curvature_tol`` is infinite, the default applies.
         """
         return self._driver.certify(closure)
 
     def eigenstep(self, closure: Closure) -> bool:
-        """Leave a saddle, if ‖r‖ ≤ ε₁ and a curvature is below −ε₂. Return whether it moved."""
+        """Leave a saddle along its steepest downward curvature. Return whether it moved.
+
+        It moves if the slope is within ``grad_tol``, and a curvature is beyond ``curvature_tol``.
+        """
         return self._driver.eigenstep(closure)
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
-        """Return the paper's (β₁, β₂, β₃) at this point."""
+        """Return the paper's three thresholds (β₁, β₂, β₃) on ``penalty``, at this point.
+
+        With a weight above them, a point where g is nearly level is nearly feasible and critical.
+        """
         return self._driver.penalty_thresholds(closure)
 
     def restore(self) -> None:
-        """Take normal steps until ‖h‖ is at rounding, for a far start or before export."""
+        """Move onto the constraints, to rounding: for a far start, or before export.
+
+        If they cannot be reached, it raises `InfeasibleError` and changes nothing. Where nearly
+        dependent equations stop it sooner, it warns.
+        """
         restore_all(self._driver.groups, self._driver.surroundings)
 
     def violation(self) -> float:
-        """Return the largest block's ‖h‖ now."""
+        """Return the largest violation of any block now, with that of its limits."""
         return violation(self._driver.groups, self._driver.surroundings)
 
     def multipliers(self) -> list[Tensor]:
-        """Return λ of the last step: a tensor shaped like each h, in the parameters' order."""
+        """Return how hard each constraint pressed in the last step: its Lagrange multipliers λ.
+
+        There is a tensor shaped like each h, in the parameters' order. Those that had no gradient
+        are left out. The sign is that of ∇f = Σλᵢ∇hᵢ.
+        """
         multipliers = self._driver.multipliers()
         if multipliers is None:
             raise FletcherError("There are no multipliers yet. Call step() or solve() first.")

@@ -61,6 +61,7 @@ class Status(enum.Enum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to try."""
         return self.value
 
     def __repr__(self) -> str:
@@ -69,14 +70,16 @@ class Status(enum.Enum):
 
 @dataclass(frozen=True)
 class Certificate:
-    """The paper's approximate criticality conditions, measured at one point.
+    """Whether one point meets the conditions for a local minimum, and by what figures.
 
     Attributes:
-        constraint_norm: ‖h‖ over all constraints.
-        grad_norm: ‖r‖, the gradient along the level set {y: h(y) = h(x)}.
-        min_curvature: the least eigenvalue of the Hessian on that level set. It is ``inf`` where
-            that set is a single point, and ``nan`` where it was not computed.
-        feasibility_tol, grad_tol, curvature_tol: the ε₀, ε₁ and ε₂ that were applied.
+        constraint_norm: the violation of all constraints together, ‖h‖.
+        grad_norm: the slope of the loss along the constraints, ‖r‖.
+        min_curvature: its least curvature along them, which is negative at a saddle. It is ``inf``
+            where they leave no direction to move in, and ``nan`` where it was not computed.
+        feasibility_tol: the tolerance that was applied to the first of these.
+        grad_tol: that for the second.
+        curvature_tol: how far below zero the third may be.
         curvature_converged: whether the eigenvalue computation ran and converged.
         hessian: ``"autograd"``, ``"finite differences"`` or ``"not computed"``.
         derivatives_agree: False if autograd's gradient or Jacobian disagrees with differences.
@@ -96,13 +99,13 @@ class Certificate:
 
     @property
     def is_first_order(self) -> bool:
-        """Whether ‖h‖ ≤ ε₀ and ‖r‖ ≤ ε₁, with derivatives that can be trusted."""
+        """Whether the violation and the slope are within tolerance, with sound derivatives."""
         is_feasible = self.constraint_norm <= self.feasibility_tol
         return is_feasible and self.grad_norm <= self.grad_tol and self.derivatives_agree
 
     @property
     def is_second_order(self) -> bool:
-        """Whether the point is first-order and its least curvature is at least −ε₂."""
+        """Whether the point is first-order, and no saddle either."""
         flat_enough = self.curvature_converged and self.min_curvature >= -self.curvature_tol
         return self.is_first_order and flat_enough
 
@@ -136,16 +139,19 @@ class Step:
             ``"restoration"``, ``"elastic"`` or ``"barrier"``, and ``"start"`` for ``Result.start``.
         f: the closure's loss.
         g: Fletcher's augmented Lagrangian at ``penalty``.
-        constraint_norm: ‖h‖.
-        grad_norm: ‖r‖.
-        step_length: the paper's t for ``"gradient-eigenstep"``, else the distance moved.
-        penalty: the β that the step used.
-        penalty_grad_norm: ‖∇g‖ for ``"gradient-eigenstep"``. The others leave it ``nan``.
+        constraint_norm: the violation, ‖h‖.
+        grad_norm: the slope of the loss along the constraints, ‖r‖.
+        step_length: the distance moved. For ``"gradient-eigenstep"`` it is the paper's t, the
+            multiple of the direction.
+        penalty: the weight β of the squared violation that the step used.
+        penalty_grad_norm: the slope of g, for ``"gradient-eigenstep"``. It is else ``nan``.
         min_curvature: the least eigenvalue where the method computed it, and else ``nan``: that of
             ∇²g for ``"gradient-eigenstep"``, and of the tangent Hessian for the others. The next
             step finds it, with its own β, so the history has it and a callback does not.
         elapsed: the seconds since the solve began.
-        loss_evaluations, constraint_evaluations, hessian_products: the work done since then.
+        loss_evaluations: the calls of the closure since then.
+        constraint_evaluations: those of the constraints.
+        hessian_products: the products of a vector with second derivatives.
     """
 
     kind: str
@@ -171,8 +177,9 @@ class Result:
         status: why it ended.
         message: the status's advice, after any detail about this run.
         fun: the closure's loss at the final point: a number, or a tensor with ``differentiable``.
-        multipliers: λ there, one tensor shaped like each h.
-        certificate: criticality there.
+        multipliers: how hard each constraint presses there, as one tensor shaped like each h.
+        certificate: what is proved of that point. Its curvature is computed only at a first-order
+            point, and if ``curvature_tol`` is finite.
         history: one entry per step.
         x: the final point, in the form of ``x0``. ``solve`` leaves it in the parameters instead.
         start: the figures of the starting point, at the first step's β, unless it was NaN or inf.
@@ -189,10 +196,12 @@ class Result:
 
     @property
     def success(self) -> bool:
+        """Whether the point is second-order, or first-order if ``curvature_tol`` is infinite."""
         return self.status is Status.CONVERGED
 
     @property
     def steps(self) -> int:
+        """How many were taken."""
         return len(self.history)
 
     def __repr__(self) -> str:
@@ -222,11 +231,13 @@ class BatchCertificate:
 
     @property
     def is_first_order(self) -> Tensor:
+        """Marks the members whose violation and slope are within tolerance."""
         is_feasible = self.constraint_norm <= self.feasibility_tol
         return is_feasible & (self.grad_norm <= self.grad_tol) & self.derivatives_agree
 
     @property
     def is_second_order(self) -> Tensor:
+        """Marks those that are no saddles either."""
         flat_enough = self.curvature_converged & (self.min_curvature >= -self.curvature_tol)
         return self.is_first_order & flat_enough
 
@@ -254,6 +265,7 @@ class BatchResult:
 
     @property
     def success(self) -> Tensor:
+        """Marks the members that were solved."""
         return self.fun.new_tensor([each is Status.CONVERGED for each in self.status]).bool()
 
     def __repr__(self) -> str:

@@ -41,11 +41,11 @@ class Constraint(ABC):
         """Return h(x), in torch operations that autograd can differentiate twice."""
 
     def jvp(self, x: Tensor, v: Tensor) -> Tensor:
-        """Return Jv."""
+        """Return Jv, the change in h along a direction."""
         raise NotImplementedError
 
     def vjp(self, x: Tensor, w: Tensor) -> Tensor:
-        """Return Jᵀw."""
+        """Return Jᵀw, the gradient of a weighted sum of the entries of h."""
         raise NotImplementedError
 
     def solve(self, x: Tensor, w: Tensor) -> Tensor:

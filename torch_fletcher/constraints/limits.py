@@ -20,8 +20,9 @@ class Bounds(Constraint):
     """Keep every entry of a parameter between a lower and an upper bound.
 
     Args:
-        lower, upper: numbers, or tensors that broadcast to the parameter's shape. ``None`` and
-            infinite entries leave that side free. Where the two are equal, the entry is fixed.
+        lower: a number, or a tensor that broadcasts to the parameter's shape. ``None`` and
+            infinite entries are no bound.
+        upper: likewise. Where the two are equal, the entry is fixed.
 
     Example:
         >>> from torch_fletcher import minimize
