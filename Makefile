@@ -4,7 +4,7 @@ TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs benchmarks
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/digits.py
@@ -16,6 +16,11 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env -c docs . out/site
+	cp out/site/README.html out/site/index.html
+	@echo "Open out/site/index.html"
 
 benchmarks: $(VENV)/installed-benchmarks
 	for name in step_time memory time_to_loss against_cooper pde fairness classical sparse batches manifolds scale soak; do \

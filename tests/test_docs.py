@@ -39,6 +39,13 @@ def test_links_resolve(page):
     assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
 
 
+def test_the_reference_has_every_public_name():
+    listed = re.findall(
+        r"\.\. auto\w+:: (?:[\w.]+\.)?(\w+)", PAGES["reference.md"].read_text("utf-8")
+    )
+    assert set(listed) == {*torch_fletcher.__all__, *torch_fletcher.nn.__all__}
+
+
 def test_every_name_option_and_status_is_documented():
     options = [option for kind in METHODS.values() for option in getattr(kind, "options", ())]
     api, help_page = (PAGES[name].read_text("utf-8") for name in ("api.md", "troubleshooting.md"))

@@ -1,0 +1,41 @@
+"""Sphinx builds the site from the README and these pages. Neither needs the network."""
+
+import re
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+
+import torch_fletcher
+
+project, release = "torch_fletcher", torch_fletcher.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+root_doc, include_patterns = "README", ["README.md", "docs/*.md"]
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
+
+default_role, add_module_names, toc_object_entries_show_parents = "py:obj", False, "hide"
+autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
+napoleon_use_ivar, napoleon_use_param = True, False
+
+html_theme, html_title = "furo", f"{project} {release}"
+html_math_renderer, html_show_copyright = "mathml", False
+
+
+def list_pages(_: Sphinx, name: str, source: list[str]) -> None:
+    """The README's table of pages is the site's navigation too."""
+    if name == root_doc:
+        pages = re.findall(r"^\| \[.*?\]\((docs/[\w-]+)\.md\) \|", source[0], re.MULTILINE)
+        source[0] += "\n".join(["", "```{toctree}", ":hidden:", *pages, "```"])
+
+
+def write_math(writer: Any, node: nodes.Element) -> None:
+    """Browsers show MathML by themselves, with no script or font to fetch."""
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    writer.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", list_pages)
+    app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))
