@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 
 class SideEffects:
@@ -108,3 +111,28 @@ def differentiating(device: torch.device) -> Iterator[None]:
     """Set up for our own algebra on the user's functions, which turn gradients on themselves."""
     with torch.no_grad(), FullPrecision(device), twice_differentiable():
         yield
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """Let autograd record, even on tensors that were made in inference mode."""
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), _CopyInferenceTensors():
+        yield
+
+
+class _CopyInferenceTensors(TorchFunctionMode):
+    """Autograd refuses to save such a tensor, but takes a copy of it."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if torch.is_grad_enabled():
+            args, kwargs = tree_map_only(Tensor, _ordinary, (args, kwargs))
+        return func(*args, **kwargs or {})
+
+
+def _ordinary(t: Tensor) -> Tensor:
+    return t.clone() if t.is_inference() else t

@@ -12,14 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .context import differentiating, twice_differentiable
+from .context import differentiating, outside_inference_mode, twice_differentiable
 from .errors import FletcherError
 from .interop.assignment import AnyConstraint, form_of, items_of, normalized
 from .interop.batching import solve_batch
 from .interop.binding import bind_product, refuse_limits
 from .interop.callbacks import Callback
 from .interop.groups import bare_groups
-from .interop.misuse import outside_inference_mode
 from .interop.posing import Posed, has_parts
 from .interop.single import Request, solve_single
 from .interop.spellings import respelled

@@ -46,11 +46,8 @@ D_co = TypeVar("D_co", bound=Derivatives, covariant=True)
 
 class GeneralLinearization(Delegating, Linearization, Generic[D_co]):
     def __init__(self, derivatives: D_co, system: LinearSystem, rounding: Rounding) -> None:
-        self.x, self.value, self.violation = (
-            derivatives.x,
-            derivatives.value,
-            derivatives.value_norm,
-        )
+        self.x, self.value = derivatives.x, derivatives.value
+        self.violation = derivatives.value_norm
         self.derivatives, self.system, self._rounding = derivatives, system, rounding
 
     def curvature(self, w: Tensor) -> Operator:

@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints.bound import Group, tightest
+from ..context import outside_inference_mode
 from ..errors import WarnOnce, warn
 from ..linalg.sparse.structure import Structure
 from ..methods import loop
@@ -30,7 +31,7 @@ from .assignment import Groups
 from .binding import bind_product, refuse_limits
 from .callbacks import Callback, Onlookers
 from .closures import Closure, Objective
-from .misuse import explaining_numpy, outside_inference_mode
+from .misuse import explaining_numpy
 from .ranks import Ranks
 from .visit import Visit, visiting
 

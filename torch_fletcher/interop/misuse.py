@@ -3,14 +3,8 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
-
-import torch
-from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from ..errors import ConstraintError, FletcherError
 
@@ -34,28 +28,3 @@ def explaining_numpy() -> Iterator[None]:
 
 class NotTorchError(ConstraintError, TypeError):
     """It is each of the errors that NumPy would have raised."""
-
-
-@contextmanager
-def outside_inference_mode() -> Iterator[None]:
-    """Let autograd record, even on tensors that were made in inference mode."""
-    if not torch.is_inference_mode_enabled():
-        yield
-        return
-    with torch.inference_mode(False), _CopyInferenceTensors():
-        yield
-
-
-class _CopyInferenceTensors(TorchFunctionMode):
-    """Autograd refuses to save such a tensor, but takes a copy of it."""
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        if torch.is_grad_enabled():
-            args, kwargs = tree_map_only(Tensor, _ordinary, (args, kwargs))
-        return func(*args, **kwargs or {})
-
-
-def _ordinary(t: Tensor) -> Tensor:
-    return t.clone() if t.is_inference() else t

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError
-from ..problem.certificate import examine, first_order_certificate
+from ..problem.certificate import needed_certificate
 from ..problem.sensitivity import Sensitivity
 from ..results import Result
 from .callbacks import Callback
@@ -60,11 +60,7 @@ def solve_single(posed: Posed, request: Request, refuse: Callable[[Result], None
             )
         solution, written = found.linearized(), found.solution.reported
         if not torch.equal(written.x, visit.start):
-            certificate = (
-                examine(found.solution, tolerances)[0]
-                if tolerances.second_order
-                else first_order_certificate(found.solution, tolerances)
-            )
+            certificate = needed_certificate(found.solution, tolerances)
             multipliers = written.shaped_multipliers()
             result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
     doubts = {found.doubt: fun.new_ones((), dtype=torch.bool)} if found.doubt else {}

@@ -106,7 +106,8 @@ def _shifted(values: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
     return -u * (max_length / length).clamp_max(1)
 
 
-def in_units(hessian: Tensor, units: Tensor) -> Tensor:
+def scaled_twice(hessian: Tensor, units: Tensor) -> Tensor:
+    """Multiply both the rows and the columns."""
     return (hessian * units[:, None]).mul_(units[..., None])
 
 

@@ -206,10 +206,7 @@ class IterativeKkt(Kkt):
         if self._for_eigenvalues:
             return self._for_eigenvalues.outlook(c, max_length, tolerance, noise)
 
-        def shifted(v: Tensor) -> Tensor:
-            return torch.add(self._hessian(v), v, alpha=noise)
-
-        project = self._system.project
+        shifted, project = self._shifted(noise), self._system.project
         u, curvature, _ = truncated_cg(
             shifted, project, project(c), max_length, tolerance, _MAX_CG_ITERATIONS
         )
@@ -234,13 +231,13 @@ class IterativeKkt(Kkt):
         if self._for_eigenvalues:
             return self._for_eigenvalues.solve(c, cutoff)
 
-        def shifted(v: Tensor) -> Tensor:
-            return torch.add(self._hessian(v), v, alpha=cutoff)
-
-        project, u = self._system.project, torch.zeros_like(c)
+        shifted, project, u = self._shifted(cutoff), self._system.project, torch.zeros_like(c)
         goal, farthest = rounding_of(c.dtype).rank * norm(c), torch.finfo(c.dtype).max ** 0.25
         for _ in range(_PASSES):
             if norm(rest := project(self._hessian(u) - c)) > goal:
                 reach = min(2 * norm(rest) / cutoff, farthest) if cutoff else 0.0
                 u += truncated_cg(shifted, project, rest, reach, goal, _MAX_CG_ITERATIONS)[0]
         return u
+
+    def _shifted(self, shift: float) -> Operator:
+        return lambda v: torch.add(self._hessian(v), v, alpha=shift)

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..constraints.product import Product
-from ..problem.certificate import examine, first_order_certificate, is_first_order
+from ..problem.certificate import is_first_order, needed_certificate
 from ..problem.point import Evaluation, Point
 from ..problem.tolerances import Tolerances
 from ..results import Certificate
@@ -140,10 +140,7 @@ class Solver(ABC, Generic[S]):
         """Return the end of the solve if the point meets the tolerances, with no step taken."""
         if not is_first_order(point, self.tolerances):
             return None
-        if self.tolerances.second_order:
-            certificate = examine(point, self.tolerances)[0]
-        else:
-            certificate = first_order_certificate(point, self.tolerances)
+        certificate = needed_certificate(point, self.tolerances)
         return Finish(certificate, self.settings.penalty or 0.0, certificate.min_curvature)
 
     def save(self, state: S) -> dict[str, Any]:

@@ -34,10 +34,8 @@ class Progress:
     adrift: int = 0
 
     def after(self, point: Point, move: Move) -> Progress:
-        if move.kind in (
-            "restoration",
-            "elastic",
-        ):  # Neither follows g, and both end by themselves.
+        # Neither of these follows g, and both end by themselves.
+        if move.kind in ("restoration", "elastic"):
             return Progress()
         new, size = move.point, move.point.constraint_norm
         fall = point.merit(move.penalty) - new.merit(move.penalty)

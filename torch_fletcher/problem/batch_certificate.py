@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..linalg.batched import Solves, in_units, largest, lengths, pulled, times
+from ..linalg.batched import Solves, largest, lengths, pulled, scaled_twice, times
 from ..linalg.kernels import factorised
 from ..vectors import gaussian_like
 from .batch import Batch, Faces, Jet, taken
@@ -118,7 +118,7 @@ class Verdicts:
     def _reduced(self, units: Tensor) -> tuple[Solves, Tensor, Tensor]:
         faces = self.faces
         solves = Solves(faces.jet.jacobian * faces.rows[..., None] * units[:, None])
-        return solves, *solves.reduced(in_units(faces.hessian, units), self.is_fixed)
+        return solves, *solves.reduced(scaled_twice(faces.hessian, units), self.is_fixed)
 
     @cached_property
     def _least_curvature(self) -> Tensor:

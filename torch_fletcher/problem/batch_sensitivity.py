@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..linalg.batched import dots, in_units, largest, pulled, times
+from ..linalg.batched import dots, largest, pulled, scaled_twice, times
 from ..vectors import gaussian_like
 from .barrier import gaps_of
 from .batch_certificate import Verdicts
@@ -18,7 +18,7 @@ def linearized(verdicts: Verdicts, all_rows: Callable[[Tensor], Tensor]) -> Line
     """Return the members' solutions. ``all_rows`` puts the constant rows back."""
     faces, dtype, rounding = verdicts.faces, verdicts.batch.dtype, verdicts.batch.rounding
     units, solves = verdicts.spectrum[:2]
-    hessian = in_units(faces.hessian, units)
+    hessian = scaled_twice(faces.hessian, units)
     probe = gaussian_like(faces.multipliers[0]) * faces.rows
     redundancy = probe - solves.decompose(pulled(solves.jacobian, probe))[0]
     redundancy *= (largest(redundancy) > rounding.quarter)[:, None]

@@ -147,6 +147,13 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
     return replace(certificate, reason=reason), _carried(pair, view, point)
 
 
+def needed_certificate(point: Point, tolerances: Tolerances) -> Certificate:
+    """Return the certificate, with the curvature only if success needs it."""
+    if tolerances.second_order:
+        return examine(point, tolerances)[0]
+    return first_order_certificate(point, tolerances)
+
+
 def curvature_reason(certificate: Certificate) -> str:
     if certificate.min_curvature < -certificate.curvature_tol:
         return "The loss curves downwards along the feasible set, so this is no minimum."

@@ -39,7 +39,7 @@ def find_units(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> Un
     product = at.problem.constraints
     if all(term.is_rigid for term in product.terms) and not product.free_size:
         return None
-    rigid = rigid_marks(product.cut(at.x), product.terms)
+    rigid = _rigid_columns(at)
     known = at.x.abs().masked_fill_(rigid, 1.0)
     columns, sizes = torch.ones_like(known), known
     if not _are_near_one(known, leeway):
@@ -63,8 +63,7 @@ def starting_units(at: Evaluation) -> Units | None:
     variables move together and up to about m² times as far.
     """
     if (sizes := at.problem.known_sizes) is not None:
-        product = at.problem.constraints
-        rigid = rigid_marks(product.cut(at.x), product.terms)
+        rigid = _rigid_columns(at)
         columns = power_of_two(sizes.maximum(at.x.abs())).masked_fill_(rigid, 1.0)
         return _composed(at, columns, _rows(at, columns))
     return find_units(at, joint=max(len(at.constraint.value) / _SHORT_CHAIN, 1.0) ** 2)
@@ -75,10 +74,9 @@ def outgrown_units(at: Evaluation) -> Units | None:
 
     No unit shrinks, since a variable on its way to zero would take its equations along.
     """
-    product = at.problem.constraints
     if not at.x.abs().max() > LEEWAY:
         return None
-    grown = at.x.abs().masked_fill_(rigid_marks(product.cut(at.x), product.terms), 1.0)
+    grown = at.x.abs().masked_fill_(_rigid_columns(at), 1.0)
     if grown.max() <= LEEWAY:
         return None
     columns = power_of_two(grown.clamp_min_(1.0))
@@ -87,8 +85,7 @@ def outgrown_units(at: Evaluation) -> Units | None:
 
 def conditioning_units(at: Point, tolerances: Tolerances) -> Units | None:
     """Return units that give every variable about the same curvature, if they differ much now."""
-    product = at.problem.constraints
-    if (rigid := rigid_marks(product.cut(at.x), product.terms)).all():
+    if (rigid := _rigid_columns(at)).all():
         return None
     sizes = Balance(at, tolerances).sizes
     if not (is_known := (sizes < math.inf) & ~rigid).any():
@@ -106,9 +103,9 @@ def inward_units(at: Point) -> Units | None:
 
     They are for a run that a NaN has blocked. Only variables that are heading for zero change.
     """
-    product, x = at.problem.constraints, at.x
+    x = at.x
     heading = (x * at.constraint.gauss_newton < 0) | (x * at.tangent_gradient > 0)
-    is_near = heading & (x.abs() < 1 / 2) & ~rigid_marks(product.cut(x), product.terms)
+    is_near = heading & (x.abs() < 1 / 2) & ~_rigid_columns(at)
     if not is_near.any():
         return None
     columns = power_of_two(torch.where(is_near, x.abs(), 1.0))
@@ -192,6 +189,11 @@ def _allow_one(known: Tensor, sizes: Tensor, leeway: float, joint: float) -> boo
 def _are_near_one(sizes: Tensor, factor: float) -> bool:
     least, largest = sizes.aminmax()
     return 1 / factor <= least.item() and largest.item() <= factor
+
+
+def _rigid_columns(at: Evaluation) -> Tensor:
+    product = at.problem.constraints
+    return rigid_marks(product.cut(at.x), product.terms)
 
 
 def rigid_marks(pieces: Sequence[Tensor], terms: Sequence[Term]) -> Tensor:

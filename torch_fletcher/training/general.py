@@ -104,13 +104,8 @@ class GeneralPart(Part):
     def finish(self) -> Routine:
         term, route, start = self.term, self._route, self._start
         assert start is not None
-        self._route, self._start, self.directions, self.copies, self.floor = (
-            None,
-            None,
-            (),
-            {},
-            None,
-        )
+        self._route = self._start = self.floor = None
+        self.directions, self.copies = (), {}
         variables, loads = term.variables, term.reads_parameters
         with variables.roaming(returns=False) if loads else nullcontext(variables.view()) as trial:
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance

@@ -45,10 +45,8 @@ class ProjectedPart(Part):
         if projection.dim is not None:
             r = r - (level := projection.level(x, r))
         self._start, self._moves_start = x, check_start
-        self._found, self.directions = (
-            (level, r * projection.is_pressed(x, r)),
-            [projection.like(r, self._weight)],
-        )
+        self._found = level, r * projection.is_pressed(x, r)
+        self.directions = [projection.like(r, self._weight)]
         yield from ()
 
     def multipliers(self) -> list[tuple[int, Tensor]]:

@@ -86,9 +86,8 @@ class Projection:
         rises = counts * -knots.diff(dim=dim, append=knots.narrow(dim, -1, 1))
         sums = lower.sum(dim, keepdim=True) + rises.cumsum(dim) - rises
         last = ((sums < 1).sum(dim, keepdim=True) - 1).clamp_min(0)
-        shift = knots.gather(dim, last) - (1 - sums.gather(dim, last)) / counts.gather(
-            dim, last
-        ).clamp_min(1)
+        slope = counts.gather(dim, last).clamp_min(1)
+        shift = knots.gather(dim, last) - (1 - sums.gather(dim, last)) / slope
         x = (x - shift).clamp(lower, upper)
         is_free = (lower < x) & (x < upper)  # They take up the rounding of the long sums.
         error = (x.sum(dim, keepdim=True) - 1) / is_free.sum(dim, keepdim=True).clamp_min(1)

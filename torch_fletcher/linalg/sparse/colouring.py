@@ -79,8 +79,6 @@ class Colouring:
         places = np.flatnonzero(is_long)
         places = places[np.argsort(pattern.columns[places], kind="stable")]
         self._by_columns = _Sweep(pattern.part(is_long).transposed(), places)
-        #: How many products the entries take.
-        self.cost = self._by_rows.count + self._by_columns.count
 
     def values(self, products: Products) -> Array:
         values = np.empty(len(self.pattern))

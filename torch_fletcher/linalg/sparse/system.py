@@ -22,12 +22,8 @@ _MAX_DAMPINGS = 8
 
 class SparseSystem(LinearSystem):
     def __init__(self, jacobian: Jacobian, matrix: SparseMatrix) -> None:
-        self.x, self.value, self._jacobian, self._matrix = (
-            jacobian.x,
-            jacobian.value,
-            jacobian,
-            matrix,
-        )
+        self.x, self.value = jacobian.x, jacobian.value
+        self._jacobian, self._matrix = jacobian, matrix
         self.projector, self._accurate = Projector(matrix, rounding_of(self.x.dtype)), True
 
     def jvp(self, v: Tensor) -> Tensor:

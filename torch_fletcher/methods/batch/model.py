@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...linalg.batched import Solves, chosen, in_units, largest
+from ...linalg.batched import Solves, chosen, largest, scaled_twice
 from ...problem.batch import Batch, Faces, Jet, taken
 from ...vectors import identity_like
 from .members import Members
@@ -64,7 +64,7 @@ class Model:
 
     def curvature(self) -> Tensor:
         """Return the Hessian of the model, with primal-dual weights for the barrier."""
-        whole = pad(in_units(self.hessian, self.columns[:, : self.n]), (0, self._padding) * 2)
+        whole = pad(scaled_twice(self.hessian, self.columns[:, : self.n]), (0, self._padding) * 2)
         whole[~self.is_smooth] = 0.0
         barrier = chosen(self.on_path, (self.members.duals / self.gaps).sum(1), 0.0)
         whole.diagonal(dim1=1, dim2=2).add_(barrier * self.columns * self.columns)
