@@ -2,7 +2,7 @@
 
 The loops over k and ℓ are the caller's, so each call does one pass through them. A backtracking
 search that has come down to rounding returns ``None``. The manual lists each departure from the
-paper; only the one that is marked is in this file.
+paper; only those that are marked are in this file.
 """
 
 from __future__ import annotations
@@ -52,7 +52,10 @@ class GradientEigenstep(Solver[Plateau]):
             least = least_penalty_eigenpair(x, beta, epsilon_2)
             if least.value < -epsilon_2:
                 d = least.vector()
-                return self.algorithm_3(x, beta, -d if dot(d, gradient) > 0 else d, least.value)
+                move = self.algorithm_3(x, beta, -d if dot(d, gradient) > 0 else d, least.value)
+                # Departure: with no ε₂ given, the certificate decides if rounding hides the step.
+                if move or self.tolerances.curvature is not None or not certificate.is_second_order:
+                    return move
             if not least.converged:
                 certificate = replace(certificate, curvature_converged=False)
         else:
