@@ -241,6 +241,7 @@ def test_minimize_leaves_its_start_alone(x0):
 
 
 @pytest.mark.parametrize("method", SOLVERS)
-def test_a_constant_loss_asks_for_a_feasible_point(method):
-    result = minimize(lambda x: torch.tensor(1.0), [1.1, 0.3], unit_norm, method)
+@pytest.mark.parametrize("start", [[1.1, 0.3], [0.9, 0.1]])
+def test_a_constant_loss_asks_for_a_feasible_point(method, start):
+    result = minimize(lambda x: torch.tensor(1.0), start, unit_norm, method)
     assert result.success and abs(unit_norm(result.x)) < 1e-6

@@ -51,7 +51,7 @@ class Objective:
         self.bounds: Box | None = None
         #: The sparsity of ∇²f, once that has been looked for.
         self.structure = Structure(symmetric=True)
-        self._closure, self._calls_backward = closure, True
+        self._closure, self.calls_backward = closure, True
         #: Whether the closure's backward pass adds to gradients from before, which f leaves out.
         self.accumulates = False
         self._graph_is_whole = True
@@ -102,16 +102,16 @@ class Objective:
     def _sample(self, x: Tensor) -> RecordedSample:
         first, params = self._after is None, self.variables.params
         returned, loss = self._call(x)
-        if first and not self._calls_backward and _hides_parameters(loss):
-            self._closure, self._calls_backward = _with_backward(self._closure), True
+        if first and not self.calls_backward and _hides_parameters(loss):
+            self._closure, self.calls_backward = _with_backward(self._closure), True
             self._before.rewind()
             returned, loss = self._call(x)
-        if loss.requires_grad and not self._calls_backward:
+        if loss.requires_grad and not self.calls_backward:
             return RecordedSample(self, x, returned, loss, self._gradient(loss))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
         if first and loss.requires_grad:
             self._graph_is_whole = not _hides_parameters(loss) and self._explains(loss, gradient)
-        elif first and not self._calls_backward:
+        elif first and not self.calls_backward:
             self._require_constant(x, loss)
         if not self._graph_is_whole:
             loss = (loss if returned is None else _as_loss(returned)).detach()
@@ -137,7 +137,7 @@ class Objective:
         first, params = self._after is None, self.variables.params
         count("loss_evaluations")
         self.variables.load(x)
-        if not (self._calls_backward or self._autocast):
+        if not (self.calls_backward or self._autocast):
             with torch.set_grad_enabled(True):
                 return (returned := self._closure()), _as_loss(returned)
         # A mark in place of an earlier gradient shows whether the closure would have added to it.
@@ -158,7 +158,7 @@ class Objective:
             unused = recorder.marked  # It is still watched only if no backward pass ran.
             if unused is not None and unused.grad is not None and not unused.grad.any():
                 unused.grad = None
-            self._calls_backward = any(p.grad is not None for p in params)
+            self.calls_backward = any(p.grad is not None for p in params)
         return returned, loss
 
     def _require_constant(self, x: Tensor, loss: Tensor) -> None:

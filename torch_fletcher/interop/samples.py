@@ -40,6 +40,8 @@ class RecordedSample(Sample):
 
     def exact_hessian(self, v: Tensor) -> Tensor | None:
         objective = self.objective
+        if not (self.loss.requires_grad or objective.calls_backward):  # The loss is constant.
+            return objective.mean(torch.zeros_like(v))
         try:
             if objective.has_double_backward is None:
                 objective.has_double_backward = self._check_double_backward()
