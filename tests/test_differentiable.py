@@ -181,6 +181,26 @@ def test_the_backward_pass_does_not_run_the_functions():
     assert_close(gradient_of(torch.stack(found), targets), gradient_of(expected, targets))
 
 
+@pytest.mark.parametrize("batched", [False, True])
+def test_equations_with_no_loss(batched):
+    p = leaf(2, 3)
+    result = minimize(
+        lambda *_: 0.0, [1, 1], lambda x, p: x**3 - p, args=p, batched=batched, differentiable=True
+    )
+    assert_close(gradient_of(result.x, p), gradient_of(p ** (1 / 3), p))
+
+
+def test_an_infinite_curvature_warns_and_spares_the_random_state():
+    p = leaf(-1, 3)
+    result = minimize(lambda x: (x**1.5 - p * x).sum(), [1, 1], Bounds(0), differentiable=True)
+    torch.rand(1)
+    state = torch.get_rng_state()
+    with pytest.warns(FletcherWarning, match="differences stood in"):
+        result.x.sum().backward()
+    assert torch.equal(torch.get_rng_state(), state)
+    assert_close(p.grad, leaf(0, 8 / 3), atol=1e-3, rtol=0)
+
+
 def test_maximize():
     c = leaf(3, 4)
     result = minimize(lambda x: c @ x, [1, 0], unit_norm, maximize=True, differentiable=True)

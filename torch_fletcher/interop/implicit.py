@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Box, list_names
-from ..context import FullPrecision, differentiating, twice_differentiable
+from ..context import FullPrecision, SideEffects, differentiating, twice_differentiable
 from ..derivatives import leaves_of
 from ..errors import FletcherError, warn
 from ..problem.sensitivity import FLAT, SINGULAR, Linearized
@@ -50,8 +50,10 @@ def attached(
             doubts = {**doubts, SINGULAR: redundancy.any(-1) | doubts.get(SINGULAR, False)}
 
         def of_x(incoming: Tensor) -> tuple[Tensor, ...]:
+            before = SideEffects([x.device])  # Differences of f would rewind the random state.
             with differentiating(x.device):
                 u, w, is_unexplained = pull(incoming * ~is_held)
+            before.rewind()
             is_used = incoming.any(-1)
             for reason, marks in {FLAT: is_unexplained, **doubts}.items():
                 _doubt(reason, marks & is_used, members)

@@ -95,6 +95,7 @@ class _RescaledSample(Sample):
 
     def exact_hessian(self, v: Tensor) -> Tensor | None:
         product = self.original.exact_hessian(scaled(v, self._units.columns))
+        self.differenced |= self.original.differenced
         return None if product is None else self._pulled(product)
 
     @cached_property

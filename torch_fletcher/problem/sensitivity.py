@@ -26,6 +26,7 @@ from .tolerances import Tolerances
 IDLE = "a bound or an inequality is active with no multiplier, so the solution has a kink"
 FLAT = "the loss has no curvature along the constraints in a direction that this gradient needs"
 FADING = "the curvature of the loss vanishes at the solution"
+ROUGH = "the loss has a second derivative of NaN or inf there, so differences stood in for it"
 SINGULAR = "the constraints' gradients are dependent there, in a way that the inputs can break"
 # Curvature is in doubt up to this many times ‖r‖ over the size of x, as on a continuum of minima.
 _DRIFT = 100
@@ -71,6 +72,7 @@ class Sensitivity:
         if point.cancellation > 1 / point.rounding.third:
             self.doubt = self.doubt or SINGULAR
         self.doubt = self.doubt or (FADING if fades else "")
+        self.doubt = self.doubt or (ROUGH if point.sample.differenced else "")
 
     def _enter(self, tolerances: Tolerances) -> None:
         self._point = point = self.solution
