@@ -15,6 +15,7 @@ from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
 from torch_fletcher.interop.checkpoint import FORMAT
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
+from .fixtures import phases
 from .fixtures.write import FOLDER, METHODS, advance, build
 from .helpers import assert_same, orthogonal, run_python, snapshot
 
@@ -228,3 +229,17 @@ def test_a_distributed_checkpoint_without_master_copies_loads_in_part(tmp_path):
         optimizer.step(lambda model=model: model(torch.ones(3).bfloat16()).exp().sum())
     assert_close(models[1].state_dict(), models[0].state_dict(), rtol=0, atol=0.01)
     assert new.state[models[1].weight]["step"] == 2
+
+
+@pytest.mark.parametrize("name", phases.RUNS)
+def test_released_checkpoints_of_each_phase_load_whole_and_reach_the_answer(name):
+    run, paths = phases.RUNS[name], sorted(FOLDER.glob(f"format-*/{name}.pt"))
+    assert FOLDER / f"format-{FORMAT}" / f"{name}.pt" in paths
+    for path in paths:
+        for saved in torch.load(path):
+            x, optimizer = run.build(saved["x"])
+            optimizer.load_state_dict(saved["optimizer"])
+            if path.parent.name == f"format-{FORMAT}":
+                assert_same(optimizer.state_dict(), saved["optimizer"])
+            run.finish(x, optimizer)
+            assert_close(x.detach() / run.unit, run.answer, rtol=0, atol=1e-3)
