@@ -2,6 +2,7 @@
 
 import copy
 import io
+import warnings
 
 import pytest
 import scipy.optimize
@@ -14,6 +15,7 @@ from torch.testing import assert_close
 from torch_fletcher import (
     Bounds,
     FletcherOptimizer,
+    FletcherWarning,
     Inequality,
     InfeasibleError,
     NonFiniteError,
@@ -22,6 +24,7 @@ from torch_fletcher import (
     constrain,
     minimize,
 )
+from torch_fletcher.linalg.polyhedron import shortest_step
 
 from .helpers import assert_same, randn, snapshot, twin
 
@@ -68,7 +71,9 @@ def test_constrain_gives_the_nearest_point_of_a_simplex(seed, size, dim, capped)
     before = (layer.weight.data.mul_(10 ** (seed % 4)).round_(decimals=seed % 3)).double().clone()
     constrain(layer, constraint=[Simplex(dim), Bounds(None, cap)] if capped else Simplex(dim))
     v = before.select(1 - dim, 0)
-    shift = scipy.optimize.brentq(lambda t: (v - t).clamp(0, cap).sum() - 1 + 1e-12, -1e4, 1e4)
+    shift = scipy.optimize.brentq(
+        lambda t: (v - t).clamp(0, cap).sum().item() - 1 + 1e-12, -1e4, 1e4
+    )
     assert_close(
         layer.weight.select(1 - dim, 0).double(), (v - shift).clamp(0, cap), rtol=0, atol=2e-4
     )
@@ -127,6 +132,66 @@ def test_a_limit_on_the_norm_of_each_of_many_rows():
         optimizer, lambda: (w - target).square().sum(), 40, lambda: optimizer.violation() <= 1e-4
     )
     assert_close(w, target.renorm(2, 0, 1), rtol=0, atol=1e-2)
+
+
+def rising_fit(points):
+    """Return a loss in the 12 weights of a curve, and the rows that keep the curve from falling."""
+
+    def bumps(count):
+        t = torch.linspace(0, 1, count, dtype=torch.float64)
+        return t, torch.exp(-64 * (t[:, None] - torch.linspace(0, 1, 12)) ** 2)
+
+    (t, basis), slopes = bumps(200), bumps(points)[1].diff(dim=0) * points / 10
+    return lambda w: (w @ basis.T - t - 0.3 * torch.sin(12 * t)).square().mean(), slopes
+
+
+@pytest.mark.parametrize(
+    ("points", "cap", "stochastic"),
+    [(100, None, False), (1000, None, False), (100, 0.5, False), (100, None, True)],
+)
+def test_rows_that_overlap_do_not_stall_training(points, cap, stochastic):
+    f, slopes = rising_fit(points)
+    truth = scipy.optimize.minimize(
+        lambda w: f(torch.from_numpy(w)).item(),
+        [0.0] * 12,
+        bounds=[(None, cap)] * 12,
+        constraints=scipy.optimize.LinearConstraint(slopes.numpy(), 0),
+        method="SLSQP",
+        tol=1e-10,
+    )
+    w = nn.Parameter(torch.zeros(12).double())
+    limits = [Inequality(lambda w: -slopes @ w), *([Bounds(None, cap)] if cap else [])]
+    optimizer = FletcherOptimizer([w], limits, lr=0.03, stochastic=stochastic)
+    descend(optimizer, lambda: f(w), 500 if stochastic else 200)
+    assert abs(f(w) - truth.fun) < (1e-2 if stochastic else 1e-3) * (f(0 * w) - truth.fun)
+    assert (slopes @ w).min() > (-0.02 if stochastic else -1e-6)
+    assert stochastic or (optimizer.multipliers()[0] <= 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:The Jacobian of the constraint")
+def test_too_many_rows_that_overlap_give_a_warning():
+    (f, slopes), w = rising_fit(100), nn.Parameter(torch.zeros(100, 12).double())
+    optimizer = FletcherOptimizer([w], Inequality(lambda w: -w @ slopes.T), lr=0.03)
+    with pytest.warns(FletcherWarning, match="too many to sort out"):
+        descend(optimizer, lambda: f(w), 3)
+
+
+@given(st.integers(0, 10_000), st.integers(1, 20), st.integers(0, 2))
+@settings(max_examples=25)
+def test_the_shortest_step_into_a_polyhedron(seed, count, equations):
+    torch.manual_seed(seed)
+    matrix, metric = randn(count + equations, 5), torch.rand(5).double() + 0.1
+    one_sided = torch.randperm(count + equations) >= equations
+    value = -matrix @ randn(5) - torch.rand(len(matrix)) * one_sided
+    step, pressing = shortest_step(matrix, value, one_sided, metric, None)
+    rows = scipy.optimize.LinearConstraint(matrix, (-value).masked_fill(one_sided, -1e9), -value)
+    with warnings.catch_warnings():  # It prefers its equations apart.
+        warnings.simplefilter("ignore")
+        truth = scipy.optimize.minimize(
+            lambda d: d @ (d / metric.numpy()), [0.0] * 5, constraints=rows, tol=1e-12
+        )
+    assert_close(step, torch.from_numpy(truth.x), rtol=0, atol=1e-4)
+    assert (value + matrix @ step)[pressing].abs().sum() < 1e-6 and pressing.sum() <= 5
 
 
 class Run:

@@ -33,7 +33,7 @@ class Gram:
     def __init__(self, matrix: Tensor, metric: Tensor | None = None) -> None:
         self.matrix, self._metric = matrix, metric
         self._root = None if metric is None else metric.sqrt()
-        gram = _gram(matrix, self._root)
+        gram = gram_matrix(matrix, self._root)
         lengths = np.sqrt(gram.diagonal())
         scales = 1 / np.where((lengths > 0) & (lengths < np.inf), lengths, np.inf)
         unit = torch.from_numpy(gram * scales * scales[:, None]).nan_to_num_()
@@ -82,7 +82,7 @@ class Gram:
         return v if self._metric is None else v.mul_(self._metric)
 
 
-def _gram(matrix: Tensor, root: Tensor | None) -> np.ndarray:
+def gram_matrix(matrix: Tensor, root: Tensor | None) -> np.ndarray:
     """Return K in double precision on the host, where a small matrix is fastest to factorise."""
     if matrix.device.type == "mps":  # It has no double precision.
         matrix, root = matrix.cpu(), None if root is None else root.cpu()

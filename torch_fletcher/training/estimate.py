@@ -12,7 +12,8 @@ Curvature and the noise in J̄ push h steadily, in proportion to the learning ra
 cancels that push, so that h is zero on average.
 
 An inequality is such an equation from when its running mean turns positive, until that mean is
-negative and its multiplier pulls the wrong way. Meanwhile its row of J̄ is left out.
+negative and its multiplier pulls the wrong way. Meanwhile its row of J̄ is left out. So is one whose
+work its neighbours do, since dependent equations would leave the step no freedom.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from ..constraints.recorded import RecordedTerm
 from ..derivatives import jacobian
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.gram import Gram
+from ..linalg.polyhedron import pressing_rows
 from ..vectors import norm
 from .dense_route import DAMPING
 from .metric import metric_of
@@ -66,7 +68,7 @@ class Estimate:
                 "constraint holds only on average. Lower the learning rate to bring it nearer.",
             )
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None
-        self._start: tuple[Tensor, Gram, Tensor] | None = None
+        self._start: tuple[Tensor, Tensor, Gram | None, Tensor] | None = None
 
     def steer(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
         """Evaluate h and J on this batch, and return r for each parameter. Write nothing."""
@@ -81,10 +83,12 @@ class Estimate:
         assert self._batch is not None
         value, rows, tangent_gradient = self._batch
         mean = self._mean_jacobian() if self._has_means(value) and self._memory["batches"] else rows
-        if self.term.has_limits:
-            mean = mean * self._joined(value)[:, None]
-        gram = Gram(torch.stack([self._tangent(row) for row in mean]) if self._parts else mean)
-        self._start = self.term.variables.read(), gram, gram.decompose(tangent_gradient, DAMPING)[0]
+        mean = torch.stack([self._tangent(row) for row in mean]) if self._parts else mean
+        joined, change, gram = self._joined(value, mean), torch.zeros_like(value), None
+        if joined.any():
+            gram = Gram(mean[joined] if self.term.has_limits else mean)
+            change.masked_scatter_(joined, gram.decompose(tangent_gradient, DAMPING)[0])
+        self._start = self.term.variables.read(), joined, gram, change
 
     def create_state(self) -> None:
         """Create the means at zero. The callable runs, but only the size of its value matters."""
@@ -95,18 +99,17 @@ class Estimate:
     def finish(self) -> None:
         """Correct the step, and update the means."""
         assert self._batch is not None and self._start is not None
-        (value, rows, _), (start, gram, change) = self._batch, self._start
+        (value, rows, _), (start, joined, gram, change) = self._batch, self._start
         self._batch = self._start = None
         if not self._has_means(value):
             self._reset(value)
         memory, count = self._memory, self._memory["batches"]
-        joined = self._joined(value) if self.term.has_limits else None
-        if joined is None or joined.any():
-            self._correct(start, value if joined is None else value * joined, gram)
+        if gram:
+            self._correct(start, value, joined, gram)
         weight = max(_MULTIPLIER_WEIGHT, 1 / (count + 1))
         memory["mean_multipliers"] = torch.add(self._multipliers(), change, alpha=weight)
         weight = max(_JACOBIAN_WEIGHT, 1 / (count + 1))
-        if joined is not None:
+        if self.term.has_limits:
             memory["mean_value"] = memory["mean_value"].to(value).lerp(value, weight)
             for key in "mean_multipliers", "mean_push":
                 memory[key] = memory[key].to(value) * joined
@@ -120,13 +123,16 @@ class Estimate:
     def multipliers(self) -> list[tuple[int, Tensor]]:
         return self.term.shaped_multipliers(self._multipliers(), self.term.variables.view())
 
-    def _joined(self, value: Tensor) -> Tensor:
-        """Mark the rows that are equations in this step."""
-        if not self._has_means(value):
-            return ~self.term.inequalities(value) | (value > 0)
-        is_needed = (self._memory["mean_value"].to(value) > 0) | (self._multipliers() < 0)
-        return ~self.term.inequalities(value) | (
-            is_needed if self._memory["batches"] else value > 0
+    def _joined(self, value: Tensor, mean: Tensor) -> Tensor:
+        """Mark the rows that are equations in this step. ``mean`` is J̄."""
+        one_sided, forces = self.term.inequalities(value), torch.zeros_like(value)
+        if self.term.has_limits and self._has_means(value) and self._memory["batches"]:
+            value, forces = self._memory["mean_value"].to(value), self._multipliers().clamp_max(0)
+        rows = ~one_sided | (value > 0) | (forces < 0)
+        if rows.sum() < 2 or not one_sided[rows].any():
+            return rows
+        return rows.masked_scatter(
+            rows, pressing_rows(mean[rows], value[rows], one_sided[rows], forces[rows])
         )
 
     def _multipliers(self) -> Tensor:
@@ -134,7 +140,7 @@ class Estimate:
             self.term.variables.device, self.term.variables.dtype
         )
 
-    def _correct(self, start: Tensor, value: Tensor, plain: Gram) -> None:
+    def _correct(self, start: Tensor, value: Tensor, joined: Tensor, plain: Gram) -> None:
         term, memory = self.term, self._memory
         trial = term.variables.read()
         rate = max(float(member.group["lr"]) for member in term.members)
@@ -149,7 +155,7 @@ class Estimate:
         gain *= math.sqrt(rate)
         weights = metric_of(term, self._surroundings.state)
         gram = plain if weights is None else Gram(plain.matrix, weights)
-        pull = gram.lift(gain * value + rate * memory["mean_push"].to(value), DAMPING)
+        pull = gram.lift((gain * value + rate * memory["mean_push"].to(value))[joined], DAMPING)
         if (length := norm(pull)) > (reach := gain * (1 + norm(start))):
             pull *= reach / length
             memory["mean_push"] = memory["mean_push"] * (reach / length)

@@ -1,7 +1,8 @@
 """The split step on inequalities, beside any equations and bounds on the same parameters.
 
-An inequality joins the equations while it is violated or was active in the last step, as long as
-its multiplier has the right sign. One that the step then violates is corrected, and joins the next.
+An inequality that was active in the last step joins the equations, as long as its multiplier has
+the right sign. A step that violates others moves to the nearest feasible point, and the rows that
+press there join the next. Where that point is too dear to find, all the violated rows join.
 """
 
 from __future__ import annotations
@@ -19,16 +20,15 @@ from ..constraints.recorded import Recording
 from ..constraints.violation import Violation, Working
 from ..errors import NonFiniteError
 from ..linalg.choice import ROUGH
-from ..vectors import norm
+from ..vectors import gaussian_like, norm
 from .general import GeneralPart
 from .lockstep import Routine
+from .nearest import nearest
 from .part import Surroundings
 from .projection import Projection
-from .route import Position, Route
-from .routes import choose_route
+from .route import REACH, Position, Route
+from .routes import choose_route, is_small
 
-# Each round lets go of the limits that pull the wrong way.
-_MAX_ROUNDS = 4
 _ACTIVE = "limit_active"
 
 
@@ -59,10 +59,11 @@ class LimitedPart(GeneralPart):
     def _routed(self, here: Recording, gradient: Tensor, steepness: float) -> Route | None:
         whole, working, x = self._whole, self._working, here.x
         one_sided, (lower, upper) = whole.inequalities(here.value), whole.bounds(x)
-        rows = ~one_sided | (here.value > 0) | self._was_active(one_sided)
+        active = self._was_active(one_sided)
+        rows = ~one_sided | (active if active.any() else here.value > 0)
         held, route, multipliers = (x <= lower) | (x >= upper), None, torch.zeros_like(here.value)
         graph = whole.differentiate(x) if whole.boxes and rows.any() else None
-        for done in range(1, _MAX_ROUNDS + 1):
+        while True:
             route, rest, multipliers = None, gradient, torch.zeros_like(here.value)
             if rows.any():
                 working.choose(rows, ~held)
@@ -72,7 +73,7 @@ class LimitedPart(GeneralPart):
                 rest = gradient - graph.pull(multipliers) if graph else gradient
             wrong = one_sided & (multipliers > 0)
             loose = held & ~(((x <= lower) & (rest >= 0)) | ((x >= upper) & (rest <= 0)))
-            if not (route and (wrong.any() or loose.any())) or done == _MAX_ROUNDS:
+            if not (route and (wrong.any() or loose.any())):
                 break
             rows, held = rows & ~wrong, held & ~loose
         if route and graph:  # The bounds' push stays in the direction, as in `ProjectedPart`.
@@ -103,8 +104,26 @@ class LimitedPart(GeneralPart):
         return self._on_simplices(end)
 
     def _normal_step(self, here: Recording, length: float) -> Position:
-        self._active = self._active | (self._whole.inequalities(here.value) & (here.value > 0))
+        violated = self._whole.inequalities(here.value) & (here.value > 0)
+        reach = length + REACH * (1 + here.x_norm)
+        found = violated.any() and nearest(self._whole, here.x, self._active, self._metric(), reach)
+        if found and found[0].violation < here.violation:
+            self._active = self._active | found[1]
+            return found[0]
+        self._active = self._active | violated
+        if not is_small(count := int(violated.sum()), len(here.x)):
+            self._warn_of_overlap(here, violated, count)
         return super()._normal_step(here, length)
+
+    def _warn_of_overlap(self, here: Recording, violated: Tensor, count: int) -> None:
+        read = int(here.derivatives.pull(gaussian_like(here.value) * violated).count_nonzero())
+        if count > read > 0:
+            self._surroundings.warn_once(
+                "overlap",
+                f"{count:,} violated inequalities on {self.term.name} share {read:,} variables, "
+                "and are too many to sort out in each step. Training may stall far from the "
+                "optimum. Impose fewer, or give independent parts a parameter each.",
+            )
 
     def _refined(self, end: Position, goal: float) -> Position:
         return self._on_simplices(super()._refined(end, goal))

@@ -52,7 +52,7 @@ def choose_route(
         if not fits:
             raise
         return DenseRoute(term, start, gradient, metric)
-    if rows > _SMALL[0] or entries > _SMALL[1]:
+    if not is_small(rows, len(start.x)):
         if sparse_system(start.derivatives):
             return SparseRoute(term, start, gradient)
         budget = max(_MIN_ITERATIONS, rows // _ROWS_PER_ITERATION) if fits else ROUGH.iterations
@@ -60,3 +60,8 @@ def choose_route(
         if iterative.accurate or not fits:
             return iterative
     return DenseRoute(term, start, gradient, metric)
+
+
+def is_small(rows: int, columns: int) -> bool:
+    """Return whether a Jacobian of this shape is cheap enough to form in every step."""
+    return rows <= _SMALL[0] and rows * columns <= _SMALL[1]
