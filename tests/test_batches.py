@@ -245,6 +245,15 @@ def test_a_dict_of_tensors_and_arguments_that_are_no_tensors():
     assert_close(whole(result.x), 2 * nn.functional.normalize(targets))
 
 
+@pytest.mark.parametrize("wrap", [lambda t: {"target": t}, lambda t: [(t,)], torch.Tensor.numpy])
+def test_arrays_that_would_be_shared_by_mistake_are_refused(wrap):
+    start, data = randn(3, 2), wrap(randn(3, 2))
+    with pytest.raises(TypeError, match="directly in minimize's args"):
+        minimize(distance, start, Sphere(), args=(data,), batched=True)
+    with pytest.raises(TypeError, match="a constraint's dict"):
+        minimize(torch.sum, start, {"type": "eq", "fun": on_sphere, "args": (data,)}, batched=True)
+
+
 def test_chunks_change_nothing(monkeypatch):
     whole = reach(targets := reachable(9), Bounds(-0.3, 0.7))
     monkeypatch.setattr(together, "_CHUNK_ENTRIES", 200)

@@ -64,7 +64,7 @@ def minimize(
         constraint: a function of x that returns what should be zero, an `Inequality`, a built-in
             constraint, or a list of these. A built-in one applies to each tensor of x.
         method: as for `FletcherOptimizer`.
-        args: these go to f and to every callable, after x.
+        args: these go to f after x, and to each constraint that takes more than x.
         differentiable: give ``x`` and ``fun`` their first derivatives with respect to ``args``,
             and to all other tensors that f, the constraints and the bounds read.
         batched: solve one problem for each index of the first dimension of ``x0`` and of the
@@ -80,11 +80,11 @@ def minimize(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of x; got {f!r}")
-    constraint, options = respelled(constraint, options)
+    constraint, options = respelled(constraint, options, batched=batched)
     if constraint is None or "none" in map(form_of, items_of(normalized(constraint))):
         raise TypeError(
-            "constraint must be Stiefel(), Sphere(), a function of x that returns h, or a list of "
-            "these."
+            "minimize needs a constraint: a function of x that returns what should be zero, an "
+            "Inequality of x, Bounds(), Simplex(), Stiefel(), Sphere(), or a list of these."
         )
     args = args if isinstance(args, tuple | list) else (args,)
     request = Request(method, options, max_steps, max_time, callback, progress, differentiable)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.constraint import Constraint
-from ..constraints.function import Inequality
+from ..constraints.function import Inequality, signature_of
 from ..constraints.limits import Bounds
 from .assignment import items_of
 
@@ -72,9 +72,10 @@ class Posed:
                 return Inequality(bound(function.function))
             if isinstance(function, Constraint) or not (self._kind or self.args):
                 return function
+            takes_args = _takes_args(function, len(self.args))
 
             def call(*tensors: Tensor) -> Any:
-                return function(self.shaped(tensors), *self.args)
+                return function(self.shaped(tensors), *(self.args if takes_args else ()))
 
             call.__qualname__ = getattr(function, "__qualname__", type(function).__name__)
             return call
@@ -83,6 +84,7 @@ class Posed:
 
     def count_members(self) -> int:
         """Return the length of a batch, or raise if its parts disagree on that."""
+        refuse_unsplit([t for t in self.args if not isinstance(t, Tensor)], "args")
         named = [*self.params, *((f"args[{k}]", t) for k, t in enumerate(self.args))]
         lengths = {name: len(t) if t.ndim else None for name, t in named if isinstance(t, Tensor)}
         if len(found := set(lengths.values())) > 1 or not (count := found.pop()):
@@ -117,6 +119,34 @@ class Posed:
         pairs = zip(own.items, self.items, strict=True)
         own.whole_bounds = {id(a): b for a, b in pairs if isinstance(b, Bounds)}
         return own
+
+
+def _takes_args(function: Callable[..., Any], count: int) -> bool:
+    """Return whether a constraint takes more than x. Raise if ``args`` would replace a default."""
+    try:
+        kinds = signature_of(function).parameters.values()
+    except ValueError:  # Operators written in C have no signature.
+        return False
+    rest = [a for a in kinds if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:]
+    if replaced := [a.name for a in rest[:count] if a.default is not a.empty]:
+        raise TypeError(
+            f"args would replace the default of {replaced[0]!r} in a constraint. To keep it, put "
+            f"it after a star: lambda x, *, {replaced[0]}=.... To receive args, remove the default."
+        )
+    return bool(rest) or any(a.kind is a.VAR_POSITIONAL for a in kinds)
+
+
+def refuse_unsplit(data: Any, place: str) -> None:
+    """Raise on arrays that a batch would share, although they may be meant one for each problem."""
+    if isinstance(data, Mapping | list | tuple):
+        for entry in data.values() if isinstance(data, Mapping) else data:
+            refuse_unsplit(entry, place)
+    elif isinstance(data, Tensor | np.ndarray) and data.ndim:
+        raise TypeError(
+            "With batched=True, only tensors that stand directly in minimize's args are split "
+            f"among the problems. The {type(data).__name__} of shape {tuple(data.shape)} inside "
+            f"{place} is not. Pass it there as a tensor, or have the functions read it to share it."
+        )
 
 
 def has_parts(x0: Any) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from ..constraints.function import Inequality
 from ..constraints.limits import Bounds
 from .assignment import items_of
+from .posing import refuse_unsplit
 
 _SAME = {"maxiter": "max_steps", "max_iter": "max_steps", "gtol": "grad_tol"}
 _ADVICE = {
@@ -18,18 +19,23 @@ _ADVICE = {
 }
 
 
-def respelled(constraint: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+def respelled(
+    constraint: Any, options: Mapping[str, Any], *, batched: bool
+) -> tuple[Any, dict[str, Any]]:
     """Return the constraint and the options in this package's own terms."""
     options = dict(options)
     if "constraints" in options:
         if constraint is not None:
             raise TypeError("Give constraint or constraints, not both. A list holds several.")
-        constraint = options.pop("constraints")
+        constraint = options.pop("constraints") or None
     if (tolerance := options.pop("tol", None)) is not None:
         options = {"grad_tol": tolerance, "feasibility_tol": tolerance, **options}
     for key in options:
         if advice := _ADVICE.get(key) or (key in _SAME and f"It is spelt {_SAME[key]}."):
             raise TypeError(f"minimize has no option {key!r}. {advice}")
+    for item in items_of(constraint):
+        if batched and isinstance(item, dict):
+            refuse_unsplit(item.get("args"), "a constraint's dict")
     items = [_from_scipy(item) if isinstance(item, dict) else item for item in items_of(constraint)]
     if (bounds := options.pop("bounds", None)) is not None:
         items.append(_bounds(bounds))
@@ -59,5 +65,9 @@ def _from_scipy(given: dict[str, Any]) -> Any:
             f"that function itself. Got {given!r}"
         )
     if given["type"] == "ineq":  # SciPy keeps it at or above zero.
-        return Inequality(lambda x, *_: -function(x, *given.get("args", ())))
-    return lambda x, *_: function(x, *given.get("args", ()))
+        return Inequality(lambda x: _negated(function(x, *given.get("args", ()))))
+    return lambda x: function(x, *given.get("args", ()))
+
+
+def _negated(output: Any) -> Any:
+    return [-entry for entry in output] if isinstance(output, list | tuple) else -output
