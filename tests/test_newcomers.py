@@ -1,12 +1,23 @@
 """Calls as someone who comes from NumPy or SciPy writes them."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
+from torch import nn
 
-from torch_fletcher import FletcherWarning, Sphere, Status, minimize
+from torch_fletcher import (
+    FletcherOptimizer,
+    FletcherWarning,
+    Inequality,
+    Sphere,
+    Status,
+    constrain,
+    minimize,
+)
 
 from .helpers import SOLVERS, unit_norm
 
@@ -82,6 +93,43 @@ def test_plain_meanings_are_taken(arguments):
 def test_other_spellings_are_shown_the_right_one(options, fix):
     with pytest.raises((TypeError, ValueError), match=fix):
         minimize(torch.sum, [1, 0], unit_norm, **options)
+
+
+def test_a_dict_of_inequalities_may_return_a_list():
+    limits = {"type": "ineq", "fun": lambda x: [x[0] - 1, x[1] - 2]}
+    assert minimize(torch.sum, [5, 5], constraints=limits).x.tolist() == pytest.approx([1, 2])
+
+
+def test_args_go_only_where_they_are_asked_for():
+    def solve(*limits):
+        return minimize(lambda x, a: (x - a).square().sum(), [0, 0, 0], limits, args=(5,)).x
+
+    caps = [Inequality(lambda x, *, k=k: x[k] - k) for k in range(2)]
+    assert solve(*caps, lambda x, a, k=2: x[k] + a).tolist() == pytest.approx([0, 1, -5])
+    assert solve(torch.sum).tolist() == pytest.approx([0, 0, 0])
+    with pytest.raises(TypeError, match="replace the default of 'cap'"):
+        solve(Inequality(lambda x, cap=1: x - cap))
+
+
+@pytest.mark.parametrize(
+    ("constraints", "fix"),
+    [
+        ((), "needs a constraint"),
+        (type("Manifold", (nn.Module,), {"forward": NotImplemented})(), "torch_fletcher's Stiefel"),
+        (scipy.optimize.LinearConstraint([1, 1], 0, 1), "an Inequality"),
+    ],
+)
+def test_what_is_no_constraint_is_shown_those_that_are(constraints, fix):
+    with pytest.raises(TypeError, match=fix):
+        minimize(torch.sum, [1, 0], constraints=constraints)
+
+
+def test_a_parameter_left_on_another_librarys_manifold_is_named():
+    model = nn.Sequential(constrain(nn.Linear(2, 2)), nn.Linear(2, 2))
+    model[1].bias.manifold = SimpleNamespace(name="Euclidean")
+    model[0].weight.manifold = model[1].weight.manifold = SimpleNamespace(name="Sphere")
+    with pytest.warns(FletcherWarning, match=r"manifold of '1.weight' \(shape \(2, 2\)\) has no"):
+        FletcherOptimizer(model)
 
 
 def test_a_list_takes_the_dtype_of_the_data():

@@ -67,10 +67,11 @@ def normalized(constraint: Any) -> Any:
     if constraint is not None and not items:
         raise ValueError("The list of constraints is empty. For free parameters, pass None.")
     for item in items:
-        if isinstance(item, type) or not (isinstance(item, Constraint) or callable(item)):
+        if not isinstance(item, Constraint) and not _is_function(item):
             raise TypeError(
-                "constraint must be an instance such as Stiefel() or Sphere(), a callable that "
-                f"returns h, or a list of these; got {item!r}"
+                "constraint must be an instance such as torch_fletcher's Stiefel() or Bounds(), a "
+                "callable that returns what should be zero, an Inequality of what should be at "
+                f"most zero, or a list of these; got {item!r}"
             )
     if (
         type(constraint) is tuple
@@ -79,6 +80,12 @@ def normalized(constraint: Any) -> Any:
     ):
         return constraint
     return tuple(items) if len(items) > 1 else next(iter(items), None)
+
+
+def _is_function(item: Any) -> bool:
+    """geoopt's manifolds only seem to be: they are modules with no ``forward``."""
+    called = item.forward if isinstance(item, nn.Module) else item
+    return callable(called) and not isinstance(item, type)
 
 
 def form_of(item: Item) -> str:

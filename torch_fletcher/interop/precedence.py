@@ -34,7 +34,19 @@ def precedence(
                 f"declared {found[lost[0].param]}. {LIST_FORM}"
             )
         found = {}
+    if not (single or is_freed):
+        _warn_of_manifolds([m for m in members if m.param not in found])
     return {member.param: Written(shared, found.get(member.param)) for member in members}
+
+
+def _warn_of_manifolds(free: Sequence[Member]) -> None:
+    """geoopt's parameters carry a constraint that only its own optimizers read."""
+    kinds = [(m.name, getattr(getattr(m.param, "manifold", None), "name", None)) for m in free]
+    if names := [name for name, kind in kinds if kind not in (None, "Euclidean")]:
+        warn(
+            f"The geoopt manifold of {list_names(names)} has no effect here. Use a plain "
+            "parameter, and declare its constraint with constrain(layer)."
+        )
 
 
 def warn_of_idle_constraints(groups: Groups, first_new: int) -> None:
