@@ -26,7 +26,7 @@ from .tasks import TASKS, Task
 from .timing import header, row, timed
 
 VIOLATION = 1e-2
-MAX_SECONDS = 20
+MAX_SECONDS = 40
 
 
 def weights_of(task: Task) -> list[Tensor]:
