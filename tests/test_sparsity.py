@@ -58,6 +58,25 @@ def test_entries_are_exact_with_long_rows_and_columns(seed, m, n, rows, columns,
     assert (found == a).all() if found is not None else np.count_nonzero(a) > 0.2 * a.size
 
 
+@given(seeds, st.integers(20, 300), st.integers(2, 12))
+@settings(max_examples=100)
+def test_a_column_of_pure_rounding_may_show_in_some_probes_only(seed, m, n):
+    """So it is with the differences of a constant, which Aᵀw sums in another order."""
+    random = np.random.default_rng(seed)
+    a = random.standard_normal((m, n))
+    a[:, 0] = 0
+    exact = Counted(a)
+
+    def pull(w):
+        product = exact.products.pull(w)
+        product[..., 0] = torch.tensor(1e-17 * (random.random(w.shape[:-1]) < 0.3))
+        return product
+
+    products = exact.products._replace(pull=pull)
+    found = Structure().matrix(products, exact.x, lambda _: products)
+    assert_allclose(found.by_rows.toarray(), a, atol=1e-16)
+
+
 def test_an_arrow_takes_few_products():
     a = np.eye(1500) + np.eye(1500, k=1)
     a[0], a[:, 7] = 1, 2

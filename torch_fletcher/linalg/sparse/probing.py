@@ -73,5 +73,8 @@ def _split(
     sources = colours[blocks.rows] * _SPLIT * n + blocks.columns
     which, entries = np.nonzero(is_hit.ravel()[sources + n * np.arange(_SPLIT)[:, None]])
     rows = blocks.rows[entries] * _SPLIT + which
-    order = np.argsort(rows, kind="stable")
-    return Pattern(rows[order], blocks.columns[entries[order]], (int(children[-1]) + 1, n))
+    order, count = np.argsort(rows, kind="stable"), int(children[-1]) + 1
+    # Rounding can hit a column that a block's parent missed. Every block of that colour gets the
+    # entry, and the last may have no such child.
+    order = order[rows[order] < count]
+    return Pattern(rows[order], blocks.columns[entries[order]], (count, n))
