@@ -13,7 +13,7 @@ from ..linalg.system import Jacobian, LinearSystem
 from ..rounding import Rounding
 from ..vectors import Operator, norm
 from .base import Linearization, Term
-from .restoration import restore
+from .restoration import noise_of, restore
 
 # Corrections go on past the first number only while the point is outside C.
 _USUAL_CORRECTIONS, _MAX_CORRECTIONS = 3, 12
@@ -114,7 +114,19 @@ class GeneralTerm(Term, Generic[D_co]):
                 break
             end, error = corrected, remaining
         here = self.linearized(end)
-        noise = self.rounding.reordering * start.sensitivity
-        resists = error > max(_CONTRACTION * uncorrected, noise)
-        too_long = here.violation > start.violation and (resists or here.violation > self.radius)
+        too_long = here.violation > start.violation and (
+            here.violation > self.radius
+            or (error > _CONTRACTION * uncorrected and not self._is_rounding(start, error))
+        )
         return None if too_long or not self.keeps_region(start, end) else here
+
+    def _is_rounding(self, at: Linearization, error: float) -> bool:
+        """Terms that cancel inside h, as in a second difference, leave more than J would suggest.
+
+        So an error of the last half of the digits is compared with the measured noise.
+        """
+        if error <= self.rounding.reordering * at.sensitivity:
+            return True
+        return error <= self.rounding.half * at.sensitivity and error <= norm(
+            noise_of(self.linearize, at.x, at.x.abs(), self.rounding)
+        )
