@@ -13,7 +13,7 @@ from ..linalg.system import Jacobian, LinearSystem
 from ..rounding import Rounding
 from ..vectors import Operator, norm
 from .base import Linearization, Term
-from .restoration import noise_of, restore
+from .restoration import noise_norm, restore
 
 # Corrections go on past the first number only while the point is outside C.
 _USUAL_CORRECTIONS, _MAX_CORRECTIONS = 3, 12
@@ -127,6 +127,4 @@ class GeneralTerm(Term, Generic[D_co]):
         """
         if error <= self.rounding.reordering * at.sensitivity:
             return True
-        return error <= self.rounding.half * at.sensitivity and error <= norm(
-            noise_of(self.linearize, at.x, at.x.abs(), self.rounding)
-        )
+        return error <= self.rounding.half * at.sensitivity and error <= noise_norm(self, at)

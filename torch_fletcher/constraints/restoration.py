@@ -121,7 +121,12 @@ def _is_limited_by_precision(term: Term, here: Linearization) -> bool:
         return False
     if here.violation <= _WEAK_SHARE * here.sensitivity and here.is_nearly_dependent:
         return True
-    return here.violation <= norm(noise_of(term.linearize, here.x, here.x.abs(), term.rounding))
+    return here.violation <= noise_norm(term, here)
+
+
+def noise_norm(term: Term, here: Linearization) -> float:
+    """Return the measured rounding in ‖h‖ at this point."""
+    return norm(noise_of(term.linearize, here.x, here.x.abs(), term.rounding))
 
 
 def noise_of(
