@@ -33,11 +33,8 @@ class Gram:
     def __init__(self, matrix: Tensor, metric: Tensor | None = None) -> None:
         self.matrix, self._metric = matrix, metric
         self._root = None if metric is None else metric.sqrt()
-        gram = gram_matrix(matrix, self._root)
-        lengths = np.sqrt(gram.diagonal())
-        scales = 1 / np.where((lengths > 0) & (lengths < np.inf), lengths, np.inf)
-        unit = torch.from_numpy(gram * scales * scales[:, None]).nan_to_num_()
-        values, vectors = map(on_host, torch.linalg.eigh(unit))
+        unit, scales = unit_diagonal(gram_matrix(matrix, self._root))
+        values, vectors = map(on_host, torch.linalg.eigh(torch.from_numpy(unit)))
         self._largest = values[-1]
         noise = max(rounding_of(matrix.dtype).rank ** 2, _ROUNDING) * self._largest
         first = np.searchsorted(values, noise, "right")
@@ -80,6 +77,13 @@ class Gram:
     def _combine(self, solution: np.ndarray) -> Tensor:
         v = self._in_rows(solution) @ self.matrix
         return v if self._metric is None else v.mul_(self._metric)
+
+
+def unit_diagonal(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return K for rows of length 1, and each row's factor, which is 0 if it has no such length."""
+    lengths = np.sqrt(gram.diagonal())
+    scales = 1 / np.where((lengths > 0) & (lengths < np.inf), lengths, np.inf)
+    return np.nan_to_num(gram * scales * scales[:, None], copy=False), scales
 
 
 def gram_matrix(matrix: Tensor, root: Tensor | None) -> np.ndarray:

@@ -12,7 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 from torch import Tensor
 
-from .gram import gram_matrix
+from .gram import gram_matrix, unit_diagonal
 from .kernels import like, on_host
 
 # Added to the diagonal of K for rows of length 1, so that dependent rows can be factorised.
@@ -65,11 +65,9 @@ def pressing_rows(matrix: Tensor, value: Tensor, one_sided: Tensor, multipliers:
 def _dual_weights(gram: np.ndarray, target: np.ndarray, one_sided: np.ndarray) -> np.ndarray:
     """Return the μ that makes ½μᵀKμ − targetᵀμ least, with μ ≥ 0 where ``one_sided``."""
     order, free = np.argsort(one_sided, kind="stable"), np.count_nonzero(~one_sided)
-    lengths = np.sqrt(gram.diagonal()[order])
-    scales = 1 / np.where((lengths > 0) & (lengths < np.inf), lengths, np.inf)
-    unit = gram[np.ix_(order, order)] * scales * scales[:, None]
+    unit, scales = unit_diagonal(gram[np.ix_(order, order)])
     # With K = RᵀR this is ‖Rμ − b‖², whose first rows the equations' weights bring to zero.
-    root = cholesky(np.nan_to_num(unit) + _SHIFT * np.eye(len(unit)))
+    root = cholesky(unit + _SHIFT * np.eye(len(unit)))
     b = solve_triangular(root, np.nan_to_num(target[order] * scales), trans="T")
     if free < len(b):
         tail = nnls(root[free:, free:], b[free:], maxiter=_ITERATIONS_PER_ROW * len(b))[0]
