@@ -9,7 +9,6 @@ from __future__ import annotations
 import numpy as np
 import torch
 from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import nnls
 from torch import Tensor
 
 from .gram import gram_matrix, unit_diagonal
@@ -64,6 +63,8 @@ def pressing_rows(matrix: Tensor, value: Tensor, one_sided: Tensor, multipliers:
 
 def _dual_weights(gram: np.ndarray, target: np.ndarray, one_sided: np.ndarray) -> np.ndarray:
     """Return the μ that makes ½μᵀKμ − targetᵀμ least, with μ ≥ 0 where ``one_sided``."""
+    from scipy.optimize import nnls  # It is slow to load, and only inequalities need it.
+
     order, free = np.argsort(one_sided, kind="stable"), np.count_nonzero(~one_sided)
     unit, scales = unit_diagonal(gram[np.ix_(order, order)])
     # With K = RᵀR this is ‖Rμ − b‖², whose first rows the equations' weights bring to zero.
