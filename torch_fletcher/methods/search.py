@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import NonFiniteError
 from ..problem.point import Point
 from ..problem.tolerances import Tolerances
-from ..vectors import dot
+from ..vectors import dot, norm
 from .solver import Move
 
 # Each rejection at least halves a step, so this many take any step below rounding.
@@ -130,14 +130,17 @@ def relaxed(penalty: float) -> float:
 def needs_normal_step(point: Point, tolerances: Tolerances) -> bool:
     if point.constraint.is_settled:
         return False
-    given = tolerances.feasibility is not None
-    return given or point.constraint_norm > tolerances.expected_feasibility(point)
+    if tolerances.feasibility is not None:
+        return True
+    if point.constraint_norm <= tolerances.expected_feasibility(point):
+        return False
+    return not point.is_feasible_to_noise
 
 
 def decrease(point: Point, trial: Point, penalty: float) -> float:
     """Return g(x) − g(y). Where rounding hides it, the trapezoid rule on the gradients gives it."""
     measured = point.merit(penalty) - trial.merit(penalty)
-    noise = point.merit_noise(penalty)
+    noise = point.merit_noise(penalty) + _cancellation_noise(point, trial)
     if measured > noise:
         return measured
     along = dot(point.tangent_gradient + trial.tangent_gradient, trial.x - point.x)
@@ -151,6 +154,19 @@ def decrease(point: Point, trial: Point, penalty: float) -> float:
         # Where f is a small difference of large terms, only its curvature tells their size.
         noise += point.rounding.noise * point.sample.sensitivity * point.size
     return estimate if max(abs(measured), abs(estimate)) <= noise else measured
+
+
+def _cancellation_noise(point: Point, trial: Point) -> float:
+    """Return the rounding in ⟨λ, h(y) − h(x)⟩ that terms which cancel inside h have left.
+
+    The Jacobian does not show such terms. But over a short step the trapezoid rule is exact to
+    rounding, so its error is that of the two values of h.
+    """
+    here, there, step = point.constraint, trial.constraint, trial.x - point.x
+    if (here.is_settled and there.is_settled) or norm(step) > point.rounding.third * point.size:
+        return 0.0
+    error = there.value - here.value - (here.jvp(step) + there.jvp(step)) / 2
+    return 2 * dot(point.multipliers.abs(), error.abs())
 
 
 def _agreement(

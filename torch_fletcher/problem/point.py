@@ -113,6 +113,14 @@ class Point(Evaluation):
         in_h = self.rounding.settled * self.constraint.sensitivity
         return from_f + 2 * (self._multiplier_norm + penalty * (self.constraint_norm + in_h)) * in_h
 
+    @cached_property
+    def is_feasible_to_noise(self) -> bool:
+        """Whether h is within its measured rounding, which is more than J tells if terms cancel."""
+        here = self.constraint
+        if self.constraint_norm > self.rounding.half * here.sensitivity:
+            return False
+        return self.constraint_norm <= norm(here.noise(self.x.abs()))
+
     def multiplier_adjoint(self, w: Tensor) -> Tensor:
         """Return Dλᵀw = HJᵀz + (Σ zᵢ∇²hᵢ)r with z = K⁺w, from differentiating Kλ = J∇f."""
         here, z = self.constraint, self.constraint.solve(w)
