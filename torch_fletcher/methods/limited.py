@@ -171,7 +171,9 @@ class Limited(Solver[LimitedState]):
     def _on_face(self, point: LimitedPoint, state: LimitedState, on: OnFace) -> Stepped:
         assert point.hint is not None
         face, inner_point = point.hint
-        noise = point.rounding.margin * point.constraint.row_terms(on.sizes.maximum(point.x.abs()))
+        # A row that the certificate would let pass must not rejoin: it may just have been let go.
+        level = max(point.rounding.margin, self.tolerances.floor(point.rounding))
+        noise = level * point.constraint.row_terms(on.sizes.maximum(point.x.abs()))
         if (
             violated := point.constraint.inequalities & ~on.rows & (point.violations > noise)
         ).any():

@@ -13,6 +13,7 @@ from .certificate import suitable_point
 from .face import Face, Forces, Held, spare_rows
 from .point import Evaluation, Point
 from .problem import Units
+from .rescaled import scaled
 from .tolerances import Tolerances
 from .units import find_units
 
@@ -118,7 +119,7 @@ class LimitedPoint(Point):
             of_sides, of_rows, least = weights_of(at, forces, self.sizes, self.row_sizes)
             # What r would gain along the limits that are not held counts as their multiplier.
             of_sides = active.sides * (of_sides + forces.residual * self.sizes)
-            along = at.constraint.jvp(forces.residual * self.sizes**2) / self.row_sizes
+            along = at.constraint.jvp(_ascent(face, point, forces, self.sizes)) / self.row_sizes
             of_rows = -torch.where(held.rows, of_rows, along.nan_to_num_(0.0, 0.0, 0.0))
             wrong = held.where(of_sides <= least, of_rows <= least)
             missed = (active - held).where(of_sides > 2 * least, of_rows > 2 * least)
@@ -133,6 +134,16 @@ class LimitedPoint(Point):
             is_kept = held.rows | ~at.constraint.inequalities
             face, point = self.on_face(held, forces.multipliers * is_kept)
         return Support(face, point, forces, active - face.held, not wrong.total)
+
+
+def _ascent(face: Face, point: Point, forces: Forces, sizes: Tensor) -> Tensor:
+    """Return the steepest ascent along the face, over a distance of the variables' sizes.
+
+    It must be tangent. Else a row that is nearly parallel to a held one gets its rate from the
+    normal component, and is let go and taken up again for ever.
+    """
+    v = face.widened(scaled(point.tangent_gradient, (point.problem.units or Units()).columns))
+    return v * (norm(forces.residual * sizes) / (norm(v / sizes) or 1.0))
 
 
 def violations_of(at: Evaluation) -> Tensor:
