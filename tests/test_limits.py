@@ -336,7 +336,7 @@ def test_the_rounding_in_a_multiplier_of_zero_is_no_slope():
 
 
 @fast
-@pytest.mark.parametrize(("points", "order"), [(300, 1), (257, 2), (450, 2)])
+@pytest.mark.parametrize(("points", "order"), [(300, 1), (257, 2), (450, 2), (700, 2)])
 def test_a_rising_or_convex_fit_whose_rows_are_differences_that_cancel(points, order, method):
     t = torch.linspace(-1, 1, points).double()
     basis = torch.cos(t.acos()[:, None] * torch.arange(12))

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Box
+from ..linalg.polyhedron import shortest_step
 from .point import Evaluation, Point
 from .restricted import RestrictedProblem
 
 # A step is blocked at once by a limit that is within this share of the variables' sizes.
 _NEAR = 1e-4
+# Finding which of the crossed rows block a step costs a solve for each, so it stops at this many.
+_MAX_PROJECTED = 400
 
 
 class Held(NamedTuple):
@@ -112,7 +115,24 @@ class Face(RestrictedProblem):
         near = min(_NEAR / (v / self.sizes.maximum(at.x.abs())).abs().max().item(), 1.0)
         if share > near:
             return share - near / 2
-        raise Blocked(Held((-v.sign() * (of_bounds <= near)).to(torch.int8), of_rows <= near))
+        rows = self._blocking_rows(start, at, of_rows <= near, near * v)
+        raise Blocked(Held((-v.sign() * (of_bounds <= near)).to(torch.int8), rows))
+
+    def _blocking_rows(
+        self, start: Evaluation, at: Evaluation, crossed: Tensor, step: Tensor
+    ) -> Tensor:
+        """Mark the crossed rows that are active once the step's end is projected back onto them.
+
+        Nearly parallel rows are crossed together, but are all zero only far from here.
+        """
+        if not 1 < (count := int(crossed.sum())) <= _MAX_PROJECTED:
+            return crossed
+        here, places = at.constraint, torch.arange(len(crossed), device=crossed.device)
+        normals = [here.vjp((places == row).to(step.dtype)) for row in places[crossed]]
+        matrix = torch.stack([start.constraint.project(self.narrowed(n, 0.0)) for n in normals])
+        value = (here.value + here.jvp(step))[crossed]
+        active = shortest_step(matrix, value, crossed.new_ones(count), None, None)[1]
+        return crossed.masked_scatter(crossed, active) if active.any() else crossed
 
 
 def pushed_inside(x: Tensor, bounds: Box, sizes: Tensor, share: float = 1e-2) -> Tensor:
