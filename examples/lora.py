@@ -40,13 +40,12 @@ def main(steps: int = 200) -> None:
 
     model = get_peft_model(base, LoraConfig(r=4, target_modules="all-linear"))
     # B starts at zero, so that fine-tuning starts from the base model. Only A can be orthonormal.
-    factors = [layer for name, layer in model.named_modules() if name.endswith("lora_A.default")]
-    for layer in factors:
-        constrain(layer)
+    constrain(model, "*.lora_A.*.weight")
     optimizer = FletcherOptimizer(model.parameters(), method="adamw", lr=1e-2)
     losses = train(model, optimizer, -1, steps)
 
-    worst = max((a.weight @ a.weight.T - torch.eye(4)).norm().item() for a in factors)
+    factors = [weight for name, weight in model.named_parameters() if "lora_A" in name]
+    worst = max((a @ a.T - torch.eye(4)).norm().item() for a in factors)
     print(
         f"loss {losses[0]:.2f} → {losses[-1]:.3f}; largest ‖AAᵀ − I‖ of {len(factors)}: {worst:.0e}"
     )

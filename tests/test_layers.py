@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torch_fletcher import FletcherOptimizer, Sphere, constrain
+from torch_fletcher import FletcherOptimizer, InfeasibleError, Sphere, constrain
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
 from .helpers import assert_same, network, polar, run_python, train, violations
@@ -123,3 +123,33 @@ def test_none_frees_a_declared_layer_and_lazy_layers_are_welcome():
     optimizer.step(lambda: lazy(freed(kept(torch.ones(3)))))
     assert violations(kept.weight) < 1e-5 < 0.05 < violations(freed.weight)
     assert optimizer.state_dict()["param_groups"][0]["shapes"][2] == [1, 3]
+
+
+def test_a_pattern_declares_every_match_as_single_calls_would():
+    model = nn.Sequential(nn.Linear(6, 8), nn.Sequential(nn.Linear(8, 4), nn.Linear(4, 2)))
+    expected = copy.deepcopy(model)
+    for layer in expected[1]:
+        constrain(layer, constraint=Sphere())
+    assert constrain(model, "1.*.weight", Sphere()) is model
+    for each in model, expected:
+        train(each, FletcherOptimizer(each.parameters(), lr=0.05), range(3))
+    assert_same(model.state_dict(), expected.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("pattern", "error", "message"),
+    [
+        ("*.wieght", ValueError, r"no parameter that matches '\*.wieght'. It has: 0.weight"),
+        ("0.*", ValueError, "0.bias"),
+        ("*.weight", InfeasibleError, "1.weight"),
+    ],
+)
+def test_a_pattern_that_fails_on_one_weight_changes_none(pattern, error, message):
+    model = nn.Sequential(nn.Linear(3, 4), nn.Linear(4, 2))
+    nn.init.zeros_(model[1].weight)
+    before = copy.deepcopy(model.state_dict())
+    with pytest.raises(error, match=message):
+        constrain(model, pattern)
+    assert_same(model.state_dict(), before)
+    with pytest.raises(ValueError, match="No parameter has a constraint"):
+        FletcherOptimizer(model)

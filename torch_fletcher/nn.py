@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+from fnmatch import fnmatchcase
 from typing import TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .constraints.stiefel import Stiefel
 from .errors import warn
-from .interop.assignment import AnyConstraint, covers, is_joint, normalized
+from .interop.assignment import AnyConstraint, covers, is_joint, is_limit, items_of, normalized
 from .interop.declarations import declare, declared_by
 from .interop.direct import restore_all
 from .interop.groups import bare_groups
 from .interop.precedence import LIST_FORM
 from .linalg.kernels import factorised
-from .shards import shard_like
+from .shards import gathered, shard_like
 from .vectors import working_dtype
 
 __all__ = ["OrthogonalConv2d", "OrthogonalLinear", "constrain"]
 
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
+
+# Training leaves a weight within this share of its norm from the constraint, at the usual rates.
+_NEAR = 1e-3
 
 
 def constrain(
@@ -30,10 +34,14 @@ def constrain(
 
     The weight stays a plain parameter under its old key, so the forward pass costs nothing more.
     Call this before building the optimizer. A second call on one weight replaces the first.
+    A pretrained matrix is far from orthogonal, and moving it there ruins the model.
 
     Args:
         module: any module.
         name: its parameter, such as ``"weight_hh_l0"`` for ``nn.RNN``. It may be a dotted path.
+            With a ``*`` it is a pattern, such as ``"*.lora_A.*.weight"``, that ``fnmatch`` matches
+            against ``named_parameters()``. A match that is within 0.1% of its equations stays as it
+            is, so a pattern can declare a saved model's constraints again.
         constraint: by default ``Stiefel()``, flattened if the weight has more than two
             dimensions. Built-in constraints give the nearest feasible weight. A callable of one
             argument, or a list of constraints, gives the one that Gauss-Newton steps reach.
@@ -45,31 +53,60 @@ def constrain(
     """
     if not isinstance(module, nn.Module):
         raise TypeError(f"constrain takes the layer, not its weight; got {type(module).__name__}")
-    params = dict(module.named_parameters(remove_duplicate=False))
-    if name not in params:
-        raise ValueError(
-            f"{type(module).__name__} has no parameter {name!r}. It has: {', '.join(params)}."
-        )
-    weight = params[name]
+    weights = _matching(module, name)
+    constraints = {path: _suitable(path, weight, constraint) for path, weight in weights.items()}
+    # Copies are moved first, so that a weight that cannot be restored leaves all as they were.
+    copies = {path: weight.detach().clone().requires_grad_() for path, weight in weights.items()}
+    for path, copy in copies.items():
+        groups = bare_groups([(path, copy)], constraints[path])
+        if not copy.is_meta:
+            restore_all(groups)
+    for path, weight in weights.items():
+        parent, _, leaf = path.rpartition(".")
+        owner, own = module.get_submodule(parent), constraints[path]
+        if not covers(own, earlier := declared_by(owner, leaf), weight):
+            warn(f"This replaces {earlier}, which was declared on {path!r} before. {LIST_FORM}")
+        with torch.no_grad():
+            if not (weight.is_meta or (path != name and _is_trained(weight, copies[path], own))):
+                weight.copy_(copies[path])
+        declare(owner, leaf, own)
+    return module
+
+
+def _matching(module: nn.Module, name: str) -> dict[str, Tensor]:
+    """Return the parameter of this name, or those that match it if it is a pattern."""
+    params: dict[str, Tensor] = dict(module.named_parameters(remove_duplicate=False))
+    if name in params:
+        return {name: params[name]}
+    is_pattern = isinstance(name, str) and "*" in name
+    if matches := {path: p for path, p in params.items() if is_pattern and fnmatchcase(path, name)}:
+        return matches
+    wanted = f"that matches {name!r}" if is_pattern else repr(name)
+    raise ValueError(
+        f"{type(module).__name__} has no parameter {wanted}. It has: {', '.join(params)}."
+    )
+
+
+def _suitable(path: str, weight: Tensor, constraint: AnyConstraint | None) -> AnyConstraint:
+    """Return the constraint to declare on this weight, or raise."""
     if nn.parameter.is_lazy(weight):
-        raise ValueError(f"{name!r} has no shape yet. Run the lazy layer once, then constrain it.")
+        raise ValueError(f"{path!r} has no shape yet. Run the lazy layer once, then constrain it.")
     if constraint is None:
-        constraint = Stiefel("flatten" if weight.ndim > 2 else None)
-    if is_joint(constraint := normalized(constraint)):
+        return Stiefel("flatten" if weight.ndim > 2 else None)
+    if is_joint(flat := normalized(constraint)):
         raise TypeError(
             "A layer's constraint must take the weight as its one argument. Pass a constraint on "
             "several parameters to FletcherOptimizer."
         )
-    # The alias shares the weight's memory, and is trainable even if the weight is frozen.
-    groups = bare_groups([(name, weight.detach().requires_grad_())], constraint)
-    path, _, leaf = name.rpartition(".")
-    owner = module.get_submodule(path)
-    if not covers(constraint, earlier := declared_by(owner, leaf), weight):
-        warn(f"This replaces {earlier}, which was declared on {name!r} before. {LIST_FORM}")
-    if not weight.is_meta:
-        restore_all(groups)
-    declare(owner, leaf, constraint)
-    return module
+    return flat
+
+
+def _is_trained(weight: Tensor, restored: Tensor, constraint: AnyConstraint) -> bool:
+    """Return whether a weight is as near its equations as training leaves one."""
+    if any(map(is_limit, items_of(constraint))):
+        return False
+    distance, size = (gathered(torch.linalg.vector_norm(t)) for t in (restored - weight, weight))
+    return bool(distance <= max(_NEAR, torch.finfo(weight.dtype).eps) * size)
 
 
 class OrthogonalLinear(nn.Linear):

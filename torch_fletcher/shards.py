@@ -42,6 +42,11 @@ def shard_like(whole: Tensor, param: Any) -> Tensor:
     return distribute_tensor(whole.contiguous(), param.device_mesh, param.placements)
 
 
+def gathered(t: Any) -> Tensor:
+    """Return the whole of ``t`` as a plain tensor on every rank, with its graph."""
+    return t.full_tensor() if is_sharded(t) else t
+
+
 def sum_over_shards(t: Tensor, param: Any) -> Tensor:
     """Sum ``t`` in place over the ranks that hold different parts of the DTensor ``param``."""
     mesh = param.device_mesh
