@@ -19,6 +19,7 @@ from .interop.batching import solve_batch
 from .interop.binding import bind_product, refuse_limits
 from .interop.callbacks import Callback
 from .interop.groups import bare_groups
+from .interop.other_optimizers import allow_any_optimizer
 from .interop.posing import Posed, has_parts
 from .interop.single import Request, solve_single
 from .interop.spellings import respelled
@@ -148,6 +149,7 @@ def fletcher_penalty(
     product = bind_product(bare_groups(params, constraint), "fletcher_penalty")
     if product.has_limits:
         refuse_limits("fletcher_penalty")
+    allow_any_optimizer(product.variables.params)
     if callable(loss):
         with torch.enable_grad(), twice_differentiable():
             loss = loss()
