@@ -128,7 +128,7 @@ def test_released_checkpoints_load_whole_and_go_on(method):
         (lambda: FletcherOptimizer([orthogonal(2, 4)], Stiefel()), "shapes"),
         (lambda: FletcherOptimizer([orthogonal(4, 2)], Sphere()), "constraint 'Sphere"),
         (lambda: FletcherOptimizer([{"params": orthogonal(4, 2)} for _ in "ab"], Stiefel()), "2 "),
-        (lambda: optim.Adam([orthogonal(4, 2)]), "not saved by"),
+        (lambda: nn.Linear(4, 2), "not an optimizer's"),
         (lambda: FletcherOptimizer([{"params": orthogonal(4, 2), "format": 99}], Stiefel()), "99"),
     ],
 )

@@ -6,6 +6,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.testing import assert_close
 
@@ -13,6 +14,7 @@ from torch_fletcher import (
     ConstraintError,
     FletcherOptimizer,
     FletcherWarning,
+    Inequality,
     NonFiniteError,
     Sphere,
     constrain,
@@ -127,7 +129,40 @@ def test_released_checkpoints_load_whole_and_go_on():
         run.model.load_state_dict(saved["model"])
         run.optimizer.load_state_dict(saved["optimizer"])
         run.advance([3])
-        assert_close(run.model.state_dict(), saved["one step later"])
+        # The feedback came with format 4. Adam's steps here are of 1e-3, and the correction's 1e-2.
+        tolerances = {"rtol": 0, "atol": 3e-4} if path.parent.name < "format-4" else {}
+        assert_close(run.model.state_dict(), saved["one step later"], **tolerances)
+
+
+def test_an_inequality_keeps_one_row():
+    x = nn.Parameter(randn(5))
+    optimizer = FletcherOptimizer([x], Inequality(lambda x: moments(x)[0]), stochastic=True)
+    optimizer.step(x.sum)
+    assert optimizer.state[x]["mean_jacobian"].shape == (1, 5)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("is_distributed", [False, True])
+def test_a_format_3_inequality_keeps_its_means_and_goes_on(is_distributed, tmp_path):
+    """Commit a38b9ca wrote the fixture, after 150 steps of this run."""
+    run = Batches(wrap=lambda h: Inequality(lambda: -h()))
+    saved = torch.load(FOLDER / "format-3" / "stochastic-inequality.pt")
+    if is_distributed:  # The upgrade step that the manual gives.
+        dcp.save(saved["distributed"], checkpoint_id=tmp_path)
+        dcp_to_torch_save(tmp_path, tmp_path / "whole.pt")
+        whole = torch.load(tmp_path / "whole.pt")
+        set_state_dict(
+            run.model, run.optimizer, model_state_dict=whole["m"], optim_state_dict=whole["o"]
+        )
+    else:
+        run.model.load_state_dict(saved["model"])
+        run.optimizer.load_state_dict(saved["optimizer"])
+    run.advance([150])
+    assert_close(run.optimizer.multipliers(), saved["multipliers"], rtol=0, atol=1e-3)
+    old, new = saved["optimizer"]["state"][0], run.optimizer.state[run.model[0].weight]
+    for key in "mean_jacobian", "mean_value":
+        assert (new[key] - old[key][:2]).norm() < 0.2 * old[key].norm()
+    assert new["batches"] == new["step"] == 151
 
 
 def test_a_run_can_take_the_option_up_but_not_lose_it():

@@ -125,6 +125,18 @@ def is_reentrant(node: object) -> bool:
     return code is not None and "backward" in code.co_names
 
 
+def is_stale(output: Tensor) -> bool:
+    """Return whether the graph has lost a saved tensor, to a backward pass or an in-place write."""
+    try:
+        for node in graph_nodes(output):
+            for name in dir(node):
+                if name.startswith("_saved_") or name == "saved_tensors":
+                    getattr(node, name)
+    except RuntimeError:
+        return True
+    return False
+
+
 def leaves_of(output: Tensor) -> set[Tensor]:
     """Return the leaves that ``output`` was computed from."""
     found = {node.variable for node in graph_nodes(output) if hasattr(node, "variable")}

@@ -27,6 +27,7 @@ from .interop.groups import (
 from .interop.ledger import Ledger
 from .interop.precedence import warn_of_idle_constraints
 from .interop.ranks import Ranks, is_built_by_zero
+from .interop.rows import Values
 from .results import Certificate, Result
 
 
@@ -62,7 +63,8 @@ class FletcherOptimizer(Optimizer):
         maximize: minimise the negative of the loss.
         stochastic: whether the callables are estimated anew in each step, as from a mini-batch.
             They then hold on average, and training keeps one more copy of their parameters for
-            each equation. The solvers refuse it.
+            each equation. With no constraint, it says that `lagrangian` will bring them. The
+            solvers refuse it.
         master_weights: train constrained half-precision weights through float32 copies, which
             join the state. Without them, small steps are lost in rounding.
         process_group: the ranks that share the problem, if no DDP wrapper shows them.
@@ -132,10 +134,45 @@ class FletcherOptimizer(Optimizer):
     def _uncompiled_step(self, closure: Closure | None) -> Any:
         return self._driver.step(closure)
 
+    def lagrangian(
+        self, loss: Tensor, equalities: Values | None = None, inequalities: Values | None = None
+    ) -> Tensor:
+        """Return the loss with the constraints' terms, f − λᵀh, to call ``backward`` on.
+
+        It is for constraints on means over batches that come from the loss's own forward pass, such
+        as a KL budget. The next `step` updates λ by feedback, so they hold only on average. Several
+        calls before one step are micro-batches, and a call under ``no_grad`` changes nothing.
+
+        Args:
+            loss: this batch's loss.
+            equalities: a tensor, or a list or dict of tensors, whose mean over batches is to be 0.
+                Each entry has a multiplier, so the shapes must be the same for every batch.
+            inequalities: the same, for means that are to be at most 0.
+
+        Example:
+            >>> w = torch.zeros(2, requires_grad=True)
+            >>> optimizer = FletcherOptimizer([w], method="sgd", lr=0.1, stochastic=True)
+            >>> for _ in range(300):
+            ...     optimizer.zero_grad()
+            ...     loss = (w - 2).square().sum()
+            ...     optimizer.lagrangian(loss, inequalities=w.sum() - 1).backward()
+            ...     optimizer.step()
+            >>> round(w.sum().item(), 2), round(optimizer.multipliers()[0].item(), 2)
+            (1.0, -3.0)
+        """
+        if torch.compiler.is_compiling():  # It keeps the batch for the step, which a graph cannot.
+            return self._uncompiled_lagrangian(loss, equalities, inequalities)
+        return self._driver.lagrangian(loss, equalities, inequalities)
+
+    @torch._disable_dynamo
+    def _uncompiled_lagrangian(self, *arguments: Any) -> Tensor:
+        return self._driver.lagrangian(*arguments)
+
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, as any torch optimizer does."""
         super().zero_grad(set_to_none)
         self._driver.was_zeroed = True
+        self._ledger.lagrangian.discard_batches()
 
     def solve(
         self,
@@ -186,19 +223,29 @@ class FletcherOptimizer(Optimizer):
         """Move onto the constraints, to rounding: for a far start, or before export.
 
         If they cannot be reached, it raises `InfeasibleError` and changes nothing. Where nearly
-        dependent equations stop it sooner, it warns.
+        dependent equations stop it sooner, it warns. The constraints of `lagrangian` are left out.
         """
+        if self._ledger.lagrangian.is_used and not self._driver.groups.has_constraint:
+            raise ValueError(
+                "restore cannot evaluate the constraints that lagrangian brings, and there are no "
+                "others. Build an optimizer that has them as callables."
+            )
         restore_all(self._driver.groups, self._driver.surroundings)
 
     def violation(self) -> float:
-        """Return the largest violation of any block now, with that of its limits."""
-        return violation(self._driver.groups, self._driver.surroundings)
+        """Return the largest violation of any block now, with that of its limits.
+
+        The constraints of `lagrangian` count as one block, by their mean over about ten steps.
+        """
+        exact = violation(self._driver.groups, self._driver.surroundings)
+        return max(exact, self._ledger.lagrangian.violation())
 
     def multipliers(self) -> list[Tensor]:
         """Return how hard each constraint pressed in the last step: its Lagrange multipliers λ.
 
         There is a tensor shaped like each h, in the parameters' order. Those that had no gradient
-        are left out. The sign is that of ∇f = Σλᵢ∇hᵢ.
+        are left out. The sign is that of ∇f = Σλᵢ∇hᵢ. Last come those that `lagrangian` will use
+        next: a tensor for each of its equalities, and then for each of its inequalities.
         """
         multipliers = self._driver.multipliers()
         if multipliers is None:
@@ -215,20 +262,24 @@ class FletcherOptimizer(Optimizer):
         """Return the state, in a form that a default ``torch.load`` accepts."""
 
         def export(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.export(packed, self._groups)
+            return checkpoint.export(packed, self._groups, self._ledger.lagrangian.save())
 
         with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a checkpoint. One that does not match raises ``ValueError`` and changes nothing."""
+        """Load a checkpoint. One that does not match raises ``ValueError`` and changes nothing.
+
+        It may be that of the plain torch optimizer that ``method`` names, whose run then goes on.
+        """
         admitted: dict[str, Any] = {}
 
         def admit(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            admitted.update(checkpoint.admit(saved, self._groups))
+            admitted.update(checkpoint.admit(saved, self._groups, self._ledger.kinds))
             return admitted
 
         def reattach(_: Optimizer) -> None:
+            self._ledger.lagrangian.load(admitted["lagrangian"])
             for group, saved in zip(self.param_groups, admitted["param_groups"], strict=True):
                 for param, key in zip(group["params"], saved["params"], strict=True):
                     if key in admitted["state"]:
@@ -243,7 +294,12 @@ class FletcherOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         ledger = self._ledger
-        own = {"_kinds": ledger.kinds, "_options": ledger.options, "_ranks": ledger.ranks}
+        own: dict[str, Any] = {
+            "_kinds": ledger.kinds,
+            "_options": ledger.options,
+            "_ranks": ledger.ranks,
+        }
+        own["_lagrangian"] = ledger.lagrangian.save()
         groups = [*map(ledger.live, self._groups)]
         return {**super().__getstate__(), "param_groups": groups, **own}
 
@@ -255,6 +311,7 @@ class FletcherOptimizer(Optimizer):
         # Format 1 had one method, and no ranks.
         kinds = state.pop("_kinds", None) or {state["defaults"]["method"]: state.pop("_kind")}
         ledger = Ledger(kinds, state.pop("_options"), state.pop("_ranks", None) or Ranks())
+        ledger.lagrangian.load(state.pop("_lagrangian", None))
         super().__setstate__({**state, "_ledger": ledger, "_is_built": True})
         for group in self.defaults, *self._groups:
             group["format"] = checkpoint.FORMAT

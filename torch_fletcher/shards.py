@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -58,15 +59,16 @@ def sum_over_shards(t: Tensor, param: Any) -> Tensor:
 
 
 class Replicas:
-    """The ranks that hold copies of some parameters under DDP."""
+    """The ranks that each see their own data: one process group, or one for each axis of a mesh."""
 
-    def __init__(self, group: dist.ProcessGroup) -> None:
-        self._group = group
+    def __init__(self, *groups: dist.ProcessGroup) -> None:
+        self._groups = groups
 
     def mean(self, t: Tensor) -> Tensor:
         total = t.detach().clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=self._group)
-        return total / self._group.size()
+        for group in self._groups:
+            dist.all_reduce(total, group=group)
+        return total / math.prod(group.size() for group in self._groups)
 
     def any(self, flag: bool, device: torch.device) -> bool:
         """Return, on every rank, whether the flag is set on any of them."""
@@ -75,5 +77,6 @@ class Replicas:
     def agree(self, t: Tensor) -> bool:
         """Return, on every rank, whether the vector ``t`` is the same on all of them."""
         extremes = torch.stack([t, -t]).nan_to_num()
-        dist.all_reduce(extremes, dist.ReduceOp.MAX, group=self._group)
+        for group in self._groups:
+            dist.all_reduce(extremes, dist.ReduceOp.MAX, group=group)
         return torch.equal(extremes[0], -extremes[1])

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..context import SideEffects
-from ..errors import NonFiniteError, WarnOnce
+from ..derivatives import is_stale
+from ..errors import ConstraintError, NonFiniteError, WarnOnce
 from ..meter import count
 from .bound import BoundTerm, Steps, T_co
 from .general import GeneralLinearization, GeneralTerm
@@ -82,6 +83,21 @@ class RecordedTerm(BoundTerm, GeneralTerm[Graph]):
             return True  # That is reported where it matters.
         finally:
             before.rewind()
+
+    def require_fresh_graph(self) -> None:
+        """After autograd has failed: raise if that is because h comes from an earlier graph."""
+        try:
+            h = self.record(self.variables.read())[0]
+        except RuntimeError:  # The callable itself fails, and the caller has that error.
+            return
+        if is_stale(h):
+            raise ConstraintError(
+                f"The constraint {self.label} returns a tensor whose graph has been used already, "
+                "as one from the loss's forward pass has. Nothing was changed. Run the model "
+                "inside the callable. Or, for one forward pass, drop the callable and write\n"
+                "    optimizer = FletcherOptimizer(params, stochastic=True)\n"
+                "    optimizer.lagrangian(loss, inequalities=kl - budget).backward()"
+            )
 
     def noise_warning(self) -> str:
         return (

@@ -35,6 +35,10 @@ class Groups(list[Group]):
         super().__init__(groups)
         self.written = written
 
+    @property
+    def has_constraint(self) -> bool:
+        return any(pair != (None, None) for pair in self.written.values())
+
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)  # A copy takes no live object along.
 

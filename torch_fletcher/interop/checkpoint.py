@@ -11,78 +11,113 @@ load asks the file for every key that the live optimizer has. Format 1 is format
 Format 3 adds to a solver's state: its units, the slack of an elastic phase, and the barrier path
 and the face of a problem with limits. To a training state it adds which inequalities are active.
 Each such key is there only while it is in use, so an older state is one that uses none.
+
+Format 4 adds the state of ``lagrangian``. The first group's ``constraint`` is then a pair of its
+description and that state. A key of its own would be lost in silence, because a distributed load
+reads only the keys of the live optimizer, which has not seen those constraints yet. A stochastic
+callable gains a ``feedback`` table, and `Estimate` migrates its older state in the next step.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ..constraints.bound import Group
+from ..training.stock import constructor_options, stock_defaults
+from . import torch_checkpoint
 
-FORMAT = 3
+FORMAT = 4
 # Keys that a group lacks at these values. The live optimizer's hold, so a run can take them up.
 OPTIONAL = {"stochastic": False, "master_weights": True}
 _LIVE = ("constraint", "declared", *OPTIONAL)
 # State that keeps a dtype of its own, even where it has the shape of its parameter.
-_OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_")
+_OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_", "feedback")
+# State in float64, which stays on the host since some devices have none.
+_ON_HOST = ("pair_products", "feedback", "feedback_deadband")
 
 StateDict = dict[str, Any]
 
 
-def export(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
+def export(state_dict: StateDict, groups: Sequence[Group], lagrangian: Any) -> StateDict:
     """Return the state in plain types, with "free" for no constraint."""
     described = [
         {**{key: _plain(value) for key, value in packed.items()}, **_descriptions(group)}
         for packed, group in zip(state_dict["param_groups"], groups, strict=True)
     ]
+    if lagrangian is not None:
+        described[0]["constraint"] = described[0]["constraint"], lagrangian
     return {**state_dict, "param_groups": described}
 
 
-def admit(state_dict: StateDict, groups: Sequence[Group]) -> StateDict:
-    """Return a copy to load, or raise ``ValueError`` if it is not a checkpoint of these groups."""
+def admit(state_dict: StateDict, groups: Sequence[Group], kinds: Mapping[str, Any]) -> StateDict:
+    """Return a copy to load, or raise ``ValueError`` if it is not a checkpoint of these groups.
+
+    ``kinds`` has each method's class. The copy has the state of ``lagrangian`` under that key.
+    """
     saved_groups = state_dict.get("param_groups")
-    if not saved_groups or "state" not in state_dict or "format" not in saved_groups[0]:
-        raise _refusal("it was not saved by FletcherOptimizer", "Load only the model's weights")
+    if not saved_groups or "state" not in state_dict:
+        raise _refusal("it is not an optimizer's state_dict", "Pass optimizer.state_dict()")
     if len(saved_groups) != len(groups):
         raise _refusal(f"it has {len(saved_groups)} parameter groups, not {len(groups)}")
-    for number, (saved, group) in enumerate(zip(saved_groups, groups, strict=True)):
-        if saved.get("format") not in range(1, FORMAT + 1):
-            reason = f"its format is {saved.get('format')!r}, and this release reads up to {FORMAT}"
-            raise _refusal(reason, "Upgrade torch_fletcher")
-        expected = {"method": group["method"], **_descriptions(group)}
-        if saved.get("stochastic") and not group.get("stochastic"):
-            raise _refusal(f"group {number} has stochastic True, not False")
-        if saved["format"] == 1 and len(saved["declared"]) == len(expected["declared"]):
-            # It was written when only a group that was a module found its declarations.
-            pairs = zip(saved["declared"], expected["declared"], strict=True)
-            expected["declared"] = ["free" if old == "free" else new for old, new in pairs]
-        for key, value in expected.items():
-            if saved.get(key) != value:
-                raise _refusal(f"group {number} has {key} {saved.get(key)!r}, not {value!r}")
+    lagrangian = None
+    if isinstance(pair := saved_groups[0].get("constraint"), tuple | list):
+        description, lagrangian = pair
+        saved_groups = [{**saved_groups[0], "constraint": description}, *saved_groups[1:]]
     migrated = [
-        {**saved, "format": FORMAT, **{key: group[key] for key in _LIVE if key in group}}
-        for saved, group in zip(saved_groups, groups, strict=True)
+        _own_group(number, saved, group)
+        if "format" in saved
+        else _torch_group(number, saved, group, state_dict["state"], kinds[group["method"]])
+        for number, (saved, group) in enumerate(zip(saved_groups, groups, strict=True))
     ]
-    return {**state_dict, "param_groups": migrated, "state": copy.deepcopy(state_dict["state"])}
+    state = copy.deepcopy(state_dict["state"])
+    return {**state_dict, "param_groups": migrated, "state": state, "lagrangian": lagrangian}
+
+
+def _own_group(number: int, saved: Group, group: Group) -> Group:
+    if saved["format"] not in range(1, FORMAT + 1):
+        reason = f"its format is {saved['format']!r}, and this release reads up to {FORMAT}"
+        raise _refusal(reason, "Upgrade torch_fletcher")
+    expected = {"method": group["method"], **_descriptions(group)}
+    if saved.get("stochastic") and not group.get("stochastic"):
+        raise _refusal(f"group {number} has stochastic True, not False")
+    if saved["format"] == 1 and len(saved["declared"]) == len(expected["declared"]):
+        # It was written when only a group that was a module found its declarations.
+        pairs = zip(saved["declared"], expected["declared"], strict=True)
+        expected["declared"] = ["free" if old == "free" else new for old, new in pairs]
+    for key, value in expected.items():
+        if saved.get(key) != value:
+            raise _refusal(f"group {number} has {key} {saved.get(key)!r}, not {value!r}")
+    return {**saved, "format": FORMAT, **{key: group[key] for key in _LIVE if key in group}}
+
+
+def _torch_group(number: int, saved: Group, group: Group, state: StateDict, kind: type) -> Group:
+    if not issubclass(kind, Optimizer):
+        raise _refusal("it was not saved by FletcherOptimizer", "Load only the model's weights")
+    ndims = {len(shape) for shape in group["shapes"]}
+    defaults = stock_defaults(kind, constructor_options(kind, group), ndims)
+    if reason := torch_checkpoint.mismatch(saved, state, group, defaults):
+        fix = "Give FletcherOptimizer that optimizer's class as its method, and the same groups"
+        raise _refusal(f"group {number} {reason}", fix)
+    return torch_checkpoint.adopted(saved, group)
 
 
 def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> None:
     """Give their dtype back to the entries that do not follow the parameter's.
 
     Torch casts all state to the parameter's dtype, which would round counters, the state of a
-    master copy, and the float64 products of L-BFGS. Those stay on the host, as some devices have
-    no float64.
+    master copy, and what is kept in float64.
     """
     for key, value in saved.items():
         if not isinstance(value, Tensor) or key == "step":
             continue
         if value.shape != param.shape or key.startswith(_OWN_DTYPE) or "master" in saved:
-            loaded[key] = value.cpu() if key.endswith("pair_products") else value.to(param.device)
+            loaded[key] = value.cpu() if key.endswith(_ON_HOST) else value.to(param.device)
 
 
 def _descriptions(group: Group) -> dict[str, Any]:

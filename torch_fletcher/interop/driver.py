@@ -33,6 +33,7 @@ from .callbacks import Callback, Onlookers
 from .closures import Closure, Objective
 from .misuse import explaining_numpy
 from .ranks import Ranks
+from .rows import Values
 from .visit import Visit, visiting
 
 
@@ -68,6 +69,21 @@ class Driver(ABC):
 
     def store(self, solver: Solver[S], state: S) -> None:  # noqa: B027
         """Keep the solver's state for `saved`."""
+
+    def lagrangian(
+        self, loss: Tensor, equalities: Values | None, inequalities: Values | None
+    ) -> Tensor:
+        """Do ``optimizer.lagrangian``."""
+        raise ValueError(
+            f"lagrangian needs a training method such as 'adam', not {self.groups[0]['method']!r}. "
+            "Give a solver its constraints as callables."
+        )
+
+    def maximizes(self, feature: str) -> bool:
+        directions = {bool(group["maximize"]) for group in self.groups}
+        if len(directions) > 1:
+            raise ValueError(f"{feature} needs maximize to be the same in every group.")
+        return directions.pop()
 
     def multipliers(self) -> list[Tensor] | None:
         """Return λ of the last step, if this instance has taken one."""
@@ -148,11 +164,9 @@ class Driver(ABC):
                 f"{feature} needs a closure: a function of no arguments that returns the loss. "
                 f"Got {closure!r}."
             )
-        directions = {bool(group["maximize"]) for group in self.groups}
-        if len(directions) > 1:
-            raise ValueError(f"{feature} needs maximize to be the same in every group.")
+        maximize = self.maximizes(feature)
         product, replicas = bind_product(self.groups, feature), self.surroundings.replicas
-        objective = Objective(closure, product.variables, directions.pop(), replicas)
+        objective = Objective(closure, product.variables, maximize, replicas)
         objective.expects_hessian = self.solver().traits.expects_hessian
         with outside_inference_mode(), visiting(objective, product, lasting=lasting) as visit:
             objective.structure = self._loss_structure

@@ -94,7 +94,9 @@ class _Training(Family):
         stock_defaults(self._kind, constructor_options(self._kind, group), ndims)
 
     def driver(self, groups: Groups, state: State, ledger: Ledger) -> Driver:
-        return TrainingDriver(ledger.kinds, ledger.options, groups, state, ledger.ranks)
+        return TrainingDriver(
+            ledger.kinds, ledger.options, groups, state, ledger.ranks, ledger.lagrangian
+        )
 
 
 class _Solving(Family):

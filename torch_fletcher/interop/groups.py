@@ -202,11 +202,12 @@ def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, W
 
 
 def require_constraint(groups: Groups) -> None:
-    if all(pair == (None, None) for pair in groups.written.values()):
+    if not (groups.has_constraint or any(group.get("stochastic") for group in groups)):
         raise ValueError(
             "No parameter has a constraint. Declare one with constrain(layer), or pass "
             "constraint=Stiefel(), Sphere() or a callable. If only frozen layers have one, pass "
-            "their parameters too: they stay as they are until unfrozen."
+            "their parameters too: they stay as they are until unfrozen. If optimizer.lagrangian "
+            "is to bring all the constraints, pass stochastic=True."
         )
 
 

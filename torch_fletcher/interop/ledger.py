@@ -20,6 +20,7 @@ from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
 from .driver import Driver
 from .families import Kind, family_of, kind_named
+from .lagrangian import Lagrangian
 from .ranks import Ranks
 
 
@@ -33,6 +34,7 @@ class Ledger:
 
     def __init__(self, kinds: dict[str, Kind], options: Mapping[str, Any], ranks: Ranks) -> None:
         self.kinds, self.options, self.ranks = kinds, options, ranks
+        self.lagrangian = Lagrangian()
         self.written: dict[Tensor, Written] = {}
         #: What layers had declared when each parameter was entered, whether or not it applies.
         self._noticed: dict[Tensor, Any] = {}

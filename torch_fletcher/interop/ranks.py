@@ -6,14 +6,14 @@ import gc
 import sys
 import traceback
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..shards import Replicas
+from ..shards import Replicas, is_sharded
 
 
 class Ranks:
@@ -48,6 +48,14 @@ class Ranks:
                     self._found = Replicas(wrapper.process_group)
                 self._unrelated.add(wrapper)
         return self._found
+
+    def data_parallel(self, params: Sequence[Any]) -> Replicas | None:
+        """Return the ranks whose batches make up one step, under DDP or under FSDP2."""
+        if replicas := self.replicas(params):
+            return replicas
+        meshes = [p.device_mesh for p in params if is_sharded(p)]
+        widest = max(meshes, key=lambda mesh: mesh.size(), default=None)
+        return None if widest is None else Replicas(*widest.get_all_groups())
 
     def look_again(self) -> None:
         """Forget which wrappers own none of the parameters, since there are new parameters."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
@@ -11,11 +12,12 @@ from torch import Tensor
 
 from ..constraints.product import Product
 from ..context import FullPrecision
+from ..errors import ConstraintError
 from ..methods.eigenstep import finish
 from ..methods.polish import vanished
 from ..methods.solver import Move, Outcome, Settings, Solver, Traits
 from ..problem.certificate import is_first_order, is_nearly_critical
-from ..problem.point import Point
+from ..problem.point import Evaluation, Point
 from ..training.gradients import run_closure, set_grads
 from ..training.part import State
 from ..training.split import Split
@@ -24,7 +26,9 @@ from .assignment import Groups
 from .binding import Binder, bind_product
 from .closures import Closure
 from .driver import Driver, settings_of
+from .lagrangian import Lagrangian
 from .ranks import Ranks
+from .rows import Values
 from .visit import Visit
 
 
@@ -36,8 +40,11 @@ class TrainingDriver(Driver):
         groups: Groups,
         state: State,
         ranks: Ranks,
+        lagrangian: Lagrangian,
     ) -> None:
         super().__init__(groups, state, ranks)
+        self._params = [p for group in groups for p in group["params"]]
+        self._ranks, self._lagrangian = ranks, lagrangian
         self._split = Split(groups, Binder(groups), kinds, options, self.surroundings)
 
     def solver(self) -> Solver[Any]:
@@ -45,16 +52,73 @@ class TrainingDriver(Driver):
 
     def step(self, closure: Closure | None) -> Any:
         if closure is None:
-            return self._split.update()
-        loss = run_closure(closure, [p for group in self.groups for p in group["params"]])
-        takes_eigensteps = any(group["curvature_tol"] != math.inf for group in self.groups)
-        may_be_stuck = loss is not None and takes_eigensteps and self._gradient_is_small()
+            return self._update()
+        loss = run_closure(closure, self._params)
+        may_be_stuck = loss is not None and self._takes_eigensteps and self._gradient_is_small()
         if not (may_be_stuck and self.eigenstep(closure)):
-            self._split.update()
+            self._update()
         return loss
 
+    def lagrangian(
+        self, loss: Tensor, equalities: Values | None, inequalities: Values | None
+    ) -> Tensor:
+        if self._takes_eigensteps:
+            raise ValueError(_needs_callables("A finite curvature_tol"))
+        maximize = self.maximizes("lagrangian")
+        return self._lagrangian.evaluate(loss, equalities, inequalities, self._params, maximize)
+
     def multipliers(self) -> list[Tensor] | None:
-        return self._split.multipliers() or super().multipliers()
+        own = self._split.multipliers() or super().multipliers() or []
+        return own + self._lagrangian.multipliers(self._params[0]) or None
+
+    @contextmanager
+    def visit(self, closure: Closure | None, feature: str, *, lasting: bool) -> Iterator[Visit]:
+        if self._lagrangian.is_used or self._needs_lagrangian:
+            raise ValueError(_needs_callables(feature))
+        with super().visit(closure, feature, lasting=lasting) as visit:
+            yield visit
+
+    def start(self, visit: Visit) -> Evaluation:
+        start = super().start(visit)
+        if self._lagrangian.is_used:  # The closure has just called it, for the first time.
+            self._lagrangian.load(None)
+            raise ValueError(_needs_callables("Solving or certifying"))
+        return start
+
+    @property
+    def _takes_eigensteps(self) -> bool:
+        return any(group["curvature_tol"] != math.inf for group in self.groups)
+
+    @property
+    def _needs_lagrangian(self) -> bool:
+        """Whether there is no other constraint."""
+        is_stochastic = any(group.get("stochastic") for group in self.groups)
+        return is_stochastic and not self.groups.has_constraint
+
+    def _update(self) -> None:
+        """Step from ``.grad``, and then update the multipliers of ``lagrangian``."""
+        lagrangian = self._lagrangian
+        if not (lagrangian.is_used or self._needs_lagrangian):
+            return self._split.update()
+        replicas = self._ranks.data_parallel(self._params)
+        means = lagrangian.batch_means(replicas, self._params[0].device)
+        if means is None and not self._split.is_idle():
+            self._report_missing_batch()
+        if lagrangian.rejects(means):
+            return
+        self._split.update()
+        # Weights that cannot move would only wind the multipliers up.
+        lagrangian.finish_step(means, updates=any(group["lr"] for group in self.groups))
+
+    def _report_missing_batch(self) -> None:
+        if self._lagrangian.is_used and all(p.grad is None for p in self._params):
+            return  # The batch was skipped, as when Lightning's training_step returns None.
+        advice = "Call optimizer.lagrangian(loss, ...).backward() before each step."
+        if not self.groups.has_constraint:
+            raise ConstraintError(f"This step has no constraint. Nothing was changed. {advice}")
+        self._lagrangian.warn_once(
+            "missing", f"This step leaves out the constraints that lagrangian was given. {advice}"
+        )
 
     def accept(self, visit: Visit, point: Point) -> None:
         super().accept(visit, point)
@@ -71,6 +135,13 @@ class TrainingDriver(Driver):
             tangent_gradient = product.linearize(variables.read()).project(gradient)
         default = tolerances.relative(variables.rounding) * norm(gradient)
         return norm(tangent_gradient) <= (tolerances.gradient or default)
+
+
+def _needs_callables(feature: str) -> str:
+    return (
+        f"{feature} must evaluate every constraint at points of its own, which it cannot do for "
+        "those that lagrangian brings. Build an optimizer that has them as callables."
+    )
 
 
 class _SplitSolver(Solver[None]):

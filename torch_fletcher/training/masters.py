@@ -70,6 +70,6 @@ class Masters:
 def _cast(entry: dict[str, Tensor], like: Tensor) -> None:
     """Give the stock optimizer's tensors the dtype of the weight that it now moves."""
     for key, value in entry.items():
-        is_own = key == "step" or key.startswith(("mean_", "limit_"))
+        is_own = key == "step" or key.startswith(("mean_", "limit_", "feedback"))
         if isinstance(value, Tensor) and value.is_floating_point() and not is_own:
             entry[key] = value.to(like.dtype)

@@ -7,15 +7,18 @@ order ‖h‖. The paper's complexity theorem does not cover it.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ..constraints.base import in_order, restored_warning
 from ..constraints.bound import Group
+from ..constraints.recorded import RecordedTerm
 from ..context import FullPrecision, twice_differentiable
+from ..errors import FletcherError, warn
 from .estimate import Estimate
+from .feedback import out_of_reach_warning
 from .gradients import finite_probes
 from .lockstep import read, run_together
 from .part import Part, Surroundings
@@ -61,7 +64,7 @@ class Split:
             plan = self._plan = Plan(self.groups, self._constraints, stocks, self._surroundings)
         with torch.set_grad_enabled(False), FullPrecision(plan.device):
             plan.masters.refresh()
-            if self._is_idle():
+            if self.is_idle():
                 return self._create_state(plan)
             if plan.general or plan.estimates:
                 self._step_with_callables(plan)
@@ -70,10 +73,18 @@ class Split:
         torch.clear_autocast_cache()
         self._last = [*plan.estimates, *plan.parts]
         self._report(plan.parts)
+        for estimate in plan.estimates:
+            if estimate.out_of_reach:
+                warn(out_of_reach_warning(estimate.out_of_reach))
 
     def _step_with_callables(self, plan: Plan) -> None:
         with twice_differentiable():
-            projected = self._project(plan)
+            try:
+                projected = self._project(plan)
+            except RuntimeError as error:
+                if not isinstance(error, FletcherError) or error.__cause__:
+                    _explain(plan)
+                raise
             if not plan.general:
                 return self._move(plan, *projected)
             try:
@@ -140,7 +151,7 @@ class Split:
         for estimate in plan.estimates:
             estimate.create_state()
 
-    def _is_idle(self) -> bool:
+    def is_idle(self) -> bool:
         """Return whether this is the step by which distributed checkpointing creates state."""
         if self.groups[0]["lr"] or any(group["lr"] for group in self.groups):
             return False
@@ -167,3 +178,9 @@ class Split:
                     f"{part.floor:.1e}, so steps stop there. Raise feasibility_tol (and radius), "
                     "or use a wider dtype. On a network, fewer equations help too.",
                 )
+
+
+def _explain(plan: Plan) -> None:
+    """Raise a clearer error, if a callable's graph is why autograd has failed."""
+    for term in [e.term for e in plan.estimates] + [part.term for part in plan.general]:
+        cast(RecordedTerm, term).require_fresh_graph()
