@@ -196,6 +196,64 @@ def ddp_stochastic(_):
         run(model, optimizer, own_rows())
 
 
+def check_lagrangian(wrap, folder):
+    def build(wrap, rows):
+        torch.manual_seed(0)
+        model = wrap(network().double())
+        optimizer = FletcherOptimizer(model.parameters(), lr=0.01)
+
+        def advance(seeds, offset=1.0, rows_of_h=2):
+            for seed in seeds:
+                optimizer.zero_grad()
+                for x in torch.arange(192.0).mul(seed + 1).sin().view(2, 16, 6).double():
+                    y = model(x[rows])
+                    loss, h = (y - x[rows, :2]).square().mean(), y.mean(0)[:rows_of_h] + offset
+                    (optimizer.lagrangian(loss, h, y.square().mean() - 0.01) / 2).backward()
+                optimizer.step()
+
+        return model, optimizer, advance
+
+    alone, spread = build(lambda m: m, slice(None)), build(wrap, own_rows())
+    resumed = build(wrap, own_rows())
+    with pytest.raises(ConstraintError, match="more rows on some ranks"):
+        spread[2]([0], rows_of_h=1 + dist.get_rank())
+    spread[2](range(6))
+    with pytest.raises(NonFiniteError, match="skip this batch"):
+        spread[2]([6], offset=float("nan") if dist.get_rank() else 1.0)
+    spread[1].zero_grad()
+    dcp.save(dict(zip("mo", get_state_dict(*spread[:2]), strict=True)), checkpoint_id=folder)
+    dcp.load(
+        got := dict(zip("mo", get_state_dict(*resumed[:2]), strict=True)), checkpoint_id=folder
+    )
+    set_state_dict(*resumed[:2], model_state_dict=got["m"], optim_state_dict=got["o"])
+    for advance, first in (alone[2], 0), (spread[2], 6), (resumed[2], 6):
+        advance(range(first, 12))
+    assert_close(whole(spread[0]), whole(alone[0]))
+    assert_close(spread[1].multipliers(), alone[1].multipliers())
+    assert_same(whole(resumed[0]), whole(spread[0]))
+
+    layer = nn.Linear(6, 2).double()
+    nn.init.constant_(layer.bias, 1e-9)
+    model = wrap(layer)
+    optimizer = FletcherOptimizer(model.parameters(), method="sgd", lr=0.1, stochastic=True)
+    for _ in range(20):  # The loss leaves h tiny, so all ranks must reject a step together.
+        y = model(torch.randn(1, 6).double() * torch.tensor([[1.0], [-1.0]]))
+        optimizer.zero_grad()
+        optimizer.lagrangian(y.softmax(1)[0, 0], y.mean()).backward()
+        optimizer.step()
+    assert whole(model)[1].sum().abs() < 5  # That step would have taken it past 1e4.
+
+
+@case
+def ddp_lagrangian(folder):
+    check_lagrangian(DistributedDataParallel, folder / "ddp-lagrangian")
+
+
+@case
+def fsdp_lagrangian(folder):
+    check_lagrangian(shard, folder / "fsdp-lagrangian")
+
+
 @case
 def ddp_gradients_as_bucket_views(_):
     wrap = partial(DistributedDataParallel, gradient_as_bucket_view=True)

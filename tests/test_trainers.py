@@ -190,3 +190,98 @@ def test_a_layer_that_post_init_overwrites_is_restored():
     with pytest.warns(FletcherWarning, match="Restored"):
         FletcherOptimizer(model.parameters()).step(lambda: model.layer(torch.ones(6)).exp().sum())
     assert violations(model.layer.weight) < 0.01
+
+
+def with_orthogonal_lora():
+    import peft
+
+    config = peft.LoraConfig(r=4, target_modules=["c_attn", "c_fc"], fan_in_fan_out=True)
+    return constrain(peft.get_peft_model(tiny_transformer(), config), "*.lora_A.*.weight")
+
+
+def worst_factor(model):
+    return max(violations(p) for name, p in model.named_parameters() if "lora_A" in name)
+
+
+def test_a_saved_adapter_gets_its_declarations_back_from_a_pattern(tmp_path):
+    import peft
+
+    model = with_orthogonal_lora()
+    optimizer = FletcherOptimizer(model, lr=0.01)
+    for _ in range(5):
+        optimizer.step(lambda: model(TOKENS, labels=TOKENS).loss)
+    model.save_pretrained(tmp_path)
+    loaded = peft.PeftModel.from_pretrained(tiny_transformer(), tmp_path, is_trainable=True)
+    constrain(loaded, "*.lora_A.*.weight")
+    assert_same(loaded.state_dict(), model.state_dict())
+    assert FletcherOptimizer(loaded).violation() == optimizer.violation() > 1e-6
+
+
+def test_a_trainer_without_our_optimizer_warns_once(tmp_path):
+    import transformers
+
+    arguments = transformers.TrainingArguments(
+        str(tmp_path), max_steps=3, use_cpu=True, report_to=[]
+    )
+    data = [{"input_ids": row, "labels": row} for row in TOKENS]
+    with pytest.warns(FletcherWarning, match="AdamW is stepping") as caught:
+        transformers.Trainer(with_orthogonal_lora(), arguments, train_dataset=data).train()
+    assert [warning.category for warning in caught].count(FletcherWarning) == 1
+
+
+def test_a_budget_under_hugging_face_holds_and_resumes(tmp_path):
+    import transformers
+
+    def fit(checkpoint=None):
+        model, sizes = with_orthogonal_lora(), []
+        optimizer = FletcherOptimizer(model, method="adamw", lr=0.01)
+
+        def compute_loss(outputs, labels, num_items_in_batch):
+            logits = outputs.logits[:, :-1]
+            sizes.append(logits.square().mean())
+            loss = torch.nn.functional.cross_entropy(logits.mT, labels[:, 1:])
+            return optimizer.lagrangian(loss, inequalities=sizes[-1] - 0.008)
+
+        quiet = {"use_cpu": True, "report_to": [], "disable_tqdm": True}
+        arguments = transformers.TrainingArguments(
+            str(tmp_path), max_steps=120, save_steps=110, gradient_accumulation_steps=2, **quiet
+        )
+        transformers.Trainer(
+            model,
+            arguments,
+            train_dataset=[{"input_ids": row, "labels": row} for row in TOKENS],
+            optimizers=(optimizer, None),
+            compute_loss_func=compute_loss,
+        ).train(resume_from_checkpoint=checkpoint)
+        assert sum(sizes[-20:]).item() / 20 == pytest.approx(0.008, rel=0.1)
+        assert optimizer.multipliers()[-1] < 0 and worst_factor(model) < 0.01
+        return model.state_dict(), optimizer.multipliers()
+
+    assert_same(fit(), fit(str(tmp_path / "checkpoint-110")))
+
+
+def test_a_budget_under_lightning_matches_a_plain_loop_across_a_resume(tmp_path):
+    def lagrangian(model, optimizer, seed):
+        return optimizer.lagrangian(regression_loss(model, seed), regression_loss(model, 9) - 1.5)
+
+    def build():
+        module = lightning_module(lambda model: FletcherOptimizer(model, lr=0.02))
+        module.training_step = lambda seed, *_: lagrangian(
+            module.model, module.optimizers(), int(seed)
+        )
+        return module
+
+    options = {"accumulate_grad_batches": 2, "gradient_clip_val": 0.5}
+    fit(build(), 4, **options).save_checkpoint(path := tmp_path / "half.ckpt")
+    fit(resumed := build(), 8, path, **options)
+    model = build().model
+    optimizer = FletcherOptimizer(model, lr=0.02)
+    for seeds in [(0, 1), (2, 3)] * 8:
+        optimizer.zero_grad()
+        for seed in seeds:
+            (lagrangian(model, optimizer, seed) / 2).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.5)
+        optimizer.step()
+    assert_same(resumed.model.state_dict(), model.state_dict())
+    assert_same(resumed.multipliers, optimizer.multipliers())
+    assert resumed.multipliers[-1] != 0
