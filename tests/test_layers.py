@@ -5,7 +5,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torch_fletcher import FletcherOptimizer, InfeasibleError, Sphere, constrain
+from torch_fletcher import FletcherOptimizer, FletcherWarning, InfeasibleError, Sphere, constrain
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
 from .helpers import assert_same, network, polar, run_python, train, violations
@@ -153,3 +153,9 @@ def test_a_pattern_that_fails_on_one_weight_changes_none(pattern, error, message
     assert_same(model.state_dict(), before)
     with pytest.raises(ValueError, match="No parameter has a constraint"):
         FletcherOptimizer(model)
+
+
+def test_a_pattern_that_moves_frozen_weights_warns():
+    model = nn.Sequential(nn.Linear(3, 4).requires_grad_(False), nn.Linear(4, 2))
+    with pytest.warns(FletcherWarning, match="frozen weights onto the constraint: 0.weight\\."):
+        constrain(model, "*.weight")

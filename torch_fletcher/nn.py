@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from .constraints.base import list_names
 from .constraints.stiefel import Stiefel
 from .errors import warn
 from .interop.assignment import AnyConstraint, covers, is_joint, is_limit, items_of, normalized
@@ -61,13 +62,24 @@ def constrain(
         groups = bare_groups([(path, copy)], constraints[path])
         if not copy.is_meta:
             restore_all(groups)
+    moved = [
+        path
+        for path, weight in weights.items()
+        if not weight.is_meta
+        and (path == name or not _is_trained(weight, copies[path], constraints[path]))
+    ]
+    if frozen := [path for path in moved if path != name and not weights[path].requires_grad]:
+        warn(
+            f"The pattern {name!r} moves frozen weights onto the constraint: {list_names(frozen)}. "
+            "If they are pretrained, that ruins the model: load it again, and narrow the pattern."
+        )
     for path, weight in weights.items():
         parent, _, leaf = path.rpartition(".")
         owner, own = module.get_submodule(parent), constraints[path]
         if not covers(own, earlier := declared_by(owner, leaf), weight):
             warn(f"This replaces {earlier}, which was declared on {path!r} before. {LIST_FORM}")
-        with torch.no_grad():
-            if not (weight.is_meta or (path != name and _is_trained(weight, copies[path], own))):
+        if path in moved:
+            with torch.no_grad():
                 weight.copy_(copies[path])
         declare(owner, leaf, own)
     return module
