@@ -61,6 +61,7 @@ def test_a_constraint_can_be_added_to_an_adamw_run():
         (lambda params: optim.Adam(params, weight_decay=0.1), "adamw", "decoupled_weight_decay"),
         (lambda params: optim.AdamW(params[:2]), "adamw", "2 parameters, not 4"),
         (lambda params: optim.AdamW(params[::-1]), "adamw", "of shape"),
+        (optim.Adam, optim.Adamax, "has no exp_inf"),
         (optim.AdamW, "lbfgs", "not saved by"),
     ],
 )

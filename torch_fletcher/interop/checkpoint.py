@@ -29,7 +29,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..constraints.bound import Group
-from ..training.stock import constructor_options, stock_defaults
 from . import torch_checkpoint
 
 FORMAT = 4
@@ -99,9 +98,7 @@ def _own_group(number: int, saved: Group, group: Group) -> Group:
 def _torch_group(number: int, saved: Group, group: Group, state: StateDict, kind: type) -> Group:
     if not issubclass(kind, Optimizer):
         raise _refusal("it was not saved by FletcherOptimizer", "Load only the model's weights")
-    ndims = {len(shape) for shape in group["shapes"]}
-    defaults = stock_defaults(kind, constructor_options(kind, group), ndims)
-    if reason := torch_checkpoint.mismatch(saved, state, group, defaults):
+    if reason := torch_checkpoint.mismatch(saved, state, group, kind):
         fix = "Give FletcherOptimizer that optimizer's class as its method, and the same groups"
         raise _refusal(f"group {number} {reason}", fix)
     return torch_checkpoint.adopted(saved, group)

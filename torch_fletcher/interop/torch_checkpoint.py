@@ -6,19 +6,23 @@ from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ..constraints.bound import Group
+from ..training.stock import constructor_options, state_names, stock_defaults
 
 # These choose a kernel and not an algorithm, and older versions of torch lack some.
 _KERNEL_OPTIONS = ("foreach", "fused", "capturable", "differentiable")
 _DECOUPLED = "decoupled_weight_decay"
 
 
-def mismatch(saved: Group, state: Mapping[Any, Any], group: Group, defaults: Group) -> str:
+def mismatch(saved: Group, state: Mapping[Any, Any], group: Group, kind: type[Optimizer]) -> str:
     """Say why a torch optimizer's group cannot continue as ours, or return "".
 
-    It does not name its class, so that is told from the options. ``defaults`` are our method's.
+    It does not name its class, so its options and its state are compared with those of ``kind``.
     """
+    ndims = {len(shape) for shape in group["shapes"]}
+    defaults = stock_defaults(kind, constructor_options(kind, group), ndims)
     optional = (*_KERNEL_OPTIONS, _DECOUPLED, "maximize")
     if missing := [key for key in defaults if key not in saved and key not in optional]:
         return f"has no {missing[0]}, so it is not that of method={group['method']!r}"
@@ -26,7 +30,11 @@ def mismatch(saved: Group, state: Mapping[Any, Any], group: Group, defaults: Gro
         return f"has {_DECOUPLED} {saved[_DECOUPLED]}, unlike method={group['method']!r}"
     if len(saved["params"]) != len(group["params"]):
         return f"has {len(saved['params'])} parameters, not {len(group['params'])}"
+    options = constructor_options(kind, adopted(saved, group))
+    names = {ndim: state_names(kind, options, ndim) for ndim in ndims}
     for key, param in zip(saved["params"], group["params"], strict=True):
+        if state.get(key) and (absent := names[param.ndim] - set(state[key])):
+            return f"has no {min(absent)}, so it is not that of method={group['method']!r}"
         for name, value in state.get(key, {}).items():
             if isinstance(value, Tensor) and not _broadcasts(value, param):
                 return f"has {name} of shape {tuple(value.shape)}, not {tuple(param.shape)}"

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import optim
+from torch import Tensor, optim
 from torch.optim import Optimizer
 
 from ..constraints.bound import Group
@@ -31,8 +31,19 @@ def stock_defaults(
             "capturable=True is not supported: the step reads ‖h‖ from the device, which a CUDA "
             "graph cannot hold. Capture the forward and backward passes alone."
         )
-    dummies = [torch.zeros([1] * ndim, device="cpu", requires_grad=True) for ndim in ndims or (2,)]
-    return dict(kind(dummies, **options).defaults)
+    return dict(kind([*map(_dummy, ndims or (2,))], **options).defaults)
+
+
+def state_names(kind: type[Optimizer], options: Mapping[str, Any], ndim: int) -> set[str]:
+    """Return the keys of the state that ``kind`` keeps for a parameter."""
+    optimizer = kind([param := _dummy(ndim)], **options)
+    param.grad = torch.ones_like(param)
+    optimizer.step()
+    return set(optimizer.state[param])
+
+
+def _dummy(ndim: int) -> Tensor:
+    return torch.zeros([1] * ndim, device="cpu", requires_grad=True)
 
 
 def option_names(kind: type[Optimizer]) -> list[str] | None:
