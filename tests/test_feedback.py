@@ -10,6 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
+from torch.nn.functional import kl_div
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Inequality
@@ -95,10 +96,31 @@ def test_the_units_of_a_row_do_not_change_the_path(scale):
     assert_close(runs[1][1] * scale, runs[0][1])
 
 
-@pytest.mark.parametrize("first", [0.6, 20.0], ids=["moves", "turns active late"])
+@pytest.mark.parametrize("first", [0.6, 1e4], ids=["moves", "turns active late"])
 def test_the_gain_rises_again_for_a_new_target(first):
     sizes, _ = Budget(50, lambda step: first if step < 600 else 0.15).run("lagrangian", 1300)
     assert sizes[500:600].mean() > 0.45 and sizes[1000:].mean() == pytest.approx(0.15, rel=0.15)
+
+
+def test_one_outlier_does_not_disable_a_row():
+    sizes, _ = Budget(50, lambda step: -1e5 if step == 150 else 0.25).run("lagrangian", 500)
+    assert sizes[300:].mean() == pytest.approx(0.25, rel=0.1)
+
+
+def test_a_callable_that_overshoots_into_slack_is_released():
+    """λ̄ grows as a KL's gradient shrinks, which must not pin the model to the original."""
+    model = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 4), nn.LogSoftmax(-1))
+    original, x, sizes = copy.deepcopy(model).requires_grad_(False), torch.randn(64, 8), []
+
+    def excess():
+        sizes.append(kl_div(model(x), original(x), reduction="batchmean", log_target=True))
+        return sizes[-1] - 0.25
+
+    optimizer = FletcherOptimizer(model, Inequality(excess), lr=5e-3, stochastic=True)
+    for _ in range(500):
+        x.normal_()
+        optimizer.step(lambda: nn.functional.nll_loss(model(x), x[:, :4].argmax(1)))
+    assert torch.stack(sizes[200:]).mean().item() == pytest.approx(0.25, rel=0.25)
 
 
 @both_forms

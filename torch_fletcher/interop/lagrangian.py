@@ -16,7 +16,8 @@ from torch import Tensor
 
 from ..errors import ConstraintError, NonFiniteError, WarnOnce, warn
 from ..shards import Replicas, gathered, is_sharded
-from ..training.feedback import Array, Feedback, Scales, out_of_reach_warning
+from ..training.feedback import Feedback, out_of_reach_warning
+from ..training.multiplier_unit import Array, Scales
 from ..vectors import working_dtype
 from .gradient_norm import GradientNorm
 from .rows import Rows, Values, named_tensors, require_attached
@@ -153,7 +154,7 @@ class Lagrangian:
 
     def rejects(self, means: BatchMeans | None) -> bool:
         """Return whether λ proved far too large for this step. If so, lower it and drop h."""
-        if not (means and self._feedback and self._feedback.cap_unit(means.gradient_norm)):
+        if not (means and self._feedback and self._feedback.rejects(means.gradient_norm)):
             return False
         self.finish_step(None, updates=False)
         return True

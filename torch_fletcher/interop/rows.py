@@ -15,7 +15,7 @@ from ..constraints.base import list_names
 from ..derivatives import graph_nodes, is_reentrant, leaves_of
 from ..errors import ConstraintError
 from ..shards import gathered, is_sharded
-from ..training.feedback import Array, Mask
+from ..training.multiplier_unit import Array, Mask
 from ..vectors import working_dtype
 
 Values: TypeAlias = Tensor | Sequence["Values"] | Mapping[Any, "Values"]

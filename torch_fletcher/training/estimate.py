@@ -38,8 +38,9 @@ from ..linalg.kernels import like, on_host
 from ..linalg.polyhedron import pressing_rows
 from ..vectors import norm
 from .dense_route import DAMPING
-from .feedback import Feedback, Scales
+from .feedback import Feedback
 from .metric import metric_of
+from .multiplier_unit import Scales
 from .part import Part, Surroundings
 
 # The weights of a new batch in J̄ and in λ̄.
@@ -179,11 +180,12 @@ class Estimate:
         memory = self._memory
         deadband = on_host(memory["feedback_deadband"]) * (1 - gain / 2)
         deadband = np.where(np.isinf(deadband), abs(h := on_host(value)), deadband)
-        deadband[~joined.cpu().numpy()] = np.inf
+        deadband[is_left_out := ~joined.cpu().numpy()] = np.inf
         memory["feedback_deadband"] = torch.from_numpy(deadband)
         lengths = on_host(torch.linalg.vector_norm(rows, dim=1))
         scales = Scales(gradient_norm, lengths, gradient_norm)
-        marks = self._feedback.update(h, self._inequalities(value).cpu().numpy(), scales, deadband)
+        # An inequality that is an equation now needs feedback of either sign, to offset λ̄.
+        marks = self._feedback.update(h, is_left_out, scales, deadband)
         if marks.any():
             mean, weights = map(self._all_rows, (memory["mean_value"], value.new_tensor(marks)))
             self.out_of_reach = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
