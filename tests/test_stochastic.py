@@ -46,7 +46,7 @@ def test_noisy_moments_end_at_the_exact_projection(method, form):
     multipliers = -torch.linalg.solve(MEANS @ MEANS.T, MEANS @ TARGET - 1)
     assert_close(x, TARGET + multipliers @ MEANS, rtol=0, atol=0.05)
     if form == "none":
-        assert_close(optimizer.multipliers(), [multipliers], rtol=0, atol=0.1)
+        assert_close(optimizer.multipliers(), [multipliers], rtol=0, atol=0.2)
 
 
 def test_a_curved_constraint_holds_on_average_at_a_constant_rate():

@@ -27,6 +27,9 @@ _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.1, 1.5
 _LARGEST_ERROR = 2.0
 # A change of sign adds this share of the root mean square of h to S.
 _DIVISOR_GROWTH = 0.25
+# It also keeps u above this share of |I|, halved at each later change. Otherwise the proportional
+# term would vanish as an I that has overshot falls through 0, and h would oscillate.
+_TURN_SHARE = 0.3
 # After a period with no change of sign, each step multiplies S by the first number. It does not if
 # the mean of h is below the second share of the root mean square, since h is then converging.
 _DIVISOR_DECAY, _CONVERGING = 0.97, 0.2
@@ -52,10 +55,10 @@ class Feedback:
     order of its fields is part of their format. ``unit_share`` multiplies u.
     """
 
-    FIELDS = 17 + Unit.FIELDS
+    FIELDS = 18 + Unit.FIELDS
 
     def __init__(self, table: Array, unit_share: float = 1.0) -> None:
-        self.table, self._unit = table, Unit(table[17:], unit_share)
+        self.table, self._unit = table, Unit(table[18:], unit_share)
         #: λ for the next batch, and the running mean of h.
         self.multipliers, self.mean = table[:2]
         self._steps, self._integral, self._divisor, self._square, self._same_sign = table[2:7]
@@ -65,6 +68,7 @@ class Feedback:
         self._raised_ceiling, self._period_square, self._least_violation = table[9:12]
         self._violation_at_raise, self._stalls, self._was_reported = table[12:15]
         self._period_cost_square, self._peak_cost = table[15:17]
+        self._least_unit = table[17]
 
     @property
     def steps(self) -> int:
@@ -100,6 +104,7 @@ class Feedback:
 
         is_inactive = is_inequality & (self._integral == 0) & (value <= 0)
         unit = self._unit.update(int(np.count_nonzero(~is_inactive)), self.steps)
+        unit = np.maximum(unit, self._least_unit)
         upper = self.ceiling
         lower, error = np.where(is_inequality, 0.0, -upper), ratio(value, self._divisor)
         integral = self._integral + _INTEGRAL_GAIN * (unit + abs(self._integral)) * error
@@ -147,6 +152,8 @@ class Feedback:
         self.mean += max(_MEAN_WEIGHT, first) * (value - self.mean)
         self._square += max(SQUARE_WEIGHT, first) * (value * value - self._square)
         size, has_turned = np.sqrt(self._square), earlier * self.mean < 0
+        least = np.maximum(_TURN_SHARE * abs(self._integral), self._least_unit / 2)
+        self._least_unit[has_turned] = least[has_turned]
         self._same_sign[:] = np.where(has_turned, 0, self._same_sign + 1)
         is_steady = (self._same_sign > _PERIOD) & (abs(self.mean) > _CONVERGING * size)
         self._divisor[is_steady] *= _DIVISOR_DECAY
