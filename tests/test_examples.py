@@ -4,6 +4,7 @@ import importlib
 import socket
 
 import pytest
+import torch
 
 from .helpers import ROOT, run_python
 from .test_distributed import LOOPBACK
@@ -27,7 +28,7 @@ SMALL = {
 
 def test_every_example_is_covered():
     names = {path.stem for path in (ROOT / "examples").glob("*.py")}
-    assert names == {*SMALL, "common", "digits", "sharded"}
+    assert names == {*SMALL, "common", "digits", "kl_budget", "sharded"}
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +46,17 @@ def test_the_demo_at_full_size(tmp_path):
 def test_example(name, tmp_path):
     importlib.import_module(name).main(**SMALL[name])
     assert (tmp_path / "out" / f"{name}.png").exists() == (name != "tensor_decomposition")
+
+
+def test_the_kl_budget_on_a_tiny_model(tmp_path, monkeypatch):
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "n_positions": 16, "vocab_size": 32}
+    model = GPT2LMHeadModel(GPT2Config(initializer_range=0.3, **sizes))
+    example = importlib.import_module("kl_budget")
+    monkeypatch.setattr(example, "pretrained", lambda: (model, torch.arange(200) % 4))
+    example.main(lr=5e-3)
+    assert (tmp_path / "out" / "kl_budget.png").exists()
 
 
 def test_the_torchrun_example(monkeypatch):
