@@ -1,8 +1,8 @@
-"""A fairness constraint estimated on batches of 256, beside Cooper's dual ascent.
+"""A fairness constraint estimated on batches of 256, beside Cooper's dual ascent and nuPI.
 
 A classifier of income must give men and women the same mean score, or scores within 0.02. Each
 contender is tuned with one seed for the least loss + violation on all the data, and then run with
-three others.
+seven others. One iterate is noisy at a constant rate, so the figures are means over the last epoch.
 
 Usage: python -m benchmarks.fairness
 """
@@ -21,9 +21,10 @@ from torch.optim import Optimizer
 from examples.common import load_census
 from torch_fletcher import FletcherOptimizer, Inequality
 
-from .timing import header, row, timed
+from .timing import header, ratio, row, timed
 
-EPOCHS, BATCH = 12, 256
+EPOCHS, BATCH, SEEDS = 12, 256, range(1, 8)
+LEADS = 5.0, 30.0
 RATES, DUAL_RATES = (3e-3, 1e-2, 3e-2, 1e-1), (3e-3, 1e-2, 3e-2, 1e-1)
 FEATURES, RICH, MALE = load_census()
 
@@ -42,7 +43,20 @@ def gap(logits: Tensor, rows: Rows, limit: float) -> Tensor:
     return torch.stack([signed - limit, -signed - limit]) if limit else signed[None]
 
 
-def ours(net: nn.Module, limit: float, lr: float) -> Trainer:
+def lagrangian(net: nn.Module, limit: float, lr: float) -> Trainer:
+    optimizer = FletcherOptimizer(net, lr=lr, stochastic=True)
+    kind = "inequalities" if limit else "equalities"
+
+    def step(rows: Tensor) -> None:
+        optimizer.zero_grad()
+        logits = net(FEATURES[rows])
+        optimizer.lagrangian(loss(logits, rows), **{kind: gap(logits, rows, limit)}).backward()
+        optimizer.step()
+
+    return optimizer, step
+
+
+def stochastic_callable(net: nn.Module, limit: float, lr: float) -> Trainer:
     batch = [torch.arange(BATCH)]
 
     def estimate() -> Tensor:
@@ -58,7 +72,11 @@ def ours(net: nn.Module, limit: float, lr: float) -> Trainer:
     return optimizer, step
 
 
-def theirs(net: nn.Module, limit: float, lr: float, dual_lr: float) -> Trainer:
+def theirs(
+    net: nn.Module, limit: float, lr: float, dual_lr: float, lead: float | None = None
+) -> Trainer:
+    """Dual ascent, or with ``lead`` nuPI, whose proportional gain is that times ``dual_lr``."""
+
     class Problem(cooper.ConstrainedMinimizationProblem):
         def __init__(self) -> None:
             super().__init__()
@@ -76,14 +94,18 @@ def theirs(net: nn.Module, limit: float, lr: float, dual_lr: float) -> Trainer:
             )
 
     problem, primal = Problem(), torch.optim.Adam(net.parameters(), lr=lr)
-    dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
+    kind = torch.optim.SGD if lead is None else partial(cooper.optim.nuPI, Kp=lead)
+    dual = kind(problem.dual_parameters(), lr=dual_lr, maximize=True)
     both = cooper.optim.SimultaneousOptimizer(problem, primal, dual)
     return primal, lambda rows: both.roll({"rows": rows})
 
 
+PEER = "Cooper, dual ascent"
 CONTENDERS: dict[str, tuple[Callable[..., Trainer], list[tuple[float, ...]]]] = {
-    "ours": (ours, [(lr,) for lr in RATES]),
-    "Cooper": (theirs, list(itertools.product(RATES, DUAL_RATES))),
+    "ours, lagrangian": (lagrangian, [(lr,) for lr in RATES]),
+    "ours, callable": (stochastic_callable, [(lr,) for lr in RATES]),
+    PEER: (theirs, list(itertools.product(RATES, DUAL_RATES))),
+    "Cooper, nuPI": (theirs, list(itertools.product(RATES, DUAL_RATES[:2], LEADS))),
 }
 
 
@@ -98,9 +120,13 @@ def train(
     batches = list(itertools.chain(*epochs))
     optimizer, step = CONTENDERS[name][0](net, limit, *setting)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(batches))
-    seconds = timed(lambda: [(step(rows), decay and schedule.step()) for rows in batches])[1]
-    logits, everyone = net(FEATURES).detach(), slice(None)
-    return loss(logits, everyone).item(), gap(logits, everyone, 0).abs().item(), seconds
+    seconds, figures, everyone = 0.0, [], slice(None)
+    for left, rows in zip(reversed(range(len(batches))), batches, strict=True):
+        seconds += timed(lambda rows=rows: (step(rows), decay and schedule.step()))[1]
+        if left < len(epochs[-1]) and not left % 10:
+            logits = net(FEATURES).detach()
+            figures.append([loss(logits, everyone).item(), gap(logits, everyone, 0).abs().item()])
+    return *torch.tensor(figures).mean(0).tolist(), seconds
 
 
 def compare(decay: bool, limit: float = 0.0) -> None:
@@ -109,9 +135,7 @@ def compare(decay: bool, limit: float = 0.0) -> None:
         return final_loss + max(final_gap - limit, 0)
 
     best = {name: min(grid, key=partial(score, name)) for name, (_, grid) in CONTENDERS.items()}
-    runs = [
-        {name: train(name, best[name], seed, decay, limit) for name in best} for seed in (1, 2, 3)
-    ]
+    runs = [{name: train(name, best[name], seed, decay, limit) for name in best} for seed in SEEDS]
     for name, setting in best.items():
         losses, gaps, seconds = zip(*(run[name] for run in runs), strict=True)
         cells = [f"{statistics.median(v):.4f} ({min(v):.4f}–{max(v):.4f})" for v in (losses, gaps)]
@@ -121,7 +145,7 @@ def compare(decay: bool, limit: float = 0.0) -> None:
             name,
             setting,
             *cells,
-            f"{statistics.median(seconds):.1f} s",
+            f"{ratio(seconds, [run[PEER][2] for run in runs]):.2f}×",
         )
 
 
