@@ -1,8 +1,8 @@
 """Fine-tuning within a budget: ``lagrangian`` beside dual ascent and Cooper's nuPI.
 
-Ours runs with its defaults. Each peer is tuned on four settings or more with one seed, for the least loss
-among those that end within 10% of the budget. Then all run on other seeds, taking turns step by
-step on the same batches and dropout masks. The figures are means over the second half of a run.
+Ours runs with its defaults. Each peer is tuned on four settings or more with a seed, for the least
+loss among those that end within 10% of the budget. Then all run on other seeds, taking turns step
+by step on the same batches and dropout masks. The figures are means over the second half of a run.
 
 Usage: python -m benchmarks.budgets [kl] [kl-no-dropout] [forgetting] [pruning] [all-weights]
 """
