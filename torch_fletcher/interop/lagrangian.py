@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, NonFiniteError, WarnOnce, warn
+from ..linalg.kernels import Array
 from ..shards import Replicas, gathered, is_sharded
 from ..training.feedback import Feedback, out_of_reach_warning
-from ..training.multiplier_unit import Array, Scales
+from ..training.multiplier_unit import Scales
 from ..vectors import working_dtype
 from .gradient_norm import GradientNorm
 from .rows import Rows, Values, named_tensors, require_attached
@@ -38,11 +39,11 @@ class BatchMeans(NamedTuple):
 class Lagrangian:
     """The multipliers of one optimizer, and the batches since its last step."""
 
-    def __init__(self, saved: Saved | None = None) -> None:
+    def __init__(self) -> None:
         self.warn_once = WarnOnce()
         self._backward_passes = 0
         self._gradient_norm: GradientNorm | None = None
-        self.load(saved)
+        self.load(None)
 
     def load(self, saved: Saved | None) -> None:
         self._rows: Rows | None = None

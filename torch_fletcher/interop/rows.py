@@ -14,8 +14,9 @@ from torch import Tensor
 from ..constraints.base import list_names
 from ..derivatives import graph_nodes, is_reentrant, leaves_of
 from ..errors import ConstraintError
+from ..linalg.kernels import Array
 from ..shards import gathered, is_sharded
-from ..training.multiplier_unit import Array, Mask
+from ..training.multiplier_unit import Mask
 from ..vectors import working_dtype
 
 Values: TypeAlias = Tensor | Sequence["Values"] | Mapping[Any, "Values"]

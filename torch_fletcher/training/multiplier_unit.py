@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from ..linalg.kernels import Array
+
 Mask = NDArray[np.bool_]
 
 #: The weight of the newest batch in a mean of squares.
