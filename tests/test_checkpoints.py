@@ -22,6 +22,20 @@ from .helpers import assert_same, orthogonal, run_python, snapshot
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
+def through_a_distributed_checkpoint(source, target, options, folder):
+    """Load one run into another, whose weights must stay as they are while its state is created."""
+    before = copy.deepcopy(target.model.state_dict())
+    saved, loaded = (
+        dict(zip("mo", get_state_dict(run.model, run.optimizer, options=options), strict=True))
+        for run in (source, target)
+    )
+    assert_same(target.model.state_dict(), before)
+    dcp.save(saved, checkpoint_id=folder)
+    dcp.load(loaded, checkpoint_id=folder)
+    parts = {"model_state_dict": loaded["m"], "optim_state_dict": loaded["o"]}
+    set_state_dict(target.model, target.optimizer, **parts, options=options)
+
+
 def through_a_file(thing):
     torch.save(thing, buffer := io.BytesIO())
     return torch.load(io.BytesIO(buffer.getvalue()))

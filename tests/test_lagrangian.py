@@ -5,9 +5,8 @@ import pickle
 
 import pytest
 import torch
-import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -21,7 +20,7 @@ from torch_fletcher import (
 
 from .fixtures.write import FOLDER, Budgeted
 from .helpers import assert_same, randn, snapshot, violations
-from .test_checkpoints import through_a_file
+from .test_checkpoints import through_a_distributed_checkpoint, through_a_file
 
 with_and_without_declarations = pytest.mark.parametrize("declared", [False, True])
 
@@ -191,14 +190,7 @@ def test_a_distributed_checkpoint_brings_rows_that_the_new_optimizer_has_not_see
 ):
     options = StateDictOptions(flatten_optimizer_state_dict=flatten)
     runs = warmed_up(declared=declared), Budgeted(declared=declared)
-    saved, loaded = (
-        dict(zip("mo", get_state_dict(run.model, run.optimizer, options=options), strict=True))
-        for run in runs
-    )
-    dcp.save(saved, checkpoint_id=tmp_path)
-    dcp.load(loaded, checkpoint_id=tmp_path)
-    parts = {"model_state_dict": loaded["m"], "optim_state_dict": loaded["o"]}
-    set_state_dict(runs[1].model, runs[1].optimizer, **parts, options=options)
+    through_a_distributed_checkpoint(*runs, options, tmp_path)
     for run in runs:
         run.advance(range(8, 12))
     assert_same(snapshot(runs[1].optimizer), snapshot(runs[0].optimizer))

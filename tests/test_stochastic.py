@@ -7,7 +7,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, set_state_dict
 from torch.testing import assert_close
 
 from torch_fletcher import (
@@ -22,7 +22,7 @@ from torch_fletcher import (
 
 from .fixtures.write import FOLDER, Batches
 from .helpers import assert_same, randn, snapshot, violations
-from .test_checkpoints import through_a_file
+from .test_checkpoints import through_a_distributed_checkpoint, through_a_file
 from .test_split_step import descend
 
 MEANS = torch.tensor([[1.0, 0.5, 0, -1, 2], [0, 1, 1, 0.5, -0.5]]).double()
@@ -107,15 +107,7 @@ def test_resuming_is_bit_exact(method, dtype):
 def test_distributed_checkpoint(flatten, tmp_path):
     options, runs = StateDictOptions(flatten_optimizer_state_dict=flatten), [Batches(), Batches()]
     runs[0].advance(range(4))
-    saved, loaded = (
-        dict(zip("mo", get_state_dict(run.model, run.optimizer, options=options), strict=True))
-        for run in runs
-    )
-    assert_same(runs[1].model.state_dict(), Batches().model.state_dict())
-    dcp.save(saved, checkpoint_id=tmp_path)
-    dcp.load(loaded, checkpoint_id=tmp_path)
-    parts = {"model_state_dict": loaded["m"], "optim_state_dict": loaded["o"]}
-    set_state_dict(runs[1].model, runs[1].optimizer, **parts, options=options)
+    through_a_distributed_checkpoint(*runs, options, tmp_path)
     for run in runs:
         run.advance(range(4, 8))
     assert_same(snapshot(runs[1].optimizer), snapshot(runs[0].optimizer))
