@@ -6,6 +6,7 @@ holds that pass. So h is accumulated, weighted and discarded just as the gradien
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -69,7 +70,7 @@ class Lagrangian:
         return self._was_called or self._feedback is not None
 
     def discard_batches(self) -> None:
-        #: The weighted sum of (h, f, 1) over the batches.
+        #: The weighted sum of (h, f, 1, 0) over the batches. The gradient's norm replaces the 0.
         self._total: Tensor | None = None
         if self._gradient_norm:
             self._gradient_norm.close()
@@ -89,7 +90,8 @@ class Lagrangian:
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point()):
             given = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise TypeError(f"The loss must be a tensor of one real number; got {given}.")
-        loss, tensors = gathered(loss).reshape(()), named_tensors(equalities, inequalities)
+        loss = gathered(loss.reshape(()) if loss.ndim else loss)
+        tensors = named_tensors(equalities, inequalities)
         rows = self._rows or Rows.of(tensors)
         h = rows.flatten(tensors, loss)
         multipliers = h.new_tensor(self._feedback.multipliers if self._feedback else 0.0)
@@ -102,7 +104,7 @@ class Lagrangian:
                     "The loss given to lagrangian is constant or detached, so only the constraints "
                     "are trained. Pass it without .detach() or .item().",
                 )
-            batch = torch.cat([h.detach(), loss.detach()[None], h.new_ones(1)])
+            batch = torch.cat([h.detach(), loss.detach()[None], h.new_tensor([1, 0])])
             result.register_hook(partial(self._record, rows, batch, params, self._backward_passes))
             self._was_called = True
         return result
@@ -129,12 +131,12 @@ class Lagrangian:
         """Return ``None`` if there is no batch. Raise if h or f is not finite. Change nothing."""
         if not (rows := self._rows):
             return None
-        size, total = sum(rows.sizes) + 2, self._total
-        total = torch.zeros(size, device=device) if total is None else total
-        norm = self._gradient_norm.read(total) if self._gradient_norm else total.new_zeros(())
-        total = torch.cat([total, norm[None]])
+        if (total := self._total) is None:
+            total = torch.zeros(sum(rows.sizes) + 3, device=device)
+        if self._gradient_norm:
+            total = torch.cat([total[:-1], self._gradient_norm.read(total)[None]])
         if replicas:
-            if not (self._feedback or replicas.agree(torch.tensor([float(size)], device=device))):
+            if not (self._feedback or replicas.agree(total.new_tensor([len(total)]))):
                 raise ConstraintError(
                     "lagrangian was given more rows on some ranks than on others. Pass the same "
                     "rows on every rank: take the mean over the batch's examples."
@@ -142,10 +144,11 @@ class Lagrangian:
             total = replicas.mean(total)
         *listed, gradient_norm = total.tolist()
         sums = np.array(listed)
-        if not sums[-1]:
+        if not listed[-1]:
             return None
-        if not (is_finite := np.isfinite(sums)).all():
-            culprit = rows.named(~is_finite[:-2], sums) if not is_finite[:-2].all() else "the loss"
+        if not all(map(math.isfinite, listed)):
+            is_bad = ~np.isfinite(sums[:-2])
+            culprit = rows.named(is_bad, sums) if is_bad.any() else "the loss"
             raise NonFiniteError(
                 f"lagrangian was given a NaN or inf on this batch: {culprit}. The mean over an "
                 "empty group is one cause. Nothing was changed: skip this batch."
@@ -177,7 +180,7 @@ class Lagrangian:
             self._first_loss = self._last_loss = loss
         scales = Scales(loss - self._last_loss, value, loss - self._first_loss)
         self._last_loss = loss
-        if (out_of_reach := feedback.update(value, rows.is_inequality, scales)).any():
+        if np.count_nonzero(out_of_reach := feedback.update(value, rows.is_inequality, scales)):
             warn(out_of_reach_warning(rows.named(out_of_reach, feedback.mean)))
 
     def multipliers(self, like: Tensor) -> list[Tensor]:

@@ -38,7 +38,7 @@ class Rows(NamedTuple):
 
     @property
     def is_inequality(self) -> Mask:
-        return np.repeat([name.startswith("inequalities") for name in self.names], self.sizes)
+        return _is_inequality(self)
 
     def flatten(self, tensors: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """Return h beside ``like``, in float32 at least. A dict may come in any order."""
@@ -91,6 +91,11 @@ def require_attached(tensors: Mapping[str, Tensor], params: Sequence[Tensor]) ->
                 "Compute it from them with torch operations, outside no_grad and without "
                 ".detach(), .data or .item()."
             )
+
+
+@functools.lru_cache(8)
+def _is_inequality(rows: Rows) -> Mask:
+    return np.repeat([name.startswith("inequalities") for name in rows.names], rows.sizes)
 
 
 def _may_reach(t: Tensor, params: Sequence[Tensor]) -> bool:

@@ -82,7 +82,7 @@ class Estimate:
         self._start: tuple[Tensor, Tensor, Gram | None, Tensor] | None = None
 
     def steer(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
-        """Evaluate h and J on this batch, and return r for each parameter. Write nothing."""
+        """Evaluate h and J on this batch, and return r for each parameter. Move no weight."""
         variables, (value, rows) = self.term.variables, self._evaluate()
         self._migrate(value)
         gradient = direction = variables.flatten(gradients)

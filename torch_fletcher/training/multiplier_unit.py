@@ -87,7 +87,7 @@ class Unit:
         Return the new bound on each row's size, or ``None`` if nothing has changed.
         """
         size = np.maximum(self._recent, self._largest_violation)
-        if not (is_stale := rows & (self.row_scale > _ORDER * size) & (size > 0)).any():
+        if not np.count_nonzero(is_stale := rows & (self.row_scale > _ORDER * size) & (size > 0)):
             return None
         bound = np.where(is_stale, size, np.inf)
         np.minimum(self.row_scale, _ORDER * bound, out=self.row_scale)  # Too low a u is safe.
@@ -105,9 +105,8 @@ class Unit:
 
     def needs_check(self, multipliers: Array, steps: int) -> bool:
         """Return whether a step should measure the gradient's norm, for `cap` and `accept`."""
-        return steps < _PLAIN_STEPS or bool(
-            (abs(multipliers) > _CHECK_GROWTH * self._checked).any()
-        )
+        has_grown = abs(multipliers) > _CHECK_GROWTH * self._checked
+        return steps < _PLAIN_STEPS or bool(np.count_nonzero(has_grown))
 
     def cap(self, multipliers: Array, gradient_norm: float) -> Array | None:
         """If u has let the rows swamp the loss's gradient, lower it and return the factors."""
