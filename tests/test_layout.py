@@ -5,7 +5,7 @@ import ast
 from .helpers import ROOT
 
 PACKAGE = ROOT / "torch_fletcher"
-LAYERS = ["linalg", "constraints", "problem", "methods", "training", "interop"]
+LAYERS = ["linalg", "constraints", "problem", "methods", "solver", "training", "interop"]
 FACE = {"__init__", "optimizer", "functional", "nn"}
 
 

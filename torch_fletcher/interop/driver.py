@@ -15,16 +15,17 @@ from ..constraints.bound import Group, tightest
 from ..context import outside_inference_mode
 from ..errors import WarnOnce, warn
 from ..linalg.sparse.structure import Structure
-from ..methods import loop
 from ..methods.eigenstep import leave_saddle
-from ..methods.loop import Budget
-from ..methods.solver import Move, S, Settings, Solver
+from ..methods.solver import Move, Settings, Solver
 from ..problem.certificate import examine, is_stationary, suitable_point
 from ..problem.limited_certificate import with_distance
 from ..problem.penalty import thresholds
 from ..problem.point import Evaluation, Point
 from ..problem.tolerances import Tolerances
 from ..results import Certificate, Result, Status, Step
+from ..solver import checkpoint, loop
+from ..solver.loop import Budget
+from ..solver.state import SolverState
 from ..training.part import State, Surroundings
 from ..vectors import norm
 from .assignment import Groups
@@ -67,7 +68,7 @@ class Driver(ABC):
         """Return the solver's state as the optimizer holds it, if it holds any."""
         return None
 
-    def store(self, solver: Solver[S], state: S) -> None:  # noqa: B027
+    def store(self, solver: Solver[Any], state: SolverState) -> None:  # noqa: B027
         """Keep the solver's state for `saved`."""
 
     def lagrangian(
@@ -110,10 +111,10 @@ class Driver(ABC):
             self.visit(closure, "solve", lasting=True) as visit,
         ):
 
-            def begin() -> tuple[Point, Any]:
-                return solver.begin(self.start(visit), self.saved())
+            def begin() -> SolverState:
+                return checkpoint.load(solver, self.start(visit), self.saved())
 
-            def observe(step: Step, point: Point, state: Any) -> bool:
+            def observe(step: Step, point: Point, state: SolverState) -> bool:
                 visit.accepted, latest[:] = point.x, [state]
                 return onlookers.ask_to_stop(step, show)
 

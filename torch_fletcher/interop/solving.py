@@ -7,10 +7,11 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from ..errors import StalledError
-from ..methods.assembly import assemble
-from ..methods.solver import Move, S, Solver
+from ..methods.solver import Failure, Move, Solver
 from ..results import Status
+from ..solver import checkpoint
+from ..solver.loop import iterate
+from ..solver.state import SolverState
 from ..training.part import State
 from .assignment import Groups, has_limits
 from .binding import bind_product, refuse_limits
@@ -29,18 +30,20 @@ class SolverDriver(Driver):
         self._kind, self._params = kind, [p for group in groups for p in group["params"]]
 
     def solver(self) -> Solver[Any]:
-        kind = self._kind
-        settings = settings_of(self.groups, kind.options, sharp=kind.traits.assisted)
-        if (is_limited := has_limits(self.groups)) and not kind.traits.assisted:
+        kind, is_sqp = self._kind, self._kind.traits.kind == "sqp"
+        if not is_sqp and has_limits(self.groups):
             refuse_limits(f"method={self.groups[0]['method']!r}")
-        return assemble(kind, settings, is_limited)
+        return kind(settings_of(self.groups, kind.options, sharp=is_sqp))
 
     def saved(self) -> Mapping[str, Any] | None:
         saved = self.state.get(self._params[0], {})
         return saved if "penalty" in saved else None
 
-    def store(self, solver: Solver[S], state: S) -> None:
-        saved = self.state[self._params[0]] = solver.save(state)
+    def store(self, solver: Solver[Any], state: SolverState) -> None:
+        self._store(checkpoint.save(solver, state))
+
+    def _store(self, saved: dict[str, Any]) -> None:
+        self.state[self._params[0]] = saved
         for p in self._params[1:]:  # Distributed checkpointing wants state for every parameter.
             self.state[p] = {"step": saved["step"]}
 
@@ -50,22 +53,18 @@ class SolverDriver(Driver):
             # Distributed checkpointing does this to get state that it can load into.
             if not self.state.get(self._params[0]):
                 product = bind_product(self.groups, feature)
-                self.store(solver, solver.blank(product, product.variables.view()))
+                self._store(checkpoint.blank(solver, product, product.variables.view()))
             return None
         with self.visit(closure, feature, lasting=True) as visit:
             start = self.start(visit)
             self._check_accumulation(visit.objective, feature)
-            last, state = solver.begin(start, self.saved())
-            try:
-                if solver.settings.lr:
-                    outcome, state = solver.step(last, state)
-                    if isinstance(outcome, Move):
-                        self.store(solver, state)
-                        last = outcome.point
-            except StalledError as error:
-                if error.status not in _QUIET:
-                    raise
-            self.accept(visit, last)
+            state = checkpoint.load(solver, start, self.saved())
+            outcome, state = iterate(solver, state) if solver.settings.lr else (None, state)
+            if isinstance(outcome, Failure) and outcome.status not in _QUIET:
+                raise outcome.error
+            if isinstance(outcome, Move):
+                self.store(solver, state)
+            self.accept(visit, state.point)
         loss = cast(RecordedSample, start.sample).returned
         return loss.detach() if isinstance(loss, Tensor) else loss
 

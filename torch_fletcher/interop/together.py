@@ -13,12 +13,12 @@ from ..constraints.base import Box
 from ..context import differentiating
 from ..errors import FletcherError
 from ..meter import Meter, OutOfTime, running
-from ..methods.batch.solver import solve_together
-from ..methods.loop import Budget
 from ..problem import batch_sensitivity
 from ..problem.batch import Batch, Faces, joined, taken
 from ..problem.batch_certificate import Verdicts
 from ..results import BatchCertificate, BatchResult, Status
+from ..solver.batch.solver import solve_together
+from ..solver.loop import Budget
 from .direct import driver_for
 from .flat import Flat
 from .implicit import attached

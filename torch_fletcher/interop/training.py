@@ -14,10 +14,10 @@ from ..constraints.product import Product
 from ..context import FullPrecision
 from ..errors import ConstraintError
 from ..methods.eigenstep import finish
-from ..methods.polish import vanished
 from ..methods.solver import Move, Outcome, Settings, Solver, Traits
 from ..problem.certificate import is_first_order, is_nearly_critical
 from ..problem.point import Evaluation, Point
+from ..solver.polish import vanished
 from ..training.gradients import run_closure, set_grads
 from ..training.part import State
 from ..training.split import Split
@@ -147,7 +147,7 @@ def _needs_callables(feature: str) -> str:
 class _SplitSolver(Solver[None]):
     """It moves the parameters themselves, and its state is the stock optimizer's."""
 
-    traits = Traits(max_steps=10_000, monotone=False)
+    traits = Traits("training", max_steps=10_000)
 
     def __init__(self, split: Split, settings: Settings) -> None:
         super().__init__(settings)

@@ -1,1 +1,1 @@
-"""The solvers, what watches over them, and the one loop that runs them."""
+"""The step of each solver method. The paper's is in ``gradient_eigenstep`` and ``penalty``."""

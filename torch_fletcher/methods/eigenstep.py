@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 from functools import singledispatch
 
 from ..linalg.lanczos import Eigenpair
 from ..problem.certificate import examine, first_order_certificate
-from ..problem.face import Blocked
 from ..problem.limited import LimitedPoint
 from ..problem.limited_certificate import way_down
 from ..problem.point import Point
+from ..problem.problem import Blocked
 from ..problem.tolerances import Tolerances
 from ..vectors import dot, norm
 from .search import Descent, Proposal, decrease, search
 from .solver import Finish, Move
 
 
-def finish(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish:
+def finish(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
     """At a first-order point, end the solve, or leave a saddle if eigensteps are on."""
     if not tolerances.second_order:
         return Finish(first_order_certificate(point, tolerances), penalty)
@@ -26,7 +25,7 @@ def finish(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finis
 
 
 @singledispatch
-def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish:
+def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
     """Take an eigenstep if the curvature is negative and g falls. Else give the certificate.
 
     Under the default ε₂, any curvature beyond rounding is worth a try: a fall in g proves it real.
@@ -38,22 +37,22 @@ def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move |
     if certificate.derivatives_agree and (is_refuted or is_real):
         least_fall = point.merit_noise(penalty) if certificate.is_second_order else 0.0
         if found := search(_Eigendescent(point, pair, least_fall), penalty):
-            return found[0]._replace(curvature=certificate.min_curvature)
+            curvature = certificate.min_curvature
+            return found._replace(curvature=curvature) if isinstance(found, Move) else found
     return Finish(certificate, penalty, certificate.min_curvature)
 
 
 @leave_saddle.register
-def _(point: LimitedPoint, tolerances: Tolerances, penalty: float) -> Move | Finish:
+def _(point: LimitedPoint, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
     certificate = examine(point, tolerances)[0]
     if certificate.derivatives_agree and certificate.min_curvature < -certificate.curvature_tol:
         face, on_face, _, pair = way_down(point, tolerances)
         descent = _Eigendescent(on_face, pair, 0.0)
         descent.direction = pair.vector()  # The other way may cross a limit.
-        with suppress(Blocked):
-            if found := search(descent, penalty):
-                move, end = found[0], LimitedPoint(*face.forces(found[0].point))
-                length, curvature = norm(end.x - point.x), certificate.min_curvature
-                return move._replace(point=end, length=length, curvature=curvature)
+        if isinstance(move := search(descent, penalty), Move):
+            end = LimitedPoint(*face.forces(move.point))
+            length, curvature = norm(end.x - point.x), certificate.min_curvature
+            return move._replace(point=end, length=length, curvature=curvature)
     return Finish(certificate, penalty, certificate.min_curvature)
 
 

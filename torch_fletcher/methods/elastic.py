@@ -32,13 +32,13 @@ _TOLERANCES = Tolerances(second_order=False, sharp=True)
 class ElasticState:
     """The slack s, ρ, the size of J, and how far the stages and their Newton steps have come."""
 
-    elastic_slack: Tensor
-    elastic_weight: float = 0.0
-    elastic_scale: float = 0.0
-    elastic_stage: int = 0
-    elastic_steps: int = 0
-    elastic_trust: float = 0.0
-    elastic_penalty: float = 0.0
+    slack: Tensor
+    weight: float = 0.0
+    scale: float = 0.0
+    stage: int = 0
+    steps: int = 0
+    trust: float = 0.0
+    penalty: float = 0.0
 
 
 def multipliers_blow_up(point: Point) -> bool:
@@ -57,25 +57,23 @@ def elastic_step(
         point.sample.steepness / point.size,
         point.constraint.sensitivity / point.size,
     )
-    while state.elastic_stage < len(_WIDTHS):
-        width, slack = _WIDTHS[state.elastic_stage] * state.elastic_scale, state.elastic_slack
-        problem = ElasticProblem(point.problem, len(slack), width, state.elastic_weight)
+    while state.stage < len(_WIDTHS):
+        width, slack = _WIDTHS[state.stage] * state.scale, state.slack
+        problem = ElasticProblem(point.problem, len(slack), width, state.weight)
         start = problem.enter(point, slack.to(point.x))
-        if state.elastic_steps < _STEPS_PER_STAGE and not _is_solved(start):
-            trust, penalty = state.elastic_trust or first_trust, relaxed(state.elastic_penalty)
+        if state.steps < _STEPS_PER_STAGE and not _is_solved(start):
+            trust, penalty = state.trust or first_trust, relaxed(state.penalty)
             move, trust = newton_step(start, _TOLERANCES, trust, penalty)
-            if move:
+            if isinstance(move, Move):
                 end, slack = problem.leave(move.point)
                 return Move("elastic", end, norm(end.x - point.x), 0.0), replace(
                     state,
-                    elastic_slack=slack,
-                    elastic_steps=state.elastic_steps + 1,
-                    elastic_trust=trust,
-                    elastic_penalty=move.penalty,
+                    slack=slack,
+                    steps=state.steps + 1,
+                    trust=trust,
+                    penalty=move.penalty,
                 )
-        state = ElasticState(
-            slack, state.elastic_weight, state.elastic_scale, state.elastic_stage + 1
-        )
+        state = ElasticState(slack, state.weight, state.scale, state.stage + 1)
     return None, state
 
 

@@ -114,7 +114,7 @@ class GradientEigenstep(Solver[Plateau]):
         "initial_penalty": Option(1.0, 0, math.inf),
         "plateau_length": Option(1000, 0, math.inf),
     }
-    traits = Traits(max_steps=20_000, patience=100, has_penalty_gradient=True)
+    traits = Traits("paper", max_steps=20_000, patience=100)
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, NamedTuple, cast
+from typing import ClassVar, Literal, NamedTuple, cast
 
 from torch import Tensor
 
@@ -58,7 +57,7 @@ class LBFGS(Solver[LbfgsState]):
     """``method="lbfgs"``. It keeps 2·history_size vectors like x. ``lr`` scales first trials."""
 
     options: ClassVar = {"history_size": Option(None, 1, math.inf, int)}
-    traits = Traits(max_steps=20_000, patience=100, assisted=True)
+    traits = Traits("sqp", max_steps=20_000, patience=100)
 
     def blank(self, constraints: Product, like: Tensor) -> LbfgsState:
         budget = _CHEAP_BUDGET if all(term.is_cheap for term in constraints.terms) else _BUDGET
@@ -94,13 +93,6 @@ class LBFGS(Solver[LbfgsState]):
     def resume(self, state: LbfgsState) -> LbfgsState:
         return replace(state, forgets=True)
 
-    def load(self, saved: Mapping[str, Any], point: Point) -> LbfgsState:
-        pairs = saved["pairs"]
-        if pairs.shape[1:] != point.x.shape or pairs.dtype != point.x.dtype:
-            return replace(self.init(point), step=saved["step"])  # Parameters were cast or frozen.
-        numbers = {key: saved[key] for key in ("penalty", "step", "trust", "stretch")}
-        return LbfgsState(inverse=InverseHessian(pairs, saved["pair_products"].cpu()), **numbers)
-
     def _shortcut(self, point: Point, state: LbfgsState) -> Move | None:
         """End a long run early, at the point of least ‖r‖ that the last few steps span.
 
@@ -125,12 +117,11 @@ class LBFGS(Solver[LbfgsState]):
         reach = norm(point.constraint.normal_step(trust)) if needs_normal else 0.0
         first = min(self.settings.lr * state.stretch, _MAX_LENGTH * point.size / (length or 1))
         descent = _LineDescent(point, u, length, slope, first, reach)
-        if not (
-            found := search(descent, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
-        ):
-            return None, state
+        move = search(descent, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
+        if not isinstance(move, Move):
+            return move, state
         reach = descent.reach
-        move, share, t, lesson = found[0], descent.share, first * descent.share, None
+        share, t, lesson = descent.share, first * descent.share, None
         if share * reach < t * length:  # Else the normal step hides what the tangent one did to r.
             gradients = point.tangent_gradient, move.point.tangent_gradient
             lesson = Lesson(descent.tangent, t * length, t * slope, *gradients)

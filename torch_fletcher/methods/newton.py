@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 from torch import Tensor
 
@@ -12,7 +10,7 @@ from ..constraints.product import Product
 from ..problem.point import Point
 from .elastic import ElasticState, elastic_step, multipliers_blow_up
 from .search import relaxed
-from .solver import BaseState, Outcome, Solver, Traits, filled
+from .solver import BaseState, Outcome, Solver, Traits
 from .trust import full_step, newton_step
 
 # The first trust radius, in units of the size of x. Too long a step costs only one more trial.
@@ -31,7 +29,7 @@ class NewtonState(BaseState):
 class Newton(Solver[NewtonState]):
     """``method="newton"``. ``lr`` scales the first trust radius."""
 
-    traits = Traits(max_steps=2000, patience=10, assisted=True, expects_hessian=True)
+    traits = Traits("sqp", max_steps=2000, patience=10, expects_hessian=True)
 
     def blank(self, constraints: Product, like: Tensor) -> NewtonState:
         return NewtonState(self.settings.penalty or 0.0)
@@ -45,14 +43,9 @@ class Newton(Solver[NewtonState]):
             state = replace(self.resume(state), tried_elastic=True)
         trust = state.trust or _FIRST_TRUST * self.settings.lr * point.size
         found = None if state.trust else full_step(point, self.tolerances, trust, penalty)
-        move, trust = found or newton_step(point, self.tolerances, trust, penalty)
-        return move, replace(state, trust=trust)
+        outcome, trust = found or newton_step(point, self.tolerances, trust, penalty)
+        return outcome, replace(state, trust=trust)
 
     def resume(self, state: NewtonState) -> NewtonState:
         tried = state.tried_elastic or state.elastic is not None
         return replace(state, trust=0.0, tried_elastic=tried, elastic=None)
-
-    def load(self, saved: Mapping[str, Any], point: Point) -> NewtonState:
-        slack = saved.get("elastic_slack")
-        fits = slack is not None and slack.shape == point.constraint.value.shape
-        return filled(NewtonState(elastic=ElasticState(point.x) if fits else None), saved)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..problem.point import Point
+from ..problem.problem import Blocked
 from ..problem.tolerances import Tolerances
 from ..vectors import dot, norm
 from .solver import Move
@@ -70,14 +71,16 @@ class Descent(ABC):
         return _agreement(self.point, trial, proposal, penalty)
 
 
-def search(descent: Descent, penalty: float) -> tuple[Move, float] | None:
-    """Return the first acceptable step, and its ratio."""
+def search(descent: Descent, penalty: float) -> Move | Blocked | None:
+    """Return the first acceptable step."""
     met_edge = False
     for _ in range(_MAX_TRIALS):
         proposal, ratio = descent.propose(), None
         if proposal is None or is_negligible(descent.point, proposal.step, proposal.length):
             break
-        if (share := descent.point.problem.room(descent.point, proposal.step)) < 1:
+        if isinstance(share := descent.point.problem.room(descent.point, proposal.step), Blocked):
+            return share
+        if share < 1:
             proposal = proposal.shortened(share)
         try:
             trial = _landed(descent.point, proposal.step)
@@ -86,8 +89,8 @@ def search(descent: Descent, penalty: float) -> tuple[Move, float] | None:
         if trial:
             ratio, used = descent.judge(proposal, trial, penalty)
             if ratio >= descent.required:
-                move = Move(descent.kind, trial, proposal.length, used, math.nan, met_edge, share)
-                return move, ratio
+                move = Move(descent.kind, trial, proposal.length, used)
+                return move._replace(met_edge=met_edge, share=share, ratio=ratio)
         descent.reject(proposal, ratio)
     return None
 

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
 from torch import Tensor
 
 from ..constraints.product import Product
+from ..errors import FletcherError
 from ..problem.certificate import is_first_order, needed_certificate
-from ..problem.point import Evaluation, Point
+from ..problem.point import Point
+from ..problem.problem import Blocked
 from ..problem.tolerances import Tolerances
-from ..results import Certificate
+from ..results import Certificate, Status
 
 S = TypeVar("S")
 
@@ -34,19 +35,16 @@ class Traits(NamedTuple):
     """What the loop has to know of a solver.
 
     Attributes:
+        kind: which phases surround its steps. An "sqp" method (sequential quadratic programming)
+            only proposes steps. The paper's, and a training method, stop by themselves.
         max_steps: the default budget of a solve.
         patience: how many steps in a row may bring no visible progress.
-        assisted: whether it only proposes steps, and leaves stopping and rescues to `Assisted`.
-        monotone: whether each step improves on the last, so that the last point is the best.
-        has_penalty_gradient: whether it computes ∇g at every point.
         expects_hessian: whether most points that it evaluates need second derivatives.
     """
 
+    kind: Literal["sqp", "paper", "training"]
     max_steps: int
     patience: int = 0
-    assisted: bool = False
-    monotone: bool = True
-    has_penalty_gradient: bool = False
     expects_hessian: bool = False
 
 
@@ -75,6 +73,7 @@ class Move(NamedTuple):
         curvature: that of the point it left, if that was computed.
         met_edge: whether a longer step was tried that left the domain of f or h.
         share: how much of the step that was proposed a bound let it take.
+        ratio: the actual reduction in g over the predicted one, if a search compared them.
     """
 
     kind: str
@@ -84,6 +83,7 @@ class Move(NamedTuple):
     curvature: float = math.nan
     met_edge: bool = False
     share: float = 1.0
+    ratio: float = math.nan
 
 
 class Finish(NamedTuple):
@@ -94,8 +94,22 @@ class Finish(NamedTuple):
     curvature: float = math.nan
 
 
+class Failure(NamedTuple):
+    """The end of a solve with no solution. ``step`` raises the error, and ``solve`` reports it."""
+
+    error: FletcherError
+
+    @property
+    def status(self) -> Status:
+        return cast(Status, self.error.status)
+
+    @property
+    def message(self) -> str:
+        return str(self.error)
+
+
 #: ``None`` means that no step is acceptable.
-Outcome = Move | Finish | None
+Outcome = Move | Finish | Failure | Blocked | None
 
 
 class Solver(ABC, Generic[S]):
@@ -114,11 +128,6 @@ class Solver(ABC, Generic[S]):
     @abstractmethod
     def blank(self, constraints: Product, like: Tensor) -> S:
         """Return the state before any evaluation. ``like`` has the dtype and device of x."""
-
-    def begin(self, start: Evaluation, saved: Mapping[str, Any] | None) -> tuple[Point, S]:
-        """Return the first point, and the state that was saved or else a new one."""
-        point = Point.of(start)
-        return point, self.load(saved, point) if saved else self.init(point)
 
     def init(self, point: Point) -> S:
         """Return the state for a start at this point."""
@@ -143,39 +152,9 @@ class Solver(ABC, Generic[S]):
         certificate = needed_certificate(point, self.tolerances)
         return Finish(certificate, self.settings.penalty or 0.0, certificate.min_curvature)
 
-    def save(self, state: S) -> dict[str, Any]:
-        """Return the state as one flat table."""
-        return flattened(state)
-
-    def load(self, saved: Mapping[str, Any], point: Point) -> S:
-        """Undo `save`, to go on from this point."""
-        return filled(self.init(point), saved)
-
 
 def evolved(state: S, **changes: Any) -> S:
     """Do ``dataclasses.replace`` in a fifth of its time, for the states of every step."""
     new = object.__new__(type(state))
     vars(new).update(vars(state), **changes)
     return new
-
-
-def flattened(state: Any) -> dict[str, Any]:
-    """Return the fields of a dataclass and of those within it, but for any that are ``None``."""
-    table: dict[str, Any] = {}
-    for name in state.__dataclass_fields__:
-        if (value := getattr(state, name)) is not None:
-            table.update(flattened(value) if dataclasses.is_dataclass(value) else {name: value})
-    return table
-
-
-def filled(template: Any, table: Mapping[str, Any]) -> Any:
-    """Undo `flattened`. What the table lacks is taken from the template."""
-    values = {name: getattr(template, name) for name in template.__dataclass_fields__}
-    return type(template)(
-        **{
-            name: filled(value, table)
-            if dataclasses.is_dataclass(value)
-            else table.get(name, value)
-            for name, value in values.items()
-        }
-    )

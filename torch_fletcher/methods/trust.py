@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..problem.point import Point
+from ..problem.problem import Blocked
 from ..problem.tolerances import Tolerances
 from ..vectors import dot, norm
 from .search import OUTSIDE, Descent, Proposal, needs_normal_step, search
@@ -37,22 +38,22 @@ _LOOSEST_FORCING = 0.1
 
 def newton_step(
     point: Point, tolerances: Tolerances, trust: float, penalty: float
-) -> tuple[Move | None, float]:
+) -> tuple[Move | Blocked | None, float]:
     """Return a step that starts its search from this trust radius and β, and the next radius."""
     descent = _NewtonDescent(point, tolerances, trust)
-    if not (found := search(descent, penalty)):
-        return None, trust
-    (move, ratio), trust = found, descent.trust
-    if ratio < POOR:
+    if not isinstance(move := search(descent, penalty), Move):
+        return move, trust
+    trust = descent.trust
+    if move.ratio < POOR:
         trust = move.length / 2
-    elif ratio > GOOD:
+    elif move.ratio > GOOD:
         trust = max(trust, (_CAREFUL_GROWTH if descent.was_cut else GROWTH) * move.length)
     return move._replace(curvature=point.kkt.known_curvature), trust
 
 
 def full_step(
     point: Point, tolerances: Tolerances, trust: float, penalty: float
-) -> tuple[Move, float] | None:
+) -> tuple[Move | Blocked, float] | None:
     """Return Newton's full step and the next radius, if h needs it and the model is very good.
 
     A start says little of the distance to go. This saves the steps in which the radius would grow.
@@ -60,7 +61,7 @@ def full_step(
     if not NORMAL_SHARE * trust < (needed := norm(point.constraint.gauss_newton)) < math.inf:
         return None
     found = search(_FullDescent(point, tolerances, _FULL_ROOM * needed), penalty)
-    return (found[0], GROWTH * found[0].length) if found else None
+    return found and (found, GROWTH * found.length if isinstance(found, Move) else trust)
 
 
 class _NewtonDescent(Descent):

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..constraints.base import Box
 from ..linalg.polyhedron import shortest_step
 from .point import Evaluation, Point
+from .problem import Blocked, Held
 from .restricted import RestrictedProblem
 
 # A step is blocked at once by a limit that is within this share of the variables' sizes.
@@ -19,44 +20,12 @@ _NEAR = 1e-4
 _MAX_PROJECTED = 400
 
 
-class Held(NamedTuple):
-    """Which limits hold exactly.
-
-    Attributes:
-        sides: 1 for a variable on its lower bound, −1 on its upper one, and 0 for a free one.
-        rows: marks the inequalities.
-    """
-
-    sides: Tensor
-    rows: Tensor
-
-    def __or__(self, other: Held) -> Held:
-        return Held(self.sides.where(self.sides != 0, other.sides), self.rows | other.rows)
-
-    def __sub__(self, other: Held) -> Held:
-        return Held(self.sides * (other.sides == 0), self.rows & ~other.rows)
-
-    @property
-    def total(self) -> int:
-        return int(self.sides.count_nonzero() + self.rows.count_nonzero())
-
-    def where(self, of_sides: Tensor, of_rows: Tensor) -> Held:
-        return Held(self.sides * of_sides, self.rows & of_rows)
-
-
 class Forces(NamedTuple):
     """∇f = Jᵀλ + ν + r, in the user's units. ν is the bounds' share, with the sign of a side."""
 
     multipliers: Tensor
     bounds: Tensor
     residual: Tensor
-
-
-class Blocked(Exception):
-    """A step on a face runs into these other limits straight away."""
-
-    def __init__(self, limits: Held) -> None:
-        self.limits = limits
 
 
 def spare_rows(at: Evaluation) -> Tensor:
@@ -99,8 +68,8 @@ class Face(RestrictedProblem):
         residual = self.widened(written.tangent_gradient)
         return at, Forces(multipliers, rest.masked_fill_(self._free, 0.0), residual)
 
-    def room(self, start: Evaluation, step: Tensor) -> float:
-        """Stop just short of the first other limit, or raise `Blocked` if that is next to x."""
+    def room(self, start: Evaluation, step: Tensor) -> float | Blocked:
+        """Stop just short of the first other limit, or return `Blocked` if that is next to x."""
         at, v = self.leave(start), self.widened(step)
         of_bounds = (torch.where(v < 0, *self._walls) - at.x) / v
         of_bounds = of_bounds.masked_fill_(v == 0, math.inf)
@@ -116,7 +85,7 @@ class Face(RestrictedProblem):
         if share > near:
             return share - near / 2
         rows = self._blocking_rows(start, at, of_rows <= near, near * v)
-        raise Blocked(Held((-v.sign() * (of_bounds <= near)).to(torch.int8), rows))
+        return Blocked(Held((-v.sign() * (of_bounds <= near)).to(torch.int8), rows))
 
     def _blocking_rows(
         self, start: Evaluation, at: Evaluation, crossed: Tensor, step: Tensor

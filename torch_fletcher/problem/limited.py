@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..vectors import dot, norm
 from .certificate import suitable_point
-from .face import Face, Forces, Held, spare_rows
+from .face import Face, Forces, spare_rows
 from .point import Evaluation, Point
-from .problem import Units
+from .problem import Held, Units
 from .rescaled import scaled
 from .tolerances import Tolerances
 from .units import find_units
@@ -54,7 +54,7 @@ class LimitedPoint(Point):
         prior: Tensor | None = None,
     ) -> None:
         self._prior = prior
-        self._at, self.hint, self._supports = at, hint, dict[Tolerances, Support]()
+        self._at, self._hint, self._supports = at, hint, dict[Tolerances, Support]()
         self.violations = violations_of(at)
         self.forces = forces = forces or self._first_forces()
         super().__init__(
@@ -112,7 +112,7 @@ class LimitedPoint(Point):
         A limit whose multiplier has the wrong sign is let go, so that its pull shows in r.
         """
         at, active = self._at, self._active(tolerances)
-        face, point = self.hint or self.on_face(active, None)
+        face, point = self._hint or self.on_face(active, None)
         active |= face.held
         for done in range(_MAX_ROUNDS):
             forces, held = face.forces(point)[1], face.held

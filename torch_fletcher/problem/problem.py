@@ -31,6 +31,37 @@ class Units(NamedTuple):
     loss: float = 1.0
 
 
+class Held(NamedTuple):
+    """Which limits hold exactly.
+
+    Attributes:
+        sides: 1 for a variable on its lower bound, −1 on its upper one, and 0 for a free one.
+        rows: marks the inequalities.
+    """
+
+    sides: Tensor
+    rows: Tensor
+
+    def __or__(self, other: Held) -> Held:
+        return Held(self.sides.where(self.sides != 0, other.sides), self.rows | other.rows)
+
+    def __sub__(self, other: Held) -> Held:
+        return Held(self.sides * (other.sides == 0), self.rows & ~other.rows)
+
+    @property
+    def total(self) -> int:
+        return int(self.sides.count_nonzero() + self.rows.count_nonzero())
+
+    def where(self, of_sides: Tensor, of_rows: Tensor) -> Held:
+        return Held(self.sides * of_sides, self.rows & of_rows)
+
+
+class Blocked(NamedTuple):
+    """A step runs straight into these inequalities, which are not in the working set."""
+
+    by: Held
+
+
 class Problem(ABC):
     """All that a solver knows. A subclass gives f, and may be made from another problem."""
 
@@ -74,7 +105,7 @@ class Problem(ABC):
         """Add the multipliers."""
         return Point(self, evaluation.constraint, evaluation.sample)
 
-    def room(self, start: Evaluation, step: Tensor) -> float:
+    def room(self, start: Evaluation, step: Tensor) -> float | Blocked:
         """Return the share of a step that its limits allow, if it has any."""
         return 1.0
 

@@ -14,7 +14,7 @@ from ..constraints.product import Product, ProductLinearization
 from ..linalg.kernels import on_host
 from ..linalg.sparse.matrix import SparseMatrix
 from .point import Evaluation, Point
-from .problem import Attached, Problem, Units
+from .problem import Attached, Blocked, Problem, Units
 from .sample import Sample
 
 
@@ -65,7 +65,7 @@ class RescaledProblem(Problem):
                 multipliers = multipliers + change
         return Point(self.original, written.constraint, written.sample, (multipliers, r))
 
-    def room(self, start: Evaluation, step: Tensor) -> float:
+    def room(self, start: Evaluation, step: Tensor) -> float | Blocked:
         if type(self.original).room is Problem.room:
             return 1.0
         return self.original.room(self.as_written(start), scaled(step, self.units.columns))

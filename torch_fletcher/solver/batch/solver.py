@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ...linalg.batched import chosen, largest
+from ...methods.solver import Settings
 from ...problem.batch import Batch, Faces, taken
 from ...problem.batch_certificate import Verdicts
-from ..barrier import MOST_CUT
-from ..solver import Settings
+from ..interior_point import MOST_CUT
 from .members import Members, begin
 from .model import Model
 from .step import take_step

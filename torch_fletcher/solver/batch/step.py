@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ...constraints.base import Box
 from ...linalg.batched import ball_minimiser, chosen, dots, largest, lengths, times
-from ..barrier import DUAL_FALL, JAMMED, MOST_SHARE, WEIGHT_GROWTH
-from ..trust import CUT, GOOD, GROWTH, NORMAL_SHARE, POOR, REQUIRED
+from ...methods.trust import CUT, GOOD, GROWTH, NORMAL_SHARE, POOR, REQUIRED
+from ..interior_point import DUAL_FALL, JAMMED, MOST_SHARE, WEIGHT_GROWTH
 from .model import Model
 
 # A trial is corrected towards the rows that it aimed at up to so many times.

@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..constraints.base import Box
 from ..errors import NonFiniteError
-from ..problem.face import Face, Held
+from ..problem.face import Face
 from ..problem.limited import LimitedPoint
 from ..problem.point import Evaluation, Point
+from ..problem.problem import Held
 from ..problem.sizes import finite_or
 from ..vectors import norm
-from .solver import Solver
 
 # The most evaluations that may go to finding the bounds on which f is not defined.
 _MAX_PROBES = 64
@@ -36,8 +34,7 @@ class OnFace:
         open_sides: the bounds on which f or h is not defined, so that they cannot be active.
         prior: the path's multipliers.
         changes: how often the face has changed since the path was left.
-        is_released: whether the certificate has made one of those changes.
-        inner: the state of the solver there.
+        has_dropped: whether one of those changes dropped an inequality for its multiplier.
     """
 
     sides: Tensor
@@ -46,8 +43,7 @@ class OnFace:
     sizes: Tensor
     prior: Tensor
     changes: int = 0
-    is_released: bool = False
-    inner: Any = None
+    has_dropped: bool = False
 
     @classmethod
     def near(cls, point: LimitedPoint, held: Held, sizes: Tensor) -> OnFace:
@@ -65,40 +61,31 @@ class OnFace:
         target = torch.where(self.sides > 0, *at.problem.constraints.bounds(at.x))
         return bool(((at.x == target) | (self.sides == 0)).all())
 
+    def subproblem(self, at: Evaluation) -> Face:
+        """Return the equality-constrained subproblem through this point."""
+        lower, upper = at.problem.constraints.bounds(at.x)
+        walls = Box(
+            lower.masked_fill(self.open_sides > 0, -math.inf),
+            upper.masked_fill(self.open_sides < 0, math.inf),
+        )
+        return Face(at, Held(self.sides, self.rows), self.sizes, walls=walls)
+
     def point(self, face: Face, inner: Point) -> LimitedPoint:
-        """Return the solver's point as the user sees it. Its ``hint`` leads back."""
+        """Return a point of the subproblem as one of the user's problem."""
         return LimitedPoint(*face.forces(inner), (face, inner), self.prior)
 
 
-def entered(
-    solver: Solver[Any], point: LimitedPoint, on: OnFace
-) -> tuple[LimitedPoint, OnFace] | None:
-    """Put the variables that are held on their bounds, unless the face's equations conflict."""
+def moved_to_bounds(point: LimitedPoint, on: OnFace) -> tuple[Evaluation, OnFace]:
+    """Put the working set's variables on their bounds. One where f is NaN leaves the set."""
     at, undefined = _snapped(point, on.sides)
-    on = replace(on, sides=on.sides * (undefined == 0), open_sides=undefined | on.open_sides)
-    try:
-        end, on = begun(solver, at, on, None)
-    except NonFiniteError:
-        return None
-    assert end.hint is not None
-    here = end.hint[1].constraint
+    return at, replace(on, sides=on.sides * (undefined == 0), open_sides=undefined | on.open_sides)
+
+
+def is_consistent(inner: Point) -> bool:
+    """Return whether the linearized equalities of a subproblem have a solution, or nearly."""
+    here = inner.constraint
     left, size = norm(here.value + here.jvp(here.gauss_newton)), norm(here.value)
-    is_met = left <= max(_LEFT_SHARE * size, end.rounding.half * here.sensitivity)
-    return (end, on) if is_met else None
-
-
-def begun(
-    solver: Solver[Any], at: Evaluation, on: OnFace, saved: Mapping[str, Any] | None
-) -> tuple[LimitedPoint, OnFace]:
-    """Do `Solver.begin` on the face through this point."""
-    lower, upper = at.problem.constraints.bounds(at.x)
-    walls = Box(
-        lower.masked_fill(on.open_sides > 0, -math.inf),
-        upper.masked_fill(on.open_sides < 0, math.inf),
-    )
-    face = Face(at, Held(on.sides, on.rows), on.sizes, walls=walls)
-    inner, state = solver.begin(face.enter(at), saved)
-    return on.point(face, inner), replace(on, inner=state)
+    return left <= max(_LEFT_SHARE * size, inner.rounding.half * here.sensitivity)
 
 
 def _snapped(point: LimitedPoint, sides: Tensor) -> tuple[Evaluation, Tensor]:

@@ -7,11 +7,14 @@ from contextlib import suppress
 import torch
 
 from ..errors import NonFiniteError
+from ..methods.solver import Move
 from ..problem.certificate import feasibility, is_first_order, is_nearly_critical
 from ..problem.point import Point
 from ..problem.tolerances import Tolerances
 from ..vectors import norm
-from .solver import Move
+
+# At a stall, an entry below this share of its scale factor may be on its way to zero.
+_VANISHING_SHARE = 1e-2
 
 
 def polished(point: Point, tolerances: Tolerances, penalty: float, below: float) -> Move | None:
@@ -37,6 +40,11 @@ def polished(point: Point, tolerances: Tolerances, penalty: float, below: float)
             if is_level and end.constraint.inside and is_first_order(end, tolerances):
                 return Move("restoration", end, norm(x - point.x), penalty)
     return None
+
+
+def polished_at_stall(point: Point, tolerances: Tolerances, penalty: float) -> Move | None:
+    """Do `polished` where the steps have ended, and so will shrink no entry further."""
+    return polished(point, tolerances, penalty, _VANISHING_SHARE)
 
 
 def vanished(point: Point, tolerances: Tolerances, penalty: float) -> Move | None:

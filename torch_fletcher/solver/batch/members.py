@@ -12,7 +12,7 @@ from ...linalg.batched import largest, times
 from ...problem.batch import Batch, taken
 from ...problem.face import pushed_inside
 from ...problem.sizes import finite_or
-from ..barrier import FIRST_SLACK, FIRST_WEIGHT
+from ..interior_point import FIRST_SLACK, FIRST_WEIGHT
 
 # The first trust radius for each variable, without limits and with them.
 _FIRST_TRUST, _PATH_TRUST = 0.5, 10.0

@@ -18,18 +18,18 @@ from torch import Tensor
 from ..constraints.base import Box
 from ..linalg.quasi_newton import DirectHessian
 from ..linalg.symmetric import Symmetric
+from ..methods.search import relaxed
+from ..methods.solver import Move, evolved
+from ..methods.trust import newton_step
 from ..problem.barrier import BarrierProblem, Frame, gaps_of
-from ..problem.face import Forces, Held, pushed_inside
+from ..problem.face import Forces, pushed_inside
 from ..problem.limited import LimitedPoint
 from ..problem.point import Evaluation, Point
-from ..problem.problem import Units
+from ..problem.problem import Held, Units
 from ..problem.rescaled import RescaledProblem
 from ..problem.sizes import finite_or, loss_terms
 from ..problem.tolerances import Tolerances
 from ..problem.units import power_of_two, starting_units
-from .search import relaxed
-from .solver import Move, evolved
-from .trust import newton_step
 
 # The first μ is this share of the loss's largest slope, or its square of the largest term.
 FIRST_WEIGHT = 1e-2
@@ -197,7 +197,7 @@ class Interior:
             )
         finally:
             frame.confine(None)
-        if not (move and move.length > self.at.rounding.half):
+        if not (isinstance(move, Move) and move.length > self.at.rounding.half):
             return None
         is_feasible = self.infeasibility <= self.at.rounding.quarter
         if move.share < 1 and move.length > trust * move.share * _AT_RADIUS:

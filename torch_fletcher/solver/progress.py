@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass
 
 from ..errors import NonFiniteError, StalledError
+from ..methods.solver import Failure, Move
 from ..problem.consistency import wrong_derivative
 from ..problem.point import Point
 from ..results import Status
 from ..vectors import norm
-from .solver import Move
 
 # A norm has set a new low if it is below this share of the old one.
 _NEW_LOW = 0.9
@@ -27,11 +27,11 @@ class Progress:
     best_grad_norm: float = math.inf
     best_constraint_norm: float = math.inf
     #: The steps in a row that lowered neither g beyond rounding, nor ‖r‖ or ‖h‖.
-    idle: int = 0
+    idle_steps: int = 0
     #: Since x was last near the feasible set: the least ‖h‖, and the two counts above.
     least_violation: float = math.inf
-    crawling: int = 0
-    adrift: int = 0
+    slow_steps: int = 0
+    steps_since_least: int = 0
 
     def after(self, point: Point, move: Move) -> Progress:
         # Neither of these follows g, and both end by themselves.
@@ -45,37 +45,37 @@ class Progress:
         idleness = (
             new.grad_norm if lowers_r else self.best_grad_norm,
             size if lowers_h else self.best_constraint_norm,
-            0 if lowers_r or lowers_h else self.idle + 1,
+            0 if lowers_r or lowers_h else self.idle_steps + 1,
         )
         here = new.constraint
         if here.is_settled or (here.inside and size <= _FAR * here.sensitivity):
             return Progress(*idleness)
         crawls = _CRAWL * point.constraint_norm < size <= point.constraint_norm
-        crawling = self.crawling + 1 if crawls else 0
+        slow_steps = self.slow_steps + 1 if crawls else 0
         if size < _NEW_LOW * self.least_violation:
-            return Progress(*idleness, size, crawling, 0)
-        return Progress(*idleness, self.least_violation, crawling, self.adrift + 1)
+            return Progress(*idleness, size, slow_steps, 0)
+        return Progress(*idleness, self.least_violation, slow_steps, self.steps_since_least + 1)
 
     @property
     def nears_feasibility(self) -> bool:
         """False once the steps have long stopped closing in on the feasible set."""
-        return self.crawling <= _MAX_CRAWLING and self.adrift <= _MAX_ADRIFT
+        return self.slow_steps <= _MAX_CRAWLING and self.steps_since_least <= _MAX_ADRIFT
 
 
-def require_smooth(point: Point) -> None:
-    """Raise `StalledError` if a stall here comes from a NaN or inf in the way, noise or a bug."""
+def diagnosis(point: Point) -> Failure | None:
+    """Return the failure if a stall here comes from a NaN or inf, noise or a wrong derivative."""
     if point.constraint.inside and _is_blocked(point):
-        raise StalledError(Status.NON_FINITE)
+        return Failure(StalledError(Status.NON_FINITE))
     if not point.problem.is_repeatable(point):
-        raise StalledError(Status.NOISY)
-    if wrong_derivative(point):
-        raise StalledError(Status.WRONG_DERIVATIVE)
+        return Failure(StalledError(Status.NOISY))
+    return Failure(StalledError(Status.WRONG_DERIVATIVE)) if wrong_derivative(point) else None
 
 
-def plain_stall(point: Point) -> StalledError:
-    """Return the error for a stall that has no other cause."""
-    reachable = point.rounding.third * (point.sample.steepness + point.sample.sensitivity)
-    return StalledError(Status.PRECISION if point.grad_norm <= reachable else Status.STALLED)
+def unexplained_stall(point: Point) -> Failure:
+    """Return the failure for a stall that has no `diagnosis`. A small ‖r‖ points to rounding."""
+    attainable = point.rounding.third * (point.sample.steepness + point.sample.sensitivity)
+    status = Status.PRECISION if point.grad_norm <= attainable else Status.STALLED
+    return Failure(StalledError(status))
 
 
 def _is_blocked(point: Point) -> bool:

@@ -8,11 +8,11 @@ from typing import cast
 
 from ..errors import NonFiniteError
 from ..meter import Meter
+from ..methods.solver import Finish, Move
 from ..problem.penalty import penalty_gradient
 from ..problem.point import Point
 from ..results import Step
 from ..vectors import norm
-from .solver import Finish, Move
 
 
 class History:

@@ -1,0 +1,1 @@
+"""The general solver: the loop of phases around a method's steps. Start reading at ``loop``."""

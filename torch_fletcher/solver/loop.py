@@ -1,0 +1,187 @@
+"""The one loop of a solve. `iterate` runs one step's phases, and `solve` repeats it.
+
+A phase returns the next phase, and an iteration ends at the first one that its table lacks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import nan
+from numbers import Real
+from typing import Any, cast
+
+from ..errors import FletcherError, NonFiniteError
+from ..meter import Meter, OutOfTime, running
+from ..methods.solver import Failure, Finish, Move, Outcome, Solver, evolved
+from ..problem.certificate import first_order_certificate
+from ..problem.point import Point
+from ..results import Certificate, Result, Status, Step
+from . import inequalities, paper_phases, phases, rescaling
+from .history import History
+from .state import Phase, SolverState, Transition
+from .unbounded import RunawayWatch
+
+Phases = dict[Phase, Callable[[Solver[Any], SolverState], Transition]]
+
+# An iteration begins with the first phase of its table.
+_EQUALITIES: Phases = {
+    Phase.SCALE: rescaling.scale,
+    Phase.CHECK: phases.check,
+    Phase.STEP: phases.step,
+    Phase.MONITOR: phases.monitor,
+    Phase.RECOVER: phases.recover,
+    Phase.RESCALE: rescaling.rescale,
+    Phase.ACCEPT: phases.accept,
+}
+_INEQUALITIES: Phases = {
+    Phase.WORKING_SET: inequalities.working_set,
+    Phase.BARRIER: inequalities.barrier,
+    **_EQUALITIES,
+    Phase.RETURN: inequalities.update_working_set,
+}
+_PAPER: Phases = {
+    Phase.CHECK: paper_phases.check,
+    Phase.STEP: phases.step,
+    Phase.MONITOR: phases.monitor,
+    Phase.RECOVER: paper_phases.recover,
+    Phase.ACCEPT: phases.accept,
+}
+_TRAINING: Phases = {Phase.STEP: phases.step}
+_BY_KIND = {"sqp": _EQUALITIES, "paper": _PAPER, "training": _TRAINING}
+# Where a phase leads if an evaluation gives NaN or restoration fails. The others lead to DONE.
+_AFTER_ERROR = {
+    **dict.fromkeys([Phase.CHECK, Phase.STEP, Phase.MONITOR, Phase.RECOVER], Phase.RESCALE),
+    **dict.fromkeys([Phase.SCALE, Phase.RESCALE, Phase.ACCEPT], Phase.RETURN),
+}
+
+
+def iterate(method: Solver[Any], before: SolverState) -> tuple[Outcome, SolverState]:
+    """Run one iteration. The state changes only if the outcome is a step."""
+    table = _INEQUALITIES if before.inequalities else _BY_KIND[method.traits.kind]
+    phase, state = next(iter(table)), before
+    while phase in table:
+        try:
+            phase, state = table[phase](method, state)
+        except FletcherError as error:
+            if error.status is None:
+                raise
+            # Its traceback would keep the frames, and so their autograd graphs, alive in a cycle.
+            state = evolved(state, outcome=Failure(error.with_traceback(None)))
+            phase = _AFTER_ERROR.get(phase, Phase.DONE)
+    if not isinstance(outcome := state.outcome, Move):
+        return outcome, before
+    inner = state.inner if state.working_set else outcome.point
+    return outcome, evolved(state, point=outcome.point, inner=inner, outcome=None)
+
+
+#: Is told of each step, with the point and the state after it. It returns whether to stop.
+Observer = Callable[[Step, Point, SolverState], bool]
+
+_NO_CERTIFICATE = Certificate(nan, nan, nan, nan, nan, nan, False, "not computed")
+
+
+@dataclass(frozen=True)
+class Budget:
+    max_steps: int
+    max_time: float | None = None
+
+    def __post_init__(self) -> None:
+        steps, seconds = self.max_steps, self.max_time
+        if isinstance(steps, bool) or not isinstance(steps, int) or steps < 0:
+            raise ValueError(f"max_steps must be an int that is at least 0; got {steps!r}")
+        is_number = isinstance(seconds, Real) and not isinstance(seconds, bool)
+        if seconds is not None and not (is_number and seconds >= 0):
+            raise ValueError(f"max_time must be a number of seconds, at least 0; got {seconds!r}")
+
+
+def solve(
+    method: Solver[Any], begin: Callable[[], SolverState], budget: Budget, observe: Observer
+) -> tuple[Result, Point | None]:
+    """Iterate from the state that ``begin`` gives. Return the result and its point."""
+    with running(meter := Meter()):
+        try:
+            run = _Run(method, begin(), meter, observe)
+        except NonFiniteError as error:
+            return Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE), None
+        return run.result(budget)
+
+
+class _Run:
+    """One solve: its budgets, its history, its best point and its status."""
+
+    def __init__(
+        self, method: Solver[Any], state: SolverState, meter: Meter, observe: Observer
+    ) -> None:
+        self._method, self._state, self._meter, self._observe = method, state, meter, observe
+        self._best, self._watch = state.point, RunawayWatch(state.point)
+        self._history = History(state.point, meter, method.traits.kind == "paper")
+        self._certificate: Certificate | None = None
+
+    def result(self, budget: Budget) -> tuple[Result, Point]:
+        seconds = math.inf if budget.max_time is None else budget.max_time
+        try:
+            with self._meter.limited(seconds, self._best.problem.any_rank()):
+                end = self._run(budget.max_steps)
+        except OutOfTime:
+            end = Status.MAX_TIME
+        except FletcherError as error:  # From an evaluation outside `iterate`.
+            if error.status is None:
+                raise
+            end = Failure(error.with_traceback(None))
+        status = end if isinstance(end, Status) else end.status
+        point = self._state.point if self._certificate else self._best
+        certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
+        point, message = point.reported, f"{end.message} {certificate.reason}".strip()
+        fun = point.problem.sign * point.sample.value
+        multipliers, history = point.shaped_multipliers(), self._history
+        result = Result(status, message, fun, multipliers, certificate, history.steps)
+        return replace(result, start=history.start), point
+
+    def _run(self, max_steps: int) -> Status | Failure:
+        if not self._best.problem.is_repeatable(self._best):
+            return Status.NOISY
+        for done in range(1, max_steps + 1):
+            outcome, state = iterate(self._method, self._state)
+            if isinstance(outcome, Finish):
+                return self._verdict(outcome)
+            if not isinstance(outcome, Move):
+                return cast(Failure, outcome)
+            if self._record(outcome, state):
+                return Status.STOPPED
+            if self._watch.is_unbounded(state.point, done):
+                return Status.UNBOUNDED
+        # The last step of the budget may have finished the job.
+        finish = self._best is self._state.point and self._conclusion()
+        is_done = finish and self._verdict(finish) is Status.CONVERGED
+        return Status.CONVERGED if is_done else Status.MAX_STEPS
+
+    def _conclusion(self) -> Finish | None:
+        state = self._state
+        state = evolved(state, scaling=None) if state.inequalities else state  # It is not inner.
+        method = rescaling.with_scaled_penalty(self._method, state.scaling)
+        finish = method.conclude(state.point, state.method)
+        return cast(Finish | None, rescaling.unscaled_outcome(finish, state))
+
+    def _verdict(self, finish: Finish) -> Status:
+        self._history.complete(finish)
+        certificate = self._certificate = finish.certificate
+        tolerances = self._method.tolerances
+        if not certificate.derivatives_agree:
+            return Status.WRONG_DERIVATIVE
+        if certificate.is_second_order or not tolerances.second_order:
+            return Status.CONVERGED
+        return Status.PRECISION if certificate.curvature_converged else Status.UNCERTIFIED
+
+    def _record(self, move: Move, state: SolverState) -> bool:
+        """Record a step, and return whether the observer asks to stop."""
+        step = self._history.add(move)
+        if move.point.problem is not self._state.point.problem:
+            self._watch.carry_over(move.point)
+        self._state = state
+        # A solver's steps always descend, and a training method's do not.
+        is_best = self._method.traits.kind != "training" or len(self._history.steps) == 1
+        if is_best or step.g <= self._best.reported.merit(move.penalty):
+            self._best = move.point
+        return self._observe(step, move.point.reported, state)

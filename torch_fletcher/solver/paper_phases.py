@@ -1,0 +1,72 @@
+"""The little that stands around the paper's algorithm: a start in C, and a diagnosis of a stall.
+
+The algorithm has its own stopping test and eigensteps, and its iterates are left as they are.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..constraints.base import restored_warning, unreachable
+from ..errors import StalledError, warn
+from ..methods.solver import Failure, Outcome, Solver, evolved
+from ..problem.certificate import is_first_order
+from ..problem.penalty import penalty_bound
+from ..problem.point import Evaluation
+from ..results import Status
+from .phases import more_feasible_step, restoration_step
+from .polish import polished_at_stall, vanished
+from .progress import Progress, diagnosis, unexplained_stall
+from .state import Phase, SolverState, Transition
+
+# A loss is tiny if its gradient, and the change in that over x, are below this.
+_TINY_LOSS = 1e-2
+
+
+def loss_scale(method: Solver[Any], start: Evaluation) -> float:
+    """Return what to divide a tiny loss by, unless the user has given a number in its scale.
+
+    The paper's β₃ and α₀₁ do not scale with f, and would make such a loss crawl.
+    """
+    given = method.settings.penalty, method.tolerances.gradient, method.tolerances.curvature
+    if any(number not in (None, math.inf) for number in given):
+        return 1.0
+    size = start.sample.steepness + start.sample.sensitivity
+    return 2.0 ** round(math.log2(size)) if 0 < size < _TINY_LOSS else 1.0
+
+
+def check(method: Solver[Any], state: SolverState) -> Transition:
+    """Bring a start into C, and set the entries that have decayed to rounding to zero."""
+    point, penalty = state.inner, state.method.penalty
+    pairs = point.constraint.by_term()
+    if outside := [term for term, each in pairs if each.violation > term.radius]:
+        entry = restoration_step(point, outside, penalty)
+        if not entry.point.constraint.inside:
+            error = unreachable(outside[0].name, entry.point.constraint.violation)
+            return Phase.DONE, evolved(state, outcome=Failure(error))
+        warn(restored_warning([term.name for term in outside]))
+        return Phase.MONITOR, evolved(state, outcome=entry)
+    if move := vanished(point, method.tolerances, penalty):
+        return Phase.MONITOR, evolved(state, outcome=move)
+    return Phase.STEP, state
+
+
+def recover(method: Solver[Any], state: SolverState) -> Transition:
+    """Polish the point if that finishes the solve. Otherwise say why it has stalled."""
+    return Phase.ACCEPT, evolved(state, outcome=_recovery(method, state), progress=Progress())
+
+
+def _recovery(method: Solver[Any], state: SolverState) -> Outcome:
+    point, tolerances, penalty = state.inner, method.tolerances, state.method.penalty
+    is_critical = is_first_order(point, tolerances)
+    if not is_critical and (move := polished_at_stall(point, tolerances, penalty)):
+        return move
+    if failure := diagnosis(point):
+        return failure
+    if more_feasible_step(point, tolerances, penalty):
+        fixed = method.settings.penalty
+        is_far = point.constraint_norm > point.rounding.third * point.constraint.sensitivity
+        if is_far and fixed is not None and fixed <= penalty_bound(point, fixed) < math.inf:
+            return Failure(StalledError(Status.PENALTY_TOO_SMALL))
+    return unexplained_stall(point)

@@ -1,0 +1,111 @@
+"""The phases that scale a problem. The method sees scaled points, and the user sees no scaling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, cast
+
+from ..methods.solver import Failure, Finish, Move, Outcome, Solver, evolved
+from ..problem.point import Evaluation, Point
+from ..problem.problem import Units
+from ..problem.rescaled import in_units, scaled
+from ..problem.units import LEEWAY, conditioning_units, find_units, inward_units, outgrown_units
+from ..results import Status
+from ..vectors import norm
+from .state import Phase, SolverState, Transition
+
+# An unscaled problem is looked at again after this many steps, then after twice as many.
+_FIRST_REVIEW = 16
+# After a stall, scale factors are changed if they are off by this factor, but only so often.
+_NARROW_LEEWAY, _MAX_RESCALINGS = 4.0, 8
+
+
+def first_state(method: Solver[Any], start: Evaluation, scaling: Units | None) -> SolverState:
+    """Return the state of a method that has taken no step yet."""
+    point = in_units(start, scaling)
+    return SolverState(point, point, with_scaled_penalty(method, scaling).init(point), scaling)
+
+
+def scale(method: Solver[Any], state: SolverState) -> Transition:
+    point, steps = state.inner, state.method.step
+    is_review = steps >= _FIRST_REVIEW and steps.bit_count() == 1
+    scaling = outgrown_units(point) if state.scaling or is_review else None
+    # Without the Hessian, a method is slow unless the variables are evenly scaled.
+    if is_review and steps > _FIRST_REVIEW and not (scaling or method.traits.expects_hessian):
+        scaling = conditioning_units(point, method.tolerances)
+    state = _rescaled(method, state, scaling) if scaling else state
+    return Phase.CHECK, evolved(state, was_rescaled=False, earlier_check=state.next_check)
+
+
+def rescale(method: Solver[Any], state: SolverState) -> Transition:
+    """Repeat a failed iteration once, if other scale factors suit the point better."""
+    status = cast(Failure, state.outcome).status
+    if state.was_rescaled or not (scaling := _scaling_after(status, state)):
+        return Phase.RETURN, state
+    state = _rescaled(method, state, scaling)
+    return Phase.CHECK, evolved(state, was_rescaled=True, rescalings=state.rescalings + 1)
+
+
+def rescaled_after_step(method: Solver[Any], state: SolverState) -> SolverState:
+    """Scale again if the step met the edge of the domain, or the certificate has just said no."""
+    move, scaling = cast(Move, state.outcome), None
+    if move.met_edge:  # There the magnitudes change fast, and old scale factors would trap the run.
+        scaling = _scaling_at_edge(state.inner)
+    elif state.scaling and state.next_check < state.earlier_check < math.inf:
+        scaling = _scaling_after(Status.PRECISION, state)
+        state = evolved(state, rescalings=state.rescalings + bool(scaling))
+    if not scaling:
+        return state
+    state = _rescaled(method, state, scaling)
+    return evolved(state, outcome=move._replace(point=state.inner))
+
+
+def with_scaled_penalty(method: Solver[Any], scaling: Units | None) -> Solver[Any]:
+    """Return the method with the user's floor on β converted to this scaling."""
+    if not (scaling and (floor := method.settings.penalty)):
+        return method
+    return type(method)(replace(method.settings, penalty=floor / _penalty_scale(scaling)))
+
+
+def unscaled_outcome(outcome: Outcome, state: SolverState) -> Outcome:
+    """Return an outcome at ``state.inner`` with its figures in the user's scale."""
+    if not ((scaling := state.scaling) and isinstance(outcome, Move | Finish)):
+        return outcome
+    penalty, curvature = outcome.penalty * _penalty_scale(scaling), outcome.curvature * scaling.loss
+    if isinstance(outcome, Finish):
+        return outcome._replace(penalty=penalty, curvature=curvature)
+    if scaling.columns is None:  # Only the loss is scaled, and with it the gradient.
+        length = outcome.length / scaling.loss if outcome.kind == "gradient" else outcome.length
+    else:
+        length = norm(scaled(outcome.point.x - state.inner.x, scaling.columns))
+        curvature = curvature if outcome.kind == "eigenstep" else math.nan
+    return outcome._replace(penalty=penalty, curvature=curvature, length=length)
+
+
+def _rescaled(method: Solver[Any], state: SolverState, scaling: Units) -> SolverState:
+    """The method starts afresh, since its trust radius or curvature pairs are in the old scale."""
+    fresh = first_state(method, state.inner, scaling)
+    state = state.restarted(replace(fresh.method, step=state.method.step))
+    return evolved(state, inner=fresh.inner, scaling=scaling)
+
+
+def _scaling_after(status: Status | None, state: SolverState) -> Units | None:
+    """Return scale factors with which a failed run may get further."""
+    if status in (Status.NOISY, Status.WRONG_DERIVATIVE) or state.rescalings >= _MAX_RESCALINGS:
+        return None
+    if status is Status.NON_FINITE:
+        return _scaling_at_edge(state.inner)
+    # Restoration is costly to repeat, and less sensitive to scaling.
+    return find_units(state.inner, LEEWAY if status is Status.INFEASIBLE else _NARROW_LEEWAY)
+
+
+def _scaling_at_edge(point: Point) -> Units | None:
+    return find_units(point, _NARROW_LEEWAY) or inward_units(point)
+
+
+def _penalty_scale(scaling: Units) -> float:
+    """Return the user's β that weighs a typical equation as much as β = 1 does after scaling."""
+    return (
+        scaling.loss if scaling.rows is None else 4.0 ** -round(scaling.rows.log2().mean().item())
+    )
