@@ -124,12 +124,8 @@ class Term(ABC):
         """Do `shaped`, with ``forces`` as the multipliers of its bounds."""
         return self.shaped(w)
 
-    def rescaled(self, columns: Tensor, rows: Tensor) -> Term:
-        """Return the term h(columns·z)/rows. A rigid one is only ever given ones."""
-        return self
-
     def entered(self, here: Linearization) -> Linearization:
-        """Return a linearization of the term that this one was `rescaled` from, as its own."""
+        """Return a linearization of the term that this one is a scaled form of, as its own."""
         return here
 
     def left(self, here: Linearization) -> Linearization:

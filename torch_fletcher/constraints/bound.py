@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +16,7 @@ from ..shards import Replicas
 from ..vectors import Variables, gaussian_like
 from .base import Linearization, Term, list_names
 
-if TYPE_CHECKING:
-    from .limited import BoxTerm, LimitedTerm
-    from .quadratic import QuadraticTerm
-    from .recorded import RecordedTerm
-
 Group = dict[str, Any]
-T_co = TypeVar("T_co", covariant=True)
 
 
 class Member(NamedTuple):
@@ -34,25 +28,11 @@ class Member(NamedTuple):
     group: Group
 
 
-class Steps(Protocol[T_co]):
-    """The ways to take a training step. Each term picks its own."""
-
-    def stacked(self, term: QuadraticTerm) -> T_co:
-        """Four products on a stack of blocks."""
-
-    def general(self, term: RecordedTerm) -> T_co:
-        """Solves with the Jacobian, checked by evaluating h."""
-
-    def projected(self, term: LimitedTerm) -> T_co:
-        """A projection to bounds or to a simplex."""
-
-    def limited(self, term: LimitedTerm) -> T_co:
-        """The general step on the inequalities that are active, within the bounds."""
-
-
 class BoundTerm(Term):
     #: Whether all its entries are inequalities.
     is_one_sided = False
+    #: Whether it is `Bounds` or a `Simplex`, and so runs none of the user's code.
+    is_box = False
 
     def __init__(self, members: Sequence[Member]) -> None:
         self.members = list(members)
@@ -68,10 +48,6 @@ class BoundTerm(Term):
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         """Return h, in differentiable operations, with these tensors in place of the parameters."""
 
-    @abstractmethod
-    def training_step(self, steps: Steps[T_co]) -> T_co:
-        """Return this term's share of a training step."""
-
     def attached_value(self) -> Tensor:
         """Return h at the parameters, on their autograd graph."""
         count("constraint_evaluations")
@@ -79,21 +55,11 @@ class BoundTerm(Term):
             return self.evaluate(self.params)
 
     def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
-        """Do `shaped_multipliers`, with the forces already shared out among `boxes`."""
+        """Do `shaped_multipliers`, with the forces already shared out among its boxes."""
         return self.shaped(w)
 
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
         """Warn if h gives two values at the parameters as they are."""
-
-    @property
-    def callables(self) -> list[RecordedTerm]:
-        """The terms within this one that run the user's code."""
-        return []
-
-    @property
-    def boxes(self) -> list[BoxTerm]:
-        """The terms within this one that are bounds."""
-        return []
 
 
 def tightest(groups: Sequence[Group], key: str) -> float | None:

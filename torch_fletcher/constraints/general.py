@@ -83,11 +83,6 @@ class GeneralTerm(Term, Generic[D_co]):
     def restore(self, start: Linearization) -> Linearization:
         return restore(self, start)
 
-    def rescaled(self, columns: Tensor, rows: Tensor) -> Term:
-        from .rescaled import RescaledTerm  # It is a subclass.
-
-        return self if self.is_rigid else RescaledTerm(self, columns, rows)
-
     def keeps_region(self, start: Linearization, end: D_co) -> bool:  # type: ignore[misc]
         """Return False for a step that leaves a region other than this term's own."""
         return True

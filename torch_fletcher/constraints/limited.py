@@ -6,39 +6,40 @@ import functools
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ..errors import WarnOnce
 from .base import Box, Linearization, named_rows
-from .bound import Member, Steps, T_co
+from .bound import BoundTerm, Member
 from .function import FunctionTerm
 from .graph import Graph
 from .merged import MergedTerm
-from .recorded import RecordedTerm
 from .restoration import restore
 from .violation import Violation
 
-if TYPE_CHECKING:
-    from .limits import Bounds
+
+class HasBounds(Protocol):
+    """What a `BoxTerm` reads of the user's `Bounds`."""
+
+    lower: Tensor | float
+    upper: Tensor | float
+
+    def sides(self) -> tuple[Tensor, Tensor]: ...
 
 
 class BoxTerm(FunctionTerm):
     """Bounds on one parameter, and sums of 1 along ``dim`` if that is given."""
 
-    def __init__(self, bounds: Bounds, members: Sequence[Member], dim: int | None = None) -> None:
+    is_box = True
+
+    def __init__(
+        self, bounds: HasBounds, members: Sequence[Member], dim: int | None = None
+    ) -> None:
         super().__init__(lambda x: x.sum(dim) - 1, members, [members[0].param])
         self.given, self.dim = bounds, dim
-
-    @property
-    def boxes(self) -> list[BoxTerm]:
-        return [self]
-
-    @property
-    def callables(self) -> list[RecordedTerm]:
-        return []
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         return values[0].new_zeros(0) if self.dim is None else super().evaluate(values)
@@ -46,7 +47,7 @@ class BoxTerm(FunctionTerm):
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return [] if self.dim is None else super().shaped(w)
 
-    def sides(self, dtype: torch.dtype, given: Bounds | None = None) -> Box:
+    def sides(self, dtype: torch.dtype, given: HasBounds | None = None) -> Box:
         """Return the bounds as numbers of this dtype. Rounding moves each inwards, if it can.
 
         Other bounds may be ``given`` in their place. They keep their graph if gradients are on.
@@ -70,7 +71,7 @@ class LimitedTerm(MergedTerm):
 
     @property
     def boxes(self) -> list[BoxTerm]:
-        return [box for term in self._terms for box in term.boxes]
+        return [term for term in self._terms if isinstance(term, BoxTerm)]
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         return torch.nn.functional.pad(super().evaluate(values), (0, 1), value=-1.0)
@@ -115,10 +116,11 @@ class LimitedTerm(MergedTerm):
         term = Violation(self)
         return self.linearize(restore(term, term.linearize(start.x)).x)
 
-    def training_step(self, steps: Steps[T_co]) -> T_co:
+    @property
+    def has_projection(self) -> bool:
+        """Whether it is only bounds and at most one simplex, whose nearest point has a formula."""
         sums = sum(box.dim is not None for box in self.boxes)
-        is_closed = sums <= 1 and all(term.boxes for term in self._terms)
-        return steps.projected(self) if is_closed else steps.limited(self)
+        return sums <= 1 and all(term.is_box for term in self._terms)
 
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
         if self._callables and not self._is_repeatable(self._box.clamp(self.variables.read())):
@@ -139,7 +141,7 @@ class LimitedTerm(MergedTerm):
         pieces, left = [], iter(shares)
         for term, part in zip(self._terms, w[:-1].split(self._sizes), strict=True):
             pieces += [piece for _, piece in term.shaped(part)]
-            pieces += [next(left) for _ in term.boxes]
+            pieces += [next(left)] if term.is_box else []
         return [(self.members[0].place, piece) for piece in pieces]
 
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
@@ -166,6 +168,10 @@ class LimitedTerm(MergedTerm):
         marks = torch.tensor([*(term.is_one_sided for term in self._terms), True], device="cpu")
         sizes = torch.tensor([*self._sizes, 1], device="cpu")
         return marks.repeat_interleave(sizes).to(self.variables.device)
+
+
+def boxes_of(term: BoundTerm) -> list[BoxTerm]:
+    return term.boxes if isinstance(term, LimitedTerm) else []
 
 
 def tightest_of(boxes: Sequence[Box]) -> Box:

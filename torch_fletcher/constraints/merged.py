@@ -18,10 +18,10 @@ class MergedTerm(RecordedTerm):
     def __init__(self, terms: Sequence[BoundTerm]) -> None:
         members = {member.place: member for term in terms for member in term.members}
         super().__init__([members[place] for place in sorted(members)])
-        if not all(term.boxes for term in terms):
+        if not all(term.is_box for term in terms):
             refuse_sharded(self.params, "A list of constraints")
         self._terms = list(terms)
-        self._callables = [inner for term in terms for inner in term.callables]
+        self._callables = [t for t in terms if isinstance(t, RecordedTerm) and not t.is_box]
         self.reads_parameters = any(term.reads_parameters for term in self._callables)
         self._sizes: list[int] = []
         self._checked = False

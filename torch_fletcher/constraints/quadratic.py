@@ -18,7 +18,7 @@ from ..meter import count
 from ..vectors import Operator, from_real, to_real
 from .algebra import Algebra, Shape, SolvingAlgebra
 from .base import Linearization, unreachable
-from .bound import BoundTerm, Member, Steps, T_co
+from .bound import BoundTerm, Member
 from .constraint import Constraint
 
 
@@ -121,9 +121,6 @@ class QuadraticTerm(BoundTerm):
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         return to_real(self.algebra.attached_value(self.blocks(self.variables.flatten(values))))
-
-    def training_step(self, steps: Steps[T_co]) -> T_co:
-        return steps.stacked(self)
 
     def linearize(self, x: Tensor, effort: Effort = EXACT) -> Linearization:
         count("constraint_evaluations")

@@ -13,7 +13,7 @@ from ..context import SideEffects
 from ..derivatives import is_stale
 from ..errors import ConstraintError, NonFiniteError, WarnOnce
 from ..meter import count
-from .bound import BoundTerm, Steps, T_co
+from .bound import BoundTerm
 from .general import GeneralLinearization, GeneralTerm
 from .graph import Graph
 
@@ -59,13 +59,6 @@ class RecordedTerm(BoundTerm, GeneralTerm[Graph]):
     def retracted(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point if there is a formula for it, and else x."""
         return x
-
-    def training_step(self, steps: Steps[T_co]) -> T_co:
-        return steps.general(self)
-
-    @property
-    def callables(self) -> list[RecordedTerm]:
-        return [self]
 
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
         if not self._is_repeatable(self.variables.read()):

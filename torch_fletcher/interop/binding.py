@@ -143,7 +143,7 @@ def _term(
         terms = [_single([[assignment]], neighbours, draws) for assignment in blocks[0]]
     else:
         terms = [_single(blocks, neighbours, draws)]
-    if any(term.is_one_sided or term.boxes for term in terms):
+    if any(term.is_one_sided or term.is_box for term in terms):
         return LimitedTerm(terms)
     return MergedTerm(terms) if len(terms) > 1 else terms[0]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from torch import optim
 from torch.optim import Optimizer
@@ -16,16 +16,10 @@ from ..methods.lbfgs import LBFGS
 from ..methods.newton import Newton
 from ..methods.solver import Solver
 from ..shards import refuse_sharded
-from ..training.part import State
 from ..training.stock import constructor_options, option_names, options_for, stock_defaults
 from ..vectors import working_dtype
-from .assignment import Groups, shape_of
-from .driver import Driver, settings_of
-from .solving import SolverDriver
-from .training import TrainingDriver
-
-if TYPE_CHECKING:
-    from .ledger import Ledger
+from .assignment import shape_of
+from .driver import settings_of
 
 Kind = type[Optimizer] | type[Solver[Any]]
 
@@ -68,10 +62,6 @@ class Family(ABC):
     def check(self, group: Group, existing: Sequence[Group]) -> None:
         """Raise if a new group does not suit it."""
 
-    @abstractmethod
-    def driver(self, groups: Groups, state: State, ledger: Ledger) -> Driver:
-        """Bind it to these groups."""
-
 
 def family_of(kind: Kind) -> Family:
     return _Solving(kind) if issubclass(kind, Solver) else _Training(kind)
@@ -93,11 +83,6 @@ class _Training(Family):
         ndims = {len(shape_of(p)) for p in group["params"]}
         stock_defaults(self._kind, constructor_options(self._kind, group), ndims)
 
-    def driver(self, groups: Groups, state: State, ledger: Ledger) -> Driver:
-        return TrainingDriver(
-            ledger.kinds, ledger.options, groups, state, ledger.ranks, ledger.lagrangian
-        )
-
 
 class _Solving(Family):
     is_separable, curvature_tol = False, None
@@ -111,9 +96,6 @@ class _Solving(Family):
     def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
         own = {key: option.default for key, option in self._kind.options.items()}
         return {"lr": 1.0, **own, **options}
-
-    def driver(self, groups: Groups, state: State, ledger: Ledger) -> Driver:
-        return SolverDriver(self._kind, groups, state, ledger.ranks)
 
     def check(self, group: Group, existing: Sequence[Group]) -> None:
         kind, feature = self._kind, f"method={group['method']!r}"

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Box, in_order
-from ..constraints.limited import BoxTerm, attributed, tightest_of
+from ..constraints.limited import BoxTerm, attributed, boxes_of, tightest_of
 from ..constraints.product import join
 from .assignment import Groups
 from .binding import bind_product
@@ -80,7 +80,9 @@ class Flat:
 
     def _boxes(self, param: Tensor) -> list[tuple[BoxTerm, Box]]:
         whole = self._posed.whole_bounds if self._lead else {}
-        boxes = [b for term in self.product.bound_terms for b in term.boxes if b.params[0] is param]
+        boxes = [
+            b for term in self.product.bound_terms for b in boxes_of(term) if b.params[0] is param
+        ]
         return [(box, box.sides(param.dtype, whole.get(id(box.given)))) for box in boxes]
 
     def row_kinds(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,4 +112,4 @@ class Flat:
             parts = zip(terms, w.split(self._row_counts), shares, strict=True)
             return in_order([piece for term, a, b in parts for piece in term.arranged(a, b)])
 
-        return torch.vmap(arranged)(multipliers, [[shares[b] for b in t.boxes] for t in terms])
+        return torch.vmap(arranged)(multipliers, [[shares[b] for b in boxes_of(t)] for t in terms])

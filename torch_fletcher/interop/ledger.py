@@ -14,14 +14,17 @@ from torch import Tensor
 from ..constraints.base import list_names
 from ..constraints.bound import Group
 from ..errors import warn
+from ..methods.solver import Solver
 from ..training.part import State
 from .assignment import Groups, Written, covers, items_of, normalized, shape_of
 from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
 from .driver import Driver
-from .families import Kind, family_of, kind_named
+from .families import Kind, kind_named
 from .lagrangian import Lagrangian
 from .ranks import Ranks
+from .solving import SolverDriver
+from .training import TrainingDriver
 
 
 class Ledger:
@@ -72,12 +75,17 @@ class Ledger:
         driver = self._driver
         if driver is None or driver.state is not state or self._seen != _outline(param_groups):
             groups = self.groups(param_groups, default)
-            driver = family_of(self.kinds[groups[0]["method"]]).driver(groups, state, self)
+            driver = self._new_driver(groups, state)
             self._driver, self._seen = driver, _outline(groups)
         if self._edits != Declarations.edits:
             self._edits = Declarations.edits
             self._warn_of_late_declarations()
         return driver
+
+    def _new_driver(self, groups: Groups, state: State) -> Driver:
+        if issubclass(kind := self.kinds[groups[0]["method"]], Solver):
+            return SolverDriver(kind, groups, state, self.ranks)
+        return TrainingDriver(self.kinds, self.options, groups, state, self.ranks, self.lagrangian)
 
     def forget_driver(self) -> None:
         self._driver = None

@@ -7,12 +7,10 @@ from functools import singledispatch
 
 from ..linalg.lanczos import Eigenpair
 from ..problem.certificate import examine, first_order_certificate
-from ..problem.limited import LimitedPoint
-from ..problem.limited_certificate import way_down
 from ..problem.point import Point
 from ..problem.problem import Blocked
 from ..problem.tolerances import Tolerances
-from ..vectors import dot, norm
+from ..vectors import dot
 from .search import Descent, Proposal, decrease, search
 from .solver import Finish, Move
 
@@ -36,27 +34,13 @@ def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move |
     is_refuted = certificate.min_curvature < -certificate.curvature_tol
     if certificate.derivatives_agree and (is_refuted or is_real):
         least_fall = point.merit_noise(penalty) if certificate.is_second_order else 0.0
-        if found := search(_Eigendescent(point, pair, least_fall), penalty):
+        if found := search(Eigendescent(point, pair, least_fall), penalty):
             curvature = certificate.min_curvature
             return found._replace(curvature=curvature) if isinstance(found, Move) else found
     return Finish(certificate, penalty, certificate.min_curvature)
 
 
-@leave_saddle.register
-def _(point: LimitedPoint, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
-    certificate = examine(point, tolerances)[0]
-    if certificate.derivatives_agree and certificate.min_curvature < -certificate.curvature_tol:
-        face, on_face, _, pair = way_down(point, tolerances)
-        descent = _Eigendescent(on_face, pair, 0.0)
-        descent.direction = pair.vector()  # The other way may cross a limit.
-        if isinstance(move := search(descent, penalty), Move):
-            end = LimitedPoint(*face.forces(move.point))
-            length, curvature = norm(end.x - point.x), certificate.min_curvature
-            return move._replace(point=end, length=length, curvature=curvature)
-    return Finish(certificate, penalty, certificate.min_curvature)
-
-
-class _Eigendescent(Descent):
+class Eigendescent(Descent):
     """Halving steps along an eigenvector, as long as they must gain more than ``least_fall``."""
 
     kind, required = "eigenstep", 0.2

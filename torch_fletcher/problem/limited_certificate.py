@@ -13,6 +13,9 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..linalg.lanczos import Eigenpair
+from ..methods.eigenstep import Eigendescent, leave_saddle
+from ..methods.search import search
+from ..methods.solver import Finish, Move
 from ..results import Certificate
 from ..vectors import norm
 from .certificate import (
@@ -29,7 +32,7 @@ from .face import Face, pushed_inside
 from .feasibility import Finding, ratios, worst_of
 from .limited import LimitedPoint
 from .point import Point
-from .problem import Units
+from .problem import Blocked, Units
 from .rescaled import scaled
 from .tolerances import Tolerances
 
@@ -94,6 +97,20 @@ def _(point: LimitedPoint, tolerances: Tolerances) -> tuple[Certificate, Eigenpa
         hessian=second.hessian,
         reason=first.reason or curvature_reason(second),
     ), way.pair
+
+
+@leave_saddle.register
+def _(point: LimitedPoint, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
+    certificate = examine(point, tolerances)[0]
+    if certificate.derivatives_agree and certificate.min_curvature < -certificate.curvature_tol:
+        face, on_face, _, pair = way_down(point, tolerances)
+        descent = Eigendescent(on_face, pair, 0.0)
+        descent.direction = pair.vector()  # The other way may cross a limit.
+        if isinstance(move := search(descent, penalty), Move):
+            end = LimitedPoint(*face.forces(move.point))
+            length, curvature = norm(end.x - point.x), certificate.min_curvature
+            return move._replace(point=end, length=length, curvature=curvature)
+    return Finish(certificate, penalty, certificate.min_curvature)
 
 
 def with_distance(certificate: Certificate, distance: float) -> Certificate:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..constraints.general import GeneralTerm
 from ..constraints.product import Product, ProductLinearization
+from ..constraints.rescaled import RescaledTerm
 from ..linalg.kernels import on_host
 from ..linalg.sparse.matrix import SparseMatrix
 from .point import Evaluation, Point
@@ -32,7 +34,10 @@ class RescaledProblem(Problem):
         product = self.original.constraints
         if units.columns is not None and units.rows is not None:
             pieces = product.terms, product.cut(units.columns), example.constraint.cut(units.rows)
-            terms = [term.rescaled(*own) for term, *own in zip(*pieces, strict=False)]
+            terms = [
+                term if term.is_rigid else RescaledTerm(cast(GeneralTerm[Any], term), *own)
+                for term, *own in zip(*pieces, strict=False)
+            ]
             product = Product(terms, product.free_size)
         super().__init__(product, self.original.rounding)
         if (prior := self.original.prior) is not None:

@@ -15,22 +15,15 @@ from .part import Part, Surroundings
 from .projected import ProjectedPart
 
 
-class _Parts:
-    def __init__(self, surroundings: Surroundings) -> None:
-        self._surroundings = surroundings
-
-    def stacked(self, term: QuadraticTerm) -> Part:
-        return ClosedFormPart(term)
-
-    def general(self, term: RecordedTerm) -> Part:
-        return GeneralPart(term, self._surroundings)
-
-    def projected(self, term: LimitedTerm) -> Part:
-        return ProjectedPart(term)
-
-    def limited(self, term: LimitedTerm) -> Part:
-        return LimitedPart(term, self._surroundings)
-
-
 def parts_of(terms: Sequence[BoundTerm], surroundings: Surroundings) -> list[Part]:
-    return [term.training_step(_Parts(surroundings)) for term in terms]
+    """Return the kind of update that suits each term."""
+
+    def part_of(term: BoundTerm) -> Part:
+        if isinstance(term, QuadraticTerm):
+            return ClosedFormPart(term)
+        if isinstance(term, LimitedTerm):
+            return ProjectedPart(term) if term.has_projection else LimitedPart(term, surroundings)
+        assert isinstance(term, RecordedTerm)
+        return GeneralPart(term, surroundings)
+
+    return [*map(part_of, terms)]
