@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.autograd.functional import jacobian
 
-from torch_fletcher.linalg import choice
+from torch_fletcher.linalg import select
 from torch_fletcher.linalg.sparse import structure
 from torch_fletcher.nn import OrthogonalLinear
 
@@ -73,8 +73,8 @@ def dense_penalty(f, h, x, beta):
 
 def iterate_first(monkeypatch):
     """Treat even a small Jacobian as dense, and too large to form at once."""
-    monkeypatch.setattr(choice, "_ROWS_AT_ONCE", 0)
-    monkeypatch.setattr(choice, "_FEW_ROWS", 0)
+    monkeypatch.setattr(select, "_ROWS_AT_ONCE", 0)
+    monkeypatch.setattr(select, "_FEW_ROWS", 0)
     never_sparse(monkeypatch)
 
 
@@ -84,7 +84,7 @@ def never_sparse(monkeypatch):
 
 def always_sparse(monkeypatch):
     """Treat even a small problem as large enough for its sparsity to pay."""
-    monkeypatch.setattr(choice, "_FEW_ROWS", 0)
+    monkeypatch.setattr(select, "_FEW_ROWS", 0)
 
 
 def network():

@@ -21,7 +21,7 @@ from torch_fletcher import (
     Stiefel,
     minimize,
 )
-from torch_fletcher.interop import batching, together
+from torch_fletcher.functional import batch, vectorized
 
 from .helpers import SOLVERS, polar, randn
 from .test_differentiable import DEGENERATE, distance, gradient_of
@@ -30,13 +30,13 @@ from .test_differentiable import DEGENERATE, distance, gradient_of
 @pytest.fixture
 def alone(monkeypatch):
     """The members that went to the single solver."""
-    members, solve = [], batching._alone
+    members, solve = [], batch._alone
 
     def counted(posed, request, index, start):
         members.append(index)
         return solve(posed, request, index, start)
 
-    monkeypatch.setattr(batching, "_alone", counted)
+    monkeypatch.setattr(batch, "_alone", counted)
     return members
 
 
@@ -209,7 +209,7 @@ def test_a_degenerate_member_warns(reason):
 
 
 def test_doubts_name_the_members_of_the_whole_batch(monkeypatch):
-    monkeypatch.setattr(together, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(vectorized, "_CHUNK_ENTRIES", 1)
     f, constraint, _ = DEGENERATE["no curvature"]
     data = randn(3, 2).requires_grad_()
     result = minimize(f, randn(3, 2), constraint, args=(data,), batched=True, differentiable=True)
@@ -256,7 +256,7 @@ def test_arrays_that_would_be_shared_by_mistake_are_refused(wrap):
 
 def test_chunks_change_nothing(monkeypatch):
     whole = reach(targets := reachable(9), Bounds(-0.3, 0.7))
-    monkeypatch.setattr(together, "_CHUNK_ENTRIES", 200)
+    monkeypatch.setattr(vectorized, "_CHUNK_ENTRIES", 200)
     parts = reach(targets, Bounds(-0.3, 0.7))
     assert_close((parts.x, parts.multipliers), (whole.x, whole.multipliers))
 

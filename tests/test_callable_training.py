@@ -13,8 +13,8 @@ from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, minimize
-from torch_fletcher.linalg.gram import Gram
-from torch_fletcher.training import general, routes
+from torch_fletcher.linalg.normal_equations import Gram
+from torch_fletcher.training import linear_solvers, nonlinear
 
 from .helpers import assert_same, gram_residual, never_sparse, orthogonal, randn, snapshot, twin
 from .test_closures import SilentCube
@@ -65,10 +65,10 @@ def taken(monkeypatch):
     names = set()
 
     def choose(*arguments):
-        names.add(type(route := routes.choose_route(*arguments)).__name__)
+        names.add(type(route := linear_solvers.choose_route(*arguments)).__name__)
         return route
 
-    monkeypatch.setattr(general, "choose_route", choose)
+    monkeypatch.setattr(nonlinear, "choose_route", choose)
     return names
 
 
@@ -275,7 +275,7 @@ def test_a_typed_sphere_follows_the_built_in_one(taken):
 
 
 def test_a_jacobian_too_large_to_form_and_too_hard_to_iterate_on_is_reported(monkeypatch):
-    monkeypatch.setattr(routes, "_FITS", (0, 0))
+    monkeypatch.setattr(linear_solvers, "_FITS", (0, 0))
     never_sparse(monkeypatch)
     x = nn.Parameter(torch.zeros(600).double())
     optimizer = FletcherOptimizer([x], lambda x: x.diff(n=2))

@@ -23,7 +23,7 @@ from torch_fletcher import (
     Stiefel,
     minimize,
 )
-from torch_fletcher.linalg import kkt_choice
+from torch_fletcher.linalg import select
 
 from .helpers import SOLVERS, always_sparse, iterate_first, polar, randn, symmetric, unit_norm
 
@@ -53,8 +53,8 @@ def system(request, monkeypatch):
         always_sparse(monkeypatch)
     if request.param == "matrix-free":
         iterate_first(monkeypatch)
-        for name in "_SMALL", "_FITS", "_FITS_UNFACTORISED":
-            monkeypatch.setattr(kkt_choice, name, 0)
+        for name in "_FEW_VARIABLES", "_MAX_DENSE_VARIABLES", "_FITS_UNFACTORISED":
+            monkeypatch.setattr(select, name, 0)
 
 
 def test_projection_to_an_ellipsoid():

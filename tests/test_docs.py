@@ -6,7 +6,7 @@ import pytest
 
 import torch_fletcher
 from torch_fletcher import FletcherOptimizer, Result
-from torch_fletcher.interop.families import METHODS
+from torch_fletcher.interop.dispatch import METHODS
 
 from .helpers import ROOT
 

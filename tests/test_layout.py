@@ -1,24 +1,53 @@
-"""Each layer of the package imports only from the layers below it."""
+"""Imports run one way, with no cycle. Those inside a function or for types alone count too."""
 
 import ast
+import graphlib
+import importlib.util
 
 from .helpers import ROOT
 
 PACKAGE = ROOT / "torch_fletcher"
-LAYERS = ["linalg", "constraints", "problem", "methods", "solver", "training", "interop"]
-FACE = {"__init__", "optimizer", "functional", "nn"}
+BASE = {"results", "errors", "utils"}
+CONSTRAINTS = BASE | {"linalg", "constraints"}
+SOLVER = CONSTRAINTS | {"problem", "methods", "solver"}
+MAY_IMPORT = {
+    **dict.fromkeys(BASE, BASE),
+    "linalg": BASE | {"linalg"},
+    "constraints": CONSTRAINTS,
+    "training": CONSTRAINTS | {"training"},
+    "problem": CONSTRAINTS | {"problem"},
+    "methods": CONSTRAINTS | {"problem", "methods"},
+    "solver": SOLVER,
+    "interop": SOLVER | {"training", "interop"},
+}
+PUBLIC = {"__init__", "_compat", "optimizer", "nn", "functional"}
 
 
-def height(name):
-    return len(LAYERS) if name in FACE else LAYERS.index(name) if name in LAYERS else -1
-
-
-def test_imports_run_one_way():
-    upward = []
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
+def imports():
+    """Return the package's modules that each of its modules imports."""
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            leaves_folder = isinstance(node, ast.ImportFrom) and node.level == len(parts)
-            if leaves_folder and height((node.module or "nn").split(".")[0]) > height(parts[0]):
-                upward.append((parts, node.module))
-    assert upward == []
+            if isinstance(node, ast.Import):
+                assert not any(alias.name.startswith(PACKAGE.name) for alias in node.names)
+            if isinstance(node, ast.ImportFrom):
+                written = "." * node.level + (node.module or "")
+                source = importlib.util.resolve_name(written, module.rpartition(".")[0])
+                for alias in node.names:
+                    choices = f"{source}.{alias.name}", source, f"{source}.__init__"
+                    graph[module].update([name for name in choices if name in paths][:1])
+    return graph
+
+
+def test_there_is_no_import_cycle():
+    graph = imports()
+    assert "torch_fletcher.solver.phases" in graph["torch_fletcher.solver.loop"]
+    assert len([*graphlib.TopologicalSorter(graph).static_order()]) == len(graph)
+
+
+def test_each_folder_imports_only_from_those_below_it():
+    """In particular, training imports no solver."""
+    for module, imported in imports().items():
+        if (folder := module.split(".")[1]) not in PUBLIC:
+            assert {name.split(".")[1] for name in imported} <= MAY_IMPORT[folder], module

@@ -24,7 +24,7 @@ from torch_fletcher import (
     constrain,
     minimize,
 )
-from torch_fletcher.linalg.polyhedron import shortest_step
+from torch_fletcher.linalg.qp import shortest_step
 
 from .helpers import assert_same, randn, snapshot, twin
 

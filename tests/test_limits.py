@@ -319,7 +319,7 @@ def test_solving_again_after_the_loss_or_the_bounds_have_changed():
 
 def test_equations_alone_never_meet_the_code_for_limits(monkeypatch):
     monkeypatch.setattr("torch_fletcher.solver.loop._INEQUALITIES", None)
-    monkeypatch.setattr("torch_fletcher.interop.visit.LimitedPoint", None)
+    monkeypatch.setattr("torch_fletcher.interop.closure_problem.LimitedPoint", None)
     assert minimize(torch.sum, [1.0, 0], unit_norm).success
 
 

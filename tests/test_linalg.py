@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from torch_fletcher.linalg import lanczos
-from torch_fletcher.linalg.factorization import Factorization
-from torch_fletcher.linalg.least_squares import least_squares
+from torch_fletcher.linalg.dense import Factorization
+from torch_fletcher.linalg.iterative import least_squares
 from torch_fletcher.linalg.quasi_newton import InverseHessian
 from torch_fletcher.linalg.trust_region import diagonal_minimiser, truncated_cg
-from torch_fletcher.vectors import gaussian_like
+from torch_fletcher.utils.vectors import gaussian_like
 
 from .helpers import orthogonal, randn, symmetric
 

@@ -7,8 +7,8 @@ from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel, fletcher_penalty
-from torch_fletcher.problem.penalty import penalty_gradient, penalty_hessian
-from torch_fletcher.vectors import Variables
+from torch_fletcher.methods.penalty import penalty_gradient, penalty_hessian
+from torch_fletcher.utils.vectors import Variables
 
 from .helpers import (
     dense_multipliers,

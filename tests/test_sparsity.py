@@ -13,7 +13,7 @@ from torch_fletcher.linalg.sparse.ldl import is_affordable
 from torch_fletcher.linalg.sparse.matrix import Pattern, SparseMatrix
 from torch_fletcher.linalg.sparse.projector import Projector
 from torch_fletcher.linalg.sparse.structure import Structure
-from torch_fletcher.rounding import rounding_of
+from torch_fletcher.utils.rounding import rounding_of
 
 
 class Counted:

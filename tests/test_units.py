@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 from benchmarks.dense_check import measure
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Status, minimize
-from torch_fletcher.linalg import kkt_choice
+from torch_fletcher.linalg import select
 
 from .helpers import (
     FAST_SOLVERS,
@@ -80,7 +80,7 @@ def test_random_problems_in_random_units(method, dtype, size, monkeypatch):
         always_sparse(monkeypatch)
     elif not is_dense:
         iterate_first(monkeypatch)
-        monkeypatch.setattr(kkt_choice, "_FITS_UNFACTORISED", 0)
+        monkeypatch.setattr(select, "_FITS_UNFACTORISED", 0)
 
     @settings(max_examples=16 if is_dense else 2)
     @given(

@@ -1,9 +1,10 @@
 """Constrained optimization for PyTorch, on Fletcher's augmented Lagrangian."""
 
 from . import nn as nn  # Not in __all__, where a star import would hide torch.nn.
+from ._compat import register_former_names
+from .constraints.bounds import Bounds, Simplex
 from .constraints.constraint import Constraint
 from .constraints.function import Inequality
-from .constraints.limits import Bounds, Simplex
 from .constraints.sphere import Sphere
 from .constraints.stiefel import Stiefel
 from .errors import (
@@ -15,7 +16,6 @@ from .errors import (
     StalledError,
 )
 from .functional import fletcher_penalty, minimize
-from .interop.pickles import register_former_names
 from .nn import constrain
 from .optimizer import FletcherOptimizer
 from .results import BatchCertificate, BatchResult, Certificate, Result, Status, Step

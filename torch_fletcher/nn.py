@@ -14,11 +14,11 @@ from .errors import warn
 from .interop.assignment import AnyConstraint, covers, is_joint, is_limit, items_of, normalized
 from .interop.declarations import declare, declared_by
 from .interop.direct import restore_all
-from .interop.groups import bare_groups
+from .interop.param_groups import bare_groups
 from .interop.precedence import LIST_FORM
 from .linalg.kernels import factorised
-from .shards import gathered, shard_like
-from .vectors import working_dtype
+from .utils.shards import gathered, shard_like
+from .utils.vectors import working_dtype
 
 __all__ = ["OrthogonalConv2d", "OrthogonalLinear", "constrain"]
 

@@ -14,21 +14,15 @@ from .errors import FletcherError
 from .interop import checkpoint
 from .interop.assignment import AnyConstraint, Groups
 from .interop.callbacks import Callback
-from .interop.closures import Closure
+from .interop.closure import Closure
 from .interop.direct import restore_all, violation
 from .interop.driver import Driver
-from .interop.groups import (
-    DEFAULT_RADIUS,
-    add_group,
-    as_groups,
-    require_constraint,
-    set_up,
-)
-from .interop.ledger import Ledger
+from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_constraint, set_up
 from .interop.precedence import warn_of_idle_constraints
 from .interop.ranks import Ranks, is_built_by_zero
-from .interop.rows import Values
+from .interop.registry import Ledger
 from .results import Certificate, Result
+from .training.lagrangian_rows import Values
 
 
 class FletcherOptimizer(Optimizer):

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..rounding import rounding_of
-from ..vectors import Operator, working_dtype
+from ..utils.rounding import rounding_of
+from ..utils.vectors import Operator, working_dtype
 
 Shape = tuple[int, ...]
 

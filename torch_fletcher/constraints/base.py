@@ -19,11 +19,11 @@ import torch
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..linalg.choice import EXACT, Effort
+from ..linalg.select import EXACT, Effort
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import LinearSystem
-from ..rounding import Rounding
-from ..vectors import Operator, norm, to_real
+from ..utils.rounding import Rounding
+from ..utils.vectors import Operator, norm, to_real
 
 # A message names at most this many rows, and none with less than this share of the worst one's.
 _NAMED_ROWS, _NAMED_SHARE = 5, 0.1

@@ -10,8 +10,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .bound import BoundTerm, Member
-from .formulas import Formulas, FormulaTerm
+from .custom import Formulas, FormulaTerm
+from .parameters import BoundTerm, Member
 
 
 class Constraint(ABC):

@@ -10,14 +10,14 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ..context import SideEffects
-from ..derivatives import graph_nodes, is_reentrant, leaves_of
 from ..errors import ConstraintError
-from ..meter import count
-from ..vectors import Layout, working_dtype
+from ..utils.context import SideEffects
+from ..utils.counters import count
+from ..utils.derivatives import graph_nodes, is_reentrant, leaves_of
+from ..utils.vectors import Layout, working_dtype
+from .autograd import RecordedTerm
 from .base import list_names
-from .bound import Member
-from .recorded import RecordedTerm
+from .parameters import Member
 
 Function = Callable[..., Any]
 

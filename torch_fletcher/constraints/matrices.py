@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.kernels import factorised
-from ..vectors import Operator
+from ..utils.vectors import Operator
 from .algebra import Algebra, Shape, SolvingAlgebra
 
 # The sizes at which each kernel starts to pay were measured on a CPU.

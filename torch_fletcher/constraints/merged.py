@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..shards import refuse_sharded
-from .bound import BoundTerm
-from .recorded import RecordedTerm
+from ..utils.shards import refuse_sharded
+from .autograd import RecordedTerm
+from .parameters import BoundTerm
 
 
 class MergedTerm(RecordedTerm):

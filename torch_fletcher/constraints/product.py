@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled
 from ..linalg.system import weighted_sensitivity
-from ..vectors import Operator, norm
+from ..utils.vectors import Operator, norm
 from .base import Box, Linearization, Term, in_order
 from .restoration import noise_of
 

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
-from ..linalg.choice import EXACT, Effort
-from ..meter import count
-from ..vectors import Operator, from_real, to_real
+from ..linalg.select import EXACT, Effort
+from ..utils.counters import count
+from ..utils.vectors import Operator, from_real, to_real
 from .algebra import Algebra, Shape, SolvingAlgebra
 from .base import Linearization, unreachable
-from .bound import BoundTerm, Member
 from .constraint import Constraint
+from .parameters import BoundTerm, Member
 
 
 class Quadratic(Constraint):

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..linalg.choice import EXACT, ROUGH, Effort
 from ..linalg.lanczos import least_eigenpair
-from ..rounding import Rounding, measured_noise
-from ..vectors import gaussian_like, norm
+from ..linalg.select import EXACT, ROUGH, Effort
+from ..utils.rounding import Rounding, measured_noise
+from ..utils.vectors import gaussian_like, norm
 from .base import Linearization, Term
 
 _MAX_STEPS = 300

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..vectors import Operator
+from ..utils.vectors import Operator
 from .algebra import Shape, SolvingAlgebra
 from .quadratic import Quadratic
 

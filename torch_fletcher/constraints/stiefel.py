@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ..shards import sum_over_shards
+from ..utils.shards import sum_over_shards
 from .algebra import Algebra, Shape, SolvingAlgebra
 from .matrices import Matrices
 from .quadratic import Quadratic

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 from torch import Tensor, nn
 
-from ..constraints.bound import Group, Member
+from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Function, Inequality, calling_form, signature_of
-from ..constraints.limits import Bounds, Simplex
-from ..shards import refuse_sharded
+from ..constraints.parameters import Group, Member
+from ..utils.shards import refuse_sharded
 
 Item = Constraint | Function
 AnyConstraint: TypeAlias = Item | Sequence["AnyConstraint"]

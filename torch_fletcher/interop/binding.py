@@ -12,15 +12,15 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
-from ..constraints.bound import BoundTerm, Group, Member
 from ..constraints.constraint import Constraint
 from ..constraints.function import FunctionTerm
-from ..constraints.limited import LimitedTerm
+from ..constraints.inequality import LimitedTerm
 from ..constraints.merged import MergedTerm
+from ..constraints.parameters import BoundTerm, Group, Member
 from ..constraints.product import Product, join
 from ..problem.problem import Attached
-from ..shards import is_sharded, refuse_sharded
-from ..vectors import Variables
+from ..utils.shards import is_sharded, refuse_sharded
+from ..utils.vectors import Variables
 from .assignment import Assignment, Groups, assignments_of, is_joint, members_of
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..meter import running
 from ..results import Step
+from ..utils.counters import running
 
 Callback = Callable[[Step], object]
 

@@ -28,7 +28,7 @@ import numpy as np
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..constraints.bound import Group
+from ..constraints.parameters import Group
 from . import torch_checkpoint
 
 FORMAT = 4

@@ -6,9 +6,9 @@ import ast
 from collections.abc import Iterable
 from typing import Any
 
+from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Inequality
-from ..constraints.limits import Bounds, Simplex
 from ..constraints.sphere import Sphere
 from ..constraints.stiefel import Stiefel
 from .assignment import items_of, normalized

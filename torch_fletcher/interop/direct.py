@@ -10,15 +10,15 @@ from typing import Any
 
 import torch
 
-from ..constraints.bound import Group
-from ..context import differentiating
+from ..constraints.parameters import Group
 from ..errors import WarnOnce
-from ..training.part import Part, Surroundings
-from ..training.parts import parts_of
+from ..training.plan import parts_of
+from ..training.update import Part, Surroundings
+from ..utils.context import differentiating
 from .assignment import AnyConstraint, Groups
 from .binding import bind
 from .driver import Driver
-from .groups import add_group, set_up
+from .param_groups import add_group, set_up
 from .ranks import Ranks
 
 

@@ -11,31 +11,31 @@ from typing import Any
 
 from torch import Tensor
 
-from ..constraints.bound import Group, tightest
-from ..context import outside_inference_mode
+from ..constraints.parameters import Group, tightest
 from ..errors import WarnOnce, warn
 from ..linalg.sparse.structure import Structure
-from ..methods.eigenstep import leave_saddle
-from ..methods.solver import Move, Settings, Solver
+from ..methods.base import Move, Settings, Solver
+from ..methods.negative_curvature import leave_saddle
+from ..methods.penalty import thresholds
 from ..problem.certificate import examine, is_stationary, suitable_point
-from ..problem.limited_certificate import with_distance
-from ..problem.penalty import thresholds
-from ..problem.point import Evaluation, Point
+from ..problem.problem import Evaluation, Point
 from ..problem.tolerances import Tolerances
 from ..results import Certificate, Result, Status, Step
 from ..solver import checkpoint, loop
 from ..solver.loop import Budget
+from ..solver.optimality import with_distance
 from ..solver.state import SolverState
-from ..training.part import State, Surroundings
-from ..vectors import norm
+from ..training.lagrangian_rows import Values
+from ..training.update import State, Surroundings
+from ..utils.context import outside_inference_mode
+from ..utils.vectors import norm
 from .assignment import Groups
 from .binding import bind_product, refuse_limits
 from .callbacks import Callback, Onlookers
-from .closures import Closure, Objective
+from .closure import Closure, Objective
+from .closure_problem import Visit, visiting
 from .misuse import explaining_numpy
 from .ranks import Ranks
-from .rows import Values
-from .visit import Visit, visiting
 
 
 class Driver(ABC):

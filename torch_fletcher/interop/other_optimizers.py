@@ -19,7 +19,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from ..constraints.base import list_names
 from ..errors import warn
-from ..training import stock
+from ..training import base_optimizer as stock
 from .declarations import Declarations
 
 

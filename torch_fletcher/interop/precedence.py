@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints.base import list_names
-from ..constraints.bound import Member
+from ..constraints.parameters import Member
 from ..errors import warn
 from .assignment import Groups, Written, covers, form_of, items_of, members_of, shape_of
 from .declarations import declared_on

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from ..shards import Replicas, is_sharded
+from ..utils.shards import Replicas, is_sharded
 
 
 class Ranks:

@@ -7,18 +7,17 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from ..methods.solver import Failure, Move, Solver
+from ..methods.base import Failure, Move, Solver
 from ..results import Status
 from ..solver import checkpoint
 from ..solver.loop import iterate
 from ..solver.state import SolverState
-from ..training.part import State
+from ..training.update import State
 from .assignment import Groups, has_limits
 from .binding import bind_product, refuse_limits
-from .closures import Closure, Objective
+from .closure import Closure, Objective, RecordedSample
 from .driver import Driver, settings_of
 from .ranks import Ranks
-from .samples import RecordedSample
 
 # These endings leave a good point, so a plain loop of steps just stays there.
 _QUIET = (Status.PRECISION, Status.UNCERTIFIED)

@@ -8,8 +8,8 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..constraints.bound import Group
-from ..training.stock import constructor_options, state_names, stock_defaults
+from ..constraints.parameters import Group
+from ..training.base_optimizer import constructor_options, state_names, stock_defaults
 
 # These choose a kernel and not an algorithm, and older versions of torch lack some.
 _KERNEL_OPTIONS = ("foreach", "fused", "capturable", "differentiable")

@@ -11,25 +11,25 @@ import torch
 from torch import Tensor
 
 from ..constraints.product import Product
-from ..context import FullPrecision
 from ..errors import ConstraintError
-from ..methods.eigenstep import finish
-from ..methods.solver import Move, Outcome, Settings, Solver, Traits
+from ..methods.base import Move, Outcome, Settings, Solver, Traits
+from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical
-from ..problem.point import Evaluation, Point
+from ..problem.problem import Evaluation, Point
 from ..solver.polish import vanished
 from ..training.gradients import run_closure, set_grads
-from ..training.part import State
-from ..training.split import Split
-from ..vectors import norm
+from ..training.lagrangian import Lagrangian
+from ..training.lagrangian_rows import Values
+from ..training.step import Split
+from ..training.update import State
+from ..utils.context import FullPrecision
+from ..utils.vectors import norm
 from .assignment import Groups
 from .binding import Binder, bind_product
-from .closures import Closure
+from .closure import Closure
+from .closure_problem import Visit
 from .driver import Driver, settings_of
-from .lagrangian import Lagrangian
 from .ranks import Ranks
-from .rows import Values
-from .visit import Visit
 
 
 class TrainingDriver(Driver):

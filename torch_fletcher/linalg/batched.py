@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..rounding import rounding_of
-from ..vectors import identity_like
+from ..utils.rounding import rounding_of
+from ..utils.vectors import identity_like
 from .kernels import factorised
 
 # Rows of length 1 are independent by a safe margin if no pivot of JJᵀ's factor is below this.

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
-from ..rounding import rounding_of
-from ..vectors import Operator, dot, norm
+from ..utils.rounding import rounding_of
+from ..utils.vectors import Operator, dot, norm
 from .kernels import Array, factorised, like, on_host
 from .lanczos import Eigenpair, least_eigenpair
 from .system import LinearSystem

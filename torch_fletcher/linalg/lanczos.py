@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..rounding import rounding_of
-from ..vectors import Operator, dot, gaussian_like, norm
+from ..utils.rounding import rounding_of
+from ..utils.vectors import Operator, dot, gaussian_like, norm
 
 MAX_ITERATIONS = 2000
 MISS_PROBABILITY = 1e-6

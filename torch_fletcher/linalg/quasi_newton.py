@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..rounding import rounding_of
-from ..vectors import dot
+from ..utils.rounding import rounding_of
+from ..utils.vectors import dot
 from .kernels import Array, like, on_host
 
 # The usual γ = ⟨s, y⟩/⟨y, y⟩ leans to the stiffest curvature. A unit step along that direction

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..vectors import Operator, gaussian_like, identity_like
+from ..utils.vectors import Operator, gaussian_like, identity_like
 from .kernels import like, on_host
 from .sparse.matrix import Block, SparseMatrix, assembled
 

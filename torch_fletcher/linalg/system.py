@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..vectors import gaussian_like, identity_like, magnitudes, norm
+from ..utils.vectors import gaussian_like, identity_like, magnitudes, norm
 from .kernels import factorised
 from .lanczos import spectral_norm
 from .sparse.matrix import SparseMatrix

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..vectors import Operator, dot, norm
+from ..utils.vectors import Operator, dot, norm
 from .kernels import Array, like, on_host
 
 # The search for the shift stops once the step is too long by no more than this factor.

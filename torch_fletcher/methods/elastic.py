@@ -3,22 +3,39 @@
 No multipliers exist there. Newton's iterates zero some entries of h much sooner than others, which
 lands them on level sets where λ is so large that rounding swamps r. So the steps go on with the
 elastic form of the problem, and its width κ is lowered in stages until h is within the tolerance.
+
+The elastic form of a problem, which has multipliers even where the original has none.
+
+    minimise f(x) + ½ρ‖s‖²  subject to  h(x) = κs
+
+Its Jacobian has σ_min ≥ κ, and its multipliers are the paper's regularised λ_γ with γ = 2κ²/ρ. At
+its solution, x is exactly critical on its own level set, which is the best one at that ‖h‖.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..problem.elastic import ElasticProblem
-from ..problem.point import Point
+from ..constraints.base import Linearization
+from ..constraints.nonlinear import Derivatives, GeneralLinearization, GeneralTerm
+from ..constraints.product import Product, ProductLinearization
+from ..errors import NonFiniteError
+from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
+from ..problem.objective import Sample
+from ..problem.problem import Point, Problem
 from ..problem.tolerances import Tolerances
-from ..vectors import norm
-from .search import relaxed
-from .solver import Move
-from .trust import newton_step
+from ..utils.rounding import Rounding
+from ..utils.vectors import Operator, dot, identity_like, norm
+from .base import Move
+from .globalization import relaxed
+from .trust_region import newton_step
 
 # κ in each stage, relative to the size of J.
 _WIDTHS = [10.0**-power for power in range(3, 11)]
@@ -81,3 +98,108 @@ def _is_solved(point: Point) -> bool:
     if point.constraint_norm > _TOLERANCES.expected_feasibility(point):
         return False
     return point.grad_norm <= _TOLERANCES.expected_gradient(point, with_rounding=True)
+
+
+class ElasticProblem(Problem):
+    """Its variable is x followed by the slack s. ``width`` is κ, and ``weight`` is ρ."""
+
+    def __init__(self, original: Problem, equations: int, width: float, weight: float) -> None:
+        self._term = _ElasticTerm(original.constraints, equations, width, original.rounding)
+        super().__init__(Product([self._term], 0), original.rounding)
+        self.original, self.weight = original, weight
+
+    def evaluate(self, x: Tensor) -> Sample:
+        return _ElasticSample(self, self.original.evaluate(x[: self.original.constraints.size]), x)
+
+    def enter(self, point: Point, slack: Tensor) -> Point:
+        """Return a point of the original problem, with this slack, as a point of this one."""
+        x = torch.cat([point.x, slack])
+        here = self._term.linearized(_ElasticDerivatives(point.constraint, x, self._term.width))
+        constraint = self.constraints.assemble([here], ())
+        return Point(self, constraint, _ElasticSample(self, point.sample, x))
+
+    def leave(self, point: Point) -> tuple[Point, Tensor]:
+        """Undo `enter`."""
+        (here,) = cast(list[GeneralLinearization[_ElasticDerivatives]], point.constraint.per_term)
+        sample = cast(_ElasticSample, point.sample).original
+        return Point(self.original, here.derivatives.original, sample), point.x[len(sample.x) :]
+
+
+class _ElasticSample(Sample):
+    def __init__(self, problem: ElasticProblem, original: Sample, x: Tensor) -> None:
+        self.original, self._weight, slack = original, problem.weight, x[len(original.x) :]
+        value = original.value + self._weight * dot(slack, slack) / 2
+        gradient = torch.cat([original.gradient, self._weight * slack])
+        super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
+
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
+        u, slack = v.tensor_split([len(self.original.x)], -1)
+        product = self.original.exact_hessian(u)
+        return None if product is None else torch.cat([product, self._weight * slack], -1)
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        if (matrix := self.original.sparse_hessian) is None:
+            return None
+        n, size = len(self.original.x), len(self.x)
+        slack = Block(diagonal(np.full(size - n, self._weight)), n, n)
+        return assembled([Block(matrix), slack], (size, size))
+
+
+class _ElasticDerivatives(Derivatives):
+    def __init__(self, original: ProductLinearization, x: Tensor, width: float) -> None:
+        self.original, self.x, self._width, self._size = original, x, width, len(original.x)
+        self.value = original.value - width * x[self._size :]
+        self.value_norm = norm(self.value)
+
+    def push(self, v: Tensor) -> Tensor:
+        return self.original.jvp(v[: self._size]) - self._width * v[self._size :]
+
+    def pull(self, w: Tensor) -> Tensor:
+        return torch.cat([self.original.vjp(w), -self._width * w])
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        return torch.cat([self.original.as_matrix(), -self._width * identity_like(self.value)], 1)
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        if (matrix := self.original.as_sparse()) is None:
+            return None
+        slack = Block(diagonal(np.full(len(self.value), -self._width)), 0, self._size)
+        return assembled([Block(matrix), slack], (len(self.value), len(self.x)))
+
+    def require_finite(self, derivative: Tensor) -> None:
+        if not derivative.isfinite().all():
+            raise NonFiniteError("The Jacobian of the constraint is NaN or inf.")
+
+    def curvature(self, w: Tensor) -> Operator:
+        apply = self.original.curvature(w)
+        return lambda v: torch.nn.functional.pad(apply(v[..., : self._size]), (0, len(w)))
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        matrix = self.original.sparse_curvature(w)
+        return matrix and assembled([Block(matrix)], (len(self.x), len(self.x)))
+
+    def bend(self, u: Tensor) -> Operator:
+        apply = self.original.bend(u[: self._size])
+        return lambda v: apply(v[: self._size])
+
+
+class _ElasticTerm(GeneralTerm[_ElasticDerivatives]):
+    """It has no region of its own, but keeps x in that of the original."""
+
+    def __init__(self, original: Product, equations: int, width: float, rounding: Rounding) -> None:
+        self._original, self.width, self.rounding = original, width, rounding
+        self.name, self.size, self.radius = "the elastic form", original.size + equations, math.inf
+
+    def differentiate(self, x: Tensor) -> _ElasticDerivatives:
+        original = self._original.linearize(x[: self._original.size])
+        return _ElasticDerivatives(original, x, self.width)
+
+    def keeps_region(self, start: Linearization, end: _ElasticDerivatives) -> bool:
+        before = cast(GeneralLinearization[_ElasticDerivatives], start).derivatives.original
+        return end.original.inside and end.original.is_allowed_after(before)
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return [(0, w)]

@@ -22,12 +22,11 @@ from ..problem.certificate import (
     is_nearly_critical,
     stationarity,
 )
-from ..problem.penalty import least_penalty_eigenpair, penalty_bound, penalty_gradient
-from ..problem.point import Point
-from ..problem.problem import Units
-from ..vectors import dot, norm
-from .search import in_region, is_negligible
-from .solver import BaseState, Finish, Move, Option, Outcome, Settings, Solver, Traits
+from ..problem.problem import Point, Units
+from ..utils.vectors import dot, norm
+from .base import BaseState, Finish, Move, Option, Outcome, Settings, Solver, Traits
+from .globalization import in_region, is_negligible
+from .penalty import least_penalty_eigenpair, penalty_bound, penalty_gradient
 
 
 @dataclass(frozen=True)

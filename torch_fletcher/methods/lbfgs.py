@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
-from ..problem.point import Point
-from ..vectors import norm
-from .search import OUTSIDE, Descent, Proposal, landed, needs_normal_step, relaxed, search
-from .solver import BaseState, Move, Option, Outcome, Solver, Traits, evolved
+from ..problem.problem import Point
+from ..utils.vectors import norm
+from .base import BaseState, Move, Option, Outcome, Solver, Traits, evolved
+from .globalization import OUTSIDE, Descent, Proposal, landed, needs_normal_step, relaxed, search
 
 # The default history has as many pairs as fit in a budget of entries. Where the constraint is
 # cheap, a history beyond the cache costs more time than it saves steps.

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from ..constraints.product import Product
-from ..problem.point import Point
+from ..problem.problem import Point
+from .base import BaseState, Outcome, Solver, Traits
 from .elastic import ElasticState, elastic_step, multipliers_blow_up
-from .search import relaxed
-from .solver import BaseState, Outcome, Solver, Traits
-from .trust import full_step, newton_step
+from .globalization import relaxed
+from .trust_region import full_step, newton_step
 
 # The first trust radius, in units of the size of x. Too long a step costs only one more trial.
 _FIRST_TRUST = 3

@@ -17,15 +17,14 @@ from torch import Tensor
 
 from ..linalg.lanczos import Eigenpair
 from ..results import Certificate
-from ..vectors import dot, norm
-from .consistency import wrong_derivative
+from ..utils.vectors import dot, norm
+from .derivative_check import wrong_derivative
 from .feasibility import Finding, judge_feasibility
-from .point import Evaluation, Point
-from .problem import Units
-from .rescaled import in_units, scaled
+from .problem import Evaluation, Point, Units
+from .scaled import in_units, scaled
+from .scaling import LEEWAY, find_units
 from .stationarity import Balance, judge_stationarity
 from .tolerances import Tolerances
-from .units import LEEWAY, find_units
 
 # Near a continuum of minima, the zero eigenvalues are off by up to this many times the error in x.
 _DRIFT = 10

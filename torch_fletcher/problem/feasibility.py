@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
-from ..vectors import dot, norm
-from .point import Point
-from .problem import Units
-from .rescaled import scaled
-from .sizes import finite_or, loss_terms, reach
+from ..utils.vectors import dot, norm
+from .magnitudes import finite_or, loss_terms, reach
+from .problem import Point, Units
+from .scaled import scaled
 from .tolerances import Tolerances
 
 # How near a singular root must be, relative to the size of each variable.

@@ -1,18 +1,28 @@
-"""Minimise f(x) subject to h(x) = 0, for a flat real vector x."""
+"""Minimise f(x) subject to h(x) = 0, for a flat real vector x.
+
+The loss and the constraints together, at one point.
+"""
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..constraints.product import Product, ProductLinearization
-from ..rounding import Rounding
-from ..vectors import Variables
-from .point import Evaluation, Point
-from .sample import Sample
+from ..errors import NonFiniteError
+from ..linalg.kkt import Kkt
+from ..linalg.select import choose_kkt
+from ..linalg.sparse.matrix import SparseMatrix
+from ..linalg.symmetric import Symmetric
+from ..utils.counters import count
+from ..utils.rounding import Rounding
+from ..utils.vectors import Variables, dot, gaussian_like, norm
+from .objective import Sample
 
 
 class Attached(NamedTuple):
@@ -120,3 +130,128 @@ class Problem(ABC):
     def attached(self, point: Point) -> Attached | None:
         """Return f and h for third derivatives, if autograd can take them."""
         return None
+
+
+class Evaluation:
+    """f and h at x, with no solve done yet."""
+
+    def __init__(self, problem: Problem, constraint: ProductLinearization, sample: Sample) -> None:
+        self.problem, self.constraint, self.sample = problem, constraint, sample
+        self.x, self.rounding = constraint.x, problem.rounding
+        #: v ↦ ∇²f·v.
+        self.loss_hessian = Symmetric(
+            sample.hessian, lambda: sample.sparse_hessian if _may_be_sparse(constraint) else None
+        )
+
+    def curvature(self, w: Tensor) -> Symmetric:
+        """Return Σwᵢ∇²hᵢ. It does not refer to the point, as a cycle would keep graphs alive."""
+        here = self.constraint
+        made = cache(lambda: here.curvature(w))
+
+        def apply(v: Tensor) -> Tensor:
+            count("hessian_products", len(v) if v.ndim == 2 else 1)
+            return made()(v)
+
+        def recover() -> SparseMatrix | None:
+            return here.sparse_curvature(w) if _may_be_sparse(here) and here.as_sparse() else None
+
+        return Symmetric(apply, recover)
+
+
+class Point(Evaluation):
+    """It adds the least-squares multipliers λ, and the tangent gradient r = ∇f − Jᵀλ.
+
+    Args:
+        decomposition: λ and r, if they are known.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        constraint: ProductLinearization,
+        sample: Sample,
+        decomposition: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        super().__init__(problem, constraint, sample)
+        if not decomposition and (prior := problem.prior) is not None:
+            change, r = constraint.decompose(sample.gradient - constraint.vjp(prior))
+            is_noise = norm(r) <= self.rounding.noise * norm(constraint.column_terms(prior.abs()))
+            decomposition = prior + change, r * (not is_noise)
+        self.multipliers, self.tangent_gradient = decomposition or constraint.decompose(
+            sample.gradient
+        )
+        self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
+        #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ.
+        self.hessian = self.loss_hessian - self.curvature(self.multipliers)
+        #: What `certificate` has found out about this point.
+        self.findings: dict[Any, Any] = {}
+        self._reported: Point | None = None
+        #: The scale of x, for lengths that have no other.
+        self.size = 1 + constraint.x_norm
+        self._lagrangian, self._multiplier_norm = sample.value, 0.0
+        if not (constraint.retracts and constraint.is_settled):  # Else ⟨λ, h⟩ is lost in f.
+            self._lagrangian -= dot(self.multipliers, constraint.value)
+            self._multiplier_norm = norm(self.multipliers)
+        if not math.isfinite(self._lagrangian + self.grad_norm):
+            raise NonFiniteError("The multipliers overflow. Rescale the loss or the constraint.")
+
+    @classmethod
+    def of(cls, evaluation: Evaluation) -> Point:
+        return evaluation.problem.completed(evaluation)
+
+    def shaped_multipliers(self) -> list[Tensor]:
+        """Return λ as the user sees it."""
+        return self.constraint.shaped(self.multipliers, self.x)
+
+    @property
+    def reported(self) -> Point:
+        """The same point in the user's units."""
+        if self.problem.units is None:
+            return self
+        self._reported = self._reported or self.problem.reported(self)
+        return self._reported
+
+    def merit(self, penalty: float) -> float:
+        """Return g = f − ⟨h, λ⟩ + β‖h‖²."""
+        return self._lagrangian + penalty * self.constraint_norm * self.constraint_norm
+
+    def merit_noise(self, penalty: float) -> float:
+        """Return the change in g below which rounding dominates."""
+        from_f = self.rounding.noise * (abs(self.sample.value) + self.sample.steepness * self.size)
+        if not (self._multiplier_norm or penalty):
+            return from_f
+        in_h = self.rounding.settled * self.constraint.sensitivity
+        return from_f + 2 * (self._multiplier_norm + penalty * (self.constraint_norm + in_h)) * in_h
+
+    @cached_property
+    def is_feasible_to_noise(self) -> bool:
+        """Whether h is within its measured rounding, which is more than J tells if terms cancel."""
+        here = self.constraint
+        if self.constraint_norm > self.rounding.half * here.sensitivity:
+            return False
+        return self.constraint_norm <= norm(here.noise(self.x.abs()))
+
+    def multiplier_adjoint(self, w: Tensor) -> Tensor:
+        """Return Dλᵀw = HJᵀz + (Σ zᵢ∇²hᵢ)r with z = K⁺w, from differentiating Kλ = J∇f."""
+        here, z = self.constraint, self.constraint.solve(w)
+        return self.hessian(here.vjp(z)) + here.curvature(z)(self.tangent_gradient)
+
+    @cached_property
+    def unpenalised_gradient(self) -> Tensor:
+        """∇g for β = 0, which is r − Dλᵀh."""
+        return self.tangent_gradient - self.multiplier_adjoint(self.constraint.value)
+
+    @cached_property
+    def kkt(self) -> Kkt:
+        return choose_kkt(self.constraint, self.hessian)
+
+    @cached_property
+    def cancellation(self) -> float:
+        """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
+        terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
+        return terms / self.sample.steepness if self.sample.steepness else 0.0
+
+
+def _may_be_sparse(here: ProductLinearization) -> bool:
+    """A closed form's Jacobian is never formed, so a sparse Hessian would be of no use."""
+    return not any(term.is_rigid for term in here.product.terms)

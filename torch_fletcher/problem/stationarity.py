@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, NonFiniteError
-from ..linalg.choice import ROUGH
-from ..vectors import norm
+from ..linalg.select import ROUGH
+from ..utils.vectors import norm
 from .feasibility import Finding, ratios
-from .point import Point
-from .problem import Units
-from .sizes import equilibrate, finite_or
+from .magnitudes import equilibrate, finite_or
+from .problem import Point, Units
 from .tolerances import Tolerances
 
 # A step that is lost beside x removes the loss itself if it gains at least this share of it.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..rounding import Rounding
-from .point import Point
+from ..utils.rounding import Rounding
+from .problem import Point
 
 # The powers of eps for `Tolerances.floor`. Each is a little above what its methods can reach.
 _SHARP_POWER, _BLUNT_POWER = 0.8, 0.45

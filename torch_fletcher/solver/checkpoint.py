@@ -11,14 +11,13 @@ from torch import Tensor
 
 from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
+from ..methods.base import Solver, evolved
 from ..methods.elastic import ElasticState
 from ..methods.gradient_eigenstep import Plateau
 from ..methods.lbfgs import LbfgsState
 from ..methods.newton import NewtonState
-from ..methods.solver import Solver, evolved
-from ..problem.point import Evaluation, Point
-from ..problem.problem import Units
-from ..problem.units import starting_units
+from ..problem.problem import Evaluation, Point, Units
+from ..problem.scaling import starting_units
 from .crossover import OnFace
 from .interior_point import Path, resume_path
 from .paper_phases import loss_scale

@@ -12,12 +12,11 @@ from torch import Tensor
 
 from ..constraints.base import Box
 from ..errors import NonFiniteError
-from ..problem.face import Face
-from ..problem.limited import LimitedPoint
-from ..problem.point import Evaluation, Point
-from ..problem.problem import Held
-from ..problem.sizes import finite_or
-from ..vectors import norm
+from ..problem.magnitudes import finite_or
+from ..problem.problem import Evaluation, Held, Point
+from ..utils.vectors import norm
+from .optimality import LimitedPoint
+from .working_set import Face
 
 # The most evaluations that may go to finding the bounds on which f is not defined.
 _MAX_PROBES = 64

@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import cast
 
 from ..errors import NonFiniteError
-from ..meter import Meter
-from ..methods.solver import Finish, Move
-from ..problem.penalty import penalty_gradient
-from ..problem.point import Point
+from ..methods.base import Finish, Move
+from ..methods.penalty import penalty_gradient
+from ..problem.problem import Point
 from ..results import Step
-from ..vectors import norm
+from ..utils.counters import Meter
+from ..utils.vectors import norm
 
 
 class History:

@@ -13,22 +13,21 @@ from typing import Any, cast
 import torch
 
 from ..errors import NonFiniteError, StalledError
-from ..methods.eigenstep import finish
-from ..methods.solver import Failure, Finish, Move, Outcome, Solver, evolved
+from ..methods.base import Failure, Finish, Move, Outcome, Solver, evolved
+from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical, is_nearly_feasible
-from ..problem.face import Face
-from ..problem.limited import LimitedPoint
-from ..problem.point import Point
-from ..problem.problem import Blocked, Held
+from ..problem.problem import Blocked, Held, Point
+from ..problem.scaling import starting_units
 from ..problem.tolerances import Tolerances
-from ..problem.units import starting_units
 from ..results import Status
-from ..vectors import norm
+from ..utils.vectors import norm
 from .crossover import OnFace, is_consistent, moved_to_bounds
 from .interior_point import Interior, begin_path, resume_path
+from .optimality import LimitedPoint
 from .progress import unexplained_stall
 from .rescaling import first_state
 from .state import InequalityProgress, Phase, SolverState, Transition
+from .working_set import Face
 
 # Crossover is tried once μ is below the first share of the loss's magnitude if it is clear which
 # inequalities are active, and else below the second. After a failure μ must fall by the third.

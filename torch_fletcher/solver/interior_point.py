@@ -18,18 +18,17 @@ from torch import Tensor
 from ..constraints.base import Box
 from ..linalg.quasi_newton import DirectHessian
 from ..linalg.symmetric import Symmetric
-from ..methods.search import relaxed
-from ..methods.solver import Move, evolved
-from ..methods.trust import newton_step
-from ..problem.barrier import BarrierProblem, Frame, gaps_of
-from ..problem.face import Forces, pushed_inside
-from ..problem.limited import LimitedPoint
-from ..problem.point import Evaluation, Point
-from ..problem.problem import Held, Units
-from ..problem.rescaled import RescaledProblem
-from ..problem.sizes import finite_or, loss_terms
+from ..methods.base import Move, evolved
+from ..methods.globalization import relaxed
+from ..methods.trust_region import newton_step
+from ..problem.magnitudes import finite_or, loss_terms
+from ..problem.problem import Evaluation, Held, Point, Units
+from ..problem.scaled import RescaledProblem
+from ..problem.scaling import power_of_two, starting_units
 from ..problem.tolerances import Tolerances
-from ..problem.units import power_of_two, starting_units
+from .barrier_problem import BarrierProblem, Frame, gaps_of
+from .optimality import LimitedPoint
+from .working_set import Forces, pushed_inside
 
 # The first μ is this share of the loss's largest slope, or its square of the largest term.
 FIRST_WEIGHT = 1e-2

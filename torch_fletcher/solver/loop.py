@@ -13,11 +13,11 @@ from numbers import Real
 from typing import Any, cast
 
 from ..errors import FletcherError, NonFiniteError
-from ..meter import Meter, OutOfTime, running
-from ..methods.solver import Failure, Finish, Move, Outcome, Solver, evolved
+from ..methods.base import Failure, Finish, Move, Outcome, Solver, evolved
 from ..problem.certificate import first_order_certificate
-from ..problem.point import Point
+from ..problem.problem import Point
 from ..results import Certificate, Result, Status, Step
+from ..utils.counters import Meter, OutOfTime, running
 from . import inequalities, paper_phases, phases, rescaling
 from .history import History
 from .state import Phase, SolverState, Transition

@@ -10,10 +10,10 @@ from typing import Any
 
 from ..constraints.base import restored_warning, unreachable
 from ..errors import StalledError, warn
-from ..methods.solver import Failure, Outcome, Solver, evolved
+from ..methods.base import Failure, Outcome, Solver, evolved
+from ..methods.penalty import penalty_bound
 from ..problem.certificate import is_first_order
-from ..problem.penalty import penalty_bound
-from ..problem.point import Evaluation
+from ..problem.problem import Evaluation
 from ..results import Status
 from .phases import more_feasible_step, restoration_step
 from .polish import polished_at_stall, vanished

@@ -13,8 +13,8 @@ from typing import Any
 
 from ..constraints.base import Term
 from ..errors import NonFiniteError
-from ..methods.eigenstep import finish
-from ..methods.solver import Failure, Move, Outcome, Solver, evolved
+from ..methods.base import Failure, Move, Outcome, Solver, evolved
+from ..methods.negative_curvature import finish
 from ..problem.certificate import (
     examine,
     feasibility,
@@ -22,9 +22,9 @@ from ..problem.certificate import (
     is_nearly_feasible,
     stationarity,
 )
-from ..problem.point import Point
+from ..problem.problem import Point
 from ..problem.tolerances import Tolerances
-from ..vectors import norm
+from ..utils.vectors import norm
 from .polish import polished, polished_at_stall
 from .progress import Progress, diagnosis, unexplained_stall
 from .rescaling import rescaled_after_step, unscaled_outcome, with_scaled_penalty

@@ -7,11 +7,11 @@ from contextlib import suppress
 import torch
 
 from ..errors import NonFiniteError
-from ..methods.solver import Move
+from ..methods.base import Move
 from ..problem.certificate import feasibility, is_first_order, is_nearly_critical
-from ..problem.point import Point
+from ..problem.problem import Point
 from ..problem.tolerances import Tolerances
-from ..vectors import norm
+from ..utils.vectors import norm
 
 # At a stall, an entry below this share of its scale factor may be on its way to zero.
 _VANISHING_SHARE = 1e-2

@@ -6,11 +6,11 @@ import math
 from dataclasses import dataclass
 
 from ..errors import NonFiniteError, StalledError
-from ..methods.solver import Failure, Move
-from ..problem.consistency import wrong_derivative
-from ..problem.point import Point
+from ..methods.base import Failure, Move
+from ..problem.derivative_check import wrong_derivative
+from ..problem.problem import Point
 from ..results import Status
-from ..vectors import norm
+from ..utils.vectors import norm
 
 # A norm has set a new low if it is below this share of the old one.
 _NEW_LOW = 0.9

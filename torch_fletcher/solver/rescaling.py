@@ -6,13 +6,12 @@ import math
 from dataclasses import replace
 from typing import Any, cast
 
-from ..methods.solver import Failure, Finish, Move, Outcome, Solver, evolved
-from ..problem.point import Evaluation, Point
-from ..problem.problem import Units
-from ..problem.rescaled import in_units, scaled
-from ..problem.units import LEEWAY, conditioning_units, find_units, inward_units, outgrown_units
+from ..methods.base import Failure, Finish, Move, Outcome, Solver, evolved
+from ..problem.problem import Evaluation, Point, Units
+from ..problem.scaled import in_units, scaled
+from ..problem.scaling import LEEWAY, conditioning_units, find_units, inward_units, outgrown_units
 from ..results import Status
-from ..vectors import norm
+from ..utils.vectors import norm
 from .state import Phase, SolverState, Transition
 
 # An unscaled problem is looked at again after this many steps, then after twice as many.

@@ -9,13 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..methods.solver import Outcome, evolved
-from ..problem.face import Face
-from ..problem.point import Point
-from ..problem.problem import Units
+from ..methods.base import Outcome, evolved
+from ..problem.problem import Point, Units
 from .crossover import OnFace
 from .interior_point import Interior, Path
 from .progress import Progress
+from .working_set import Face
 
 
 class Phase(enum.Enum):

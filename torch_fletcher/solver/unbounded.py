@@ -5,10 +5,9 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..problem.point import Point
-from ..problem.problem import Units
-from ..problem.rescaled import scaled
-from ..vectors import norm
+from ..problem.problem import Point, Units
+from ..problem.scaled import scaled
+from ..utils.vectors import norm
 
 # It looks after this many steps and then at twice as many each time, or once x has grown tenfold.
 _FIRST_LOOK, _FAR = 16, 10

@@ -18,7 +18,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.kernels import Array
-from .multiplier_unit import SQUARE_WEIGHT, Mask, Scales, Unit, ratio
+from .feedback_scale import SQUARE_WEIGHT, Mask, Scales, Unit, ratio
 
 # The weight of the newest batch in the mean of h.
 _MEAN_WEIGHT = 0.1

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import list_names
-from ..constraints.bound import Member
+from ..constraints.parameters import Member
 from ..errors import NonFiniteError
-from ..shards import is_sharded, sum_over_shards
+from ..utils.shards import is_sharded, sum_over_shards
 
 
 def run_closure(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:

@@ -1,4 +1,7 @@
-"""Which parameters a split step moves, and along which gradients."""
+"""Which parameters a split step moves, and along which gradients.
+
+Giving each term its part in a split step.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +13,21 @@ from typing import Any, Protocol, cast
 import torch
 from torch import Tensor
 
-from ..constraints.bound import BoundTerm, Group, Member
-from ..constraints.recorded import RecordedTerm
-from ..shards import refuse_flattened
-from .estimate import Estimate
+from ..constraints.autograd import RecordedTerm
+from ..constraints.inequality import LimitedTerm
+from ..constraints.parameters import BoundTerm, Group, Member
+from ..constraints.quadratic import QuadraticTerm
+from ..utils.shards import refuse_flattened
+from .base_optimizer import Stock
+from .bounds import ProjectedPart
+from .bucket import Stage
 from .gradients import finite_probes, require_finite
-from .lockstep import read
-from .masters import Masters
-from .part import Part, Surroundings
-from .parts import parts_of
-from .stage import Stage
-from .stock import Stock
+from .inequalities import LimitedPart
+from .master_weights import Masters
+from .nonlinear import GeneralPart
+from .orthogonal import ClosedFormPart
+from .stochastic import Estimate
+from .update import Part, Surroundings, read
 
 # A stack, and a stage of closed-form parts, holds at most this share of the constrained weights, so
 # that its temporaries are small beside the model. Below the floor, calls cost more than entries do.
@@ -187,3 +194,17 @@ def _gradient(member: Member, decay: float) -> Tensor:
     if member.group["maximize"]:
         gradient = -gradient
     return gradient.add(member.param, alpha=decay) if decay else gradient
+
+
+def parts_of(terms: Sequence[BoundTerm], surroundings: Surroundings) -> list[Part]:
+    """Return the kind of update that suits each term."""
+
+    def part_of(term: BoundTerm) -> Part:
+        if isinstance(term, QuadraticTerm):
+            return ClosedFormPart(term)
+        if isinstance(term, LimitedTerm):
+            return ProjectedPart(term) if term.has_projection else LimitedPart(term, surroundings)
+        assert isinstance(term, RecordedTerm)
+        return GeneralPart(term, surroundings)
+
+    return [*map(part_of, terms)]

@@ -1,4 +1,7 @@
-"""Moving a term's parameters to and from one stack of blocks, sharded or not."""
+"""Moving a term's parameters to and from one stack of blocks, sharded or not.
+
+Holding a stack of Hermitian matrices in little more than half its memory.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,8 @@ from torch import Tensor
 
 from ..constraints.algebra import Algebra
 from ..constraints.quadratic import QuadraticTerm
-from ..shards import is_sharded
-from ..vectors import working_dtype
+from ..utils.shards import is_sharded
+from ..utils.vectors import working_dtype
 
 
 class Storage:
@@ -118,3 +121,30 @@ def _joined(tensors: Sequence[Tensor]) -> Tensor:
 
 def storage_of(term: QuadraticTerm) -> Storage:
     return _Sharded(term) if is_sharded(term.params[0]) else Storage(term)
+
+
+# Narrower panels would save a little more, and cost more calls.
+_MAX_PANELS, MIN_WIDTH = 8, 16
+
+
+class Packed:
+    """The panels on and above the diagonal. They are allocated once, which spares the heap."""
+
+    def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
+        *stack, order, _ = self._shape = shape
+        self._width = width = max(MIN_WIDTH, -(-order // _MAX_PANELS))
+        self._panels = {
+            i: torch.empty(*stack, min(width, order - i), order - i, dtype=dtype, device=device)
+            for i in range(0, order, width)
+        }
+
+    def store(self, matrices: Tensor) -> None:
+        for i, panel in self._panels.items():
+            panel.copy_(matrices[..., i : i + self._width, i:])
+
+    def whole(self) -> Tensor:
+        whole = self._panels[0].new_empty(self._shape)
+        for i, panel in self._panels.items():
+            whole[..., i:, i : i + self._width] = panel.mH
+            whole[..., i : i + self._width, i:] = panel
+        return whole

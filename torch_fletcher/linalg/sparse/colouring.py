@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...vectors import Operator
+from ...utils.vectors import Operator
 from ..kernels import Array, like, on_host
 from .matrix import Indices, Pattern
 

@@ -18,7 +18,7 @@ import numpy as np
 from torch import Tensor
 
 from ...errors import NonFiniteError
-from ...rounding import rounding_of
+from ...utils.rounding import rounding_of
 from ..kernels import Array, like, on_host
 from ..kkt import Forcing, Kkt, inverted, spectral_outlook
 from ..lanczos import Eigenpair

@@ -11,7 +11,7 @@ import qdldl
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ...meter import check_time
+from ...utils.counters import check_time
 from ..kernels import Array
 from .matrix import Pattern, SparseMatrix
 

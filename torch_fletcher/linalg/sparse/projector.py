@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...rounding import Rounding
+from ...utils.rounding import Rounding
 from ..kernels import Array
 from .ldl import Ldl, is_affordable
 from .matrix import Indices, Pattern, SparseMatrix

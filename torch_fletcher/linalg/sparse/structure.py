@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from ...errors import NonFiniteError
-from ...rounding import rounding_of
-from ...vectors import Operator, gaussian_like
+from ...utils.rounding import rounding_of
+from ...utils.vectors import Operator, gaussian_like
 from ..kernels import Array
 from .colouring import Colouring, Products
 from .matrix import SparseMatrix

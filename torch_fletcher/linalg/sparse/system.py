@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from ...rounding import rounding_of
-from ...vectors import magnitudes, norm
-from ..factorization import Factorization
+from ...utils.rounding import rounding_of
+from ...utils.vectors import magnitudes, norm
+from ..dense import Factorization
 from ..kernels import Array, like, on_host
 from ..system import Jacobian, LinearSystem, weighted_sensitivity
 from .matrix import SparseMatrix

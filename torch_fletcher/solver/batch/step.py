@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ...constraints.base import Box
 from ...linalg.batched import ball_minimiser, chosen, dots, largest, lengths, times
-from ...methods.trust import CUT, GOOD, GROWTH, NORMAL_SHARE, POOR, REQUIRED
+from ...methods.trust_region import CUT, GOOD, GROWTH, NORMAL_SHARE, POOR, REQUIRED
 from ..interior_point import DUAL_FALL, JAMMED, MOST_SHARE, WEIGHT_GROWTH
-from .model import Model
+from .state import Model
 
 # A trial is corrected towards the rows that it aimed at up to so many times.
 _CORRECTIONS = 2

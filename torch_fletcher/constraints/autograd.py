@@ -1,0 +1,265 @@
+"""The derivatives of a term at one point, from one recorded autograd graph.
+
+A term that runs the user's code, and takes its derivatives from autograd.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..errors import ConstraintError, NonFiniteError, WarnOnce
+from ..linalg.sparse.colouring import Products
+from ..linalg.sparse.matrix import SparseMatrix
+from ..utils.context import SideEffects
+from ..utils.counters import count
+from ..utils.derivatives import gradients, is_stale, jacobian, leaves_of, pull_back
+from ..utils.vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
+from .nonlinear import Derivatives, GeneralLinearization, GeneralTerm
+from .parameters import BoundTerm
+
+
+class Graph(Derivatives):
+    def __init__(self, term: RecordedTerm, x: Tensor) -> None:
+        self.x, self._term = x, term
+        self._h, self._leaves = term.record(x)
+        self.value = self._h.detach()
+        self.value_norm = norm(self.value)
+        if not math.isfinite(self.value_norm):
+            raise NonFiniteError(
+                f"The constraint on {term.name} is NaN or inf. Start where it is defined."
+            )
+        term.require_attached(self._h, self._leaves)
+
+    def matches(self, value: Tensor) -> bool:
+        """Return whether another evaluation of h here differs by no more than rounding."""
+        if not (gap := norm(value - self.value)):
+            return True
+        spread = norm(self.pull(gaussian_like(self.value)) * magnitudes(self.x))
+        return gap <= self._term.rounding.margin * (spread + self.value_norm)
+
+    def pull(self, w: Tensor) -> Tensor:
+        return self._pull_back(self._h, w)
+
+    def subtract_pull(self, v: Tensor, w: Tensor) -> Tensor:
+        """Return v − Jᵀw. For a sum over entries, Jᵀw is a broadcast and is never laid out."""
+        variables = self._term.variables
+        with self._term.at(self.x):
+            pairs = zip(
+                variables.unflatten(v), gradients([self._h], self._leaves, [w]), strict=True
+            )
+        return variables.flatten([a.clone() if b is None else a - b.to(a.device) for a, b in pairs])
+
+    def push(self, v: Tensor) -> Tensor:
+        """This needs double backward."""
+        return self._push(self._term.variables.unflatten(v))
+
+    def row_sums(self) -> Tensor:
+        """Return K times a vector of ones."""
+        return self._push(self._dual[1])
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether J does not depend on x, as the graph of Jᵀw shows. A term is asked only once."""
+        if self._term.is_linear is None:
+            try:
+                reached = {leaf for t in self._dual[1] if t is not None for leaf in leaves_of(t)}
+                self._term.is_linear = reached.isdisjoint(self._leaves)
+            except ConstraintError:
+                self._term.is_linear = False
+        return self._term.is_linear
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        with self._term.at(self.x):
+            rows = jacobian(self._h, self._leaves, self._term.variables)
+        self.require_finite(rows)
+        return rows
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        term = self._term
+        try:
+            found = term.structures[0].matrix(
+                self._products, self.x, lambda x: term.differentiate(x)._products
+            )
+        except ConstraintError:  # A long column needs double backward.
+            return None
+        if found is not None:
+            self.require_finite(torch.from_numpy(found.values))
+        return found
+
+    @property
+    def _products(self) -> Products:
+        def push(rows: Tensor) -> Tensor:
+            return torch.stack([self.push(v) for v in rows])
+
+        return Products(self.pull, push, (len(self.value), len(self.x)), self.x)
+
+    def curvature(self, w: Tensor) -> Operator:
+        if not self._term.verified:
+            self._verify_double_backward()
+        gradient = self._pull_back(self._h, w, differentiable=True)
+        return lambda v: self._pull_back(gradient, v)
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        term, apply = self._term, self.curvature(w)
+
+        def counted(v: Tensor) -> Tensor:
+            count("hessian_products", len(v) if v.ndim == 2 else 1)
+            return apply(v)
+
+        def elsewhere(x: Tensor) -> Operator:
+            return term.differentiate(x).curvature(1 + gaussian_like(w).abs())
+
+        return term.structures[1].symmetric_matrix(counted, self.x, elsewhere)
+
+    def bend(self, u: Tensor) -> Operator:
+        with torch.enable_grad():
+            transposed = self._term.variables.flatten(self._dual[1])
+        image = self._pull_back(transposed, u, differentiable=True)
+        return lambda v: self._transpose(image, v)
+
+    def _pull_back(self, output: Tensor, w: Tensor, *, differentiable: bool = False) -> Tensor:
+        with self._term.at(self.x):
+            layout = self._term.variables
+            return pull_back(output, self._leaves, layout, w, differentiable=differentiable)
+
+    @cached_property
+    def _dual(self) -> tuple[Tensor, Sequence[Tensor | None]]:
+        """A leaf w of ones, and Jᵀw on a graph. It is linear in w, so its backward gives Jv."""
+        if not self._term.verified:
+            self._verify_double_backward()
+        w = torch.ones_like(self.value).requires_grad_()
+        with self._term.at(self.x), torch.enable_grad():
+            pieces = gradients([self._h], self._leaves, [w], differentiable=True)
+            return w, [t.to_dense() if t is not None and t.is_sparse else t for t in pieces]
+
+    def _push(self, pieces: Sequence[Tensor | None]) -> Tensor:
+        w, transposed = self._dual
+        with self._term.at(self.x):
+            (image,) = gradients(transposed, [w], pieces)
+        return torch.zeros_like(self.value) if image is None or image._is_zerotensor() else image
+
+    def _verify_double_backward(self) -> None:
+        w, v = gaussian_like(self.value).requires_grad_(), gaussian_like(self.x).flip(0)
+        fault: Exception | None = None
+        try:
+            image = self._pull_back(self._h, w, differentiable=True)
+            with self._term.at(self.x):
+                forward = pull_back(image, [w], Layout([w]), v)
+            gap = abs(dot(forward, w.detach()) - dot(image.detach(), v))
+            size = norm(forward) + norm(image.detach())
+            self._term.verified = not gap > self._term.rounding.third * size
+        except RuntimeError as error:
+            fault = error
+        if not self._term.verified:
+            raise ConstraintError(
+                f"The constraint on {self._term.name} has no double backward. Write it with "
+                "operations that autograd can differentiate twice."
+            ) from fault
+
+    def _transpose(self, image: Tensor, v: Tensor) -> Tensor:
+        w = self._dual[0]
+        with self._term.at(self.x):
+            return pull_back(image, [w], Layout([w]), v)
+
+    def require_finite(self, derivative: Tensor) -> None:
+        if not math.isfinite(derivative.sum().item()):
+            raise NonFiniteError(
+                f"The Jacobian of the constraint on {self._term.name} is NaN or inf. Use a smooth "
+                "form, such as a squared norm in place of a norm, or start elsewhere."
+            )
+
+
+#: What the split step and restoration hold of such a term at a point.
+Recording = GeneralLinearization[Graph]
+
+
+class RecordedTerm(BoundTerm, GeneralTerm[Graph]):
+    #: Whether its double backward has been checked.
+    verified = False
+    #: Whether h is linear, once that has been asked.
+    is_linear: bool | None = None
+    #: Whether `evaluate` reads the parameters themselves, whatever values it is given.
+    reads_parameters: bool
+    #: Whether an exact solve with its Jacobian costs about as much as a product.
+    has_cheap_solves = False
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """What the user's code is called, for messages."""
+
+    @abstractmethod
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        """Raise `ConstraintError` unless the graph of h is one whose derivatives mean something."""
+
+    def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+        """Return h(x) with its graph, and the graph's leaves."""
+        count("constraint_evaluations")
+        leaves = self.params
+        if not self.reads_parameters:
+            leaves = [piece.detach().requires_grad_() for piece in self.variables.unflatten(x)]
+        with self.at(x), torch.enable_grad():
+            return self.evaluate(leaves), leaves
+
+    def at(self, x: Tensor) -> AbstractContextManager[None]:
+        """Return a context in which the graph recorded at x is valid."""
+        return self.variables.holding(x) if self.reads_parameters else nullcontext()
+
+    def differentiate(self, x: Tensor) -> Graph:
+        return Graph(self, x)
+
+    def retracted(self, x: Tensor) -> Tensor:
+        """Return the nearest feasible point if there is a formula for it, and else x."""
+        return x
+
+    def warn_of_noise(self, warn_once: WarnOnce) -> None:
+        if not self._is_repeatable(self.variables.read()):
+            warn_once("noise", self.noise_warning())
+
+    def _is_repeatable(self, x: Tensor) -> bool:
+        """Return whether h(x) comes out the same again, with fresh random numbers."""
+        before = SideEffects(self.variables.devices)
+        try:
+            graph = self.differentiate(x)
+            for device in {torch.device("cpu"), *self.variables.devices}:
+                torch.rand(1, device=device)
+            return graph.matches(self.record(x)[0].detach())
+        except NonFiniteError:
+            return True  # That is reported where it matters.
+        finally:
+            before.rewind()
+
+    def require_fresh_graph(self) -> None:
+        """After autograd has failed: raise if that is because h comes from an earlier graph."""
+        try:
+            h = self.record(self.variables.read())[0]
+        except RuntimeError:  # The callable itself fails, and the caller has that error.
+            return
+        if is_stale(h):
+            raise ConstraintError(
+                f"The constraint {self.label} returns a tensor whose graph has been used already, "
+                "as one from the loss's forward pass has. Nothing was changed. Run the model "
+                "inside the callable. Or, for one forward pass, drop the callable and write\n"
+                "    optimizer = FletcherOptimizer(params, stochastic=True)\n"
+                "    optimizer.lagrangian(loss, inequalities=kl - budget).backward()"
+            )
+
+    def noise_warning(self) -> str:
+        return (
+            f"The constraint {self.label} on {self.name} gave two different values at one point. "
+            "If it is estimated from mini-batches, train with stochastic=True: otherwise each step "
+            "chases the noise, and ends at a worse model. If not, fix its data and disable dropout."
+        )
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return h(x) alone, for an x near the one last recorded."""
+        return self.record(x)[0].detach()

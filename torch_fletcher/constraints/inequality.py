@@ -1,0 +1,301 @@
+"""The constraints on some parameters, where any of them is a bound or an inequality.
+
+A term with limits as plain equations that change with the point, for restoring and training.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..errors import WarnOnce
+from .autograd import Graph, RecordedTerm
+from .base import Box, Linearization, named_rows
+from .function import FunctionTerm
+from .merged import MergedTerm
+from .parameters import BoundTerm, Member
+from .restoration import restore
+
+
+class HasBounds(Protocol):
+    """What a `BoxTerm` reads of the user's `Bounds`."""
+
+    lower: Tensor | float
+    upper: Tensor | float
+
+    def sides(self) -> tuple[Tensor, Tensor]: ...
+
+
+class BoxTerm(FunctionTerm):
+    """Bounds on one parameter, and sums of 1 along ``dim`` if that is given."""
+
+    is_box = True
+
+    def __init__(
+        self, bounds: HasBounds, members: Sequence[Member], dim: int | None = None
+    ) -> None:
+        super().__init__(lambda x: x.sum(dim) - 1, members, [members[0].param])
+        self.given, self.dim = bounds, dim
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        return values[0].new_zeros(0) if self.dim is None else super().evaluate(values)
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return [] if self.dim is None else super().shaped(w)
+
+    def sides(self, dtype: torch.dtype, given: HasBounds | None = None) -> Box:
+        """Return the bounds as numbers of this dtype. Rounding moves each inwards, if it can.
+
+        Other bounds may be ``given`` in their place. They keep their graph if gradients are on.
+        """
+        lower, upper = (given or self.given).sides()
+        low, high = lower.to(dtype), upper.to(dtype)
+        inner_low, inner_high = _inwards(low, lower, math.inf), _inwards(high, upper, -math.inf)
+        if not (fits := inner_low <= inner_high).all():
+            inner_low, inner_high = inner_low.where(fits, low), inner_high.where(fits, high)
+        return Box(inner_low.to(self.params[0].device), inner_high.to(self.params[0].device))
+
+
+class LimitedTerm(MergedTerm):
+    """Its value has the equations and the inequalities, and then a last inequality −1 ≤ 0.
+
+    With that one, no form of the term is ever without rows or without variables.
+    """
+
+    has_limits = True
+    _versions: list[int] | None = None
+
+    @property
+    def boxes(self) -> list[BoxTerm]:
+        return [term for term in self._terms if isinstance(term, BoxTerm)]
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        return torch.nn.functional.pad(super().evaluate(values), (0, 1), value=-1.0)
+
+    def differentiate(self, x: Tensor) -> Graph:
+        self.bounds(x).require(x)
+        return super().differentiate(x)
+
+    def bounds(self, x: Tensor) -> Box:
+        return self._box
+
+    def inequalities(self, value: Tensor) -> Tensor:
+        return self._inequalities
+
+    def violations(self, value: Tensor) -> Tensor:
+        """Return the value without the inequalities that hold."""
+        return value.masked_fill(self._inequalities & (value < 0), 0.0)
+
+    @torch.no_grad()
+    def sides(self, param: Tensor) -> Box | None:
+        """Return where all the bounds on one parameter hold, in a shape that broadcasts to it."""
+        boxes = [box.sides(param.dtype) for box in self.boxes if box.params[0] is param]
+        if len(boxes) <= 1:
+            return next(iter(boxes), None)
+        lower, upper = tightest_of(boxes)
+        if (lower > upper).any():
+            raise ValueError(f"The bounds on {self.name} contradict each other. Widen one of them.")
+        return Box(lower, upper)
+
+    def has_new_bounds(self) -> bool:
+        """Return whether the user's tensors have changed since the last call, and follow them."""
+        sides = [side for box in self.boxes for side in (box.given.lower, box.given.upper)]
+        versions = [
+            side._version for side in sides if isinstance(side, Tensor) and not side.is_inference()
+        ]
+        if is_new := versions != self._versions:
+            self._versions = versions
+            vars(self).pop("_box", None)
+        return is_new
+
+    def restore(self, start: Linearization) -> Linearization:
+        term = Violation(self)
+        return self.linearize(restore(term, term.linearize(start.x)).x)
+
+    @property
+    def has_projection(self) -> bool:
+        """Whether it is only bounds and at most one simplex, whose nearest point has a formula."""
+        sums = sum(box.dim is not None for box in self.boxes)
+        return sums <= 1 and all(term.is_box for term in self._terms)
+
+    def warn_of_noise(self, warn_once: WarnOnce) -> None:
+        if self._callables and not self._is_repeatable(self._box.clamp(self.variables.read())):
+            warn_once("noise", self.noise_warning())
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return super().shaped(w[:-1])
+
+    def shaped_multipliers(self, w: Tensor, forces: Tensor) -> list[tuple[int, Tensor]]:
+        shares: dict[BoxTerm, Tensor] = {}
+        for p, force in zip(self.params, self.variables.unflatten(forces), strict=True):
+            if own := [box for box in self.boxes if box.params[0] is p]:
+                sides = [box.sides(p.dtype) for box in own]
+                shares.update(zip(own, attributed(force, sides), strict=True))
+        return self.arranged(w, [shares[box] for box in self.boxes])
+
+    def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+        pieces, left = [], iter(shares)
+        for term, part in zip(self._terms, w[:-1].split(self._sizes), strict=True):
+            pieces += [piece for _, piece in term.shaped(part)]
+            pieces += [next(left)] if term.is_box else []
+        return [(self.members[0].place, piece) for piece in pieces]
+
+    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
+        pairs = zip(self._terms, value[:-1].split(self._sizes), strict=True)
+        outputs = [
+            ("c" if term.is_one_sided else "h", piece)
+            for term, part in pairs
+            for _, piece in term.shaped(part)
+        ]
+        return named_rows(outputs, weights[:-1])
+
+    @cached_property
+    def _box(self) -> Box:
+        pieces: tuple[list[Tensor], list[Tensor]] = [], []
+        for p, size in zip(self.params, self.variables.sizes, strict=True):
+            box = self.sides(p) or Box.around(torch.empty(size, device=p.device))
+            for side, found in zip(box, pieces, strict=True):
+                side = side.to(self.variables.device, self.variables.dtype)
+                found.append(side if side.numel() == size else side.expand(p.shape))
+        return Box(*(torch.cat([side.flatten() for side in found]) for found in pieces))
+
+    @cached_property
+    def _inequalities(self) -> Tensor:
+        marks = torch.tensor([*(term.is_one_sided for term in self._terms), True], device="cpu")
+        sizes = torch.tensor([*self._sizes, 1], device="cpu")
+        return marks.repeat_interleave(sizes).to(self.variables.device)
+
+
+def boxes_of(term: BoundTerm) -> list[BoxTerm]:
+    return term.boxes if isinstance(term, LimitedTerm) else []
+
+
+def tightest_of(boxes: Sequence[Box]) -> Box:
+    lowers, uppers = zip(*boxes, strict=True)
+    return Box(functools.reduce(torch.maximum, lowers), functools.reduce(torch.minimum, uppers))
+
+
+def attributed(force: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
+    """Give each entry of a force to the first of the bounds that is the tightest on its side."""
+    tightest, shares = tightest_of(boxes), []
+    for box in boxes:
+        binds = torch.where(force > 0, box.lower == tightest.lower, box.upper == tightest.upper)
+        shares.append(force * binds)
+        force = force * ~binds
+    return shares
+
+
+def _inwards(rounded: Tensor, exact: Tensor, direction: float) -> Tensor:
+    # The comparison must be exact, which it is not if one side has no dimensions.
+    wide, plain = torch.promote_types(rounded.dtype, exact.dtype), rounded.detach()
+    is_outside = (exact.detach().to(wide) - plain.to(wide)) * direction > 0
+    step = plain.nextafter(plain.new_tensor(direction)) - plain
+    return rounded + step.where(is_outside, 0.0).nan_to_num(0.0, 0.0, 0.0)
+
+
+class MaskedGraph(Graph):
+    """Its Jacobian is zero outside the ``free`` columns, so no correction moves the others."""
+
+    def __init__(self, term: RecordedTerm, x: Tensor, free: Tensor) -> None:
+        super().__init__(term, x)
+        self._free = free
+
+    def pull(self, w: Tensor) -> Tensor:
+        return super().pull(w) * self._free
+
+    def subtract_pull(self, v: Tensor, w: Tensor) -> Tensor:
+        return v - self.pull(w)
+
+    def push(self, v: Tensor) -> Tensor:
+        return super().push(v * self._free)
+
+    def row_sums(self) -> Tensor:
+        return self.push(self.pull(torch.ones_like(self.value)))
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        return Graph.matrix.func(self) * self._free  # type: ignore[attr-defined]
+
+
+class View(RecordedTerm):
+    """Some rows of a term with limits. Each point is first brought within the bounds."""
+
+    def __init__(self, original: LimitedTerm) -> None:
+        super().__init__(original.members)
+        self.original, self.variables = original, original.variables
+        self.reads_parameters = original.reads_parameters
+
+    @property
+    def label(self) -> str:
+        return self.original.label
+
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        self.original.require_attached(h, leaves)
+
+    def warn_of_noise(self, warn_once: WarnOnce) -> None:
+        self.original.warn_of_noise(warn_once)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        within = self.original.bounds(x).clamp(x) if self.original.boxes else x
+        return x if within is x or torch.equal(within, x) else within
+
+    def value(self, x: Tensor) -> Tensor:
+        return super().value(self.clamp(x))
+
+
+class Violation(View):
+    """The equations and the violated inequalities, in the variables that no bound stops.
+
+    Gauss-Newton steps on it are those of a projected, semismooth Levenberg-Marquardt method.
+    """
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        return self.original.violations(self.original.evaluate(values))
+
+    def differentiate(self, x: Tensor) -> Graph:
+        if not self.original.boxes:
+            return Graph(self, x)
+        x, (lower, upper) = self.clamp(x), self.original.bounds(x)
+        graph = MaskedGraph(self, x, free := torch.ones_like(x, dtype=torch.bool))
+        if ((x == lower) | (x == upper)).any():
+            slope = graph.pull(graph.value)
+            free &= ~(
+                ((x == lower) & (slope > 0)) | ((x == upper) & (slope < 0)) | (lower == upper)
+            )
+        return graph
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return self.original.shaped(w)
+
+    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
+        return self.original.worst_rows(value, weights)
+
+
+class Working(View):
+    """The rows that a step treats as equations, in the variables that it may move."""
+
+    def __init__(self, original: LimitedTerm) -> None:
+        super().__init__(original)
+        self.rows = self.free = torch.empty(0)
+
+    def choose(self, rows: Tensor, free: Tensor) -> None:
+        if rows.shape != self.rows.shape or not torch.equal(rows, self.rows):
+            self.is_linear = None
+        self.rows, self.free = rows, free
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        return self.original.evaluate(values)[self.rows]
+
+    def differentiate(self, x: Tensor) -> Graph:
+        return (
+            MaskedGraph(self, self.clamp(x), self.free) if self.original.boxes else Graph(self, x)
+        )
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return self.original.shaped(w.new_zeros(len(self.rows)).masked_scatter_(self.rows, w))

@@ -1,0 +1,125 @@
+"""A term with no closed forms. A linear system does its solves, and its steps are corrected."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+
+from ..linalg.select import EXACT, Delegating, Effort, choose_system
+from ..linalg.sparse.matrix import SparseMatrix
+from ..linalg.system import Jacobian, LinearSystem
+from ..utils.rounding import Rounding
+from ..utils.vectors import Operator, norm
+from .base import Linearization, Term
+from .restoration import noise_norm, restore
+
+# Corrections go on past the first number only while the point is outside C.
+_USUAL_CORRECTIONS, _MAX_CORRECTIONS = 3, 12
+# Corrections must leave at most this share of the error, or the linearization is no guide.
+_CONTRACTION = 0.3
+
+
+class Derivatives(Jacobian):
+    """h and its first two derivatives at x. `Linearization` describes the methods."""
+
+    value_norm: float
+
+    @property
+    def violation(self) -> float:
+        """The ‖h‖ that the radius bounds."""
+        return self.value_norm
+
+    @abstractmethod
+    def curvature(self, w: Tensor) -> Operator: ...
+
+    @abstractmethod
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None: ...
+
+    @abstractmethod
+    def bend(self, u: Tensor) -> Operator: ...
+
+
+D_co = TypeVar("D_co", bound=Derivatives, covariant=True)
+
+
+class GeneralLinearization(Delegating, Linearization, Generic[D_co]):
+    def __init__(self, derivatives: D_co, system: LinearSystem, rounding: Rounding) -> None:
+        self.x, self.value = derivatives.x, derivatives.value
+        self.violation = derivatives.value_norm
+        self.derivatives, self.system, self._rounding = derivatives, system, rounding
+
+    def curvature(self, w: Tensor) -> Operator:
+        return self.derivatives.curvature(w)
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        return self.derivatives.sparse_curvature(w)
+
+    def bend(self, u: Tensor) -> Operator:
+        return self.derivatives.bend(u)
+
+    @property
+    def is_settled(self) -> bool:
+        return self.violation <= self._rounding.settled * self.sensitivity
+
+
+class GeneralTerm(Term, Generic[D_co]):
+    """One block, given by its derivatives."""
+
+    is_rigid = False
+
+    @abstractmethod
+    def differentiate(self, x: Tensor) -> D_co:
+        """Evaluate h at x, or raise `NonFiniteError`. Derivatives are left until they are used."""
+
+    def linearize(self, x: Tensor, effort: Effort = EXACT) -> GeneralLinearization[D_co]:
+        return self.linearized(self.differentiate(x), effort)
+
+    def linearized(self, derivatives: Any, effort: Effort = EXACT) -> GeneralLinearization[D_co]:
+        """Do `linearize`, for what `differentiate` returned."""
+        return GeneralLinearization(derivatives, choose_system(derivatives, effort), self.rounding)
+
+    def restore(self, start: Linearization) -> Linearization:
+        return restore(self, start)
+
+    def keeps_region(self, start: Linearization, end: D_co) -> bool:  # type: ignore[misc]
+        """Return False for a step that leaves a region other than this term's own."""
+        return True
+
+    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
+        """Correct with the Jacobian of the start. A correction is kept if it is short and helps.
+
+        Refuse a step that raises ‖h‖ and either ends outside C or resists correction. The second
+        test does not depend on the scale of h, so it still works if R is far too loose.
+        """
+        target = start.value + start.jvp(step)
+        end, limit = self.differentiate(start.x + step), norm(step)
+        error = uncorrected = norm(miss := end.value - target)
+        for done in range(_MAX_CORRECTIONS):
+            if error <= self.rounding.eps * start.sensitivity:
+                break
+            is_inside = end.value_norm <= self.radius and self.keeps_region(start, end)
+            if done >= _USUAL_CORRECTIONS and is_inside:
+                break
+            if norm(correction := start.lift(miss)) > limit:
+                break
+            corrected = self.differentiate(end.x - correction)
+            if not (remaining := norm(miss := corrected.value - target)) < error:
+                break
+            end, error = corrected, remaining
+        here = self.linearized(end)
+        too_long = here.violation > start.violation and (
+            here.violation > self.radius
+            or (error > _CONTRACTION * uncorrected and not self._is_rounding(start, error))
+        )
+        return None if too_long or not self.keeps_region(start, end) else here
+
+    def _is_rounding(self, at: Linearization, error: float) -> bool:
+        """Terms that cancel inside h, as in a second difference, leave more than J would suggest.
+
+        So an error of the last half of the digits is compared with the measured noise.
+        """
+        if error <= self.rounding.reordering * at.sensitivity:
+            return True
+        return error <= self.rounding.half * at.sensitivity and error <= noise_norm(self, at)

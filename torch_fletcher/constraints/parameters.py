@@ -1,0 +1,79 @@
+"""A term that is bound to parameters, so that it can be trained and differentiated through."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import ConstraintError, WarnOnce
+from ..linalg.sparse.structure import Structure
+from ..utils.counters import count
+from ..utils.shards import Replicas
+from ..utils.vectors import Variables, gaussian_like
+from .base import Linearization, Term, list_names
+
+Group = dict[str, Any]
+
+
+class Member(NamedTuple):
+    """A parameter, its name for messages, its place among all parameters, and its settings."""
+
+    param: Tensor
+    name: str
+    place: int
+    group: Group
+
+
+class BoundTerm(Term):
+    #: Whether all its entries are inequalities.
+    is_one_sided = False
+    #: Whether it is `Bounds` or a `Simplex`, and so runs none of the user's code.
+    is_box = False
+
+    def __init__(self, members: Sequence[Member]) -> None:
+        self.members = list(members)
+        self.params = [member.param for member in members]
+        self.variables = Variables(self.params)
+        self.name = list_names([member.name for member in members])
+        self.size, self.rounding = self.variables.size, self.variables.rounding
+        self.radius = min(member.group["radius"] for member in members)
+        #: The sparsity of J and of Σwᵢ∇²hᵢ, once that has been looked for.
+        self.structures = Structure(), Structure(symmetric=True)
+
+    @abstractmethod
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        """Return h, in differentiable operations, with these tensors in place of the parameters."""
+
+    def attached_value(self) -> Tensor:
+        """Return h at the parameters, on their autograd graph."""
+        count("constraint_evaluations")
+        with torch.enable_grad():
+            return self.evaluate(self.params)
+
+    def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+        """Do `shaped_multipliers`, with the forces already shared out among its boxes."""
+        return self.shaped(w)
+
+    def warn_of_noise(self, warn_once: WarnOnce) -> None:
+        """Warn if h gives two values at the parameters as they are."""
+
+
+def tightest(groups: Sequence[Group], key: str) -> float | None:
+    """Return the least of the tolerances that the groups give under ``key``, if any does."""
+    given = [group[key] for group in groups if group[key] is not None]
+    return min(given) if given else None
+
+
+def require_agreement(replicas: Replicas, here: Linearization) -> None:
+    """Refuse a constraint whose value or Jacobian depends on the rank."""
+    w = gaussian_like(here.value)
+    marks = torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])
+    if not replicas.agree(marks):
+        raise ConstraintError(
+            "The constraint differs between DDP ranks, so their weights would drift apart. "
+            "Evaluate it on the same data on every rank, or train with stochastic=True."
+        )

@@ -1,0 +1,159 @@
+"""The functional interface: `minimize` and `fletcher_penalty`."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, overload
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ..errors import FletcherError
+from ..interop.assignment import AnyConstraint, form_of, items_of, normalized
+from ..interop.binding import bind_product, refuse_limits
+from ..interop.callbacks import Callback
+from ..interop.other_optimizers import allow_any_optimizer
+from ..interop.param_groups import bare_groups
+from ..methods.penalty import attached_penalty
+from ..results import BatchResult, Result
+from ..utils.context import differentiating, outside_inference_mode, twice_differentiable
+from .arguments import Posed, has_parts, respelled
+from .batch import solve_batch
+from .single import Request, solve_single
+
+
+@overload
+def minimize(
+    f: Callable[..., Tensor],
+    x0: Any,
+    constraint: Any = ...,
+    method: Any = ...,
+    *,
+    batched: Literal[True],
+    **options: Any,
+) -> BatchResult: ...
+@overload
+def minimize(
+    f: Callable[..., Tensor], x0: Any, constraint: Any = ..., method: Any = ..., **options: Any
+) -> Result: ...
+def minimize(
+    f: Callable[..., Tensor],
+    x0: Any,
+    constraint: AnyConstraint | None = None,
+    method: str | type[Optimizer] = "newton",
+    *,
+    args: Sequence[Any] = (),
+    differentiable: bool = False,
+    batched: bool = False,
+    max_steps: int | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    max_time: float | None = None,
+    **options: Any,
+) -> Result | BatchResult:
+    """Minimise f(x) subject to a constraint, and return a `Result` whose ``x`` is new.
+
+    Args:
+        f: maps x, in the form of ``x0``, to the loss, with torch operations.
+        x0: a tensor, array or list of numbers, or a list or dict of tensors. It is left as it was.
+            Lists and integers become float64, and a list becomes float32 if f or h refuses that.
+        constraint: a function of x that returns what should be zero, an `Inequality`, a built-in
+            constraint, or a list of these. A built-in one applies to each tensor of x.
+        method: as for `FletcherOptimizer`.
+        args: these go to f after x, and to each constraint that takes more than x.
+        differentiable: give ``x`` and ``fun`` their first derivatives with respect to ``args``,
+            and to all other tensors that f, the constraints and the bounds read.
+        batched: solve one problem for each index of the first dimension of ``x0`` and of the
+            tensors in ``args``, and return a `BatchResult`. The functions are those of one problem.
+        max_steps: as for `FletcherOptimizer.solve`. So are the next three.
+        **options: as for `FletcherOptimizer`. ``tol`` sets both first-order tolerances, and SciPy's
+            ``bounds``, ``constraints`` and dicts are understood too.
+
+    Example:
+        >>> result = minimize(lambda x: x @ x, [1.0, 2.0], constraint=lambda x: x.sum() - 1)
+        >>> result.x
+        tensor([0.5000, 0.5000], dtype=torch.float64)
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of x; got {f!r}")
+    constraint, options = respelled(constraint, options, batched=batched)
+    if constraint is None or "none" in map(form_of, items_of(normalized(constraint))):
+        raise TypeError(
+            "minimize needs a constraint: a function of x that returns what should be zero, an "
+            "Inequality of x, Bounds(), Simplex(), Stiefel(), Sphere(), or a list of these."
+        )
+    args = args if isinstance(args, tuple | list) else (args,)
+    request = Request(method, options, max_steps, max_time, callback, progress, differentiable)
+
+    def solve(dtype: torch.dtype, *, stacks: bool = False) -> Result | BatchResult:
+        posed = Posed(f, x0, constraint, args, dtype, stacks=stacks)
+        result = solve_batch(posed, request) if batched else solve_single(posed, request, _refuse)
+        return dataclasses.replace(result, x=posed.shaped(result.x))
+
+    grad_mode = torch.is_grad_enabled()
+    with outside_inference_mode(), torch.set_grad_enabled(grad_mode):
+        try:
+            return solve(torch.float64)
+        except RuntimeError as error:
+            # A list has no dtype of its own, so it takes that of the data.
+            is_mixed = re.search(r"(?i)double.*float|float.*double", str(error))
+            if hasattr(x0, "dtype") or has_parts(x0) or not is_mixed:
+                raise
+        except (TypeError, AttributeError, ValueError):
+            # Functions that cannot take a list of like tensors were written for their stack.
+            if isinstance(x0, Mapping) or not has_parts(x0) or len({t.shape for t in x0}) > 1:
+                raise
+            return solve(torch.float64, stacks=True)
+        return solve(torch.float32)
+
+
+def _refuse(result: Result) -> None:
+    raise FletcherError(
+        f"The solve ended with {result.status.name}, so its x has no gradient. Check "
+        f"result.success before using it in a loss. {result.message}"
+    )
+
+
+def fletcher_penalty(
+    loss: Tensor | Callable[[], Tensor],
+    params: Tensor | Iterable[Any] | nn.Module,
+    constraint: AnyConstraint | None,
+    penalty: float | Tensor,
+) -> Tensor:
+    """Return Fletcher's augmented Lagrangian, with exact first and second derivatives in autograd.
+
+    It is g = f − ⟨h, λ(x)⟩ + β‖h‖²: the loss, less its pull across the constraints, plus a penalty.
+    For a large enough weight, its minima near the constraints are the constrained minima of f.
+
+    Args:
+        loss: f at the parameters, with its graph, or a function that returns it. ∇g needs two
+            derivatives of f, and ∇²g needs three.
+        params: as for `FletcherOptimizer`.
+        constraint: likewise, but with equations only.
+        penalty: the weight β of the squared violation.
+
+    Example:
+        >>> x = torch.tensor([2.0, 0.0], requires_grad=True)
+        >>> fletcher_penalty(x[0], [x], lambda x: x @ x - 1, penalty=1.0).item()
+        10.25
+    """
+    beta = penalty.item() if isinstance(penalty, Tensor) else penalty
+    if not 0 <= beta < math.inf:
+        raise ValueError(f"penalty must be finite and at least 0; got {penalty}")
+    params = [params] if isinstance(params, Tensor) else params
+    product = bind_product(bare_groups(params, constraint), "fletcher_penalty")
+    if product.has_limits:
+        refuse_limits("fletcher_penalty")
+    allow_any_optimizer(product.variables.params)
+    if callable(loss):
+        with torch.enable_grad(), twice_differentiable():
+            loss = loss()
+    if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+        raise ValueError("loss must be one number on the graph of the parameters, not detached.")
+    with differentiating(product.variables.device):
+        here = product.linearize(product.variables.read())
+        return attached_penalty(product.attach(loss), here, penalty)

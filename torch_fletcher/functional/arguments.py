@@ -1,0 +1,229 @@
+"""The arguments of `minimize` as tensors and functions of them: one problem, or a batch.
+
+Arguments of `minimize` as other libraries spell them: taken if their meaning is plain.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..constraints.bounds import Bounds
+from ..constraints.constraint import Constraint
+from ..constraints.function import Inequality, signature_of
+from ..interop.assignment import items_of
+
+
+class Posed:
+    """f and the constraints get x in the form that ``x0`` has, and then ``args``.
+
+    Args:
+        stacks: whether a list of tensors stands for one tensor.
+        dtype: that of any numbers which have none of their own.
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Tensor],
+        x0: Any,
+        constraint: Any,
+        args: Sequence[Any],
+        dtype: torch.dtype,
+        *,
+        stacks: bool = False,
+    ) -> None:
+        self._f, self.args, self.items = f, tuple(args), items_of(constraint)
+        #: What holds the tensors of x, unless x is one tensor.
+        self._kind: Any = None
+        parts = {"x": x0}
+        if isinstance(x0, Mapping):
+            self._kind, parts = dict, dict(x0)
+        elif has_parts(x0) and not stacks:
+            self._kind, parts = type(x0), {f"x[{k}]": t for k, t in enumerate(x0)}
+        if not parts:
+            raise ValueError("x0 is empty. Give it a tensor for each variable.")
+        self._keys, self.tensors = list(parts), [_variable(t, dtype) for t in parts.values()]
+        #: For a member of a batch: its place, and the whole batch's bounds by the ids of its own.
+        self.place: int | None = None
+        self.whole_bounds: dict[int, Bounds] = {}
+
+    def shaped(self, tensors: Sequence[Tensor]) -> Any:
+        """Return tensors like `tensors` in the form of ``x0``."""
+        if self._kind is dict:
+            return dict(zip(self._keys, tensors, strict=True))
+        if hasattr(self._kind, "_make"):  # It is a named tuple.
+            return self._kind._make(tensors)
+        return self._kind(tensors) if self._kind else tensors[0]
+
+    def loss(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._f(self.shaped(tensors), *self.args)
+
+    @property
+    def params(self) -> list[tuple[str, Tensor]]:
+        return [(str(key), t) for key, t in zip(self._keys, self.tensors, strict=True)]
+
+    def constraint(self) -> list[Any]:
+        """Return the constraints as the optimizer takes them. They read `args` at each call."""
+
+        def bound(function: Callable[..., Any]) -> Callable[..., Any]:
+            if isinstance(function, Inequality):
+                return Inequality(bound(function.function))
+            if isinstance(function, Constraint) or not (self._kind or self.args):
+                return function
+            takes_args = _takes_args(function, len(self.args))
+
+            def call(*tensors: Tensor) -> Any:
+                return function(self.shaped(tensors), *(self.args if takes_args else ()))
+
+            call.__qualname__ = getattr(function, "__qualname__", type(function).__name__)
+            return call
+
+        return [bound(item) for item in self.items]
+
+    def count_members(self) -> int:
+        """Return the length of a batch, or raise if its parts disagree on that."""
+        refuse_unsplit([t for t in self.args if not isinstance(t, Tensor)], "args")
+        named = [*self.params, *((f"args[{k}]", t) for k, t in enumerate(self.args))]
+        lengths = {name: len(t) if t.ndim else None for name, t in named if isinstance(t, Tensor)}
+        if len(found := set(lengths.values())) > 1 or not (count := found.pop()):
+            raise ValueError(
+                "With batched=True, x0 and each tensor in args need the same first dimension, with "
+                f"an entry for each problem and at least one; got {lengths}. Expand what all "
+                "problems share, or let the functions read it themselves."
+            )
+        for item in self.items:
+            if isinstance(item, Bounds):
+                for name, t in self.params:
+                    try:
+                        item.check(t.shape)
+                    except ValueError as error:
+                        raise ValueError(f"{item} does not fit the batch {name}: {error}") from None
+        return count
+
+    def member(self, index: int, start: Sequence[Tensor] | None = None) -> Posed:
+        """Return one problem of a batch. A bound with as many dimensions as x has one for each."""
+        own, ndim = copy.copy(self), max(t.ndim for t in self.tensors)
+        own.tensors = [_variable(t, t.dtype) for t in start or [t[index] for t in self.tensors]]
+        own.place = index
+        own.args = tuple(t[index] if isinstance(t, Tensor) else t for t in self.args)
+
+        def side(t: Any) -> Any:
+            return t[min(index, len(t) - 1)] if isinstance(t, Tensor) and t.ndim == ndim else t
+
+        own.items = [
+            Bounds(side(item.lower), side(item.upper)) if isinstance(item, Bounds) else item
+            for item in self.items
+        ]
+        pairs = zip(own.items, self.items, strict=True)
+        own.whole_bounds = {id(a): b for a, b in pairs if isinstance(b, Bounds)}
+        return own
+
+
+def _takes_args(function: Callable[..., Any], count: int) -> bool:
+    """Return whether a constraint takes more than x. Raise if ``args`` would replace a default."""
+    try:
+        kinds = signature_of(function).parameters.values()
+    except ValueError:  # Operators written in C have no signature.
+        return False
+    rest = [a for a in kinds if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)][1:]
+    if replaced := [a.name for a in rest[:count] if a.default is not a.empty]:
+        raise TypeError(
+            f"args would replace the default of {replaced[0]!r} in a constraint. To keep it, put "
+            f"it after a star: lambda x, *, {replaced[0]}=.... To receive args, remove the default."
+        )
+    return bool(rest) or any(a.kind is a.VAR_POSITIONAL for a in kinds)
+
+
+def refuse_unsplit(data: Any, place: str) -> None:
+    """Raise on arrays that a batch would share, although they may be meant one for each problem."""
+    if isinstance(data, Mapping | list | tuple):
+        for entry in data.values() if isinstance(data, Mapping) else data:
+            refuse_unsplit(entry, place)
+    elif isinstance(data, Tensor | np.ndarray) and data.ndim:
+        raise TypeError(
+            "With batched=True, only tensors that stand directly in minimize's args are split "
+            f"among the problems. The {type(data).__name__} of shape {tuple(data.shape)} inside "
+            f"{place} is not. Pass it there as a tensor, or have the functions read it to share it."
+        )
+
+
+def has_parts(x0: Any) -> bool:
+    """A list of numbers is one vector, even if they are tensors of no dimensions."""
+    if isinstance(x0, list | tuple):
+        return all(isinstance(t, Tensor) for t in x0) and any(t.ndim for t in x0)
+    return isinstance(x0, Mapping)
+
+
+def _variable(x0: Any, default: torch.dtype) -> Tensor:
+    x = (x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0))).detach()
+    keeps_dtype = x.is_complex() or (x.is_floating_point() and hasattr(x0, "dtype"))
+    dtype = x.dtype if keeps_dtype else default
+    return x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
+
+
+_SAME = {"maxiter": "max_steps", "max_iter": "max_steps", "gtol": "grad_tol"}
+_ADVICE = {
+    "jac": "Autograd gives all derivatives, so leave it out.",
+    "hess": "Autograd gives all derivatives, so leave it out.",
+    "options": "Pass each option by itself, such as max_steps=100.",
+    "disp": "Pass progress=True.",
+}
+
+
+def respelled(
+    constraint: Any, options: Mapping[str, Any], *, batched: bool
+) -> tuple[Any, dict[str, Any]]:
+    """Return the constraint and the options in this package's own terms."""
+    options = dict(options)
+    if "constraints" in options:
+        if constraint is not None:
+            raise TypeError("Give constraint or constraints, not both. A list holds several.")
+        constraint = options.pop("constraints") or None
+    if (tolerance := options.pop("tol", None)) is not None:
+        options = {"grad_tol": tolerance, "feasibility_tol": tolerance, **options}
+    for key in options:
+        if advice := _ADVICE.get(key) or (key in _SAME and f"It is spelt {_SAME[key]}."):
+            raise TypeError(f"minimize has no option {key!r}. {advice}")
+    for item in items_of(constraint):
+        if batched and isinstance(item, dict):
+            refuse_unsplit(item.get("args"), "a constraint's dict")
+    items = [_from_scipy(item) if isinstance(item, dict) else item for item in items_of(constraint)]
+    if (bounds := options.pop("bounds", None)) is not None:
+        items.append(_bounds(bounds))
+    return items or constraint, options
+
+
+def _bounds(given: Any) -> Bounds:
+    """Take ours, SciPy's class, or SciPy's pair for each entry."""
+    if isinstance(given, Bounds):
+        return given
+    if hasattr(given, "lb"):
+        return Bounds(given.lb, given.ub)
+    try:
+        lower, upper = zip(*given, strict=True)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"bounds must be Bounds(lower, upper), or a pair for each entry; got {given!r}"
+        ) from None
+    return Bounds(lower, upper)
+
+
+def _from_scipy(given: dict[str, Any]) -> Any:
+    """Its ``jac`` is not needed. As in SciPy, it takes only its own ``args``."""
+    if given.get("type") not in ("eq", "ineq") or not callable(function := given.get("fun")):
+        raise TypeError(
+            "A constraint given as a dict needs a 'type', 'eq' or 'ineq', and a 'fun'. Or pass "
+            f"that function itself. Got {given!r}"
+        )
+    if given["type"] == "ineq":  # SciPy keeps it at or above zero.
+        return Inequality(lambda x: _negated(function(x, *given.get("args", ()))))
+    return lambda x: function(x, *given.get("args", ()))
+
+
+def _negated(output: Any) -> Any:
+    return [-entry for entry in output] if isinstance(output, list | tuple) else -output

@@ -1,0 +1,115 @@
+"""A posed problem as functions of a flat x, on the graph of whatever else they read."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.base import Box, in_order
+from ..constraints.inequality import BoxTerm, attributed, boxes_of, tightest_of
+from ..constraints.product import join
+from ..interop.assignment import Groups
+from ..interop.binding import bind_product
+from .arguments import Posed
+
+
+class Flat:
+    """x and the rows are laid out as for the solvers. ``posed`` is one problem.
+
+    Args:
+        lead: the first dimensions of a batch that the problem is a member of.
+    """
+
+    def __init__(self, posed: Posed, groups: Groups, lead: tuple[int, ...] = ()) -> None:
+        self._posed, self._lead, self.product = posed, lead, bind_product(groups, "minimize")
+        self._variables, self.sign = self.product.variables, -1.0 if groups[0]["maximize"] else 1.0
+
+    def values(self, x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
+        """Return f and the rows of one problem, with these ``args`` if any. ``vmap`` can map it."""
+        posed, kept = self._posed, self._posed.args
+        pieces = dict(zip(self._variables.params, self._pieces(x), strict=True))
+        posed.args = args or kept
+        try:
+            loss = torch.as_tensor(posed.loss([pieces[p] for p in posed.tensors]))
+            terms = self.product.bound_terms
+            rows = join([term.evaluate([pieces[p] for p in term.params]) for term in terms])
+        finally:
+            posed.args = kept
+        return self.sign * loss.reshape(()).to(x), rows
+
+    def inputs(self) -> list[Tensor]:
+        """Return tensors whose graphs lead to all that the problem reads."""
+        bounds, x = self.bounds(), self._variables.read()
+        first = Box(*(side.detach().reshape(-1, len(x))[0] for side in bounds))
+        return [*self.values(first.clamp(x)), *bounds]
+
+    def _pieces(self, x: Tensor) -> list[Tensor]:
+        pairs = zip(self._variables.unflatten(x), self._variables.params, strict=True)
+        return [piece.to(p.dtype) for piece, p in pairs]
+
+    def tensors(self, x: Tensor) -> list[Tensor]:
+        """Cut x, or a batch of them, into tensors like those of ``x0``."""
+        cut = torch.vmap(self._pieces) if x.ndim > 1 else self._pieces
+        pieces = dict(zip(self._variables.params, cut(x), strict=True))
+        return [pieces[p] for p in self._posed.tensors]
+
+    def flattened(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Undo `tensors`, for a batch."""
+        pieces = dict(zip(self._posed.tensors, tensors, strict=True))
+        return self._variables.flatten_rows(
+            [pieces[p] for p in self._variables.params], len(tensors[0])
+        )
+
+    def bounds(self) -> Box:
+        """Return those of the whole batch, if it is one."""
+        variables, found = self._variables, []
+        free = Box(*torch.tensor([-math.inf, math.inf], device=variables.device))
+        for p, size in zip(variables.params, variables.sizes, strict=True):
+            tightest = tightest_of([box for _, box in self._boxes(p)] or [free])
+            shape, flat = (*self._lead, *p.shape), (*self._lead, size)
+            if p.is_complex():  # It has no bounds, and two numbers for each entry.
+                shape = flat
+            found.append(
+                [side.expand(shape).reshape(flat).to(variables.dtype) for side in tightest]
+            )
+        return Box(*(torch.cat(sides, -1) for sides in zip(*found, strict=True)))
+
+    def _boxes(self, param: Tensor) -> list[tuple[BoxTerm, Box]]:
+        whole = self._posed.whole_bounds if self._lead else {}
+        boxes = [
+            b for term in self.product.bound_terms for b in boxes_of(term) if b.params[0] is param
+        ]
+        return [(box, box.sides(param.dtype, whole.get(id(box.given)))) for box in boxes]
+
+    def row_kinds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Mark the inequalities, and the constant rows among them. x is one point in its bounds."""
+        marks, spare = [], []
+        for term, value in zip(self.product.bound_terms, self._rows_by_term(x), strict=True):
+            marks.append(term.inequalities(value))
+            spare.append(torch.zeros_like(marks[-1]))
+            spare[-1][-1:] = term.has_limits
+        self._row_counts = [len(each) for each in marks]
+        return join(marks), join(spare)
+
+    def _rows_by_term(self, x: Tensor) -> list[Tensor]:
+        pieces = dict(zip(self._variables.params, self._pieces(x), strict=True))
+        return [t.evaluate([pieces[p] for p in t.params]) for t in self.product.bound_terms]
+
+    def shaped(self, multipliers: Tensor, forces: Tensor, members: Tensor) -> list[Tensor]:
+        """Return some members' multipliers as the user sees them. Call `row_kinds` first."""
+        terms, shares = self.product.bound_terms, dict[BoxTerm, Tensor]()
+        for p, force in zip(self._posed.tensors, self.tensors(forces), strict=True):
+            if own := self._boxes(p):
+                shape = (*self._lead, *p.shape)
+                sides = [Box(*(side.expand(shape)[members] for side in box)) for _, box in own]
+                shares.update(zip([term for term, _ in own], attributed(force, sides), strict=True))
+
+        def arranged(w: Tensor, shares: list[list[Tensor]]) -> list[Tensor]:
+            parts = zip(terms, w.split(self._row_counts), shares, strict=True)
+            return in_order([piece for term, a, b in parts for piece in term.arranged(a, b)])
+
+        return torch.vmap(arranged)(multipliers, [[shares[b] for b in boxes_of(t)] for t in terms])

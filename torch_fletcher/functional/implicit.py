@@ -1,0 +1,139 @@
+"""Putting a solution on the autograd graph of what its problem reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..constraints.base import Box, list_names
+from ..errors import FletcherError, warn
+from ..solver.sensitivity import FLAT, SINGULAR, Linearized
+from ..utils.context import FullPrecision, SideEffects, differentiating, twice_differentiable
+from ..utils.derivatives import leaves_of
+from ..utils.rounding import rounding_of
+from ..utils.vectors import gaussian_like, norm, to_real
+
+Values = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def attached(
+    solution: Linearized,
+    values: Values,
+    bounds: Box,
+    doubts: dict[str, Tensor],
+    members: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Return x and f with their first derivatives. All tensors may have a leading batch dimension.
+
+    Args:
+        values: evaluates f and the rows, as they depend on the user's tensors.
+        doubts: for each reason why x may have no derivative, a mark of where it applies.
+        members: the places in a batch, for messages.
+    """
+    x, multipliers, sides, redundancy, pull = solution
+    is_held = (sides != 0) | (bounds.lower == bounds.upper)
+    with torch.enable_grad(), FullPrecision(x.device), twice_differentiable():
+        # A variable that a bound holds moves with that bound.
+        bound = torch.where(is_held, torch.where(sides < 0, bounds.upper, bounds.lower), 0.0)
+        shift, leaf = bound - bound.detach(), x.detach().requires_grad_()
+        f, rows = values(leaf + shift)
+        lagrangian = f - (multipliers * rows).sum(-1)
+        inputs = [t for t in leaves_of(lagrangian) if t is not leaf and t.requires_grad]
+        if not inputs:
+            return x, f.detach()
+        total = lagrangian.sum()
+        (gradient,) = torch.autograd.grad(total, leaf, create_graph=True, materialize_grads=True)
+        if redundancy.any() and _is_breakable(rows, redundancy, inputs):
+            doubts = {**doubts, SINGULAR: redundancy.any(-1) | doubts.get(SINGULAR, False)}
+
+        def of_x(incoming: Tensor) -> tuple[Tensor, ...]:
+            before = SideEffects([x.device])  # Differences of f would rewind the random state.
+            with differentiating(x.device):
+                u, w, is_unexplained = pull(incoming * ~is_held)
+            before.rewind()
+            is_used = incoming.any(-1)
+            for reason, marks in {FLAT: is_unexplained, **doubts}.items():
+                _doubt(reason, marks & is_used, members)
+            return u, w, incoming * is_held
+
+        def of_f(incoming: Tensor) -> tuple[Tensor, ...]:
+            if SINGULAR in doubts:
+                _doubt(SINGULAR, doubts[SINGULAR] & (incoming != 0), members)
+            return (incoming,)
+
+        moved = FirstOrder.apply(x, of_x, gradient, rows, shift)
+        return moved, FirstOrder.apply(f.detach(), of_f, lagrangian)
+
+
+def without_derivative(
+    values: list[Tensor], inputs: list[Tensor], refuse: Callable[[], None]
+) -> list[Tensor]:
+    """Return values that call ``refuse`` when asked for a derivative, and pass on no gradient.
+
+    They hang on ``inputs``, since autograd would skip them if they led to nothing that it wants.
+    """
+
+    def nothing(incoming: Tensor) -> list[None]:
+        if incoming.any():
+            refuse()
+        return [None] * len(inputs)
+
+    return [FirstOrder.apply(value, nothing, *inputs) for value in values]
+
+
+def _is_breakable(rows: Tensor, redundancy: Tensor, inputs: list[Tensor]) -> bool:
+    """Return whether rows that repeat each other would part if the inputs changed."""
+    if not rows.requires_grad:
+        return False
+    sizes = []
+    for weights in redundancy, redundancy * gaussian_like(redundancy):
+        found = torch.autograd.grad(rows, inputs, weights, retain_graph=True, allow_unused=True)
+        sizes.append([0.0 if g is None else norm(to_real(g)) for g in found])
+    level = rounding_of(rows.dtype).quarter
+    return any(along > level * generic for along, generic in zip(*sizes, strict=True))
+
+
+def _doubt(reason: str, marks: Tensor, members: Tensor | None) -> None:
+    if marks.any():
+        places = [] if members is None else sorted(members[marks].tolist())
+        whose = f" of members {list_names([*map(str, places)])}" if places else ""
+        warn(f"The gradient through the solution{whose} may be wrong or not exist: {reason}.")
+
+
+class FirstOrder(torch.autograd.Function):
+    """A value, with a function that gives its inputs' gradients. Those have no derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor, pull: Callable[[Tensor], Any], *inputs: Tensor) -> Tensor:
+        ctx.pull = pull
+        ctx.save_for_backward(*inputs)
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = ctx.saved_tensors
+        with torch.no_grad():
+            gradients = ctx.pull(incoming.detach())
+        if torch.is_grad_enabled():
+            gradients = [
+                g if g is None else _Refused.apply(g, incoming, *inputs) for g in gradients
+            ]
+        return None, None, *gradients
+
+
+class _Refused(torch.autograd.Function):
+    """It ties a gradient to all that it depends on, so that no second derivative can miss it."""
+
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *inputs: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise FletcherError(
+            "A solution from minimize(differentiable=True) has first derivatives only. For a "
+            "second one, take differences of the gradient."
+        )

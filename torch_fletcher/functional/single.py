@@ -1,0 +1,69 @@
+"""Solving one posed problem, with derivatives through its solution if they are asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import ConstraintError
+from ..interop.callbacks import Callback
+from ..interop.direct import driver_for
+from ..problem.certificate import needed_certificate
+from ..results import Result
+from ..solver.sensitivity import Sensitivity
+from .arguments import Posed
+from .flat import Flat
+from .implicit import attached, without_derivative
+
+
+class Request(NamedTuple):
+    """The arguments of `minimize` that are the same for every member of a batch."""
+
+    method: Any
+    options: dict[str, Any]
+    max_steps: int | None
+    max_time: float | None
+    callback: Callback | None
+    progress: bool
+    differentiable: bool
+
+
+def solve_single(posed: Posed, request: Request, refuse: Callable[[Result], None]) -> Result:
+    """Its ``x`` is a list of tensors. ``refuse`` is called if a gradient reaches a failed solve."""
+    driver = driver_for(posed.params, posed.constraint(), request.method, request.options)
+
+    def closure() -> Tensor:
+        return posed.loss(posed.tensors)
+
+    budget = request.max_steps, request.callback, request.progress, request.max_time
+    result, tensors = driver.solve(closure, *budget), [t.detach() for t in posed.tensors]
+    if not request.differentiable:
+        return dataclasses.replace(result, x=tensors)
+    fun = torch.tensor(result.fun, dtype=tensors[0].dtype.to_real(), device=tensors[0].device)
+    if not torch.is_grad_enabled():
+        return dataclasses.replace(result, x=tensors, fun=fun)
+    flat = Flat(posed, driver.groups)
+    if not result.success:
+        fun, *tensors = without_derivative([fun, *tensors], flat.inputs(), lambda: refuse(result))
+        return dataclasses.replace(result, x=tensors, fun=fun)
+    tolerances = driver.solver().tolerances
+    with driver.visit(closure, "minimize", lasting=False) as visit:
+        found = Sensitivity(visit.first_evaluation(), tolerances)
+        if visit.objective.has_double_backward is False:
+            raise ConstraintError(
+                "differentiable=True needs second derivatives of f, and autograd has none here. "
+                "Write f with operations that it can differentiate twice."
+            )
+        solution, written = found.linearized(), found.solution.reported
+        if not torch.equal(written.x, visit.start):
+            certificate = needed_certificate(found.solution, tolerances)
+            multipliers = written.shaped_multipliers()
+            result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
+    doubts = {found.doubt: fun.new_ones((), dtype=torch.bool)} if found.doubt else {}
+    place = None if posed.place is None else torch.tensor(posed.place, device=fun.device)
+    x, f = attached(solution, flat.values, flat.bounds(), doubts, place)
+    return dataclasses.replace(result, x=flat.tensors(x), fun=flat.sign * f)

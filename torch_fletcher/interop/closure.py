@@ -1,0 +1,293 @@
+"""From a closure to the value, gradient and Hessian-vector products of f.
+
+A closure's loss at one point, with the graph that gives its Hessian-vector products.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.overrides import TorchFunctionMode
+
+from ..constraints.base import Box
+from ..errors import FletcherError, NonFiniteError
+from ..linalg.sparse.matrix import SparseMatrix
+from ..linalg.sparse.structure import Structure
+from ..problem.objective import Sample
+from ..utils.context import SideEffects, differentiating
+from ..utils.counters import count
+from ..utils.derivatives import graph_nodes, is_reentrant, pull_back
+from ..utils.shards import Replicas
+from ..utils.vectors import Variables, gaussian_like, magnitudes, norm
+
+Closure = Callable[[], Any]
+
+# A relative move in x that changes any loss which is not constant, in any precision.
+_NEARBY = 1e-2
+
+
+class Objective:
+    """A closure as a function of x. Under DDP it is the mean of the ranks' closures.
+
+    The closure may only return the loss, or call ``backward()`` as well. Within one `session`,
+    every evaluation starts from the same random state and module buffers.
+    """
+
+    def __init__(
+        self,
+        closure: Closure,
+        variables: Variables,
+        maximize: bool,
+        replicas: Callable[[], Replicas | None],
+    ) -> None:
+        self.variables, self._replicas = variables, replicas
+        self.sign = -1.0 if maximize else 1.0
+        #: Whether autograd's second derivatives are right; ``None`` until first needed.
+        self.has_double_backward: bool | None = None
+        #: Whether most points will need second derivatives, so that ∇f is best made with a graph.
+        self.expects_hessian = False
+        #: Where f may be evaluated, if not everywhere.
+        self.bounds: Box | None = None
+        #: The sparsity of ∇²f, once that has been looked for.
+        self.structure = Structure(symmetric=True)
+        self._closure, self.calls_backward = closure, True
+        #: Whether the closure's backward pass adds to gradients from before, which f leaves out.
+        self.accumulates = False
+        self._graph_is_whole = True
+        self._before = SideEffects(variables.devices)
+        self._after: SideEffects | None = None
+        self._autocast = torch.is_autocast_enabled(variables.device.type)
+
+    @cached_property
+    def replicas(self) -> Replicas | None:
+        """Ask for this only after an evaluation: composable ``replicate`` sets itself up in one."""
+        return self._replicas()
+
+    @contextmanager
+    def session(self, *, lasting: bool) -> Iterator[None]:
+        """Evaluate inside this. Only the first evaluation's side effects can be ``lasting``."""
+        params = self.variables.params
+        grads = [p.grad for p in params]
+        try:
+            with differentiating(self.variables.device):
+                yield
+        finally:
+            (self._after if lasting and self._after else self._before).rewind()
+            for p, grad in zip(params, grads, strict=True):
+                p.grad = grad
+
+    def evaluate(self, x: Tensor) -> RecordedSample:
+        """Return f at x, or raise `NonFiniteError`."""
+        if self.bounds:
+            self.bounds.require(x)
+        self._before.rewind()
+        return self._sample(x)
+
+    def is_repeatable(self, sample: Sample) -> bool:
+        """Return whether the closure gives the same again, with fresh random numbers."""
+        assert self._after is not None
+        self._after.rewind()
+        self._before.rewind(random_state=False)
+        again = self._sample(sample.x)
+        slack = self.variables.rounding.reordering
+        same_value = abs(again.value - sample.value) <= slack * abs(sample.value)
+        return same_value and norm(again.gradient - sample.gradient) <= slack * sample.steepness
+
+    def mean(self, t: Tensor) -> Tensor:
+        """Return a derivative of the closure as a derivative of f."""
+        t = self.replicas.mean(t) if self.replicas else t
+        return t if self.sign > 0 else -t
+
+    def _sample(self, x: Tensor) -> RecordedSample:
+        first, params = self._after is None, self.variables.params
+        returned, loss = self._call(x)
+        if first and not self.calls_backward and _hides_parameters(loss):
+            self._closure, self.calls_backward = _with_backward(self._closure), True
+            self._before.rewind()
+            returned, loss = self._call(x)
+        if loss.requires_grad and not self.calls_backward:
+            return RecordedSample(self, x, returned, loss, self._gradient(loss))
+        gradient = self.variables.flatten([p.grad for p in params]).clone()
+        if first and loss.requires_grad:
+            self._graph_is_whole = not _hides_parameters(loss) and self._explains(loss, gradient)
+        elif first and not self.calls_backward:
+            self._require_constant(x, loss)
+        if not self._graph_is_whole:
+            loss = (loss if returned is None else _as_loss(returned)).detach()
+        return RecordedSample(self, x, returned, loss, gradient)
+
+    def _gradient(self, loss: Tensor) -> Tensor:
+        if self.expects_hessian:
+            with suppress(RuntimeError):  # A custom backward may work only without a graph.
+                return pull_back(loss, self.variables.params, self.variables, differentiable=True)
+        return pull_back(loss, self.variables.params, self.variables)
+
+    def _explains(self, loss: Tensor, gradient: Tensor) -> bool:
+        """Return whether the graph gives ``.grad``, which a closure can also stage or edit."""
+        try:
+            own = pull_back(loss, self.variables.params, self.variables)
+        except RuntimeError:  # Some custom functions allow no other way to their gradient.
+            return False
+        gap = norm(self.mean(own - gradient))
+        return not gap > self.variables.rounding.half * norm(self.mean(gradient))
+
+    def _call(self, x: Tensor) -> tuple[Any, Tensor]:
+        """Return what the closure returns, and the loss with its graph if it has one."""
+        first, params = self._after is None, self.variables.params
+        count("loss_evaluations")
+        self.variables.load(x)
+        if not (self.calls_backward or self._autocast):
+            with torch.set_grad_enabled(True):
+                return (returned := self._closure()), _as_loss(returned)
+        # A mark in place of an earlier gradient shows whether the closure would have added to it.
+        marked = next((p for p in params if first and p.grad is not None and p.grad.any()), None)
+        for p in params:
+            p.grad = torch.zeros_like(p) if p is marked else None
+        with (
+            self._before.watching() if first else nullcontext(),
+            torch.autocast(self.variables.device.type) if self._autocast else nullcontext(),
+            torch.enable_grad(),
+        ):
+            with _BackwardRecorder(marked) as recorder:
+                returned = self._closure()
+            loss = _as_loss(sum(recorder.losses) if recorder.losses else returned)
+        if first:
+            self._after = self._before.now()
+            self.accumulates = recorder.found_mark
+            unused = recorder.marked  # It is still watched only if no backward pass ran.
+            if unused is not None and unused.grad is not None and not unused.grad.any():
+                unused.grad = None
+            self.calls_backward = any(p.grad is not None for p in params)
+        return returned, loss
+
+    def _require_constant(self, x: Tensor, loss: Tensor) -> None:
+        """A loss with no graph is either constant, which asks for a feasible point, or a bug."""
+        y = x + _NEARBY * gaussian_like(x) * magnitudes(x)
+        nearby = self._call(self.bounds.clamp(y) if self.bounds else y)[1]
+        if loss.isfinite() and not torch.equal(nearby, loss):
+            raise ValueError(
+                "The closure's loss is detached from the parameters. Compute it with torch "
+                "operations, without NumPy, .item() or .detach(), or call backward() on it."
+            )
+
+
+class _BackwardRecorder(TorchFunctionMode):
+    """Lets ``backward()`` run, but keeps its graph and notes what it was called on."""
+
+    def __init__(self, marked: Tensor | None) -> None:
+        """``marked`` is a parameter whose ``.grad`` is watched until the first backward pass."""
+        super().__init__()
+        self.losses: list[Tensor] = []
+        self.found_mark = False
+        self.marked, self._mark = marked, None if marked is None else marked.grad
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func is Tensor.backward or func is torch.autograd.backward:
+            if self.marked is not None and self._mark is not None:
+                self.found_mark = self.marked.grad is self._mark and not self._mark._version
+                self.marked = None
+            kwargs = {**kwargs, "retain_graph": True}
+            roots = [args[0]] if isinstance(args[0], Tensor) else args[0]
+            if kwargs.get("gradient") is None and kwargs.get("grad_tensors") is None:
+                self.losses.extend(root.sum() for root in roots)
+        return func(*args, **kwargs)
+
+
+def _hides_parameters(loss: Tensor) -> bool:
+    """Return whether only ``backward()`` can find the whole gradient."""
+    return any(map(is_reentrant, graph_nodes(loss)))
+
+
+def _with_backward(closure: Closure) -> Closure:
+    def call() -> Any:
+        _as_loss(returned := closure()).backward()
+        return returned
+
+    return call
+
+
+def _as_loss(returned: Any) -> Tensor:
+    if isinstance(returned, float | int):
+        return torch.tensor(returned, dtype=torch.float64, device="cpu")
+    if not isinstance(returned, Tensor):
+        raise TypeError(
+            "The closure must return the loss as a tensor, built with torch operations; got "
+            f"{returned!r}."
+        )
+    if returned.numel() != 1 or returned.is_complex():
+        raise ValueError(
+            f"The loss must be one real number; got shape {tuple(returned.shape)} and dtype "
+            f"{returned.dtype}. Reduce it with .sum(), .mean() or .real."
+        )
+    return returned.reshape(()) if returned.ndim else returned
+
+
+class RecordedSample(Sample):
+    """``returned`` is what the closure returned, and ``loss`` is that with its graph, if any."""
+
+    def __init__(
+        self, objective: Objective, x: Tensor, returned: Any, loss: Tensor, gradient: Tensor
+    ) -> None:
+        self._attached_gradient: Tensor | None = None
+        if gradient.requires_grad:
+            self._attached_gradient, gradient = gradient, gradient.detach()
+        value, gradient = objective.mean(loss).item(), objective.mean(gradient)
+        super().__init__(objective.evaluate, objective.variables.rounding, x, value, gradient)
+        self.objective, self.returned, self.loss = objective, returned, loss
+        self.bounds = objective.bounds
+        if not math.isfinite(value + self.steepness):
+            raise NonFiniteError(
+                f"The closure's loss ({objective.sign * value}) or its gradient is NaN or inf."
+            )
+
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
+        objective = self.objective
+        if not (self.loss.requires_grad or objective.calls_backward):  # The loss is constant.
+            return objective.mean(torch.zeros_like(v))
+        try:
+            if objective.has_double_backward is None:
+                objective.has_double_backward = self._check_double_backward()
+            if objective.has_double_backward:
+                product = self._double_backward(v)
+                if math.isfinite(product.sum().item()):
+                    return product
+        except (torch.OutOfMemoryError, FletcherError):
+            raise
+        except RuntimeError:  # Some operator has no second derivative.
+            objective.has_double_backward = False
+        return None
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        structure, evaluate = self.objective.structure, self.objective.evaluate
+        return structure.symmetric_matrix(self.hessian, self.x, lambda x: evaluate(x).hessian)
+
+    def _double_backward(self, v: Tensor) -> Tensor:
+        variables = self.objective.variables
+        variables.load(self.x)
+        if self._attached_gradient is None:
+            gradient = pull_back(self.loss, variables.params, variables, differentiable=True)
+            self._attached_gradient = gradient
+        product = pull_back(self._attached_gradient, variables.params, variables, v)
+        return self.objective.mean(product)
+
+    def _check_double_backward(self) -> bool:
+        if not self.loss.requires_grad:
+            return False
+        v = gaussian_like(self.x)
+        # The backward of a custom Function can drop out of the graph with no error.
+        if not any(isinstance(node, BackwardCFunction) for node in graph_nodes(self.loss)):
+            return True
+        product = self._double_backward(v)
+        estimate = self.difference(self.gradient_at, v)
+        return norm(product - estimate) <= self._rounding.quarter * norm(estimate)

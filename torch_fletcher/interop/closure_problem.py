@@ -1,0 +1,87 @@
+"""A closure and constrained parameters as a `Problem`, for the length of one call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..constraints.parameters import require_agreement
+from ..errors import NonFiniteError
+from ..problem.objective import Sample
+from ..problem.problem import Attached, Evaluation, Point, Problem
+from ..solver.optimality import LimitedPoint
+from ..solver.working_set import pushed_inside
+from ..utils.vectors import gaussian_like
+from .binding import BoundProduct
+from .closure import Objective, RecordedSample
+
+
+class Visit(Problem):
+    """Evaluating it writes to the parameters. Inside `visiting`, they end at ``accepted``."""
+
+    def __init__(self, objective: Objective, product: BoundProduct) -> None:
+        super().__init__(product, product.variables.rounding)
+        self.objective, self.product, self.sign = objective, product, objective.sign
+        self.start = self.accepted = product.variables.read()
+        if product.has_limits:
+            objective.bounds = product.bounds(self.start)
+
+    def completed(self, evaluation: Evaluation) -> Point:
+        return (
+            LimitedPoint(evaluation) if self.product.has_limits else super().completed(evaluation)
+        )
+
+    def evaluate(self, x: Tensor) -> Sample:
+        return self.objective.evaluate(x)
+
+    def first_evaluation(self) -> Evaluation:
+        point = self._near_start()
+        if replicas := self.objective.replicas:
+            if not replicas.agree((self.start @ gaussian_like(self.start))[None]):
+                # A lazy wrapper copies the first rank's weights in its first forward pass.
+                self.start = self.accepted = self.product.variables.read()
+                point = self._near_start()
+            require_agreement(replicas, point.constraint)
+        return point
+
+    def _near_start(self) -> Evaluation:
+        """Start within the bounds, and a little inside them if f or h is not defined on them."""
+        if (bounds := self.objective.bounds) is None:
+            return self.evaluation(self.start)
+        x = bounds.clamp(self.start)
+        try:
+            return self.evaluation(self.start if torch.equal(x, self.start) else x)
+        except NonFiniteError:
+            return self.evaluation(pushed_inside(x, bounds, x.abs().where(x != 0, 1.0)))
+
+    def is_repeatable(self, point: Evaluation) -> bool:
+        return self.objective.is_repeatable(point.sample)
+
+    def any_rank(self) -> Callable[[bool], bool] | None:
+        replicas = self.objective.replicas
+        return partial(replicas.any, device=self.start.device) if replicas else None
+
+    def attached(self, point: Point) -> Attached | None:
+        sample = cast(RecordedSample, point.sample)
+        if self.objective.replicas or sample.exact_hessian(gaussian_like(point.x)) is None:
+            return None
+        self.product.variables.load(point.x)
+        with torch.enable_grad():
+            return self.product.attach(self.sign * sample.loss)
+
+
+@contextmanager
+def visiting(objective: Objective, product: BoundProduct, *, lasting: bool) -> Iterator[Visit]:
+    """However this ends, the accepted point is put back. `Objective.session` has ``lasting``."""
+    with objective.session(lasting=lasting):
+        visit = Visit(objective, product)
+        try:
+            yield visit
+        finally:
+            moved = visit.accepted is not visit.start
+            (product.variables.write if moved else product.variables.load)(visit.accepted)

@@ -1,0 +1,130 @@
+"""The methods by name, and how the two families of them are set up: solvers and training."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+from torch import optim
+from torch.optim import Optimizer
+
+from ..constraints.parameters import Group
+from ..methods.base import Solver
+from ..methods.gradient_eigenstep import GradientEigenstep
+from ..methods.lbfgs import LBFGS
+from ..methods.newton import Newton
+from ..training.base_optimizer import constructor_options, option_names, options_for, stock_defaults
+from ..utils.shards import refuse_sharded
+from ..utils.vectors import working_dtype
+from .assignment import shape_of
+from .driver import settings_of
+
+Kind = type[Optimizer] | type[Solver[Any]]
+
+METHODS: dict[str, Kind] = {
+    "adam": optim.Adam,
+    "adamw": optim.AdamW,
+    "sgd": optim.SGD,
+    "gradient-eigenstep": GradientEigenstep,
+    "newton": Newton,
+    "lbfgs": LBFGS,
+}
+TOLERANCES = ("feasibility_tol", "grad_tol", "curvature_tol")
+
+
+def kind_named(name: str) -> Kind:
+    """Return the class of one of `METHODS`, or of one of torch's optimizers."""
+    kind = METHODS.get(name) or getattr(optim, name, None)
+    if not isinstance(kind, type):
+        raise ValueError(f"A group has the unknown method {name!r}. Add it with add_param_group.")
+    return kind
+
+
+class Family(ABC):
+    """One method, as parameter groups see it."""
+
+    #: Whether it steps each parameter by itself, so that groups and ranks may differ.
+    is_separable: ClassVar[bool]
+    #: The default of ``curvature_tol``.
+    curvature_tol: ClassVar[float | None]
+
+    @abstractmethod
+    def option_names(self) -> list[str] | None:
+        """Return its options, or ``None`` if it takes any."""
+
+    @abstractmethod
+    def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Return its own hyperparameters, with those of ``options`` that it has."""
+
+    @abstractmethod
+    def check(self, group: Group, existing: Sequence[Group]) -> None:
+        """Raise if a new group does not suit it."""
+
+
+def family_of(kind: Kind) -> Family:
+    return _Solving(kind) if issubclass(kind, Solver) else _Training(kind)
+
+
+class _Training(Family):
+    is_separable, curvature_tol = True, math.inf
+
+    def __init__(self, kind: type[Optimizer]) -> None:
+        self._kind = kind
+
+    def option_names(self) -> list[str] | None:
+        return option_names(self._kind)
+
+    def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        return stock_defaults(self._kind, options_for(self._kind, options))
+
+    def check(self, group: Group, existing: Sequence[Group]) -> None:
+        ndims = {len(shape_of(p)) for p in group["params"]}
+        stock_defaults(self._kind, constructor_options(self._kind, group), ndims)
+
+
+class _Solving(Family):
+    is_separable, curvature_tol = False, None
+
+    def __init__(self, kind: type[Solver[Any]]) -> None:
+        self._kind = kind
+
+    def option_names(self) -> list[str] | None:
+        return ["lr", *self._kind.options]
+
+    def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        own = {key: option.default for key, option in self._kind.options.items()}
+        return {"lr": 1.0, **own, **options}
+
+    def check(self, group: Group, existing: Sequence[Group]) -> None:
+        kind, feature = self._kind, f"method={group['method']!r}"
+        refuse_sharded(group["params"], feature)
+        if group.get("stochastic"):
+            raise ValueError(
+                f"{feature} needs a deterministic constraint. With stochastic=True, use a training "
+                "method such as 'adam'."
+            )
+        for p in group["params"]:
+            if p.requires_grad and p.dtype != working_dtype(p.dtype):
+                raise TypeError(
+                    f"{feature} cannot compare losses in {p.dtype}. Use float32 or float64 "
+                    "weights, or a training method such as 'adam'."
+                )
+        for key, (default, low, high, number) in kind.options.items():
+            value: Any = group[key]
+            if value is None and default is None:
+                continue
+            if not isinstance(value, number):
+                raise TypeError(
+                    f"{key} must be {'an int' if number is int else 'a number'}; got {value!r}"
+                )
+            if not low < group[key] < high:
+                raise ValueError(f"{key} must lie strictly between {low} and {high}; got {value}")
+        kind.check(settings_of([group], kind.options, sharp=False), group["radius"])
+        for key in ("penalty", "maximize", *TOLERANCES, *kind.options):
+            if existing and group[key] != existing[0][key]:
+                raise ValueError(
+                    f"{feature} solves one problem over all groups, so {key} must be the same in "
+                    f"each; got {group[key]} and {existing[0][key]}"
+                )

@@ -1,0 +1,268 @@
+"""Checking the arguments of the optimizer, and turning them into parameter groups."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer, SparseAdam
+
+from ..constraints.parameters import Group
+from ..training.base_optimizer import share_momentum
+from ..utils.shards import refuse_flattened
+from .assignment import AnyConstraint, Groups, Written, check, is_joint, members_of, normalized
+from .checkpoint import FORMAT, OPTIONAL
+from .declarations import require_plain
+from .descriptions import recognise
+from .dispatch import METHODS, TOLERANCES, Family, Kind, family_of
+from .precedence import precedence, warn_of_idle_constraints
+from .ranks import Ranks
+from .registry import Ledger
+
+DEFAULT_RADIUS = 0.5
+_COMMON_DEFAULTS: dict[str, Any] = {
+    "radius": DEFAULT_RADIUS,
+    "penalty": None,
+    **dict.fromkeys(TOLERANCES),
+    "maximize": False,
+}
+# The arguments that do not depend on the method, and the entries of a group that do not.
+_SETTINGS = (*_COMMON_DEFAULTS, *OPTIONAL)
+_COMMON = (*_SETTINGS, "constraint", "format")
+_NOT_NEGATIVE = ("lr", "eps", "weight_decay", "momentum", "dampening", *TOLERANCES)
+
+
+def resolve_method(method: Any) -> tuple[str, Kind]:
+    """Return the name that goes into checkpoints, and the class."""
+    if isinstance(method, str):
+        spelling = {name.replace("-", ""): name for name in METHODS}
+        method = spelling.get(method.lower().replace("-", "").replace("_", ""), method)
+        if method not in METHODS:
+            raise ValueError(
+                f"Unknown method {method!r}. Choose from {', '.join(map(repr, METHODS))}, or "
+                "pass a torch.optim.Optimizer subclass."
+            )
+        return method, METHODS[method]
+    if not (isinstance(method, type) and issubclass(method, Optimizer)):
+        raise TypeError(
+            f"method must be a name such as 'adam' or an Optimizer class, not an instance; "
+            f"got {method!r}"
+        )
+    if issubclass(method, SparseAdam):
+        raise ValueError(
+            "The split step makes gradients dense, which SparseAdam refuses. Use 'adam'."
+        )
+    closure = inspect.signature(method.step).parameters.get("closure")
+    if closure is not None and closure.default is closure.empty:
+        raise ValueError(
+            f"{method.__name__} needs a closure, but the split step runs on .grad alone. "
+            "Use method='lbfgs' or method='newton'."
+        )
+    return next((n for n, kind in METHODS.items() if kind is method), method.__name__), method
+
+
+def set_up(
+    given: Any,
+    constraint: AnyConstraint | None,
+    method: Any,
+    ranks: Ranks,
+    settings: Mapping[str, Any],
+) -> tuple[Group, Ledger]:
+    """Check an optimizer's arguments, and return its defaults and its ledger."""
+    name, kind = resolve_method(method)
+    common = {**_COMMON_DEFAULTS, **{k: v for k, v in settings.items() if k in _SETTINGS}}
+    options = {k: v for k, v in settings.items() if k not in _SETTINGS}
+    if options.get("lr") is None:
+        options.pop("lr", None)
+    groups = (
+        [group for group in given if isinstance(group, dict)] if isinstance(given, list) else []
+    )
+    others = [resolve_method(m)[1] for group in groups if (m := group.get("method", name)) != name]
+    _check_options(name, [kind, *others], options)
+    family = family_of(kind)
+    if common["curvature_tol"] is None:
+        common["curvature_tol"] = family.curvature_tol
+    for key, default in OPTIONAL.items():  # `checkpoint` says why these keys are left out.
+        if common.get(key) is default:
+            del common[key]
+    own = {"constraint": normalized(constraint), "method": name, "format": FORMAT}
+    return {**family.defaults(options), **own, **common}, Ledger({name: kind}, options, ranks)
+
+
+def as_groups(params: Any) -> Any:
+    """Return ``params`` as something that can be read twice. Torch refuses what is not valid."""
+    if isinstance(params, nn.Module):
+        return [{"params": params}]
+    return params if isinstance(params, Tensor | set | frozenset) else list(params)
+
+
+def _check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any]) -> None:
+    """Raise unless each option is valid, and belongs to one of the methods in use."""
+    _check_numbers(options)
+    known: list[str] = []
+    for kind in kinds:
+        known += family_of(kind).option_names() or options
+    if unknown := [key for key in options if key not in known]:
+        choices = [*dict.fromkeys([*known, *_SETTINGS])]
+        close = difflib.get_close_matches(unknown[0], choices, 1)
+        raise TypeError(
+            f"method={name!r} has no option {unknown[0]!r}. "
+            + (f"Did you mean {close[0]}? " if close else "")
+            + f"Its options are {', '.join(choices)}."
+        )
+
+
+def add_group(
+    given: Any, defaults: Group, ledger: Ledger, groups: list[Group], *, is_late: bool = False
+) -> None:
+    """Append a complete, valid group to ``groups``, or raise and change nothing."""
+    _require_dict(given)
+    existing = Groups(groups, ledger.written)
+    name, kind = _method_of(given.get("method", defaults["method"]), defaults, ledger)
+    family, own = family_of(kind), defaults
+    if name != defaults["method"]:
+        common = {key: defaults[key] for key in _COMMON if key in defaults}
+        own = {**family.defaults(ledger.options), **common}
+    group = _completed({**given, "method": name}, own, existing)
+    family.check(group, existing)
+    written = _constraints(given, group, existing)
+    if ledger.ranks.partitioned:
+        _check_partitioned(group, family)
+    if is_late:
+        everything = Groups([*existing, group], {**ledger.written, **written})
+        warn_of_idle_constraints(everything, len(existing))
+    ledger.kinds[name] = kind
+    ledger.enter(group, written)
+    ledger.ranks.look_again()
+    groups.append(group)
+    share_momentum(groups, defaults)
+
+
+def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
+    """Return groups that hold constraints and no method, from what an optimizer would take."""
+    given, written = as_groups(params), dict[Tensor, Written]()
+    groups = Groups([], written)
+    defaults = {"constraint": normalized(constraint), "radius": DEFAULT_RADIUS}
+    for entry in given if given and isinstance(next(iter(given)), dict) else [{"params": given}]:
+        _require_dict(entry)
+        group = _completed(entry, defaults, groups)
+        written.update(_constraints(entry, group, groups))
+        groups.append(group)
+    require_constraint(groups)
+    warn_of_idle_constraints(groups, 0)
+    return groups
+
+
+def _require_dict(given: Any) -> None:
+    if not isinstance(given, dict) or "params" not in given:
+        raise TypeError(f"A parameter group must be a dict with 'params'; got {type(given)}")
+
+
+def _completed(given: Group, defaults: Group, existing: Groups) -> Group:
+    params, names = _parameters(given["params"])
+    group = {**defaults, **given, "params": params}
+    taken = {p for other in existing for p in other["params"]}
+    if any(p in taken for p in params):
+        raise ValueError("some parameters appear in more than one parameter group")
+    if names:
+        group["param_names"] = names
+    _check_numbers(group)
+    for key in OPTIONAL:
+        if not isinstance(group.get(key, False), bool):
+            raise TypeError(f"{key} must be True or False; got {group[key]!r}")
+    return group
+
+
+def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, Written]:
+    """Return what applies to each parameter of a new group, once that is known to suit it."""
+    if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
+        shared = recognise(shared, [written.shared for written in existing.written.values()])
+    group["constraint"] = normalized(shared)
+    members = members_of([*existing, group], len(existing))[0]
+    is_freed = given.get("constraint", True) is None and "declared" not in given
+    is_module = isinstance(given["params"], nn.Module)
+    written = precedence(members, group["constraint"], is_freed=is_freed, is_module=is_module)
+    check(members, written)
+    return written
+
+
+def require_constraint(groups: Groups) -> None:
+    if not (groups.has_constraint or any(group.get("stochastic") for group in groups)):
+        raise ValueError(
+            "No parameter has a constraint. Declare one with constrain(layer), or pass "
+            "constraint=Stiefel(), Sphere() or a callable. If only frozen layers have one, pass "
+            "their parameters too: they stay as they are until unfrozen. If optimizer.lagrangian "
+            "is to bring all the constraints, pass stochastic=True."
+        )
+
+
+def _method_of(method: Any, defaults: Group, ledger: Ledger) -> tuple[str, Kind]:
+    is_known = isinstance(method, str) and method in ledger.kinds
+    name, kind = (method, ledger.kinds[method]) if is_known else resolve_method(method)
+    if ledger.kinds.get(name, kind) is not kind:
+        raise ValueError(f"Two different methods are called {name}. Rename one of the classes.")
+    first = ledger.kinds[defaults["method"]]
+    if kind is not first and not (family_of(kind).is_separable and family_of(first).is_separable):
+        raise ValueError(
+            f"Only training methods can differ between groups; got method={name!r} in a group "
+            f"beside method={defaults['method']!r}. Give a solver to the optimizer as a whole."
+        )
+    return name, kind
+
+
+def _check_partitioned(group: Group, family: Family) -> None:
+    if not family.is_separable or is_joint(group["constraint"]) or group.get("stochastic"):
+        raise ValueError(
+            "ZeroRedundancyOptimizer gives each rank different parameters, so it suits only "
+            "training methods with exact constraints on single parameters. Use plain DDP."
+        )
+
+
+def _parameters(given: Any) -> tuple[list[Tensor], list[str]]:
+    """Return the distinct parameters, and their names if they have any."""
+    if isinstance(given, set | frozenset):
+        raise TypeError("Parameters must come in a list or another ordered collection, not a set.")
+    module = given if isinstance(given, nn.Module) else None
+    if module is not None:
+        given = module.named_parameters()
+    items = [given] if isinstance(given, Tensor) else list(given)
+    names: dict[Tensor, str | None] = {}
+    for item in items:
+        name, param = item if isinstance(item, tuple) else (None, item)
+        if not isinstance(param, Tensor):
+            raise TypeError(f"Only tensors can be optimized; got {type(param).__name__}")
+        refuse_flattened(param)
+        if not param.is_leaf:
+            raise ValueError("can't optimize a non-leaf Tensor; use .detach().requires_grad_()")
+        if param.requires_grad or param.is_floating_point() or param.is_complex():
+            names.setdefault(param, name)
+        elif module is None:
+            raise TypeError(f"Parameters must be floating point or complex; got {param.dtype}")
+    if module is not None:
+        require_plain(module)
+    labels = [name for name in names.values() if name is not None]
+    return list(names), labels if len(labels) == len(names) else []
+
+
+def _check_numbers(settings: Mapping[str, Any]) -> None:
+    for key in (*_NOT_NEGATIVE, "radius", "penalty"):
+        value = settings.get(key, 1.0)
+        optional = key in (*TOLERANCES, "penalty", "eps")
+        if (value is None and optional) or (key == "eps" and isinstance(value, tuple)):
+            continue
+        if isinstance(value, bool) or not isinstance(value, Real | Tensor):
+            raise TypeError(f"{key} must be a number; got {value!r}")
+        strict = key in ("radius", "penalty")
+        if not (float(value) > 0 if strict else float(value) >= 0):
+            raise ValueError(f"{key} must be {'above' if strict else 'at least'} 0; got {value}")
+        if math.isinf(value) and key not in (*TOLERANCES, "radius"):
+            raise ValueError(f"{key} must be finite; got {value}")
+    for key, value in settings.items():
+        entries = value if isinstance(value, tuple | list) else [value]
+        if any(isinstance(entry, float) and math.isnan(entry) for entry in entries):
+            raise ValueError(f"{key} must not be NaN; got {value}")

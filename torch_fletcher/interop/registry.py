@@ -1,0 +1,149 @@
+"""What an optimizer keeps outside its parameter groups.
+
+Other libraries copy the entries of ``param_groups`` between optimizers and into files, and replace
+the list itself. So the groups hold only plain data, and live objects are kept here, by parameter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..constraints.base import list_names
+from ..constraints.parameters import Group
+from ..errors import warn
+from ..methods.base import Solver
+from ..training.lagrangian import Lagrangian
+from ..training.update import State
+from .assignment import Groups, Written, covers, items_of, normalized, shape_of
+from .declarations import Declarations, declared_on
+from .descriptions import describe, recognise
+from .dispatch import Kind, kind_named
+from .driver import Driver
+from .ranks import Ranks
+from .solving import SolverDriver
+from .training import TrainingDriver
+
+
+class Ledger:
+    """Wrappers such as Lightning's share this object with the optimizer that they wrap.
+
+    Args:
+        kinds: each method's class, by the name that groups hold.
+        options: the method options that the optimizer was given.
+    """
+
+    def __init__(self, kinds: dict[str, Kind], options: Mapping[str, Any], ranks: Ranks) -> None:
+        self.kinds, self.options, self.ranks = kinds, options, ranks
+        self.lagrangian = Lagrangian()
+        self.written: dict[Tensor, Written] = {}
+        #: What layers had declared when each parameter was entered, whether or not it applies.
+        self._noticed: dict[Tensor, Any] = {}
+        #: Each group by its id, with what held for its parameters when it was last seen.
+        self._former: dict[int, tuple[Group, list[Written]]] = {}
+        self._edits = Declarations.edits
+        self._driver: Driver | None = None
+        self._seen: list[Any] = []
+
+    def enter(self, group: Group, written: Mapping[Tensor, Written]) -> None:
+        """Keep a group's constraints, and leave their descriptions in it."""
+        self.written.update(written)
+        found = declared_on(written)
+        self._noticed.update({p: found.get(p) for p in written})
+        self._label(group)
+
+    def groups(self, param_groups: Sequence[Group], default: Any) -> Groups:
+        """Return the groups with their live constraints, taking in what others have changed."""
+        for group in param_groups:
+            if (name := group["method"]) not in self.kinds:
+                self.kinds[name] = kind_named(name)
+            written = self._recover(group, default)
+            if written != {p: self.written.get(p) for p in written}:
+                self.enter(group, written)
+            else:
+                self._label(group)
+        present = {p for group in param_groups for p in group["params"]}
+        for p in self.written.keys() - present:
+            del self.written[p], self._noticed[p]
+        self._former = {id(group): self._former[id(group)] for group in param_groups}
+        return Groups(param_groups, self.written)
+
+    def driver(self, param_groups: Sequence[Group], state: State, default: Any) -> Driver:
+        """Return the driver for these groups and this state, built anew if either has changed."""
+        driver = self._driver
+        if driver is None or driver.state is not state or self._seen != _outline(param_groups):
+            groups = self.groups(param_groups, default)
+            driver = self._new_driver(groups, state)
+            self._driver, self._seen = driver, _outline(groups)
+        if self._edits != Declarations.edits:
+            self._edits = Declarations.edits
+            self._warn_of_late_declarations()
+        return driver
+
+    def _new_driver(self, groups: Groups, state: State) -> Driver:
+        if issubclass(kind := self.kinds[groups[0]["method"]], Solver):
+            return SolverDriver(kind, groups, state, self.ranks)
+        return TrainingDriver(self.kinds, self.options, groups, state, self.ranks, self.lagrangian)
+
+    def forget_driver(self) -> None:
+        self._driver = None
+
+    def live(self, group: Group) -> Group:
+        """Return a copy of the group that holds its constraints themselves, as a pickle must."""
+        if not (written := [self.written[p] for p in group["params"]]):
+            return dict(group)
+        return {**group, "constraint": written[0].shared, "declared": [w.declared for w in written]}
+
+    def _label(self, group: Group) -> None:
+        written = [self.written[p] for p in group["params"]]
+        shared = written[0].shared if written else group["constraint"]
+        group["constraint"] = shared if isinstance(shared, str) else describe(shared)
+        group["declared"] = [describe(pair.declared) for pair in written]
+        group["shapes"] = [*map(shape_of, group["params"])]
+        self._former[id(group)] = group, written
+
+    def _recover(self, group: Group, default: Any) -> dict[Tensor, Written]:
+        """Return a group's constraints. It may come from a file, or have been edited."""
+        if not (params := group["params"]):
+            return {}
+        shared, former = group["constraint"], self._former.get(id(group), (group, []))[1]
+        if isinstance(shared, str):
+            known = former or [self.written[p] for p in params if p in self.written]
+            if known and describe(known[0].shared) == shared:
+                shared = known[0].shared
+            else:
+                shared = recognise(shared, [default, *(w.shared for w in self.written.values())])
+        shared, entries = normalized(shared), group.get("declared", ())
+        found = declared_on(p for p in params if p not in self.written)
+        written = {}
+        for index, p in enumerate(params):
+            declared = entries[index] if len(entries) == len(params) else "unknown"
+            if p in self.written:
+                declared = self.written[p].declared
+            elif isinstance(declared, str):  # A parameter may have been swapped for its like.
+                declared = found.get(
+                    p, former[index].declared if len(former) == len(params) else None
+                )
+            written[p] = Written(shared, declared)
+        return written
+
+    def _warn_of_late_declarations(self) -> None:
+        found = declared_on(self._noticed)
+        late = [p for p, new in found.items() if not covers(self._noticed[p], new, p)]
+        late = [
+            p for p in late if not covers([c for c in self.written[p] if items_of(c)], found[p], p)
+        ]
+        self._noticed.update(found)
+        if late:
+            shapes = list_names([str(tuple(p.shape)) for p in late])
+            warn(
+                f"A constraint was declared on the parameters of shape {shapes} after this "
+                "optimizer was built, and has no effect on it. Call constrain() first."
+            )
+
+
+def _outline(groups: Sequence[Group]) -> list[Any]:
+    """Return what tells whether a driver still fits. The driver keeps these ids alive."""
+    return [(id(g), g["constraint"], g["method"], *map(id, g["params"])) for g in groups]

@@ -1,0 +1,218 @@
+"""Choosing how to solve with a Jacobian. No caller needs to know which way was chosen.
+
+Choosing how to solve with the Hessian on ker J. No solver needs to know which way was chosen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+from torch import Tensor
+
+from .dense import DenseSystem
+from .iterative import IterativeSystem, Struggled
+from .kkt import DenseKkt, IterativeKkt, Kkt
+from .sparse.kkt import SparseKkt
+from .sparse.matrix import SparseMatrix
+from .sparse.system import SparseSystem
+from .symmetric import Symmetric
+from .system import Jacobian, LinearSystem
+
+T = TypeVar("T")
+
+
+class Effort(NamedTuple):
+    """How much a caller's solves may cost.
+
+    Attributes:
+        tolerance: the relative accuracy that will do, or 0 for all that rounding allows.
+        entries: up to this many, J is formed at once.
+        iterations: the most for one solve, where J is too large to form.
+        least_iterations: the fewest to try, where J could be formed instead.
+    """
+
+    tolerance: float
+    entries: int
+    iterations: int
+    least_iterations: int
+
+
+EXACT = Effort(0.0, 2**20, 5000, 60)
+#: Two digits are enough for a step that is then checked by evaluating h.
+ROUGH = Effort(1e-2, 2**22, 200, 25)
+# With more rows than the first, a sparse J is cheaper as such. With more than the second, forming a
+# dense one takes longer than iterating usually does.
+_FEW_ROWS, _ROWS_AT_ONCE = 150, 400
+# Up to this many entries, J is still formed when conjugate gradients struggle.
+_FITS = 2**25
+# Forming and factorising J costs about as much as one iteration for this many rows.
+_ROWS_PER_ITERATION = 5
+
+
+def choose_system(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+    """Return the system that should be cheapest for this Jacobian."""
+    m, n = len(jacobian.value), len(jacobian.x)
+    if m <= (_ROWS_AT_ONCE if effort.tolerance else _FEW_ROWS) and m * n <= effort.entries:
+        return DenseSystem(jacobian)
+    if not effort.tolerance:
+        return _Deferred(jacobian, lambda: _exact(jacobian, effort))
+    # A rough solve is often done before a search for sparsity would be.
+    first = IterativeSystem(jacobian, effort.tolerance, effort.least_iterations, gives_up=True)
+    return _Fallback(first, lambda: sparse_system(jacobian) or _unstructured(jacobian, effort))
+
+
+def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
+    """Return the sparse system, if J is sparse and its factors are too."""
+    if (matrix := jacobian.sparse) is None:
+        return None
+    system = SparseSystem(jacobian, matrix)
+    return system if system.projector.is_affordable else None
+
+
+def _exact(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+    if system := sparse_system(jacobian):
+        return system
+    m, n = len(jacobian.value), len(jacobian.x)
+    is_small = m <= _ROWS_AT_ONCE and m * n <= effort.entries
+    return DenseSystem(jacobian) if is_small else _unstructured(jacobian, effort)
+
+
+def _unstructured(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+    m, n = len(jacobian.value), len(jacobian.x)
+    if m * max(m, n) > _FITS:
+        return IterativeSystem(jacobian, effort.tolerance, effort.iterations, gives_up=False)
+    budget = min(max(effort.least_iterations, min(m, n) // _ROWS_PER_ITERATION), effort.iterations)
+    iterative = IterativeSystem(jacobian, effort.tolerance, budget, gives_up=True)
+    return _Fallback(iterative, lambda: DenseSystem(jacobian))
+
+
+class Delegating(LinearSystem):
+    """A system whose work is all done by another."""
+
+    system: LinearSystem
+
+    def _call(self, work: Callable[[LinearSystem], T]) -> T:
+        return work(self.system)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self.system.jvp(v)
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self.system.vjp(w)
+
+    def solve(self, w: Tensor) -> Tensor:
+        return self._call(lambda system: system.solve(w))
+
+    @property
+    def accurate(self) -> bool:
+        return self.system.accurate
+
+    @property
+    def is_dense(self) -> bool:
+        return self.system.is_dense
+
+    @property
+    def is_factorised(self) -> bool:
+        return self.system.is_factorised
+
+    @property
+    def is_nearly_dependent(self) -> bool:
+        return self.system.is_nearly_dependent
+
+    @property
+    def independence(self) -> float:
+        return self.system.independence
+
+    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        return self._call(lambda system: system.decompose(v))
+
+    def lift(self, w: Tensor) -> Tensor:
+        return self._call(lambda system: system.lift(w))
+
+    @cached_property
+    def gauss_newton(self) -> Tensor:
+        return self._call(lambda system: system.gauss_newton)
+
+    def normal_step(self, max_length: float) -> Tensor:
+        return self._call(lambda system: system.normal_step(max_length))
+
+    @cached_property
+    def sensitivity(self) -> float:
+        return self.system.sensitivity
+
+    def row_terms(self, sizes: Tensor) -> Tensor:
+        return self.system.row_terms(sizes)
+
+    def column_terms(self, weights: Tensor) -> Tensor:
+        return self.system.column_terms(weights)
+
+    def singular_range(self, accuracy: float) -> tuple[float, float]:
+        return self._call(lambda system: system.singular_range(accuracy))
+
+    def as_matrix(self) -> Tensor:
+        return self.system.as_matrix()
+
+    def as_sparse(self) -> SparseMatrix | None:
+        return self.system.as_sparse()
+
+    def tangent_basis(self) -> Tensor:
+        return self.system.tangent_basis()
+
+
+class _Deferred(Delegating):
+    """The choice takes products, and is not made for a point that only needs the value of h."""
+
+    def __init__(self, jacobian: Jacobian, choose: Callable[[], LinearSystem]) -> None:
+        self.x, self.value, self._choose = jacobian.x, jacobian.value, choose
+
+    @cached_property
+    def system(self) -> LinearSystem:  # type: ignore[override]
+        return self._choose()
+
+
+class _Fallback(Delegating):
+    """Iterates until that struggles, and factorises from then on. The answers are the same."""
+
+    def __init__(self, iterative: LinearSystem, then: Callable[[], LinearSystem]) -> None:
+        self.x, self.value, self.system, self._then = iterative.x, iterative.value, iterative, then
+
+    def _call(self, work: Callable[[LinearSystem], T]) -> T:
+        try:
+            return work(self.system)
+        except Struggled:
+            self.system = self._then()
+            return work(self.system)
+
+
+# Sizes of x up to which H is formed on ker J. With a dense J that is done at once for a step,
+# and up to the second size for an eigenvalue, or after conjugate gradients have struggled.
+_FEW_VARIABLES, _MAX_DENSE_VARIABLES = 400, 4000
+# With many equations, factorising J has already cost as much as this many more variables will.
+_VARIABLES_PER_ROW = 4
+# Without a dense J, the basis of ker J has to be found first.
+_FITS_UNFACTORISED = 500
+
+
+def choose_kkt(system: LinearSystem, hessian: Symmetric) -> Kkt:
+    """Return the cheapest form."""
+    general = _without_sparsity(system, hessian)
+    if system.is_dense and len(system.x) <= _FEW_VARIABLES:
+        return general
+    if (matrix := hessian.sparse) is None or (jacobian := system.as_sparse()) is None:
+        return general
+    sparse = SparseKkt(system, jacobian, matrix, general)
+    return sparse if sparse.is_affordable else general
+
+
+def _without_sparsity(system: LinearSystem, hessian: Symmetric) -> Kkt:
+    m, n = len(system.value), len(system.x)
+    dense = DenseKkt(system, hessian)
+    if not system.is_dense:
+        return IterativeKkt(system, hessian, None, dense if n <= _FITS_UNFACTORISED else None)
+    if n > _MAX_DENSE_VARIABLES:
+        return IterativeKkt(system, hessian, None, None)
+    if n > _FEW_VARIABLES + _VARIABLES_PER_ROW * m:
+        return IterativeKkt(system, hessian, dense, dense)
+    return dense

@@ -1,0 +1,202 @@
+"""The one search for an acceptable step, judged by Fletcher's augmented Lagrangian g."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..problem.problem import Blocked, Point
+from ..problem.tolerances import Tolerances
+from ..utils.vectors import dot, norm
+from .base import Move
+
+# Each rejection at least halves a step, so this many take any step below rounding.
+_MAX_TRIALS = 60
+# A β that has to rise is set to this multiple of the least that predicts any fall in g.
+_PENALTY_MARGIN = 3
+_PENALTY_DECAY = 10
+# A normal step is made to predict a fall in g of this many times its rounding.
+_VISIBLE = 10
+#: The ratio of a step that left the domain of f or h.
+OUTSIDE = -math.inf
+
+
+class Proposal(NamedTuple):
+    """A trial step and its length.
+
+    Attributes:
+        normal: its normal component, or ``None`` if h is small enough as it is.
+        model: the change in the Lagrangian that the method expects along the level set.
+        bend: the part of that which is quadratic in the step.
+    """
+
+    step: Tensor
+    length: float
+    normal: Tensor | None
+    model: float
+    bend: float = 0.0
+
+    def shortened(self, share: float) -> Proposal:
+        normal = None if self.normal is None else share * self.normal
+        model = share * (self.model - (1 - share) * self.bend)
+        return Proposal(share * self.step, share * self.length, normal, model, share**2 * self.bend)
+
+
+class Descent(ABC):
+    """A family of ever shorter steps from one point."""
+
+    #: What the history calls them.
+    kind: ClassVar[str]
+    #: The share of the predicted fall in g that a step must achieve.
+    required: ClassVar[float]
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+
+    @abstractmethod
+    def propose(self) -> Proposal | None:
+        """Return the next step to try, if any is worth it."""
+
+    @abstractmethod
+    def reject(self, proposal: Proposal, ratio: float | None) -> None:
+        """Shorten the next proposal. ``ratio`` is ``None`` if the constraint refused this one."""
+
+    def judge(self, proposal: Proposal, trial: Point, penalty: float) -> tuple[float, float]:
+        """Return the ratio of g's actual to its predicted fall, and the β that it used."""
+        return _agreement(self.point, trial, proposal, penalty)
+
+
+def search(descent: Descent, penalty: float) -> Move | Blocked | None:
+    """Return the first acceptable step."""
+    met_edge = False
+    for _ in range(_MAX_TRIALS):
+        proposal, ratio = descent.propose(), None
+        if proposal is None or is_negligible(descent.point, proposal.step, proposal.length):
+            break
+        if isinstance(share := descent.point.problem.room(descent.point, proposal.step), Blocked):
+            return share
+        if share < 1:
+            proposal = proposal.shortened(share)
+        try:
+            trial = _landed(descent.point, proposal.step)
+        except NonFiniteError:
+            trial, ratio, met_edge = None, OUTSIDE, True
+        if trial:
+            ratio, used = descent.judge(proposal, trial, penalty)
+            if ratio >= descent.required:
+                move = Move(descent.kind, trial, proposal.length, used)
+                return move._replace(met_edge=met_edge, share=share, ratio=ratio)
+        descent.reject(proposal, ratio)
+    return None
+
+
+def landed(point: Point, step: Tensor) -> Point | None:
+    """Return the end of a corrected step, unless it is too long or meets a NaN or inf."""
+    try:
+        return _landed(point, step)
+    except NonFiniteError:
+        return None
+
+
+def _landed(point: Point, step: Tensor) -> Point | None:
+    end = point.constraint.land(step)
+    return point.problem.point(end) if end else None
+
+
+def in_region(point: Point, step: Tensor) -> Point | None:
+    """Return x + step, if that is in C and nothing there is NaN or inf."""
+    try:
+        end = point.problem.constraints.linearize(point.x + step)
+        return point.problem.point(end) if end.inside else None
+    except NonFiniteError:
+        return None
+
+
+def is_negligible(point: Point, step: Tensor, length: float) -> bool:
+    """Return whether a step of this length is lost in the rounding of x, or is NaN."""
+    eps = point.rounding.eps
+    if not length <= eps * point.size:
+        return math.isnan(length)
+    return bool((step.abs() <= eps * (point.x.abs() + eps)).all())
+
+
+def relaxed(penalty: float) -> float:
+    """Return the β that the next step starts from. It decays, so a bad point is forgotten."""
+    return penalty / _PENALTY_DECAY
+
+
+def needs_normal_step(point: Point, tolerances: Tolerances) -> bool:
+    if point.constraint.is_settled:
+        return False
+    if tolerances.feasibility is not None:
+        return True
+    if point.constraint_norm <= tolerances.expected_feasibility(point):
+        return False
+    return not point.is_feasible_to_noise
+
+
+def decrease(point: Point, trial: Point, penalty: float) -> float:
+    """Return g(x) − g(y). Where rounding hides it, the trapezoid rule on the gradients gives it."""
+    measured = point.merit(penalty) - trial.merit(penalty)
+    noise = point.merit_noise(penalty) + _cancellation_noise(point, trial)
+    if measured > noise:
+        return measured
+    along = dot(point.tangent_gradient + trial.tangent_gradient, trial.x - point.x)
+    across = dot(
+        trial.multipliers - point.multipliers, point.constraint.value + trial.constraint.value
+    )
+    estimate = (across - along) / 2
+    if not (point.constraint.is_settled and trial.constraint.is_settled):
+        estimate += penalty * (point.constraint_norm**2 - trial.constraint_norm**2)
+    if estimate > 0 and -measured > noise:
+        # Where f is a small difference of large terms, only its curvature tells their size.
+        noise += point.rounding.noise * point.sample.sensitivity * point.size
+    return estimate if max(abs(measured), abs(estimate)) <= noise else measured
+
+
+def _cancellation_noise(point: Point, trial: Point) -> float:
+    """Return the rounding in ⟨λ, h(y) − h(x)⟩ that terms which cancel inside h have left.
+
+    The Jacobian does not show such terms. But over a short step the trapezoid rule is exact to
+    rounding, so its error is that of the two values of h.
+    """
+    here, there, step = point.constraint, trial.constraint, trial.x - point.x
+    if (here.is_settled and there.is_settled) or norm(step) > point.rounding.third * point.size:
+        return 0.0
+    error = there.value - here.value - (here.jvp(step) + there.jvp(step)) / 2
+    return 2 * dot(point.multipliers.abs(), error.abs())
+
+
+def _agreement(
+    point: Point, trial: Point, proposal: Proposal, penalty: float
+) -> tuple[float, float]:
+    """With δ = ‖h‖² − ‖h + Jd‖² and m = model − ⟨λ(y) − λ(x), h + ½Jd⟩, g should fall by βδ − m.
+
+    β rises until that is at least ½βδ.
+    """
+    normal, model = proposal.normal, proposal.model
+    if normal is None:
+        predicted, actual = -model, decrease(point, trial, 0.0)
+        if (
+            not point.constraint.is_settled
+        ):  # The step stays on its level set, so h is measured from there.
+            actual -= dot(trial.multipliers - point.multipliers, point.constraint.value)
+    else:
+        turn = trial.multipliers - point.multipliers
+        change = point.constraint.jvp(normal)
+        middle = point.constraint.value + change / 2
+        delta, m = -2 * dot(change, middle), model - dot(turn, middle)
+        if delta > 0 and m > penalty * delta / 2:
+            penalty = _PENALTY_MARGIN * m / delta
+        if point.constraint_norm > point.rounding.reordering * point.constraint.sensitivity:
+            # Where f and λ hardly change, rounding would decide. Then it must be the fall in ‖h‖.
+            visible = _VISIBLE * point.merit_noise(0.0)
+            penalty = max(penalty, (m + visible) / delta) if delta > 0 else penalty
+        predicted, actual = penalty * delta - m, decrease(point, trial, penalty)
+    if predicted == 0 and actual == 0 and trial.constraint_norm < point.constraint_norm:
+        return 1.0, penalty  # A flat f leaves β at 0, and then only feasibility counts.
+    return (actual / predicted if predicted > 0 else -1.0), penalty

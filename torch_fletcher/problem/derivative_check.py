@@ -1,0 +1,62 @@
+"""Whether autograd's derivatives are those of the values.
+
+They are not where ``math``, NumPy, ``.item()`` or ``.detach()`` has cut a term out of the graph.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..utils.vectors import dot, gaussian_like, magnitudes
+from .problem import Evaluation
+
+# A missing term leaves a gap in proportion to the step. It must be so, to this share, at these
+# multiples of the step. Rounding, curvature and kinks are not.
+_MULTIPLES, _AGREEMENT = (-1.0, 0.3), 0.1
+
+
+def wrong_derivative(point: Evaluation, sizes: Tensor | None = None) -> str:
+    """Return a message if the gradient of f or the Jacobian of h disagrees with differences."""
+    sizes = magnitudes(point.x) if sizes is None else sizes
+    step = point.rounding.third * gaussian_like(point.x) * sizes
+    try:
+        gaps, noise = _gaps(point, step)
+        wrong = gaps.abs() > noise
+        for multiple in _MULTIPLES if wrong.any() else ():
+            others = _gaps(point, multiple * step)[0] / multiple
+            wrong &= (others - gaps).abs() <= _AGREEMENT * gaps.abs()
+    except NonFiniteError:
+        return ""
+    if not wrong.any():
+        return ""
+    return (
+        f"The {'gradient of the loss' if wrong[0] else 'Jacobian of the constraint'} disagrees "
+        "with differences of its values. Compute every term with torch operations: not with math "
+        "or NumPy, and without .item() or .detach()."
+    )
+
+
+def _gaps(point: Evaluation, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the change in f and in each hᵢ that the trapezoid rule misses, and what is no gap."""
+    there, rounding = point.problem.evaluation(point.x + step), point.rounding
+    step, x = there.x - point.x, point.x.abs()
+
+    def stacked(of_f: float, of_h: Tensor) -> Tensor:
+        return torch.cat([of_h.new_tensor([of_f]), of_h])
+
+    before, after = (
+        stacked(dot(each.sample.gradient, step), each.constraint.jvp(step))
+        for each in (point, there)
+    )
+    change = stacked(
+        there.sample.value - point.sample.value, there.constraint.value - point.constraint.value
+    )
+    terms = stacked(
+        abs(point.sample.value) + dot(point.sample.gradient.abs(), x),
+        point.constraint.value.abs() + point.constraint.row_terms(x),
+    )
+    noise = rounding.margin * terms + rounding.quarter * (before.abs() + after.abs())
+    # A value that does not change at all may only be too coarse for this step.
+    return torch.where(change == 0, 0.0, change - (before + after) / 2), noise

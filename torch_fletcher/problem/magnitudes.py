@@ -1,0 +1,71 @@
+"""How large each variable is, as the functions themselves see it.
+
+An entry of x at or near zero says nothing of its own scale. Its reach does: the distance over which
+it changes some function by as much as that function's terms. Reaches follow any change of units.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from ..errors import ConstraintError
+from ..utils.vectors import Operator, gaussian_like
+from .problem import Evaluation
+
+# Each sweep at least halves the number of digits by which a size is off.
+_MAX_SWEEPS = 8
+# The sweeps end once no size changes by more than this factor.
+_STEADY = 2.0
+
+
+def equilibrate(first: Tensor, second: Operator, least: Tensor) -> Tensor:
+    """Return sizes s ≥ ``least`` with s·(first + second(s)) near 1, and inf where that stays 0.
+
+    This is Ruiz's iteration, for the terms ``first`` of a gradient and ``second`` of a Hessian.
+    """
+    sizes = torch.maximum(least, first.clamp_min(1.0).reciprocal_())
+    for _ in range(_MAX_SWEEPS):
+        # The root of first·s + (second/sizes)·s² = 1, written so that nothing overflows.
+        reach = 2 / (first + torch.hypot(first, 2 * second(sizes).sqrt_() / sizes.sqrt()))
+        before, sizes = sizes, torch.maximum(least, torch.where(reach < math.inf, reach, sizes))
+        if not (sizes / before).log_().abs_().max().item() > math.log(_STEADY):
+            break
+    return torch.where(reach < math.inf, sizes, math.inf)
+
+
+def reach(
+    at: Evaluation, least: Tensor, row_terms: Tensor | None = None, loss_terms: float = 0.0
+) -> Tensor:
+    """Return each variable's least reach in the equations and in the loss, and at least ``least``.
+
+    A function whose terms are given as zero is left out.
+    """
+    first, hessians = torch.zeros_like(least), []
+    if loss_terms:
+        first += at.sample.gradient.abs() / loss_terms
+        hessians.append((at.loss_hessian, 1 / loss_terms))
+    if row_terms is not None and row_terms.any():
+        weights = row_terms.reciprocal().nan_to_num_(0.0, 0.0)
+        first += at.constraint.column_terms(weights)
+        with suppress(ConstraintError):  # Training needs no second derivatives of h.
+            mixed = at.curvature(weights * (1 + gaussian_like(weights).abs()) / 2)
+            mixed.terms(least)
+            hessians.append((mixed, 1.0))
+
+    def second(sizes: Tensor) -> Tensor:
+        return sum((h.terms(sizes) * weight for h, weight in hessians), torch.zeros_like(sizes))
+
+    return equilibrate(first, second, least)
+
+
+def loss_terms(at: Evaluation, sizes: Tensor) -> float:
+    """Return the most that one variable of this size adds to the loss, to second order."""
+    return (sizes * (at.sample.gradient.abs() + at.loss_hessian.terms(sizes))).max().item()
+
+
+def finite_or(sizes: Tensor, fallback: Tensor | float) -> Tensor:
+    return torch.where((sizes > 0) & (sizes < math.inf), sizes, fallback)

@@ -1,0 +1,99 @@
+"""The barrier form: f − μ·Σ log(distance to each bound), where each slack has the bound 0."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..constraints.base import Box
+from ..errors import NonFiniteError
+from ..linalg.kernels import on_host
+from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
+from ..problem.objective import Sample
+from ..problem.problem import Evaluation, Problem
+from ..problem.scaling import rigid_marks
+from ..utils.vectors import dot
+from .restriction import RestrictedProblem
+from .working_set import spare_rows
+
+
+class Frame(RestrictedProblem):
+    """The problem with a slack for each inequality, and without its fixed variables."""
+
+    def __init__(self, at: Evaluation) -> None:
+        here, (lower, upper) = at.constraint, at.problem.constraints.bounds(at.x)
+        super().__init__(at, lower < upper, torch.ones_like(here.inequalities), here.inequalities)
+        least = torch.zeros_like(here.value).masked_fill_(spare_rows(at), -math.inf)
+        self.bounds = Box(self.narrowed(lower, least), self.narrowed(upper, math.inf))
+        product = self.constraints
+        self.rigid_columns = rigid_marks(product.cut(self.bounds.lower), product.terms)
+        self.rigid_rows = rigid_marks(here.cut(here.value), product.terms)
+
+    def slack_of(self, x: Tensor) -> Tensor:
+        """Return the slacks, laid out like the rows."""
+        slack = x.new_zeros(len(self.rows))
+        return slack.index_copy_(0, self.slack_rows, x[self.slack_places])
+
+
+class BarrierProblem(Problem):
+    """It is good for one step, since its curvature comes from the multipliers of the bounds.
+
+    Args:
+        weight: μ.
+        curvature: the diagonal that stands in for the barrier's own Hessian.
+        tilt: a small linear term, which keeps the barrier from pushing a variable away for ever.
+        share: how much of the way to a bound one step may go.
+    """
+
+    def __init__(
+        self,
+        original: Problem,
+        bounds: Box,
+        weight: float,
+        curvature: Tensor,
+        tilt: Tensor,
+        share: float,
+    ) -> None:
+        super().__init__(original.constraints, original.rounding)
+        self.original, self.bounds, self.weight = original, bounds, weight
+        self.curvature, self.tilt, self._share = curvature, tilt, share
+
+    def evaluate(self, x: Tensor) -> Sample:
+        return self.sample_of(self.original.evaluate(x))
+
+    def sample_of(self, original: Sample) -> Sample:
+        return _BarrierSample(self, original)
+
+    def room(self, start: Evaluation, step: Tensor) -> float:
+        nearing = (step / (torch.where(step < 0, *self.bounds) - start.x)).max().item()
+        return self._share / nearing if nearing > self._share else 1.0
+
+
+def gaps_of(x: Tensor, bounds: Box) -> Tensor:
+    """Return the distances to the lower and to the upper bounds, as two rows."""
+    return torch.stack([x - bounds.lower, bounds.upper - x])
+
+
+class _BarrierSample(Sample):
+    def __init__(self, problem: BarrierProblem, original: Sample) -> None:
+        self.original, self._curvature, x = original, problem.curvature, original.x
+        gaps = gaps_of(x, problem.bounds)
+        if not gaps.min() > 0:
+            raise NonFiniteError("The point is on one of its bounds.")
+        below, above = gaps.reciprocal()
+        barrier = dot(problem.tilt, x) - gaps.log().nan_to_num_(posinf=0.0).sum().item()
+        value = original.value + problem.weight * barrier
+        gradient = torch.add(original.gradient, problem.tilt - below + above, alpha=problem.weight)
+        super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
+
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
+        return self.original.hessian(v) + self._curvature * v
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        if (matrix := self.original.sparse_hessian) is None:
+            return None
+        return assembled([Block(matrix), Block(diagonal(on_host(self._curvature)))], matrix.shape)

@@ -1,0 +1,114 @@
+"""The loop over a batch: lowering μ, moving to the face, and leaving when done."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...linalg.batched import chosen, largest
+from ...methods.base import Settings
+from ..interior_point import MOST_CUT
+from .certificate import Verdicts
+from .problem import Batch, Faces, taken
+from .state import Members, Model, begin
+from .step import take_step
+
+# A member leaves for the single solver after so many passes, or so many changes of its face.
+_MAX_PASSES, _MAX_CHANGES = 100, 12
+# It also does if so many passes have not taken its infeasibility below this share.
+_PATIENCE, _NEW_LOW = 10, 0.9
+# It goes back from a face to the path after so many such passes.
+_FACE_PATIENCE = 1
+# It is as near to a solution as it will get after so many steps that promised only rounding.
+_MAX_QUIET = 3
+# It moves to its face once μ is below this share of the loss's scale.
+_LAST_SHARE = 1e-3
+
+
+def solve_together(
+    batch: Batch, index: Tensor, x: Tensor, settings: Settings, radius: float, max_steps: int
+) -> Iterator[Faces]:
+    """Yield members as they come to rest. Those that get stuck are left out."""
+    members = begin(batch, index, x, settings.lr)
+    for left in range(min(max_steps, _MAX_PASSES), -1, -1):
+        _return_to_path(members, batch.rounding.margin)
+        jet = batch.jet(members.index, members.z[:, : x.shape[1]])
+        is_sound = jet.is_finite() & (members.trust > batch.rounding.half)
+        is_sound &= (members.changes <= _MAX_CHANGES) & (members.stuck <= _PATIENCE)
+        if not is_sound.any():
+            return
+        if not is_sound.all():
+            members, jet = members[is_sound], taken(jet, is_sound)
+        model = Model(batch, members, jet)
+        _note_progress(model)
+        has_changed = _next_stage(model)
+        is_done, is_released = _examined(model, ~has_changed, settings, radius)
+        if is_done.any():
+            yield model.faces(is_done)
+        if (is_gone := is_done | ~model.is_smooth).all() or not left:
+            return
+        take_step(model, ~(has_changed | is_released), radius)
+        members = members[~is_gone] if is_gone.any() else members
+
+
+def _note_progress(model: Model) -> None:
+    members = model.members
+    is_feasible = model.infeasibility <= model.batch.rounding.quarter
+    is_low = model.infeasibility < _NEW_LOW * members.least
+    members.least = torch.where(is_low, model.infeasibility, members.least)
+    members.least.masked_fill_(is_feasible, torch.inf)
+    members.stuck = (members.stuck + 1) * ~(is_low | is_feasible)
+
+
+def _next_stage(model: Model) -> Tensor:
+    """Lower μ where a stage is done. Mark the members that have moved to their faces instead."""
+    members, weight = model.members, model.members.weight
+    is_centred = model.on_path & (largest(model.tangent) <= weight)
+    is_centred &= model.infeasibility * members.scale <= weight
+    if not is_centred.any():
+        return is_centred
+    # An active limit's distance falls with μ, and an idle one's multiplier does.
+    gaps, nearer = model.gaps.min(1)
+    ratios = gaps / members.duals.gather(1, nearer[:, None])[:, 0]
+    leaves = is_centred & (weight <= _LAST_SHARE * members.scale) & members.ratios.any(1)
+    members.parting = chosen(leaves, members.z, members.parting)
+    members.next_weight = torch.where(leaves, MOST_CUT * weight, members.next_weight)
+    members.hold((1 - 2 * nearer).to(torch.int8) * (ratios < members.ratios) * leaves[:, None])
+    members.ratios = chosen(is_centred, ratios, members.ratios)
+    members.weight = torch.where(is_centred, MOST_CUT * weight * ~leaves, weight)
+    model.decompose()
+    return leaves
+
+
+def _return_to_path(members: Members, least_share: float) -> None:
+    """Give up the faces that have no feasible point nearby, or that do not settle."""
+    is_wrong = (members.stuck > _FACE_PATIENCE) | (members.changes > _MAX_CHANGES)
+    is_wrong &= (members.weight == 0) & (members.next_weight > least_share * members.scale)
+    if is_wrong.any():
+        members.z = chosen(is_wrong, members.parting, members.z)
+        members.weight = torch.where(is_wrong, members.next_weight, members.weight)
+        members.trust = torch.where(is_wrong, members.trust.clamp_min(1.0), members.trust)
+        for counts in members.sides, members.stuck, members.changes:
+            counts[is_wrong] = 0
+
+
+def _examined(
+    model: Model, is_current: Tensor, settings: Settings, radius: float
+) -> tuple[Tensor, Tensor]:
+    """Mark the members that are done, and those that have let go of a limit that does not press."""
+    members, batch, tolerances = model.members, model.batch, settings.tolerances
+    is_due = is_current & ~model.on_path & model.is_smooth
+    if tolerances.feasibility is None:
+        is_due &= model.infeasibility <= batch.rounding.half
+    is_done, is_released = torch.zeros_like(is_due), torch.zeros_like(is_due)
+    if is_due.any():
+        verdicts = Verdicts(batch, model.faces(is_due), tolerances, radius)
+        rests = verdicts.is_first_order | (members.quiet[is_due] >= _MAX_QUIET)
+        idle = torch.cat([verdicts.idle_sides, verdicts.idle_rows[:, batch.inequalities]], 1)
+        idle &= rests[:, None]
+        members.sides[is_due] *= ~idle
+        is_done[is_due], is_released[is_due] = rests & ~idle.any(1), idle.any(1)
+        members.changes = members.changes + is_released
+    return is_done, is_released

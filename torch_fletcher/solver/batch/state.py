@@ -1,0 +1,174 @@
+"""The state of the members that are still in a batch.
+
+The members of a batch at one point each, in the units that their steps are taken in.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...linalg.batched import Solves, chosen, largest, scaled_twice, times
+from ...problem.magnitudes import finite_or
+from ...utils.vectors import identity_like
+from ..interior_point import FIRST_SLACK, FIRST_WEIGHT
+from ..working_set import pushed_inside
+from .problem import Batch, Faces, Jet, taken
+
+# The first trust radius for each variable, without limits and with them.
+_FIRST_TRUST, _PATH_TRUST = 0.5, 10.0
+
+
+@dataclass
+class Members:
+    """z is x followed by a slack for each inequality. Each tensor has a row for each member.
+
+    Attributes:
+        index: its place in the whole batch.
+        units: that of each row.
+        duals: the multipliers of the lower and of the upper bounds.
+        ratios: each distance over its multiplier, at the end of the last stage.
+        sides: on a face, marks the entries of z that a bound holds.
+        weight: μ, which is 0 on a face. ``scale`` is the loss's largest term.
+        parting: z where the path was left, and ``next_weight`` is μ for a return to it.
+        least: the least infeasibility so far, and ``stuck`` counts the passes since.
+        quiet: counts the steps that promised only rounding.
+        changes: counts the changes of face.
+    """
+
+    index: Tensor
+    z: Tensor
+    lower: Tensor
+    upper: Tensor
+    units: Tensor
+    duals: Tensor
+    ratios: Tensor
+    sides: Tensor
+    weight: Tensor
+    scale: Tensor
+    trust: Tensor
+    penalty: Tensor
+    parting: Tensor
+    next_weight: Tensor
+    least: Tensor
+    stuck: Tensor
+    quiet: Tensor
+    changes: Tensor
+    steps: Tensor
+
+    def __getitem__(self, kept: Tensor) -> Members:
+        return Members(**taken(vars(self), kept))
+
+    def gaps(self, z: Tensor) -> Tensor:
+        """Return the distances to the lower and to the upper bounds. A fixed entry has none."""
+        gaps = torch.stack([z - self.lower, self.upper - z], 1)
+        return gaps.masked_fill_((self.lower == self.upper)[:, None], math.inf)
+
+    def hold(self, sides: Tensor) -> None:
+        """Put these entries on their bounds, for the steps to come."""
+        self.sides = torch.where(sides != 0, sides, self.sides)
+        self.z = torch.where(sides > 0, self.lower, torch.where(sides < 0, self.upper, self.z))
+
+
+def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> Members:
+    """Return starts that are clear of every limit."""
+    bounds, x = taken(batch.bounds, index), x.to(batch.wide)
+    sizes = x.abs().clamp_min(1.0)
+    x = batch.rounded(pushed_inside(x, bounds, sizes))
+    jet = batch.jet(index, x)
+    units = finite_or(jet.rows.abs() + times(jet.jacobian.abs(), sizes), 1.0)
+    slack = (-jet.rows).maximum(FIRST_SLACK * units)[:, batch.inequalities]
+    z = torch.cat([x, slack], 1)
+    lower = torch.cat([bounds.lower, torch.zeros_like(slack)], 1)
+    upper = torch.cat([bounds.upper, torch.full_like(slack, math.inf)], 1)
+    has_path = ((lower.isfinite() | upper.isfinite()) & (lower < upper)).any(1)
+    scale = finite_or(largest(jet.gradient * sizes), 1.0)
+    trust = torch.where(has_path, _PATH_TRUST, _FIRST_TRUST).to(z) * lr * z.shape[1] ** 0.5
+    members = Members(
+        index=index,
+        z=z,
+        lower=lower,
+        upper=upper,
+        units=units,
+        duals=z,
+        ratios=torch.zeros_like(z),
+        sides=torch.zeros_like(z, dtype=torch.int8),
+        weight=FIRST_WEIGHT * scale * has_path,
+        scale=scale,
+        trust=trust,
+        penalty=torch.zeros_like(scale),
+        parting=z,
+        next_weight=torch.zeros_like(scale),
+        least=torch.full_like(scale, math.inf),
+        **{name: torch.zeros_like(index) for name in ("stuck", "quiet", "changes", "steps")},
+    )
+    members.duals = members.weight[:, None, None] / members.gaps(z)
+    return members
+
+
+class Model:
+    """On the path it is the barrier form. On a face, only the limits that are held are in it.
+
+    Attributes:
+        columns: the unit of each entry of z, or 0 for one that does not move.
+        rows: marks those that count, and ``value`` has them in their units.
+        tangent: the gradient without its part in the span of the rows.
+    """
+
+    def __init__(self, batch: Batch, members: Members, jet: Jet) -> None:
+        self.batch, self.members, self.jet = batch, members, jet
+        self.n = n = jet.gradient.shape[1]
+        self.gaps, self.on_path = members.gaps(members.z), members.weight > 0
+        #: The slacks' columns of the Jacobian.
+        self._slacks = identity_like(batch.inequalities.to(batch.wide))[:, batch.inequalities]
+        self._padding, sizes = self._slacks.shape[1], members.z[:, :n].abs().clamp_min(1.0)
+        with_room = torch.cat([sizes, members.z[:, n:]], 1).minimum(self.gaps.amin(1))
+        self.is_free = (members.sides == 0) & (members.lower < members.upper)
+        self.columns = chosen(self.on_path, with_room, pad(sizes, (0, self._padding)))
+        self.columns *= self.is_free
+        is_held = members.sides[:, n:].to(sizes) @ self._slacks.T != 0
+        self.rows = self.on_path[:, None] | ~batch.inequalities | is_held
+        self._weights = self.rows / members.units
+        whole = torch.cat([jet.jacobian, self._slacks.expand(len(sizes), -1, -1)], 2)
+        self.solves = Solves(whole.mul_(self._weights[..., None]).mul_(self.columns[:, None]))
+        self.value = self.residual(jet.rows, members.z)
+        self.infeasibility = largest(self.value)
+        self.decompose()
+
+    def residual(self, rows: Tensor, z: Tensor) -> Tensor:
+        return (rows + z[:, self.n :] @ self._slacks.T) * self._weights
+
+    def decompose(self) -> None:
+        """Find the multipliers and `tangent`, for the present μ."""
+        pushes = chosen(self.on_path, self.members.weight[:, None, None] / self.gaps, 0.0)
+        gradient = pad(self.jet.gradient, (0, self._padding)) - pushes[:, 0] + pushes[:, 1]
+        self.multipliers, self.tangent = self.solves.decompose(gradient * self.columns)
+
+    @cached_property
+    def hessian(self) -> Tensor:
+        """That of the Lagrangian, in the user's units."""
+        members, multipliers = self.members, self.multipliers * self._weights
+        return self.batch.hessian(members.index, members.z[:, : self.n], multipliers)
+
+    @cached_property
+    def is_smooth(self) -> Tensor:
+        return self.hessian.sum((1, 2)).isfinite()
+
+    def curvature(self) -> Tensor:
+        """Return the Hessian of the model, with primal-dual weights for the barrier."""
+        whole = pad(scaled_twice(self.hessian, self.columns[:, : self.n]), (0, self._padding) * 2)
+        whole[~self.is_smooth] = 0.0
+        barrier = chosen(self.on_path, (self.members.duals / self.gaps).sum(1), 0.0)
+        whole.diagonal(dim1=1, dim2=2).add_(barrier * self.columns * self.columns)
+        return whole
+
+    def faces(self, marks: Tensor) -> Faces:
+        members, n = self.members, self.n
+        own = members.index, members.z[:, :n], members.sides[:, :n], self.rows
+        multipliers = self.multipliers * self._weights
+        return taken(Faces(*own, self.jet, multipliers, self.hessian, members.steps), marks)

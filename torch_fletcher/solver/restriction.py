@@ -1,0 +1,254 @@
+"""Equations made from a term with limits: some of its rows, in some of its variables.
+
+The other variables keep their values. A row with a slack s reads c + s = 0.
+
+A problem with limits as one with equations alone: on a face, or with slacks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..constraints.autograd import Graph, Recording
+from ..constraints.base import Box
+from ..constraints.inequality import LimitedTerm
+from ..constraints.nonlinear import Derivatives, GeneralLinearization, GeneralTerm
+from ..constraints.product import Product, ProductLinearization
+from ..linalg.sparse.matrix import Block, Pattern, Reindexing, SparseMatrix, assembled, places_of
+from ..problem.objective import Sample
+from ..problem.problem import Evaluation, Problem
+from ..utils.vectors import Operator, identity_like, norm
+
+if TYPE_CHECKING:
+    from ..constraints.inequality import LimitedTerm
+
+# Up to this many entries, all of J is formed even if only a few of its rows are wanted.
+_WHOLE_ENTRIES = 2**20
+
+
+class Restriction(GeneralTerm["Restricted"]):
+    """Its variables are the free entries of x, and then the slacks. The three masks say which."""
+
+    def __init__(
+        self, original: LimitedTerm, x: Tensor, free: Tensor, kept: Tensor, slack: Tensor
+    ) -> None:
+        self.original, self._x, self.row_count = original, x, len(kept)
+        self.columns, self.rows = free.nonzero()[:, 0], kept.nonzero()[:, 0]
+        #: The places among `rows` of those with a slack.
+        self.slack_rows = slack[kept].nonzero()[:, 0]
+        self.count = len(self.columns)
+        self.name, self.size = original.name, self.count + len(self.slack_rows)
+        self.radius, self.rounding = original.radius, original.rounding
+        #: Where the corrections of a step must stay, if they are confined.
+        self.confinement: Box | None = None
+
+    def differentiate(self, x: Tensor) -> Restricted:
+        x = self.confinement.clamp(x) if self.confinement else x
+        whole = self._x.index_copy(0, self.columns, x[: self.count])
+        return Restricted(self, self.original.differentiate(whole), x)
+
+    def enter(self, graph: Graph, slack: Tensor) -> GeneralLinearization[Restricted]:
+        """Return the term at a point of the original. ``slack`` has an entry for every row."""
+        x = torch.cat([graph.x[self.columns], slack[self.rows[self.slack_rows]]])
+        return self.linearized(Restricted(self, graph, x))
+
+    def widened(self, v: Tensor) -> Tensor:
+        """Return a direction of the original."""
+        wide = v.new_zeros(*v.shape[:-1], len(self._x))
+        return wide.index_copy_(-1, self.columns, v[..., : self.count])
+
+    def narrowed(self, v: Tensor, slack: Tensor | None = None) -> Tensor:
+        """Undo `widened`, with these entries or zeros for the slacks."""
+        v = v.index_select(-1, self.columns)
+        return pad(v, (0, len(self.slack_rows))) if slack is None else torch.cat([v, slack], -1)
+
+    def all_rows(self, w: Tensor) -> Tensor:
+        return w.new_zeros(*w.shape[:-1], self.row_count).index_copy_(-1, self.rows, w)
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return self.original.shaped(self.all_rows(w))
+
+    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
+        return self.original.worst_rows(self.all_rows(value), self.all_rows(weights))
+
+    @cached_property
+    def selections(self) -> tuple[Reindexing, Reindexing, SparseMatrix]:
+        """For J and for a Hessian, and the slacks' columns of J."""
+        n, shape = len(self._x), (len(self.rows), self.size)
+        rows, columns = self.rows.cpu().numpy(), self.columns.cpu().numpy()
+        of_rows, of_columns = places_of(rows, self.row_count), places_of(columns, n)
+        slacks = Pattern(self.slack_rows.cpu().numpy(), np.arange(self.count, self.size), shape)
+        return (
+            Reindexing(of_rows, of_columns, shape),
+            Reindexing(of_columns, of_columns, (self.size, self.size)),
+            SparseMatrix(slacks, np.ones(len(slacks))),
+        )
+
+
+class Restricted(Derivatives):
+    def __init__(self, term: Restriction, original: Graph, x: Tensor) -> None:
+        self._term, self.original, self.x = term, original, x
+        self.value = self._with_slack(original.value, x)
+        self.value_norm = norm(self.value)
+
+    @cached_property
+    def violation(self) -> float:
+        """A slack is no concern of the user's, so C is where the original is nearly met."""
+        return norm(self._term.original.violations(self.original.value))
+
+    def _with_slack(self, w: Tensor, v: Tensor) -> Tensor:
+        term = self._term
+        return w[term.rows].index_add_(0, term.slack_rows, v[term.count :])
+
+    def push(self, v: Tensor) -> Tensor:
+        return self._with_slack(self.original.push(self._term.widened(v)), v)
+
+    def pull(self, w: Tensor) -> Tensor:
+        term = self._term
+        return term.narrowed(self.original.pull(term.all_rows(w)), w[..., term.slack_rows])
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        term, identity = self._term, identity_like(self.value)
+        if term.row_count * len(self.original.x) > _WHOLE_ENTRIES:
+            self.require_finite(matrix := self.pull(identity))
+            return matrix
+        return term.narrowed(self.original.matrix[term.rows], identity[:, term.slack_rows])
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        if (matrix := self.original.sparse) is None:
+            return None
+        select, _, slacks = self._term.selections
+        return assembled([Block(select(matrix)), Block(slacks)], slacks.shape)
+
+    def require_finite(self, derivative: Tensor) -> None:
+        self.original.require_finite(derivative)
+
+    def curvature(self, w: Tensor) -> Operator:
+        term = self._term
+        apply = self.original.curvature(term.all_rows(w))
+        return lambda v: term.narrowed(apply(term.widened(v)))
+
+    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
+        matrix = self.original.sparse_curvature(self._term.all_rows(w))
+        return matrix and self._term.selections[1](matrix)
+
+    def bend(self, u: Tensor) -> Operator:
+        term = self._term
+        apply = self.original.bend(term.widened(u))
+        return lambda v: apply(term.widened(v))[term.rows]
+
+
+class RestrictedProblem(Problem):
+    """Each term with limits becomes its `Restriction`. The others stay as they are.
+
+    Args:
+        at: a point of the original, whose other entries the variables that are not free keep.
+        free, kept, slack: the masks of `Restriction`, for the whole problem.
+    """
+
+    def __init__(self, at: Evaluation, free: Tensor, kept: Tensor, slack: Tensor) -> None:
+        self.original, self.sign, self._x = at.problem, at.problem.sign, at.x
+        here, product = at.constraint, at.problem.constraints
+        pieces = product.cut(at.x), product.cut(free), here.cut(kept), here.cut(slack)
+        terms = [
+            Restriction(cast(LimitedTerm, term), *own) if term.has_limits else term
+            for term, *own in zip(product.terms, *pieces, strict=False)
+        ]
+        super().__init__(Product(terms, product.free_size), self.original.rounding)
+        self.columns, self.rows = free.nonzero()[:, 0], kept.nonzero()[:, 0]
+        self._row_count, self.slack_rows = len(kept), slack.nonzero()[:, 0]
+        is_slack = torch.zeros(self.constraints.size, dtype=torch.bool, device=free.device)
+        for piece, count in zip(self.constraints.cut(is_slack), pieces[1], strict=True):
+            piece[int(count.sum()) :] = True
+        #: The places, among its variables, of the entries of x and of the slacks.
+        self.places, self.slack_places = (~is_slack).nonzero()[:, 0], is_slack.nonzero()[:, 0]
+
+    def evaluate(self, x: Tensor) -> Sample:
+        whole = self._x.index_copy(0, self.columns, x[self.places])
+        return _RestrictedSample(self, self.original.evaluate(whole), x)
+
+    def enter(self, at: Evaluation, slack: Tensor | None = None) -> Evaluation:
+        """Return a point of the original. ``slack`` is like its value, and by default meets it."""
+        here, product = at.constraint, at.problem.constraints
+        slacks = here.cut(-here.value if slack is None else slack)
+        per_term = [
+            term.enter(cast(Recording, each).derivatives, own)
+            if isinstance(term, Restriction)
+            else each
+            for term, each, own in zip(self.constraints.terms, here.per_term, slacks, strict=True)
+        ]
+        there = self.constraints.assemble(per_term, product.cut(at.x)[len(per_term) :])
+        return Evaluation(self, there, _RestrictedSample(self, at.sample, there.x))
+
+    def leave(self, at: Evaluation) -> Evaluation:
+        """Undo `enter`."""
+        sample = cast(_RestrictedSample, at.sample).original
+        per_term = [
+            term.original.linearized(cast(Any, each).derivatives.original)
+            if isinstance(term, Restriction)
+            else each
+            for term, each in at.constraint.by_term()
+        ]
+        here = ProductLinearization(self.original.constraints, sample.x, per_term)
+        return Evaluation(self.original, here, sample)
+
+    def widened(self, v: Tensor) -> Tensor:
+        """Return a direction of the original."""
+        wide = v.new_zeros(*v.shape[:-1], len(self._x))
+        return wide.index_copy_(-1, self.columns, v.index_select(-1, self.places))
+
+    def narrowed(self, v: Tensor, slack: Tensor | float = 0.0) -> Tensor:
+        """Undo `widened`. The slacks get one number, or their rows' entries of a vector."""
+        narrow = v.new_full(
+            (*v.shape[:-1], self.constraints.size), 0 if isinstance(slack, Tensor) else slack
+        )
+        if isinstance(slack, Tensor):
+            narrow[self.slack_places] = slack[self.slack_rows]
+        return narrow.index_copy_(-1, self.places, v.index_select(-1, self.columns))
+
+    def all_rows(self, w: Tensor) -> Tensor:
+        return w.new_zeros(self._row_count).index_copy_(0, self.rows, w)
+
+    def confine(self, box: Box | None) -> None:
+        """Keep every corrected step within this box."""
+        pieces = [*zip(*map(self.constraints.cut, box), strict=True)] if box else []
+        for number, term in enumerate(self.constraints.terms):
+            if isinstance(term, Restriction):
+                term.confinement = Box(*pieces[number]) if box else None
+
+    def is_repeatable(self, point: Evaluation) -> bool:
+        return self.original.is_repeatable(self.leave(point))
+
+    def any_rank(self) -> Callable[[bool], bool] | None:
+        return self.original.any_rank()
+
+    @cached_property
+    def selection(self) -> Reindexing:
+        places = places_of(self.columns.cpu().numpy(), len(self._x), self.places.cpu().numpy())
+        return Reindexing(places, places, (self.constraints.size, self.constraints.size))
+
+
+class _RestrictedSample(Sample):
+    def __init__(self, problem: RestrictedProblem, original: Sample, x: Tensor) -> None:
+        self.original, self._problem = original, problem
+        gradient = problem.narrowed(original.gradient)
+        super().__init__(problem.evaluate, problem.rounding, x, original.value, gradient)
+
+    def exact_hessian(self, v: Tensor) -> Tensor | None:
+        product = self.original.hessian(self._problem.widened(v))
+        self.differenced = self.original.differenced
+        return self._problem.narrowed(product)
+
+    @cached_property
+    def sparse_hessian(self) -> SparseMatrix | None:
+        matrix = self.original.sparse_hessian
+        return matrix and self._problem.selection(matrix)

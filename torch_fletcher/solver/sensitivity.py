@@ -1,0 +1,135 @@
+"""How a solution moves when its problem does.
+
+At a solution F = (∇f − Jᵀλ, h) is zero, with the limits that press as equations. So the change in x
+is −(KKT matrix)⁻¹ times that in F, and a backward pass is one solve with that matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..problem.certificate import is_first_order, suitable_point
+from ..problem.problem import Evaluation, Point, Units
+from ..problem.scaled import scaled
+from ..problem.tolerances import Tolerances
+from ..utils.vectors import dot, gaussian_like, norm
+from .optimality import LimitedPoint
+from .working_set import Face
+
+#: Why a derivative may not exist.
+IDLE = "a bound or an inequality is active with no multiplier, so the solution has a kink"
+FLAT = "the loss has no curvature along the constraints in a direction that this gradient needs"
+FADING = "the curvature of the loss vanishes at the solution"
+ROUGH = "the loss has a second derivative of NaN or inf there, so differences stood in for it"
+SINGULAR = "the constraints' gradients are dependent there, in a way that the inputs can break"
+# Curvature is in doubt up to this many times ‖r‖ over the size of x, as on a continuum of minima.
+_DRIFT = 100
+# Curvature fades if the last Newton step changes it by more than this share.
+FADE = 0.2
+# A derivative is only as exact as the point is, so up to this many Newton steps refine that.
+_REFINEMENTS = 3
+
+
+class Linearized(NamedTuple):
+    """A solution, or a batch of them, in the user's units.
+
+    Attributes:
+        sides: marks the variables that a bound holds, as in `Held`.
+        redundancy: random weights on the rows, under which their gradients cancel.
+        pull: maps a gradient in x to those in ∇f − Jᵀλ and in h, and to a mark of whether the
+            solve left some of it unexplained.
+    """
+
+    x: Tensor
+    multipliers: Tensor
+    sides: Tensor
+    redundancy: Tensor
+    pull: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+
+
+class Sensitivity:
+    """A solution on its face, in suitable units. ``doubt`` says why it may have no derivative."""
+
+    def __init__(self, solution: Evaluation, tolerances: Tolerances) -> None:
+        self._face: Face | None = None
+        self.doubt, self.solution = "", suitable_point(solution)
+        fades = False
+        for done in range(_REFINEMENTS + 1):
+            self._enter(tolerances)
+            if done == _REFINEMENTS:
+                break
+            better, fades = self._refined(tolerances)
+            if not better:
+                break
+            self.solution = better
+        point = self._point
+        if point.cancellation > 1 / point.rounding.third:
+            self.doubt = self.doubt or SINGULAR
+        self.doubt = self.doubt or (FADING if fades else "")
+        self.doubt = self.doubt or (ROUGH if point.sample.differenced else "")
+
+    def _enter(self, tolerances: Tolerances) -> None:
+        self._point = point = self.solution
+        if isinstance(point, LimitedPoint):
+            self._face, self._point, _, idle, is_settled = point.support(tolerances)
+            self.doubt = IDLE if idle.total or not is_settled else ""
+
+    def _cutoff(self, drift: float) -> float:
+        """Return the curvature that counts as zero."""
+        point, probe = self._point, gaussian_like(self._point.x)
+        scale = norm(point.hessian(probe)) / norm(probe) + point.sample.steepness / point.size
+        return point.rounding.reordering * scale + drift * point.grad_norm / point.size
+
+    def _refined(self, tolerances: Tolerances) -> tuple[Point | None, bool]:
+        """Return the end of a Newton step, if that helps, and whether the curvature fades on it."""
+        point, normal = self._point, self._point.constraint.gauss_newton
+        step = -point.kkt.solve(point.tangent_gradient + point.hessian(normal), self._cutoff(1))
+        if not (norm(step + normal) > point.rounding.margin * point.size):
+            return None, False
+        try:
+            if not (landing := point.constraint.land(step + normal)):
+                return None, False
+            end = point.problem.point(landing)
+        except NonFiniteError:
+            return None, False
+        before, after = (dot(step, each.hessian(step)) for each in (point, end))
+        is_real = norm(step) > point.rounding.reordering * point.size
+        fades = is_real and abs(after - before) > FADE * abs(before)
+        if self._face:
+            end = LimitedPoint(*self._face.forces(end), (self._face, end))
+        return end if is_first_order(end, tolerances) else None, fades
+
+    def linearized(self) -> Linearized:
+        point, face, written = self._point, self._face, self.solution.reported
+        columns, rows, _ = point.problem.units or Units()
+        here, probe = point.constraint, gaussian_like(point.constraint.value)
+        redundancy = probe - here.jvp(here.lift(probe))
+        redundancy = redundancy * (norm(redundancy) > point.rounding.quarter * norm(probe))
+        kkt, cutoff = point.kkt, self._cutoff(_DRIFT)  # A backward pass must not evaluate f.
+
+        def in_rows(w: Tensor) -> Tensor:
+            w = w if rows is None else w / rows
+            return face.all_rows(w) if face else w
+
+        def pull(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            c = scaled(face.narrowed(gradient) if face else gradient, columns)
+            u = kkt.solve(c, cutoff)
+            w, rest = here.decompose(c - point.hessian(u))
+            is_unexplained = not (norm(rest) <= point.rounding.third * norm(c) and here.accurate)
+            u = scaled(u, columns)
+            return (
+                -(face.widened(u) if face else u),
+                -in_rows(w),
+                c.new_tensor(is_unexplained).bool(),
+            )
+
+        if face:
+            multipliers, sides = face.forces(point)[1].multipliers, face.held.sides
+        else:
+            multipliers, sides = written.multipliers, torch.zeros_like(written.x, dtype=torch.int8)
+        return Linearized(written.x, multipliers, sides, in_rows(redundancy), pull)

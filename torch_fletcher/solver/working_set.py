@@ -1,0 +1,109 @@
+"""A face of the feasible set: some limits hold exactly, and the rest are ignored."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..constraints.base import Box
+from ..linalg.qp import shortest_step
+from ..problem.problem import Blocked, Evaluation, Held, Point
+from .restriction import RestrictedProblem
+
+# A step is blocked at once by a limit that is within this share of the variables' sizes.
+_NEAR = 1e-4
+# Finding which of the crossed rows block a step costs a solve for each, so it stops at this many.
+_MAX_PROJECTED = 400
+
+
+class Forces(NamedTuple):
+    """∇f = Jᵀλ + ν + r, in the user's units. ν is the bounds' share, with the sign of a side."""
+
+    multipliers: Tensor
+    bounds: Tensor
+    residual: Tensor
+
+
+def spare_rows(at: Evaluation) -> Tensor:
+    """Mark the constant last row of each term with limits."""
+    here, marks = at.constraint, torch.zeros_like(at.constraint.inequalities)
+    for term, piece in zip(here.product.terms, here.cut(marks), strict=True):
+        piece[-1:] = term.has_limits
+    return marks
+
+
+class Face(RestrictedProblem):
+    """The variables that are held keep the values that they have ``at`` this point.
+
+    Args:
+        prior: multipliers for all the rows, which settle any choice that dependent ones leave.
+        walls: the bounds that block a step. Beyond the others f is just not defined.
+    """
+
+    def __init__(
+        self,
+        at: Evaluation,
+        held: Held,
+        sizes: Tensor,
+        prior: Tensor | None = None,
+        walls: Box | None = None,
+    ) -> None:
+        bounds, spare = at.problem.constraints.bounds(at.x), spare_rows(at)
+        self.held, self.sizes, self._walls = held, sizes, walls or bounds
+        self._free = (held.sides == 0) & (bounds.lower < bounds.upper)
+        kept = ~at.constraint.inequalities | held.rows | spare
+        super().__init__(at, self._free, kept, spare)
+        self._ignored, self.known_sizes = ~kept, self.narrowed(sizes, 1.0)
+        self.prior = None if prior is None else prior.masked_fill(spare, 0.0)[self.rows]
+
+    def forces(self, point: Point) -> tuple[Evaluation, Forces]:
+        """Return a point of this face, in any units, as one of the original."""
+        written = point.reported
+        at, multipliers = self.leave(written), self.all_rows(written.multipliers)
+        rest = at.sample.gradient - at.constraint.vjp(multipliers)
+        residual = self.widened(written.tangent_gradient)
+        return at, Forces(multipliers, rest.masked_fill_(self._free, 0.0), residual)
+
+    def room(self, start: Evaluation, step: Tensor) -> float | Blocked:
+        """Stop just short of the first other limit, or return `Blocked` if that is next to x."""
+        at, v = self.leave(start), self.widened(step)
+        of_bounds = (torch.where(v < 0, *self._walls) - at.x) / v
+        of_bounds = of_bounds.masked_fill_(v == 0, math.inf)
+        of_rows = torch.full_like(at.constraint.value, math.inf)
+        if self._ignored.any():
+            rates = at.constraint.jvp(v)
+            of_rows = torch.where(
+                self._ignored & (rates > 0), -at.constraint.value / rates, of_rows
+            )
+        if (share := min(of_bounds.min().item(), of_rows.min().item())) >= 1:
+            return 1.0
+        near = min(_NEAR / (v / self.sizes.maximum(at.x.abs())).abs().max().item(), 1.0)
+        if share > near:
+            return share - near / 2
+        rows = self._blocking_rows(start, at, of_rows <= near, near * v)
+        return Blocked(Held((-v.sign() * (of_bounds <= near)).to(torch.int8), rows))
+
+    def _blocking_rows(
+        self, start: Evaluation, at: Evaluation, crossed: Tensor, step: Tensor
+    ) -> Tensor:
+        """Mark the crossed rows that are active once the step's end is projected back onto them.
+
+        Nearly parallel rows are crossed together, but are all zero only far from here.
+        """
+        if not 1 < (count := int(crossed.sum())) <= _MAX_PROJECTED:
+            return crossed
+        here, places = at.constraint, torch.arange(len(crossed), device=crossed.device)
+        normals = [here.vjp((places == row).to(step.dtype)) for row in places[crossed]]
+        matrix = torch.stack([start.constraint.project(self.narrowed(n, 0.0)) for n in normals])
+        value = (here.value + here.jvp(step))[crossed]
+        active = shortest_step(matrix, value, crossed.new_ones(count), None, None)[1]
+        return crossed.masked_scatter(crossed, active) if active.any() else crossed
+
+
+def pushed_inside(x: Tensor, bounds: Box, sizes: Tensor, share: float = 1e-2) -> Tensor:
+    """Return the nearest point that is clear of the bounds by a share of its size or width."""
+    margin = share * sizes.minimum(bounds.upper - bounds.lower)
+    return x.clamp(bounds.lower + margin, bounds.upper - margin)

@@ -1,0 +1,238 @@
+"""The stock torch optimizer that steps along r.
+
+Torch's fused Adam kernel, called on the parameters of one term.
+
+``Adam.step`` spends longer sorting small tensors than the kernel spends on them, and a term is
+sorted already. The state is laid out as ``torch.optim.Adam`` lays it out.
+
+The stock optimizer's own measure of length, in which a correction should be shortest.
+
+Adam moves an entry by less where its gradients have been large. A correction that moved all entries
+alike would undo that, and raise the loss along its stiffest directions.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+import operator
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+from torch.optim import Optimizer
+
+from ..constraints.parameters import BoundTerm, Group
+from ..utils.shards import is_sharded
+from .update import State
+
+# These add weight_decay·x to the gradient, unless their decoupled_weight_decay flag is set.
+_COUPLED = (
+    *(optim.Adam, optim.SGD, optim.RMSprop, optim.Adagrad, optim.Adadelta),
+    *(optim.Adamax, optim.ASGD, optim.NAdam, optim.RAdam),
+)
+
+
+def stock_defaults(
+    kind: type[Optimizer], options: Mapping[str, Any], ndims: Collection[int] = (2,)
+) -> dict[str, Any]:
+    """Return the defaults of ``kind`` with ``options``, which its constructor validates."""
+    if options.get("differentiable"):
+        raise ValueError("differentiable=True is not supported: the step cannot be differentiated.")
+    if options.get("capturable"):
+        raise ValueError(
+            "capturable=True is not supported: the step reads ‖h‖ from the device, which a CUDA "
+            "graph cannot hold. Capture the forward and backward passes alone."
+        )
+    return dict(kind([*map(_dummy, ndims or (2,))], **options).defaults)
+
+
+def state_names(kind: type[Optimizer], options: Mapping[str, Any], ndim: int) -> set[str]:
+    """Return the keys of the state that ``kind`` keeps for a parameter."""
+    optimizer = kind([param := _dummy(ndim)], **options)
+    param.grad = torch.ones_like(param)
+    optimizer.step()
+    return set(optimizer.state[param])
+
+
+def _dummy(ndim: int) -> Tensor:
+    return torch.zeros([1] * ndim, device="cpu", requires_grad=True)
+
+
+def option_names(kind: type[Optimizer]) -> list[str] | None:
+    """Return the options that the constructor of ``kind`` names, or ``None`` if it takes any."""
+    arguments = list(inspect.signature(kind).parameters.values())[1:]
+    return None if any(a.kind is a.VAR_KEYWORD for a in arguments) else [a.name for a in arguments]
+
+
+def options_for(kind: type[Optimizer], options: Mapping[str, Any]) -> dict[str, Any]:
+    names = option_names(kind)
+    return {key: value for key, value in options.items() if names is None or key in names}
+
+
+def constructor_options(kind: type[Optimizer], group: Group) -> dict[str, Any]:
+    """Return the entries of a group that the constructor of ``kind`` names."""
+    names = list(inspect.signature(kind).parameters)[1:]
+    return {name: group[name] for name in names if name in group and name != "maximize"}
+
+
+def share_momentum(groups: Sequence[Group], defaults: Group) -> None:
+    """Let a scheduler that cycles ``betas`` reach the groups whose method has only ``momentum``.
+
+    Such a scheduler writes the first of the betas in every group, and keeps the second. Here the
+    second is the last value that was passed on, so a momentum set by hand still holds.
+    """
+    if len({group["method"] for group in (defaults, *groups)}) == 1:
+        return
+    if source := next((group for group in (defaults, *groups) if "betas" in group), None):
+        defaults.setdefault("betas", source["betas"])
+        for group in groups:
+            group.setdefault("betas", (group.get("momentum", 0.0),) * 2)
+
+
+class Stock:
+    """One method's inner optimizer. It shares the outer one's state, and reads its groups anew."""
+
+    def __init__(
+        self,
+        kind: type[Optimizer],
+        options: Mapping[str, Any],
+        groups: Sequence[Group],
+        state: State,
+    ) -> None:
+        self.kind, self.groups, self.state = kind, groups, state
+        #: Whether stepping some parameters at a time gives the same as stepping all at once.
+        self.is_separable = kind.__module__.startswith("torch.optim.")
+        copies = [{k: v for k, v in group.items() if k != "param_names"} for group in groups]
+        self._inner = kind(copies, **options_for(kind, options))
+        # What some constructors set up joins the shared state only when a step is certain.
+        self._initial_state, self._inner.state = self._inner.state, state  # type: ignore[assignment]
+        # The outer step has fired the hooks, so call the function beneath their wrapper.
+        self._step = inspect.unwrap(kind.step, stop=lambda step: not hasattr(step, "hooked"))
+        self._borrows_betas = (
+            "momentum" in self._inner.defaults and "betas" not in self._inner.defaults
+        )
+
+    def coupled_decay(self, group: Group) -> float:
+        """Return the weight decay that is part of f, and so must be added before projecting."""
+        return group["weight_decay"] if self.is_coupled(group) else 0.0
+
+    def is_coupled(self, group: Group) -> bool:
+        return issubclass(self.kind, _COUPLED) and not group.get("decoupled_weight_decay")
+
+    def prepare(self) -> None:
+        """Call this once a step is certain."""
+        while self._initial_state:
+            self.state.setdefault(*self._initial_state.popitem())
+
+    def step(self, selection: Sequence[tuple[Group, Group]]) -> None:
+        """Step from ``.grad`` on these groups, each with its changes, which name the parameters."""
+        for group, _ in selection if self._borrows_betas else ():
+            if len(set(betas := group.get("betas", ()))) == 2:  # See `share_momentum`.
+                group.update(momentum=betas[0], betas=(betas[0], betas[0]))
+        views = self._inner.param_groups = [{**group, **changes} for group, changes in selection]
+        self._step(self._inner)
+        if self.kind not in _COUPLED:  # Some optimizers keep running values in their groups.
+            for view, (group, changes) in zip(views, selection, strict=True):
+                group.update({key: value for key, value in view.items() if key not in changes})
+
+
+def stocks_of(
+    kinds: Mapping[str, Any], options: Mapping[str, Any], groups: Sequence[Group], state: State
+) -> dict[str, Stock]:
+    """Return an inner optimizer for each method that has parameters, by its name."""
+    names = dict.fromkeys(group["method"] for group in groups if group["params"])
+    return {
+        name: Stock(kinds[name], options, [g for g in groups if g["method"] == name], state)
+        for name in names
+    }
+
+
+def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:
+    """Return whether the kernel suits these parameters, and the user has not chosen otherwise."""
+    if kind not in (optim.Adam, optim.AdamW) or group["fused"] is False or group["foreach"]:
+        return False
+    first = params[0]
+    supported = first.is_floating_point() and first.device.type in ("cpu", "cuda")
+    alike = all((p.dtype, p.device) == (first.dtype, first.device) for p in params)
+    return supported and alike and not is_sharded(first) and all(p.is_contiguous() for p in params)
+
+
+class FusedAdam:
+    def __init__(self, group: Group, params: list[Tensor], state: State) -> None:
+        self._group, self._params, self._state = group, params, state
+        self._entries: list[dict[str, Tensor]] = []
+        self._ones: list[Tensor] = []
+
+    def prepare(self) -> None:
+        """Find or create the state, unless it is still the one of the last step."""
+        current = map(self._state.get, self._params)
+        if not (
+            self._entries and all(map(operator.is_, current, self._entries)) and all(self._entries)
+        ):
+            self._entries = [self._entry(p) for p in self._params]
+            self._ones = [torch.ones_like(self._entries[0]["step"])] * len(self._entries)
+
+    def step(self, gradients: Sequence[Tensor]) -> None:
+        self.prepare()
+        group = self._group
+        entries, decoupled = self._entries, group["decoupled_weight_decay"]
+        steps = [entry["step"] for entry in entries]
+        if len(steps) == 1:
+            steps[0].add_(self._ones[0])
+        else:
+            torch._foreach_add_(steps, self._ones)  # A Python 1 would be wrapped anew for each.
+        torch._fused_adamw_(
+            self._params,
+            list(gradients),
+            [entry["exp_avg"] for entry in entries],
+            [entry["exp_avg_sq"] for entry in entries],
+            [entry["max_exp_avg_sq"] for entry in entries] if group["amsgrad"] else [],
+            steps,
+            lr=float(group["lr"]),
+            beta1=float(group["betas"][0]),
+            beta2=float(group["betas"][1]),
+            weight_decay=group["weight_decay"] if decoupled else 0.0,
+            eps=group["eps"],
+            amsgrad=group["amsgrad"],
+            maximize=False,
+        )
+        torch.autograd.graph.increment_version(self._params)  # The kernel does not.
+
+    def _entry(self, p: Tensor) -> dict[str, Tensor]:
+        """Return the parameter's state. The kernel ignores strides, so loaded ones must match."""
+        entry = self._state[p]
+        step = torch.as_tensor(entry.get("step", 0.0), dtype=torch.float32, device=p.device)
+        entry["step"] = step
+        for key in ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 2 + self._group["amsgrad"]]:
+            entry[key] = entry[key].to(p).contiguous() if key in entry else torch.zeros_like(p)
+        return entry
+
+
+# Where torch's optimizers keep the mean or sum of squared gradients.
+_SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
+# This share of the mean is added to each root, so that an entry with no gradient is not free.
+_FLOOR = 0.01
+
+
+def metric_of(term: BoundTerm, state: State) -> Tensor | None:
+    """Return D, the rate at which the optimizer moves each entry, or ``None`` if all are alike."""
+    variables, rates = term.variables, [float(member.group["lr"]) for member in term.members]
+    moments = [_second_moment(state.get(p, {}), p) for p in term.params]
+    weights = None
+    if all(moment is not None for moment in moments):
+        roots = variables.flatten(moments).sqrt()
+        if 0 < (mean := roots.mean().item()) < math.inf:
+            weights = roots.div_(mean).add_(_FLOOR).reciprocal_()
+    if min(rates) < max(rates):
+        if weights is None:
+            weights = torch.ones(variables.size, dtype=variables.dtype, device=variables.device)
+        for piece, rate in zip(weights.split(variables.sizes), rates, strict=True):
+            piece.mul_(rate / max(rates))
+    return weights
+
+
+def _second_moment(entry: dict[str, Tensor], param: Tensor) -> Tensor | None:
+    moment = next((entry[key] for key in _SECOND_MOMENTS if key in entry), None)
+    return moment if isinstance(moment, Tensor) and moment.shape == param.shape else None

@@ -1,0 +1,75 @@
+"""Float32 copies of constrained half-precision weights, which training moves in their place."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..constraints.parameters import BoundTerm
+from .update import State
+
+HALF = (torch.float16, torch.bfloat16)
+
+
+class Masters:
+    """A copy lives in its parameter's state, under "master", and the rest of that is float32 too.
+
+    Args:
+        terms: their variables are pointed at the copies.
+        params: all that the optimizer has.
+    """
+
+    def __init__(self, terms: Iterable[BoundTerm], params: Iterable[Tensor], state: State) -> None:
+        self._state = state
+        self.copies: dict[Tensor, Tensor] = {}
+        for term in terms:
+            for p, _, _, group in term.members:
+                if p.dtype in HALF and group.get("master_weights", True) and p not in self.copies:
+                    self.copies[p] = torch.empty_like(p, dtype=torch.float32, requires_grad=False)
+            if any(p in self.copies for p in term.params):
+                term.variables.weights = [self.copies.get(p, p) for p in term.params]
+        self._dropped = [p for p in params if p not in self.copies and "master" in state.get(p, ())]
+        self.is_used = bool(self.copies or self._dropped)
+
+    def refresh(self) -> None:
+        """Take each entry from the state, unless the parameter has since been given another."""
+        for p, master in self.copies.items():
+            saved = self._state.get(p, {}).get("master")
+            master.copy_(p if saved is None else torch.where(saved.to(p.dtype) == p, saved, p))
+
+    @contextmanager
+    def lending_state(self, params: Sequence[Tensor]) -> Iterator[None]:
+        """Have the stock optimizer find each parameter's state under its copy inside this."""
+        while self._dropped:
+            entry = self._state[p := self._dropped.pop()]
+            entry.pop("master", None)
+            _cast(entry, p)
+        pairs = [(p, self.copies[p]) for p in params if p in self.copies]
+        try:
+            for p, master in pairs:
+                _cast(self._state[p], master)
+                self._state[master] = self._state[p]
+            yield
+            # Only now, since the stock optimizer fills only an empty state.
+            for p, master in pairs:
+                self._state[p]["master"] = master
+        finally:
+            for _, master in pairs:
+                self._state.pop(master, None)
+
+    def publish(self, params: Sequence[Tensor]) -> None:
+        """Round the copies into these parameters."""
+        for p in params:
+            if p in self.copies:
+                p.copy_(self.copies[p])
+
+
+def _cast(entry: dict[str, Tensor], like: Tensor) -> None:
+    """Give the stock optimizer's tensors the dtype of the weight that it now moves."""
+    for key, value in entry.items():
+        is_own = key == "step" or key.startswith(("mean_", "limit_", "feedback"))
+        if isinstance(value, Tensor) and value.is_floating_point() and not is_own:
+            entry[key] = value.to(like.dtype)

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of constraints: vectors, autograd products, rounding, counters."""
