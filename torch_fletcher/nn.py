@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .constraints.base import list_names
 from .constraints.stiefel import Stiefel
 from .errors import warn
-from .interop.assignment import AnyConstraint, covers, is_joint, is_limit, items_of, normalized
+from .interop.assignment import AnyConstraint, covers, is_inequality, is_joint, items_of, normalized
 from .interop.declarations import declare, declared_by
 from .interop.direct import restore_all
 from .interop.param_groups import bare_groups
@@ -55,7 +55,7 @@ def constrain(
     if not isinstance(module, nn.Module):
         raise TypeError(f"constrain takes the layer, not its weight; got {type(module).__name__}")
     weights = _matching(module, name)
-    constraints = {path: _suitable(path, weight, constraint) for path, weight in weights.items()}
+    constraints = {path: _well_scaled(path, weight, constraint) for path, weight in weights.items()}
     # Copies are moved first, so that a weight that cannot be restored leaves all as they were.
     copies = {path: weight.detach().clone().requires_grad_() for path, weight in weights.items()}
     for path, copy in copies.items():
@@ -99,7 +99,7 @@ def _matching(module: nn.Module, name: str) -> dict[str, Tensor]:
     )
 
 
-def _suitable(path: str, weight: Tensor, constraint: AnyConstraint | None) -> AnyConstraint:
+def _well_scaled(path: str, weight: Tensor, constraint: AnyConstraint | None) -> AnyConstraint:
     """Return the constraint to declare on this weight, or raise."""
     if nn.parameter.is_lazy(weight):
         raise ValueError(f"{path!r} has no shape yet. Run the lazy layer once, then constrain it.")
@@ -115,7 +115,7 @@ def _suitable(path: str, weight: Tensor, constraint: AnyConstraint | None) -> An
 
 def _is_trained(weight: Tensor, restored: Tensor, constraint: AnyConstraint) -> bool:
     """Return whether a weight is as near its equations as training leaves one."""
-    if any(map(is_limit, items_of(constraint))):
+    if any(map(is_inequality, items_of(constraint))):
         return False
     distance, size = (gathered(torch.linalg.vector_norm(t)) for t in (restored - weight, weight))
     return bool(distance <= max(_NEAR, torch.finfo(weight.dtype).eps) * size)

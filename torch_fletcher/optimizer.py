@@ -20,7 +20,7 @@ from .interop.driver import Driver
 from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_constraint, set_up
 from .interop.precedence import warn_of_idle_constraints
 from .interop.ranks import Ranks, is_built_by_zero
-from .interop.registry import Ledger
+from .interop.registry import Registry
 from .results import Certificate, Result
 from .training.lagrangian_rows import Values
 
@@ -104,12 +104,12 @@ class FletcherOptimizer(Optimizer):
             "stochastic": stochastic,
             "master_weights": master_weights,
         }
-        defaults, self._ledger = set_up(given, constraint, method, ranks, settings)
+        defaults, self._registry = set_up(given, constraint, method, ranks, settings)
         self._is_built = False
         super().__init__(given, defaults)
         self._is_built = True
         self.param_groups = groups = self._groups
-        if not self._ledger.ranks.partitioned:  # There, another rank may hold the constraints.
+        if not self._registry.ranks.partitioned:  # There, another rank may hold the constraints.
             require_constraint(groups)
         warn_of_idle_constraints(groups, 0)
 
@@ -166,7 +166,7 @@ class FletcherOptimizer(Optimizer):
         """Reset the gradients, as any torch optimizer does."""
         super().zero_grad(set_to_none)
         self._driver.was_zeroed = True
-        self._ledger.lagrangian.discard_batches()
+        self._registry.lagrangian.discard_batches()
 
     def solve(
         self,
@@ -219,20 +219,20 @@ class FletcherOptimizer(Optimizer):
         If they cannot be reached, it raises `InfeasibleError` and changes nothing. Where nearly
         dependent equations stop it sooner, it warns. The constraints of `lagrangian` are left out.
         """
-        if self._ledger.lagrangian.is_used and not self._driver.groups.has_constraint:
+        if self._registry.lagrangian.is_used and not self._driver.groups.has_constraint:
             raise ValueError(
                 "restore cannot evaluate the constraints that lagrangian brings, and there are no "
                 "others. Build an optimizer that has them as callables."
             )
-        restore_all(self._driver.groups, self._driver.surroundings)
+        restore_all(self._driver.groups, self._driver.context)
 
     def violation(self) -> float:
         """Return the largest violation of any block now, with that of its limits.
 
         The constraints of `lagrangian` count as one block, by their mean over about ten steps.
         """
-        exact = violation(self._driver.groups, self._driver.surroundings)
-        return max(exact, self._ledger.lagrangian.violation())
+        exact = violation(self._driver.groups, self._driver.context)
+        return max(exact, self._registry.lagrangian.violation())
 
     def multipliers(self) -> list[Tensor]:
         """Return how hard each constraint pressed in the last step: its Lagrange multipliers λ.
@@ -249,14 +249,14 @@ class FletcherOptimizer(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which is checked as at construction."""
         add_group(
-            param_group, self.defaults, self._ledger, self.param_groups, is_late=self._is_built
+            param_group, self.defaults, self._registry, self.param_groups, is_late=self._is_built
         )
 
     def state_dict(self) -> dict[str, Any]:
         """Return the state, in a form that a default ``torch.load`` accepts."""
 
         def export(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.export(packed, self._groups, self._ledger.lagrangian.save())
+            return checkpoint.export(packed, self._groups, self._registry.lagrangian.save())
 
         with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
@@ -269,11 +269,11 @@ class FletcherOptimizer(Optimizer):
         admitted: dict[str, Any] = {}
 
         def admit(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            admitted.update(checkpoint.admit(saved, self._groups, self._ledger.kinds))
+            admitted.update(checkpoint.admit(saved, self._groups, self._registry.kinds))
             return admitted
 
         def reattach(_: Optimizer) -> None:
-            self._ledger.lagrangian.load(admitted["lagrangian"])
+            self._registry.lagrangian.load(admitted["lagrangian"])
             for group, saved in zip(self.param_groups, admitted["param_groups"], strict=True):
                 for param, key in zip(group["params"], saved["params"], strict=True):
                     if key in admitted["state"]:
@@ -287,33 +287,33 @@ class FletcherOptimizer(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        ledger = self._ledger
+        registry = self._registry
         own: dict[str, Any] = {
-            "_kinds": ledger.kinds,
-            "_options": ledger.options,
-            "_ranks": ledger.ranks,
+            "_kinds": registry.kinds,
+            "_options": registry.options,
+            "_ranks": registry.ranks,
         }
-        own["_lagrangian"] = ledger.lagrangian.save()
-        groups = [*map(ledger.live, self._groups)]
+        own["_lagrangian"] = registry.lagrangian.save()
+        groups = [*map(registry.live, self._groups)]
         return {**super().__getstate__(), "param_groups": groups, **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_options" not in state:  # ``load_state_dict`` comes through here too.
             super().__setstate__(state)
-            return self._ledger.forget_driver()
+            return self._registry.forget_driver()
         state = dict(state)
         # Format 1 had one method, and no ranks.
         kinds = state.pop("_kinds", None) or {state["defaults"]["method"]: state.pop("_kind")}
-        ledger = Ledger(kinds, state.pop("_options"), state.pop("_ranks", None) or Ranks())
-        ledger.lagrangian.load(state.pop("_lagrangian", None))
-        super().__setstate__({**state, "_ledger": ledger, "_is_built": True})
+        registry = Registry(kinds, state.pop("_options"), state.pop("_ranks", None) or Ranks())
+        registry.lagrangian.load(state.pop("_lagrangian", None))
+        super().__setstate__({**state, "_registry": registry, "_is_built": True})
         for group in self.defaults, *self._groups:
             group["format"] = checkpoint.FORMAT
 
     @property
     def _groups(self) -> Groups:
-        return self._ledger.groups(self.param_groups, self.defaults["constraint"])
+        return self._registry.groups(self.param_groups, self.defaults["constraint"])
 
     @property
     def _driver(self) -> Driver:
-        return self._ledger.driver(self.param_groups, self.state, self.defaults["constraint"])
+        return self._registry.driver(self.param_groups, self.state, self.defaults["constraint"])

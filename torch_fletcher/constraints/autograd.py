@@ -21,12 +21,12 @@ from ..utils.context import SideEffects
 from ..utils.counters import count
 from ..utils.derivatives import gradients, is_stale, jacobian, leaves_of, pull_back
 from ..utils.vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
-from .nonlinear import Derivatives, GeneralLinearization, GeneralTerm
-from .parameters import BoundTerm
+from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
+from .parameters import ParameterTerm
 
 
 class Graph(Derivatives):
-    def __init__(self, term: RecordedTerm, x: Tensor) -> None:
+    def __init__(self, term: AutogradTerm, x: Tensor) -> None:
         self.x, self._term = x, term
         self._h, self._leaves = term.record(x)
         self.value = self._h.detach()
@@ -41,13 +41,13 @@ class Graph(Derivatives):
         """Return whether another evaluation of h here differs by no more than rounding."""
         if not (gap := norm(value - self.value)):
             return True
-        spread = norm(self.pull(gaussian_like(self.value)) * magnitudes(self.x))
+        spread = norm(self.vjp(gaussian_like(self.value)) * magnitudes(self.x))
         return gap <= self._term.rounding.margin * (spread + self.value_norm)
 
-    def pull(self, w: Tensor) -> Tensor:
+    def vjp(self, w: Tensor) -> Tensor:
         return self._pull_back(self._h, w)
 
-    def subtract_pull(self, v: Tensor, w: Tensor) -> Tensor:
+    def subtract_vjp(self, v: Tensor, w: Tensor) -> Tensor:
         """Return v − Jᵀw. For a sum over entries, Jᵀw is a broadcast and is never laid out."""
         variables = self._term.variables
         with self._term.at(self.x):
@@ -56,13 +56,13 @@ class Graph(Derivatives):
             )
         return variables.flatten([a.clone() if b is None else a - b.to(a.device) for a, b in pairs])
 
-    def push(self, v: Tensor) -> Tensor:
+    def jvp(self, v: Tensor) -> Tensor:
         """This needs double backward."""
-        return self._push(self._term.variables.unflatten(v))
+        return self._jvp(self._term.variables.unflatten(v))
 
     def row_sums(self) -> Tensor:
         """Return K times a vector of ones."""
-        return self._push(self._dual[1])
+        return self._jvp(self._dual[1])
 
     @property
     def is_linear(self) -> bool:
@@ -98,9 +98,9 @@ class Graph(Derivatives):
     @property
     def _products(self) -> Products:
         def push(rows: Tensor) -> Tensor:
-            return torch.stack([self.push(v) for v in rows])
+            return torch.stack([self.jvp(v) for v in rows])
 
-        return Products(self.pull, push, (len(self.value), len(self.x)), self.x)
+        return Products(self.vjp, push, (len(self.value), len(self.x)), self.x)
 
     def curvature(self, w: Tensor) -> Operator:
         if not self._term.verified:
@@ -120,7 +120,7 @@ class Graph(Derivatives):
 
         return term.structures[1].symmetric_matrix(counted, self.x, elsewhere)
 
-    def bend(self, u: Tensor) -> Operator:
+    def second_derivative(self, u: Tensor) -> Operator:
         with torch.enable_grad():
             transposed = self._term.variables.flatten(self._dual[1])
         image = self._pull_back(transposed, u, differentiable=True)
@@ -141,7 +141,7 @@ class Graph(Derivatives):
             pieces = gradients([self._h], self._leaves, [w], differentiable=True)
             return w, [t.to_dense() if t is not None and t.is_sparse else t for t in pieces]
 
-    def _push(self, pieces: Sequence[Tensor | None]) -> Tensor:
+    def _jvp(self, pieces: Sequence[Tensor | None]) -> Tensor:
         w, transposed = self._dual
         with self._term.at(self.x):
             (image,) = gradients(transposed, [w], pieces)
@@ -179,10 +179,10 @@ class Graph(Derivatives):
 
 
 #: What the split step and restoration hold of such a term at a point.
-Recording = GeneralLinearization[Graph]
+AutogradLinearization = NonlinearLinearization[Graph]
 
 
-class RecordedTerm(BoundTerm, GeneralTerm[Graph]):
+class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
     #: Whether its double backward has been checked.
     verified = False
     #: Whether h is linear, once that has been asked.

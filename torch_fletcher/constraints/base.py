@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..linalg.select import EXACT, Effort
+from ..linalg.select import EXACT, SolveBudget
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import LinearSystem
 from ..utils.rounding import Rounding
@@ -34,7 +34,7 @@ class Linearization(LinearSystem):
 
     #: The largest block's ‖h‖.
     violation: float
-    #: Whether `Term.land` ends on the manifold, so that a step need not be tangent.
+    #: Whether `Term.corrected_step` ends on the manifold, so that a step need not be tangent.
     retracts = False
 
     @abstractmethod
@@ -46,12 +46,12 @@ class Linearization(LinearSystem):
         return None
 
     @abstractmethod
-    def bend(self, u: Tensor) -> Operator:
+    def second_derivative(self, u: Tensor) -> Operator:
         """Return the map v ↦ D²h[u, v], the adjoint of w ↦ (Σ wᵢ∇²hᵢ)u."""
 
     @property
     @abstractmethod
-    def is_settled(self) -> bool:
+    def is_at_rounding(self) -> bool:
         """Whether ‖h‖ is down to rounding."""
 
     @property
@@ -92,16 +92,16 @@ class Term(ABC):
     #: Whether its products cost only a few passes over x.
     is_cheap = False
     #: Whether its closed forms tie it to its own units.
-    is_rigid = True
+    has_fixed_scale = True
     #: Whether it has bounds or inequalities. Solvers then see it only through a `Restriction`.
-    has_limits = False
+    has_inequalities = False
 
     @abstractmethod
-    def linearize(self, x: Tensor, effort: Effort = EXACT) -> Linearization:
+    def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> Linearization:
         """Return the term at x, or raise `NonFiniteError`."""
 
     @abstractmethod
-    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
+    def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
         """Take a step and cancel its second-order effect on h, or refuse it as too long."""
 
     @abstractmethod
@@ -120,8 +120,8 @@ class Term(ABC):
         """Mark the entries of its value that need only be at most zero."""
         return torch.zeros_like(value, dtype=torch.bool)
 
-    def shaped_multipliers(self, w: Tensor, forces: Tensor) -> list[tuple[int, Tensor]]:
-        """Do `shaped`, with ``forces`` as the multipliers of its bounds."""
+    def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
+        """Do `shaped`, with ``bound_multipliers`` as the multipliers of its bounds."""
         return self.shaped(w)
 
     def entered(self, here: Linearization) -> Linearization:
@@ -140,7 +140,7 @@ class Term(ABC):
         """Return False if this point is outside a C that is thinner than the rounding in h."""
         if here.violation <= self.radius:
             return True
-        return self.rounding.noise * norm(here.row_terms(here.x.abs())) <= self.radius
+        return self.rounding.noise * norm(here.row_magnitudes(here.x.abs())) <= self.radius
 
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
         """Name the few entries of h whose weights are largest, with their values."""

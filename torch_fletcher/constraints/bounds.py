@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .constraint import Constraint
 from .inequality import BoxTerm
-from .parameters import BoundTerm, Member
+from .parameters import NamedParam, ParameterTerm
 
 
 class Bounds(Constraint):
@@ -80,8 +80,8 @@ class Bounds(Constraint):
                     f"a bound of shape {tuple(side.shape)} does not broadcast to it."
                 ) from None
 
-    def _term(self, members: Sequence[Member]) -> BoundTerm:
-        return BoxTerm(self, members)
+    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
+        return BoxTerm(self, named_params)
 
     def _meaning(self, shape: torch.Size) -> object:
         return tuple(id(s) if isinstance(s, Tensor) else s for s in (self.lower, self.upper))
@@ -121,8 +121,8 @@ class Simplex(Constraint):
         if shape.numel() == 0:
             raise ValueError("it is empty.")
 
-    def _term(self, members: Sequence[Member]) -> BoundTerm:
-        return BoxTerm(Bounds(0.0), members, self.dim)
+    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
+        return BoxTerm(Bounds(0.0), named_params, self.dim)
 
     def _meaning(self, shape: torch.Size) -> object:
         return Simplex, self.dim % max(len(shape), 1)

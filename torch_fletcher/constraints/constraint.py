@@ -10,8 +10,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .custom import Formulas, FormulaTerm
-from .parameters import BoundTerm, Member
+from .custom import ClosedForms, CustomTerm
+from .parameters import NamedParam, ParameterTerm
 
 
 class Constraint(ABC):
@@ -66,14 +66,14 @@ class Constraint(ABC):
     #: Whether it can be trained on shards.
     _shards: ClassVar[bool] = False
 
-    def _term(self, members: Sequence[Member]) -> BoundTerm:
+    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
         """Apply the constraint to a parameter, or to each of several if it ``_stacks``."""
         given = {
             name: getattr(self, name)
-            for name in Formulas._fields
+            for name in ClosedForms._fields
             if getattr(type(self), name) is not getattr(Constraint, name)
         }
-        return FormulaTerm(type(self).__name__, Formulas(**given), members)
+        return CustomTerm(type(self).__name__, ClosedForms(**given), named_params)
 
     def _meaning(self, shape: torch.Size) -> object:
         """Return a value that is equal for constraints that do the same on this shape."""

@@ -8,54 +8,54 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..errors import ConstraintError
-from ..linalg.select import EXACT, Effort, choose_system
+from ..linalg.select import EXACT, SolveBudget, choose_system
 from ..linalg.system import Jacobian, LinearSystem
 from ..utils.vectors import Layout, gaussian_like, norm
-from .autograd import Graph, Recording
+from .autograd import AutogradLinearization, Graph
 from .base import Linearization
 from .function import FunctionTerm
-from .nonlinear import GeneralLinearization
-from .parameters import Member
+from .nonlinear import NonlinearLinearization
+from .parameters import NamedParam
 
-Formula = Callable[[Tensor, Tensor], Tensor]
+ClosedForm = Callable[[Tensor, Tensor], Tensor]
 
 
-class Formulas(NamedTuple):
+class ClosedForms(NamedTuple):
     """The methods that a subclass has given."""
 
     value: Callable[[Tensor], Tensor]
-    jvp: Formula | None = None
-    vjp: Formula | None = None
-    solve: Formula | None = None
+    jvp: ClosedForm | None = None
+    vjp: ClosedForm | None = None
+    solve: ClosedForm | None = None
     nearest: Callable[[Tensor], Tensor] | None = None
 
 
-class FormulaTerm(FunctionTerm):
-    def __init__(self, label: str, formulas: Formulas, members: Sequence[Member]) -> None:
-        super().__init__(formulas.value, members, [member.param for member in members])
+class CustomTerm(FunctionTerm):
+    def __init__(
+        self, label: str, formulas: ClosedForms, named_params: Sequence[NamedParam]
+    ) -> None:
+        super().__init__(formulas.value, named_params, [named.param for named in named_params])
         self._label, self.formulas, self._is_checked = label, formulas, False
         self.has_cheap_solves = formulas.solve is not None
-        self.is_rigid = bool(formulas.solve or formulas.nearest)
+        self.has_fixed_scale = bool(formulas.solve or formulas.nearest)
 
     @property
     def label(self) -> str:
         return self._label
 
-    def linearized(self, derivatives: Graph, effort: Effort = EXACT) -> Recording:
-        jacobian = _FormulaJacobian(self, derivatives)
+    def linearized(self, derivatives: Graph, effort: SolveBudget = EXACT) -> AutogradLinearization:
+        jacobian = _CustomJacobian(self, derivatives)
         if not self._is_checked:
             jacobian.check()
             self._is_checked = True
-        system = (
-            _FormulaSystem(jacobian) if self.formulas.solve else choose_system(jacobian, effort)
-        )
-        here = GeneralLinearization(derivatives, system, self.rounding)
+        system = _CustomSystem(jacobian) if self.formulas.solve else choose_system(jacobian, effort)
+        here = NonlinearLinearization(derivatives, system, self.rounding)
         here.retracts = self.formulas.nearest is not None
         return here
 
-    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
+    def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
         if not self.formulas.nearest:
-            return super().land(start, step)
+            return super().corrected_step(start, step)
         end = self.linearize(self.retracted(start.x + step))
         return end if end.violation <= self.radius else None
 
@@ -81,20 +81,20 @@ class FormulaTerm(FunctionTerm):
         return output.flatten([answer.detach()])
 
 
-class _FormulaJacobian(Jacobian):
-    def __init__(self, term: FormulaTerm, graph: Graph) -> None:
+class _CustomJacobian(Jacobian):
+    def __init__(self, term: CustomTerm, graph: Graph) -> None:
         self.x, self.value, self._term, self._graph = graph.x, graph.value, term, graph
 
-    def push(self, v: Tensor) -> Tensor:
+    def jvp(self, v: Tensor) -> Tensor:
         term = self._term
         if not term.formulas.jvp:
-            return self._graph.push(v)
+            return self._graph.jvp(v)
         return term.apply("jvp", self.x, term.outputs, *term.variables.unflatten(v))
 
-    def pull(self, w: Tensor) -> Tensor:
+    def vjp(self, w: Tensor) -> Tensor:
         term = self._term
         if not term.formulas.vjp:
-            return self._graph.pull(w)
+            return self._graph.vjp(w)
         return term.apply("vjp", self.x, term.variables, *term.outputs.unflatten(w))
 
     def solve(self, w: Tensor) -> Tensor:
@@ -113,11 +113,11 @@ class _FormulaJacobian(Jacobian):
         graph, formulas = self._graph, self._term.formulas
         v, w = gaussian_like(self.x), gaussian_like(self.value).flip(0)
         if formulas.jvp:
-            self._require_equal("jvp", "Jv", self.push(v), graph.push(v))
+            self._require_equal("jvp", "Jv", self.jvp(v), graph.jvp(v))
         if formulas.vjp:
-            self._require_equal("vjp", "Jᵀw", self.pull(w), graph.pull(w))
-        if formulas.solve and (normal := graph.pull(w)).any():
-            again = graph.pull(self.solve(graph.push(normal)))
+            self._require_equal("vjp", "Jᵀw", self.vjp(w), graph.vjp(w))
+        if formulas.solve and (normal := graph.vjp(w)).any():
+            again = graph.vjp(self.solve(graph.jvp(normal)))
             self._require_equal("solve", "(JJᵀ)⁻¹w", again, normal)
 
     def _require_equal(self, name: str, meaning: str, given: Tensor, true: Tensor) -> None:
@@ -129,15 +129,15 @@ class _FormulaJacobian(Jacobian):
             )
 
 
-class _FormulaSystem(LinearSystem):
-    def __init__(self, jacobian: _FormulaJacobian) -> None:
+class _CustomSystem(LinearSystem):
+    def __init__(self, jacobian: _CustomJacobian) -> None:
         self.x, self.value, self._jacobian = jacobian.x, jacobian.value, jacobian
 
     def jvp(self, v: Tensor) -> Tensor:
-        return self._jacobian.push(v)
+        return self._jacobian.jvp(v)
 
     def vjp(self, w: Tensor) -> Tensor:
-        return self._jacobian.pull(w)
+        return self._jacobian.vjp(w)
 
     def solve(self, w: Tensor) -> Tensor:
         solution = self._jacobian.solve(w)

@@ -15,9 +15,9 @@ from ..utils.context import SideEffects
 from ..utils.counters import count
 from ..utils.derivatives import graph_nodes, is_reentrant, leaves_of
 from ..utils.vectors import Layout, working_dtype
-from .autograd import RecordedTerm
+from .autograd import AutogradTerm
 from .base import list_names
-from .parameters import Member
+from .parameters import NamedParam
 
 Function = Callable[..., Any]
 
@@ -67,12 +67,12 @@ def signature_of(function: Function) -> inspect.Signature:
     return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
 
 
-class FunctionTerm(RecordedTerm):
+class FunctionTerm(AutogradTerm):
     """One application of a callable, which is one block.
 
     Args:
         function: returns h as a tensor or a sequence of tensors.
-        members: the parameters that are variables.
+        named_params: the parameters that are variables.
         arguments: the parameters to pass, frozen ones too. With none, it reads them itself.
         neighbours: all the optimizer's parameters. It may read only its own variables among them.
         draws: whether the random numbers that it takes stay taken, so that each call gets new ones.
@@ -81,13 +81,13 @@ class FunctionTerm(RecordedTerm):
     def __init__(
         self,
         function: Function,
-        members: Sequence[Member],
+        named_params: Sequence[NamedParam],
         arguments: Sequence[Tensor],
-        neighbours: Sequence[Member] = (),
+        neighbours: Sequence[NamedParam] = (),
         *,
         draws: bool = False,
     ) -> None:
-        super().__init__(members)
+        super().__init__(named_params)
         if isinstance(function, Inequality):
             function, self.is_one_sided = function.function, True
         self._function, self._widths = function, [(p, working_dtype(p.dtype)) for p in arguments]
@@ -133,7 +133,7 @@ class FunctionTerm(RecordedTerm):
         return self._outputs
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        return [(self.members[0].place, piece) for piece in self.outputs.unflatten(w)]
+        return [(self.named_params[0].place, piece) for piece in self.outputs.unflatten(w)]
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         if self.reads_parameters:

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from ..errors import WarnOnce
-from .autograd import Graph, RecordedTerm
+from .autograd import AutogradTerm, Graph
 from .base import Box, Linearization, named_rows
 from .function import FunctionTerm
 from .merged import MergedTerm
-from .parameters import BoundTerm, Member
+from .parameters import NamedParam, ParameterTerm
 from .restoration import restore
 
 
@@ -38,9 +38,9 @@ class BoxTerm(FunctionTerm):
     is_box = True
 
     def __init__(
-        self, bounds: HasBounds, members: Sequence[Member], dim: int | None = None
+        self, bounds: HasBounds, named_params: Sequence[NamedParam], dim: int | None = None
     ) -> None:
-        super().__init__(lambda x: x.sum(dim) - 1, members, [members[0].param])
+        super().__init__(lambda x: x.sum(dim) - 1, named_params, [named_params[0].param])
         self.given, self.dim = bounds, dim
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
@@ -62,13 +62,13 @@ class BoxTerm(FunctionTerm):
         return Box(inner_low.to(self.params[0].device), inner_high.to(self.params[0].device))
 
 
-class LimitedTerm(MergedTerm):
+class InequalityTerm(MergedTerm):
     """Its value has the equations and the inequalities, and then a last inequality −1 ≤ 0.
 
     With that one, no form of the term is ever without rows or without variables.
     """
 
-    has_limits = True
+    has_inequalities = True
     _versions: list[int] | None = None
 
     @property
@@ -115,7 +115,7 @@ class LimitedTerm(MergedTerm):
         return is_new
 
     def restore(self, start: Linearization) -> Linearization:
-        term = Violation(self)
+        term = ViolationTerm(self)
         return self.linearize(restore(term, term.linearize(start.x)).x)
 
     @property
@@ -131,12 +131,14 @@ class LimitedTerm(MergedTerm):
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return super().shaped(w[:-1])
 
-    def shaped_multipliers(self, w: Tensor, forces: Tensor) -> list[tuple[int, Tensor]]:
+    def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
         shares: dict[BoxTerm, Tensor] = {}
-        for p, force in zip(self.params, self.variables.unflatten(forces), strict=True):
+        for p, multiplier in zip(
+            self.params, self.variables.unflatten(bound_multipliers), strict=True
+        ):
             if own := [box for box in self.boxes if box.params[0] is p]:
                 sides = [box.sides(p.dtype) for box in own]
-                shares.update(zip(own, attributed(force, sides), strict=True))
+                shares.update(zip(own, attributed(multiplier, sides), strict=True))
         return self.arranged(w, [shares[box] for box in self.boxes])
 
     def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
@@ -144,7 +146,7 @@ class LimitedTerm(MergedTerm):
         for term, part in zip(self._terms, w[:-1].split(self._sizes), strict=True):
             pieces += [piece for _, piece in term.shaped(part)]
             pieces += [next(left)] if term.is_box else []
-        return [(self.members[0].place, piece) for piece in pieces]
+        return [(self.named_params[0].place, piece) for piece in pieces]
 
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
         pairs = zip(self._terms, value[:-1].split(self._sizes), strict=True)
@@ -172,8 +174,8 @@ class LimitedTerm(MergedTerm):
         return marks.repeat_interleave(sizes).to(self.variables.device)
 
 
-def boxes_of(term: BoundTerm) -> list[BoxTerm]:
-    return term.boxes if isinstance(term, LimitedTerm) else []
+def boxes_of(term: ParameterTerm) -> list[BoxTerm]:
+    return term.boxes if isinstance(term, InequalityTerm) else []
 
 
 def tightest_of(boxes: Sequence[Box]) -> Box:
@@ -181,13 +183,15 @@ def tightest_of(boxes: Sequence[Box]) -> Box:
     return Box(functools.reduce(torch.maximum, lowers), functools.reduce(torch.minimum, uppers))
 
 
-def attributed(force: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
+def attributed(multiplier: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
     """Give each entry of a force to the first of the bounds that is the tightest on its side."""
     tightest, shares = tightest_of(boxes), []
     for box in boxes:
-        binds = torch.where(force > 0, box.lower == tightest.lower, box.upper == tightest.upper)
-        shares.append(force * binds)
-        force = force * ~binds
+        binds = torch.where(
+            multiplier > 0, box.lower == tightest.lower, box.upper == tightest.upper
+        )
+        shares.append(multiplier * binds)
+        multiplier = multiplier * ~binds
     return shares
 
 
@@ -202,32 +206,32 @@ def _inwards(rounded: Tensor, exact: Tensor, direction: float) -> Tensor:
 class MaskedGraph(Graph):
     """Its Jacobian is zero outside the ``free`` columns, so no correction moves the others."""
 
-    def __init__(self, term: RecordedTerm, x: Tensor, free: Tensor) -> None:
+    def __init__(self, term: AutogradTerm, x: Tensor, free: Tensor) -> None:
         super().__init__(term, x)
         self._free = free
 
-    def pull(self, w: Tensor) -> Tensor:
-        return super().pull(w) * self._free
+    def vjp(self, w: Tensor) -> Tensor:
+        return super().vjp(w) * self._free
 
-    def subtract_pull(self, v: Tensor, w: Tensor) -> Tensor:
-        return v - self.pull(w)
+    def subtract_vjp(self, v: Tensor, w: Tensor) -> Tensor:
+        return v - self.vjp(w)
 
-    def push(self, v: Tensor) -> Tensor:
-        return super().push(v * self._free)
+    def jvp(self, v: Tensor) -> Tensor:
+        return super().jvp(v * self._free)
 
     def row_sums(self) -> Tensor:
-        return self.push(self.pull(torch.ones_like(self.value)))
+        return self.jvp(self.vjp(torch.ones_like(self.value)))
 
     @cached_property
     def matrix(self) -> Tensor:
         return Graph.matrix.func(self) * self._free  # type: ignore[attr-defined]
 
 
-class View(RecordedTerm):
+class _RowSelection(AutogradTerm):
     """Some rows of a term with limits. Each point is first brought within the bounds."""
 
-    def __init__(self, original: LimitedTerm) -> None:
-        super().__init__(original.members)
+    def __init__(self, original: InequalityTerm) -> None:
+        super().__init__(original.named_params)
         self.original, self.variables = original, original.variables
         self.reads_parameters = original.reads_parameters
 
@@ -249,7 +253,7 @@ class View(RecordedTerm):
         return super().value(self.clamp(x))
 
 
-class Violation(View):
+class ViolationTerm(_RowSelection):
     """The equations and the violated inequalities, in the variables that no bound stops.
 
     Gauss-Newton steps on it are those of a projected, semismooth Levenberg-Marquardt method.
@@ -264,7 +268,7 @@ class Violation(View):
         x, (lower, upper) = self.clamp(x), self.original.bounds(x)
         graph = MaskedGraph(self, x, free := torch.ones_like(x, dtype=torch.bool))
         if ((x == lower) | (x == upper)).any():
-            slope = graph.pull(graph.value)
+            slope = graph.vjp(graph.value)
             free &= ~(
                 ((x == lower) & (slope > 0)) | ((x == upper) & (slope < 0)) | (lower == upper)
             )
@@ -277,10 +281,10 @@ class Violation(View):
         return self.original.worst_rows(value, weights)
 
 
-class Working(View):
+class WorkingSetTerm(_RowSelection):
     """The rows that a step treats as equations, in the variables that it may move."""
 
-    def __init__(self, original: LimitedTerm) -> None:
+    def __init__(self, original: InequalityTerm) -> None:
         super().__init__(original)
         self.rows = self.free = torch.empty(0)
 

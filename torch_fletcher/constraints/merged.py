@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 
 from ..utils.shards import refuse_sharded
-from .autograd import RecordedTerm
-from .parameters import BoundTerm
+from .autograd import AutogradTerm
+from .parameters import ParameterTerm
 
 
-class MergedTerm(RecordedTerm):
+class MergedTerm(AutogradTerm):
     """The equations of several terms, one after another. They are no product, so are one block."""
 
-    def __init__(self, terms: Sequence[BoundTerm]) -> None:
-        members = {member.place: member for term in terms for member in term.members}
-        super().__init__([members[place] for place in sorted(members)])
+    def __init__(self, terms: Sequence[ParameterTerm]) -> None:
+        named_params = {named.place: named for term in terms for named in term.named_params}
+        super().__init__([named_params[place] for place in sorted(named_params)])
         if not all(term.is_box for term in terms):
             refuse_sharded(self.params, "A list of constraints")
         self._terms = list(terms)
-        self._callables = [t for t in terms if isinstance(t, RecordedTerm) and not t.is_box]
+        self._callables = [t for t in terms if isinstance(t, AutogradTerm) and not t.is_box]
         self.reads_parameters = any(term.reads_parameters for term in self._callables)
         self._sizes: list[int] = []
         self._checked = False
@@ -49,9 +49,9 @@ class MergedTerm(RecordedTerm):
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         pairs = zip(self._terms, w.split(self._sizes), strict=True)
-        place = self.members[0].place
+        place = self.named_params[0].place
         return [(place, piece) for term, part in pairs for _, piece in term.shaped(part)]
 
-    def _share(self, term: BoundTerm, values: Sequence[Tensor]) -> list[Tensor]:
+    def _share(self, term: ParameterTerm, values: Sequence[Tensor]) -> list[Tensor]:
         given = dict(zip(self.params, values, strict=True))
         return [given[p] for p in term.params]

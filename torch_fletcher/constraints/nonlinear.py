@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from ..linalg.select import EXACT, Delegating, Effort, choose_system
+from ..linalg.select import EXACT, Delegating, SolveBudget, choose_system
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import Jacobian, LinearSystem
 from ..utils.rounding import Rounding
@@ -38,13 +38,13 @@ class Derivatives(Jacobian):
     def sparse_curvature(self, w: Tensor) -> SparseMatrix | None: ...
 
     @abstractmethod
-    def bend(self, u: Tensor) -> Operator: ...
+    def second_derivative(self, u: Tensor) -> Operator: ...
 
 
 D_co = TypeVar("D_co", bound=Derivatives, covariant=True)
 
 
-class GeneralLinearization(Delegating, Linearization, Generic[D_co]):
+class NonlinearLinearization(Delegating, Linearization, Generic[D_co]):
     def __init__(self, derivatives: D_co, system: LinearSystem, rounding: Rounding) -> None:
         self.x, self.value = derivatives.x, derivatives.value
         self.violation = derivatives.value_norm
@@ -56,29 +56,33 @@ class GeneralLinearization(Delegating, Linearization, Generic[D_co]):
     def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
         return self.derivatives.sparse_curvature(w)
 
-    def bend(self, u: Tensor) -> Operator:
-        return self.derivatives.bend(u)
+    def second_derivative(self, u: Tensor) -> Operator:
+        return self.derivatives.second_derivative(u)
 
     @property
-    def is_settled(self) -> bool:
-        return self.violation <= self._rounding.settled * self.sensitivity
+    def is_at_rounding(self) -> bool:
+        return self.violation <= self._rounding.settled * self.magnitude
 
 
-class GeneralTerm(Term, Generic[D_co]):
+class NonlinearTerm(Term, Generic[D_co]):
     """One block, given by its derivatives."""
 
-    is_rigid = False
+    has_fixed_scale = False
 
     @abstractmethod
     def differentiate(self, x: Tensor) -> D_co:
         """Evaluate h at x, or raise `NonFiniteError`. Derivatives are left until they are used."""
 
-    def linearize(self, x: Tensor, effort: Effort = EXACT) -> GeneralLinearization[D_co]:
+    def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> NonlinearLinearization[D_co]:
         return self.linearized(self.differentiate(x), effort)
 
-    def linearized(self, derivatives: Any, effort: Effort = EXACT) -> GeneralLinearization[D_co]:
+    def linearized(
+        self, derivatives: Any, effort: SolveBudget = EXACT
+    ) -> NonlinearLinearization[D_co]:
         """Do `linearize`, for what `differentiate` returned."""
-        return GeneralLinearization(derivatives, choose_system(derivatives, effort), self.rounding)
+        return NonlinearLinearization(
+            derivatives, choose_system(derivatives, effort), self.rounding
+        )
 
     def restore(self, start: Linearization) -> Linearization:
         return restore(self, start)
@@ -87,7 +91,7 @@ class GeneralTerm(Term, Generic[D_co]):
         """Return False for a step that leaves a region other than this term's own."""
         return True
 
-    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
+    def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
         """Correct with the Jacobian of the start. A correction is kept if it is short and helps.
 
         Refuse a step that raises ‖h‖ and either ends outside C or resists correction. The second
@@ -97,12 +101,12 @@ class GeneralTerm(Term, Generic[D_co]):
         end, limit = self.differentiate(start.x + step), norm(step)
         error = uncorrected = norm(miss := end.value - target)
         for done in range(_MAX_CORRECTIONS):
-            if error <= self.rounding.eps * start.sensitivity:
+            if error <= self.rounding.eps * start.magnitude:
                 break
             is_inside = end.value_norm <= self.radius and self.keeps_region(start, end)
             if done >= _USUAL_CORRECTIONS and is_inside:
                 break
-            if norm(correction := start.lift(miss)) > limit:
+            if norm(correction := start.pinv_product(miss)) > limit:
                 break
             corrected = self.differentiate(end.x - correction)
             if not (remaining := norm(miss := corrected.value - target)) < error:
@@ -120,6 +124,6 @@ class GeneralTerm(Term, Generic[D_co]):
 
         So an error of the last half of the digits is compared with the measured noise.
         """
-        if error <= self.rounding.reordering * at.sensitivity:
+        if error <= self.rounding.reordering * at.magnitude:
             return True
-        return error <= self.rounding.half * at.sensitivity and error <= noise_norm(self, at)
+        return error <= self.rounding.half * at.magnitude and error <= noise_norm(self, at)

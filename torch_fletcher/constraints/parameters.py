@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, WarnOnce
-from ..linalg.sparse.structure import Structure
+from ..linalg.sparse.structure import Sparsity
 from ..utils.counters import count
 from ..utils.shards import Replicas
 from ..utils.vectors import Variables, gaussian_like
@@ -19,7 +19,7 @@ from .base import Linearization, Term, list_names
 Group = dict[str, Any]
 
 
-class Member(NamedTuple):
+class NamedParam(NamedTuple):
     """A parameter, its name for messages, its place among all parameters, and its settings."""
 
     param: Tensor
@@ -28,21 +28,21 @@ class Member(NamedTuple):
     group: Group
 
 
-class BoundTerm(Term):
+class ParameterTerm(Term):
     #: Whether all its entries are inequalities.
     is_one_sided = False
     #: Whether it is `Bounds` or a `Simplex`, and so runs none of the user's code.
     is_box = False
 
-    def __init__(self, members: Sequence[Member]) -> None:
-        self.members = list(members)
-        self.params = [member.param for member in members]
+    def __init__(self, named_params: Sequence[NamedParam]) -> None:
+        self.named_params = list(named_params)
+        self.params = [named.param for named in named_params]
         self.variables = Variables(self.params)
-        self.name = list_names([member.name for member in members])
+        self.name = list_names([named.name for named in named_params])
         self.size, self.rounding = self.variables.size, self.variables.rounding
-        self.radius = min(member.group["radius"] for member in members)
+        self.radius = min(named.group["radius"] for named in named_params)
         #: The sparsity of J and of Σwᵢ∇²hᵢ, once that has been looked for.
-        self.structures = Structure(), Structure(symmetric=True)
+        self.structures = Sparsity(), Sparsity(symmetric=True)
 
     @abstractmethod
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled
-from ..linalg.system import weighted_sensitivity
+from ..linalg.system import weighted_magnitude
 from ..utils.vectors import Operator, norm
 from .base import Box, Linearization, Term, in_order
 from .restoration import noise_of
@@ -24,7 +24,7 @@ class Product:
         self.sizes = [term.size for term in terms]
         self.size = sum(self.sizes) + free_size
         self.is_single = len(terms) == 1 and not free_size
-        self.has_limits = any(term.has_limits for term in terms)
+        self.has_inequalities = any(term.has_inequalities for term in terms)
         #: The least of the terms' radii.
         self.radius = min(term.radius for term in terms)
 
@@ -80,21 +80,21 @@ class ProductLinearization(Linearization):
         return min(each.independence for each in self.per_term)
 
     @property
-    def is_settled(self) -> bool:
+    def is_at_rounding(self) -> bool:
         if len(self.per_term) == 1:
-            return self.per_term[0].is_settled
-        return all(each.is_settled for each in self.per_term)
+            return self.per_term[0].is_at_rounding
+        return all(each.is_at_rounding for each in self.per_term)
 
     @property
     def x_norm(self) -> float:
         return self.per_term[0].x_norm if self.product.is_single else norm(self.x)
 
     @cached_property
-    def sensitivity(self) -> float:
+    def magnitude(self) -> float:
         if len(self.per_term) == 1:
-            return self.per_term[0].sensitivity
-        pairs = [(each.violation, each.sensitivity) for each in self.per_term]
-        return weighted_sensitivity(*torch.tensor(pairs, dtype=torch.float64, device="cpu").T)
+            return self.per_term[0].magnitude
+        pairs = [(each.violation, each.magnitude) for each in self.per_term]
+        return weighted_magnitude(*torch.tensor(pairs, dtype=torch.float64, device="cpu").T)
 
     @property
     def inside(self) -> bool:
@@ -114,14 +114,14 @@ class ProductLinearization(Linearization):
     def by_term(self) -> Iterator[tuple[Term, Linearization]]:
         return zip(self.product.terms, self.per_term, strict=True)
 
-    def land(self, step: Tensor) -> ProductLinearization | None:
-        """Return the linearization after `Term.land` on every term, unless one refuses."""
+    def corrected_step(self, step: Tensor) -> ProductLinearization | None:
+        """Take `Term.corrected_step` on every term. Return ``None`` if one refuses."""
         if self.product.is_single:
-            end = self.product.terms[0].land(self.per_term[0], step)
+            end = self.product.terms[0].corrected_step(self.per_term[0], step)
             return ProductLinearization(self.product, end.x, [end]) if end else None
         steps, per_term = self.product.cut(step), []
         for term, start, piece in zip(self.product.terms, self.per_term, steps, strict=False):
-            if (end := term.land(start, piece)) is None:
+            if (end := term.corrected_step(start, piece)) is None:
                 return None
             per_term.append(end)
         free = [self.product.cut(self.x)[-1] + steps[-1]] if self.product.free_size else []
@@ -142,9 +142,11 @@ class ProductLinearization(Linearization):
     def inequalities(self) -> Tensor:
         return join([term.inequalities(each.value) for term, each in self.by_term()])
 
-    def shaped(self, w: Tensor, forces: Tensor) -> list[Tensor]:
+    def shaped(self, w: Tensor, bound_multipliers: Tensor) -> list[Tensor]:
         """Do `Term.shaped_multipliers`, in the order of the parameters."""
-        parts = zip(self.product.terms, self.cut(w), self.product.cut(forces), strict=False)
+        parts = zip(
+            self.product.terms, self.cut(w), self.product.cut(bound_multipliers), strict=False
+        )
         return in_order([piece for term, *own in parts for piece in term.shaped_multipliers(*own)])
 
     def jvp(self, v: Tensor) -> Tensor:
@@ -156,15 +158,15 @@ class ProductLinearization(Linearization):
     def solve(self, w: Tensor) -> Tensor:
         return join([each.solve(piece) for each, piece in self._with_values(w)])
 
-    def lift(self, w: Tensor) -> Tensor:
-        return self._pad([each.lift(piece) for each, piece in self._with_values(w)])
+    def pinv_product(self, w: Tensor) -> Tensor:
+        return self._pad([each.pinv_product(piece) for each, piece in self._with_values(w)])
 
     def curvature(self, w: Tensor) -> Operator:
         maps = [each.curvature(piece) for each, piece in self._with_values(w)]
         return lambda v: self._pad(self._map(maps, v))
 
-    def bend(self, u: Tensor) -> Operator:
-        maps = [each.bend(piece) for each, piece in self._with_directions(u)]
+    def second_derivative(self, u: Tensor) -> Operator:
+        maps = [each.second_derivative(piece) for each, piece in self._with_directions(u)]
         return lambda v: join(self._map(maps, v))
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,11 +185,13 @@ class ProductLinearization(Linearization):
         pairs = zip(self.per_term, needs, strict=True)
         return self._pad([each.normal_step(max_length * need / total) for each, need in pairs])
 
-    def row_terms(self, sizes: Tensor) -> Tensor:
-        return join([each.row_terms(piece) for each, piece in self._with_directions(sizes)])
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
+        return join([each.row_magnitudes(piece) for each, piece in self._with_directions(sizes)])
 
-    def column_terms(self, weights: Tensor) -> Tensor:
-        return self._pad([each.column_terms(piece) for each, piece in self._with_values(weights)])
+    def column_magnitudes(self, weights: Tensor) -> Tensor:
+        return self._pad(
+            [each.column_magnitudes(piece) for each, piece in self._with_values(weights)]
+        )
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         least, largest = zip(

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
-from ..linalg.select import EXACT, Effort
+from ..linalg.select import EXACT, SolveBudget
 from ..utils.counters import count
 from ..utils.vectors import Operator, from_real, to_real
 from .algebra import Algebra, Shape, SolvingAlgebra
 from .base import Linearization, unreachable
 from .constraint import Constraint
-from .parameters import BoundTerm, Member
+from .parameters import NamedParam, ParameterTerm
 
 
 class Quadratic(Constraint):
@@ -86,19 +86,19 @@ class Quadratic(Constraint):
             raise ValueError("it is empty.")
         self.stack_shape(shape)
 
-    def _term(self, members: Sequence[Member]) -> BoundTerm:
-        return QuadraticTerm(self, members)
+    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
+        return QuadraticTerm(self, named_params)
 
 
-class QuadraticTerm(BoundTerm):
+class QuadraticTerm(ParameterTerm):
     """Parameters of one shape, with all their blocks in one stack."""
 
-    def __init__(self, constraint: Quadratic, members: Sequence[Member]) -> None:
-        super().__init__(members)
+    def __init__(self, constraint: Quadratic, named_params: Sequence[NamedParam]) -> None:
+        super().__init__(named_params)
         first = self.params[0]
         blocks, *block = constraint.stack_shape(first.shape)
         self.constraint = constraint
-        self.shape = (blocks * len(members), *block)
+        self.shape = (blocks * len(named_params), *block)
         self.algebra = constraint.algebra(first.shape)
         #: The ‖h‖ that rounding alone can leave in a block, and that which counts as feasible.
         self.floor, self.settled = (
@@ -122,22 +122,24 @@ class QuadraticTerm(BoundTerm):
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         return to_real(self.algebra.attached_value(self.blocks(self.variables.flatten(values))))
 
-    def linearize(self, x: Tensor, effort: Effort = EXACT) -> Linearization:
+    def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> Linearization:
         count("constraint_evaluations")
         return QuadraticLinearization(self, x)
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         shape = self.constraint.value_shape(self.params[0].shape)
-        pieces = self.small(w).reshape(len(self.members), *shape)
-        return [(member.place, piece) for member, piece in zip(self.members, pieces, strict=True)]
+        pieces = self.small(w).reshape(len(self.named_params), *shape)
+        return [
+            (named.place, piece) for named, piece in zip(self.named_params, pieces, strict=True)
+        ]
 
-    def land(self, start: Linearization, step: Tensor) -> Linearization | None:
+    def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
         end = self.linearize(self._nearest(start.x + step))
         return end if end.violation <= self.radius else None
 
     def restore(self, start: Linearization) -> Linearization:
-        end = start if start.is_settled else self.linearize(self._nearest(start.x))
-        if not end.is_settled:
+        end = start if start.is_at_rounding else self.linearize(self._nearest(start.x))
+        if not end.is_at_rounding:
             raise unreachable(self.name, end.violation)
         return end
 
@@ -159,7 +161,7 @@ class QuadraticLinearization(Linearization):
         self.violation = self._algebra.largest(self._h).item()
         if not math.isfinite(self.violation):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
-        self.sensitivity = 2 * term.feasible_norm
+        self.magnitude = 2 * term.feasible_norm
         is_wider = x.dtype != term.real_dtype
         self._on_manifold = self.violation <= (
             self._algebra.settled(x.dtype) if is_wider else term.settled
@@ -169,7 +171,7 @@ class QuadraticLinearization(Linearization):
             self._solve = self._algebra.solver(self._h, self.violation)
 
     def jvp(self, v: Tensor) -> Tensor:
-        return self.bend(self.x)(v)
+        return self.second_derivative(self.x)(v)
 
     def vjp(self, w: Tensor) -> Tensor:
         return self.curvature(w)(self.x)
@@ -188,7 +190,7 @@ class QuadraticLinearization(Linearization):
 
         return apply
 
-    def bend(self, u: Tensor) -> Operator:
+    def second_derivative(self, u: Tensor) -> Operator:
         return lambda v: to_real(self._algebra.cross(self._term.blocks(u), self._term.blocks(v)))
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -202,7 +204,7 @@ class QuadraticLinearization(Linearization):
         return to_real(multipliers if scale == 1 else multipliers * scale**2), to_real(tangent)
 
     @property
-    def is_settled(self) -> bool:
+    def is_at_rounding(self) -> bool:
         return self.violation <= self._term.settled
 
     @property
@@ -211,7 +213,7 @@ class QuadraticLinearization(Linearization):
             self._term.feasible_norm * self._algebra.scale if self._on_manifold else super().x_norm
         )
 
-    def row_terms(self, sizes: Tensor) -> Tensor:
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
         """Every entry of h compares two columns of unit length."""
         return torch.full_like(self.value, 2.0)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
 from ..linalg.lanczos import least_eigenpair
-from ..linalg.select import EXACT, ROUGH, Effort
+from ..linalg.select import EXACT, ROUGH, SolveBudget
 from ..utils.rounding import Rounding, measured_noise
 from ..utils.vectors import gaussian_like, norm
 from .base import Linearization, Term
@@ -39,7 +39,7 @@ def restore(
     *,
     goal: float = 0.0,
     enough: float = 0.0,
-    effort: Effort = EXACT,
+    effort: SolveBudget = EXACT,
     jumps: bool = True,
 ) -> L:
     """Reduce ‖h‖ by Gauss-Newton steps in a trust region, which are those of Levenberg-Marquardt.
@@ -60,8 +60,8 @@ def restore(
         if not jumps or attempt == _MAX_JUMPS:
             break
         try:
-            reach = _LEAP_GROWTH**attempt
-            if not (ahead := _escape(term, here, effort) or _leap(term, here, reach, effort)):
+            max_length = _LEAP_GROWTH**attempt
+            if not (ahead := _escape(term, here, effort) or _leap(term, here, max_length, effort)):
                 break
             here = _descend(term, ahead, goal, effort)
         except NonFiniteError:
@@ -72,7 +72,7 @@ def restore(
 
 def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
     advice = "The constraint may be infeasible or constant. Check these, or start elsewhere."
-    if here.value[here.row_terms(torch.ones_like(here.x)) == 0].any():
+    if here.value[here.row_magnitudes(torch.ones_like(here.x)) == 0].any():
         advice += " Some have no slope here, as at an all-zero weight, so try a random start."
     return InfeasibleError(
         f"Cannot restore {term.name}: ‖h‖ stops falling above zero. The worst equations are "
@@ -81,7 +81,7 @@ def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
 
 
 def gauss_newton_step(
-    term: Term, here: L, trust: float, effort: Effort, tries: int = _MAX_BACKTRACKS
+    term: Term, here: L, trust: float, effort: SolveBudget, tries: int = _MAX_BACKTRACKS
 ) -> tuple[L | None, float]:
     """Return a point with smaller ‖h‖, if a normal step finds one, and the next trust radius."""
     for _ in range(tries):
@@ -90,7 +90,7 @@ def gauss_newton_step(
         if trial and trial.violation <= here.violation / 2:
             return trial, max(trust, 2 * norm(step))
         promised = here.violation - norm(here.value + here.jvp(step))
-        if not promised > term.rounding.half * here.violation or here.is_settled:
+        if not promised > term.rounding.half * here.violation or here.is_at_rounding:
             break
         if trial and (ratio := (here.violation - trial.violation) / promised) > _ACCEPT:
             return trial, norm(step) * (2 if ratio > _EXPAND else 1 / 2)
@@ -98,10 +98,10 @@ def gauss_newton_step(
     return None, trust
 
 
-def _descend(term: Term, here: L, goal: float, effort: Effort) -> L:
+def _descend(term: Term, here: L, goal: float, effort: SolveBudget) -> L:
     trust, earlier = 1 + norm(here.x), math.inf
     for done in range(_MAX_STEPS):
-        if here.violation <= max(goal, term.rounding.eps * here.sensitivity):
+        if here.violation <= max(goal, term.rounding.eps * here.magnitude):
             break
         if done % _WINDOW == 0:
             if here.violation > _STALLED_SHARE * earlier:
@@ -115,11 +115,11 @@ def _descend(term: Term, here: L, goal: float, effort: Effort) -> L:
 
 
 def _is_limited_by_precision(term: Term, here: Linearization) -> bool:
-    if here.violation <= term.rounding.margin * here.sensitivity:
+    if here.violation <= term.rounding.margin * here.magnitude:
         return True
     if here.violation > term.radius:
         return False
-    if here.violation <= _WEAK_SHARE * here.sensitivity and here.is_nearly_dependent:
+    if here.violation <= _WEAK_SHARE * here.magnitude and here.is_nearly_dependent:
         return True
     return here.violation <= noise_norm(term, here)
 
@@ -141,7 +141,7 @@ def noise_of(
         return x.new_zeros(())
 
 
-def _escape(term: Term, here: L, effort: Effort) -> L | None:
+def _escape(term: Term, here: L, effort: SolveBudget) -> L | None:
     """Follow negative curvature of ½‖h‖², whose Hessian is JᵀJ + Σ hᵢ∇²hᵢ.
 
     This leaves a point where J vanishes, such as the centre of a sphere.
@@ -161,14 +161,14 @@ def _escape(term: Term, here: L, effort: Effort) -> L | None:
     return None
 
 
-def _leap(term: Term, here: L, reach: float, effort: Effort) -> L | None:
+def _leap(term: Term, here: L, max_length: float, effort: SolveBudget) -> L | None:
     """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, though they raise it.
 
     J is singular at such a minimum, so the full step is long and crosses the ridge around it.
     Along the variables that it leaves as they are, a random step stands in.
     """
     for done in range(_LEAP_STEPS):
-        limit, step = reach * (1 + here.x.abs()), here.gauss_newton
+        limit, step = max_length * (1 + here.x.abs()), here.gauss_newton
         if not done or not step.any():
             is_idle = step.abs() <= term.rounding.half * step.abs().max()
             step = torch.where(is_idle, gaussian_like(here.x).sign() * limit, step)
@@ -178,7 +178,7 @@ def _leap(term: Term, here: L, reach: float, effort: Effort) -> L | None:
     return here
 
 
-def _moved(term: Term, here: L, step: Tensor, effort: Effort) -> L | None:
+def _moved(term: Term, here: L, step: Tensor, effort: SolveBudget) -> L | None:
     try:
         return cast(L, term.linearize(here.x + step, effort))
     except NonFiniteError:

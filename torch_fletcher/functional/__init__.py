@@ -14,14 +14,14 @@ from torch.optim import Optimizer
 
 from ..errors import FletcherError
 from ..interop.assignment import AnyConstraint, form_of, items_of, normalized
-from ..interop.binding import bind_product, refuse_limits
+from ..interop.binding import bind_product, refuse_inequalities
 from ..interop.callbacks import Callback
 from ..interop.other_optimizers import allow_any_optimizer
 from ..interop.param_groups import bare_groups
 from ..methods.penalty import attached_penalty
 from ..results import BatchResult, Result
 from ..utils.context import differentiating, outside_inference_mode, twice_differentiable
-from .arguments import Posed, has_parts, respelled
+from .arguments import Arguments, has_parts, respelled
 from .batch import solve_batch
 from .single import Request, solve_single
 
@@ -90,9 +90,13 @@ def minimize(
     request = Request(method, options, max_steps, max_time, callback, progress, differentiable)
 
     def solve(dtype: torch.dtype, *, stacks: bool = False) -> Result | BatchResult:
-        posed = Posed(f, x0, constraint, args, dtype, stacks=stacks)
-        result = solve_batch(posed, request) if batched else solve_single(posed, request, _refuse)
-        return dataclasses.replace(result, x=posed.shaped(result.x))
+        arguments = Arguments(f, x0, constraint, args, dtype, stacks=stacks)
+        result = (
+            solve_batch(arguments, request)
+            if batched
+            else solve_single(arguments, request, _refuse)
+        )
+        return dataclasses.replace(result, x=arguments.shaped(result.x))
 
     grad_mode = torch.is_grad_enabled()
     with outside_inference_mode(), torch.set_grad_enabled(grad_mode):
@@ -146,8 +150,8 @@ def fletcher_penalty(
         raise ValueError(f"penalty must be finite and at least 0; got {penalty}")
     params = [params] if isinstance(params, Tensor) else params
     product = bind_product(bare_groups(params, constraint), "fletcher_penalty")
-    if product.has_limits:
-        refuse_limits("fletcher_penalty")
+    if product.has_inequalities:
+        refuse_inequalities("fletcher_penalty")
     allow_any_optimizer(product.variables.params)
     if callable(loss):
         with torch.enable_grad(), twice_differentiable():

@@ -19,7 +19,7 @@ from ..constraints.function import Inequality, signature_of
 from ..interop.assignment import items_of
 
 
-class Posed:
+class Arguments:
     """f and the constraints get x in the form that ``x0`` has, and then ``args``.
 
     Args:
@@ -105,7 +105,7 @@ class Posed:
                         raise ValueError(f"{item} does not fit the batch {name}: {error}") from None
         return count
 
-    def member(self, index: int, start: Sequence[Tensor] | None = None) -> Posed:
+    def member(self, index: int, start: Sequence[Tensor] | None = None) -> Arguments:
         """Return one problem of a batch. A bound with as many dimensions as x has one for each."""
         own, ndim = copy.copy(self), max(t.ndim for t in self.tensors)
         own.tensors = [_variable(t, t.dtype) for t in start or [t[index] for t in self.tensors]]

@@ -15,18 +15,18 @@ from torch import Tensor
 from ..constraints.base import list_names
 from ..errors import warn
 from ..results import BatchCertificate, BatchResult, Status
-from .arguments import Posed
-from .flat import Flat
+from .arguments import Arguments
+from .flat import FlatProblem
 from .implicit import without_derivative
 from .single import Request, solve_single
-from .vectorized import Part, Start, Together, Unmappable
+from .vectorized import PartialResult, Start, Unmappable, VectorizedSolve
 
 
-def solve_batch(posed: Posed, request: Request) -> BatchResult:
+def solve_batch(arguments: Arguments, request: Request) -> BatchResult:
     """Its ``x`` is a list of tensors."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "solve ended with")
-        result = _joined([*_parts(posed, request)])
+        result = _joined([*_parts(arguments, request)])
     ends = Status.CONVERGED, Status.STOPPED
     if failed := [k for k, status in enumerate(result.status) if status not in ends]:
         warn(
@@ -37,29 +37,29 @@ def solve_batch(posed: Posed, request: Request) -> BatchResult:
     return result
 
 
-def _parts(posed: Posed, request: Request) -> Iterator[Part]:
-    began, count = time.perf_counter(), posed.count_members()
-    together, quiet = Together(posed, request, count), request._replace(progress=False)
+def _parts(arguments: Arguments, request: Request) -> Iterator[PartialResult]:
+    began, count = time.perf_counter(), arguments.count_members()
+    vectorized, quiet = VectorizedSolve(arguments, request, count), request._replace(progress=False)
     try:
-        together.solve()
+        vectorized.solve()
     except Unmappable as error:
         # If the functions fail on one problem too, then that is the error to show.
-        _alone(posed, quiet._replace(max_steps=0, differentiable=False), 0, None)
+        _alone(arguments, quiet._replace(max_steps=0, differentiable=False), 0, None)
         warn(
             "torch.vmap cannot map the functions, so the problems are solved one by one, which is "
             f"far slower. Replace branches on values by torch.where. It said: {error}"
         )
-    yield from together.parts
-    rest = sorted(set(range(count)).difference(*(part.members for part in together.parts)))
-    budget = together.budget
+    yield from vectorized.parts
+    rest = sorted(set(range(count)).difference(*(part.members for part in vectorized.parts)))
+    budget = vectorized.budget
     for done, index in enumerate(_with_bar(rest, count) if request.progress else rest):
         left = budget.max_time and budget.max_time - (time.perf_counter() - began)
         if left is not None and left <= 0:
-            yield _untried(posed, request, together.flat, rest[done:])
+            yield _untried(arguments, request, vectorized.flat, rest[done:])
             return
-        start = together.starts.get(index)
+        start = vectorized.starts.get(index)
         steps = budget.max_steps - (start.steps if start else 0)
-        yield _alone(posed, quiet._replace(max_steps=steps, max_time=left), index, start)
+        yield _alone(arguments, quiet._replace(max_steps=steps, max_time=left), index, start)
 
 
 def _with_bar(rest: list[int], count: int) -> Iterator[int]:
@@ -68,8 +68,10 @@ def _with_bar(rest: list[int], count: int) -> Iterator[int]:
     yield from tqdm(rest, total=count, initial=count - len(rest), unit="problem")
 
 
-def _alone(posed: Posed, request: Request, index: int, start: Start | None) -> Part:
-    member = posed.member(index, start.tensors if start else None)
+def _alone(
+    arguments: Arguments, request: Request, index: int, start: Start | None
+) -> PartialResult:
+    member = arguments.member(index, start.tensors if start else None)
     result = solve_single(member, request, lambda _: _warn_of_gradient([index]))
     like = member.tensors[0].detach().real
 
@@ -88,12 +90,14 @@ def _alone(posed: Posed, request: Request, index: int, start: Start | None) -> P
         steps=one(result.steps + (start.steps if start else 0)),
         x=[*map(one, result.x)],
     )
-    return Part([index], lone)
+    return PartialResult([index], lone)
 
 
-def _untried(posed: Posed, request: Request, flat: Flat, members: list[int]) -> Part:
+def _untried(
+    arguments: Arguments, request: Request, flat: FlatProblem, members: list[int]
+) -> PartialResult:
     """Return members for which no time is left, at their starts."""
-    x, size = [t.detach()[members] for t in posed.tensors], len(members)
+    x, size = [t.detach()[members] for t in arguments.tensors], len(members)
     nan, no = x[0].real.new_full((size,), math.nan), x[0].new_zeros(size, dtype=torch.bool)
     texts = {"hessian": ["not computed"] * size, "reason": ["It was not examined."] * size}
     fields: dict[str, Any] = {field.name: nan for field in dataclasses.fields(BatchCertificate)}
@@ -101,7 +105,9 @@ def _untried(posed: Posed, request: Request, flat: Flat, members: list[int]) -> 
     if request.differentiable:
         nan, *x = without_derivative([nan, *x], flat.inputs(), lambda: _warn_of_gradient(members))
     ends = [Status.MAX_TIME] * size, [Status.MAX_TIME.message] * size
-    return Part(members, BatchResult(*ends, nan, [], BatchCertificate(**fields), no.long(), x))
+    return PartialResult(
+        members, BatchResult(*ends, nan, [], BatchCertificate(**fields), no.long(), x)
+    )
 
 
 def _warn_of_gradient(members: list[int]) -> None:
@@ -115,7 +121,7 @@ def _named(members: list[int]) -> str:
     return list_names([*map(str, members)])
 
 
-def _joined(parts: Sequence[Part]) -> BatchResult:
+def _joined(parts: Sequence[PartialResult]) -> BatchResult:
     """Put the parts' members back in order."""
     places = [k for part in parts for k in part.members]
     order = sorted(range(len(places)), key=places.__getitem__)

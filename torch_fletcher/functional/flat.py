@@ -14,31 +14,35 @@ from ..constraints.inequality import BoxTerm, attributed, boxes_of, tightest_of
 from ..constraints.product import join
 from ..interop.assignment import Groups
 from ..interop.binding import bind_product
-from .arguments import Posed
+from .arguments import Arguments
 
 
-class Flat:
-    """x and the rows are laid out as for the solvers. ``posed`` is one problem.
+class FlatProblem:
+    """x and the rows are laid out as for the solvers. ``arguments`` is one problem.
 
     Args:
         lead: the first dimensions of a batch that the problem is a member of.
     """
 
-    def __init__(self, posed: Posed, groups: Groups, lead: tuple[int, ...] = ()) -> None:
-        self._posed, self._lead, self.product = posed, lead, bind_product(groups, "minimize")
+    def __init__(self, arguments: Arguments, groups: Groups, lead: tuple[int, ...] = ()) -> None:
+        self._arguments, self._lead, self.product = (
+            arguments,
+            lead,
+            bind_product(groups, "minimize"),
+        )
         self._variables, self.sign = self.product.variables, -1.0 if groups[0]["maximize"] else 1.0
 
     def values(self, x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
         """Return f and the rows of one problem, with these ``args`` if any. ``vmap`` can map it."""
-        posed, kept = self._posed, self._posed.args
+        arguments, kept = self._arguments, self._arguments.args
         pieces = dict(zip(self._variables.params, self._pieces(x), strict=True))
-        posed.args = args or kept
+        arguments.args = args or kept
         try:
-            loss = torch.as_tensor(posed.loss([pieces[p] for p in posed.tensors]))
-            terms = self.product.bound_terms
+            loss = torch.as_tensor(arguments.loss([pieces[p] for p in arguments.tensors]))
+            terms = self.product.parameter_terms
             rows = join([term.evaluate([pieces[p] for p in term.params]) for term in terms])
         finally:
-            posed.args = kept
+            arguments.args = kept
         return self.sign * loss.reshape(()).to(x), rows
 
     def inputs(self) -> list[Tensor]:
@@ -55,11 +59,11 @@ class Flat:
         """Cut x, or a batch of them, into tensors like those of ``x0``."""
         cut = torch.vmap(self._pieces) if x.ndim > 1 else self._pieces
         pieces = dict(zip(self._variables.params, cut(x), strict=True))
-        return [pieces[p] for p in self._posed.tensors]
+        return [pieces[p] for p in self._arguments.tensors]
 
     def flattened(self, tensors: Sequence[Tensor]) -> Tensor:
         """Undo `tensors`, for a batch."""
-        pieces = dict(zip(self._posed.tensors, tensors, strict=True))
+        pieces = dict(zip(self._arguments.tensors, tensors, strict=True))
         return self._variables.flatten_rows(
             [pieces[p] for p in self._variables.params], len(tensors[0])
         )
@@ -79,34 +83,43 @@ class Flat:
         return Box(*(torch.cat(sides, -1) for sides in zip(*found, strict=True)))
 
     def _boxes(self, param: Tensor) -> list[tuple[BoxTerm, Box]]:
-        whole = self._posed.whole_bounds if self._lead else {}
+        whole = self._arguments.whole_bounds if self._lead else {}
         boxes = [
-            b for term in self.product.bound_terms for b in boxes_of(term) if b.params[0] is param
+            b
+            for term in self.product.parameter_terms
+            for b in boxes_of(term)
+            if b.params[0] is param
         ]
         return [(box, box.sides(param.dtype, whole.get(id(box.given)))) for box in boxes]
 
     def row_kinds(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Mark the inequalities, and the constant rows among them. x is one point in its bounds."""
-        marks, spare = [], []
-        for term, value in zip(self.product.bound_terms, self._rows_by_term(x), strict=True):
+        marks, constant = [], []
+        for term, value in zip(self.product.parameter_terms, self._rows_by_term(x), strict=True):
             marks.append(term.inequalities(value))
-            spare.append(torch.zeros_like(marks[-1]))
-            spare[-1][-1:] = term.has_limits
+            constant.append(torch.zeros_like(marks[-1]))
+            constant[-1][-1:] = term.has_inequalities
         self._row_counts = [len(each) for each in marks]
-        return join(marks), join(spare)
+        return join(marks), join(constant)
 
     def _rows_by_term(self, x: Tensor) -> list[Tensor]:
         pieces = dict(zip(self._variables.params, self._pieces(x), strict=True))
-        return [t.evaluate([pieces[p] for p in t.params]) for t in self.product.bound_terms]
+        return [t.evaluate([pieces[p] for p in t.params]) for t in self.product.parameter_terms]
 
-    def shaped(self, multipliers: Tensor, forces: Tensor, members: Tensor) -> list[Tensor]:
+    def shaped(
+        self, multipliers: Tensor, bound_multipliers: Tensor, members: Tensor
+    ) -> list[Tensor]:
         """Return some members' multipliers as the user sees them. Call `row_kinds` first."""
-        terms, shares = self.product.bound_terms, dict[BoxTerm, Tensor]()
-        for p, force in zip(self._posed.tensors, self.tensors(forces), strict=True):
+        terms, shares = self.product.parameter_terms, dict[BoxTerm, Tensor]()
+        for p, multiplier in zip(
+            self._arguments.tensors, self.tensors(bound_multipliers), strict=True
+        ):
             if own := self._boxes(p):
                 shape = (*self._lead, *p.shape)
                 sides = [Box(*(side.expand(shape)[members] for side in box)) for _, box in own]
-                shares.update(zip([term for term, _ in own], attributed(force, sides), strict=True))
+                shares.update(
+                    zip([term for term, _ in own], attributed(multiplier, sides), strict=True)
+                )
 
         def arranged(w: Tensor, shares: list[list[Tensor]]) -> list[Tensor]:
             parts = zip(terms, w.split(self._row_counts), shares, strict=True)

@@ -15,8 +15,8 @@ from ..interop.direct import driver_for
 from ..problem.certificate import needed_certificate
 from ..results import Result
 from ..solver.sensitivity import Sensitivity
-from .arguments import Posed
-from .flat import Flat
+from .arguments import Arguments
+from .flat import FlatProblem
 from .implicit import attached, without_derivative
 
 
@@ -32,38 +32,40 @@ class Request(NamedTuple):
     differentiable: bool
 
 
-def solve_single(posed: Posed, request: Request, refuse: Callable[[Result], None]) -> Result:
+def solve_single(
+    arguments: Arguments, request: Request, refuse: Callable[[Result], None]
+) -> Result:
     """Its ``x`` is a list of tensors. ``refuse`` is called if a gradient reaches a failed solve."""
-    driver = driver_for(posed.params, posed.constraint(), request.method, request.options)
+    driver = driver_for(arguments.params, arguments.constraint(), request.method, request.options)
 
     def closure() -> Tensor:
-        return posed.loss(posed.tensors)
+        return arguments.loss(arguments.tensors)
 
     budget = request.max_steps, request.callback, request.progress, request.max_time
-    result, tensors = driver.solve(closure, *budget), [t.detach() for t in posed.tensors]
+    result, tensors = driver.solve(closure, *budget), [t.detach() for t in arguments.tensors]
     if not request.differentiable:
         return dataclasses.replace(result, x=tensors)
     fun = torch.tensor(result.fun, dtype=tensors[0].dtype.to_real(), device=tensors[0].device)
     if not torch.is_grad_enabled():
         return dataclasses.replace(result, x=tensors, fun=fun)
-    flat = Flat(posed, driver.groups)
+    flat = FlatProblem(arguments, driver.groups)
     if not result.success:
         fun, *tensors = without_derivative([fun, *tensors], flat.inputs(), lambda: refuse(result))
         return dataclasses.replace(result, x=tensors, fun=fun)
-    tolerances = driver.solver().tolerances
-    with driver.visit(closure, "minimize", lasting=False) as visit:
-        found = Sensitivity(visit.first_evaluation(), tolerances)
-        if visit.objective.has_double_backward is False:
+    tolerances = driver.method().tolerances
+    with driver.problem_of(closure, "minimize", lasting=False) as problem:
+        found = Sensitivity(problem.first_evaluation(), tolerances)
+        if problem.objective.has_double_backward is False:
             raise ConstraintError(
                 "differentiable=True needs second derivatives of f, and autograd has none here. "
                 "Write f with operations that it can differentiate twice."
             )
-        solution, written = found.linearized(), found.solution.reported
-        if not torch.equal(written.x, visit.start):
+        solution, written = found.linearized(), found.solution.unscaled
+        if not torch.equal(written.x, problem.start):
             certificate = needed_certificate(found.solution, tolerances)
             multipliers = written.shaped_multipliers()
             result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
     doubts = {found.doubt: fun.new_ones((), dtype=torch.bool)} if found.doubt else {}
-    place = None if posed.place is None else torch.tensor(posed.place, device=fun.device)
+    place = None if arguments.place is None else torch.tensor(arguments.place, device=fun.device)
     x, f = attached(solution, flat.values, flat.bounds(), doubts, place)
     return dataclasses.replace(result, x=flat.tensors(x), fun=flat.sign * f)

@@ -14,14 +14,14 @@ from torch import Tensor, nn
 from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Function, Inequality, calling_form, signature_of
-from ..constraints.parameters import Group, Member
+from ..constraints.parameters import Group, NamedParam
 from ..utils.shards import refuse_sharded
 
 Item = Constraint | Function
 AnyConstraint: TypeAlias = Item | Sequence["AnyConstraint"]
 
 
-class Written(NamedTuple):
+class GivenConstraints(NamedTuple):
     """What the user wrote for a parameter: its group's constraint, and its layer's."""
 
     shared: Any
@@ -31,13 +31,15 @@ class Written(NamedTuple):
 class Groups(list[Group]):
     """An optimizer's parameter groups, with the constraints that they only describe."""
 
-    def __init__(self, groups: Iterable[Group], written: Mapping[Tensor, Written]) -> None:
+    def __init__(
+        self, groups: Iterable[Group], given_constraints: Mapping[Tensor, GivenConstraints]
+    ) -> None:
         super().__init__(groups)
-        self.written = written
+        self.given_constraints = given_constraints
 
     @property
     def has_constraint(self) -> bool:
-        return any(pair != (None, None) for pair in self.written.values())
+        return any(pair != (None, None) for pair in self.given_constraints.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)  # A copy takes no live object along.
@@ -53,7 +55,7 @@ class Assignment:
     """
 
     item: Item
-    members: list[Member]
+    named_params: list[NamedParam]
     arguments: list[Tensor]
     stochastic: bool = False
 
@@ -117,12 +119,12 @@ def shape_of(param: Tensor) -> list[int]:
     return [] if nn.parameter.is_lazy(param) else list(param.shape)
 
 
-def members_of(groups: Sequence[Group], first: int = 0) -> list[list[Member]]:
+def named_params_of(groups: Sequence[Group], first: int = 0) -> list[list[NamedParam]]:
     """Return the parameters of each group from ``first`` on, with their names."""
     places = itertools.count(sum(len(group["params"]) for group in groups[:first]))
     return [
         [
-            Member(param, _name(group, number, index), next(places), group)
+            NamedParam(param, _name(group, number, index), next(places), group)
             for index, param in enumerate(group["params"])
         ]
         for number, group in enumerate(groups[first:], first)
@@ -130,72 +132,81 @@ def members_of(groups: Sequence[Group], first: int = 0) -> list[list[Member]]:
 
 
 def assignments_of(
-    everyone: Sequence[Sequence[Member]], written: Mapping[Tensor, Written]
+    everyone: Sequence[Sequence[NamedParam]], given_constraints: Mapping[Tensor, GivenConstraints]
 ) -> list[Assignment]:
     """Return all groups' assignments. Groups that share a callable of no arguments share one."""
     found: dict[Hashable, Assignment] = {}
-    for number, new in enumerate(each for group in everyone for each in _in_group(group, written)):
+    for number, new in enumerate(
+        each for group in everyone for each in _in_group(group, given_constraints)
+    ):
         key: Hashable = number
         if not new.arguments:
             # Bound methods are made anew on each access, so compare by equality where possible.
             key = new.item if isinstance(new.item, Hashable) else ("function", id(new.item))
         if (old := found.setdefault(key, new)) is not new:
-            old.members = [*{m.place: m for m in old.members + new.members}.values()]
+            old.named_params = [*{m.place: m for m in old.named_params + new.named_params}.values()]
             old.stochastic |= new.stochastic
     return list(found.values())
 
 
-def check(members: Sequence[Member], written: Mapping[Tensor, Written]) -> None:
+def check(
+    named_params: Sequence[NamedParam], given_constraints: Mapping[Tensor, GivenConstraints]
+) -> None:
     """Raise if a group's constraints do not suit its parameters. No constraint is evaluated."""
     sums: set[Tensor] = set()
-    for assignment in _in_group(members, written):
+    for assignment in _in_group(named_params, given_constraints):
         item = assignment.item
         if isinstance(item, Simplex):
-            if (param := assignment.members[0].param) in sums:
+            if (param := assignment.named_params[0].param) in sums:
                 refuse_sharded([param], "A second Simplex")
             sums.add(param)
         if isinstance(item, Constraint):
-            _check_declared(item, assignment.members[0])
+            _check_declared(item, assignment.named_params[0])
             continue
-        refuse_sharded([member.param for member in assignment.members], "A callable constraint")
+        refuse_sharded([named.param for named in assignment.named_params], "A callable constraint")
         if form_of(item) == "all":
             try:
-                signature_of(item).bind(*members)
+                signature_of(item).bind(*named_params)
             except TypeError as error:
                 raise TypeError(
-                    f"The constraint cannot take its group's {len(members)} parameters as "
+                    f"The constraint cannot take its group's {len(named_params)} parameters as "
                     f"arguments ({error}). Put exactly its arguments in one group, in order."
                 ) from None
 
 
-def _check_declared(constraint: Constraint, member: Member) -> None:
-    name, radius = constraint._description(), member.group["radius"]
+def _check_declared(constraint: Constraint, named: NamedParam) -> None:
+    name, radius = constraint._description(), named.group["radius"]
     if radius >= constraint.max_radius and constraint.max_radius < math.inf:
         raise ValueError(
             f"radius must be below {constraint.max_radius:g} for {name}, since that ‖h‖ admits "
             f"singular points; got {radius}"
         )
     if not constraint._shards:
-        refuse_sharded([member.param], name)
-    if isinstance(constraint, Bounds | Simplex) and member.param.is_complex():
-        raise TypeError(f"{name} needs real numbers, but {member.name} is complex.")
+        refuse_sharded([named.param], name)
+    if isinstance(constraint, Bounds | Simplex) and named.param.is_complex():
+        raise TypeError(f"{name} needs real numbers, but {named.name} is complex.")
     try:
-        constraint.check(member.param.shape)
+        constraint.check(named.param.shape)
     except ValueError as error:
-        raise ValueError(f"{name} does not fit {member.name}: {error}") from None
+        raise ValueError(f"{name} does not fit {named.name}: {error}") from None
 
 
-def _in_group(members: Sequence[Member], written: Mapping[Tensor, Written]) -> Iterator[Assignment]:
+def _in_group(
+    named_params: Sequence[NamedParam], given_constraints: Mapping[Tensor, GivenConstraints]
+) -> Iterator[Assignment]:
     """Yield the group's own constraints in order, and then its layers' declarations.
 
     A declaration takes the place of the group's constraints on single parameters, and stands beside
     its joint ones. ``stochastic`` marks the group's callables, or the declared ones if it has none.
     """
-    if not members:
+    if not named_params:
         return
-    group = members[0].group
-    shared, stochastic = items_of(written[members[0].param].shared), group.get("stochastic", False)
-    declared = [(member, written[member.param].declared) for member in members]
+    group = named_params[0].group
+    shared, stochastic = (
+        items_of(given_constraints[named_params[0].param].shared),
+        group.get("stochastic", False),
+    )
+    declared = [(named, given_constraints[named.param].declared) for named in named_params]
     for item in shared:
         marked = stochastic and callable(item)
         if (form := form_of(item)) == "each":
@@ -203,11 +214,13 @@ def _in_group(members: Sequence[Member], written: Mapping[Tensor, Written]) -> I
                 Assignment(item, [m], [m.param], marked) for m, own in declared if own is None
             )
         else:
-            yield Assignment(item, list(members), group["params"] if form == "all" else [], marked)
+            yield Assignment(
+                item, list(named_params), group["params"] if form == "all" else [], marked
+            )
     stochastic = stochastic and not any(map(callable, shared))
-    for member, own in declared:
+    for named, own in declared:
         for item in items_of(own):
-            yield Assignment(item, [member], [member.param], stochastic and callable(item))
+            yield Assignment(item, [named], [named.param], stochastic and callable(item))
 
 
 def _name(group: Group, number: int, index: int) -> str:
@@ -217,19 +230,19 @@ def _name(group: Group, number: int, index: int) -> str:
     return f"parameter {index} of group {number} (shape {shape})"
 
 
-def is_limit(item: Item) -> bool:
+def is_inequality(item: Item) -> bool:
     return isinstance(item, Bounds | Simplex | Inequality)
 
 
-def has_limits(groups: Groups) -> bool:
+def has_inequalities(groups: Groups) -> bool:
     """Return whether a bound or an inequality acts on a trainable parameter."""
     if not any(
-        is_limit(item)
-        for pair in groups.written.values()
+        is_inequality(item)
+        for pair in groups.given_constraints.values()
         for item in items_of([*filter(None, pair)] or None)
     ):
         return False
     return any(
-        is_limit(each.item) and any(member.param.requires_grad for member in each.members)
-        for each in assignments_of(members_of(groups), groups.written)
+        is_inequality(each.item) and any(named.param.requires_grad for named in each.named_params)
+        for each in assignments_of(named_params_of(groups), groups.given_constraints)
     )

@@ -14,35 +14,35 @@ from torch import Tensor
 
 from ..constraints.constraint import Constraint
 from ..constraints.function import FunctionTerm
-from ..constraints.inequality import LimitedTerm
+from ..constraints.inequality import InequalityTerm
 from ..constraints.merged import MergedTerm
-from ..constraints.parameters import BoundTerm, Group, Member
+from ..constraints.parameters import Group, NamedParam, ParameterTerm
 from ..constraints.product import Product, join
-from ..problem.problem import Attached
+from ..problem.problem import AttachedValues
 from ..utils.shards import is_sharded, refuse_sharded
 from ..utils.vectors import Variables
-from .assignment import Assignment, Groups, assignments_of, is_joint, members_of
+from .assignment import Assignment, Groups, assignments_of, is_joint, named_params_of
 
 
 def bind(
     groups: Groups,
-    is_variable: Callable[[Member], bool],
+    is_variable: Callable[[NamedParam], bool],
     stochastic: bool | None = None,
     stack_limit: float = math.inf,
-) -> tuple[list[BoundTerm], list[Member]]:
+) -> tuple[list[ParameterTerm], list[NamedParam]]:
     """Return the terms over the chosen parameters, and the chosen ones that no term holds.
 
     ``stochastic`` keeps only the constraints that are estimated, or only those that are not.
     Parameters share a closed-form term as long as it stays within ``stack_limit`` entries.
     """
-    everyone = members_of(groups)
+    everyone = named_params_of(groups)
     neighbours = list(itertools.chain(*everyone))
-    variables = {member.place: member for member in neighbours if is_variable(member)}
+    variables = {named.place: named for named in neighbours if is_variable(named)}
     assignments = [
-        dataclasses.replace(assignment, members=members)
-        for assignment in assignments_of(everyone, groups.written)
+        dataclasses.replace(assignment, named_params=named_params)
+        for assignment in assignments_of(everyone, groups.given_constraints)
         if stochastic in (None, assignment.stochastic)
-        and (members := [m for m in assignment.members if m.place in variables])
+        and (named_params := [m for m in assignment.named_params if m.place in variables])
     ]
     stacks: dict[Hashable, list[list[Assignment]]] = defaultdict(list)
     for block in _blocks(assignments):
@@ -51,11 +51,13 @@ def bind(
     for blocks in stacks.values():
         count = len(blocks)
         if count > 1:
-            count = int(min(count, max(1, stack_limit / blocks[0][0].members[0].param.numel())))
+            count = int(
+                min(count, max(1, stack_limit / blocks[0][0].named_params[0].param.numel()))
+            )
         for first in range(0, len(blocks), count):
             terms.append(_term(blocks[first : first + count], neighbours, bool(stochastic)))
-    held = {member.place for term in terms for member in term.members}
-    return terms, [member for place, member in variables.items() if place not in held]
+    held = {named.place for term in terms for named in term.named_params}
+    return terms, [named for place, named in variables.items() if place not in held]
 
 
 class Binder:
@@ -65,32 +67,37 @@ class Binder:
         self._groups = groups
 
     def bind(
-        self, is_variable: Callable[[Member], bool], stochastic: bool, stack_limit: float = math.inf
-    ) -> tuple[list[BoundTerm], list[Member]]:
+        self,
+        is_variable: Callable[[NamedParam], bool],
+        stochastic: bool,
+        stack_limit: float = math.inf,
+    ) -> tuple[list[ParameterTerm], list[NamedParam]]:
         return bind(self._groups, is_variable, stochastic, stack_limit)
 
     def is_joint(self, group: Group) -> bool:
-        return bool(group["params"]) and is_joint(self._groups.written[group["params"][0]].shared)
+        return bool(group["params"]) and is_joint(
+            self._groups.given_constraints[group["params"][0]].shared
+        )
 
 
-class BoundProduct(Product):
+class ParameterProduct(Product):
     """The constraint on a list of parameters, which `variables` lays out as x."""
 
-    def __init__(self, terms: Sequence[BoundTerm], free: Sequence[Tensor]) -> None:
-        self.bound_terms = terms
+    def __init__(self, terms: Sequence[ParameterTerm], free: Sequence[Tensor]) -> None:
+        self.parameter_terms = terms
         self.variables = Variables([*(p for term in terms for p in term.params), *free])
         super().__init__(terms, self.variables.size - sum(term.size for term in terms))
         for term in terms:  # One vector has one dtype, the widest among the parameters.
             term.variables.dtype = self.variables.dtype
 
-    def attach(self, loss: Tensor) -> Attached:
+    def attach(self, loss: Tensor) -> AttachedValues:
         """Return a loss together with h, on the graph of the parameters as they are."""
         with torch.enable_grad():
-            h = join([term.attached_value() for term in self.bound_terms])
-        return Attached(loss, h, self.variables)
+            h = join([term.attached_value() for term in self.parameter_terms])
+        return AttachedValues(loss, h, self.variables)
 
 
-def refuse_limits(feature: str) -> NoReturn:
+def refuse_inequalities(feature: str) -> NoReturn:
     raise ValueError(
         f"{feature} rests on the paper's theory, which is for equations alone. For Bounds, Simplex "
         "or Inequality, use method='newton' or 'lbfgs'. Or write c(x) ≤ 0 as the equation "
@@ -98,14 +105,14 @@ def refuse_limits(feature: str) -> NoReturn:
     )
 
 
-def bind_product(groups: Groups, feature: str) -> BoundProduct:
+def bind_product(groups: Groups, feature: str) -> ParameterProduct:
     """Return the constraint on all trainable parameters. ``feature`` names the caller."""
-    terms, free = bind(groups, lambda member: member.param.requires_grad)
+    terms, free = bind(groups, lambda named: named.param.requires_grad)
     if not terms:
         raise ValueError(
             f"{feature} found no constrained parameter with requires_grad=True. Unfreeze one."
         )
-    product = BoundProduct(terms, [member.param for member in free])
+    product = ParameterProduct(terms, [named.param for named in free])
     refuse_sharded(product.variables.params, feature)
     return product
 
@@ -120,38 +127,38 @@ def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
         return place
 
     for assignment in assignments:
-        first, *others = sorted({root(member.place) for member in assignment.members})
+        first, *others = sorted({root(named.place) for named in assignment.named_params})
         links.update(dict.fromkeys(others, first))
     blocks = defaultdict(list)
     for assignment in assignments:
-        blocks[root(assignment.members[0].place)].append(assignment)
+        blocks[root(assignment.named_params[0].place)].append(assignment)
     return [blocks[place] for place in sorted(blocks)]
 
 
 def _stack_key(block: Sequence[Assignment]) -> Hashable:
     """Return a key that is equal for the blocks that one closed-form term can hold."""
-    item, (param, _, place, group) = block[0].item, block[0].members[0]
+    item, (param, _, place, group) = block[0].item, block[0].named_params[0]
     if len(block) == 1 and isinstance(item, Constraint) and item._stacks and not is_sharded(param):
         return item, id(group), param.shape, param.dtype, param.device
     return place
 
 
 def _term(
-    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[Member], draws: bool
-) -> BoundTerm:
+    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], draws: bool
+) -> ParameterTerm:
     if len(blocks[0]) > 1:
         terms = [_single([[assignment]], neighbours, draws) for assignment in blocks[0]]
     else:
         terms = [_single(blocks, neighbours, draws)]
     if any(term.is_one_sided or term.is_box for term in terms):
-        return LimitedTerm(terms)
+        return InequalityTerm(terms)
     return MergedTerm(terms) if len(terms) > 1 else terms[0]
 
 
 def _single(
-    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[Member], draws: bool
-) -> BoundTerm:
+    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], draws: bool
+) -> ParameterTerm:
     first = blocks[0][0]
     if isinstance(first.item, Constraint):
-        return first.item._term([block[0].members[0] for block in blocks])
-    return FunctionTerm(first.item, first.members, first.arguments, neighbours, draws=draws)
+        return first.item._term([block[0].named_params[0] for block in blocks])
+    return FunctionTerm(first.item, first.named_params, first.arguments, neighbours, draws=draws)

@@ -17,7 +17,7 @@ from ..utils.counters import running
 Callback = Callable[[Step], object]
 
 
-class Onlookers:
+class Callbacks:
     """Make this outside the solve, since the callback runs in the caller's own gradient mode."""
 
     def __init__(self, callback: Callback | None, progress: bool, max_steps: int) -> None:

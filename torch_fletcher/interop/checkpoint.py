@@ -15,7 +15,7 @@ Each such key is there only while it is in use, so an older state is one that us
 Format 4 adds the state of ``lagrangian``. The first group's ``constraint`` is then a pair of its
 description and that state. A key of its own would be lost in silence, because a distributed load
 reads only the keys of the live optimizer, which has not seen those constraints yet. A stochastic
-callable gains a ``feedback`` table, and `Estimate` migrates its older state in the next step.
+callable gains a ``feedback`` table, and `StochasticUpdate` migrates an older state in its step.
 """
 
 from __future__ import annotations

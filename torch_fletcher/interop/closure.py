@@ -19,8 +19,8 @@ from torch.overrides import TorchFunctionMode
 from ..constraints.base import Box
 from ..errors import FletcherError, NonFiniteError
 from ..linalg.sparse.matrix import SparseMatrix
-from ..linalg.sparse.structure import Structure
-from ..problem.objective import Sample
+from ..linalg.sparse.structure import Sparsity
+from ..problem.objective import LossEvaluation
 from ..utils.context import SideEffects, differentiating
 from ..utils.counters import count
 from ..utils.derivatives import graph_nodes, is_reentrant, pull_back
@@ -56,7 +56,7 @@ class Objective:
         #: Where f may be evaluated, if not everywhere.
         self.bounds: Box | None = None
         #: The sparsity of ∇²f, once that has been looked for.
-        self.structure = Structure(symmetric=True)
+        self.structure = Sparsity(symmetric=True)
         self._closure, self.calls_backward = closure, True
         #: Whether the closure's backward pass adds to gradients from before, which f leaves out.
         self.accumulates = False
@@ -83,29 +83,29 @@ class Objective:
             for p, grad in zip(params, grads, strict=True):
                 p.grad = grad
 
-    def evaluate(self, x: Tensor) -> RecordedSample:
+    def evaluate(self, x: Tensor) -> ClosureEvaluation:
         """Return f at x, or raise `NonFiniteError`."""
         if self.bounds:
             self.bounds.require(x)
         self._before.rewind()
-        return self._sample(x)
+        return self._evaluation(x)
 
-    def is_repeatable(self, sample: Sample) -> bool:
+    def is_repeatable(self, sample: LossEvaluation) -> bool:
         """Return whether the closure gives the same again, with fresh random numbers."""
         assert self._after is not None
         self._after.rewind()
         self._before.rewind(random_state=False)
-        again = self._sample(sample.x)
+        again = self._evaluation(sample.x)
         slack = self.variables.rounding.reordering
         same_value = abs(again.value - sample.value) <= slack * abs(sample.value)
-        return same_value and norm(again.gradient - sample.gradient) <= slack * sample.steepness
+        return same_value and norm(again.gradient - sample.gradient) <= slack * sample.gradient_norm
 
     def mean(self, t: Tensor) -> Tensor:
         """Return a derivative of the closure as a derivative of f."""
         t = self.replicas.mean(t) if self.replicas else t
         return t if self.sign > 0 else -t
 
-    def _sample(self, x: Tensor) -> RecordedSample:
+    def _evaluation(self, x: Tensor) -> ClosureEvaluation:
         first, params = self._after is None, self.variables.params
         returned, loss = self._call(x)
         if first and not self.calls_backward and _hides_parameters(loss):
@@ -113,7 +113,7 @@ class Objective:
             self._before.rewind()
             returned, loss = self._call(x)
         if loss.requires_grad and not self.calls_backward:
-            return RecordedSample(self, x, returned, loss, self._gradient(loss))
+            return ClosureEvaluation(self, x, returned, loss, self._gradient(loss))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
         if first and loss.requires_grad:
             self._graph_is_whole = not _hides_parameters(loss) and self._explains(loss, gradient)
@@ -121,7 +121,7 @@ class Objective:
             self._require_constant(x, loss)
         if not self._graph_is_whole:
             loss = (loss if returned is None else _as_loss(returned)).detach()
-        return RecordedSample(self, x, returned, loss, gradient)
+        return ClosureEvaluation(self, x, returned, loss, gradient)
 
     def _gradient(self, loss: Tensor) -> Tensor:
         if self.expects_hessian:
@@ -232,7 +232,7 @@ def _as_loss(returned: Any) -> Tensor:
     return returned.reshape(()) if returned.ndim else returned
 
 
-class RecordedSample(Sample):
+class ClosureEvaluation(LossEvaluation):
     """``returned`` is what the closure returned, and ``loss`` is that with its graph, if any."""
 
     def __init__(
@@ -245,7 +245,7 @@ class RecordedSample(Sample):
         super().__init__(objective.evaluate, objective.variables.rounding, x, value, gradient)
         self.objective, self.returned, self.loss = objective, returned, loss
         self.bounds = objective.bounds
-        if not math.isfinite(value + self.steepness):
+        if not math.isfinite(value + self.gradient_norm):
             raise NonFiniteError(
                 f"The closure's loss ({objective.sign * value}) or its gradient is NaN or inf."
             )

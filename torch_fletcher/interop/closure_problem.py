@@ -12,31 +12,33 @@ from torch import Tensor
 
 from ..constraints.parameters import require_agreement
 from ..errors import NonFiniteError
-from ..problem.objective import Sample
-from ..problem.problem import Attached, Evaluation, Point, Problem
-from ..solver.optimality import LimitedPoint
+from ..problem.objective import LossEvaluation
+from ..problem.problem import AttachedValues, Evaluation, Point, Problem
+from ..solver.optimality import InequalityPoint
 from ..solver.working_set import pushed_inside
 from ..utils.vectors import gaussian_like
-from .binding import BoundProduct
-from .closure import Objective, RecordedSample
+from .binding import ParameterProduct
+from .closure import ClosureEvaluation, Objective
 
 
-class Visit(Problem):
-    """Evaluating it writes to the parameters. Inside `visiting`, they end at ``accepted``."""
+class ClosureProblem(Problem):
+    """Evaluating it writes to the parameters. Inside `evaluating`, they end at ``accepted``."""
 
-    def __init__(self, objective: Objective, product: BoundProduct) -> None:
+    def __init__(self, objective: Objective, product: ParameterProduct) -> None:
         super().__init__(product, product.variables.rounding)
         self.objective, self.product, self.sign = objective, product, objective.sign
         self.start = self.accepted = product.variables.read()
-        if product.has_limits:
+        if product.has_inequalities:
             objective.bounds = product.bounds(self.start)
 
     def completed(self, evaluation: Evaluation) -> Point:
         return (
-            LimitedPoint(evaluation) if self.product.has_limits else super().completed(evaluation)
+            InequalityPoint(evaluation)
+            if self.product.has_inequalities
+            else super().completed(evaluation)
         )
 
-    def evaluate(self, x: Tensor) -> Sample:
+    def evaluate(self, x: Tensor) -> LossEvaluation:
         return self.objective.evaluate(x)
 
     def first_evaluation(self) -> Evaluation:
@@ -60,14 +62,14 @@ class Visit(Problem):
             return self.evaluation(pushed_inside(x, bounds, x.abs().where(x != 0, 1.0)))
 
     def is_repeatable(self, point: Evaluation) -> bool:
-        return self.objective.is_repeatable(point.sample)
+        return self.objective.is_repeatable(point.loss)
 
     def any_rank(self) -> Callable[[bool], bool] | None:
         replicas = self.objective.replicas
         return partial(replicas.any, device=self.start.device) if replicas else None
 
-    def attached(self, point: Point) -> Attached | None:
-        sample = cast(RecordedSample, point.sample)
+    def attached(self, point: Point) -> AttachedValues | None:
+        sample = cast(ClosureEvaluation, point.loss)
         if self.objective.replicas or sample.exact_hessian(gaussian_like(point.x)) is None:
             return None
         self.product.variables.load(point.x)
@@ -76,12 +78,14 @@ class Visit(Problem):
 
 
 @contextmanager
-def visiting(objective: Objective, product: BoundProduct, *, lasting: bool) -> Iterator[Visit]:
+def evaluating(
+    objective: Objective, product: ParameterProduct, *, lasting: bool
+) -> Iterator[ClosureProblem]:
     """However this ends, the accepted point is put back. `Objective.session` has ``lasting``."""
     with objective.session(lasting=lasting):
-        visit = Visit(objective, product)
+        problem = ClosureProblem(objective, product)
         try:
-            yield visit
+            yield problem
         finally:
-            moved = visit.accepted is not visit.start
-            (product.variables.write if moved else product.variables.load)(visit.accepted)
+            moved = problem.accepted is not problem.start
+            (product.variables.write if moved else product.variables.load)(problem.accepted)

@@ -12,8 +12,8 @@ import torch
 
 from ..constraints.parameters import Group
 from ..errors import WarnOnce
-from ..training.plan import parts_of
-from ..training.update import Part, Surroundings
+from ..training.plan import updates_of
+from ..training.update import StepContext, Update
 from ..utils.context import differentiating
 from .assignment import AnyConstraint, Groups
 from .binding import bind
@@ -28,31 +28,31 @@ def driver_for(
     """Return a method on one group of parameters. The arguments are those of the optimizer."""
     settings, groups = dict(settings), list[Group]()
     ranks = Ranks(settings.pop("process_group", None))
-    defaults, ledger = set_up(params, constraint, method, ranks, settings)
-    add_group({"params": params}, defaults, ledger, groups)
-    return ledger.driver(groups, defaultdict(dict), defaults["constraint"])
+    defaults, registry = set_up(params, constraint, method, ranks, settings)
+    add_group({"params": params}, defaults, registry, groups)
+    return registry.driver(groups, defaultdict(dict), defaults["constraint"])
 
 
-def violation(groups: Groups, surroundings: Surroundings) -> float:
+def violation(groups: Groups, context: StepContext) -> float:
     """Return the largest block's ‖h‖, frozen parameters included."""
-    with _parts(groups, surroundings, frozen=True) as parts:
-        values = [part.violation() for part in parts]
+    with _updates(groups, context, frozen=True) as updates:
+        values = [update.violation() for update in updates]
     return math.nan if any(map(math.isnan, values)) else max(values, default=0.0)
 
 
-def restore_all(groups: Groups, surroundings: Surroundings | None = None) -> None:
+def restore_all(groups: Groups, context: StepContext | None = None) -> None:
     """Bring every ‖h‖ to rounding. If one block fails, nothing is written."""
-    surroundings = surroundings or Surroundings({}, lambda: None, WarnOnce())
-    with _parts(groups, surroundings, frozen=False) as parts:
-        for write in [part.restoration() for part in parts]:
+    context = context or StepContext({}, lambda: None, WarnOnce())
+    with _updates(groups, context, frozen=False) as updates:
+        for write in [update.restoration() for update in updates]:
             write()
     torch.clear_autocast_cache()
 
 
 @contextmanager
-def _parts(groups: Groups, surroundings: Surroundings, *, frozen: bool) -> Iterator[list[Part]]:
+def _updates(groups: Groups, context: StepContext, *, frozen: bool) -> Iterator[list[Update]]:
     """Parts can read and write sharded and half-precision weights, which a `Problem` cannot."""
-    terms, _ = bind(groups, lambda member: frozen or member.param.requires_grad)
+    terms, _ = bind(groups, lambda named: frozen or named.param.requires_grad)
     device = terms[0].variables.device if terms else torch.device("cpu")
     with torch.inference_mode(False), differentiating(device):
-        yield parts_of(terms, surroundings)
+        yield updates_of(terms, context)

@@ -11,17 +11,17 @@ from torch import optim
 from torch.optim import Optimizer
 
 from ..constraints.parameters import Group
-from ..methods.base import Solver
+from ..methods.base import Method
 from ..methods.gradient_eigenstep import GradientEigenstep
 from ..methods.lbfgs import LBFGS
 from ..methods.newton import Newton
-from ..training.base_optimizer import constructor_options, option_names, options_for, stock_defaults
+from ..training.base_optimizer import base_defaults, constructor_options, option_names, options_for
 from ..utils.shards import refuse_sharded
 from ..utils.vectors import working_dtype
 from .assignment import shape_of
 from .driver import settings_of
 
-Kind = type[Optimizer] | type[Solver[Any]]
+Kind = type[Optimizer] | type[Method[Any]]
 
 METHODS: dict[str, Kind] = {
     "adam": optim.Adam,
@@ -64,7 +64,7 @@ class Family(ABC):
 
 
 def family_of(kind: Kind) -> Family:
-    return _Solving(kind) if issubclass(kind, Solver) else _Training(kind)
+    return _Solving(kind) if issubclass(kind, Method) else _Training(kind)
 
 
 class _Training(Family):
@@ -77,17 +77,17 @@ class _Training(Family):
         return option_names(self._kind)
 
     def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        return stock_defaults(self._kind, options_for(self._kind, options))
+        return base_defaults(self._kind, options_for(self._kind, options))
 
     def check(self, group: Group, existing: Sequence[Group]) -> None:
         ndims = {len(shape_of(p)) for p in group["params"]}
-        stock_defaults(self._kind, constructor_options(self._kind, group), ndims)
+        base_defaults(self._kind, constructor_options(self._kind, group), ndims)
 
 
 class _Solving(Family):
     is_separable, curvature_tol = False, None
 
-    def __init__(self, kind: type[Solver[Any]]) -> None:
+    def __init__(self, kind: type[Method[Any]]) -> None:
         self._kind = kind
 
     def option_names(self) -> list[str] | None:

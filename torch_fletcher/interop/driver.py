@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..constraints.parameters import Group, tightest
 from ..errors import WarnOnce, warn
-from ..linalg.sparse.structure import Structure
-from ..methods.base import Move, Settings, Solver
+from ..linalg.sparse.structure import Sparsity
+from ..methods.base import AcceptedStep, Method, Settings
 from ..methods.negative_curvature import leave_saddle
 from ..methods.penalty import thresholds
-from ..problem.certificate import examine, is_stationary, suitable_point
+from ..problem.certificate import examine, is_stationary, well_scaled_point
 from ..problem.problem import Evaluation, Point
 from ..problem.tolerances import Tolerances
 from ..results import Certificate, Result, Status, Step
@@ -26,14 +26,14 @@ from ..solver.loop import Budget
 from ..solver.optimality import with_distance
 from ..solver.state import SolverState
 from ..training.lagrangian_rows import Values
-from ..training.update import State, Surroundings
+from ..training.update import State, StepContext
 from ..utils.context import outside_inference_mode
 from ..utils.vectors import norm
 from .assignment import Groups
-from .binding import bind_product, refuse_limits
-from .callbacks import Callback, Onlookers
+from .binding import bind_product, refuse_inequalities
+from .callbacks import Callback, Callbacks
 from .closure import Closure, Objective
-from .closure_problem import Visit, visiting
+from .closure_problem import ClosureProblem, evaluating
 from .misuse import explaining_numpy
 from .ranks import Ranks
 
@@ -49,26 +49,26 @@ class Driver(ABC):
         #: Whether ``zero_grad`` has been called, so that any gradients are not left from elsewhere.
         self.was_zeroed = False
         params = [p for group in groups for p in group["params"]]
-        self.surroundings = Surroundings(state, partial(ranks.replicas, params), WarnOnce())
+        self.context = StepContext(state, partial(ranks.replicas, params), WarnOnce())
         self._multipliers: list[Tensor] | None = None
         self._checked_noise = False
         # Sparsity is kept from call to call. It saves the search, and is checked at every point.
-        self._loss_structure = Structure(symmetric=True)
-        self._structures: dict[int, tuple[Structure, Structure]] = {}
+        self._loss_structure = Sparsity(symmetric=True)
+        self._structures: dict[int, tuple[Sparsity, Sparsity]] = {}
 
     @abstractmethod
     def step(self, closure: Closure | None) -> Any:
         """Do ``optimizer.step``."""
 
     @abstractmethod
-    def solver(self) -> Solver[Any]:
+    def method(self) -> Method[Any]:
         """Return the method, with the settings that the groups hold now."""
 
     def saved(self) -> Mapping[str, Any] | None:
         """Return the solver's state as the optimizer holds it, if it holds any."""
         return None
 
-    def store(self, solver: Solver[Any], state: SolverState) -> None:  # noqa: B027
+    def store(self, method: Method[Any], state: SolverState) -> None:  # noqa: B027
         """Keep the solver's state for `saved`."""
 
     def lagrangian(
@@ -90,10 +90,10 @@ class Driver(ABC):
         """Return λ of the last step, if this instance has taken one."""
         return self._multipliers
 
-    def accept(self, visit: Visit, point: Point) -> None:
+    def accept(self, problem: ClosureProblem, point: Point) -> None:
         """End the visit at this point, and keep its λ for `multipliers`."""
-        point = point.reported
-        visit.accepted, self._multipliers = point.x, point.shaped_multipliers()
+        point = point.unscaled
+        problem.accepted, self._multipliers = point.x, point.shaped_multipliers()
 
     def solve(
         self,
@@ -103,62 +103,64 @@ class Driver(ABC):
         progress: bool,
         max_time: float | None,
     ) -> Result:
-        solver = self.solver()
-        budget = Budget(solver.traits.max_steps if max_steps is None else max_steps, max_time)
+        method = self.method()
+        budget = Budget(method.traits.max_steps if max_steps is None else max_steps, max_time)
         latest: list[Any] = []  # The state after the last step, which is stored only when needed.
         with (
-            closing(Onlookers(callback, progress, budget.max_steps)) as onlookers,
-            self.visit(closure, "solve", lasting=True) as visit,
+            closing(Callbacks(callback, progress, budget.max_steps)) as callbacks,
+            self.problem_of(closure, "solve", lasting=True) as problem,
         ):
 
             def begin() -> SolverState:
-                return checkpoint.load(solver, self.start(visit), self.saved())
+                return checkpoint.load(method, self.start(problem), self.saved())
 
             def observe(step: Step, point: Point, state: SolverState) -> bool:
-                visit.accepted, latest[:] = point.x, [state]
-                return onlookers.ask_to_stop(step, show)
+                problem.accepted, latest[:] = point.x, [state]
+                return callbacks.ask_to_stop(step, show)
 
             def show() -> None:
-                visit.product.variables.load(visit.accepted)
-                self.store(solver, *latest)
+                problem.product.variables.load(problem.accepted)
+                self.store(method, *latest)
 
             try:
-                result, end = loop.solve(solver, begin, budget, observe)
+                result, end = loop.solve(method, begin, budget, observe)
             finally:
                 if latest:
-                    self.store(solver, *latest)
+                    self.store(method, *latest)
             if end:
-                self.accept(visit, end)
+                self.accept(problem, end)
         if not result.success and result.status is not Status.STOPPED:
             ending = f"solve ended with {result.status.name} after {result.steps} steps."
             warn(f"{ending} {result.message}")
         return result
 
     def certify(self, closure: Closure) -> Certificate:
-        with self.visit(closure, "certify", lasting=False) as visit:
-            start = self.start(visit)
-            certificate = examine(suitable_point(start), self.solver().tolerances)[0]
-            return with_distance(certificate, norm(visit.start - start.x))
+        with self.problem_of(closure, "certify", lasting=False) as problem:
+            start = self.start(problem)
+            certificate = examine(well_scaled_point(start), self.method().tolerances)[0]
+            return with_distance(certificate, norm(problem.start - start.x))
 
     def eigenstep(self, closure: Closure) -> bool:
-        solver = self.solver()
-        with self.visit(closure, "eigenstep", lasting=False) as visit:
-            point = suitable_point(self.start(visit))
-            if not is_stationary(point, solver.tolerances):
+        method = self.method()
+        with self.problem_of(closure, "eigenstep", lasting=False) as problem:
+            point = well_scaled_point(self.start(problem))
+            if not is_stationary(point, method.tolerances):
                 return False
-            outcome = leave_saddle(point, solver.tolerances, solver.settings.penalty or 0.0)
-            if isinstance(outcome, Move):
-                self.accept(visit, outcome.point)
-            return isinstance(outcome, Move)
+            outcome = leave_saddle(point, method.tolerances, method.settings.penalty or 0.0)
+            if isinstance(outcome, AcceptedStep):
+                self.accept(problem, outcome.point)
+            return isinstance(outcome, AcceptedStep)
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
-        with self.visit(closure, "penalty_thresholds", lasting=False) as visit:
-            if visit.product.has_limits:
-                refuse_limits("penalty_thresholds")
-            return thresholds(Point.of(self.start(visit)), visit.rounding.half)
+        with self.problem_of(closure, "penalty_thresholds", lasting=False) as problem:
+            if problem.product.has_inequalities:
+                refuse_inequalities("penalty_thresholds")
+            return thresholds(Point.of(self.start(problem)), problem.rounding.half)
 
     @contextmanager
-    def visit(self, closure: Closure | None, feature: str, *, lasting: bool) -> Iterator[Visit]:
+    def problem_of(
+        self, closure: Closure | None, feature: str, *, lasting: bool
+    ) -> Iterator[ClosureProblem]:
         """Evaluate the problem inside this. ``feature`` names the caller in messages."""
         if not callable(closure):
             raise TypeError(
@@ -166,22 +168,22 @@ class Driver(ABC):
                 f"Got {closure!r}."
             )
         maximize = self.maximizes(feature)
-        product, replicas = bind_product(self.groups, feature), self.surroundings.replicas
+        product, replicas = bind_product(self.groups, feature), self.context.replicas
         objective = Objective(closure, product.variables, maximize, replicas)
-        objective.expects_hessian = self.solver().traits.expects_hessian
-        with outside_inference_mode(), visiting(objective, product, lasting=lasting) as visit:
+        objective.expects_hessian = self.method().traits.expects_hessian
+        with outside_inference_mode(), evaluating(objective, product, lasting=lasting) as problem:
             objective.structure = self._loss_structure
-            for number, term in enumerate(product.bound_terms):
+            for number, term in enumerate(product.parameter_terms):
                 term.structures = self._structures.setdefault(number, term.structures)
-            yield visit
+            yield problem
 
-    def start(self, visit: Visit) -> Evaluation:
+    def start(self, problem: ClosureProblem) -> Evaluation:
         """Evaluate at the parameters as they are. The first time, check h for noise."""
         with explaining_numpy():
-            for term in () if self._checked_noise else visit.product.bound_terms:
-                term.warn_of_noise(self.surroundings.warn_once)
+            for term in () if self._checked_noise else problem.product.parameter_terms:
+                term.warn_of_noise(self.context.warn_once)
             self._checked_noise = True
-            return visit.first_evaluation()
+            return problem.first_evaluation()
 
 
 def settings_of(groups: Sequence[Group], options: Iterable[str], *, sharp: bool) -> Settings:

@@ -19,7 +19,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from ..constraints.base import list_names
 from ..errors import warn
-from ..training import base_optimizer as stock
+from ..training import base_optimizer
 from .declarations import Declarations
 
 
@@ -52,7 +52,7 @@ def _declared(params: Iterable[Tensor]) -> list[tuple[Tensor, Declarations]]:
 
 
 def _after_step(optimizer: Optimizer, *_: object) -> None:
-    if torch.compiler.is_compiling() or not Declarations.living or "_ledger" in vars(optimizer):
+    if torch.compiler.is_compiling() or not Declarations.living or "_registry" in vars(optimizer):
         return
     findings, groups = _FINDINGS.setdefault(optimizer, _Findings()), optimizer.param_groups
     if findings.is_done:
@@ -75,7 +75,10 @@ def _works_with_ours(optimizer: Optimizer) -> bool:
     """Return whether it runs inside our step, or wraps an optimizer that is judged by itself."""
     if any(isinstance(value, Optimizer) for value in vars(optimizer).values()):
         return True
-    return any(frame.f_globals is vars(stock) for frame, _ in traceback.walk_stack(sys._getframe()))
+    return any(
+        frame.f_globals is vars(base_optimizer)
+        for frame, _ in traceback.walk_stack(sys._getframe())
+    )
 
 
 register_optimizer_step_post_hook(_after_step)

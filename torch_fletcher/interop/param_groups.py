@@ -15,14 +15,22 @@ from torch.optim import Optimizer, SparseAdam
 from ..constraints.parameters import Group
 from ..training.base_optimizer import share_momentum
 from ..utils.shards import refuse_flattened
-from .assignment import AnyConstraint, Groups, Written, check, is_joint, members_of, normalized
+from .assignment import (
+    AnyConstraint,
+    GivenConstraints,
+    Groups,
+    check,
+    is_joint,
+    named_params_of,
+    normalized,
+)
 from .checkpoint import FORMAT, OPTIONAL
 from .declarations import require_plain
 from .descriptions import recognise
 from .dispatch import METHODS, TOLERANCES, Family, Kind, family_of
 from .precedence import precedence, warn_of_idle_constraints
 from .ranks import Ranks
-from .registry import Ledger
+from .registry import Registry
 
 DEFAULT_RADIUS = 0.5
 _COMMON_DEFAULTS: dict[str, Any] = {
@@ -72,7 +80,7 @@ def set_up(
     method: Any,
     ranks: Ranks,
     settings: Mapping[str, Any],
-) -> tuple[Group, Ledger]:
+) -> tuple[Group, Registry]:
     """Check an optimizer's arguments, and return its defaults and its ledger."""
     name, kind = resolve_method(method)
     common = {**_COMMON_DEFAULTS, **{k: v for k, v in settings.items() if k in _SETTINGS}}
@@ -91,7 +99,7 @@ def set_up(
         if common.get(key) is default:
             del common[key]
     own = {"constraint": normalized(constraint), "method": name, "format": FORMAT}
-    return {**family.defaults(options), **own, **common}, Ledger({name: kind}, options, ranks)
+    return {**family.defaults(options), **own, **common}, Registry({name: kind}, options, ranks)
 
 
 def as_groups(params: Any) -> Any:
@@ -118,40 +126,40 @@ def _check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any])
 
 
 def add_group(
-    given: Any, defaults: Group, ledger: Ledger, groups: list[Group], *, is_late: bool = False
+    given: Any, defaults: Group, registry: Registry, groups: list[Group], *, is_late: bool = False
 ) -> None:
     """Append a complete, valid group to ``groups``, or raise and change nothing."""
     _require_dict(given)
-    existing = Groups(groups, ledger.written)
-    name, kind = _method_of(given.get("method", defaults["method"]), defaults, ledger)
+    existing = Groups(groups, registry.given_constraints)
+    name, kind = _method_of(given.get("method", defaults["method"]), defaults, registry)
     family, own = family_of(kind), defaults
     if name != defaults["method"]:
         common = {key: defaults[key] for key in _COMMON if key in defaults}
-        own = {**family.defaults(ledger.options), **common}
+        own = {**family.defaults(registry.options), **common}
     group = _completed({**given, "method": name}, own, existing)
     family.check(group, existing)
-    written = _constraints(given, group, existing)
-    if ledger.ranks.partitioned:
+    given_constraints = _constraints(given, group, existing)
+    if registry.ranks.partitioned:
         _check_partitioned(group, family)
     if is_late:
-        everything = Groups([*existing, group], {**ledger.written, **written})
+        everything = Groups([*existing, group], {**registry.given_constraints, **given_constraints})
         warn_of_idle_constraints(everything, len(existing))
-    ledger.kinds[name] = kind
-    ledger.enter(group, written)
-    ledger.ranks.look_again()
+    registry.kinds[name] = kind
+    registry.enter(group, given_constraints)
+    registry.ranks.look_again()
     groups.append(group)
     share_momentum(groups, defaults)
 
 
 def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
     """Return groups that hold constraints and no method, from what an optimizer would take."""
-    given, written = as_groups(params), dict[Tensor, Written]()
-    groups = Groups([], written)
+    given, given_constraints = as_groups(params), dict[Tensor, GivenConstraints]()
+    groups = Groups([], given_constraints)
     defaults = {"constraint": normalized(constraint), "radius": DEFAULT_RADIUS}
     for entry in given if given and isinstance(next(iter(given)), dict) else [{"params": given}]:
         _require_dict(entry)
         group = _completed(entry, defaults, groups)
-        written.update(_constraints(entry, group, groups))
+        given_constraints.update(_constraints(entry, group, groups))
         groups.append(group)
     require_constraint(groups)
     warn_of_idle_constraints(groups, 0)
@@ -178,17 +186,22 @@ def _completed(given: Group, defaults: Group, existing: Groups) -> Group:
     return group
 
 
-def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, Written]:
+def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, GivenConstraints]:
     """Return what applies to each parameter of a new group, once that is known to suit it."""
     if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
-        shared = recognise(shared, [written.shared for written in existing.written.values()])
+        shared = recognise(
+            shared,
+            [given_constraints.shared for given_constraints in existing.given_constraints.values()],
+        )
     group["constraint"] = normalized(shared)
-    members = members_of([*existing, group], len(existing))[0]
+    named_params = named_params_of([*existing, group], len(existing))[0]
     is_freed = given.get("constraint", True) is None and "declared" not in given
     is_module = isinstance(given["params"], nn.Module)
-    written = precedence(members, group["constraint"], is_freed=is_freed, is_module=is_module)
-    check(members, written)
-    return written
+    given_constraints = precedence(
+        named_params, group["constraint"], is_freed=is_freed, is_module=is_module
+    )
+    check(named_params, given_constraints)
+    return given_constraints
 
 
 def require_constraint(groups: Groups) -> None:
@@ -201,12 +214,12 @@ def require_constraint(groups: Groups) -> None:
         )
 
 
-def _method_of(method: Any, defaults: Group, ledger: Ledger) -> tuple[str, Kind]:
-    is_known = isinstance(method, str) and method in ledger.kinds
-    name, kind = (method, ledger.kinds[method]) if is_known else resolve_method(method)
-    if ledger.kinds.get(name, kind) is not kind:
+def _method_of(method: Any, defaults: Group, registry: Registry) -> tuple[str, Kind]:
+    is_known = isinstance(method, str) and method in registry.kinds
+    name, kind = (method, registry.kinds[method]) if is_known else resolve_method(method)
+    if registry.kinds.get(name, kind) is not kind:
         raise ValueError(f"Two different methods are called {name}. Rename one of the classes.")
-    first = ledger.kinds[defaults["method"]]
+    first = registry.kinds[defaults["method"]]
     if kind is not first and not (family_of(kind).is_separable and family_of(first).is_separable):
         raise ValueError(
             f"Only training methods can differ between groups; got method={name!r} in a group "

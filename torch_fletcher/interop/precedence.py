@@ -13,21 +13,29 @@ from typing import Any
 from torch import Tensor
 
 from ..constraints.base import list_names
-from ..constraints.parameters import Member
+from ..constraints.parameters import NamedParam
 from ..errors import warn
-from .assignment import Groups, Written, covers, form_of, items_of, members_of, shape_of
+from .assignment import (
+    GivenConstraints,
+    Groups,
+    covers,
+    form_of,
+    items_of,
+    named_params_of,
+    shape_of,
+)
 from .declarations import declared_on
 
 LIST_FORM = "To keep both, declare a list: constrain(layer, constraint=[first, second])."
 
 
 def precedence(
-    members: Sequence[Member], shared: Any, *, is_freed: bool, is_module: bool
-) -> dict[Tensor, Written]:
+    named_params: Sequence[NamedParam], shared: Any, *, is_freed: bool, is_module: bool
+) -> dict[Tensor, GivenConstraints]:
     """Return what applies to each parameter. ``is_freed`` means that the group says ``None``."""
-    found = {} if is_freed else declared_on(member.param for member in members)
+    found = {} if is_freed else declared_on(named.param for named in named_params)
     if (single := _on_single_parameters(shared)) and not is_module:
-        lost = [m for m in members if not covers(single, found.get(m.param), m.param)]
+        lost = [m for m in named_params if not covers(single, found.get(m.param), m.param)]
         if lost:
             warn(
                 f"The constraint given for {list_names([m.name for m in lost])} replaces the "
@@ -35,11 +43,11 @@ def precedence(
             )
         found = {}
     if not (single or is_freed):
-        _warn_of_manifolds([m for m in members if m.param not in found])
-    return {member.param: Written(shared, found.get(member.param)) for member in members}
+        _warn_of_manifolds([m for m in named_params if m.param not in found])
+    return {named.param: GivenConstraints(shared, found.get(named.param)) for named in named_params}
 
 
-def _warn_of_manifolds(free: Sequence[Member]) -> None:
+def _warn_of_manifolds(free: Sequence[NamedParam]) -> None:
     """geoopt's parameters carry a constraint that only its own optimizers read."""
     kinds = [(m.name, getattr(getattr(m.param, "manifold", None), "name", None)) for m in free]
     if names := [name for name, kind in kinds if kind not in (None, "Euclidean")]:
@@ -51,18 +59,20 @@ def _warn_of_manifolds(free: Sequence[Member]) -> None:
 
 def warn_of_idle_constraints(groups: Groups, first_new: int) -> None:
     """Warn where declarations have left a new group's constraint no weight like theirs."""
-    everyone, written = members_of(groups, first_new), groups.written
+    everyone, given_constraints = named_params_of(groups, first_new), groups.given_constraints
     in_use = {
-        (id(pair.shared), len(shape_of(p))) for p, pair in written.items() if pair.declared is None
+        (id(pair.shared), len(shape_of(p)))
+        for p, pair in given_constraints.items()
+        if pair.declared is None
     }
     idle = []
-    for member in itertools.chain(*everyone):
-        param, (shared, declared) = member.param, written[member.param]
+    for named in itertools.chain(*everyone):
+        param, (shared, declared) = named.param, given_constraints[named.param]
         is_displaced = declared is not None and not covers(
             declared, _on_single_parameters(shared), param
         )
         if is_displaced and (id(shared), param.ndim) not in in_use:
-            idle.append(member.name)
+            idle.append(named.name)
     if idle:
         warn(
             f"The group's constraint has no effect on {list_names(idle)}, where the layer's own "

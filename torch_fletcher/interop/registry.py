@@ -14,10 +14,10 @@ from torch import Tensor
 from ..constraints.base import list_names
 from ..constraints.parameters import Group
 from ..errors import warn
-from ..methods.base import Solver
+from ..methods.base import Method
 from ..training.lagrangian import Lagrangian
 from ..training.update import State
-from .assignment import Groups, Written, covers, items_of, normalized, shape_of
+from .assignment import GivenConstraints, Groups, covers, items_of, normalized, shape_of
 from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
 from .dispatch import Kind, kind_named
@@ -27,7 +27,7 @@ from .solving import SolverDriver
 from .training import TrainingDriver
 
 
-class Ledger:
+class Registry:
     """Wrappers such as Lightning's share this object with the optimizer that they wrap.
 
     Args:
@@ -38,20 +38,20 @@ class Ledger:
     def __init__(self, kinds: dict[str, Kind], options: Mapping[str, Any], ranks: Ranks) -> None:
         self.kinds, self.options, self.ranks = kinds, options, ranks
         self.lagrangian = Lagrangian()
-        self.written: dict[Tensor, Written] = {}
+        self.given_constraints: dict[Tensor, GivenConstraints] = {}
         #: What layers had declared when each parameter was entered, whether or not it applies.
         self._noticed: dict[Tensor, Any] = {}
         #: Each group by its id, with what held for its parameters when it was last seen.
-        self._former: dict[int, tuple[Group, list[Written]]] = {}
+        self._former: dict[int, tuple[Group, list[GivenConstraints]]] = {}
         self._edits = Declarations.edits
         self._driver: Driver | None = None
         self._seen: list[Any] = []
 
-    def enter(self, group: Group, written: Mapping[Tensor, Written]) -> None:
+    def enter(self, group: Group, given_constraints: Mapping[Tensor, GivenConstraints]) -> None:
         """Keep a group's constraints, and leave their descriptions in it."""
-        self.written.update(written)
-        found = declared_on(written)
-        self._noticed.update({p: found.get(p) for p in written})
+        self.given_constraints.update(given_constraints)
+        found = declared_on(given_constraints)
+        self._noticed.update({p: found.get(p) for p in given_constraints})
         self._label(group)
 
     def groups(self, param_groups: Sequence[Group], default: Any) -> Groups:
@@ -59,16 +59,16 @@ class Ledger:
         for group in param_groups:
             if (name := group["method"]) not in self.kinds:
                 self.kinds[name] = kind_named(name)
-            written = self._recover(group, default)
-            if written != {p: self.written.get(p) for p in written}:
-                self.enter(group, written)
+            given_constraints = self._recover(group, default)
+            if given_constraints != {p: self.given_constraints.get(p) for p in given_constraints}:
+                self.enter(group, given_constraints)
             else:
                 self._label(group)
         present = {p for group in param_groups for p in group["params"]}
-        for p in self.written.keys() - present:
-            del self.written[p], self._noticed[p]
+        for p in self.given_constraints.keys() - present:
+            del self.given_constraints[p], self._noticed[p]
         self._former = {id(group): self._former[id(group)] for group in param_groups}
-        return Groups(param_groups, self.written)
+        return Groups(param_groups, self.given_constraints)
 
     def driver(self, param_groups: Sequence[Group], state: State, default: Any) -> Driver:
         """Return the driver for these groups and this state, built anew if either has changed."""
@@ -83,7 +83,7 @@ class Ledger:
         return driver
 
     def _new_driver(self, groups: Groups, state: State) -> Driver:
-        if issubclass(kind := self.kinds[groups[0]["method"]], Solver):
+        if issubclass(kind := self.kinds[groups[0]["method"]], Method):
             return SolverDriver(kind, groups, state, self.ranks)
         return TrainingDriver(self.kinds, self.options, groups, state, self.ranks, self.lagrangian)
 
@@ -92,48 +92,58 @@ class Ledger:
 
     def live(self, group: Group) -> Group:
         """Return a copy of the group that holds its constraints themselves, as a pickle must."""
-        if not (written := [self.written[p] for p in group["params"]]):
+        if not (given_constraints := [self.given_constraints[p] for p in group["params"]]):
             return dict(group)
-        return {**group, "constraint": written[0].shared, "declared": [w.declared for w in written]}
+        return {
+            **group,
+            "constraint": given_constraints[0].shared,
+            "declared": [w.declared for w in given_constraints],
+        }
 
     def _label(self, group: Group) -> None:
-        written = [self.written[p] for p in group["params"]]
-        shared = written[0].shared if written else group["constraint"]
+        given_constraints = [self.given_constraints[p] for p in group["params"]]
+        shared = given_constraints[0].shared if given_constraints else group["constraint"]
         group["constraint"] = shared if isinstance(shared, str) else describe(shared)
-        group["declared"] = [describe(pair.declared) for pair in written]
+        group["declared"] = [describe(pair.declared) for pair in given_constraints]
         group["shapes"] = [*map(shape_of, group["params"])]
-        self._former[id(group)] = group, written
+        self._former[id(group)] = group, given_constraints
 
-    def _recover(self, group: Group, default: Any) -> dict[Tensor, Written]:
+    def _recover(self, group: Group, default: Any) -> dict[Tensor, GivenConstraints]:
         """Return a group's constraints. It may come from a file, or have been edited."""
         if not (params := group["params"]):
             return {}
         shared, former = group["constraint"], self._former.get(id(group), (group, []))[1]
         if isinstance(shared, str):
-            known = former or [self.written[p] for p in params if p in self.written]
+            known = former or [
+                self.given_constraints[p] for p in params if p in self.given_constraints
+            ]
             if known and describe(known[0].shared) == shared:
                 shared = known[0].shared
             else:
-                shared = recognise(shared, [default, *(w.shared for w in self.written.values())])
+                shared = recognise(
+                    shared, [default, *(w.shared for w in self.given_constraints.values())]
+                )
         shared, entries = normalized(shared), group.get("declared", ())
-        found = declared_on(p for p in params if p not in self.written)
-        written = {}
+        found = declared_on(p for p in params if p not in self.given_constraints)
+        given_constraints = {}
         for index, p in enumerate(params):
             declared = entries[index] if len(entries) == len(params) else "unknown"
-            if p in self.written:
-                declared = self.written[p].declared
+            if p in self.given_constraints:
+                declared = self.given_constraints[p].declared
             elif isinstance(declared, str):  # A parameter may have been swapped for its like.
                 declared = found.get(
                     p, former[index].declared if len(former) == len(params) else None
                 )
-            written[p] = Written(shared, declared)
-        return written
+            given_constraints[p] = GivenConstraints(shared, declared)
+        return given_constraints
 
     def _warn_of_late_declarations(self) -> None:
         found = declared_on(self._noticed)
         late = [p for p, new in found.items() if not covers(self._noticed[p], new, p)]
         late = [
-            p for p in late if not covers([c for c in self.written[p] if items_of(c)], found[p], p)
+            p
+            for p in late
+            if not covers([c for c in self.given_constraints[p] if items_of(c)], found[p], p)
         ]
         self._noticed.update(found)
         if late:

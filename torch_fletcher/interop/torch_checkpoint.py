@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..constraints.parameters import Group
-from ..training.base_optimizer import constructor_options, state_names, stock_defaults
+from ..training.base_optimizer import base_defaults, constructor_options, state_names
 
 # These choose a kernel and not an algorithm, and older versions of torch lack some.
 _KERNEL_OPTIONS = ("foreach", "fused", "capturable", "differentiable")
@@ -22,7 +22,7 @@ def mismatch(saved: Group, state: Mapping[Any, Any], group: Group, kind: type[Op
     It does not name its class, so its options and its state are compared with those of ``kind``.
     """
     ndims = {len(shape) for shape in group["shapes"]}
-    defaults = stock_defaults(kind, constructor_options(kind, group), ndims)
+    defaults = base_defaults(kind, constructor_options(kind, group), ndims)
     optional = (*_KERNEL_OPTIONS, _DECOUPLED, "maximize")
     if missing := [key for key in defaults if key not in saved and key not in optional]:
         return f"has no {missing[0]}, so it is not that of method={group['method']!r}"

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..constraints.product import Product
 from ..errors import ConstraintError
-from ..methods.base import Move, Outcome, Settings, Solver, Traits
+from ..methods.base import AcceptedStep, Method, Outcome, Settings, Traits
 from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical
 from ..problem.problem import Evaluation, Point
@@ -20,14 +20,14 @@ from ..solver.polish import vanished
 from ..training.gradients import run_closure, set_grads
 from ..training.lagrangian import Lagrangian
 from ..training.lagrangian_rows import Values
-from ..training.step import Split
+from ..training.step import TrainingStep
 from ..training.update import State
 from ..utils.context import FullPrecision
 from ..utils.vectors import norm
 from .assignment import Groups
 from .binding import Binder, bind_product
 from .closure import Closure
-from .closure_problem import Visit
+from .closure_problem import ClosureProblem
 from .driver import Driver, settings_of
 from .ranks import Ranks
 
@@ -45,10 +45,10 @@ class TrainingDriver(Driver):
         super().__init__(groups, state, ranks)
         self._params = [p for group in groups for p in group["params"]]
         self._ranks, self._lagrangian = ranks, lagrangian
-        self._split = Split(groups, Binder(groups), kinds, options, self.surroundings)
+        self._training_step = TrainingStep(groups, Binder(groups), kinds, options, self.context)
 
-    def solver(self) -> Solver[Any]:
-        return _SplitSolver(self._split, settings_of(self.groups, (), sharp=False))
+    def method(self) -> Method[Any]:
+        return _TrainingMethod(self._training_step, settings_of(self.groups, (), sharp=False))
 
     def step(self, closure: Closure | None) -> Any:
         if closure is None:
@@ -68,18 +68,20 @@ class TrainingDriver(Driver):
         return self._lagrangian.evaluate(loss, equalities, inequalities, self._params, maximize)
 
     def multipliers(self) -> list[Tensor] | None:
-        own = self._split.multipliers() or super().multipliers() or []
+        own = self._training_step.multipliers() or super().multipliers() or []
         return own + self._lagrangian.multipliers(self._params[0]) or None
 
     @contextmanager
-    def visit(self, closure: Closure | None, feature: str, *, lasting: bool) -> Iterator[Visit]:
+    def problem_of(
+        self, closure: Closure | None, feature: str, *, lasting: bool
+    ) -> Iterator[ClosureProblem]:
         if self._lagrangian.is_used or self._needs_lagrangian:
             raise ValueError(_needs_callables(feature))
-        with super().visit(closure, feature, lasting=lasting) as visit:
-            yield visit
+        with super().problem_of(closure, feature, lasting=lasting) as problem:
+            yield problem
 
-    def start(self, visit: Visit) -> Evaluation:
-        start = super().start(visit)
+    def start(self, problem: ClosureProblem) -> Evaluation:
+        start = super().start(problem)
         if self._lagrangian.is_used:  # The closure has just called it, for the first time.
             self._lagrangian.load(None)
             raise ValueError(_needs_callables("Solving or certifying"))
@@ -99,14 +101,14 @@ class TrainingDriver(Driver):
         """Step from ``.grad``, and then update the multipliers of ``lagrangian``."""
         lagrangian = self._lagrangian
         if not (lagrangian.is_used or self._needs_lagrangian):
-            return self._split.update()
+            return self._training_step.update()
         replicas = self._ranks.data_parallel(self._params)
         means = lagrangian.batch_means(replicas, self._params[0].device)
-        if means is None and not self._split.is_idle():
+        if means is None and not self._training_step.is_idle():
             self._report_missing_batch()
         if lagrangian.rejects(means):
             return
-        self._split.update()
+        self._training_step.update()
         # Weights that cannot move would only wind the multipliers up.
         lagrangian.finish_step(means, updates=any(group["lr"] for group in self.groups))
 
@@ -120,16 +122,16 @@ class TrainingDriver(Driver):
             "missing", f"This step leaves out the constraints that lagrangian was given. {advice}"
         )
 
-    def accept(self, visit: Visit, point: Point) -> None:
-        super().accept(visit, point)
-        self._split.forget_multipliers()
+    def accept(self, problem: ClosureProblem, point: Point) -> None:
+        super().accept(problem, point)
+        self._training_step.forget_multipliers()
 
     def _gradient_is_small(self) -> bool:
         """Return whether ‖r‖ may be within ε₁, judging from ``.grad`` alone."""
         product = bind_product(self.groups, "A finite curvature_tol")
-        if product.has_limits:  # Only the certificate can tell which of them are active.
+        if product.has_inequalities:  # Only the certificate can tell which of them are active.
             return True
-        variables, tolerances = product.variables, self.solver().tolerances
+        variables, tolerances = product.variables, self.method().tolerances
         with torch.no_grad(), FullPrecision(variables.device):
             gradient = variables.flatten([p.grad for p in variables.params])
             tangent_gradient = product.linearize(variables.read()).project(gradient)
@@ -144,27 +146,27 @@ def _needs_callables(feature: str) -> str:
     )
 
 
-class _SplitSolver(Solver[None]):
+class _TrainingMethod(Method[None]):
     """It moves the parameters themselves, and its state is the stock optimizer's."""
 
     traits = Traits("training", max_steps=10_000)
 
-    def __init__(self, split: Split, settings: Settings) -> None:
+    def __init__(self, training_step: TrainingStep, settings: Settings) -> None:
         super().__init__(settings)
-        self._split = split
+        self._training_step = training_step
 
     def blank(self, constraints: Product, like: Tensor) -> None:
         return None
 
     def step(self, point: Point, state: None) -> tuple[Outcome, None]:
-        penalty, visit = self.settings.penalty or 0.0, cast(Visit, point.problem)
+        penalty, problem = self.settings.penalty or 0.0, cast(ClosureProblem, point.problem)
         if is_nearly_critical(point, self.tolerances) and is_first_order(point, self.tolerances):
             return finish(point, self.tolerances, penalty), None
         if move := vanished(point, self.tolerances, penalty):
             return move, None
-        variables = visit.product.variables
-        set_grads(variables.params, variables.like_params(visit.sign * point.sample.gradient))
+        variables = problem.product.variables
+        set_grads(variables.params, variables.like_params(problem.sign * point.loss.gradient))
         variables.load(point.x)
-        self._split.update()
-        moved = visit.at(variables.read())
-        return Move("split", moved, norm(moved.x - point.x), penalty), None
+        self._training_step.update()
+        moved = problem.at(variables.read())
+        return AcceptedStep("split", moved, norm(moved.x - point.x), penalty), None

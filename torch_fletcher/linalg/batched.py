@@ -43,13 +43,13 @@ class Solves:
         multipliers = multipliers + pulled(self._root, times(self._basis, rest))
         return multipliers, v - pulled(self.jacobian, multipliers)
 
-    def lift(self, w: Tensor) -> Tensor:
+    def pinv_product(self, w: Tensor) -> Tensor:
         """Return the shortest v whose Jv is nearest to w."""
         return pulled(self._basis, times(self._root, w))
 
     def normal_step(self, value: Tensor, max_length: Tensor) -> Tensor:
         """Return the v within this length that brings value + Jv nearest to zero."""
-        step = -self.lift(value)
+        step = -self.pinv_product(value)
         if (is_long := lengths(step) > max_length).any():
             rows = self.jacobian[is_long]
             squares, vectors = factorised(torch.linalg.eigh, rows @ rows.mT)
@@ -106,9 +106,9 @@ def _shifted(values: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
     return -u * (max_length / length).clamp_max(1)
 
 
-def scaled_twice(hessian: Tensor, units: Tensor) -> Tensor:
+def scaled_twice(hessian: Tensor, scales: Tensor) -> Tensor:
     """Multiply both the rows and the columns."""
-    return (hessian * units[:, None]).mul_(units[..., None])
+    return (hessian * scales[:, None]).mul_(scales[..., None])
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:

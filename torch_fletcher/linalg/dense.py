@@ -14,7 +14,7 @@ from ..utils.rounding import rounding_of
 from ..utils.vectors import identity_like, magnitudes, norm
 from .kernels import factorised
 from .sparse.matrix import SparseMatrix
-from .system import Jacobian, LinearSystem, weighted_sensitivity
+from .system import Jacobian, LinearSystem, weighted_magnitude
 from .trust_region import diagonal_minimiser
 
 # Up to this rank a short normal step is the exact one, from an SVD. Beyond it, it is a dogleg.
@@ -55,7 +55,7 @@ class DenseSystem(LinearSystem):
         normal = torch.mv(self._factors.rows, v)
         return normal @ self._factors.inverse, v - normal @ self._factors.rows
 
-    def lift(self, w: Tensor) -> Tensor:
+    def pinv_product(self, w: Tensor) -> Tensor:
         return torch.mv(self._factors.inverse, w) @ self._factors.rows
 
     def _short_normal_step(self, length: float) -> Tensor:
@@ -65,14 +65,14 @@ class DenseSystem(LinearSystem):
         return diagonal_minimiser(values**2, values * (self.value @ left), length) @ right
 
     @cached_property
-    def sensitivity(self) -> float:
+    def magnitude(self) -> float:
         rows = torch.linalg.vector_norm(self._jacobian.matrix * magnitudes(self.x), dim=1)
-        return weighted_sensitivity(self.value, rows)
+        return weighted_magnitude(self.value, rows)
 
-    def row_terms(self, sizes: Tensor) -> Tensor:
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
         return torch.mv(self._jacobian.matrix.abs(), sizes)
 
-    def column_terms(self, weights: Tensor) -> Tensor:
+    def column_magnitudes(self, weights: Tensor) -> Tensor:
         return weights @ self._jacobian.matrix.abs()
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:

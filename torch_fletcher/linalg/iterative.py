@@ -71,7 +71,7 @@ def least_squares(
     return Fit(x.mul_(scale), residual.mul_(scale), converged)
 
 
-class Struggled(Exception):
+class NotConverged(Exception):
     """Conjugate gradients ran out of iterations, where a factorisation can take over."""
 
 
@@ -81,7 +81,7 @@ class IterativeSystem(LinearSystem):
     Args:
         tolerance: the relative accuracy that will do, or 0 for all that rounding allows.
         budget: the most iterations for one solve.
-        gives_up: whether to raise `Struggled` after those, or to return what there is.
+        gives_up: whether to raise `NotConverged` after those, or to return what there is.
     """
 
     def __init__(self, jacobian: Jacobian, tolerance: float, budget: int, gives_up: bool) -> None:
@@ -90,14 +90,14 @@ class IterativeSystem(LinearSystem):
         self._accurate = True
 
     def jvp(self, v: Tensor) -> Tensor:
-        return self._jacobian.push(v)
+        return self._jacobian.jvp(v)
 
     def vjp(self, w: Tensor) -> Tensor:
-        return self._jacobian.pull(w)
+        return self._jacobian.vjp(w)
 
     def solve(self, w: Tensor) -> Tensor:
         # Two least-squares problems, unlike one system with K, allow w outside K's range.
-        return self.decompose(self.lift(w))[0]
+        return self.decompose(self.pinv_product(w))[0]
 
     @property
     def accurate(self) -> bool:
@@ -107,7 +107,7 @@ class IterativeSystem(LinearSystem):
         fit = self._fit(self.vjp, self.jvp, v, angle_tol=self._tolerance)
         return fit.solution, fit.residual
 
-    def lift(self, w: Tensor) -> Tensor:
+    def pinv_product(self, w: Tensor) -> Tensor:
         return self._fit(self.jvp, self.vjp, w, residual_tol=self._tolerance).solution
 
     def normal_step(self, max_length: float) -> Tensor:
@@ -130,7 +130,7 @@ class IterativeSystem(LinearSystem):
         fit = least_squares(apply, adjoint, b, max_iterations=self._budget, **limits)
         if not fit.converged:
             if self._gives_up:
-                raise Struggled
+                raise NotConverged
             self._jacobian.require_finite(self.vjp(self.value))
             self._accurate = False
         return fit

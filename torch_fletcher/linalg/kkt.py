@@ -44,7 +44,7 @@ class Kkt(ABC):
         """Return the u of at most this length that minimises the quadratic, and ⟨u, Hu⟩."""
 
     @abstractmethod
-    def outlook(
+    def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
     ) -> tuple[float, float]:
         """Return how far the quadratic falls on the way to its critical point, and the slope left.
@@ -67,10 +67,10 @@ class Kkt(ABC):
     def solve(self, c: Tensor, cutoff: float) -> Tensor:
         """Return the shortest tangent u with PHu = Pc. Curvature up to ``cutoff`` counts as 0."""
 
-    def least_in_units(self, pair: Eigenpair, units: Tensor) -> float:
+    def least_unscaled(self, pair: Eigenpair, scales: Tensor) -> float:
         """Return the least curvature for lengths ‖units·u‖, or else that along ``pair``."""
         return (
-            pair.value / norm(units * pair.vector()) ** 2
+            pair.value / norm(scales * pair.vector()) ** 2
             if math.isfinite(pair.value)
             else pair.value
         )
@@ -81,10 +81,10 @@ def inverted(values: Array, cutoff: float) -> Array:
     return 1 / np.where(np.abs(values) > cutoff, values, np.inf)
 
 
-def spectral_outlook(
+def spectral_reduction(
     values: Array, slopes: Array, max_length: float, noise: float
 ) -> tuple[float, float]:
-    """Do `Kkt.outlook` in the eigenvectors of H."""
+    """Do `Kkt.predicted_reduction` in the eigenvectors of H."""
     values = np.abs(values)
     u = shifted_solution(bounded := np.maximum(values, noise), slopes, max_length)
     left = slopes + np.where(values > noise, values, 0.0) * u
@@ -112,14 +112,14 @@ class DenseKkt(Kkt):
         weights = shifted_solution(values, on_host(torch.mv(directions, c)), max_length)
         return like(weights, c) @ directions, float(weights @ (values * weights))
 
-    def outlook(
+    def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
     ) -> tuple[float, float]:
         if self._spectrum is None:
             return 0.0, 0.0  # The test of the curvature reports it.
         values, slopes = self._spectrum[0], on_host(torch.mv(self._spectrum[1], c))
         noise = max(noise, rounding_of(c.dtype).noise * np.abs(values).max(initial=0.0))
-        return spectral_outlook(values, slopes, max_length, noise)
+        return spectral_reduction(values, slopes, max_length, noise)
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if self._spectrum is None:
@@ -134,12 +134,12 @@ class DenseKkt(Kkt):
         values, directions = self._spectrum
         return like(on_host(torch.mv(directions, c)) * inverted(values, cutoff), c) @ directions
 
-    def least_in_units(self, pair: Eigenpair, units: Tensor) -> float:
-        along = super().least_in_units(pair, units)
+    def least_unscaled(self, pair: Eigenpair, scales: Tensor) -> float:
+        along = super().least_unscaled(pair, scales)
         if self._spectrum is None or not 0 < along < math.inf:
             return along
         # The largest eigenvalue of the inverse is accurate in any units.
-        values, rows = self._spectrum[0], on_host(self._spectrum[1]) * on_host(units)
+        values, rows = self._spectrum[0], on_host(self._spectrum[1]) * on_host(scales)
         return float(np.linalg.norm(rows / np.sqrt(values)[:, None], 2) ** -2)
 
     @cached_property
@@ -200,11 +200,11 @@ class IterativeKkt(Kkt):
         assert self._for_steps is not None
         return self._for_steps.minimize(c, max_length, forcing)
 
-    def outlook(
+    def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
     ) -> tuple[float, float]:
         if self._for_eigenvalues:
-            return self._for_eigenvalues.outlook(c, max_length, tolerance, noise)
+            return self._for_eigenvalues.predicted_reduction(c, max_length, tolerance, noise)
 
         shifted, project = self._shifted(noise), self._system.project
         u, curvature, _ = truncated_cg(
@@ -235,8 +235,8 @@ class IterativeKkt(Kkt):
         goal, farthest = rounding_of(c.dtype).rank * norm(c), torch.finfo(c.dtype).max ** 0.25
         for _ in range(_PASSES):
             if norm(rest := project(self._hessian(u) - c)) > goal:
-                reach = min(2 * norm(rest) / cutoff, farthest) if cutoff else 0.0
-                u += truncated_cg(shifted, project, rest, reach, goal, _MAX_CG_ITERATIONS)[0]
+                max_length = min(2 * norm(rest) / cutoff, farthest) if cutoff else 0.0
+                u += truncated_cg(shifted, project, rest, max_length, goal, _MAX_CG_ITERATIONS)[0]
         return u
 
     def _shifted(self, shift: float) -> Operator:

@@ -22,7 +22,7 @@ _ROUNDING = 1e-14
 _GAP = 100
 
 
-class Gram:
+class NormalEquations:
     """J with its rows scaled to unit length, so that their units do not matter.
 
     Lengths are measured as ‖v‖² = Σ vᵢ²/Dᵢ, where D is ``metric``. A ``damping`` γ, relative to the
@@ -48,19 +48,19 @@ class Gram:
         multipliers = self._in_rows(self._solve(self.matrix @ step, damping))
         return multipliers, torch.addmv(gradient, self.matrix.T, multipliers, alpha=-1)
 
-    def lift(self, w: Tensor, damping: float = 0.0) -> Tensor:
+    def pinv_product(self, w: Tensor, damping: float = 0.0) -> Tensor:
         """Return DJᵀ(K + γI)⁻¹w. Undamped, that is the shortest v whose Jv is nearest to w."""
         return self._combine(self._solve(w, damping))
 
-    def short_lift(self, w: Tensor, damping: float, limit: float) -> Tensor:
-        """Return `lift`, with as much more damping as keeps it within ``limit``."""
+    def short_pinv_product(self, w: Tensor, damping: float, limit: float) -> Tensor:
+        """Return `pinv_product`, with as much more damping as keeps it within ``limit``."""
         singular, diagonal = np.sqrt(self._values), self._values + damping * self._largest
         gradient = singular * (on_host(w) @ self._basis)
         step = shifted_solution(diagonal, gradient, limit)
         return self._combine(-step / singular)
 
-    def lift_length(self, w: Tensor, damping: float = 0.0) -> float:
-        """Return the length of `lift`, without forming it."""
+    def pinv_product_length(self, w: Tensor, damping: float = 0.0) -> float:
+        """Return the length of `pinv_product`, without forming it."""
         return math.hypot(*self._solve(w, damping) * np.sqrt(self._values))
 
     def length(self, v: Tensor) -> float:

@@ -49,7 +49,9 @@ def shortest_step(
     return step, ~one_sided | (weights > 0)
 
 
-def pressing_rows(matrix: Tensor, value: Tensor, one_sided: Tensor, multipliers: Tensor) -> Tensor:
+def strongly_active_rows(
+    matrix: Tensor, value: Tensor, one_sided: Tensor, multipliers: Tensor
+) -> Tensor:
     """Mark the equations, and the rows of value + Jd ≤ 0 that bear the force of ``multipliers``.
 
     Among independent rows, those have a multiplier or would stay violated.

@@ -86,7 +86,7 @@ class InverseHessian:
         weights[0::2] = -mix
         return self._combine(weights)
 
-    def learn(self, s: Tensor, length: float, slope: float, old: Tensor, new: Tensor) -> bool:
+    def add_pair(self, s: Tensor, length: float, slope: float, old: Tensor, new: Tensor) -> bool:
         """Replace the oldest pair by s and y = new − old. Return whether it has positive curvature.
 
         ``length`` is ‖s‖ and ``slope`` is ⟨s, old⟩. Products with y are differences of those with
@@ -134,7 +134,7 @@ class DirectHessian:
         added, removed = self._added, self._removed
         return self._gamma * v + v @ added.T @ added - v @ removed.T @ removed
 
-    def learnt(self, s: Tensor, y: Tensor, capacity: int) -> Tensor:
+    def with_pair(self, s: Tensor, y: Tensor, capacity: int) -> Tensor:
         """Return the pairs with this one, which Powell's damping keeps positive."""
         bend, found = dot(s, image := self(s)), dot(s, y)
         if found < _LEAST_SHARE * bend:

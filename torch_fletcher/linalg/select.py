@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from .dense import DenseSystem
-from .iterative import IterativeSystem, Struggled
+from .iterative import IterativeSystem, NotConverged
 from .kkt import DenseKkt, IterativeKkt, Kkt
 from .sparse.kkt import SparseKkt
 from .sparse.matrix import SparseMatrix
@@ -23,7 +23,7 @@ from .system import Jacobian, LinearSystem
 T = TypeVar("T")
 
 
-class Effort(NamedTuple):
+class SolveBudget(NamedTuple):
     """How much a caller's solves may cost.
 
     Attributes:
@@ -39,9 +39,9 @@ class Effort(NamedTuple):
     least_iterations: int
 
 
-EXACT = Effort(0.0, 2**20, 5000, 60)
+EXACT = SolveBudget(0.0, 2**20, 5000, 60)
 #: Two digits are enough for a step that is then checked by evaluating h.
-ROUGH = Effort(1e-2, 2**22, 200, 25)
+ROUGH = SolveBudget(1e-2, 2**22, 200, 25)
 # With more rows than the first, a sparse J is cheaper as such. With more than the second, forming a
 # dense one takes longer than iterating usually does.
 _FEW_ROWS, _ROWS_AT_ONCE = 150, 400
@@ -51,7 +51,7 @@ _FITS = 2**25
 _ROWS_PER_ITERATION = 5
 
 
-def choose_system(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+def choose_system(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
     """Return the system that should be cheapest for this Jacobian."""
     m, n = len(jacobian.value), len(jacobian.x)
     if m <= (_ROWS_AT_ONCE if effort.tolerance else _FEW_ROWS) and m * n <= effort.entries:
@@ -71,7 +71,7 @@ def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
     return system if system.projector.is_affordable else None
 
 
-def _exact(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+def _exact(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
     if system := sparse_system(jacobian):
         return system
     m, n = len(jacobian.value), len(jacobian.x)
@@ -79,7 +79,7 @@ def _exact(jacobian: Jacobian, effort: Effort) -> LinearSystem:
     return DenseSystem(jacobian) if is_small else _unstructured(jacobian, effort)
 
 
-def _unstructured(jacobian: Jacobian, effort: Effort) -> LinearSystem:
+def _unstructured(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
     m, n = len(jacobian.value), len(jacobian.x)
     if m * max(m, n) > _FITS:
         return IterativeSystem(jacobian, effort.tolerance, effort.iterations, gives_up=False)
@@ -128,8 +128,8 @@ class Delegating(LinearSystem):
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         return self._call(lambda system: system.decompose(v))
 
-    def lift(self, w: Tensor) -> Tensor:
-        return self._call(lambda system: system.lift(w))
+    def pinv_product(self, w: Tensor) -> Tensor:
+        return self._call(lambda system: system.pinv_product(w))
 
     @cached_property
     def gauss_newton(self) -> Tensor:
@@ -139,14 +139,14 @@ class Delegating(LinearSystem):
         return self._call(lambda system: system.normal_step(max_length))
 
     @cached_property
-    def sensitivity(self) -> float:
-        return self.system.sensitivity
+    def magnitude(self) -> float:
+        return self.system.magnitude
 
-    def row_terms(self, sizes: Tensor) -> Tensor:
-        return self.system.row_terms(sizes)
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
+        return self.system.row_magnitudes(sizes)
 
-    def column_terms(self, weights: Tensor) -> Tensor:
-        return self.system.column_terms(weights)
+    def column_magnitudes(self, weights: Tensor) -> Tensor:
+        return self.system.column_magnitudes(weights)
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         return self._call(lambda system: system.singular_range(accuracy))
@@ -181,7 +181,7 @@ class _Fallback(Delegating):
     def _call(self, work: Callable[[LinearSystem], T]) -> T:
         try:
             return work(self.system)
-        except Struggled:
+        except NotConverged:
             self.system = self._then()
             return work(self.system)
 

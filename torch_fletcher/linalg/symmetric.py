@@ -19,7 +19,7 @@ _FORMED_SIZE = 100
 _PROBES = 4
 
 
-def probed_terms(apply: Operator, sizes: Tensor) -> Tensor:
+def estimated_magnitudes(apply: Operator, sizes: Tensor) -> Tensor:
     """Estimate Σⱼ|Aᵢⱼ|·sizesⱼ for each row of A from products. It is low for a long row."""
     noise = gaussian_like(sizes.expand(_PROBES, -1))
     # No entry is near zero, so a term that stands alone is never missed.
@@ -62,7 +62,7 @@ class Symmetric:
         if len(sizes) > _FORMED_SIZE:
             if self.sparse is not None:
                 return like(self.sparse.magnitudes @ on_host(sizes), sizes).nan_to_num_(0.0, 0.0)
-            return probed_terms(self._apply, sizes).nan_to_num_(0.0, 0.0)
+            return estimated_magnitudes(self._apply, sizes).nan_to_num_(0.0, 0.0)
         if self._magnitudes is None:
             self._matrix = self._apply(identity_like(sizes))
             self._magnitudes = self._matrix.abs().nan_to_num_(0.0, 0.0)

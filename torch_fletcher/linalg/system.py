@@ -13,7 +13,7 @@ from ..utils.vectors import gaussian_like, identity_like, magnitudes, norm
 from .kernels import factorised
 from .lanczos import spectral_norm
 from .sparse.matrix import SparseMatrix
-from .symmetric import probed_terms
+from .symmetric import estimated_magnitudes
 from .trust_region import to_boundary
 
 
@@ -24,11 +24,11 @@ class Jacobian(ABC):
     value: Tensor
 
     @abstractmethod
-    def push(self, v: Tensor) -> Tensor:
+    def jvp(self, v: Tensor) -> Tensor:
         """Return Jv without forming J."""
 
     @abstractmethod
-    def pull(self, w: Tensor) -> Tensor:
+    def vjp(self, w: Tensor) -> Tensor:
         """Return Jᵀw without forming J."""
 
     @property
@@ -102,14 +102,14 @@ class LinearSystem(ABC):
         """Return Pv, the component of v in ker J."""
         return self.decompose(v)[1]
 
-    def lift(self, w: Tensor) -> Tensor:
+    def pinv_product(self, w: Tensor) -> Tensor:
         """Return J⁺w, the shortest v whose Jv is nearest to w."""
         return self.vjp(self.solve(w))
 
     @cached_property
     def gauss_newton(self) -> Tensor:
         """The full normal step −J⁺h."""
-        return -self.lift(self.value)
+        return -self.pinv_product(self.value)
 
     def normal_step(self, max_length: float) -> Tensor:
         """Return a step of at most this length that reduces ‖h + Jv‖: the full one, if it fits."""
@@ -126,17 +126,17 @@ class LinearSystem(ABC):
         return cauchy + to_boundary(cauchy, onward, length) * onward
 
     @cached_property
-    def sensitivity(self) -> float:
+    def magnitude(self) -> float:
         """How much h changes per unit of relative change in x. Its rounding is in proportion."""
         return norm(self.jvp(gaussian_like(self.x) * magnitudes(self.x)))
 
-    def row_terms(self, sizes: Tensor) -> Tensor:
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
         """Return about Σⱼ|Jᵢⱼ|·sizesⱼ: how large the terms of each equation are."""
-        return probed_terms(self.jvp, sizes)
+        return estimated_magnitudes(self.jvp, sizes)
 
-    def column_terms(self, weights: Tensor) -> Tensor:
+    def column_magnitudes(self, weights: Tensor) -> Tensor:
         """Return about Σᵢ|Jᵢⱼ|·weightsᵢ."""
-        return probed_terms(self.vjp, weights)
+        return estimated_magnitudes(self.vjp, weights)
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
         """Return the least nonzero and the largest singular value of J."""
@@ -163,11 +163,11 @@ class LinearSystem(ABC):
 _LEAST_SHARE = 3e-3
 
 
-def weighted_sensitivity(values: Tensor, sensitivities: Tensor) -> float:
+def weighted_magnitude(values: Tensor, row_magnitudes: Tensor) -> float:
     """Return the sensitivity of h from those of its rows, weighted by where the violation is.
 
     So a row with large rounding cannot hide a real violation in a row with little.
     """
-    total = norm(sensitivities)
-    relative = norm(values / (sensitivities + _LEAST_SHARE * total)) if total else 0.0
+    total = norm(row_magnitudes)
+    relative = norm(values / (row_magnitudes + _LEAST_SHARE * total)) if total else 0.0
     return min(total, norm(values) * len(values) ** 0.5 / relative) if relative else total

@@ -65,7 +65,7 @@ class BaseState:
     step: int = 0
 
 
-class Move(NamedTuple):
+class AcceptedStep(NamedTuple):
     """An accepted step, as the history shows it.
 
     Attributes:
@@ -85,7 +85,7 @@ class Move(NamedTuple):
     ratio: float = math.nan
 
 
-class Finish(NamedTuple):
+class Termination(NamedTuple):
     """The end of a solve, at the point that the step was asked from."""
 
     certificate: Certificate
@@ -108,10 +108,10 @@ class Failure(NamedTuple):
 
 
 #: ``None`` means that no step is acceptable.
-Outcome = Move | Finish | Failure | Blocked | None
+Outcome = AcceptedStep | Termination | Failure | Blocked | None
 
 
-class Solver(ABC, Generic[S]):
+class Method(ABC, Generic[S]):
     """The state is a dataclass of numbers and tensors, and all that later steps depend on."""
 
     traits: Traits
@@ -134,22 +134,22 @@ class Solver(ABC, Generic[S]):
 
     @abstractmethod
     def step(self, point: Point, state: S) -> tuple[Outcome, S]:
-        """Take one step. Unless that gives a `Move`, the state that was passed still holds."""
+        """Take one step. Unless it is an `AcceptedStep`, the state that was passed still holds."""
 
     def confirm(self, state: S) -> S:
-        """Make the changes that must wait until the last `Move` is certain to be kept."""
+        """Make the changes that must wait until the last `AcceptedStep` is certain to be kept."""
         return state
 
     def resume(self, state: S) -> S:
         """Return the state to go on with, after a move that was not this solver's own."""
         return state
 
-    def conclude(self, point: Point, state: S) -> Finish | None:
+    def conclude(self, point: Point, state: S) -> Termination | None:
         """Return the end of the solve if the point meets the tolerances, with no step taken."""
         if not is_first_order(point, self.tolerances):
             return None
         certificate = needed_certificate(point, self.tolerances)
-        return Finish(certificate, self.settings.penalty or 0.0, certificate.min_curvature)
+        return Termination(certificate, self.settings.penalty or 0.0, certificate.min_curvature)
 
 
 def evolved(state: S, **changes: Any) -> S:

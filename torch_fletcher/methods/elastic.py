@@ -24,16 +24,16 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Linearization
-from ..constraints.nonlinear import Derivatives, GeneralLinearization, GeneralTerm
+from ..constraints.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from ..constraints.product import Product, ProductLinearization
 from ..errors import NonFiniteError
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
-from ..problem.objective import Sample
+from ..problem.objective import LossEvaluation
 from ..problem.problem import Point, Problem
 from ..problem.tolerances import Tolerances
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, dot, identity_like, norm
-from .base import Move
+from .base import AcceptedStep
 from .globalization import relaxed
 from .trust_region import newton_step
 
@@ -54,40 +54,40 @@ class ElasticState:
     scale: float = 0.0
     stage: int = 0
     steps: int = 0
-    trust: float = 0.0
+    trust_radius: float = 0.0
     penalty: float = 0.0
 
 
 def multipliers_blow_up(point: Point) -> bool:
     """Return whether they do so close to the feasible set."""
     here, rounding = point.constraint, point.rounding
-    is_near = here.inside and point.constraint_norm <= rounding.quarter * here.sensitivity
+    is_near = here.inside and point.constraint_norm <= rounding.quarter * here.magnitude
     return is_near and point.cancellation > rounding.eps**_BLOW_UP_POWER
 
 
 def elastic_step(
-    point: Point, state: ElasticState | None, first_trust: float
-) -> tuple[Move | None, ElasticState]:
+    point: Point, state: ElasticState | None, first_radius: float
+) -> tuple[AcceptedStep | None, ElasticState]:
     """Take one Newton step of the first stage that has one left. With no state, begin."""
     state = state or ElasticState(
         torch.zeros_like(point.constraint.value),
-        point.sample.steepness / point.size,
-        point.constraint.sensitivity / point.size,
+        point.loss.gradient_norm / point.size,
+        point.constraint.magnitude / point.size,
     )
     while state.stage < len(_WIDTHS):
         width, slack = _WIDTHS[state.stage] * state.scale, state.slack
         problem = ElasticProblem(point.problem, len(slack), width, state.weight)
         start = problem.enter(point, slack.to(point.x))
         if state.steps < _STEPS_PER_STAGE and not _is_solved(start):
-            trust, penalty = state.trust or first_trust, relaxed(state.penalty)
-            move, trust = newton_step(start, _TOLERANCES, trust, penalty)
-            if isinstance(move, Move):
+            trust_radius, penalty = state.trust_radius or first_radius, relaxed(state.penalty)
+            move, trust_radius = newton_step(start, _TOLERANCES, trust_radius, penalty)
+            if isinstance(move, AcceptedStep):
                 end, slack = problem.leave(move.point)
-                return Move("elastic", end, norm(end.x - point.x), 0.0), replace(
+                return AcceptedStep("elastic", end, norm(end.x - point.x), 0.0), replace(
                     state,
                     slack=slack,
                     steps=state.steps + 1,
-                    trust=trust,
+                    trust_radius=trust_radius,
                     penalty=move.penalty,
                 )
         state = ElasticState(slack, state.weight, state.scale, state.stage + 1)
@@ -108,25 +108,25 @@ class ElasticProblem(Problem):
         super().__init__(Product([self._term], 0), original.rounding)
         self.original, self.weight = original, weight
 
-    def evaluate(self, x: Tensor) -> Sample:
-        return _ElasticSample(self, self.original.evaluate(x[: self.original.constraints.size]), x)
+    def evaluate(self, x: Tensor) -> LossEvaluation:
+        return _ElasticLoss(self, self.original.evaluate(x[: self.original.constraints.size]), x)
 
     def enter(self, point: Point, slack: Tensor) -> Point:
         """Return a point of the original problem, with this slack, as a point of this one."""
         x = torch.cat([point.x, slack])
         here = self._term.linearized(_ElasticDerivatives(point.constraint, x, self._term.width))
         constraint = self.constraints.assemble([here], ())
-        return Point(self, constraint, _ElasticSample(self, point.sample, x))
+        return Point(self, constraint, _ElasticLoss(self, point.loss, x))
 
     def leave(self, point: Point) -> tuple[Point, Tensor]:
         """Undo `enter`."""
-        (here,) = cast(list[GeneralLinearization[_ElasticDerivatives]], point.constraint.per_term)
-        sample = cast(_ElasticSample, point.sample).original
-        return Point(self.original, here.derivatives.original, sample), point.x[len(sample.x) :]
+        (here,) = cast(list[NonlinearLinearization[_ElasticDerivatives]], point.constraint.per_term)
+        loss = cast(_ElasticLoss, point.loss).original
+        return Point(self.original, here.derivatives.original, loss), point.x[len(loss.x) :]
 
 
-class _ElasticSample(Sample):
-    def __init__(self, problem: ElasticProblem, original: Sample, x: Tensor) -> None:
+class _ElasticLoss(LossEvaluation):
+    def __init__(self, problem: ElasticProblem, original: LossEvaluation, x: Tensor) -> None:
         self.original, self._weight, slack = original, problem.weight, x[len(original.x) :]
         value = original.value + self._weight * dot(slack, slack) / 2
         gradient = torch.cat([original.gradient, self._weight * slack])
@@ -152,10 +152,10 @@ class _ElasticDerivatives(Derivatives):
         self.value = original.value - width * x[self._size :]
         self.value_norm = norm(self.value)
 
-    def push(self, v: Tensor) -> Tensor:
+    def jvp(self, v: Tensor) -> Tensor:
         return self.original.jvp(v[: self._size]) - self._width * v[self._size :]
 
-    def pull(self, w: Tensor) -> Tensor:
+    def vjp(self, w: Tensor) -> Tensor:
         return torch.cat([self.original.vjp(w), -self._width * w])
 
     @cached_property
@@ -181,12 +181,12 @@ class _ElasticDerivatives(Derivatives):
         matrix = self.original.sparse_curvature(w)
         return matrix and assembled([Block(matrix)], (len(self.x), len(self.x)))
 
-    def bend(self, u: Tensor) -> Operator:
-        apply = self.original.bend(u[: self._size])
+    def second_derivative(self, u: Tensor) -> Operator:
+        apply = self.original.second_derivative(u[: self._size])
         return lambda v: apply(v[: self._size])
 
 
-class _ElasticTerm(GeneralTerm[_ElasticDerivatives]):
+class _ElasticTerm(NonlinearTerm[_ElasticDerivatives]):
     """It has no region of its own, but keeps x in that of the original."""
 
     def __init__(self, original: Product, equations: int, width: float, rounding: Rounding) -> None:
@@ -198,7 +198,7 @@ class _ElasticTerm(GeneralTerm[_ElasticDerivatives]):
         return _ElasticDerivatives(original, x, self.width)
 
     def keeps_region(self, start: Linearization, end: _ElasticDerivatives) -> bool:
-        before = cast(GeneralLinearization[_ElasticDerivatives], start).derivatives.original
+        before = cast(NonlinearLinearization[_ElasticDerivatives], start).derivatives.original
         return end.original.inside and end.original.is_allowed_after(before)
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:

@@ -12,7 +12,7 @@ from ..errors import NonFiniteError
 from ..problem.problem import Blocked, Point
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot, norm
-from .base import Move
+from .base import AcceptedStep
 
 # Each rejection at least halves a step, so this many take any step below rounding.
 _MAX_TRIALS = 60
@@ -25,28 +25,30 @@ _VISIBLE = 10
 OUTSIDE = -math.inf
 
 
-class Proposal(NamedTuple):
+class TrialStep(NamedTuple):
     """A trial step and its length.
 
     Attributes:
         normal: its normal component, or ``None`` if h is small enough as it is.
         model: the change in the Lagrangian that the method expects along the level set.
-        bend: the part of that which is quadratic in the step.
+        second_derivative: the part of that which is quadratic in the step.
     """
 
     step: Tensor
     length: float
     normal: Tensor | None
     model: float
-    bend: float = 0.0
+    second_derivative: float = 0.0
 
-    def shortened(self, share: float) -> Proposal:
+    def shortened(self, share: float) -> TrialStep:
         normal = None if self.normal is None else share * self.normal
-        model = share * (self.model - (1 - share) * self.bend)
-        return Proposal(share * self.step, share * self.length, normal, model, share**2 * self.bend)
+        model = share * (self.model - (1 - share) * self.second_derivative)
+        return TrialStep(
+            share * self.step, share * self.length, normal, model, share**2 * self.second_derivative
+        )
 
 
-class Descent(ABC):
+class TrialSteps(ABC):
     """A family of ever shorter steps from one point."""
 
     #: What the history calls them.
@@ -58,52 +60,54 @@ class Descent(ABC):
         self.point = point
 
     @abstractmethod
-    def propose(self) -> Proposal | None:
+    def propose(self) -> TrialStep | None:
         """Return the next step to try, if any is worth it."""
 
     @abstractmethod
-    def reject(self, proposal: Proposal, ratio: float | None) -> None:
+    def reject(self, proposal: TrialStep, ratio: float | None) -> None:
         """Shorten the next proposal. ``ratio`` is ``None`` if the constraint refused this one."""
 
-    def judge(self, proposal: Proposal, trial: Point, penalty: float) -> tuple[float, float]:
+    def judge(self, proposal: TrialStep, trial: Point, penalty: float) -> tuple[float, float]:
         """Return the ratio of g's actual to its predicted fall, and the β that it used."""
         return _agreement(self.point, trial, proposal, penalty)
 
 
-def search(descent: Descent, penalty: float) -> Move | Blocked | None:
+def search(descent: TrialSteps, penalty: float) -> AcceptedStep | Blocked | None:
     """Return the first acceptable step."""
     met_edge = False
     for _ in range(_MAX_TRIALS):
         proposal, ratio = descent.propose(), None
         if proposal is None or is_negligible(descent.point, proposal.step, proposal.length):
             break
-        if isinstance(share := descent.point.problem.room(descent.point, proposal.step), Blocked):
+        if isinstance(
+            share := descent.point.problem.step_share(descent.point, proposal.step), Blocked
+        ):
             return share
         if share < 1:
             proposal = proposal.shortened(share)
         try:
-            trial = _landed(descent.point, proposal.step)
+            trial = _corrected_point(descent.point, proposal.step)
         except NonFiniteError:
             trial, ratio, met_edge = None, OUTSIDE, True
         if trial:
             ratio, used = descent.judge(proposal, trial, penalty)
             if ratio >= descent.required:
-                move = Move(descent.kind, trial, proposal.length, used)
+                move = AcceptedStep(descent.kind, trial, proposal.length, used)
                 return move._replace(met_edge=met_edge, share=share, ratio=ratio)
         descent.reject(proposal, ratio)
     return None
 
 
-def landed(point: Point, step: Tensor) -> Point | None:
+def corrected_point(point: Point, step: Tensor) -> Point | None:
     """Return the end of a corrected step, unless it is too long or meets a NaN or inf."""
     try:
-        return _landed(point, step)
+        return _corrected_point(point, step)
     except NonFiniteError:
         return None
 
 
-def _landed(point: Point, step: Tensor) -> Point | None:
-    end = point.constraint.land(step)
+def _corrected_point(point: Point, step: Tensor) -> Point | None:
+    end = point.constraint.corrected_step(step)
     return point.problem.point(end) if end else None
 
 
@@ -130,7 +134,7 @@ def relaxed(penalty: float) -> float:
 
 
 def needs_normal_step(point: Point, tolerances: Tolerances) -> bool:
-    if point.constraint.is_settled:
+    if point.constraint.is_at_rounding:
         return False
     if tolerances.feasibility is not None:
         return True
@@ -150,11 +154,11 @@ def decrease(point: Point, trial: Point, penalty: float) -> float:
         trial.multipliers - point.multipliers, point.constraint.value + trial.constraint.value
     )
     estimate = (across - along) / 2
-    if not (point.constraint.is_settled and trial.constraint.is_settled):
+    if not (point.constraint.is_at_rounding and trial.constraint.is_at_rounding):
         estimate += penalty * (point.constraint_norm**2 - trial.constraint_norm**2)
     if estimate > 0 and -measured > noise:
         # Where f is a small difference of large terms, only its curvature tells their size.
-        noise += point.rounding.noise * point.sample.sensitivity * point.size
+        noise += point.rounding.noise * point.loss.hessian_magnitude * point.size
     return estimate if max(abs(measured), abs(estimate)) <= noise else measured
 
 
@@ -165,14 +169,16 @@ def _cancellation_noise(point: Point, trial: Point) -> float:
     rounding, so its error is that of the two values of h.
     """
     here, there, step = point.constraint, trial.constraint, trial.x - point.x
-    if (here.is_settled and there.is_settled) or norm(step) > point.rounding.third * point.size:
+    if (here.is_at_rounding and there.is_at_rounding) or norm(
+        step
+    ) > point.rounding.third * point.size:
         return 0.0
     error = there.value - here.value - (here.jvp(step) + there.jvp(step)) / 2
     return 2 * dot(point.multipliers.abs(), error.abs())
 
 
 def _agreement(
-    point: Point, trial: Point, proposal: Proposal, penalty: float
+    point: Point, trial: Point, proposal: TrialStep, penalty: float
 ) -> tuple[float, float]:
     """With δ = ‖h‖² − ‖h + Jd‖² and m = model − ⟨λ(y) − λ(x), h + ½Jd⟩, g should fall by βδ − m.
 
@@ -182,7 +188,7 @@ def _agreement(
     if normal is None:
         predicted, actual = -model, decrease(point, trial, 0.0)
         if (
-            not point.constraint.is_settled
+            not point.constraint.is_at_rounding
         ):  # The step stays on its level set, so h is measured from there.
             actual -= dot(trial.multipliers - point.multipliers, point.constraint.value)
     else:
@@ -192,7 +198,7 @@ def _agreement(
         delta, m = -2 * dot(change, middle), model - dot(turn, middle)
         if delta > 0 and m > penalty * delta / 2:
             penalty = _PENALTY_MARGIN * m / delta
-        if point.constraint_norm > point.rounding.reordering * point.constraint.sensitivity:
+        if point.constraint_norm > point.rounding.reordering * point.constraint.magnitude:
             # Where f and λ hardly change, rounding would decide. Then it must be the fall in ‖h‖.
             visible = _VISIBLE * point.merit_noise(0.0)
             penalty = max(penalty, (m + visible) / delta) if delta > 0 else penalty

@@ -22,9 +22,9 @@ from ..problem.certificate import (
     is_nearly_critical,
     stationarity,
 )
-from ..problem.problem import Point, Units
+from ..problem.problem import Point, Scaling
 from ..utils.vectors import dot, norm
-from .base import BaseState, Finish, Move, Option, Outcome, Settings, Solver, Traits
+from .base import AcceptedStep, BaseState, Method, Option, Outcome, Settings, Termination, Traits
 from .globalization import in_region, is_negligible
 from .penalty import least_penalty_eigenpair, penalty_bound, penalty_gradient
 
@@ -37,7 +37,7 @@ class Plateau(BaseState):
     plateau_steps: int = 0
 
 
-class GradientEigenstep(Solver[Plateau]):
+class GradientEigenstep(Method[Plateau]):
     """``method="gradient-eigenstep"``. ``lr`` multiplies both initial step sizes."""
 
     def algorithm_1(self, x: Point, beta: float) -> Outcome:
@@ -47,7 +47,7 @@ class GradientEigenstep(Solver[Plateau]):
             return self.algorithm_2(x, beta, gradient)
         if self.tolerances.second_order:
             certificate = examine(x, self.tolerances)[0]
-            epsilon_2 = certificate.curvature_tol / (x.problem.units or Units()).loss
+            epsilon_2 = certificate.curvature_tol / (x.problem.scaling or Scaling()).loss
             least = least_penalty_eigenpair(x, beta, epsilon_2)
             if least.value < -epsilon_2:
                 d = least.vector()
@@ -62,27 +62,29 @@ class GradientEigenstep(Solver[Plateau]):
         # Departure: ‖r‖ may still be up to 2ε₁ here, or anything if β is too small. So go on.
         if certificate.is_refuted and certificate.derivatives_agree:
             return self.algorithm_2(x, beta, gradient)
-        return Finish(certificate, beta, least.value if least else math.nan)
+        return Termination(certificate, beta, least.value if least else math.nan)
 
-    def algorithm_2(self, x: Point, beta: float, gradient: Tensor) -> Move | None:
+    def algorithm_2(self, x: Point, beta: float, gradient: Tensor) -> AcceptedStep | None:
         """Gradient step backtracking, modified to stay in C."""
         alpha01, c1, tau1 = (self.settings.options[key] for key in ("alpha01", "c1", "tau1"))
         alpha, length = self.settings.lr * alpha01, norm(gradient)
         while not is_negligible(x, step := -alpha * gradient, alpha * length):
             y = in_region(x, step)
             if y and x.merit(beta) - y.merit(beta) >= c1 * alpha * length * length:
-                return Move("gradient", y, alpha, beta)
+                return AcceptedStep("gradient", y, alpha, beta)
             alpha *= tau1
         return None
 
-    def algorithm_3(self, x: Point, beta: float, d: Tensor, curvature: float) -> Move | None:
+    def algorithm_3(
+        self, x: Point, beta: float, d: Tensor, curvature: float
+    ) -> AcceptedStep | None:
         """Eigenstep backtracking, modified to stay in C. ``curvature`` is ⟨d, ∇²g·d⟩."""
         alpha02, c2, tau2 = (self.settings.options[key] for key in ("alpha02", "c2", "tau2"))
         alpha = self.settings.lr * alpha02
         while not is_negligible(x, step := alpha * d, alpha):
             y = in_region(x, step)
             if y and x.merit(beta) - y.merit(beta) >= -c2 * alpha * alpha * curvature:
-                return Move("eigenstep", y, alpha, beta, curvature)
+                return AcceptedStep("eigenstep", y, alpha, beta, curvature)
             alpha *= tau2
         return None
 
@@ -150,8 +152,10 @@ class GradientEigenstep(Solver[Plateau]):
             return self.algorithm_4(point, state)
         return self.algorithm_1(point, self.settings.penalty), state
 
-    def conclude(self, point: Point, state: Plateau) -> Finish | None:
+    def conclude(self, point: Point, state: Plateau) -> Termination | None:
         beta = self.settings.penalty or state.penalty
         if norm(penalty_gradient(point, beta)) > self.epsilon_1(point, beta):
             return None
-        return outcome if isinstance(outcome := self.algorithm_1(point, beta), Finish) else None
+        return (
+            outcome if isinstance(outcome := self.algorithm_1(point, beta), Termination) else None
+        )

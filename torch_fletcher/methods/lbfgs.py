@@ -12,8 +12,16 @@ from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
 from ..problem.problem import Point
 from ..utils.vectors import norm
-from .base import BaseState, Move, Option, Outcome, Solver, Traits, evolved
-from .globalization import OUTSIDE, Descent, Proposal, landed, needs_normal_step, relaxed, search
+from .base import AcceptedStep, BaseState, Method, Option, Outcome, Traits, evolved
+from .globalization import (
+    OUTSIDE,
+    TrialStep,
+    TrialSteps,
+    corrected_point,
+    needs_normal_step,
+    relaxed,
+    search,
+)
 
 # The default history has as many pairs as fit in a budget of entries. Where the constraint is
 # cheap, a history beyond the cache costs more time than it saves steps.
@@ -31,7 +39,7 @@ _LEEWAY = 1.001
 _LONG_RUN, _NEARLY_DONE, _SHORTCUT_SHARE = 200, 3, 0.95
 
 
-class Lesson(NamedTuple):
+class CurvaturePair(NamedTuple):
     """A tangent step, its length and its slope, and r before and after it."""
 
     step: Tensor
@@ -45,15 +53,15 @@ class Lesson(NamedTuple):
 class LbfgsState(BaseState):
     inverse: InverseHessian
     #: The bound on the next normal step, or 0 before the first.
-    trust: float = 0.0
+    trust_radius: float = 0.0
     #: The factor on the first trial of the next tangent step.
     stretch: float = 1.0
     # The pairs change in place, so these two changes wait for `LBFGS.confirm`.
     forgets: Literal[True] | None = None
-    lesson: Lesson | None = None
+    curvature_pair: CurvaturePair | None = None
 
 
-class LBFGS(Solver[LbfgsState]):
+class LBFGS(Method[LbfgsState]):
     """``method="lbfgs"``. It keeps 2·history_size vectors like x. ``lr`` scales first trials."""
 
     options: ClassVar = {"history_size": Option(None, 1, math.inf, int)}
@@ -75,7 +83,7 @@ class LBFGS(Solver[LbfgsState]):
             u = u if point.constraint.retracts else point.constraint.project(u)
             if (found := self._search(point, state, u, slope))[0]:
                 return found
-        is_noise = size <= point.rounding.noise * point.sample.steepness
+        is_noise = size <= point.rounding.noise * point.loss.gradient_norm
         scale = 0.0 if is_noise else -_FIRST_LENGTH * point.size / size
         return self._search(point, replace(state, forgets=True), scale * r, scale * size**2)
 
@@ -83,76 +91,89 @@ class LBFGS(Solver[LbfgsState]):
         stretch = state.stretch
         if state.forgets:
             state.inverse.clear()
-        if state.lesson:
+        if state.curvature_pair:
             # Without positive curvature the model learns nothing, so look further next time.
-            stretch = 1.0 if state.inverse.learn(*state.lesson) else _GROWTH * stretch
+            stretch = 1.0 if state.inverse.add_pair(*state.curvature_pair) else _GROWTH * stretch
         return LbfgsState(
-            state.penalty, state.step, inverse=state.inverse, trust=state.trust, stretch=stretch
+            state.penalty,
+            state.step,
+            inverse=state.inverse,
+            trust_radius=state.trust_radius,
+            stretch=stretch,
         )
 
     def resume(self, state: LbfgsState) -> LbfgsState:
         return replace(state, forgets=True)
 
-    def _shortcut(self, point: Point, state: LbfgsState) -> Move | None:
+    def _shortcut(self, point: Point, state: LbfgsState) -> AcceptedStep | None:
         """End a long run early, at the point of least ‖r‖ that the last few steps span.
 
         Slow convergence spends many steps within a small factor of ε₁, with ‖r‖ oscillating.
         """
-        if state.step < _LONG_RUN or not point.constraint.is_settled:
+        if state.step < _LONG_RUN or not point.constraint.is_at_rounding:
             return None
         goal = self.tolerances.expected_gradient(point)
         if point.grad_norm > _NEARLY_DONE * goal:
             return None
         aim = _SHORTCUT_SHARE * goal
         step = state.inverse.step_to(aim, point.tangent_gradient, point.grad_norm)
-        if step is None or not (trial := landed(point, step)) or trial.grad_norm > goal:
+        if step is None or not (trial := corrected_point(point, step)) or trial.grad_norm > goal:
             return None
-        return Move("lbfgs", trial, norm(step), state.penalty)
+        return AcceptedStep("lbfgs", trial, norm(step), state.penalty)
 
     def _search(
         self, point: Point, state: LbfgsState, u: Tensor, slope: float
     ) -> tuple[Outcome, LbfgsState]:
-        trust, length = state.trust or point.size, norm(u)
+        trust_radius, length = state.trust_radius or point.size, norm(u)
         needs_normal = needs_normal_step(point, self.tolerances)
-        reach = norm(point.constraint.normal_step(trust)) if needs_normal else 0.0
+        max_length = norm(point.constraint.normal_step(trust_radius)) if needs_normal else 0.0
         first = min(self.settings.lr * state.stretch, _MAX_LENGTH * point.size / (length or 1))
-        descent = _LineDescent(point, u, length, slope, first, reach)
+        descent = _BacktrackingSteps(point, u, length, slope, first, max_length)
         move = search(descent, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
-        if not isinstance(move, Move):
+        if not isinstance(move, AcceptedStep):
             return move, state
-        reach = descent.reach
-        share, t, lesson = descent.share, first * descent.share, None
-        if share * reach < t * length:  # Else the normal step hides what the tangent one did to r.
+        max_length = descent.max_length
+        share, t, curvature_pair = descent.share, first * descent.share, None
+        if (
+            share * max_length < t * length
+        ):  # Else the normal step hides what the tangent one did to r.
             gradients = point.tangent_gradient, move.point.tangent_gradient
-            lesson = Lesson(descent.tangent, t * length, t * slope, *gradients)
-        trust = max(trust, _GROWTH * reach) if share == 1 else _GROWTH * share * reach
-        return move, evolved(state, trust=trust, stretch=state.stretch * share, lesson=lesson)
+            curvature_pair = CurvaturePair(descent.tangent, t * length, t * slope, *gradients)
+        trust_radius = (
+            max(trust_radius, _GROWTH * max_length) if share == 1 else _GROWTH * share * max_length
+        )
+        return move, evolved(
+            state,
+            trust_radius=trust_radius,
+            stretch=state.stretch * share,
+            curvature_pair=curvature_pair,
+        )
 
 
-class _LineDescent(Descent):
-    """A shrinking share of ``first`` times u, and of a normal step of length ``reach``."""
+class _BacktrackingSteps(TrialSteps):
+    """A shrinking share of ``first`` times u, and of a normal step of length ``max_length``."""
 
     kind, required = "lbfgs", 1e-4
 
     def __init__(
-        self, point: Point, u: Tensor, length: float, slope: float, first: float, reach: float
+        self, point: Point, u: Tensor, length: float, slope: float, first: float, max_length: float
     ) -> None:
         super().__init__(point)
         self._u, self._length, self._slope = u, length, slope
-        self._first, self.reach, self.share, self.tangent = first, reach, 1.0, u
+        self._first, self.max_length, self.share, self.tangent = first, max_length, 1.0, u
 
-    def propose(self) -> Proposal:
-        t, reach = self._first * self.share, self.reach * self.share
+    def propose(self) -> TrialStep:
+        t, max_length = self._first * self.share, self.max_length * self.share
         self.tangent = self._u if t == 1 else t * self._u
-        normal = self.point.constraint.normal_step(_LEEWAY * reach) if reach else None
+        normal = self.point.constraint.normal_step(_LEEWAY * max_length) if max_length else None
         step = self.tangent if normal is None else self.tangent + normal
-        return Proposal(step, math.hypot(t * self._length, reach), normal, t * self._slope)
+        return TrialStep(step, math.hypot(t * self._length, max_length), normal, t * self._slope)
 
-    def reject(self, proposal: Proposal, ratio: float | None) -> None:
+    def reject(self, proposal: TrialStep, ratio: float | None) -> None:
         # With a ratio, go to the minimum of the parabola through both ends.
         is_blind = ratio is None or ratio == OUTSIDE
         self.share *= (
             _BLIND_CUT if is_blind else max(_DEEPEST_CUT, 1 / (2 - 2 * cast(float, ratio)))
         )
         if ratio == OUTSIDE:  # The normal step ignores f, so it is the likelier cause.
-            self.reach /= 2
+            self.max_length /= 2

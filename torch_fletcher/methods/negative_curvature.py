@@ -10,19 +10,23 @@ from ..problem.certificate import examine, first_order_certificate
 from ..problem.problem import Blocked, Point
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot
-from .base import Finish, Move
-from .globalization import Descent, Proposal, decrease, search
+from .base import AcceptedStep, Termination
+from .globalization import TrialStep, TrialSteps, decrease, search
 
 
-def finish(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
+def finish(
+    point: Point, tolerances: Tolerances, penalty: float
+) -> AcceptedStep | Termination | Blocked:
     """At a first-order point, end the solve, or leave a saddle if eigensteps are on."""
     if not tolerances.second_order:
-        return Finish(first_order_certificate(point, tolerances), penalty)
+        return Termination(first_order_certificate(point, tolerances), penalty)
     return leave_saddle(point, tolerances, penalty)
 
 
 @singledispatch
-def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
+def leave_saddle(
+    point: Point, tolerances: Tolerances, penalty: float
+) -> AcceptedStep | Termination | Blocked:
     """Take an eigenstep if the curvature is negative and g falls. Else give the certificate.
 
     Under the default ε₂, any curvature beyond rounding is worth a try: a fall in g proves it real.
@@ -33,13 +37,13 @@ def leave_saddle(point: Point, tolerances: Tolerances, penalty: float) -> Move |
     is_refuted = certificate.min_curvature < -certificate.curvature_tol
     if certificate.derivatives_agree and (is_refuted or is_real):
         least_fall = point.merit_noise(penalty) if certificate.is_second_order else 0.0
-        if found := search(Eigendescent(point, pair, least_fall), penalty):
+        if found := search(NegativeCurvatureSteps(point, pair, least_fall), penalty):
             curvature = certificate.min_curvature
-            return found._replace(curvature=curvature) if isinstance(found, Move) else found
-    return Finish(certificate, penalty, certificate.min_curvature)
+            return found._replace(curvature=curvature) if isinstance(found, AcceptedStep) else found
+    return Termination(certificate, penalty, certificate.min_curvature)
 
 
-class Eigendescent(Descent):
+class NegativeCurvatureSteps(TrialSteps):
     """Halving steps along an eigenvector, as long as they must gain more than ``least_fall``."""
 
     kind, required = "eigenstep", 0.2
@@ -50,14 +54,14 @@ class Eigendescent(Descent):
         self.direction = -direction if dot(direction, point.tangent_gradient) > 0 else direction
         self._curvature, self._least_fall, self._length = pair.value, least_fall, point.size
 
-    def propose(self) -> Proposal | None:
+    def propose(self) -> TrialStep | None:
         model = self._curvature * self._length**2 / 2
         if not -self.required * model > self._least_fall:
             return None
-        return Proposal(self._length * self.direction, self._length, None, model, model)
+        return TrialStep(self._length * self.direction, self._length, None, model, model)
 
-    def reject(self, proposal: Proposal, ratio: float | None) -> None:
+    def reject(self, proposal: TrialStep, ratio: float | None) -> None:
         self._length = proposal.length / 2
 
-    def judge(self, proposal: Proposal, trial: Point, penalty: float) -> tuple[float, float]:
+    def judge(self, proposal: TrialStep, trial: Point, penalty: float) -> tuple[float, float]:
         return decrease(self.point, trial, penalty) / -proposal.model, penalty

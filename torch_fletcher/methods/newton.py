@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..constraints.product import Product
 from ..problem.problem import Point
-from .base import BaseState, Outcome, Solver, Traits
+from .base import BaseState, Method, Outcome, Traits
 from .elastic import ElasticState, elastic_step, multipliers_blow_up
 from .globalization import relaxed
 from .trust_region import full_step, newton_step
@@ -20,13 +20,13 @@ _FIRST_TRUST = 3
 @dataclass(frozen=True)
 class NewtonState(BaseState):
     #: The trust radius, or 0 before the first step.
-    trust: float = 0.0
+    trust_radius: float = 0.0
     #: Whether the elastic steps have come to an end. They get one try.
     tried_elastic: bool = False
     elastic: ElasticState | None = None
 
 
-class Newton(Solver[NewtonState]):
+class Newton(Method[NewtonState]):
     """``method="newton"``. ``lr`` scales the first trust radius."""
 
     traits = Traits("sqp", max_steps=2000, patience=10, expects_hessian=True)
@@ -41,11 +41,13 @@ class Newton(Solver[NewtonState]):
             if move:
                 return move._replace(penalty=penalty), replace(state, elastic=elastic)
             state = replace(self.resume(state), tried_elastic=True)
-        trust = state.trust or _FIRST_TRUST * self.settings.lr * point.size
-        found = None if state.trust else full_step(point, self.tolerances, trust, penalty)
-        outcome, trust = found or newton_step(point, self.tolerances, trust, penalty)
-        return outcome, replace(state, trust=trust)
+        trust_radius = state.trust_radius or _FIRST_TRUST * self.settings.lr * point.size
+        found = (
+            None if state.trust_radius else full_step(point, self.tolerances, trust_radius, penalty)
+        )
+        outcome, trust_radius = found or newton_step(point, self.tolerances, trust_radius, penalty)
+        return outcome, replace(state, trust_radius=trust_radius)
 
     def resume(self, state: NewtonState) -> NewtonState:
         tried = state.tried_elastic or state.elastic is not None
-        return replace(state, trust=0.0, tried_elastic=tried, elastic=None)
+        return replace(state, trust_radius=0.0, tried_elastic=tried, elastic=None)

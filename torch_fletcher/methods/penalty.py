@@ -12,7 +12,7 @@ from ..constraints.base import Linearization
 from ..linalg.kernels import factorised
 from ..linalg.lanczos import Eigenpair, least_eigenpair, spectral_norm
 from ..linalg.select import ROUGH
-from ..problem.problem import Attached, Point
+from ..problem.problem import AttachedValues, Point
 from ..utils.counters import count
 from ..utils.derivatives import pull_back
 from ..utils.vectors import Layout, Operator, dot, gaussian_like, identity_like
@@ -23,7 +23,9 @@ _DENSE_SIZE = 50
 _CLEARLY_BELOW = 0.9
 
 
-def attached_penalty(attached: Attached, here: Linearization, penalty: float | Tensor) -> Tensor:
+def attached_penalty(
+    attached: AttachedValues, here: Linearization, penalty: float | Tensor
+) -> Tensor:
     """Return g on the graph of the parameters. ``here`` is the constraint at the same point.
 
     No factorisation is differentiated. With K₀⁺ frozen at this point, each sweep
@@ -58,7 +60,7 @@ def penalty_hessian(point: Point, penalty: float) -> Operator:
     """
 
     def differenced(v: Tensor) -> Tensor:
-        return point.sample.difference(lambda x: penalty_gradient(point.problem.at(x), penalty), v)
+        return point.loss.difference(lambda x: penalty_gradient(point.problem.at(x), penalty), v)
 
     def exact(v: Tensor) -> Tensor:
         if v.ndim == 2:  # The solves inside g cannot be batched.
@@ -111,7 +113,7 @@ def thresholds(point: Point, accuracy: float) -> tuple[float, float, float]:
     least, largest = here.singular_range(accuracy)
     if least == 0:
         return math.inf, math.inf, math.inf
-    bend = here.bend(point.tangent_gradient)
+    bend = here.second_derivative(point.tangent_gradient)
 
     def gram(w: Tensor) -> Tensor:
         v = point.multiplier_adjoint(w)

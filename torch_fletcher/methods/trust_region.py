@@ -14,8 +14,8 @@ from torch import Tensor
 from ..problem.problem import Blocked, Point
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot, norm
-from .base import Move
-from .globalization import OUTSIDE, Descent, Proposal, needs_normal_step, search
+from .base import AcceptedStep
+from .globalization import OUTSIDE, TrialStep, TrialSteps, needs_normal_step, search
 
 # The normal step may use this share of the trust radius, as in Byrd and Omojokun's method.
 NORMAL_SHARE = 0.8
@@ -36,58 +36,66 @@ _LOOSEST_FORCING = 0.1
 
 
 def newton_step(
-    point: Point, tolerances: Tolerances, trust: float, penalty: float
-) -> tuple[Move | Blocked | None, float]:
+    point: Point, tolerances: Tolerances, trust_radius: float, penalty: float
+) -> tuple[AcceptedStep | Blocked | None, float]:
     """Return a step that starts its search from this trust radius and β, and the next radius."""
-    descent = _NewtonDescent(point, tolerances, trust)
-    if not isinstance(move := search(descent, penalty), Move):
-        return move, trust
-    trust = descent.trust
+    descent = _TrustRegionSteps(point, tolerances, trust_radius)
+    if not isinstance(move := search(descent, penalty), AcceptedStep):
+        return move, trust_radius
+    trust_radius = descent.trust_radius
     if move.ratio < POOR:
-        trust = move.length / 2
+        trust_radius = move.length / 2
     elif move.ratio > GOOD:
-        trust = max(trust, (_CAREFUL_GROWTH if descent.was_cut else GROWTH) * move.length)
-    return move._replace(curvature=point.kkt.known_curvature), trust
+        trust_radius = max(
+            trust_radius, (_CAREFUL_GROWTH if descent.was_cut else GROWTH) * move.length
+        )
+    return move._replace(curvature=point.kkt.known_curvature), trust_radius
 
 
 def full_step(
-    point: Point, tolerances: Tolerances, trust: float, penalty: float
-) -> tuple[Move | Blocked, float] | None:
+    point: Point, tolerances: Tolerances, trust_radius: float, penalty: float
+) -> tuple[AcceptedStep | Blocked, float] | None:
     """Return Newton's full step and the next radius, if h needs it and the model is very good.
 
     A start says little of the distance to go. This saves the steps in which the radius would grow.
     """
-    if not NORMAL_SHARE * trust < (needed := norm(point.constraint.gauss_newton)) < math.inf:
+    if not NORMAL_SHARE * trust_radius < (needed := norm(point.constraint.gauss_newton)) < math.inf:
         return None
-    found = search(_FullDescent(point, tolerances, _FULL_ROOM * needed), penalty)
-    return found and (found, GROWTH * found.length if isinstance(found, Move) else trust)
+    found = search(_FullStep(point, tolerances, _FULL_ROOM * needed), penalty)
+    return found and (
+        found,
+        GROWTH * found.length if isinstance(found, AcceptedStep) else trust_radius,
+    )
 
 
-class _NewtonDescent(Descent):
+class _TrustRegionSteps(TrialSteps):
     kind, required = "newton", REQUIRED
 
-    def __init__(self, point: Point, tolerances: Tolerances, trust: float) -> None:
+    def __init__(self, point: Point, tolerances: Tolerances, trust_radius: float) -> None:
         super().__init__(point)
-        self.trust, self.was_cut, self._tolerances = trust, False, tolerances
+        self.trust_radius, self.was_cut, self._tolerances = trust_radius, False, tolerances
         self._share = NORMAL_SHARE
         self._is_feasible = not needs_normal_step(point, tolerances)
 
-    def propose(self) -> Proposal | None:
+    def propose(self) -> TrialStep | None:
         """Return d = u + v for a normal v, where the tangent u changes ⟨r, u⟩ + ½⟨u, Hd⟩."""
-        point, r, trust = self.point, self.point.tangent_gradient, self.trust
+        point, r, trust_radius = self.point, self.point.tangent_gradient, self.trust_radius
         if (
             not self._is_feasible
-            and point.grad_norm <= point.rounding.noise * point.sample.steepness
+            and point.grad_norm <= point.rounding.noise * point.loss.gradient_norm
         ):
             r = torch.zeros_like(r)  # Where f is flat on ker J, its rounding would lead far away.
         if self._is_feasible:
-            u, curvature = point.kkt.minimize(r, trust, self._forcing)
-            return Proposal(u, norm(u), None, dot(r, u) + curvature / 2, curvature / 2)
-        v, share = self._normal(self._share * trust)
-        coupling, room = point.kkt.couple(v), math.sqrt(max(trust * trust - dot(v, v), 0.0))
+            u, curvature = point.kkt.minimize(r, trust_radius, self._forcing)
+            return TrialStep(u, norm(u), None, dot(r, u) + curvature / 2, curvature / 2)
+        v, share = self._normal(self._share * trust_radius)
+        coupling, room = (
+            point.kkt.couple(v),
+            math.sqrt(max(trust_radius * trust_radius - dot(v, v), 0.0)),
+        )
         u, curvature = point.kkt.minimize(share * r + coupling, room, self._forcing)
         bend = (curvature + dot(u, coupling)) / 2
-        return Proposal(d := u + v, norm(d), v, dot(r, u) + bend, bend)
+        return TrialStep(d := u + v, norm(d), v, dot(r, u) + bend, bend)
 
     def _normal(self, max_length: float) -> tuple[Tensor, float]:
         """Return the normal step, and the share of the slope of f that the tangent step follows.
@@ -105,22 +113,25 @@ class _NewtonDescent(Descent):
             return full * (max_length / needed), max_length / needed
         return here.normal_step(max_length), 1.0
 
-    def reject(self, proposal: Proposal, ratio: float | None) -> None:
+    def reject(self, proposal: TrialStep, ratio: float | None) -> None:
         if ratio == OUTSIDE and proposal.normal is not None:
             # The normal step ignores f. Only a tangent one with more room can steer it back.
             self._share /= 2
         is_gentle = ratio is None and not self.was_cut
-        self.trust, self.was_cut = proposal.length / (_GENTLE_CUT if is_gentle else CUT), True
+        self.trust_radius, self.was_cut = (
+            proposal.length / (_GENTLE_CUT if is_gentle else CUT),
+            True,
+        )
 
     def _forcing(self, size: float) -> float:
         """A residual of order ‖r‖² gives quadratic convergence, but is no use far below ε₁."""
-        share = size / max(self.point.sample.steepness, size) if size else 0.0
+        share = size / max(self.point.loss.gradient_norm, size) if size else 0.0
         goal = self._tolerances.expected_gradient(self.point)
         return max(min(_LOOSEST_FORCING, share) * size, min(goal, size) / 4)
 
 
-class _FullDescent(_NewtonDescent):
+class _FullStep(_TrustRegionSteps):
     required = GOOD
 
-    def propose(self) -> Proposal | None:
+    def propose(self) -> TrialStep | None:
         return None if self.was_cut else super().propose()

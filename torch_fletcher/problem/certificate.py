@@ -20,10 +20,10 @@ from ..results import Certificate
 from ..utils.vectors import dot, norm
 from .derivative_check import wrong_derivative
 from .feasibility import Finding, judge_feasibility
-from .problem import Evaluation, Point, Units
-from .scaled import in_units, scaled
-from .scaling import LEEWAY, find_units
-from .stationarity import Balance, judge_stationarity
+from .problem import Evaluation, Point, Scaling
+from .scaled import scaled, with_scaling
+from .scaling import LEEWAY, find_scaling
+from .stationarity import Equilibration, judge_stationarity
 from .tolerances import Tolerances
 
 # Near a continuum of minima, the zero eigenvalues are off by up to this many times the error in x.
@@ -49,9 +49,9 @@ def _once(function: Callable[[Point, Tolerances], T]) -> Callable[[Point, Tolera
 def is_nearly_feasible(point: Point, tolerances: Tolerances) -> bool:
     """Return a cheap guess, which errs towards yes."""
     if tolerances.feasibility is not None:
-        return point.reported.constraint_norm <= tolerances.feasibility
+        return point.unscaled.constraint_norm <= tolerances.feasibility
     level = _NEARLY * max(point.rounding.half, tolerances.floor(point.rounding))
-    return point.constraint_norm <= level * point.constraint.sensitivity
+    return point.constraint_norm <= level * point.constraint.magnitude
 
 
 def is_nearly_critical(point: Point, tolerances: Tolerances) -> bool:
@@ -76,11 +76,11 @@ def is_first_order(point: Point, tolerances: Tolerances) -> bool:
 
 @_once
 def feasibility(point: Point, tolerances: Tolerances) -> Finding:
-    written = point.reported
+    unscaled = point.unscaled
     if tolerances.feasibility is not None:
-        return against(written.constraint_norm, tolerances.feasibility, "‖h‖", "feasibility_tol")
-    found = judge_feasibility(_suitable(point), tolerances)
-    pairs = written.constraint.by_term()
+        return against(unscaled.constraint_norm, tolerances.feasibility, "‖h‖", "feasibility_tol")
+    found = judge_feasibility(_well_scaled(point), tolerances)
+    pairs = unscaled.constraint.by_term()
     outside = max(
         each.violation / term.radius if term.can_hold(each) else 0 for term, each in pairs
     )
@@ -90,30 +90,30 @@ def feasibility(point: Point, tolerances: Tolerances) -> Finding:
 @_once
 def stationarity(point: Point, tolerances: Tolerances) -> Finding:
     if tolerances.gradient is not None:
-        return against(point.reported.grad_norm, tolerances.gradient, "‖r‖", "grad_tol")
-    if not point.sample.steepness:
+        return against(point.unscaled.grad_norm, tolerances.gradient, "‖r‖", "grad_tol")
+    if not point.loss.gradient_norm:
         return Finding(0.0)
-    view = _suitable(point)
+    view = _well_scaled(point)
     return judge_stationarity(view, tolerances, _balance(view, tolerances))
 
 
 @functools.singledispatch
 def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate:
     """Return a certificate that leaves the curvature out, and so never says second-order."""
-    written, floor = point.reported, tolerances.floor(point.rounding)
+    unscaled, floor = point.unscaled, tolerances.floor(point.rounding)
     of_h, of_r = feasibility(point, tolerances), stationarity(point, tolerances)
     doubt = _wrong_derivative(point, tolerances) if max(of_h.excess, of_r.excess) <= 1 else ""
     # Where a quantity is exactly zero no test is near its edge, so any small tolerance is true.
-    feasibility_tol = _implied(written.constraint_norm, of_h, tolerances.feasibility)
-    grad_tol = _implied(written.grad_norm, of_r, tolerances.gradient)
+    feasibility_tol = _implied(unscaled.constraint_norm, of_h, tolerances.feasibility)
+    grad_tol = _implied(unscaled.grad_norm, of_r, tolerances.gradient)
     return Certificate(
-        constraint_norm=written.constraint_norm,
-        grad_norm=written.grad_norm,
+        constraint_norm=unscaled.constraint_norm,
+        grad_norm=unscaled.grad_norm,
         min_curvature=math.nan,
         feasibility_tol=(
-            floor * written.constraint.sensitivity if feasibility_tol is None else feasibility_tol
+            floor * unscaled.constraint.magnitude if feasibility_tol is None else feasibility_tol
         ),
-        grad_tol=floor * written.sample.steepness if grad_tol is None else grad_tol,
+        grad_tol=floor * unscaled.loss.gradient_norm if grad_tol is None else grad_tol,
         curvature_tol=math.inf,
         curvature_converged=False,
         hessian="not computed",
@@ -128,19 +128,19 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
     """Return the full certificate, and the direction of least curvature in the point's units."""
     certificate, given = first_order_certificate(point, tolerances), tolerances.curvature
     if given is not None and given < math.inf:
-        view = point.reported
+        view = point.unscaled
         pair = view.kkt.least_eigenpair(lambda _: given, 0.0)
         least, tolerance = pair.value, given
     else:
-        view = _suitable(point)
+        view = _well_scaled(point)
         pair, tolerance = _default_curvature(view, tolerances)
-        least, tolerance = _in_users_units(view, pair, tolerance)
+        least, tolerance = _unscaled_curvature(view, pair, tolerance)
     certificate = replace(
         certificate,
         min_curvature=least,
         curvature_tol=tolerance,
         curvature_converged=pair.converged and view.constraint.accurate,
-        hessian="finite differences" if view.sample.differenced else "autograd",
+        hessian="finite differences" if view.loss.differenced else "autograd",
     )
     reason = certificate.reason or curvature_reason(certificate)
     return replace(certificate, reason=reason), _carried(pair, view, point)
@@ -173,37 +173,39 @@ def _implied(size: float, finding: Finding, given: float | None) -> float | None
     return given if given is not None or not (size and finding.excess) else size / finding.excess
 
 
-def suitable_point(evaluation: Evaluation) -> Point:
+def well_scaled_point(evaluation: Evaluation) -> Point:
     """Return a point in units that suit it, so that its linear algebra can be trusted.
 
     They are found from the problem as the user wrote it, so no solver's history affects a verdict.
     """
-    written = evaluation.problem.as_written(evaluation)
-    if written.problem.constraints.has_limits:  # Each of its faces gets units of its own.
-        return Point.of(written)
-    point = in_units(written, find_units(written))
-    point.findings[suitable_point] = None
+    unscaled = evaluation.problem.unscaled_evaluation(evaluation)
+    if unscaled.problem.constraints.has_inequalities:  # Each of its faces gets units of its own.
+        return Point.of(unscaled)
+    point = with_scaling(unscaled, find_scaling(unscaled))
+    point.findings[well_scaled_point] = None
     return point
 
 
-def _suitable(point: Point) -> Point:
-    if suitable_point not in point.findings:
-        if point.problem.units:
-            point.findings[suitable_point] = suitable_point(point)
+def _well_scaled(point: Point) -> Point:
+    if well_scaled_point not in point.findings:
+        if point.problem.scaling:
+            point.findings[well_scaled_point] = well_scaled_point(point)
         else:
-            point.findings[suitable_point] = (units := find_units(point)) and in_units(point, units)
-    return point.findings[suitable_point] or point
+            point.findings[well_scaled_point] = (scaling := find_scaling(point)) and with_scaling(
+                point, scaling
+            )
+    return point.findings[well_scaled_point] or point
 
 
 @_once
-def _balance(point: Point, tolerances: Tolerances) -> Balance:
-    return Balance(point, tolerances)
+def _balance(point: Point, tolerances: Tolerances) -> Equilibration:
+    return Equilibration(point, tolerances)
 
 
 @_once
 def _wrong_derivative(point: Point, tolerances: Tolerances) -> str:
     is_default = tolerances.gradient is None
-    return wrong_derivative(_suitable(point) if is_default else point)
+    return wrong_derivative(_well_scaled(point) if is_default else point)
 
 
 def _default_curvature(point: Point, tolerances: Tolerances) -> tuple[Eigenpair, float]:
@@ -229,27 +231,27 @@ def _default_curvature(point: Point, tolerances: Tolerances) -> tuple[Eigenpair,
     return pair, max(tolerance, pair.resolution) if pair.value >= -tolerance else tolerance
 
 
-def _in_users_units(point: Point, pair: Eigenpair, tolerance: float) -> tuple[float, float]:
+def _unscaled_curvature(point: Point, pair: Eigenpair, tolerance: float) -> tuple[float, float]:
     """Return the least curvature, and a tolerance on the same side of it."""
-    columns, _, loss = point.problem.units or Units()
-    least = pair.value if columns is None else point.kkt.least_in_units(pair, columns)
+    columns, _, loss = point.problem.scaling or Scaling()
+    least = pair.value if columns is None else point.kkt.least_unscaled(pair, columns)
     if columns is not None and pair.value < -tolerance and _is_mild(point, columns):
-        least = min(least, point.reported.kkt.least_eigenpair(lambda _: 0.0, 0.0).value)
+        least = min(least, point.unscaled.kkt.least_eigenpair(lambda _: 0.0, 0.0).value)
     factor = least / pair.value if 0 < abs(pair.value) < math.inf else 1.0
     return loss * least, loss * tolerance * factor
 
 
 def _is_mild(point: Point, columns: Tensor) -> bool:
     """Return whether the user's own units give the tangent space accurately."""
-    rows = cast(Tensor, (point.problem.units or Units()).rows)
-    in_rows = columns[point.constraint.column_terms(torch.ones_like(rows)) > 0]
+    rows = cast(Tensor, (point.problem.scaling or Scaling()).rows)
+    in_rows = columns[point.constraint.column_magnitudes(torch.ones_like(rows)) > 0]
     spreads = [(each.max() / each.min()).item() for each in (in_rows, rows) if len(each)]
     return max(spreads) <= 1 / point.rounding.quarter
 
 
 def _carried(pair: Eigenpair, source: Point, target: Point) -> Eigenpair:
     """Return a direction of negative curvature in the units of another point."""
-    old, new = source.problem.units or Units(), target.problem.units or Units()
+    old, new = source.problem.scaling or Scaling(), target.problem.scaling or Scaling()
     if source is target or not pair.value < 0:
         return pair
     direction = scaled(pair.vector(), old.columns)

@@ -47,15 +47,14 @@ def _gaps(point: Evaluation, step: Tensor) -> tuple[Tensor, Tensor]:
         return torch.cat([of_h.new_tensor([of_f]), of_h])
 
     before, after = (
-        stacked(dot(each.sample.gradient, step), each.constraint.jvp(step))
-        for each in (point, there)
+        stacked(dot(each.loss.gradient, step), each.constraint.jvp(step)) for each in (point, there)
     )
     change = stacked(
-        there.sample.value - point.sample.value, there.constraint.value - point.constraint.value
+        there.loss.value - point.loss.value, there.constraint.value - point.constraint.value
     )
     terms = stacked(
-        abs(point.sample.value) + dot(point.sample.gradient.abs(), x),
-        point.constraint.value.abs() + point.constraint.row_terms(x),
+        abs(point.loss.value) + dot(point.loss.gradient.abs(), x),
+        point.constraint.value.abs() + point.constraint.row_magnitudes(x),
     )
     noise = rounding.margin * terms + rounding.quarter * (before.abs() + after.abs())
     # A value that does not change at all may only be too coarse for this step.

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
 from ..utils.vectors import dot, norm
-from .magnitudes import finite_or, loss_terms, reach
-from .problem import Point, Units
+from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
+from .problem import Point, Scaling
 from .scaled import scaled
 from .tolerances import Tolerances
 
@@ -29,7 +29,7 @@ class Finding(NamedTuple):
 
 def judge_feasibility(point: Point, tolerances: Tolerances) -> Finding:
     here, floor = point.constraint, tolerances.floor(point.rounding)
-    size, terms = here.value.abs(), here.row_terms(point.x.abs())
+    size, terms = here.value.abs(), here.row_magnitudes(point.x.abs())
     excess = ratios(size, floor * terms)
     if excess.max().item() > 1:
         excess = torch.minimum(excess, _excess_of_small_rows(point, tolerances, terms, excess > 1))
@@ -64,21 +64,25 @@ def _excess_of_small_rows(
     here, rounding, x = point.constraint, point.rounding, point.x.abs()
     size, floor = here.value.abs(), tolerances.floor(rounding)
     # A far-off variable inflates the first measure of the loss, and an added constant the second.
-    of_loss = abs(point.sample.value) + dot(point.sample.gradient.abs(), x)
-    in_loss = finite_or(reach(point, x, loss_terms=min(loss_terms(point, x), of_loss)), x)
-    sizes = torch.maximum(in_loss, finite_or(reach(point, x, terms.masked_fill(failing, 0.0)), x))
+    of_loss = abs(point.loss.value) + dot(point.loss.gradient.abs(), x)
+    in_loss = finite_or(
+        typical_magnitudes(point, x, loss_magnitude=min(loss_magnitude(point, x), of_loss)), x
+    )
+    sizes = torch.maximum(
+        in_loss, finite_or(typical_magnitudes(point, x, terms.masked_fill(failing, 0.0)), x)
+    )
     if (cancellation := _cancellation(point, in_loss)) > 1 / rounding.quarter:
         level = min(floor * cancellation, max(floor, rounding.half))
-        wide = ratios(size, level * here.row_terms(in_loss))
+        wide = ratios(size, level * here.row_magnitudes(in_loss))
         if wide.max() <= 1 and _nears_singular_root(point, terms, in_loss):
             return wide
-    wide, loose = ratios(size, floor * here.row_terms(sizes)), tolerances.relative(rounding)
+    wide, loose = ratios(size, floor * here.row_magnitudes(sizes)), tolerances.relative(rounding)
     excess = torch.maximum(wide, ratios(size, loose * terms))
     if not (doubtful := failing & (excess > 1)).any():
         return excess
     if not (wide[doubtful] > 1).any():
         negligible = x <= rounding.quarter * sizes
-        involved = negligible & (here.column_terms(doubtful.to(x.dtype)) > 0)
+        involved = negligible & (here.column_magnitudes(doubtful.to(x.dtype)) > 0)
         if any(_holds_without(point, zeros, loose) for zeros in (involved, negligible)):
             return wide
     return excess.minimum(ratios(size, _noise(point, sizes)))
@@ -94,22 +98,22 @@ def _nears_singular_root(point: Point, terms: Tensor, sizes: Tensor) -> bool:
     is_close = here.value.abs() <= point.rounding.half * terms
     if is_close.all() and (here.gauss_newton.abs() <= _NEAR * x).all():
         return True
-    zeros = (x <= _NEAR * sizes) & (here.column_terms((~is_close).to(x.dtype)) > 0)
+    zeros = (x <= _NEAR * sizes) & (here.column_magnitudes((~is_close).to(x.dtype)) > 0)
     allowed = torch.where(is_close, _NEAR * terms, 0.0)
     return bool(zeros.any()) and _holds_without(point, zeros, point.rounding.half, allowed)
 
 
 def _noise(point: Point, sizes: Tensor) -> Tensor:
     """Measure it as the user wrote h, since a variable at zero may have been given a tiny unit."""
-    columns, rows, _ = point.problem.units or Units()
-    noise = point.problem.as_written(point).constraint.noise(scaled(sizes, columns))
+    columns, rows, _ = point.problem.scaling or Scaling()
+    noise = point.problem.unscaled_evaluation(point).constraint.noise(scaled(sizes, columns))
     return noise if rows is None else noise / rows
 
 
 def _cancellation(point: Point, sizes: Tensor) -> float:
     """Return how much larger the terms of Jᵀλ are than ∇f, over these sizes of the variables."""
-    terms = norm(point.constraint.column_terms(point.multipliers.abs()) * sizes)
-    return terms / own if (own := norm(point.sample.gradient * sizes)) else 0.0
+    terms = norm(point.constraint.column_magnitudes(point.multipliers.abs()) * sizes)
+    return terms / own if (own := norm(point.loss.gradient * sizes)) else 0.0
 
 
 def _holds_without(
@@ -121,5 +125,5 @@ def _holds_without(
         value = point.problem.constraints.linearize(x).value
     except NonFiniteError:
         return False
-    holds = value.abs() <= level * point.constraint.row_terms(x.abs()) + allowed
+    holds = value.abs() <= level * point.constraint.row_magnitudes(x.abs()) + allowed
     return bool(holds.all() or (holds | (value.abs() <= _noise(point, x.abs()))).all())

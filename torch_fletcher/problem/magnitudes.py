@@ -30,27 +30,34 @@ def equilibrate(first: Tensor, second: Operator, least: Tensor) -> Tensor:
     sizes = torch.maximum(least, first.clamp_min(1.0).reciprocal_())
     for _ in range(_MAX_SWEEPS):
         # The root of first·s + (second/sizes)·s² = 1, written so that nothing overflows.
-        reach = 2 / (first + torch.hypot(first, 2 * second(sizes).sqrt_() / sizes.sqrt()))
-        before, sizes = sizes, torch.maximum(least, torch.where(reach < math.inf, reach, sizes))
+        typical_magnitudes = 2 / (
+            first + torch.hypot(first, 2 * second(sizes).sqrt_() / sizes.sqrt())
+        )
+        before, sizes = (
+            sizes,
+            torch.maximum(
+                least, torch.where(typical_magnitudes < math.inf, typical_magnitudes, sizes)
+            ),
+        )
         if not (sizes / before).log_().abs_().max().item() > math.log(_STEADY):
             break
-    return torch.where(reach < math.inf, sizes, math.inf)
+    return torch.where(typical_magnitudes < math.inf, sizes, math.inf)
 
 
-def reach(
-    at: Evaluation, least: Tensor, row_terms: Tensor | None = None, loss_terms: float = 0.0
+def typical_magnitudes(
+    at: Evaluation, least: Tensor, row_magnitudes: Tensor | None = None, loss_magnitude: float = 0.0
 ) -> Tensor:
     """Return each variable's least reach in the equations and in the loss, and at least ``least``.
 
     A function whose terms are given as zero is left out.
     """
     first, hessians = torch.zeros_like(least), []
-    if loss_terms:
-        first += at.sample.gradient.abs() / loss_terms
-        hessians.append((at.loss_hessian, 1 / loss_terms))
-    if row_terms is not None and row_terms.any():
-        weights = row_terms.reciprocal().nan_to_num_(0.0, 0.0)
-        first += at.constraint.column_terms(weights)
+    if loss_magnitude:
+        first += at.loss.gradient.abs() / loss_magnitude
+        hessians.append((at.loss_hessian, 1 / loss_magnitude))
+    if row_magnitudes is not None and row_magnitudes.any():
+        weights = row_magnitudes.reciprocal().nan_to_num_(0.0, 0.0)
+        first += at.constraint.column_magnitudes(weights)
         with suppress(ConstraintError):  # Training needs no second derivatives of h.
             mixed = at.curvature(weights * (1 + gaussian_like(weights).abs()) / 2)
             mixed.terms(least)
@@ -62,9 +69,9 @@ def reach(
     return equilibrate(first, second, least)
 
 
-def loss_terms(at: Evaluation, sizes: Tensor) -> float:
+def loss_magnitude(at: Evaluation, sizes: Tensor) -> float:
     """Return the most that one variable of this size adds to the loss, to second order."""
-    return (sizes * (at.sample.gradient.abs() + at.loss_hessian.terms(sizes))).max().item()
+    return (sizes * (at.loss.gradient.abs() + at.loss_hessian.terms(sizes))).max().item()
 
 
 def finite_or(sizes: Tensor, fallback: Tensor | float) -> Tensor:

@@ -17,7 +17,7 @@ from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, gaussian_like, magnitudes, norm
 
 
-class Sample(ABC):
+class LossEvaluation(ABC):
     """f, its gradient and its Hessian-vector products at x.
 
     Args:
@@ -29,7 +29,7 @@ class Sample(ABC):
 
     def __init__(
         self,
-        source: Callable[[Tensor], Sample],
+        source: Callable[[Tensor], LossEvaluation],
         rounding: Rounding,
         x: Tensor,
         value: float,
@@ -38,7 +38,7 @@ class Sample(ABC):
         self._source, self._rounding = source, rounding
         self.x, self.value, self.gradient = x, value, gradient
         #: ‖∇f‖.
-        self.steepness = norm(gradient)
+        self.gradient_norm = norm(gradient)
         #: Whether any Hessian-vector product here came from finite differences.
         self.differenced = False
 
@@ -75,7 +75,7 @@ class Sample(ABC):
         return (ends[0] - ends[1]) / (2 * t)
 
     @cached_property
-    def sensitivity(self) -> float:
+    def hessian_magnitude(self) -> float:
         """How much ∇f changes per unit of relative change in x. Its rounding is in proportion.
 
         A kink inflates a short difference and steep growth a long one, so this takes the lesser.

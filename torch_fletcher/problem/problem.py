@@ -22,10 +22,10 @@ from ..linalg.symmetric import Symmetric
 from ..utils.counters import count
 from ..utils.rounding import Rounding
 from ..utils.vectors import Variables, dot, gaussian_like, norm
-from .objective import Sample
+from .objective import LossEvaluation
 
 
-class Attached(NamedTuple):
+class AttachedValues(NamedTuple):
     """f and h at a point, on the autograd graph of the tensors that now hold it."""
 
     loss: Tensor
@@ -33,7 +33,7 @@ class Attached(NamedTuple):
     variables: Variables
 
 
-class Units(NamedTuple):
+class Scaling(NamedTuple):
     """x = columns·z, h = rows·ĥ and f = loss·f̂. Each is a power of 2, so it rounds nothing."""
 
     columns: Tensor | None = None
@@ -41,7 +41,7 @@ class Units(NamedTuple):
     loss: float = 1.0
 
 
-class Held(NamedTuple):
+class WorkingSet(NamedTuple):
     """Which limits hold exactly.
 
     Attributes:
@@ -52,24 +52,24 @@ class Held(NamedTuple):
     sides: Tensor
     rows: Tensor
 
-    def __or__(self, other: Held) -> Held:
-        return Held(self.sides.where(self.sides != 0, other.sides), self.rows | other.rows)
+    def __or__(self, other: WorkingSet) -> WorkingSet:
+        return WorkingSet(self.sides.where(self.sides != 0, other.sides), self.rows | other.rows)
 
-    def __sub__(self, other: Held) -> Held:
-        return Held(self.sides * (other.sides == 0), self.rows & ~other.rows)
+    def __sub__(self, other: WorkingSet) -> WorkingSet:
+        return WorkingSet(self.sides * (other.sides == 0), self.rows & ~other.rows)
 
     @property
     def total(self) -> int:
         return int(self.sides.count_nonzero() + self.rows.count_nonzero())
 
-    def where(self, of_sides: Tensor, of_rows: Tensor) -> Held:
-        return Held(self.sides * of_sides, self.rows & of_rows)
+    def where(self, of_sides: Tensor, of_rows: Tensor) -> WorkingSet:
+        return WorkingSet(self.sides * of_sides, self.rows & of_rows)
 
 
 class Blocked(NamedTuple):
     """A step runs straight into these inequalities, which are not in the working set."""
 
-    by: Held
+    by: WorkingSet
 
 
 class Problem(ABC):
@@ -78,7 +78,7 @@ class Problem(ABC):
     #: The user's loss is this times f.
     sign = 1.0
     #: How it differs from the problem as the user wrote it, if it is that in other units.
-    units: Units | None = None
+    scaling: Scaling | None = None
     #: If redundant rows leave λ open, it is the choice that is nearest to these, and not to zero.
     prior: Tensor | None = None
     #: The sizes of the variables, if an earlier phase of the solve has found them.
@@ -88,7 +88,7 @@ class Problem(ABC):
         self.constraints, self.rounding = constraints, rounding
 
     @abstractmethod
-    def evaluate(self, x: Tensor) -> Sample:
+    def evaluate(self, x: Tensor) -> LossEvaluation:
         """Return f at x, or raise `NonFiniteError`."""
 
     def at(self, x: Tensor) -> Point:
@@ -99,11 +99,11 @@ class Problem(ABC):
         """Do `at`, without the multipliers."""
         return Evaluation(self, self.constraints.linearize(x), self.evaluate(x))
 
-    def as_written(self, evaluation: Evaluation) -> Evaluation:
+    def unscaled_evaluation(self, evaluation: Evaluation) -> Evaluation:
         """Return an evaluation in the user's units."""
         return evaluation
 
-    def reported(self, point: Point) -> Point:
+    def unscaled(self, point: Point) -> Point:
         """Return a point in the user's units."""
         return point
 
@@ -113,9 +113,9 @@ class Problem(ABC):
 
     def completed(self, evaluation: Evaluation) -> Point:
         """Add the multipliers."""
-        return Point(self, evaluation.constraint, evaluation.sample)
+        return Point(self, evaluation.constraint, evaluation.loss)
 
-    def room(self, start: Evaluation, step: Tensor) -> float | Blocked:
+    def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
         """Return the share of a step that its limits allow, if it has any."""
         return 1.0
 
@@ -127,7 +127,7 @@ class Problem(ABC):
         """If several ranks solve it together, return a way to ask whether any has set a flag."""
         return None
 
-    def attached(self, point: Point) -> Attached | None:
+    def attached(self, point: Point) -> AttachedValues | None:
         """Return f and h for third derivatives, if autograd can take them."""
         return None
 
@@ -135,12 +135,14 @@ class Problem(ABC):
 class Evaluation:
     """f and h at x, with no solve done yet."""
 
-    def __init__(self, problem: Problem, constraint: ProductLinearization, sample: Sample) -> None:
-        self.problem, self.constraint, self.sample = problem, constraint, sample
+    def __init__(
+        self, problem: Problem, constraint: ProductLinearization, loss: LossEvaluation
+    ) -> None:
+        self.problem, self.constraint, self.loss = problem, constraint, loss
         self.x, self.rounding = constraint.x, problem.rounding
         #: v ↦ ∇²f·v.
         self.loss_hessian = Symmetric(
-            sample.hessian, lambda: sample.sparse_hessian if _may_be_sparse(constraint) else None
+            loss.hessian, lambda: loss.sparse_hessian if _may_be_sparse(constraint) else None
         )
 
     def curvature(self, w: Tensor) -> Symmetric:
@@ -169,27 +171,29 @@ class Point(Evaluation):
         self,
         problem: Problem,
         constraint: ProductLinearization,
-        sample: Sample,
+        loss: LossEvaluation,
         decomposition: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        super().__init__(problem, constraint, sample)
+        super().__init__(problem, constraint, loss)
         if not decomposition and (prior := problem.prior) is not None:
-            change, r = constraint.decompose(sample.gradient - constraint.vjp(prior))
-            is_noise = norm(r) <= self.rounding.noise * norm(constraint.column_terms(prior.abs()))
+            change, r = constraint.decompose(loss.gradient - constraint.vjp(prior))
+            is_noise = norm(r) <= self.rounding.noise * norm(
+                constraint.column_magnitudes(prior.abs())
+            )
             decomposition = prior + change, r * (not is_noise)
         self.multipliers, self.tangent_gradient = decomposition or constraint.decompose(
-            sample.gradient
+            loss.gradient
         )
         self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
         #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ.
         self.hessian = self.loss_hessian - self.curvature(self.multipliers)
         #: What `certificate` has found out about this point.
         self.findings: dict[Any, Any] = {}
-        self._reported: Point | None = None
+        self._unscaled: Point | None = None
         #: The scale of x, for lengths that have no other.
         self.size = 1 + constraint.x_norm
-        self._lagrangian, self._multiplier_norm = sample.value, 0.0
-        if not (constraint.retracts and constraint.is_settled):  # Else ⟨λ, h⟩ is lost in f.
+        self._lagrangian, self._multiplier_norm = loss.value, 0.0
+        if not (constraint.retracts and constraint.is_at_rounding):  # Else ⟨λ, h⟩ is lost in f.
             self._lagrangian -= dot(self.multipliers, constraint.value)
             self._multiplier_norm = norm(self.multipliers)
         if not math.isfinite(self._lagrangian + self.grad_norm):
@@ -204,12 +208,12 @@ class Point(Evaluation):
         return self.constraint.shaped(self.multipliers, self.x)
 
     @property
-    def reported(self) -> Point:
+    def unscaled(self) -> Point:
         """The same point in the user's units."""
-        if self.problem.units is None:
+        if self.problem.scaling is None:
             return self
-        self._reported = self._reported or self.problem.reported(self)
-        return self._reported
+        self._unscaled = self._unscaled or self.problem.unscaled(self)
+        return self._unscaled
 
     def merit(self, penalty: float) -> float:
         """Return g = f − ⟨h, λ⟩ + β‖h‖²."""
@@ -217,17 +221,17 @@ class Point(Evaluation):
 
     def merit_noise(self, penalty: float) -> float:
         """Return the change in g below which rounding dominates."""
-        from_f = self.rounding.noise * (abs(self.sample.value) + self.sample.steepness * self.size)
+        from_f = self.rounding.noise * (abs(self.loss.value) + self.loss.gradient_norm * self.size)
         if not (self._multiplier_norm or penalty):
             return from_f
-        in_h = self.rounding.settled * self.constraint.sensitivity
+        in_h = self.rounding.settled * self.constraint.magnitude
         return from_f + 2 * (self._multiplier_norm + penalty * (self.constraint_norm + in_h)) * in_h
 
     @cached_property
     def is_feasible_to_noise(self) -> bool:
         """Whether h is within its measured rounding, which is more than J tells if terms cancel."""
         here = self.constraint
-        if self.constraint_norm > self.rounding.half * here.sensitivity:
+        if self.constraint_norm > self.rounding.half * here.magnitude:
             return False
         return self.constraint_norm <= norm(here.noise(self.x.abs()))
 
@@ -249,9 +253,9 @@ class Point(Evaluation):
     def cancellation(self) -> float:
         """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
         terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
-        return terms / self.sample.steepness if self.sample.steepness else 0.0
+        return terms / self.loss.gradient_norm if self.loss.gradient_norm else 0.0
 
 
 def _may_be_sparse(here: ProductLinearization) -> bool:
     """A closed form's Jacobian is never formed, so a sparse Hessian would be of no use."""
-    return not any(term.is_rigid for term in here.product.terms)
+    return not any(term.has_fixed_scale for term in here.product.terms)

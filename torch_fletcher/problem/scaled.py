@@ -15,114 +15,122 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Linearization
-from ..constraints.nonlinear import Derivatives, GeneralLinearization, GeneralTerm
+from ..constraints.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from ..constraints.product import Product, ProductLinearization
 from ..errors import NonFiniteError
 from ..linalg.kernels import on_host
-from ..linalg.select import EXACT, Effort, choose_system
+from ..linalg.select import EXACT, SolveBudget, choose_system
 from ..linalg.sparse.matrix import SparseMatrix
 from ..utils.vectors import Operator, norm
-from .objective import Sample
-from .problem import Attached, Blocked, Evaluation, Point, Problem, Units
+from .objective import LossEvaluation
+from .problem import AttachedValues, Blocked, Evaluation, Point, Problem, Scaling
 
 
-def in_units(evaluation: Evaluation, units: Units | None) -> Point:
+def with_scaling(evaluation: Evaluation, scaling: Scaling | None) -> Point:
     """Return the point of an evaluation in these units, which are relative to the user's."""
-    written = evaluation.problem.as_written(evaluation)
-    return Point.of(RescaledProblem(written, units).enter(written) if units else written)
+    unscaled = evaluation.problem.unscaled_evaluation(evaluation)
+    return Point.of(ScaledProblem(unscaled, scaling).enter(unscaled) if scaling else unscaled)
 
 
-class RescaledProblem(Problem):
-    units: Units
+class ScaledProblem(Problem):
+    scaling: Scaling
 
-    def __init__(self, example: Evaluation, units: Units) -> None:
-        self.original, self.units, self.sign = example.problem, units, example.problem.sign
+    def __init__(self, example: Evaluation, scaling: Scaling) -> None:
+        self.original, self.scaling, self.sign = example.problem, scaling, example.problem.sign
         product = self.original.constraints
-        if units.columns is not None and units.rows is not None:
-            pieces = product.terms, product.cut(units.columns), example.constraint.cut(units.rows)
+        if scaling.columns is not None and scaling.rows is not None:
+            pieces = (
+                product.terms,
+                product.cut(scaling.columns),
+                example.constraint.cut(scaling.rows),
+            )
             terms = [
-                term if term.is_rigid else RescaledTerm(cast(GeneralTerm[Any], term), *own)
+                term if term.has_fixed_scale else ScaledTerm(cast(NonlinearTerm[Any], term), *own)
                 for term, *own in zip(*pieces, strict=False)
             ]
             product = Product(terms, product.free_size)
         super().__init__(product, self.original.rounding)
         if (prior := self.original.prior) is not None:
-            self.prior = scaled(prior, units.rows) / units.loss
+            self.prior = scaled(prior, scaling.rows) / scaling.loss
 
-    def evaluate(self, x: Tensor) -> Sample:
-        return _RescaledSample(self, self.original.evaluate(scaled(x, self.units.columns)), x)
+    def evaluate(self, x: Tensor) -> LossEvaluation:
+        return _ScaledLoss(self, self.original.evaluate(scaled(x, self.scaling.columns)), x)
 
-    def enter(self, written: Evaluation) -> Evaluation:
-        """Undo `as_written`."""
-        x = written.x if self.units.columns is None else written.x / self.units.columns
-        pairs = zip(self.constraints.terms, written.constraint.per_term, strict=True)
+    def enter(self, unscaled: Evaluation) -> Evaluation:
+        """Undo `unscaled_evaluation`."""
+        x = unscaled.x if self.scaling.columns is None else unscaled.x / self.scaling.columns
+        pairs = zip(self.constraints.terms, unscaled.constraint.per_term, strict=True)
         here = ProductLinearization(self.constraints, x, [t.entered(each) for t, each in pairs])
-        return Evaluation(self, here, _RescaledSample(self, written.sample, x))
+        return Evaluation(self, here, _ScaledLoss(self, unscaled.loss, x))
 
-    def as_written(self, evaluation: Evaluation) -> Evaluation:
-        sample = cast(_RescaledSample, evaluation.sample).original
+    def unscaled_evaluation(self, evaluation: Evaluation) -> Evaluation:
+        loss = cast(_ScaledLoss, evaluation.loss).original
         per_term = [term.left(each) for term, each in evaluation.constraint.by_term()]
-        here = ProductLinearization(self.original.constraints, sample.x, per_term)
-        return Evaluation(self.original, here, sample)
+        here = ProductLinearization(self.original.constraints, loss.x, per_term)
+        return Evaluation(self.original, here, loss)
 
-    def reported(self, point: Point) -> Point:
+    def unscaled(self, point: Point) -> Point:
         """Solves in the user's units may be hopeless, so they only refine this point's λ and r."""
-        (columns, rows, loss), written = self.units, self.as_written(point)
+        (columns, rows, loss), unscaled = self.scaling, self.unscaled_evaluation(point)
         multipliers, r = loss * point.multipliers, loss * point.tangent_gradient
         if columns is not None and rows is not None:
             multipliers, r = multipliers / rows, r / columns
             if point.constraint.is_factorised:
-                change, r = written.constraint.decompose(r)
+                change, r = unscaled.constraint.decompose(r)
                 multipliers = multipliers + change
-        return Point(self.original, written.constraint, written.sample, (multipliers, r))
+        return Point(self.original, unscaled.constraint, unscaled.loss, (multipliers, r))
 
-    def room(self, start: Evaluation, step: Tensor) -> float | Blocked:
-        if type(self.original).room is Problem.room:
+    def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
+        if type(self.original).step_share is Problem.step_share:
             return 1.0
-        return self.original.room(self.as_written(start), scaled(step, self.units.columns))
+        return self.original.step_share(
+            self.unscaled_evaluation(start), scaled(step, self.scaling.columns)
+        )
 
     def is_repeatable(self, point: Evaluation) -> bool:
-        return self.original.is_repeatable(self.as_written(point))
+        return self.original.is_repeatable(self.unscaled_evaluation(point))
 
     def any_rank(self) -> Callable[[bool], bool] | None:
         return self.original.any_rank()
 
-    def attached(self, point: Point) -> Attached | None:
-        if self.units.columns is not None or not (found := self.original.attached(point.reported)):
+    def attached(self, point: Point) -> AttachedValues | None:
+        if self.scaling.columns is not None or not (
+            found := self.original.attached(point.unscaled)
+        ):
             return None
         with torch.enable_grad():
-            return found._replace(loss=found.loss / self.units.loss)
+            return found._replace(loss=found.loss / self.scaling.loss)
 
 
 def scaled(v: Tensor, factors: Tensor | None) -> Tensor:
     return v if factors is None else v * factors
 
 
-class _RescaledSample(Sample):
-    def __init__(self, problem: RescaledProblem, original: Sample, x: Tensor) -> None:
-        self.original, self._units = original, problem.units
-        value, gradient = original.value / self._units.loss, self._pulled(original.gradient)
+class _ScaledLoss(LossEvaluation):
+    def __init__(self, problem: ScaledProblem, original: LossEvaluation, x: Tensor) -> None:
+        self.original, self._scaling = original, problem.scaling
+        value, gradient = original.value / self._scaling.loss, self._pulled(original.gradient)
         super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
 
     def exact_hessian(self, v: Tensor) -> Tensor | None:
-        product = self.original.exact_hessian(scaled(v, self._units.columns))
+        product = self.original.exact_hessian(scaled(v, self._scaling.columns))
         self.differenced |= self.original.differenced
         return None if product is None else self._pulled(product)
 
     @cached_property
     def sparse_hessian(self) -> SparseMatrix | None:
-        columns, _, loss = self._units
+        columns, _, loss = self._scaling
         if (matrix := self.original.sparse_hessian) is None:
             return None
         factors = np.ones(len(self.x)) if columns is None else on_host(columns)
         return matrix.scaled(factors / loss, factors)
 
     def _pulled(self, v: Tensor) -> Tensor:
-        columns, _, loss = self._units
+        columns, _, loss = self._scaling
         return scaled(v if loss == 1 else v / loss, columns)
 
 
-class RescaledDerivatives(Derivatives):
+class ScaledDerivatives(Derivatives):
     def __init__(self, original: Derivatives, columns: Tensor, rows: Tensor) -> None:
         self.original, self._columns, self.rows = original, columns, rows
         self.x, self.value = original.x / columns, original.value / rows
@@ -130,11 +138,11 @@ class RescaledDerivatives(Derivatives):
         if not math.isfinite(self.value_norm):
             raise NonFiniteError("The constraint overflows.")
 
-    def push(self, v: Tensor) -> Tensor:
-        return self.original.push(v * self._columns) / self.rows
+    def jvp(self, v: Tensor) -> Tensor:
+        return self.original.jvp(v * self._columns) / self.rows
 
-    def pull(self, w: Tensor) -> Tensor:
-        return self.original.pull(w / self.rows) * self._columns
+    def vjp(self, w: Tensor) -> Tensor:
+        return self.original.vjp(w / self.rows) * self._columns
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -157,12 +165,16 @@ class RescaledDerivatives(Derivatives):
         matrix, columns = self.original.sparse_curvature(w / self.rows), on_host(self._columns)
         return matrix and matrix.scaled(columns, columns)
 
-    def bend(self, u: Tensor) -> Operator:
-        apply, columns, rows = self.original.bend(u * self._columns), self._columns, self.rows
+    def second_derivative(self, u: Tensor) -> Operator:
+        apply, columns, rows = (
+            self.original.second_derivative(u * self._columns),
+            self._columns,
+            self.rows,
+        )
         return lambda v: apply(v * columns) / rows
 
 
-class Rescaling(GeneralLinearization[RescaledDerivatives]):
+class ScaledLinearization(NonlinearLinearization[ScaledDerivatives]):
     #: The user's radius.
     radius: float
 
@@ -179,40 +191,43 @@ class Rescaling(GeneralLinearization[RescaledDerivatives]):
         return self.gauss_newton * (max_length / norm(self.gauss_newton))
 
 
-class RescaledTerm(GeneralTerm[RescaledDerivatives]):
+class ScaledTerm(NonlinearTerm[ScaledDerivatives]):
     """Its radius holds in the new units. A point in the user's own region stays in that too."""
 
-    def __init__(self, original: GeneralTerm[Any], columns: Tensor, rows: Tensor) -> None:
+    def __init__(self, original: NonlinearTerm[Any], columns: Tensor, rows: Tensor) -> None:
         self._original, self._columns, self._rows = original, columns, rows
         self.name, self.size = original.name, original.size
         self.radius, self.rounding = original.radius, original.rounding
 
-    def differentiate(self, x: Tensor) -> RescaledDerivatives:
+    def differentiate(self, x: Tensor) -> ScaledDerivatives:
         original = self._original.differentiate(x * self._columns)
-        return RescaledDerivatives(original, self._columns, self._rows)
+        return ScaledDerivatives(original, self._columns, self._rows)
 
-    def linearized(self, derivatives: Any, effort: Effort = EXACT) -> Rescaling:
-        here = Rescaling(derivatives, choose_system(derivatives, effort), self.rounding)
+    def linearized(self, derivatives: Any, effort: SolveBudget = EXACT) -> ScaledLinearization:
+        here = ScaledLinearization(derivatives, choose_system(derivatives, effort), self.rounding)
         here.radius = self.radius
         return here
 
     def entered(self, here: Linearization) -> Linearization:
-        original = cast(GeneralLinearization[Any], here).derivatives
-        return self.linearized(RescaledDerivatives(original, self._columns, self._rows))
+        original = cast(NonlinearLinearization[Any], here).derivatives
+        return self.linearized(ScaledDerivatives(original, self._columns, self._rows))
 
     def left(self, here: Linearization) -> Linearization:
-        return self._original.linearized(cast(Rescaling, here).derivatives.original)
+        return self._original.linearized(cast(ScaledLinearization, here).derivatives.original)
 
     def allows(self, start: Linearization, end: Linearization) -> bool:
-        return self.keeps_region(start, cast(Rescaling, end).derivatives)
+        return self.keeps_region(start, cast(ScaledLinearization, end).derivatives)
 
-    def keeps_region(self, start: Linearization, end: RescaledDerivatives) -> bool:
+    def keeps_region(self, start: Linearization, end: ScaledDerivatives) -> bool:
         if end.original.violation <= self.radius:
             return True
-        if cast(Rescaling, start).derivatives.original.violation > self.radius:
+        if cast(ScaledLinearization, start).derivatives.original.violation > self.radius:
             return True
         # No step could stay in a region that is thinner than the rounding in h.
-        return self.rounding.noise * norm(start.row_terms(start.x.abs()) * self._rows) > self.radius
+        return (
+            self.rounding.noise * norm(start.row_magnitudes(start.x.abs()) * self._rows)
+            > self.radius
+        )
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return self._original.shaped(w)

@@ -12,10 +12,10 @@ from ..constraints.base import Term
 from ..constraints.product import join
 from ..errors import NonFiniteError
 from ..utils.vectors import gaussian_like
-from .magnitudes import finite_or, loss_terms, reach
-from .problem import Evaluation, Point, Units
+from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
+from .problem import Evaluation, Point, Scaling
 from .scaled import scaled
-from .stationarity import Balance
+from .stationarity import Equilibration
 from .tolerances import Tolerances
 
 #: Variables within this factor of 1 are left alone, and so are equations within its square.
@@ -30,16 +30,16 @@ _SHORT_CHAIN = 10
 _EVEN_SPREAD = 1.0
 
 
-def find_units(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> Units | None:
+def find_scaling(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> Scaling | None:
     """Return better units, relative to the user's, or ``None`` if the present ones will do.
 
     A variable may be ``joint`` times as large as its reach.
     """
     product = at.problem.constraints
-    if all(term.is_rigid for term in product.terms) and not product.free_size:
+    if all(term.has_fixed_scale for term in product.terms) and not product.free_size:
         return None
-    rigid = _rigid_columns(at)
-    known = at.x.abs().masked_fill_(rigid, 1.0)
+    fixed_scale = _fixed_scale_columns(at)
+    known = at.x.abs().masked_fill_(fixed_scale, 1.0)
     columns, sizes = torch.ones_like(known), known
     if not _are_near_one(known, leeway):
         sizes = _sizes(at, known)
@@ -48,48 +48,48 @@ def find_units(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> Un
                 sizes = _sizes(at, meant)
             sizes = _without_phantoms(at, sizes, known)
         if not _allow_one(known, sizes, leeway, joint):
-            columns = power_of_two(finite_or(sizes, 1.0)).masked_fill_(rigid, 1.0)
+            columns = power_of_two(finite_or(sizes, 1.0)).masked_fill_(fixed_scale, 1.0)
     rows = _rows(at, columns)
     if (columns == 1).all() and _are_near_one(rows, leeway**2):
         return None
     return _composed(at, columns, rows)
 
 
-def starting_units(at: Evaluation) -> Units | None:
-    """Do `find_units` for the start of a solve.
+def initial_scaling(at: Evaluation) -> Scaling | None:
+    """Do `find_scaling` for the start of a solve.
 
     A reach is for one variable alone. In a chain of m equations, as a trajectory's are, the
     variables move together and up to about m² times as far.
     """
     if (sizes := at.problem.known_sizes) is not None:
-        rigid = _rigid_columns(at)
-        columns = power_of_two(sizes.maximum(at.x.abs())).masked_fill_(rigid, 1.0)
+        fixed_scale = _fixed_scale_columns(at)
+        columns = power_of_two(sizes.maximum(at.x.abs())).masked_fill_(fixed_scale, 1.0)
         return _composed(at, columns, _rows(at, columns))
-    return find_units(at, joint=max(len(at.constraint.value) / _SHORT_CHAIN, 1.0) ** 2)
+    return find_scaling(at, joint=max(len(at.constraint.value) / _SHORT_CHAIN, 1.0) ** 2)
 
 
-def outgrown_units(at: Evaluation) -> Units | None:
+def enlarged_scaling(at: Evaluation) -> Scaling | None:
     """Return larger units for any variables that have far outgrown theirs.
 
     No unit shrinks, since a variable on its way to zero would take its equations along.
     """
     if not at.x.abs().max() > LEEWAY:
         return None
-    grown = at.x.abs().masked_fill_(_rigid_columns(at), 1.0)
+    grown = at.x.abs().masked_fill_(_fixed_scale_columns(at), 1.0)
     if grown.max() <= LEEWAY:
         return None
     columns = power_of_two(grown.clamp_min_(1.0))
     return _composed(at, columns, _rows(at, columns))
 
 
-def conditioning_units(at: Point, tolerances: Tolerances) -> Units | None:
+def curvature_scaling(at: Point, tolerances: Tolerances) -> Scaling | None:
     """Return units that give every variable about the same curvature, if they differ much now."""
-    if (rigid := _rigid_columns(at)).all():
+    if (fixed_scale := _fixed_scale_columns(at)).all():
         return None
-    sizes = Balance(at, tolerances).sizes
-    if not (is_known := (sizes < math.inf) & ~rigid).any():
+    sizes = Equilibration(at, tolerances).sizes
+    if not (is_known := (sizes < math.inf) & ~fixed_scale).any():
         return None
-    typical = sizes[rigid if rigid.any() else is_known].median()
+    typical = sizes[fixed_scale if fixed_scale.any() else is_known].median()
     sizes = torch.where(is_known, sizes / typical, 1.0).nan_to_num_(1.0).clamp_(1 / LEEWAY, LEEWAY)
     if sizes.log2().std(correction=0) < _EVEN_SPREAD:
         return None
@@ -97,14 +97,14 @@ def conditioning_units(at: Point, tolerances: Tolerances) -> Units | None:
     return _composed(at, columns, _rows(at, columns))
 
 
-def inward_units(at: Point) -> Units | None:
+def boundary_scaling(at: Point) -> Scaling | None:
     """Return units in which a variable slows down as it nears zero, the usual edge of a domain.
 
     They are for a run that a NaN has blocked. Only variables that are heading for zero change.
     """
     x = at.x
     heading = (x * at.constraint.gauss_newton < 0) | (x * at.tangent_gradient > 0)
-    is_near = heading & (x.abs() < 1 / 2) & ~_rigid_columns(at)
+    is_near = heading & (x.abs() < 1 / 2) & ~_fixed_scale_columns(at)
     if not is_near.any():
         return None
     columns = power_of_two(torch.where(is_near, x.abs(), 1.0))
@@ -113,27 +113,29 @@ def inward_units(at: Point) -> Units | None:
 
 def _rows(at: Evaluation, columns: Tensor) -> Tensor:
     here = at.constraint
-    rigid = rigid_marks(here.cut(here.value), here.product.terms)
-    rows = here.value.abs() + here.row_terms(columns)
+    fixed_scale = fixed_scale_mask(here.cut(here.value), here.product.terms)
+    rows = here.value.abs() + here.row_magnitudes(columns)
     if ((rows > 0) & (rows <= at.rounding.reordering * rows.max())).any():
         # It may be the rounding of terms that cancel identically, which must not be magnified.
         rows = rows.maximum(here.noise(at.x.abs()) / at.rounding.noise)
-    return finite_or(rows, 1.0).masked_fill_(rigid, 1.0)
+    return finite_or(rows, 1.0).masked_fill_(fixed_scale, 1.0)
 
 
-def _composed(at: Evaluation, columns: Tensor, rows: Tensor) -> Units:
-    old = at.problem.units or Units()
-    return Units(scaled(columns, old.columns), scaled(power_of_two(rows), old.rows), old.loss)
+def _composed(at: Evaluation, columns: Tensor, rows: Tensor) -> Scaling:
+    old = at.problem.scaling or Scaling()
+    return Scaling(scaled(columns, old.columns), scaled(power_of_two(rows), old.rows), old.loss)
 
 
 def _sizes(at: Evaluation, known: Tensor) -> Tensor:
     """Raise each size to its reach. One that is unknown is 0, and stays so if nothing tells it."""
     sizes, h = known, at.constraint.value.abs()
     for done in range(_MAX_ROUNDS):
-        loss = abs(at.sample.value) + loss_terms(at, sizes)
+        loss = abs(at.loss.value) + loss_magnitude(at, sizes)
         if done and not (loss or sizes.any()):
             loss = 1.0  # No function has any terms here, so only ratios of sizes can be found.
-        found = finite_or(reach(at, sizes, h + at.constraint.row_terms(sizes), loss), sizes)
+        found = finite_or(
+            typical_magnitudes(at, sizes, h + at.constraint.row_magnitudes(sizes), loss), sizes
+        )
         before, sizes = sizes, torch.where(sizes > 0, sizes, found) if done else found
         if sizes.all() or (done and torch.equal(sizes, before)):
             break
@@ -146,7 +148,9 @@ def _meant(at: Evaluation, known: Tensor) -> Tensor:
     An equation whose terms are all such entries would pass them as sizes. At an exact zero it has
     no terms, and so no say.
     """
-    in_loss = finite_or(reach(at, known, loss_terms=loss_terms(at, known)), 0.0)
+    in_loss = finite_or(
+        typical_magnitudes(at, known, loss_magnitude=loss_magnitude(at, known)), 0.0
+    )
     suspect = known <= _SUSPECT * in_loss.clamp_min_(1.0)
     if not known[suspect].any():
         return known
@@ -169,10 +173,10 @@ def _without_phantoms(at: Evaluation, sizes: Tensor, known: Tensor) -> Tensor:
         other = at.problem.evaluate(at.x * (1 + at.rounding.margin * probe))
     except NonFiniteError:
         return sizes
-    is_real = at.constraint.column_terms(torch.ones_like(at.constraint.value)) > 0
+    is_real = at.constraint.column_magnitudes(torch.ones_like(at.constraint.value)) > 0
     probe = probe * finite_or(sizes, 1.0)
     for a, b in (
-        (at.sample.gradient, other.gradient),
+        (at.loss.gradient, other.gradient),
         (at.loss_hessian(probe), other.hessian(probe)),
     ):
         is_real |= (a - b).abs() < at.rounding.quarter * a.abs()
@@ -190,15 +194,15 @@ def _are_near_one(sizes: Tensor, factor: float) -> bool:
     return 1 / factor <= least.item() and largest.item() <= factor
 
 
-def _rigid_columns(at: Evaluation) -> Tensor:
+def _fixed_scale_columns(at: Evaluation) -> Tensor:
     product = at.problem.constraints
-    return rigid_marks(product.cut(at.x), product.terms)
+    return fixed_scale_mask(product.cut(at.x), product.terms)
 
 
-def rigid_marks(pieces: Sequence[Tensor], terms: Sequence[Term]) -> Tensor:
+def fixed_scale_mask(pieces: Sequence[Tensor], terms: Sequence[Term]) -> Tensor:
     """Mark the entries of rigid terms. A last piece with no term is free."""
-    rigid = [*(term.is_rigid for term in terms), False]
-    pairs = zip(pieces, rigid, strict=False)
+    fixed_scale = [*(term.has_fixed_scale for term in terms), False]
+    pairs = zip(pieces, fixed_scale, strict=False)
     return join([torch.full_like(piece, mark, dtype=torch.bool) for piece, mark in pairs])
 
 

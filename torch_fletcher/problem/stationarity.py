@@ -14,7 +14,7 @@ from ..linalg.select import ROUGH
 from ..utils.vectors import norm
 from .feasibility import Finding, ratios
 from .magnitudes import equilibrate, finite_or
-from .problem import Point, Units
+from .problem import Point, Scaling
 from .tolerances import Tolerances
 
 # A step that is lost beside x removes the loss itself if it gains at least this share of it.
@@ -25,7 +25,7 @@ _OVERSHOOT = 4
 _FADED = 10.0
 
 
-class Balance:
+class Equilibration:
     """Sizes of the variables at which each weighs as much in the Lagrangian as the heaviest does.
 
     Terms that only matter through their rounding, as those of ∇f and Jᵀλ do, count for less.
@@ -41,9 +41,9 @@ class Balance:
     """
 
     def __init__(self, point: Point, tolerances: Tolerances) -> None:
-        rounding, x, gradient = point.rounding, point.x.abs(), point.sample.gradient.abs()
+        rounding, x, gradient = point.rounding, point.x.abs(), point.loss.gradient.abs()
         self.share = share = tolerances.floor(rounding) / tolerances.relative(rounding)
-        first = share * (gradient + point.constraint.column_terms(point.multipliers.abs()))
+        first = share * (gradient + point.constraint.column_magnitudes(point.multipliers.abs()))
         self.first_order = tolerances.relative(rounding) * first
 
         def second(sizes: Tensor) -> Tensor:
@@ -79,13 +79,15 @@ def _least_slopes(point: Point) -> Tensor:
     is pure rounding. Then its equations give it a length, or else the largest unit it is known by.
     """
     here, lengths = point.constraint, point.x.abs().clamp_min(1.0)
-    in_rows = here.column_terms(here.row_terms(lengths).reciprocal().nan_to_num_(0.0, 0.0))
-    if (columns := (point.problem.units or Units()).columns) is not None:
+    in_rows = here.column_magnitudes(
+        here.row_magnitudes(lengths).reciprocal().nan_to_num_(0.0, 0.0)
+    )
+    if (columns := (point.problem.scaling or Scaling()).columns) is not None:
         lengths = lengths.maximum(1 / columns)
     return in_rows.maximum(1 / lengths)
 
 
-def judge_stationarity(point: Point, tolerances: Tolerances, balance: Balance) -> Finding:
+def judge_stationarity(point: Point, tolerances: Tolerances, balance: Equilibration) -> Finding:
     if not point.grad_norm:
         return Finding(0.0)
     # Where ∇f itself vanishes, or huge multipliers cancel, only the loss's own terms count.
@@ -110,7 +112,7 @@ def judge_stationarity(point: Point, tolerances: Tolerances, balance: Balance) -
     return Finding(excess)
 
 
-def _curvature_fades(point: Point, tolerances: Tolerances, balance: Balance) -> bool:
+def _curvature_fades(point: Point, tolerances: Tolerances, balance: Equilibration) -> bool:
     """Return whether some entry of r passed on a curvature that does not last.
 
     An entry near zero may be far from converged beside its own size, and pass since a negligible
@@ -127,41 +129,43 @@ def _curvature_fades(point: Point, tolerances: Tolerances, balance: Balance) -> 
             there = point.problem.evaluation(point.x + step)
         except NonFiniteError:
             return True
-        change = there.sample.gradient - there.constraint.vjp(point.multipliers) - r
+        change = there.loss.gradient - there.constraint.vjp(point.multipliers) - r
         promised = point.hessian(there.x - point.x)
         return bool((doubtful & (change.abs() < r.abs().minimum(promised.abs() / 2))).any())
     return False
 
 
-def _remaining_fall(point: Point, tolerances: Tolerances, balance: Balance) -> float:
+def _remaining_fall(point: Point, tolerances: Tolerances, balance: Equilibration) -> float:
     """Return how many times too large the fall in f is that its quadratic model still promises.
 
     A gradient at the rounding of steep directions can hide a real slope along a flat one. So the
     whole Newton step must gain next to nothing, and a short one must leave next to no slope.
     """
-    rounding, r, f = point.rounding, point.tangent_gradient, point.sample.value
+    rounding, r, f = point.rounding, point.tangent_gradient, point.loss.value
     # A loss of zero is met once its gradient is rounding, even where it grows as a fourth power.
     if not (length := norm(point.x)) or 0 <= f <= rounding.eps * rounding.third * balance.total:
         return 0.0
     weight = balance.weight
-    normal, floor = norm(point.sample.gradient - r), tolerances.floor(rounding)
+    normal, floor = norm(point.loss.gradient - r), tolerances.floor(rounding)
     allowed_fall = (
         floor * abs(f)
         + (_OVERSHOOT * tolerances.relative(rounding)) ** 2 * length * normal
         + rounding.noise**2 * weight
     )
     allowed_slope = rounding.third * abs(f) / length + floor * normal
-    outlook = partial(point.kkt.outlook, r, noise=rounding.noise * weight / length**2)
+    predicted_reduction = partial(
+        point.kkt.predicted_reduction, r, noise=rounding.noise * weight / length**2
+    )
     rough, short = ROUGH.tolerance * point.grad_norm, rounding.quarter * length
-    fall = outlook(length / rounding.quarter, rough)[0]
+    fall = predicted_reduction(length / rounding.quarter, rough)[0]
     if fall <= allowed_fall and point.grad_norm <= allowed_slope:
         return 0.0
     if (
         0 < _MOST * f <= fall
-        and _MOST * f <= outlook(tolerances.relative(rounding) * length, rough)[0]
+        and _MOST * f <= predicted_reduction(tolerances.relative(rounding) * length, rough)[0]
     ):
         return 0.0
     if fall > allowed_fall:
         return math.sqrt(fall / allowed_fall)
-    slope = outlook(short, allowed_slope / 2)[1]
+    slope = predicted_reduction(short, allowed_slope / 2)[1]
     return slope / allowed_slope if allowed_slope else math.inf

@@ -40,17 +40,17 @@ class Tolerances:
     def expected_feasibility(self, point: Point) -> float:
         """Return about the ‖h‖ that will pass by default."""
         level, rounding = self.floor(point.rounding), point.rounding
-        share = point.constraint_norm / (point.constraint.sensitivity or 1.0)
+        share = point.constraint_norm / (point.constraint.magnitude or 1.0)
         if level < share <= rounding.half and point.cancellation > 1 / rounding.quarter:
             level = min(level * point.cancellation, rounding.half)
-        return level * point.constraint.sensitivity
+        return level * point.constraint.magnitude
 
     def expected_gradient(self, point: Point, *, with_rounding: bool = False) -> float:
         """Return about the ‖r‖ that will pass. Allowing for rounding in ∇f costs evaluations."""
         if self.gradient is not None:
-            ratio = point.grad_norm / point.reported.grad_norm if point.reported.grad_norm else 1.0
+            ratio = point.grad_norm / point.unscaled.grad_norm if point.unscaled.grad_norm else 1.0
             return self.gradient * ratio
-        expected = self.relative(point.rounding) * point.sample.steepness
+        expected = self.relative(point.rounding) * point.loss.gradient_norm
         if with_rounding and point.grad_norm > expected:
-            return max(expected, self.floor(point.rounding) * point.sample.sensitivity)
+            return max(expected, self.floor(point.rounding) * point.loss.hessian_magnitude)
         return expected

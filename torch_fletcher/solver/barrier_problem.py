@@ -12,25 +12,25 @@ from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..linalg.kernels import on_host
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
-from ..problem.objective import Sample
+from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
-from ..problem.scaling import rigid_marks
+from ..problem.scaling import fixed_scale_mask
 from ..utils.vectors import dot
 from .restriction import RestrictedProblem
-from .working_set import spare_rows
+from .working_set import constant_rows
 
 
-class Frame(RestrictedProblem):
+class SlackProblem(RestrictedProblem):
     """The problem with a slack for each inequality, and without its fixed variables."""
 
     def __init__(self, at: Evaluation) -> None:
         here, (lower, upper) = at.constraint, at.problem.constraints.bounds(at.x)
         super().__init__(at, lower < upper, torch.ones_like(here.inequalities), here.inequalities)
-        least = torch.zeros_like(here.value).masked_fill_(spare_rows(at), -math.inf)
+        least = torch.zeros_like(here.value).masked_fill_(constant_rows(at), -math.inf)
         self.bounds = Box(self.narrowed(lower, least), self.narrowed(upper, math.inf))
         product = self.constraints
-        self.rigid_columns = rigid_marks(product.cut(self.bounds.lower), product.terms)
-        self.rigid_rows = rigid_marks(here.cut(here.value), product.terms)
+        self.fixed_scale_columns = fixed_scale_mask(product.cut(self.bounds.lower), product.terms)
+        self.fixed_scale_rows = fixed_scale_mask(here.cut(here.value), product.terms)
 
     def slack_of(self, x: Tensor) -> Tensor:
         """Return the slacks, laid out like the rows."""
@@ -61,13 +61,13 @@ class BarrierProblem(Problem):
         self.original, self.bounds, self.weight = original, bounds, weight
         self.curvature, self.tilt, self._share = curvature, tilt, share
 
-    def evaluate(self, x: Tensor) -> Sample:
-        return self.sample_of(self.original.evaluate(x))
+    def evaluate(self, x: Tensor) -> LossEvaluation:
+        return self.loss_of(self.original.evaluate(x))
 
-    def sample_of(self, original: Sample) -> Sample:
-        return _BarrierSample(self, original)
+    def loss_of(self, original: LossEvaluation) -> LossEvaluation:
+        return _BarrierLoss(self, original)
 
-    def room(self, start: Evaluation, step: Tensor) -> float:
+    def step_share(self, start: Evaluation, step: Tensor) -> float:
         nearing = (step / (torch.where(step < 0, *self.bounds) - start.x)).max().item()
         return self._share / nearing if nearing > self._share else 1.0
 
@@ -77,8 +77,8 @@ def gaps_of(x: Tensor, bounds: Box) -> Tensor:
     return torch.stack([x - bounds.lower, bounds.upper - x])
 
 
-class _BarrierSample(Sample):
-    def __init__(self, problem: BarrierProblem, original: Sample) -> None:
+class _BarrierLoss(LossEvaluation):
+    def __init__(self, problem: BarrierProblem, original: LossEvaluation) -> None:
         self.original, self._curvature, x = original, problem.curvature, original.x
         gaps = gaps_of(x, problem.bounds)
         if not gaps.min() > 0:

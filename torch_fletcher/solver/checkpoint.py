@@ -11,15 +11,15 @@ from torch import Tensor
 
 from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
-from ..methods.base import Solver, evolved
+from ..methods.base import Method, evolved
 from ..methods.elastic import ElasticState
 from ..methods.gradient_eigenstep import Plateau
 from ..methods.lbfgs import LbfgsState
 from ..methods.newton import NewtonState
-from ..problem.problem import Evaluation, Point, Units
-from ..problem.scaling import starting_units
-from .crossover import OnFace
-from .interior_point import Path, resume_path
+from ..problem.problem import Evaluation, Point, Scaling
+from ..problem.scaling import initial_scaling
+from .crossover import WorkingSetState
+from .interior_point import BarrierState, resume_barrier
 from .paper_phases import loss_scale
 from .progress import Progress
 from .rescaling import first_state
@@ -31,7 +31,7 @@ Entries = Mapping[str, Any]
 #: Each saved field, and its key. Released checkpoints hold the keys, so those never change.
 KEYS: dict[type, dict[str, str]] = {
     SolverState: {"next_check": "sensitivity", "next_feasibility_check": "next_feasibility_check"},
-    Units: {"columns": "unit_columns", "rows": "unit_rows"},
+    Scaling: {"columns": "unit_columns", "rows": "unit_rows"},
     Progress: {
         "best_grad_norm": "best_grad_norm",
         "best_constraint_norm": "best_constraint_norm",
@@ -49,7 +49,7 @@ KEYS: dict[type, dict[str, str]] = {
     NewtonState: {
         "penalty": "penalty",
         "step": "step",
-        "trust": "trust",
+        "trust_radius": "trust",
         "tried_elastic": "tried_elastic",
     },
     ElasticState: {
@@ -58,10 +58,15 @@ KEYS: dict[type, dict[str, str]] = {
         "scale": "elastic_scale",
         "stage": "elastic_stage",
         "steps": "elastic_steps",
-        "trust": "elastic_trust",
+        "trust_radius": "elastic_trust",
         "penalty": "elastic_penalty",
     },
-    LbfgsState: {"penalty": "penalty", "step": "step", "trust": "trust", "stretch": "stretch"},
+    LbfgsState: {
+        "penalty": "penalty",
+        "step": "step",
+        "trust_radius": "trust",
+        "stretch": "stretch",
+    },
     InverseHessian: {"pairs": "pairs", "pair_products": "pair_products"},
     InequalityProgress: {
         "penalty": "limit_own_penalty",
@@ -75,7 +80,7 @@ KEYS: dict[type, dict[str, str]] = {
         "best": "limit_own_best",
         "best_value": "limit_own_best_value",
     },
-    Path: {
+    BarrierState: {
         "x": "limit_path_x",
         "sizes": "limit_path_sizes",
         "rows": "limit_path_rows",
@@ -85,10 +90,10 @@ KEYS: dict[type, dict[str, str]] = {
         "weight": "limit_path_weight",
         "scale": "limit_path_scale",
         "stage_weight": "limit_path_stage_weight",
-        "trust": "limit_path_trust",
+        "trust_radius": "limit_path_trust",
         "penalty": "limit_path_penalty",
     },
-    OnFace: {
+    WorkingSetState: {
         "sides": "limit_face_sides",
         "rows": "limit_face_rows",
         "open_sides": "limit_face_open_sides",
@@ -104,7 +109,7 @@ _SUBPROBLEM = "limit_inner_"
 _RESCALINGS, _LOSS_SCALE = "unit_changes", "unit"
 
 
-def save(method: Solver[Any], state: SolverState) -> dict[str, Any]:
+def save(method: Method[Any], state: SolverState) -> dict[str, Any]:
     if not (counters := state.inequalities):
         return _save_equalities(method, state)
     saved = _entries(counters, state.barrier, state.working_set)
@@ -113,50 +118,50 @@ def save(method: Solver[Any], state: SolverState) -> dict[str, Any]:
     return {**saved, "penalty": counters.penalty, "step": counters.step}
 
 
-def blank(method: Solver[Any], constraints: Product, like: Tensor) -> dict[str, Any]:
+def blank(method: Method[Any], constraints: Product, like: Tensor) -> dict[str, Any]:
     """Return what `save` would before any evaluation. ``like`` has the dtype and device of x."""
     no_point = cast(Point, None)
     state = SolverState(no_point, no_point, method.blank(constraints, like))
-    counters = InequalityProgress() if constraints.has_limits else None
+    counters = InequalityProgress() if constraints.has_inequalities else None
     return save(method, evolved(state, inequalities=counters))
 
 
-def load(method: Solver[Any], start: Evaluation, saved: Entries | None) -> SolverState:
+def load(method: Method[Any], start: Evaluation, saved: Entries | None) -> SolverState:
     """Return the state at this start. What was saved is dropped where it no longer fits."""
     if method.traits.kind == "training":  # Its state is the base optimizer's.
         return first_state(method, start, None)
-    if start.problem.constraints.has_limits:
+    if start.problem.constraints.has_inequalities:
         return _load_inequalities(method, start, saved or {})
     return (_load_paper if method.traits.kind == "paper" else _load_sqp)(method, start, saved or {})
 
 
-def _save_equalities(method: Solver[Any], state: SolverState) -> dict[str, Any]:
+def _save_equalities(method: Method[Any], state: SolverState) -> dict[str, Any]:
     own = state.method
     nested = getattr(own, "elastic", None), getattr(own, "inverse", None)
     saved = _entries(own, *nested, state.progress, state, state.scaling)
     if method.traits.kind == "paper":
-        scale = (state.scaling or Units()).loss
+        scale = (state.scaling or Scaling()).loss
         return {**saved, "penalty": own.penalty * scale, _LOSS_SCALE: scale * bool(own.step)}
     return {**saved, _RESCALINGS: state.rescalings} if state.scaling else saved
 
 
-def _load_paper(method: Solver[Any], start: Evaluation, saved: Entries) -> SolverState:
+def _load_paper(method: Method[Any], start: Evaluation, saved: Entries) -> SolverState:
     scale = (known := saved.get(_LOSS_SCALE)) or loss_scale(method, start)
-    state = first_state(method, start, None if scale == 1 else Units(loss=scale))
+    state = first_state(method, start, None if scale == 1 else Scaling(loss=scale))
     if not saved:
         return state
     return _resumed(state, {**saved, "penalty": saved["penalty"] / (known or 1.0)})
 
 
-def _load_sqp(method: Solver[Any], start: Evaluation, saved: Entries) -> SolverState:
-    columns, rows = (saved.get(key) for key in KEYS[Units].values())
+def _load_sqp(method: Method[Any], start: Evaluation, saved: Entries) -> SolverState:
+    columns, rows = (saved.get(key) for key in KEYS[Scaling].values())
     scaling = (
-        None if columns is None or rows is None else Units(columns.to(start.x), rows.to(start.x))
+        None if columns is None or rows is None else Scaling(columns.to(start.x), rows.to(start.x))
     )
     shapes = [cast(Tensor, factors).shape for factors in scaling[:2]] if scaling else None
     # The shapes differ if parameters were added or frozen.
     if not saved.get("step") or shapes not in (None, [start.x.shape, start.constraint.value.shape]):
-        return first_state(method, start, starting_units(start))
+        return first_state(method, start, initial_scaling(start))
     state = _resumed(first_state(method, start, scaling), saved)
     return evolved(state, rescalings=saved.get(_RESCALINGS, 0))
 
@@ -177,9 +182,9 @@ def _resumed(first: SolverState, saved: Entries) -> SolverState:
     return evolved(first, method=own, progress=progress, **_fields(SolverState, saved))
 
 
-def _load_inequalities(method: Solver[Any], start: Evaluation, saved: Entries) -> SolverState:
+def _load_inequalities(method: Method[Any], start: Evaluation, saved: Entries) -> SolverState:
     counters = InequalityProgress(**_fields(InequalityProgress, saved))
-    barrier, working = _record(Path, saved), _record(OnFace, saved)
+    barrier, working = _record(BarrierState, saved), _record(WorkingSetState, saved)
     if barrier and barrier.x.dtype == start.x.dtype:
         kept = {"inequalities": counters, "barrier": barrier}
         if working and working.fits(start):
@@ -188,7 +193,7 @@ def _load_inequalities(method: Solver[Any], start: Evaluation, saved: Entries) -
             state = _load_sqp(method, subproblem.enter(start), own)
             point = working.point(subproblem, state.point)
             return evolved(state, point=point, working_set=working, subproblem=subproblem, **kept)
-        here = None if working else resume_path(start, barrier)
+        here = None if working else resume_barrier(start, barrier)
         if here and torch.equal((point := here.point()).x, start.x):
             return evolved(SolverState(point, point, barrier_point=here), **kept)
     if barrier or (counters.best is not None and not torch.equal(counters.best, start.x)):

@@ -13,10 +13,10 @@ from torch import Tensor
 from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..problem.magnitudes import finite_or
-from ..problem.problem import Evaluation, Held, Point
+from ..problem.problem import Evaluation, Point, WorkingSet
 from ..utils.vectors import norm
-from .optimality import LimitedPoint
-from .working_set import Face
+from .optimality import InequalityPoint
+from .working_set import EqualitySubproblem
 
 # The most evaluations that may go to finding the bounds on which f is not defined.
 _MAX_PROBES = 64
@@ -25,11 +25,11 @@ _LEFT_SHARE = 1e-2
 
 
 @dataclass(frozen=True)
-class OnFace:
+class WorkingSetState:
     """The state of a solve on a face.
 
     Attributes:
-        sides, rows: its `Held` limits.
+        sides, rows: its `WorkingSet` limits.
         open_sides: the bounds on which f or h is not defined, so that they cannot be active.
         prior: the path's multipliers.
         changes: how often the face has changed since the path was left.
@@ -45,13 +45,17 @@ class OnFace:
     has_dropped: bool = False
 
     @classmethod
-    def near(cls, point: LimitedPoint, held: Held, sizes: Tensor) -> OnFace:
+    def near(
+        cls, point: InequalityPoint, working_set: WorkingSet, sizes: Tensor
+    ) -> WorkingSetState:
         """Multipliers blow up where the feasible set has no interior, and are then no guide."""
         prior = point.multipliers * (point.cancellation <= 1 / point.rounding.quarter)
-        return cls(*held, torch.zeros_like(held.sides), finite_or(sizes, 1.0), prior)
+        return cls(*working_set, torch.zeros_like(working_set.sides), finite_or(sizes, 1.0), prior)
 
-    def changed(self, held: Held) -> OnFace:
-        return replace(self, sides=held.sides, rows=held.rows, changes=self.changes + 1)
+    def changed(self, working_set: WorkingSet) -> WorkingSetState:
+        return replace(
+            self, sides=working_set.sides, rows=working_set.rows, changes=self.changes + 1
+        )
 
     def fits(self, at: Evaluation) -> bool:
         """Return whether a saved state is for this problem, and this point is on its face."""
@@ -60,21 +64,23 @@ class OnFace:
         target = torch.where(self.sides > 0, *at.problem.constraints.bounds(at.x))
         return bool(((at.x == target) | (self.sides == 0)).all())
 
-    def subproblem(self, at: Evaluation) -> Face:
+    def subproblem(self, at: Evaluation) -> EqualitySubproblem:
         """Return the equality-constrained subproblem through this point."""
         lower, upper = at.problem.constraints.bounds(at.x)
         walls = Box(
             lower.masked_fill(self.open_sides > 0, -math.inf),
             upper.masked_fill(self.open_sides < 0, math.inf),
         )
-        return Face(at, Held(self.sides, self.rows), self.sizes, walls=walls)
+        return EqualitySubproblem(at, WorkingSet(self.sides, self.rows), self.sizes, walls=walls)
 
-    def point(self, face: Face, inner: Point) -> LimitedPoint:
+    def point(self, subproblem: EqualitySubproblem, inner: Point) -> InequalityPoint:
         """Return a point of the subproblem as one of the user's problem."""
-        return LimitedPoint(*face.forces(inner), (face, inner), self.prior)
+        return InequalityPoint(*subproblem.kkt_multipliers(inner), (subproblem, inner), self.prior)
 
 
-def moved_to_bounds(point: LimitedPoint, on: OnFace) -> tuple[Evaluation, OnFace]:
+def moved_to_bounds(
+    point: InequalityPoint, on: WorkingSetState
+) -> tuple[Evaluation, WorkingSetState]:
     """Put the working set's variables on their bounds. One where f is NaN leaves the set."""
     at, undefined = _snapped(point, on.sides)
     return at, replace(on, sides=on.sides * (undefined == 0), open_sides=undefined | on.open_sides)
@@ -84,10 +90,10 @@ def is_consistent(inner: Point) -> bool:
     """Return whether the linearized equalities of a subproblem have a solution, or nearly."""
     here = inner.constraint
     left, size = norm(here.value + here.jvp(here.gauss_newton)), norm(here.value)
-    return left <= max(_LEFT_SHARE * size, inner.rounding.half * here.sensitivity)
+    return left <= max(_LEFT_SHARE * size, inner.rounding.half * here.magnitude)
 
 
-def _snapped(point: LimitedPoint, sides: Tensor) -> tuple[Evaluation, Tensor]:
+def _snapped(point: InequalityPoint, sides: Tensor) -> tuple[Evaluation, Tensor]:
     """Return the point with these variables on their bounds, but for any where that gives NaN.
 
     Second come the sides of those. Halving the set finds them.

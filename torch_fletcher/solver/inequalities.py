@@ -13,21 +13,21 @@ from typing import Any, cast
 import torch
 
 from ..errors import NonFiniteError, StalledError
-from ..methods.base import Failure, Finish, Move, Outcome, Solver, evolved
+from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, evolved
 from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical, is_nearly_feasible
-from ..problem.problem import Blocked, Held, Point
-from ..problem.scaling import starting_units
+from ..problem.problem import Blocked, Point, WorkingSet
+from ..problem.scaling import initial_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Status
 from ..utils.vectors import norm
-from .crossover import OnFace, is_consistent, moved_to_bounds
-from .interior_point import Interior, begin_path, resume_path
-from .optimality import LimitedPoint
+from .crossover import WorkingSetState, is_consistent, moved_to_bounds
+from .interior_point import BarrierPoint, begin_barrier, resume_barrier
+from .optimality import InequalityPoint
 from .progress import unexplained_stall
 from .rescaling import first_state
 from .state import InequalityProgress, Phase, SolverState, Transition
-from .working_set import Face
+from .working_set import EqualitySubproblem
 
 # Crossover is tried once μ is below the first share of the loss's magnitude if it is clear which
 # inequalities are active, and else below the second. After a failure μ must fall by the third.
@@ -40,44 +40,53 @@ _PATIENCE, _NEW_LOW = 15, 0.9
 _HISTORY_SIZE = 12
 
 
-def working_set(method: Solver[Any], state: SolverState) -> Transition:
+def working_set(method: Method[Any], state: SolverState) -> Transition:
     """Go on to the equality-constrained subproblem, unless an ignored inequality is violated."""
     if not (working := state.working_set):
         return Phase.BARRIER, state
-    point = cast(LimitedPoint, state.point)
+    point = cast(InequalityPoint, state.point)
     # A row that the certificate would let pass must not rejoin: it may just have been dropped.
     level = max(point.rounding.margin, method.tolerances.floor(point.rounding))
-    noise = level * point.constraint.row_terms(working.sizes.maximum(point.x.abs()))
+    noise = level * point.constraint.row_magnitudes(working.sizes.maximum(point.x.abs()))
     violated = point.constraint.inequalities & ~working.rows & (point.violations > noise)
     if not violated.any():
         return Phase.SCALE, state
-    return _changed(method, state, working.changed(Held(working.sides, working.rows | violated)))
+    return _changed(
+        method, state, working.changed(WorkingSet(working.sides, working.rows | violated))
+    )
 
 
-def update_working_set(method: Solver[Any], state: SolverState) -> Transition:
+def update_working_set(method: Method[Any], state: SolverState) -> Transition:
     """Act on the subproblem's outcome: keep its step, change the working set, or give that up."""
-    point, outcome, tolerances = cast(LimitedPoint, state.point), state.outcome, method.tolerances
-    working, subproblem = cast(OnFace, state.working_set), cast(Face, state.subproblem)
-    if isinstance(outcome, Move):
+    point, outcome, tolerances = (
+        cast(InequalityPoint, state.point),
+        state.outcome,
+        method.tolerances,
+    )
+    working, subproblem = (
+        cast(WorkingSetState, state.working_set),
+        cast(EqualitySubproblem, state.subproblem),
+    )
+    if isinstance(outcome, AcceptedStep):
         return _done(state, outcome._replace(point=working.point(subproblem, outcome.point)))
     if isinstance(outcome, Blocked):
-        return _changed(method, state, working.changed(subproblem.held | outcome.by))
+        return _changed(method, state, working.changed(subproblem.working_set | outcome.by))
     if isinstance(outcome, Failure):
         if outcome.status in (Status.NOISY, Status.WRONG_DERIVATIVE):
             return _done(state, outcome)
         is_solved = is_first_order(point, tolerances)
         return _finish(method, state) if is_solved else _back_to_barrier(method, state)
-    if not cast(Finish, outcome).certificate.derivatives_agree:
+    if not cast(Termination, outcome).certificate.derivatives_agree:
         return _done(state, Failure(StalledError(Status.WRONG_DERIVATIVE)))
-    active = point.support(tolerances).face.held
+    active = point.active_set(tolerances).subproblem.working_set
     # With an inequality dropped the point may pass as it is, but another step does better.
-    is_final = working.has_dropped or not (subproblem.held - active).total
+    is_final = working.has_dropped or not (subproblem.working_set - active).total
     if is_final and is_first_order(point, tolerances):
         return _finish(method, state)
     return _changed(method, state, replace(working.changed(active), has_dropped=True))
 
 
-def barrier(method: Solver[Any], state: SolverState) -> Transition:
+def barrier(method: Method[Any], state: SolverState) -> Transition:
     """Lower μ while the barrier problem is solved, and then take one step on it."""
     point, tolerances = state.point, method.tolerances
     if not (here := state.barrier_point):
@@ -85,7 +94,7 @@ def barrier(method: Solver[Any], state: SolverState) -> Transition:
             return _finish(method, state)
         if _counters(state).restarts > _MAX_RESTARTS:
             return _done(state, unexplained_stall(point))
-        here = begin_path(point)
+        here = begin_barrier(point)
     rounding, is_stalled, given = (
         here.at.rounding,
         False,
@@ -96,7 +105,7 @@ def barrier(method: Solver[Any], state: SolverState) -> Transition:
         while is_stalled or here.is_centred:
             if found := _crossover(method, state, here, is_stalled):
                 return found
-            if here.path.weight < rounding.eps**2 * here.path.scale:
+            if here.barrier.weight < rounding.eps**2 * here.barrier.scale:
                 return _give_up(state, here.point())
             here, is_stalled = here.next_stage(), False
         is_feasible = here.infeasibility <= rounding.half
@@ -112,55 +121,59 @@ def barrier(method: Solver[Any], state: SolverState) -> Transition:
     return _to_barrier(state, end, "barrier")
 
 
-def _restore(method: Solver[Any], state: SolverState, here: Interior) -> Transition | None:
+def _restore(method: Method[Any], state: SolverState, here: BarrierPoint) -> Transition | None:
     """Begin again from a point that is more feasible, or raise `InfeasibleError`."""
     point, old = here.point(), _counters(state)
     if old.restarts >= _MAX_RESTARTS:
         return None
     problem = point.problem
-    end = cast(LimitedPoint, problem.point(point.constraint.restored(problem.constraints.terms)))
+    end = cast(InequalityPoint, problem.point(point.constraint.restored(problem.constraints.terms)))
     if end.constraint_norm > point.constraint_norm / 2:
         return None
-    start = begin_path(end, here.path.weight)
+    start = begin_barrier(end, here.barrier.weight)
     state = _afresh(state, restarts=old.restarts + 1, best=old.best, best_value=old.best_value)
     state = _noting_best(state, end, method.tolerances)
     if old.restarts:  # The feasible set may have no interior, which a barrier needs.
-        working = OnFace.near(end, end.support(method.tolerances).face.held, end.sizes)
-        if found := _to_working_set(method, evolved(state, barrier=start.path), end, working):
+        working = WorkingSetState.near(
+            end, end.active_set(method.tolerances).subproblem.working_set, end.sizes
+        )
+        if found := _to_working_set(method, evolved(state, barrier=start.barrier), end, working):
             return found
     return _to_barrier(state, start, "restoration")
 
 
 def _crossover(
-    method: Solver[Any], state: SolverState, here: Interior, is_stalled: bool
+    method: Method[Any], state: SolverState, here: BarrierPoint, is_stalled: bool
 ) -> Transition | None:
     """Move to the working set that the barrier method suggests, if μ is small enough."""
-    path, old = here.path, _counters(state)
-    if not path.stage_weight or path.weight > old.next_crossover:
+    barrier, old = here.barrier, _counters(state)
+    if not barrier.stage_weight or barrier.weight > old.next_crossover:
         return None
     active, is_clear = here.guess()
     share = _CLEAR_SHARE if is_clear else max(_FORCED_SHARE, here.at.rounding.margin)
-    if path.weight > share * path.scale and not is_stalled:
+    if barrier.weight > share * barrier.scale and not is_stalled:
         return None
     state = _counting(
-        evolved(state, barrier=path),
+        evolved(state, barrier=barrier),
         was_centred=not is_stalled,
         crossovers=old.crossovers + 1,
-        next_crossover=_RETRY_SHARE * path.weight,
+        next_crossover=_RETRY_SHARE * barrier.weight,
     )
-    working = OnFace.near(point := here.point(), active, here.frame.widened(path.sizes))
+    working = WorkingSetState.near(
+        point := here.point(), active, here.slack_problem.widened(barrier.sizes)
+    )
     return _to_working_set(method, state, point, working)
 
 
 def _to_working_set(
-    method: Solver[Any], state: SolverState, point: LimitedPoint, working: OnFace
+    method: Method[Any], state: SolverState, point: InequalityPoint, working: WorkingSetState
 ) -> Transition | None:
     """Start the method on a working set, unless its equalities contradict each other."""
     at, working = moved_to_bounds(point, working)
     try:
         subproblem = working.subproblem(at)
         start = subproblem.enter(at)
-        inner = first_state(method, start, starting_units(start))
+        inner = first_state(method, start, initial_scaling(start))
         end = working.point(subproblem, inner.point)
     except NonFiniteError:
         return None
@@ -168,32 +181,37 @@ def _to_working_set(
         return None
     kept = {"point": state.point, "barrier": state.barrier, "inequalities": state.inequalities}
     state = evolved(inner, working_set=working, subproblem=subproblem, **kept)
-    return _done(state, Move("restoration", end, 0.0, 0.0))
+    return _done(state, AcceptedStep("restoration", end, 0.0, 0.0))
 
 
-def _changed(method: Solver[Any], state: SolverState, working: OnFace) -> Transition:
-    point, may_change = cast(LimitedPoint, state.point), working.changes <= _MAX_WORKING_SET_CHANGES
+def _changed(method: Method[Any], state: SolverState, working: WorkingSetState) -> Transition:
+    point, may_change = (
+        cast(InequalityPoint, state.point),
+        working.changes <= _MAX_WORKING_SET_CHANGES,
+    )
     found = may_change and _to_working_set(method, state, point, working)
     return found or _back_to_barrier(method, state)
 
 
-def _back_to_barrier(method: Solver[Any], state: SolverState) -> Transition:
+def _back_to_barrier(method: Method[Any], state: SolverState) -> Transition:
     assert state.barrier is not None
-    point, here = state.point, resume_path(state.point, state.barrier)
+    point, here = state.point, resume_barrier(state.point, state.barrier)
     if not here or (_counters(state).was_centred and not here.is_centred):  # The problem changed.
-        return _to_barrier(_afresh(state), begin_path(point), "restoration")
+        return _to_barrier(_afresh(state), begin_barrier(point), "restoration")
     state = _noting_best(state, point, method.tolerances)
     if _counters(state).crossovers >= _MAX_CROSSOVERS:
         return _give_up(state, point)
     return _to_barrier(state, here, "restoration")
 
 
-def _to_barrier(state: SolverState, here: Interior, kind: str) -> Transition:
-    state = evolved(state, barrier=here.path, barrier_point=here, working_set=None, subproblem=None)
-    return _done(state, Move(kind, here.point(), 0.0, 0.0))
+def _to_barrier(state: SolverState, here: BarrierPoint, kind: str) -> Transition:
+    state = evolved(
+        state, barrier=here.barrier, barrier_point=here, working_set=None, subproblem=None
+    )
+    return _done(state, AcceptedStep(kind, here.point(), 0.0, 0.0))
 
 
-def _finish(method: Solver[Any], state: SolverState) -> Transition:
+def _finish(method: Method[Any], state: SolverState) -> Transition:
     """End the solve, or take an eigenstep and begin again from that lower point."""
     return _done(_afresh(state), finish(state.point, method.tolerances, 0.0))
 
@@ -203,20 +221,20 @@ def _give_up(state: SolverState, point: Point) -> Transition:
     if (best := _counters(state).best) is None or torch.equal(best, point.x):
         return _done(state, unexplained_stall(point))
     state = _afresh(state, restarts=_MAX_RESTARTS + 1, best=best)
-    return _done(state, Move("restoration", point.problem.at(best), 0.0, 0.0))
+    return _done(state, AcceptedStep("restoration", point.problem.at(best), 0.0, 0.0))
 
 
 def _done(state: SolverState, outcome: Outcome) -> Transition:
     """End the iteration. A step is counted, and gets its length in the user's variables."""
-    if isinstance(outcome, Move):
+    if isinstance(outcome, AcceptedStep):
         outcome = outcome._replace(length=norm(outcome.point.x - state.point.x))
         state = _counting(state, step=_counters(state).step + 1, penalty=outcome.penalty)
     return Phase.DONE, evolved(state, outcome=outcome)
 
 
 def _noting_best(state: SolverState, point: Point, tolerances: Tolerances) -> SolverState:
-    if is_nearly_feasible(point, tolerances) and point.sample.value < _counters(state).best_value:
-        return _counting(state, best=point.x, best_value=point.sample.value)
+    if is_nearly_feasible(point, tolerances) and point.loss.value < _counters(state).best_value:
+        return _counting(state, best=point.x, best_value=point.loss.value)
     return state
 
 

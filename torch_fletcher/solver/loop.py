@@ -13,17 +13,17 @@ from numbers import Real
 from typing import Any, cast
 
 from ..errors import FletcherError, NonFiniteError
-from ..methods.base import Failure, Finish, Move, Outcome, Solver, evolved
+from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, evolved
 from ..problem.certificate import first_order_certificate
 from ..problem.problem import Point
 from ..results import Certificate, Result, Status, Step
-from ..utils.counters import Meter, OutOfTime, running
+from ..utils.counters import Counters, OutOfTime, running
 from . import inequalities, paper_phases, phases, rescaling
 from .history import History
 from .state import Phase, SolverState, Transition
-from .unbounded import RunawayWatch
+from .unbounded import UnboundednessDetector
 
-Phases = dict[Phase, Callable[[Solver[Any], SolverState], Transition]]
+Phases = dict[Phase, Callable[[Method[Any], SolverState], Transition]]
 
 # An iteration begins with the first phase of its table.
 _EQUALITIES: Phases = {
@@ -57,7 +57,7 @@ _AFTER_ERROR = {
 }
 
 
-def iterate(method: Solver[Any], before: SolverState) -> tuple[Outcome, SolverState]:
+def iterate(method: Method[Any], before: SolverState) -> tuple[Outcome, SolverState]:
     """Run one iteration. The state changes only if the outcome is a step."""
     table = _INEQUALITIES if before.inequalities else _BY_KIND[method.traits.kind]
     phase, state = next(iter(table)), before
@@ -70,7 +70,7 @@ def iterate(method: Solver[Any], before: SolverState) -> tuple[Outcome, SolverSt
             # Its traceback would keep the frames, and so their autograd graphs, alive in a cycle.
             state = evolved(state, outcome=Failure(error.with_traceback(None)))
             phase = _AFTER_ERROR.get(phase, Phase.DONE)
-    if not isinstance(outcome := state.outcome, Move):
+    if not isinstance(outcome := state.outcome, AcceptedStep):
         return outcome, before
     inner = state.inner if state.working_set else outcome.point
     return outcome, evolved(state, point=outcome.point, inner=inner, outcome=None)
@@ -97,12 +97,12 @@ class Budget:
 
 
 def solve(
-    method: Solver[Any], begin: Callable[[], SolverState], budget: Budget, observe: Observer
+    method: Method[Any], begin: Callable[[], SolverState], budget: Budget, observe: Observer
 ) -> tuple[Result, Point | None]:
     """Iterate from the state that ``begin`` gives. Return the result and its point."""
-    with running(meter := Meter()):
+    with running(counters := Counters()):
         try:
-            run = _Run(method, begin(), meter, observe)
+            run = _Run(method, begin(), counters, observe)
         except NonFiniteError as error:
             return Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE), None
         return run.result(budget)
@@ -112,17 +112,17 @@ class _Run:
     """One solve: its budgets, its history, its best point and its status."""
 
     def __init__(
-        self, method: Solver[Any], state: SolverState, meter: Meter, observe: Observer
+        self, method: Method[Any], state: SolverState, counters: Counters, observe: Observer
     ) -> None:
-        self._method, self._state, self._meter, self._observe = method, state, meter, observe
-        self._best, self._watch = state.point, RunawayWatch(state.point)
-        self._history = History(state.point, meter, method.traits.kind == "paper")
+        self._method, self._state, self._counters, self._observe = method, state, counters, observe
+        self._best, self._watch = state.point, UnboundednessDetector(state.point)
+        self._history = History(state.point, counters, method.traits.kind == "paper")
         self._certificate: Certificate | None = None
 
     def result(self, budget: Budget) -> tuple[Result, Point]:
         seconds = math.inf if budget.max_time is None else budget.max_time
         try:
-            with self._meter.limited(seconds, self._best.problem.any_rank()):
+            with self._counters.limited(seconds, self._best.problem.any_rank()):
                 end = self._run(budget.max_steps)
         except OutOfTime:
             end = Status.MAX_TIME
@@ -133,8 +133,8 @@ class _Run:
         status = end if isinstance(end, Status) else end.status
         point = self._state.point if self._certificate else self._best
         certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
-        point, message = point.reported, f"{end.message} {certificate.reason}".strip()
-        fun = point.problem.sign * point.sample.value
+        point, message = point.unscaled, f"{end.message} {certificate.reason}".strip()
+        fun = point.problem.sign * point.loss.value
         multipliers, history = point.shaped_multipliers(), self._history
         result = Result(status, message, fun, multipliers, certificate, history.steps)
         return replace(result, start=history.start), point
@@ -144,9 +144,9 @@ class _Run:
             return Status.NOISY
         for done in range(1, max_steps + 1):
             outcome, state = iterate(self._method, self._state)
-            if isinstance(outcome, Finish):
+            if isinstance(outcome, Termination):
                 return self._verdict(outcome)
-            if not isinstance(outcome, Move):
+            if not isinstance(outcome, AcceptedStep):
                 return cast(Failure, outcome)
             if self._record(outcome, state):
                 return Status.STOPPED
@@ -157,14 +157,14 @@ class _Run:
         is_done = finish and self._verdict(finish) is Status.CONVERGED
         return Status.CONVERGED if is_done else Status.MAX_STEPS
 
-    def _conclusion(self) -> Finish | None:
+    def _conclusion(self) -> Termination | None:
         state = self._state
         state = evolved(state, scaling=None) if state.inequalities else state  # It is not inner.
         method = rescaling.with_scaled_penalty(self._method, state.scaling)
         finish = method.conclude(state.point, state.method)
-        return cast(Finish | None, rescaling.unscaled_outcome(finish, state))
+        return cast(Termination | None, rescaling.unscaled_outcome(finish, state))
 
-    def _verdict(self, finish: Finish) -> Status:
+    def _verdict(self, finish: Termination) -> Status:
         self._history.complete(finish)
         certificate = self._certificate = finish.certificate
         tolerances = self._method.tolerances
@@ -174,7 +174,7 @@ class _Run:
             return Status.CONVERGED
         return Status.PRECISION if certificate.curvature_converged else Status.UNCERTIFIED
 
-    def _record(self, move: Move, state: SolverState) -> bool:
+    def _record(self, move: AcceptedStep, state: SolverState) -> bool:
         """Record a step, and return whether the observer asks to stop."""
         step = self._history.add(move)
         if move.point.problem is not self._state.point.problem:
@@ -182,6 +182,6 @@ class _Run:
         self._state = state
         # A solver's steps always descend, and a training method's do not.
         is_best = self._method.traits.kind != "training" or len(self._history.steps) == 1
-        if is_best or step.g <= self._best.reported.merit(move.penalty):
+        if is_best or step.g <= self._best.unscaled.merit(move.penalty):
             self._best = move.point
-        return self._observe(step, move.point.reported, state)
+        return self._observe(step, move.point.unscaled, state)

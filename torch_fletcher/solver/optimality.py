@@ -17,9 +17,9 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..linalg.lanczos import Eigenpair
-from ..methods.base import Finish, Move
+from ..methods.base import AcceptedStep, Termination
 from ..methods.globalization import search
-from ..methods.negative_curvature import Eigendescent, leave_saddle
+from ..methods.negative_curvature import NegativeCurvatureSteps, leave_saddle
 from ..problem.certificate import (
     against,
     curvature_reason,
@@ -28,43 +28,43 @@ from ..problem.certificate import (
     first_order_certificate,
     is_first_order,
     is_stationary,
-    suitable_point,
+    well_scaled_point,
 )
 from ..problem.derivative_check import wrong_derivative
 from ..problem.feasibility import Finding, ratios, worst_of
-from ..problem.problem import Blocked, Evaluation, Held, Point, Units
+from ..problem.problem import Blocked, Evaluation, Point, Scaling, WorkingSet
 from ..problem.scaled import scaled
-from ..problem.scaling import find_units
+from ..problem.scaling import find_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Certificate
 from ..utils.vectors import dot, norm
-from .working_set import Face, Forces, pushed_inside, spare_rows
+from .working_set import EqualitySubproblem, KktMultipliers, constant_rows, pushed_inside
 
 # So many rounds change all that is wrong at once. That can cycle, so later ones let go first.
 _BLOCK_ROUNDS, _MAX_ROUNDS = 12, 30
 _DEFAULTS = Tolerances()
 
 
-class Support(NamedTuple):
+class ActiveSet(NamedTuple):
     """The limits that press on a point, the point on their face, and the forces there.
 
     Attributes:
-        idle: the limits that are active too, but with no multiplier.
-        is_settled: whether every multiplier has the right sign.
+        weakly_active: the limits that are active too, but with no multiplier.
+        is_at_rounding: whether every multiplier has the right sign.
     """
 
-    face: Face
+    subproblem: EqualitySubproblem
     point: Point
-    forces: Forces
-    idle: Held
-    is_settled: bool
+    kkt_multipliers: KktMultipliers
+    weakly_active: WorkingSet
+    is_at_rounding: bool
 
 
-class LimitedPoint(Point):
+class InequalityPoint(Point):
     """Its ‖h‖ counts the violated inequalities too, and its r is what the active limits leave.
 
     Args:
-        forces: a solver's own, if it has any.
+        kkt_multipliers: a solver's own, if it has any.
         hint: the face that they come from, and the point on it.
         prior: multipliers of the right signs, for when dependent limits leave a choice.
     """
@@ -72,54 +72,63 @@ class LimitedPoint(Point):
     def __init__(
         self,
         at: Evaluation,
-        forces: Forces | None = None,
-        hint: tuple[Face, Point] | None = None,
+        kkt_multipliers: KktMultipliers | None = None,
+        hint: tuple[EqualitySubproblem, Point] | None = None,
         prior: Tensor | None = None,
     ) -> None:
         self._prior = prior
-        self._at, self._hint, self._supports = at, hint, dict[Tolerances, Support]()
+        self._at, self._hint, self._active_sets = at, hint, dict[Tolerances, ActiveSet]()
         self.violations = violations_of(at)
-        self.forces = forces = forces or self._first_forces()
+        self.kkt_multipliers = kkt_multipliers = kkt_multipliers or self._first_multipliers()
         super().__init__(
-            at.problem, at.constraint, at.sample, (forces.multipliers, forces.residual)
+            at.problem,
+            at.constraint,
+            at.loss,
+            (kkt_multipliers.multipliers, kkt_multipliers.residual),
         )
         self.constraint_norm = norm(self.violations)
-        self._lagrangian = at.sample.value - dot(forces.multipliers, self.violations)
+        self._lagrangian = at.loss.value - dot(kkt_multipliers.multipliers, self.violations)
 
-    def _first_forces(self) -> Forces:
+    def _first_multipliers(self) -> KktMultipliers:
         """Far from the feasible set they are only a guide, and are not worth units or pivoting."""
         at = self._at
-        if norm(self.violations) <= at.rounding.quarter * at.constraint.sensitivity:
-            return self.support(_DEFAULTS).forces
-        held = Held(torch.zeros_like(at.x, dtype=torch.int8), self.violations > 0)
-        face = Face(at, held, torch.ones_like(at.x))
-        return face.forces(Point.of(face.enter(at)))[1]
+        if norm(self.violations) <= at.rounding.quarter * at.constraint.magnitude:
+            return self.active_set(_DEFAULTS).kkt_multipliers
+        working_set = WorkingSet(torch.zeros_like(at.x, dtype=torch.int8), self.violations > 0)
+        subproblem = EqualitySubproblem(at, working_set, torch.ones_like(at.x))
+        return subproblem.kkt_multipliers(Point.of(subproblem.enter(at)))[1]
 
     def shaped_multipliers(self) -> list[Tensor]:
         """Once a certificate has been made, they are those whose signs it has checked."""
-        forces = [*self._supports.values()][-1].forces if self._supports else self.forces
-        return self.constraint.shaped(forces.multipliers, forces.bounds)
+        kkt_multipliers = (
+            [*self._active_sets.values()][-1].kkt_multipliers
+            if self._active_sets
+            else self.kkt_multipliers
+        )
+        return self.constraint.shaped(kkt_multipliers.multipliers, kkt_multipliers.bounds)
 
     @cached_property
     def sizes(self) -> Tensor:
         """A size for each variable, as the point alone tells it."""
-        columns = (find_units(self._at) or Units()).columns
+        columns = (find_scaling(self._at) or Scaling()).columns
         return self._at.x.abs().maximum(torch.ones_like(self._at.x) if columns is None else columns)
 
     @cached_property
     def row_sizes(self) -> Tensor:
-        return self._at.constraint.row_terms(self.sizes)
+        return self._at.constraint.row_magnitudes(self.sizes)
 
-    def support(self, tolerances: Tolerances) -> Support:
-        if tolerances not in self._supports:
-            self._supports[tolerances] = self._supported(tolerances)
-        return self._supports[tolerances]
+    def active_set(self, tolerances: Tolerances) -> ActiveSet:
+        if tolerances not in self._active_sets:
+            self._active_sets[tolerances] = self._find_active_set(tolerances)
+        return self._active_sets[tolerances]
 
-    def on_face(self, held: Held, prior: Tensor | None) -> tuple[Face, Point]:
-        face = Face(self._at, held, self.sizes, prior)
-        return face, suitable_point(face.enter(self._at))
+    def on_working_set(
+        self, working_set: WorkingSet, prior: Tensor | None
+    ) -> tuple[EqualitySubproblem, Point]:
+        subproblem = EqualitySubproblem(self._at, working_set, self.sizes, prior)
+        return subproblem, well_scaled_point(subproblem.enter(self._at))
 
-    def _active(self, tolerances: Tolerances) -> Held:
+    def _active(self, tolerances: Tolerances) -> WorkingSet:
         """Return the limits that hold exactly, within the tolerance, or are violated."""
         at, floor, given = self._at, tolerances.floor(self._at.rounding), tolerances.feasibility
         lower, upper = at.problem.constraints.bounds(at.x)
@@ -127,46 +136,60 @@ class LimitedPoint(Point):
         is_near = below.minimum(above) <= (floor * self.sizes if given is None else given)
         sides = torch.where(below <= above, 1, -1).to(torch.int8) * (is_near & (lower < upper))
         rows = at.constraint.value >= -(floor * self.row_sizes if given is None else given)
-        return Held(sides, rows & at.constraint.inequalities & ~spare_rows(at))
+        return WorkingSet(sides, rows & at.constraint.inequalities & ~constant_rows(at))
 
-    def _supported(self, tolerances: Tolerances) -> Support:
+    def _find_active_set(self, tolerances: Tolerances) -> ActiveSet:
         """Find multipliers of the right signs by pivoting, as for non-negative least squares.
 
         A limit whose multiplier has the wrong sign is let go, so that its pull shows in r.
         """
         at, active = self._at, self._active(tolerances)
-        face, point = self._hint or self.on_face(active, None)
-        active |= face.held
+        subproblem, point = self._hint or self.on_working_set(active, None)
+        active |= subproblem.working_set
         for done in range(_MAX_ROUNDS):
-            forces, held = face.forces(point)[1], face.held
-            of_sides, of_rows, least = weights_of(at, forces, self.sizes, self.row_sizes)
+            kkt_multipliers, working_set = (
+                subproblem.kkt_multipliers(point)[1],
+                subproblem.working_set,
+            )
+            of_sides, of_rows, least = weights_of(at, kkt_multipliers, self.sizes, self.row_sizes)
             # What r would gain along the limits that are not held counts as their multiplier.
-            of_sides = active.sides * (of_sides + forces.residual * self.sizes)
-            along = at.constraint.jvp(_ascent(face, point, forces, self.sizes)) / self.row_sizes
-            of_rows = -torch.where(held.rows, of_rows, along.nan_to_num_(0.0, 0.0, 0.0))
-            wrong = held.where(of_sides <= least, of_rows <= least)
-            missed = (active - held).where(of_sides > 2 * least, of_rows > 2 * least)
+            of_sides = active.sides * (of_sides + kkt_multipliers.residual * self.sizes)
+            along = (
+                at.constraint.jvp(_ascent(subproblem, point, kkt_multipliers, self.sizes))
+                / self.row_sizes
+            )
+            of_rows = -torch.where(working_set.rows, of_rows, along.nan_to_num_(0.0, 0.0, 0.0))
+            wrong = working_set.where(of_sides <= least, of_rows <= least)
+            missed = (active - working_set).where(of_sides > 2 * least, of_rows > 2 * least)
             if done >= _BLOCK_ROUNDS and wrong.total:
                 missed = missed - missed
             if not (wrong.total or missed.total) or done == _MAX_ROUNDS - 1:
                 break
             if not done and self._prior is not None:
-                face, point = self.on_face(held, self._prior)
+                subproblem, point = self.on_working_set(working_set, self._prior)
                 continue
-            held = (held - wrong) | missed
-            is_kept = held.rows | ~at.constraint.inequalities
-            face, point = self.on_face(held, forces.multipliers * is_kept)
-        return Support(face, point, forces, active - face.held, not wrong.total)
+            working_set = (working_set - wrong) | missed
+            is_kept = working_set.rows | ~at.constraint.inequalities
+            subproblem, point = self.on_working_set(
+                working_set, kkt_multipliers.multipliers * is_kept
+            )
+        return ActiveSet(
+            subproblem, point, kkt_multipliers, active - subproblem.working_set, not wrong.total
+        )
 
 
-def _ascent(face: Face, point: Point, forces: Forces, sizes: Tensor) -> Tensor:
+def _ascent(
+    subproblem: EqualitySubproblem, point: Point, kkt_multipliers: KktMultipliers, sizes: Tensor
+) -> Tensor:
     """Return the steepest ascent along the face, over a distance of the variables' sizes.
 
     It must be tangent. Else a row that is nearly parallel to a held one gets its rate from the
     normal component, and is let go and taken up again for ever.
     """
-    v = face.widened(scaled(point.tangent_gradient, (point.problem.units or Units()).columns))
-    return v * (norm(forces.residual * sizes) / (norm(v / sizes) or 1.0))
+    v = subproblem.widened(
+        scaled(point.tangent_gradient, (point.problem.scaling or Scaling()).columns)
+    )
+    return v * (norm(kkt_multipliers.residual * sizes) / (norm(v / sizes) or 1.0))
 
 
 def violations_of(at: Evaluation) -> Tensor:
@@ -176,12 +199,14 @@ def violations_of(at: Evaluation) -> Tensor:
 
 
 def weights_of(
-    at: Evaluation, forces: Forces, sizes: Tensor, row_sizes: Tensor
+    at: Evaluation, kkt_multipliers: KktMultipliers, sizes: Tensor, row_sizes: Tensor
 ) -> tuple[Tensor, Tensor, float]:
     """Return what each bound and each row weighs in the Lagrangian, and what is only rounding."""
-    pulls = at.sample.gradient.abs() + at.constraint.column_terms(forces.multipliers.abs())
+    pulls = at.loss.gradient.abs() + at.constraint.column_magnitudes(
+        kkt_multipliers.multipliers.abs()
+    )
     least = at.rounding.margin * (pulls * sizes).max().item()
-    return forces.bounds * sizes, forces.multipliers * row_sizes, least
+    return kkt_multipliers.bounds * sizes, kkt_multipliers.multipliers * row_sizes, least
 
 
 # After this many attempts to slip past the idle limits, the curvature is taken along all of them.
@@ -190,43 +215,47 @@ _MAX_ATTEMPTS = 6
 _PROBE_ROOM = 8
 
 
-class Way(NamedTuple):
+class CriticalDirection(NamedTuple):
     """A face, the point on it, its certificate, and a direction that crosses no other limit."""
 
-    face: Face
+    subproblem: EqualitySubproblem
     point: Point
     certificate: Certificate
     pair: Eigenpair
 
 
 @is_stationary.register
-def _(point: LimitedPoint, tolerances: Tolerances) -> bool:
-    support = point.support(tolerances)
-    return support.is_settled and is_stationary(support.point, tolerances)
+def _(point: InequalityPoint, tolerances: Tolerances) -> bool:
+    active_set = point.active_set(tolerances)
+    return active_set.is_at_rounding and is_stationary(active_set.point, tolerances)
 
 
 @is_first_order.register
-def _(point: LimitedPoint, tolerances: Tolerances) -> bool:
-    support = point.support(tolerances)
-    is_met = support.is_settled and _ignored_rows(point, tolerances).excess <= 1
-    return is_met and is_first_order(support.point, tolerances)
+def _(point: InequalityPoint, tolerances: Tolerances) -> bool:
+    active_set = point.active_set(tolerances)
+    is_met = active_set.is_at_rounding and _ignored_rows(point, tolerances).excess <= 1
+    return is_met and is_first_order(active_set.point, tolerances)
 
 
 @first_order_certificate.register
-def _(point: LimitedPoint, tolerances: Tolerances) -> Certificate:
-    support = point.support(tolerances)
+def _(point: InequalityPoint, tolerances: Tolerances) -> Certificate:
+    active_set = point.active_set(tolerances)
     own, ignored = (
-        first_order_certificate(support.point, tolerances),
+        first_order_certificate(active_set.point, tolerances),
         _ignored_rows(point, tolerances),
     )
     size = math.hypot(own.constraint_norm, norm(_ignored_violations(point, tolerances)))
-    found = max(ignored, feasibility(support.point, tolerances), key=lambda each: each.excess)
+    found = max(ignored, feasibility(active_set.point, tolerances), key=lambda each: each.excess)
     own = replace(own, constraint_norm=size, reason=found.reason or own.reason)
     if tolerances.feasibility is None and size and found.excess:
         own = replace(own, feasibility_tol=size / found.excess)
-    if not support.is_settled:
+    if not active_set.is_at_rounding:
         reason = own.reason or "No multipliers of the right signs were found."
-        size = max(own.grad_norm, norm(support.forces.bounds), norm(support.forces.multipliers))
+        size = max(
+            own.grad_norm,
+            norm(active_set.kkt_multipliers.bounds),
+            norm(active_set.kkt_multipliers.multipliers),
+        )
         return replace(own, grad_norm=size, grad_tol=min(own.grad_tol, size / 2), reason=reason)
     if own.is_first_order and (doubt := _wrong_derivative(point)):
         return replace(own, derivatives_agree=False, reason=doubt)
@@ -234,9 +263,12 @@ def _(point: LimitedPoint, tolerances: Tolerances) -> Certificate:
 
 
 @examine.register
-def _(point: LimitedPoint, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
-    first, way = first_order_certificate(point, tolerances), way_down(point, tolerances)
-    second = way.certificate
+def _(point: InequalityPoint, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
+    first, found = (
+        first_order_certificate(point, tolerances),
+        least_curvature_in_cone(point, tolerances),
+    )
+    second = found.certificate
     return replace(
         first,
         min_curvature=second.min_curvature,
@@ -244,21 +276,23 @@ def _(point: LimitedPoint, tolerances: Tolerances) -> tuple[Certificate, Eigenpa
         curvature_converged=second.curvature_converged,
         hessian=second.hessian,
         reason=first.reason or curvature_reason(second),
-    ), way.pair
+    ), found.pair
 
 
 @leave_saddle.register
-def _(point: LimitedPoint, tolerances: Tolerances, penalty: float) -> Move | Finish | Blocked:
+def _(
+    point: InequalityPoint, tolerances: Tolerances, penalty: float
+) -> AcceptedStep | Termination | Blocked:
     certificate = examine(point, tolerances)[0]
     if certificate.derivatives_agree and certificate.min_curvature < -certificate.curvature_tol:
-        face, on_face, _, pair = way_down(point, tolerances)
-        descent = Eigendescent(on_face, pair, 0.0)
+        subproblem, on_working_set, _, pair = least_curvature_in_cone(point, tolerances)
+        descent = NegativeCurvatureSteps(on_working_set, pair, 0.0)
         descent.direction = pair.vector()  # The other way may cross a limit.
-        if isinstance(move := search(descent, penalty), Move):
-            end = LimitedPoint(*face.forces(move.point))
+        if isinstance(move := search(descent, penalty), AcceptedStep):
+            end = InequalityPoint(*subproblem.kkt_multipliers(move.point))
             length, curvature = norm(end.x - point.x), certificate.min_curvature
             return move._replace(point=end, length=length, curvature=curvature)
-    return Finish(certificate, penalty, certificate.min_curvature)
+    return Termination(certificate, penalty, certificate.min_curvature)
 
 
 def with_distance(certificate: Certificate, distance: float) -> Certificate:
@@ -271,50 +305,56 @@ def with_distance(certificate: Certificate, distance: float) -> Certificate:
     return replace(moved, reason="The point is outside its bounds, or f is not defined on them.")
 
 
-def way_down(point: LimitedPoint, tolerances: Tolerances) -> Way:
+def least_curvature_in_cone(point: InequalityPoint, tolerances: Tolerances) -> CriticalDirection:
     """Return the least curvature along the limits that press.
 
     A negative one counts only if its direction, one way or the other, crosses no idle limit. Else
     those that it crosses are held too, and the search begins again.
     """
-    face, on_face, forces, idle, _ = point.support(tolerances)
+    subproblem, on_working_set, kkt_multipliers, weakly_active, _ = point.active_set(tolerances)
     for attempt in range(_MAX_ATTEMPTS + 1):
-        certificate, pair = examine(on_face, tolerances)
-        if not (idle.total and certificate.min_curvature < -certificate.curvature_tol):
+        certificate, pair = examine(on_working_set, tolerances)
+        if not (weakly_active.total and certificate.min_curvature < -certificate.curvature_tol):
             break
         direction = pair.vector()
-        v = face.widened(scaled(direction, (on_face.problem.units or Units()).columns))
-        of_sides, of_rows = idle.sides * v, point.constraint.jvp(v)
-        ahead, behind = (idle.where(s * of_sides < 0, s * of_rows > 0) for s in (1, -1))
+        v = subproblem.widened(
+            scaled(direction, (on_working_set.problem.scaling or Scaling()).columns)
+        )
+        of_sides, of_rows = weakly_active.sides * v, point.constraint.jvp(v)
+        ahead, behind = (weakly_active.where(s * of_sides < 0, s * of_rows > 0) for s in (1, -1))
         crossed = min(ahead, behind, key=lambda each: each.total)
         if not crossed.total:
             direction = direction if crossed is ahead else -direction
-            return Way(face, on_face, certificate, pair._replace(vector=direction.clone))
-        crossed = idle if attempt == _MAX_ATTEMPTS - 1 else crossed
-        (face, on_face), idle = (
-            point.on_face(face.held | crossed, forces.multipliers),
-            idle - crossed,
+            return CriticalDirection(
+                subproblem, on_working_set, certificate, pair._replace(vector=direction.clone)
+            )
+        crossed = weakly_active if attempt == _MAX_ATTEMPTS - 1 else crossed
+        (subproblem, on_working_set), weakly_active = (
+            point.on_working_set(subproblem.working_set | crossed, kkt_multipliers.multipliers),
+            weakly_active - crossed,
         )
-    return Way(face, on_face, certificate, pair)
+    return CriticalDirection(subproblem, on_working_set, certificate, pair)
 
 
-def _ignored_violations(point: LimitedPoint, tolerances: Tolerances) -> Tensor:
-    held = point.support(tolerances).face.held
-    return point.violations * (point.constraint.inequalities & ~held.rows)
+def _ignored_violations(point: InequalityPoint, tolerances: Tolerances) -> Tensor:
+    working_set = point.active_set(tolerances).subproblem.working_set
+    return point.violations * (point.constraint.inequalities & ~working_set.rows)
 
 
-def _ignored_rows(point: LimitedPoint, tolerances: Tolerances) -> Finding:
+def _ignored_rows(point: InequalityPoint, tolerances: Tolerances) -> Finding:
     violations = _ignored_violations(point, tolerances)
     if not violations.any():
         return Finding(0.0)
     if (given := tolerances.feasibility) is not None:
-        on_face = point.support(tolerances).point.reported.constraint_norm
-        return against(math.hypot(on_face, norm(violations)), given, "‖h‖", "feasibility_tol")
+        on_working_set = point.active_set(tolerances).point.unscaled.constraint_norm
+        return against(
+            math.hypot(on_working_set, norm(violations)), given, "‖h‖", "feasibility_tol"
+        )
     excess = ratios(violations, tolerances.floor(point.rounding) * point.row_sizes)
     return worst_of(point.constraint, excess, tolerances.floor(point.rounding))
 
 
-def _wrong_derivative(point: LimitedPoint) -> str:
+def _wrong_derivative(point: InequalityPoint) -> str:
     """A face has no say on the variables that it holds, so all are checked from just inside."""
     bounds, sizes = point.problem.constraints.bounds(point.x), point.sizes
     x = pushed_inside(point.x, bounds, sizes, _PROBE_ROOM * point.rounding.third)

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..constraints.base import restored_warning, unreachable
 from ..errors import StalledError, warn
-from ..methods.base import Failure, Outcome, Solver, evolved
+from ..methods.base import Failure, Method, Outcome, evolved
 from ..methods.penalty import penalty_bound
 from ..problem.certificate import is_first_order
 from ..problem.problem import Evaluation
@@ -24,7 +24,7 @@ from .state import Phase, SolverState, Transition
 _TINY_LOSS = 1e-2
 
 
-def loss_scale(method: Solver[Any], start: Evaluation) -> float:
+def loss_scale(method: Method[Any], start: Evaluation) -> float:
     """Return what to divide a tiny loss by, unless the user has given a number in its scale.
 
     The paper's β₃ and α₀₁ do not scale with f, and would make such a loss crawl.
@@ -32,11 +32,11 @@ def loss_scale(method: Solver[Any], start: Evaluation) -> float:
     given = method.settings.penalty, method.tolerances.gradient, method.tolerances.curvature
     if any(number not in (None, math.inf) for number in given):
         return 1.0
-    size = start.sample.steepness + start.sample.sensitivity
+    size = start.loss.gradient_norm + start.loss.hessian_magnitude
     return 2.0 ** round(math.log2(size)) if 0 < size < _TINY_LOSS else 1.0
 
 
-def check(method: Solver[Any], state: SolverState) -> Transition:
+def check(method: Method[Any], state: SolverState) -> Transition:
     """Bring a start into C, and set the entries that have decayed to rounding to zero."""
     point, penalty = state.inner, state.method.penalty
     pairs = point.constraint.by_term()
@@ -52,12 +52,12 @@ def check(method: Solver[Any], state: SolverState) -> Transition:
     return Phase.STEP, state
 
 
-def recover(method: Solver[Any], state: SolverState) -> Transition:
+def recover(method: Method[Any], state: SolverState) -> Transition:
     """Polish the point if that finishes the solve. Otherwise say why it has stalled."""
     return Phase.ACCEPT, evolved(state, outcome=_recovery(method, state), progress=Progress())
 
 
-def _recovery(method: Solver[Any], state: SolverState) -> Outcome:
+def _recovery(method: Method[Any], state: SolverState) -> Outcome:
     point, tolerances, penalty = state.inner, method.tolerances, state.method.penalty
     is_critical = is_first_order(point, tolerances)
     if not is_critical and (move := polished_at_stall(point, tolerances, penalty)):
@@ -66,7 +66,7 @@ def _recovery(method: Solver[Any], state: SolverState) -> Outcome:
         return failure
     if more_feasible_step(point, tolerances, penalty):
         fixed = method.settings.penalty
-        is_far = point.constraint_norm > point.rounding.third * point.constraint.sensitivity
+        is_far = point.constraint_norm > point.rounding.third * point.constraint.magnitude
         if is_far and fixed is not None and fixed <= penalty_bound(point, fixed) < math.inf:
             return Failure(StalledError(Status.PENALTY_TOO_SMALL))
     return unexplained_stall(point)

@@ -13,7 +13,7 @@ from typing import Any
 
 from ..constraints.base import Term
 from ..errors import NonFiniteError
-from ..methods.base import Failure, Move, Outcome, Solver, evolved
+from ..methods.base import AcceptedStep, Failure, Method, Outcome, evolved
 from ..methods.negative_curvature import finish
 from ..problem.certificate import (
     examine,
@@ -39,7 +39,7 @@ _FIRST_CHECK_MARGIN = 10
 _FEASIBILITY_RECHECK_FALL = 30
 
 
-def check(method: Solver[Any], state: SolverState) -> Transition:
+def check(method: Method[Any], state: SolverState) -> Transition:
     """Try the certificate if it may pass. At a first-order point, stop or take an eigenstep."""
     point, tolerances, penalty = state.inner, method.tolerances, state.method.penalty
     is_first = state.next_check == math.inf and tolerances.gradient is None
@@ -61,22 +61,22 @@ def check(method: Solver[Any], state: SolverState) -> Transition:
         if move and not _is_refuted(move.point, tolerances):
             return Phase.MONITOR, _after(move, method, state)
     # A term with a retraction needs a start on its manifold, and then stays there.
-    pairs = () if point.constraint.is_settled else point.constraint.by_term()
-    if off_manifold := [term for term, each in pairs if each.retracts and not each.is_settled]:
+    pairs = () if point.constraint.is_at_rounding else point.constraint.by_term()
+    if off_manifold := [term for term, each in pairs if each.retracts and not each.is_at_rounding]:
         move = restoration_step(point, off_manifold, penalty)
         if move.point.constraint_norm < point.constraint_norm:
             return Phase.MONITOR, evolved(state, outcome=move, method=method.resume(state.method))
     return Phase.STEP, state
 
 
-def step(method: Solver[Any], state: SolverState) -> Transition:
+def step(method: Method[Any], state: SolverState) -> Transition:
     outcome, after = with_scaled_penalty(method, state.scaling).step(state.inner, state.method)
     return Phase.MONITOR, evolved(state, outcome=outcome, method=after)
 
 
-def monitor(method: Solver[Any], state: SolverState) -> Transition:
+def monitor(method: Method[Any], state: SolverState) -> Transition:
     """Go to RECOVER if there is no step, if steps gain nothing, or if ‖h‖ has stopped falling."""
-    if not isinstance(move := state.outcome, Move):
+    if not isinstance(move := state.outcome, AcceptedStep):
         return Phase.RECOVER if move is None else Phase.ACCEPT, state
     progress = state.progress.after(state.inner, move)
     if progress.idle_steps > method.traits.patience:
@@ -86,7 +86,7 @@ def monitor(method: Solver[Any], state: SolverState) -> Transition:
     return Phase.ACCEPT, evolved(state, progress=progress)
 
 
-def recover(method: Solver[Any], state: SolverState) -> Transition:
+def recover(method: Method[Any], state: SolverState) -> Transition:
     """``state.outcome`` is ``None`` after a stall, or else a step that was too slow."""
     try:
         state = _recovered(method, state)
@@ -97,8 +97,8 @@ def recover(method: Solver[Any], state: SolverState) -> Transition:
     return Phase.RESCALE if has_failed else Phase.ACCEPT, evolved(state, progress=Progress())
 
 
-def accept(method: Solver[Any], state: SolverState) -> Transition:
-    if not isinstance(move := state.outcome, Move):
+def accept(method: Method[Any], state: SolverState) -> Transition:
+    if not isinstance(move := state.outcome, AcceptedStep):
         return Phase.RETURN, evolved(state, outcome=unscaled_outcome(state.outcome, state))
     counted = evolved(state.method, penalty=move.penalty, step=state.method.step + 1)
     outcome = unscaled_outcome(move, state)
@@ -107,7 +107,7 @@ def accept(method: Solver[Any], state: SolverState) -> Transition:
     return Phase.RETURN, rescaled_after_step(method, state) if is_sqp else state
 
 
-def _recovered(method: Solver[Any], state: SolverState) -> SolverState:
+def _recovered(method: Method[Any], state: SolverState) -> SolverState:
     """Try each remedy for a stall in turn. The outcome is a `Failure` if none applies."""
     point, tolerances, penalty = state.inner, method.tolerances, state.method.penalty
     if is_first_order(point, tolerances):
@@ -123,40 +123,40 @@ def _recovered(method: Solver[Any], state: SolverState) -> SolverState:
     return evolved(state, outcome=move._replace(penalty=fresh.penalty))
 
 
-def _after(outcome: Outcome, method: Solver[Any], state: SolverState) -> SolverState:
+def _after(outcome: Outcome, method: Method[Any], state: SolverState) -> SolverState:
     """Return the state with an outcome that the method did not propose."""
     return evolved(state.restarted(method.resume(state.method)), outcome=outcome)
 
 
-def more_feasible_step(point: Point, tolerances: Tolerances, penalty: float) -> Move | None:
+def more_feasible_step(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
     """Return a restoration step if the point is infeasible, and the step at least halves ‖h‖."""
-    terms = [term for term, each in point.constraint.by_term() if not each.is_settled]
+    terms = [term for term, each in point.constraint.by_term() if not each.is_at_rounding]
     if not terms or feasibility(point, tolerances).excess <= 1:
         return None
     move = restoration_step(point, terms, penalty)
     return move if move.point.constraint_norm < point.constraint_norm / 2 else None
 
 
-def restoration_step(point: Point, terms: Sequence[Term], penalty: float) -> Move:
+def restoration_step(point: Point, terms: Sequence[Term], penalty: float) -> AcceptedStep:
     """Restore the feasibility of these terms, or raise `InfeasibleError`."""
     end = point.problem.point(point.constraint.restored(terms))
-    return Move("restoration", end, norm(end.x - point.x), penalty)
+    return AcceptedStep("restoration", end, norm(end.x - point.x), penalty)
 
 
 def _first_check(point: Point) -> float:
     """Return an ‖r‖ above which the certificate is sure to fail, at any sensible scaling."""
-    sample, share = point.sample, _FIRST_CHECK_MARGIN * point.rounding.quarter
-    if point.grad_norm <= share * sample.steepness:
-        return share * sample.steepness
-    return share * (sample.steepness + sample.sensitivity)
+    loss, share = point.loss, _FIRST_CHECK_MARGIN * point.rounding.quarter
+    if point.grad_norm <= share * loss.gradient_norm:
+        return share * loss.gradient_norm
+    return share * (loss.gradient_norm + loss.hessian_magnitude)
 
 
-def _is_check_due(method: Solver[Any], state: SolverState) -> bool:
+def _is_check_due(method: Method[Any], state: SolverState) -> bool:
     point, tolerances, steps = state.inner, method.tolerances, state.method.step
     # A loss that sinks towards zero can come to pass while ‖r‖ stays at its rounding.
     is_overdue = steps > 0 and steps % (2 * method.traits.patience) == 0
     if tolerances.gradient is not None:
-        if point.reported.grad_norm > tolerances.gradient:
+        if point.unscaled.grad_norm > tolerances.gradient:
             return False
     elif point.grad_norm > (_first_check(point) if is_overdue else state.next_check):
         return False

@@ -7,7 +7,7 @@ from contextlib import suppress
 import torch
 
 from ..errors import NonFiniteError
-from ..methods.base import Move
+from ..methods.base import AcceptedStep
 from ..problem.certificate import feasibility, is_first_order, is_nearly_critical
 from ..problem.problem import Point
 from ..problem.tolerances import Tolerances
@@ -17,7 +17,9 @@ from ..utils.vectors import norm
 _VANISHING_SHARE = 1e-2
 
 
-def polished(point: Point, tolerances: Tolerances, penalty: float, below: float) -> Move | None:
+def polished(
+    point: Point, tolerances: Tolerances, penalty: float, below: float
+) -> AcceptedStep | None:
     """Return a move to a first-order point, by zeroing the entries ``below`` this, or refining h.
 
     A solution at zero has no scale, so no point that merely nears it can be certified. The solver
@@ -38,16 +40,16 @@ def polished(point: Point, tolerances: Tolerances, penalty: float, below: float)
             rise = end.merit(0.0) - point.merit(0.0)
             is_level = rise <= point.merit_noise(0.0) + point.grad_norm * norm(x - point.x)
             if is_level and end.constraint.inside and is_first_order(end, tolerances):
-                return Move("restoration", end, norm(x - point.x), penalty)
+                return AcceptedStep("restoration", end, norm(x - point.x), penalty)
     return None
 
 
-def polished_at_stall(point: Point, tolerances: Tolerances, penalty: float) -> Move | None:
+def polished_at_stall(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
     """Do `polished` where the steps have ended, and so will shrink no entry further."""
     return polished(point, tolerances, penalty, _VANISHING_SHARE)
 
 
-def vanished(point: Point, tolerances: Tolerances, penalty: float) -> Move | None:
+def vanished(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
     """For a slow method: do `polished` once some entries have decayed to rounding."""
     x, below = point.x.abs(), point.rounding.noise
     if not (((x <= below) & (x > 0)).any() and is_nearly_critical(point, tolerances)):

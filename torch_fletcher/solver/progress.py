@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from ..errors import NonFiniteError, StalledError
-from ..methods.base import Failure, Move
+from ..methods.base import AcceptedStep, Failure
 from ..problem.derivative_check import wrong_derivative
 from ..problem.problem import Point
 from ..results import Status
@@ -33,7 +33,7 @@ class Progress:
     slow_steps: int = 0
     steps_since_least: int = 0
 
-    def after(self, point: Point, move: Move) -> Progress:
+    def after(self, point: Point, move: AcceptedStep) -> Progress:
         # Neither of these follows g, and both end by themselves.
         if move.kind in ("restoration", "elastic"):
             return Progress()
@@ -48,7 +48,7 @@ class Progress:
             0 if lowers_r or lowers_h else self.idle_steps + 1,
         )
         here = new.constraint
-        if here.is_settled or (here.inside and size <= _FAR * here.sensitivity):
+        if here.is_at_rounding or (here.inside and size <= _FAR * here.magnitude):
             return Progress(*idleness)
         crawls = _CRAWL * point.constraint_norm < size <= point.constraint_norm
         slow_steps = self.slow_steps + 1 if crawls else 0
@@ -73,7 +73,7 @@ def diagnosis(point: Point) -> Failure | None:
 
 def unexplained_stall(point: Point) -> Failure:
     """Return the failure for a stall that has no `diagnosis`. A small ‖r‖ points to rounding."""
-    attainable = point.rounding.third * (point.sample.steepness + point.sample.sensitivity)
+    attainable = point.rounding.third * (point.loss.gradient_norm + point.loss.hessian_magnitude)
     status = Status.PRECISION if point.grad_norm <= attainable else Status.STALLED
     return Failure(StalledError(status))
 

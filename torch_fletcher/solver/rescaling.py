@@ -6,10 +6,16 @@ import math
 from dataclasses import replace
 from typing import Any, cast
 
-from ..methods.base import Failure, Finish, Move, Outcome, Solver, evolved
-from ..problem.problem import Evaluation, Point, Units
-from ..problem.scaled import in_units, scaled
-from ..problem.scaling import LEEWAY, conditioning_units, find_units, inward_units, outgrown_units
+from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, evolved
+from ..problem.problem import Evaluation, Point, Scaling
+from ..problem.scaled import scaled, with_scaling
+from ..problem.scaling import (
+    LEEWAY,
+    boundary_scaling,
+    curvature_scaling,
+    enlarged_scaling,
+    find_scaling,
+)
 from ..results import Status
 from ..utils.vectors import norm
 from .state import Phase, SolverState, Transition
@@ -20,24 +26,24 @@ _FIRST_REVIEW = 16
 _NARROW_LEEWAY, _MAX_RESCALINGS = 4.0, 8
 
 
-def first_state(method: Solver[Any], start: Evaluation, scaling: Units | None) -> SolverState:
+def first_state(method: Method[Any], start: Evaluation, scaling: Scaling | None) -> SolverState:
     """Return the state of a method that has taken no step yet."""
-    point = in_units(start, scaling)
+    point = with_scaling(start, scaling)
     return SolverState(point, point, with_scaled_penalty(method, scaling).init(point), scaling)
 
 
-def scale(method: Solver[Any], state: SolverState) -> Transition:
+def scale(method: Method[Any], state: SolverState) -> Transition:
     point, steps = state.inner, state.method.step
     is_review = steps >= _FIRST_REVIEW and steps.bit_count() == 1
-    scaling = outgrown_units(point) if state.scaling or is_review else None
+    scaling = enlarged_scaling(point) if state.scaling or is_review else None
     # Without the Hessian, a method is slow unless the variables are evenly scaled.
     if is_review and steps > _FIRST_REVIEW and not (scaling or method.traits.expects_hessian):
-        scaling = conditioning_units(point, method.tolerances)
+        scaling = curvature_scaling(point, method.tolerances)
     state = _rescaled(method, state, scaling) if scaling else state
     return Phase.CHECK, evolved(state, was_rescaled=False, earlier_check=state.next_check)
 
 
-def rescale(method: Solver[Any], state: SolverState) -> Transition:
+def rescale(method: Method[Any], state: SolverState) -> Transition:
     """Repeat a failed iteration once, if other scale factors suit the point better."""
     status = cast(Failure, state.outcome).status
     if state.was_rescaled or not (scaling := _scaling_after(status, state)):
@@ -46,9 +52,9 @@ def rescale(method: Solver[Any], state: SolverState) -> Transition:
     return Phase.CHECK, evolved(state, was_rescaled=True, rescalings=state.rescalings + 1)
 
 
-def rescaled_after_step(method: Solver[Any], state: SolverState) -> SolverState:
+def rescaled_after_step(method: Method[Any], state: SolverState) -> SolverState:
     """Scale again if the step met the edge of the domain, or the certificate has just said no."""
-    move, scaling = cast(Move, state.outcome), None
+    move, scaling = cast(AcceptedStep, state.outcome), None
     if move.met_edge:  # There the magnitudes change fast, and old scale factors would trap the run.
         scaling = _scaling_at_edge(state.inner)
     elif state.scaling and state.next_check < state.earlier_check < math.inf:
@@ -60,7 +66,7 @@ def rescaled_after_step(method: Solver[Any], state: SolverState) -> SolverState:
     return evolved(state, outcome=move._replace(point=state.inner))
 
 
-def with_scaled_penalty(method: Solver[Any], scaling: Units | None) -> Solver[Any]:
+def with_scaled_penalty(method: Method[Any], scaling: Scaling | None) -> Method[Any]:
     """Return the method with the user's floor on β converted to this scaling."""
     if not (scaling and (floor := method.settings.penalty)):
         return method
@@ -69,10 +75,10 @@ def with_scaled_penalty(method: Solver[Any], scaling: Units | None) -> Solver[An
 
 def unscaled_outcome(outcome: Outcome, state: SolverState) -> Outcome:
     """Return an outcome at ``state.inner`` with its figures in the user's scale."""
-    if not ((scaling := state.scaling) and isinstance(outcome, Move | Finish)):
+    if not ((scaling := state.scaling) and isinstance(outcome, AcceptedStep | Termination)):
         return outcome
     penalty, curvature = outcome.penalty * _penalty_scale(scaling), outcome.curvature * scaling.loss
-    if isinstance(outcome, Finish):
+    if isinstance(outcome, Termination):
         return outcome._replace(penalty=penalty, curvature=curvature)
     if scaling.columns is None:  # Only the loss is scaled, and with it the gradient.
         length = outcome.length / scaling.loss if outcome.kind == "gradient" else outcome.length
@@ -82,28 +88,28 @@ def unscaled_outcome(outcome: Outcome, state: SolverState) -> Outcome:
     return outcome._replace(penalty=penalty, curvature=curvature, length=length)
 
 
-def _rescaled(method: Solver[Any], state: SolverState, scaling: Units) -> SolverState:
+def _rescaled(method: Method[Any], state: SolverState, scaling: Scaling) -> SolverState:
     """The method starts afresh, since its trust radius or curvature pairs are in the old scale."""
     fresh = first_state(method, state.inner, scaling)
     state = state.restarted(replace(fresh.method, step=state.method.step))
     return evolved(state, inner=fresh.inner, scaling=scaling)
 
 
-def _scaling_after(status: Status | None, state: SolverState) -> Units | None:
+def _scaling_after(status: Status | None, state: SolverState) -> Scaling | None:
     """Return scale factors with which a failed run may get further."""
     if status in (Status.NOISY, Status.WRONG_DERIVATIVE) or state.rescalings >= _MAX_RESCALINGS:
         return None
     if status is Status.NON_FINITE:
         return _scaling_at_edge(state.inner)
     # Restoration is costly to repeat, and less sensitive to scaling.
-    return find_units(state.inner, LEEWAY if status is Status.INFEASIBLE else _NARROW_LEEWAY)
+    return find_scaling(state.inner, LEEWAY if status is Status.INFEASIBLE else _NARROW_LEEWAY)
 
 
-def _scaling_at_edge(point: Point) -> Units | None:
-    return find_units(point, _NARROW_LEEWAY) or inward_units(point)
+def _scaling_at_edge(point: Point) -> Scaling | None:
+    return find_scaling(point, _NARROW_LEEWAY) or boundary_scaling(point)
 
 
-def _penalty_scale(scaling: Units) -> float:
+def _penalty_scale(scaling: Scaling) -> float:
     """Return the user's β that weighs a typical equation as much as β = 1 does after scaling."""
     return (
         scaling.loss if scaling.rows is None else 4.0 ** -round(scaling.rows.log2().mean().item())

@@ -16,28 +16,28 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..constraints.autograd import Graph, Recording
+from ..constraints.autograd import AutogradLinearization, Graph
 from ..constraints.base import Box
-from ..constraints.inequality import LimitedTerm
-from ..constraints.nonlinear import Derivatives, GeneralLinearization, GeneralTerm
+from ..constraints.inequality import InequalityTerm
+from ..constraints.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from ..constraints.product import Product, ProductLinearization
 from ..linalg.sparse.matrix import Block, Pattern, Reindexing, SparseMatrix, assembled, places_of
-from ..problem.objective import Sample
+from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
 from ..utils.vectors import Operator, identity_like, norm
 
 if TYPE_CHECKING:
-    from ..constraints.inequality import LimitedTerm
+    from ..constraints.inequality import InequalityTerm
 
 # Up to this many entries, all of J is formed even if only a few of its rows are wanted.
 _WHOLE_ENTRIES = 2**20
 
 
-class Restriction(GeneralTerm["Restricted"]):
+class Restriction(NonlinearTerm["Restricted"]):
     """Its variables are the free entries of x, and then the slacks. The three masks say which."""
 
     def __init__(
-        self, original: LimitedTerm, x: Tensor, free: Tensor, kept: Tensor, slack: Tensor
+        self, original: InequalityTerm, x: Tensor, free: Tensor, kept: Tensor, slack: Tensor
     ) -> None:
         self.original, self._x, self.row_count = original, x, len(kept)
         self.columns, self.rows = free.nonzero()[:, 0], kept.nonzero()[:, 0]
@@ -54,7 +54,7 @@ class Restriction(GeneralTerm["Restricted"]):
         whole = self._x.index_copy(0, self.columns, x[: self.count])
         return Restricted(self, self.original.differentiate(whole), x)
 
-    def enter(self, graph: Graph, slack: Tensor) -> GeneralLinearization[Restricted]:
+    def enter(self, graph: Graph, slack: Tensor) -> NonlinearLinearization[Restricted]:
         """Return the term at a point of the original. ``slack`` has an entry for every row."""
         x = torch.cat([graph.x[self.columns], slack[self.rows[self.slack_rows]]])
         return self.linearized(Restricted(self, graph, x))
@@ -107,18 +107,18 @@ class Restricted(Derivatives):
         term = self._term
         return w[term.rows].index_add_(0, term.slack_rows, v[term.count :])
 
-    def push(self, v: Tensor) -> Tensor:
-        return self._with_slack(self.original.push(self._term.widened(v)), v)
+    def jvp(self, v: Tensor) -> Tensor:
+        return self._with_slack(self.original.jvp(self._term.widened(v)), v)
 
-    def pull(self, w: Tensor) -> Tensor:
+    def vjp(self, w: Tensor) -> Tensor:
         term = self._term
-        return term.narrowed(self.original.pull(term.all_rows(w)), w[..., term.slack_rows])
+        return term.narrowed(self.original.vjp(term.all_rows(w)), w[..., term.slack_rows])
 
     @cached_property
     def matrix(self) -> Tensor:
         term, identity = self._term, identity_like(self.value)
         if term.row_count * len(self.original.x) > _WHOLE_ENTRIES:
-            self.require_finite(matrix := self.pull(identity))
+            self.require_finite(matrix := self.vjp(identity))
             return matrix
         return term.narrowed(self.original.matrix[term.rows], identity[:, term.slack_rows])
 
@@ -141,9 +141,9 @@ class Restricted(Derivatives):
         matrix = self.original.sparse_curvature(self._term.all_rows(w))
         return matrix and self._term.selections[1](matrix)
 
-    def bend(self, u: Tensor) -> Operator:
+    def second_derivative(self, u: Tensor) -> Operator:
         term = self._term
-        apply = self.original.bend(term.widened(u))
+        apply = self.original.second_derivative(term.widened(u))
         return lambda v: apply(term.widened(v))[term.rows]
 
 
@@ -160,7 +160,7 @@ class RestrictedProblem(Problem):
         here, product = at.constraint, at.problem.constraints
         pieces = product.cut(at.x), product.cut(free), here.cut(kept), here.cut(slack)
         terms = [
-            Restriction(cast(LimitedTerm, term), *own) if term.has_limits else term
+            Restriction(cast(InequalityTerm, term), *own) if term.has_inequalities else term
             for term, *own in zip(product.terms, *pieces, strict=False)
         ]
         super().__init__(Product(terms, product.free_size), self.original.rounding)
@@ -172,34 +172,34 @@ class RestrictedProblem(Problem):
         #: The places, among its variables, of the entries of x and of the slacks.
         self.places, self.slack_places = (~is_slack).nonzero()[:, 0], is_slack.nonzero()[:, 0]
 
-    def evaluate(self, x: Tensor) -> Sample:
+    def evaluate(self, x: Tensor) -> LossEvaluation:
         whole = self._x.index_copy(0, self.columns, x[self.places])
-        return _RestrictedSample(self, self.original.evaluate(whole), x)
+        return _RestrictedLoss(self, self.original.evaluate(whole), x)
 
     def enter(self, at: Evaluation, slack: Tensor | None = None) -> Evaluation:
         """Return a point of the original. ``slack`` is like its value, and by default meets it."""
         here, product = at.constraint, at.problem.constraints
         slacks = here.cut(-here.value if slack is None else slack)
         per_term = [
-            term.enter(cast(Recording, each).derivatives, own)
+            term.enter(cast(AutogradLinearization, each).derivatives, own)
             if isinstance(term, Restriction)
             else each
             for term, each, own in zip(self.constraints.terms, here.per_term, slacks, strict=True)
         ]
         there = self.constraints.assemble(per_term, product.cut(at.x)[len(per_term) :])
-        return Evaluation(self, there, _RestrictedSample(self, at.sample, there.x))
+        return Evaluation(self, there, _RestrictedLoss(self, at.loss, there.x))
 
     def leave(self, at: Evaluation) -> Evaluation:
         """Undo `enter`."""
-        sample = cast(_RestrictedSample, at.sample).original
+        loss = cast(_RestrictedLoss, at.loss).original
         per_term = [
             term.original.linearized(cast(Any, each).derivatives.original)
             if isinstance(term, Restriction)
             else each
             for term, each in at.constraint.by_term()
         ]
-        here = ProductLinearization(self.original.constraints, sample.x, per_term)
-        return Evaluation(self.original, here, sample)
+        here = ProductLinearization(self.original.constraints, loss.x, per_term)
+        return Evaluation(self.original, here, loss)
 
     def widened(self, v: Tensor) -> Tensor:
         """Return a direction of the original."""
@@ -237,8 +237,8 @@ class RestrictedProblem(Problem):
         return Reindexing(places, places, (self.constraints.size, self.constraints.size))
 
 
-class _RestrictedSample(Sample):
-    def __init__(self, problem: RestrictedProblem, original: Sample, x: Tensor) -> None:
+class _RestrictedLoss(LossEvaluation):
+    def __init__(self, problem: RestrictedProblem, original: LossEvaluation, x: Tensor) -> None:
         self.original, self._problem = original, problem
         gradient = problem.narrowed(original.gradient)
         super().__init__(problem.evaluate, problem.rounding, x, original.value, gradient)

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
-from ..problem.certificate import is_first_order, suitable_point
-from ..problem.problem import Evaluation, Point, Units
+from ..problem.certificate import is_first_order, well_scaled_point
+from ..problem.problem import Evaluation, Point, Scaling
 from ..problem.scaled import scaled
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot, gaussian_like, norm
-from .optimality import LimitedPoint
-from .working_set import Face
+from .optimality import InequalityPoint
+from .working_set import EqualitySubproblem
 
 #: Why a derivative may not exist.
 IDLE = "a bound or an inequality is active with no multiplier, so the solution has a kink"
@@ -39,9 +39,9 @@ class Linearized(NamedTuple):
     """A solution, or a batch of them, in the user's units.
 
     Attributes:
-        sides: marks the variables that a bound holds, as in `Held`.
+        sides: marks the variables that a bound holds, as in `WorkingSet`.
         redundancy: random weights on the rows, under which their gradients cancel.
-        pull: maps a gradient in x to those in ∇f − Jᵀλ and in h, and to a mark of whether the
+        vjp: maps a gradient in x to those in ∇f − Jᵀλ and in h, and to a mark of whether the
             solve left some of it unexplained.
     """
 
@@ -49,15 +49,15 @@ class Linearized(NamedTuple):
     multipliers: Tensor
     sides: Tensor
     redundancy: Tensor
-    pull: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
+    vjp: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 class Sensitivity:
     """A solution on its face, in suitable units. ``doubt`` says why it may have no derivative."""
 
     def __init__(self, solution: Evaluation, tolerances: Tolerances) -> None:
-        self._face: Face | None = None
-        self.doubt, self.solution = "", suitable_point(solution)
+        self._subproblem: EqualitySubproblem | None = None
+        self.doubt, self.solution = "", well_scaled_point(solution)
         fades = False
         for done in range(_REFINEMENTS + 1):
             self._enter(tolerances)
@@ -71,18 +71,20 @@ class Sensitivity:
         if point.cancellation > 1 / point.rounding.third:
             self.doubt = self.doubt or SINGULAR
         self.doubt = self.doubt or (FADING if fades else "")
-        self.doubt = self.doubt or (ROUGH if point.sample.differenced else "")
+        self.doubt = self.doubt or (ROUGH if point.loss.differenced else "")
 
     def _enter(self, tolerances: Tolerances) -> None:
         self._point = point = self.solution
-        if isinstance(point, LimitedPoint):
-            self._face, self._point, _, idle, is_settled = point.support(tolerances)
-            self.doubt = IDLE if idle.total or not is_settled else ""
+        if isinstance(point, InequalityPoint):
+            self._subproblem, self._point, _, weakly_active, is_settled = point.active_set(
+                tolerances
+            )
+            self.doubt = IDLE if weakly_active.total or not is_settled else ""
 
     def _cutoff(self, drift: float) -> float:
         """Return the curvature that counts as zero."""
         point, probe = self._point, gaussian_like(self._point.x)
-        scale = norm(point.hessian(probe)) / norm(probe) + point.sample.steepness / point.size
+        scale = norm(point.hessian(probe)) / norm(probe) + point.loss.gradient_norm / point.size
         return point.rounding.reordering * scale + drift * point.grad_norm / point.size
 
     def _refined(self, tolerances: Tolerances) -> tuple[Point | None, bool]:
@@ -92,7 +94,7 @@ class Sensitivity:
         if not (norm(step + normal) > point.rounding.margin * point.size):
             return None, False
         try:
-            if not (landing := point.constraint.land(step + normal)):
+            if not (landing := point.constraint.corrected_step(step + normal)):
                 return None, False
             end = point.problem.point(landing)
         except NonFiniteError:
@@ -100,36 +102,42 @@ class Sensitivity:
         before, after = (dot(step, each.hessian(step)) for each in (point, end))
         is_real = norm(step) > point.rounding.reordering * point.size
         fades = is_real and abs(after - before) > FADE * abs(before)
-        if self._face:
-            end = LimitedPoint(*self._face.forces(end), (self._face, end))
+        if self._subproblem:
+            end = InequalityPoint(*self._subproblem.kkt_multipliers(end), (self._subproblem, end))
         return end if is_first_order(end, tolerances) else None, fades
 
     def linearized(self) -> Linearized:
-        point, face, written = self._point, self._face, self.solution.reported
-        columns, rows, _ = point.problem.units or Units()
+        point, subproblem, unscaled = self._point, self._subproblem, self.solution.unscaled
+        columns, rows, _ = point.problem.scaling or Scaling()
         here, probe = point.constraint, gaussian_like(point.constraint.value)
-        redundancy = probe - here.jvp(here.lift(probe))
+        redundancy = probe - here.jvp(here.pinv_product(probe))
         redundancy = redundancy * (norm(redundancy) > point.rounding.quarter * norm(probe))
         kkt, cutoff = point.kkt, self._cutoff(_DRIFT)  # A backward pass must not evaluate f.
 
         def in_rows(w: Tensor) -> Tensor:
             w = w if rows is None else w / rows
-            return face.all_rows(w) if face else w
+            return subproblem.all_rows(w) if subproblem else w
 
         def pull(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            c = scaled(face.narrowed(gradient) if face else gradient, columns)
+            c = scaled(subproblem.narrowed(gradient) if subproblem else gradient, columns)
             u = kkt.solve(c, cutoff)
             w, rest = here.decompose(c - point.hessian(u))
             is_unexplained = not (norm(rest) <= point.rounding.third * norm(c) and here.accurate)
             u = scaled(u, columns)
             return (
-                -(face.widened(u) if face else u),
+                -(subproblem.widened(u) if subproblem else u),
                 -in_rows(w),
                 c.new_tensor(is_unexplained).bool(),
             )
 
-        if face:
-            multipliers, sides = face.forces(point)[1].multipliers, face.held.sides
+        if subproblem:
+            multipliers, sides = (
+                subproblem.kkt_multipliers(point)[1].multipliers,
+                subproblem.working_set.sides,
+            )
         else:
-            multipliers, sides = written.multipliers, torch.zeros_like(written.x, dtype=torch.int8)
-        return Linearized(written.x, multipliers, sides, in_rows(redundancy), pull)
+            multipliers, sides = (
+                unscaled.multipliers,
+                torch.zeros_like(unscaled.x, dtype=torch.int8),
+            )
+        return Linearized(unscaled.x, multipliers, sides, in_rows(redundancy), pull)

@@ -10,11 +10,11 @@ from typing import Any
 from torch import Tensor
 
 from ..methods.base import Outcome, evolved
-from ..problem.problem import Point, Units
-from .crossover import OnFace
-from .interior_point import Interior, Path
+from ..problem.problem import Point, Scaling
+from .crossover import WorkingSetState
+from .interior_point import BarrierPoint, BarrierState
 from .progress import Progress
-from .working_set import Face
+from .working_set import EqualitySubproblem
 
 
 class Phase(enum.Enum):
@@ -68,7 +68,7 @@ class SolverState:
     inner: Point
     #: The method's own state, such as its trust radius.
     method: Any = None
-    scaling: Units | None = None
+    scaling: Scaling | None = None
     #: How often a failure has changed the scaling.
     rescalings: int = 0
     progress: Progress = field(default_factory=Progress)
@@ -78,10 +78,10 @@ class SolverState:
 
     # With inequalities. On a working set, ``barrier`` is where the barrier method left off.
     inequalities: InequalityProgress | None = None
-    barrier: Path | None = None
-    barrier_point: Interior | None = None
-    working_set: OnFace | None = None
-    subproblem: Face | None = None
+    barrier: BarrierState | None = None
+    barrier_point: BarrierPoint | None = None
+    working_set: WorkingSetState | None = None
+    subproblem: EqualitySubproblem | None = None
 
     # Within one iteration.
     outcome: Outcome = None

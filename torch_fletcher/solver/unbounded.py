@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..problem.problem import Point, Units
+from ..problem.problem import Point, Scaling
 from ..problem.scaled import scaled
 from ..utils.vectors import norm
 
@@ -24,39 +24,41 @@ _PACE = 0.9
 _HORIZON = 1e12
 
 
-class RunawayWatch:
+class UnboundednessDetector:
     """Looks ahead along the path whenever x has grown much. It never moves the iterate."""
 
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_look = start.x, start.size, _FIRST_LOOK
-        self._value, self._gain = start.sample.value, 0.0
-        self._columns = (start.problem.units or Units()).columns
+        self._value, self._gain = start.loss.value, 0.0
+        self._columns = (start.problem.scaling or Scaling()).columns
         self._horizon = start.size * _HORIZON
         self._abyss = (
-            -(1 + abs(start.sample.value) + start.sample.steepness * start.size)
+            -(1 + abs(start.loss.value) + start.loss.gradient_norm * start.size)
             / start.rounding.eps**2
         )
 
     def is_unbounded(self, point: Point, steps: int) -> bool:
-        if point.sample.value < self._abyss:
+        if point.loss.value < self._abyss:
             return True
         if steps < self._next_look and point.size < _FAR * self._size:
             return False
         anchor, growing = self._anchor, point.size > _GROWING * self._size
         self._anchor, self._size, self._next_look = point.x, point.size, 2 * steps
-        before, self._gain = self._gain, self._value - point.sample.value
-        self._value = point.sample.value
+        before, self._gain = self._gain, self._value - point.loss.value
+        self._value = point.loss.value
         if not (growing and self._gain > _PAST_PACE * before > 0):
             return False
-        if point.problem.constraints.has_limits:  # Its steps grow with x, so they get there soon.
-            is_near = point.constraint_norm <= point.rounding.quarter * point.constraint.sensitivity
+        if (
+            point.problem.constraints.has_inequalities
+        ):  # Its steps grow with x, so they get there soon.
+            is_near = point.constraint_norm <= point.rounding.quarter * point.constraint.magnitude
             return is_near and point.size > self._horizon
         is_near = norm(point.constraint.gauss_newton) <= _NEAR * point.size
         return is_near and self._falls_to_horizon(point, point.x - anchor)
 
     def carry_over(self, point: Point) -> None:
         """Go on in the units of this point."""
-        columns, known = (point.problem.units or Units()).columns, self._columns
+        columns, known = (point.problem.scaling or Scaling()).columns, self._columns
         anchor = scaled(self._anchor, known)
         self._anchor, self._columns = anchor if columns is None else anchor / columns, columns
         self._size = 1 + norm(self._anchor)
@@ -72,9 +74,9 @@ class RunawayWatch:
             except InfeasibleError:
                 return False
             except NonFiniteError:
-                return point.sample.value < self._abyss
+                return point.loss.value < self._abyss
             if leaps:  # The first leap starts from an iterate, which need not be feasible.
-                before, gain = gain, point.sample.value - ahead.sample.value
+                before, gain = gain, point.loss.value - ahead.loss.value
                 if not gain > _PACE * before:
                     return False
                 if ahead.size > self._horizon and leaps >= _MIN_LEAPS:

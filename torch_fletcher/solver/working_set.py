@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..constraints.base import Box
 from ..linalg.qp import shortest_step
-from ..problem.problem import Blocked, Evaluation, Held, Point
+from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
 from .restriction import RestrictedProblem
 
 # A step is blocked at once by a limit that is within this share of the variables' sizes.
@@ -19,7 +19,7 @@ _NEAR = 1e-4
 _MAX_PROJECTED = 400
 
 
-class Forces(NamedTuple):
+class KktMultipliers(NamedTuple):
     """∇f = Jᵀλ + ν + r, in the user's units. ν is the bounds' share, with the sign of a side."""
 
     multipliers: Tensor
@@ -27,15 +27,15 @@ class Forces(NamedTuple):
     residual: Tensor
 
 
-def spare_rows(at: Evaluation) -> Tensor:
+def constant_rows(at: Evaluation) -> Tensor:
     """Mark the constant last row of each term with limits."""
     here, marks = at.constraint, torch.zeros_like(at.constraint.inequalities)
     for term, piece in zip(here.product.terms, here.cut(marks), strict=True):
-        piece[-1:] = term.has_limits
+        piece[-1:] = term.has_inequalities
     return marks
 
 
-class Face(RestrictedProblem):
+class EqualitySubproblem(RestrictedProblem):
     """The variables that are held keep the values that they have ``at`` this point.
 
     Args:
@@ -46,28 +46,28 @@ class Face(RestrictedProblem):
     def __init__(
         self,
         at: Evaluation,
-        held: Held,
+        working_set: WorkingSet,
         sizes: Tensor,
         prior: Tensor | None = None,
         walls: Box | None = None,
     ) -> None:
-        bounds, spare = at.problem.constraints.bounds(at.x), spare_rows(at)
-        self.held, self.sizes, self._walls = held, sizes, walls or bounds
-        self._free = (held.sides == 0) & (bounds.lower < bounds.upper)
-        kept = ~at.constraint.inequalities | held.rows | spare
-        super().__init__(at, self._free, kept, spare)
+        bounds, constant = at.problem.constraints.bounds(at.x), constant_rows(at)
+        self.working_set, self.sizes, self._walls = working_set, sizes, walls or bounds
+        self._free = (working_set.sides == 0) & (bounds.lower < bounds.upper)
+        kept = ~at.constraint.inequalities | working_set.rows | constant
+        super().__init__(at, self._free, kept, constant)
         self._ignored, self.known_sizes = ~kept, self.narrowed(sizes, 1.0)
-        self.prior = None if prior is None else prior.masked_fill(spare, 0.0)[self.rows]
+        self.prior = None if prior is None else prior.masked_fill(constant, 0.0)[self.rows]
 
-    def forces(self, point: Point) -> tuple[Evaluation, Forces]:
+    def kkt_multipliers(self, point: Point) -> tuple[Evaluation, KktMultipliers]:
         """Return a point of this face, in any units, as one of the original."""
-        written = point.reported
-        at, multipliers = self.leave(written), self.all_rows(written.multipliers)
-        rest = at.sample.gradient - at.constraint.vjp(multipliers)
-        residual = self.widened(written.tangent_gradient)
-        return at, Forces(multipliers, rest.masked_fill_(self._free, 0.0), residual)
+        unscaled = point.unscaled
+        at, multipliers = self.leave(unscaled), self.all_rows(unscaled.multipliers)
+        rest = at.loss.gradient - at.constraint.vjp(multipliers)
+        residual = self.widened(unscaled.tangent_gradient)
+        return at, KktMultipliers(multipliers, rest.masked_fill_(self._free, 0.0), residual)
 
-    def room(self, start: Evaluation, step: Tensor) -> float | Blocked:
+    def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
         """Stop just short of the first other limit, or return `Blocked` if that is next to x."""
         at, v = self.leave(start), self.widened(step)
         of_bounds = (torch.where(v < 0, *self._walls) - at.x) / v
@@ -84,7 +84,7 @@ class Face(RestrictedProblem):
         if share > near:
             return share - near / 2
         rows = self._blocking_rows(start, at, of_rows <= near, near * v)
-        return Blocked(Held((-v.sign() * (of_bounds <= near)).to(torch.int8), rows))
+        return Blocked(WorkingSet((-v.sign() * (of_bounds <= near)).to(torch.int8), rows))
 
     def _blocking_rows(
         self, start: Evaluation, at: Evaluation, crossed: Tensor, step: Tensor

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor, optim
 from torch.optim import Optimizer
 
-from ..constraints.parameters import BoundTerm, Group
+from ..constraints.parameters import Group, ParameterTerm
 from ..utils.shards import is_sharded
 from .update import State
 
@@ -34,7 +34,7 @@ _COUPLED = (
 )
 
 
-def stock_defaults(
+def base_defaults(
     kind: type[Optimizer], options: Mapping[str, Any], ndims: Collection[int] = (2,)
 ) -> dict[str, Any]:
     """Return the defaults of ``kind`` with ``options``, which its constructor validates."""
@@ -91,7 +91,7 @@ def share_momentum(groups: Sequence[Group], defaults: Group) -> None:
             group.setdefault("betas", (group.get("momentum", 0.0),) * 2)
 
 
-class Stock:
+class BaseOptimizer:
     """One method's inner optimizer. It shares the outer one's state, and reads its groups anew."""
 
     def __init__(
@@ -138,13 +138,13 @@ class Stock:
                 group.update({key: value for key, value in view.items() if key not in changes})
 
 
-def stocks_of(
+def base_optimizers_of(
     kinds: Mapping[str, Any], options: Mapping[str, Any], groups: Sequence[Group], state: State
-) -> dict[str, Stock]:
+) -> dict[str, BaseOptimizer]:
     """Return an inner optimizer for each method that has parameters, by its name."""
     names = dict.fromkeys(group["method"] for group in groups if group["params"])
     return {
-        name: Stock(kinds[name], options, [g for g in groups if g["method"] == name], state)
+        name: BaseOptimizer(kinds[name], options, [g for g in groups if g["method"] == name], state)
         for name in names
     }
 
@@ -216,9 +216,9 @@ _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
 _FLOOR = 0.01
 
 
-def metric_of(term: BoundTerm, state: State) -> Tensor | None:
+def metric_of(term: ParameterTerm, state: State) -> Tensor | None:
     """Return D, the rate at which the optimizer moves each entry, or ``None`` if all are alike."""
-    variables, rates = term.variables, [float(member.group["lr"]) for member in term.members]
+    variables, rates = term.variables, [float(named.group["lr"]) for named in term.named_params]
     moments = [_second_moment(state.get(p, {}), p) for p in term.params]
     weights = None
     if all(moment is not None for moment in moments):

@@ -16,19 +16,19 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Box, unreachable
-from ..constraints.inequality import LimitedTerm
+from ..constraints.inequality import InequalityTerm
 from ..errors import InfeasibleError
 from ..utils.rounding import rounding_of
 from ..utils.shards import is_sharded, shard_like
 from ..utils.vectors import norm, working_dtype
 from .gradients import finite_probes
-from .update import Part, Routine
+from .update import Routine, Update
 
 
 class Projection:
     """It works on the local shard, unless a sum runs across the shards."""
 
-    def __init__(self, term: LimitedTerm, param: Tensor) -> None:
+    def __init__(self, term: InequalityTerm, param: Tensor) -> None:
         self._term, self.param = term, param
         dims = [box.dim for box in term.boxes if box.params[0] is param and box.dim is not None]
         #: The dimension that sums to 1, if just one does.
@@ -116,7 +116,7 @@ class Projection:
         room = room + torch.finfo(x.dtype).eps ** 2 * x.abs().clamp_min(torch.finfo(x.dtype).eps)
         return (room * v).sum(self.dim, keepdim=True) / room.sum(self.dim, keepdim=True)
 
-    def is_pressed(self, x: Tensor, v: Tensor) -> Tensor:
+    def is_active(self, x: Tensor, v: Tensor) -> Tensor:
         """Mark the entries that are on a bound, where a step against v would cross it."""
         return ((x <= self.box.lower) & (v > 0)) | ((x >= self.box.upper) & (v < 0))
 
@@ -125,11 +125,11 @@ class Projection:
         return cast(Any, self.like(t, self.param)).full_tensor() if self._placements else t
 
 
-class ProjectedPart(Part):
-    term: LimitedTerm
+class BoundsUpdate(Update):
+    term: InequalityTerm
     can_fail = False
 
-    def __init__(self, term: LimitedTerm) -> None:
+    def __init__(self, term: InequalityTerm) -> None:
         super().__init__(term)
         term.has_new_bounds()
         self._projection, (self._weight,) = Projection(term, term.params[0]), term.variables.weights
@@ -149,17 +149,23 @@ class ProjectedPart(Part):
         if projection.dim is not None:
             r = r - (level := projection.level(x, r))
         self._start, self._moves_start = x, check_start
-        self._found = level, r * projection.is_pressed(x, r)
+        self._found = level, r * projection.is_active(x, r)
         self.directions = [projection.like(r, self._weight)]
         yield from ()
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         assert self._kept is not None
-        (level, forces), projection = self._kept, self._projection
-        sums = forces.new_zeros(0)
+        (level, bound_multipliers), projection = self._kept, self._projection
+        sums = bound_multipliers.new_zeros(0)
         if level is not None and projection.dim is not None:
-            sums = projection.whole(level.expand_as(forces)).select(projection.dim, 0).flatten()
-        self.term.evaluate([whole := projection.whole(forces)])  # That tells the term its shapes.
+            sums = (
+                projection.whole(level.expand_as(bound_multipliers))
+                .select(projection.dim, 0)
+                .flatten()
+            )
+        self.term.evaluate(
+            [whole := projection.whole(bound_multipliers)]
+        )  # That tells the term its shapes.
         return self.term.shaped_multipliers(torch.cat([sums, sums.new_zeros(1)]), whole.flatten())
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -185,10 +191,10 @@ class ProjectedPart(Part):
     def violation(self) -> float:
         projection = self._projection
         x = projection.local(self._weight)
-        parts = [projection.whole(x - projection.box.clamp(x)).flatten()]
+        updates = [projection.whole(x - projection.box.clamp(x)).flatten()]
         if projection.dim is not None:
-            parts.append((projection.whole(x).sum(projection.dim) - 1).flatten())
-        return norm(torch.cat(parts))
+            updates.append((projection.whole(x).sum(projection.dim) - 1).flatten())
+        return norm(torch.cat(updates))
 
     def restoration(self) -> Callable[[], None]:
         x = self._projection.nearest(self._projection.local(self._weight))

@@ -18,7 +18,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.kernels import Array
-from .feedback_scale import SQUARE_WEIGHT, Mask, Scales, Unit, ratio
+from .feedback_scale import SQUARE_WEIGHT, Mask, MultiplierScale, Scales, ratio
 
 # The weight of the newest batch in the mean of h.
 _MEAN_WEIGHT = 0.1
@@ -56,10 +56,10 @@ class Feedback:
     order of its fields is part of their format. ``unit_share`` multiplies u.
     """
 
-    FIELDS = 18 + Unit.FIELDS
+    FIELDS = 18 + MultiplierScale.FIELDS
 
     def __init__(self, table: Array, unit_share: float = 1.0) -> None:
-        self.table, self._unit = table, Unit(table[18:], unit_share)
+        self.table, self._scale = table, MultiplierScale(table[18:], unit_share)
         #: λ for the next batch, and the running mean of h.
         self.multipliers, self.mean = table[:2]
         self._steps, self._integral, self._divisor, self._square, self._same_sign = table[2:7]
@@ -93,18 +93,18 @@ class Feedback:
         Only the part of |h| beyond ``deadband`` is controlled. Where that is infinite, λ becomes 0.
         """
         self._steps += 1
-        value = value * self._unit.measure(scales, is_inequality, self.steps)
+        value = value * self._scale.measure(scales, is_inequality, self.steps)
         self._period_square += value * value / _PERIOD
         self._period_cost_square += scales.cost * scales.cost / _PERIOD
         if deadband is not None:
             value = value - value.clip(-deadband, deadband)
             self._integral[np.isinf(deadband)] = self.mean[np.isinf(deadband)] = 0
-        if (bound := self._unit.forget_slack(self._integral <= self._unit.value)) is not None:
+        if (bound := self._scale.forget_slack(self._integral <= self._scale.value)) is not None:
             self._forget(bound)
         self._follow(value)
 
         is_inactive = is_inequality & (self._integral == 0) & (value <= 0)
-        unit = self._unit.update(int(np.count_nonzero(~is_inactive)), self.steps)
+        unit = self._scale.update(int(np.count_nonzero(~is_inactive)), self.steps)
         unit = np.maximum(unit, self._least_unit)
         upper = self.ceiling
         lower, error = np.where(is_inequality, 0.0, -upper), ratio(value, self._divisor)
@@ -119,11 +119,11 @@ class Feedback:
     @property
     def needs_check(self) -> bool:
         """Whether the next step should measure the gradient's norm, for `rejects` and `accept`."""
-        return self._unit.needs_check(self.multipliers, self.steps)
+        return self._scale.needs_check(self.multipliers, self.steps)
 
     def rejects(self, gradient_norm: float) -> bool:
         """If λ has swamped the loss's gradient because u is too large, lower both and say so."""
-        if (factors := self._unit.cap(self.multipliers, gradient_norm)) is None:
+        if (factors := self._scale.cap(self.multipliers, gradient_norm)) is None:
             return False
         self._integral *= factors
         self.multipliers *= factors
@@ -131,13 +131,13 @@ class Feedback:
 
     def accept(self, gradient_norm: float) -> None:
         """Note that a step was taken with the present λ, and a gradient of this norm."""
-        self._unit.accept(self.multipliers, gradient_norm, self.steps)
+        self._scale.accept(self.multipliers, gradient_norm, self.steps)
 
     @property
     def ceiling(self) -> Array:
         """The bound on each |λ|. There is none until a row has shown its scale."""
-        row_scale = self._unit.violation_scale
-        least = _CEILING * ratio(max(self._unit.loss_scale[0], 1.0), row_scale)
+        row_scale = self._scale.violation_scale
+        least = _CEILING * ratio(max(self._scale.loss_scale[0], 1.0), row_scale)
         return np.where(row_scale > 0, np.maximum(least, self._raised_ceiling), np.inf)
 
     def _forget(self, bound: Array) -> None:

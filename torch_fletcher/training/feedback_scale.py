@@ -44,7 +44,7 @@ class Scales(NamedTuple):
     cost: float
 
 
-class Unit:
+class MultiplierScale:
     """It works in place on its fields of the `Feedback`'s table. ``share`` multiplies u."""
 
     FIELDS = 10

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import list_names
-from ..constraints.parameters import Member
+from ..constraints.parameters import NamedParam
 from ..errors import NonFiniteError
 from ..utils.shards import is_sharded, sum_over_shards
 
@@ -53,9 +53,9 @@ def finite_probes(gradients: Sequence[Any]) -> list[Tensor]:
     return probes
 
 
-def require_finite(members: Sequence[Member], *, projected: bool) -> None:
+def require_finite(named_params: Sequence[NamedParam], *, projected: bool) -> None:
     """Raise if a gradient is NaN or inf, or if finite ones overflowed when ``projected``."""
-    grads = [(m.name, m.param.grad.to_dense()) for m in members if m.param.grad is not None]
+    grads = [(m.name, m.param.grad.to_dense()) for m in named_params if m.param.grad is not None]
     bad = [name for name, grad in grads if not finite_probes([grad * 0])[0].isfinite()]
     if bad:
         raise NonFiniteError(

@@ -21,26 +21,33 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import Recording
-from ..constraints.inequality import LimitedTerm, Violation, Working
+from ..constraints.autograd import AutogradLinearization
+from ..constraints.inequality import InequalityTerm, ViolationTerm, WorkingSetTerm
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.qp import shortest_step
 from ..linalg.select import ROUGH
 from ..utils.vectors import gaussian_like, norm
 from .bounds import Projection
-from .linear_solvers import REACH, DiagonalRoute, Position, Route, choose_route, is_small
-from .nonlinear import GeneralPart
-from .update import Routine, Surroundings
+from .linear_solvers import (
+    MAX_CORRECTION,
+    DiagonalSolver,
+    LinearSolver,
+    TrialPoint,
+    choose_linear_solver,
+    is_small,
+)
+from .nonlinear import NonlinearUpdate
+from .update import Routine, StepContext
 
 _ACTIVE = "limit_active"
 
 
-class LimitedPart(GeneralPart):
-    """The general step's term is the `Violation`, which it guards and restores as usual."""
+class InequalityUpdate(NonlinearUpdate):
+    """The general step's term is the `ViolationTerm`, which it guards and restores as usual."""
 
-    def __init__(self, term: LimitedTerm, surroundings: Surroundings) -> None:
-        super().__init__(Violation(term), surroundings)
-        self._whole, self._working = term, Working(term)
+    def __init__(self, term: InequalityTerm, context: StepContext) -> None:
+        super().__init__(ViolationTerm(term), context)
+        self._whole, self._working = term, WorkingSetTerm(term)
         bounded = {box.params[0] for box in term.boxes}
         self._projections = {p: Projection(term, p) for p in term.params if p in bounded}
         sums = sum(box.dim is not None for box in term.boxes)
@@ -59,45 +66,61 @@ class LimitedPart(GeneralPart):
                 projection.refresh()
         yield from super().project(gradients, check_start)
 
-    def _routed(self, here: Recording, gradient: Tensor, steepness: float) -> Route | None:
+    def _choose_solver(
+        self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
+    ) -> LinearSolver | None:
         whole, working, x = self._whole, self._working, here.x
         one_sided, (lower, upper) = whole.inequalities(here.value), whole.bounds(x)
         active = self._was_active(one_sided)
         rows = ~one_sided | (active if active.any() else here.value > 0)
-        held, route, multipliers = (x <= lower) | (x >= upper), None, torch.zeros_like(here.value)
+        held, linear_solver, multipliers = (
+            (x <= lower) | (x >= upper),
+            None,
+            torch.zeros_like(here.value),
+        )
         graph = whole.differentiate(x) if whole.boxes and rows.any() else None
         while True:
-            route, rest, multipliers = None, gradient, torch.zeros_like(here.value)
+            linear_solver, rest, multipliers = None, gradient, torch.zeros_like(here.value)
             if rows.any():
                 working.choose(rows, ~held)
                 start = working.linearize(x, ROUGH)
-                route = choose_route(working, start, gradient, steepness, self._metric)
-                multipliers.masked_scatter_(rows, route.multipliers)
-                rest = gradient - graph.pull(multipliers) if graph else gradient
+                linear_solver = choose_linear_solver(
+                    working, start, gradient, gradient_norm, self._metric
+                )
+                multipliers.masked_scatter_(rows, linear_solver.multipliers)
+                rest = gradient - graph.vjp(multipliers) if graph else gradient
             wrong = one_sided & (multipliers > 0)
             loose = held & ~(((x <= lower) & (rest >= 0)) | ((x >= upper) & (rest <= 0)))
-            if not (route and (wrong.any() or loose.any())):
+            if not (linear_solver and (wrong.any() or loose.any())):
                 break
             rows, held = rows & ~wrong, held & ~loose
-        if route and graph:  # The bounds' push stays in the direction, as in `ProjectedPart`.
-            route.tangent_gradient = torch.where(held, rest, route.tangent_gradient)
+        if (
+            linear_solver and graph
+        ):  # The bounds' push stays in the direction, as in `BoundsUpdate`.
+            linear_solver.tangent_gradient = torch.where(held, rest, linear_solver.tangent_gradient)
         self._active, self._found = rows & one_sided, (multipliers, rest * (held & ~loose))
-        return route
+        return linear_solver
 
     def _was_active(self, one_sided: Tensor) -> Tensor:
-        saved = self._surroundings.state.get(self.term.params[0], {}).get(_ACTIVE)
+        saved = self._context.state.get(self.term.params[0], {}).get(_ACTIVE)
         fits = saved is not None and saved.shape == one_sided.shape
         return saved.to(one_sided) if saved is not None and fits else torch.zeros_like(one_sided)
 
-    def _guarded_step(self, route: Route | None, start: Recording, trial: Tensor) -> Position:
+    def _guarded_step(
+        self, linear_solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
+    ) -> TrialPoint:
         """Correct for the working rows, and then for any other row that is now violated."""
-        term, trial = cast(Violation, self.term), cast(Violation, self.term).clamp(trial)
-        landed = route and route.land(trial, self._goal)
-        x = term.clamp(landed.x) if landed and landed.violation <= term.radius else trial
+        term, trial = cast(ViolationTerm, self.term), cast(ViolationTerm, self.term).clamp(trial)
+        corrected_point = linear_solver and linear_solver.corrected_step(trial, self._goal)
+        x = (
+            term.clamp(corrected_point.x)
+            if corrected_point and corrected_point.violation <= term.radius
+            else trial
+        )
         value = term.value(x)
-        end = Position(x, value, norm(value))
+        end = TrialPoint(x, value, norm(value))
         is_joining = (self._whole.inequalities(value) & (value > 0) & ~self._active).any()
-        if is_joining or not end.violation <= term.radius or (route and x is trial):
+        if is_joining or not end.violation <= term.radius or (linear_solver and x is trial):
             active = self._active
             with suppress(NonFiniteError):
                 end = self._normal_step(term.linearize(x, ROUGH), norm(x - start.x))
@@ -106,10 +129,12 @@ class LimitedPart(GeneralPart):
                 end = self._shortened(start, x)
         return self._on_simplices(end)
 
-    def _normal_step(self, here: Recording, length: float) -> Position:
+    def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
         violated = self._whole.inequalities(here.value) & (here.value > 0)
-        reach = length + REACH * (1 + here.x_norm)
-        found = violated.any() and nearest(self._whole, here.x, self._active, self._metric(), reach)
+        max_length = length + MAX_CORRECTION * (1 + here.x_norm)
+        found = violated.any() and nearest(
+            self._whole, here.x, self._active, self._metric(), max_length
+        )
         if found and found[0].violation < here.violation:
             self._active = self._active | found[1]
             return found[0]
@@ -118,20 +143,20 @@ class LimitedPart(GeneralPart):
             self._warn_of_overlap(here, violated, count)
         return super()._normal_step(here, length)
 
-    def _warn_of_overlap(self, here: Recording, violated: Tensor, count: int) -> None:
-        read = int(here.derivatives.pull(gaussian_like(here.value) * violated).count_nonzero())
+    def _warn_of_overlap(self, here: AutogradLinearization, violated: Tensor, count: int) -> None:
+        read = int(here.derivatives.vjp(gaussian_like(here.value) * violated).count_nonzero())
         if count > read > 0:
-            self._surroundings.warn_once(
+            self._context.warn_once(
                 "overlap",
                 f"{count:,} violated inequalities on {self.term.name} share {read:,} variables, "
                 "and are too many to sort out in each step. Training may stall far from the "
                 "optimum. Impose fewer, or give independent parts a parameter each.",
             )
 
-    def _refined(self, end: Position, goal: float) -> Position:
+    def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         return self._on_simplices(super()._refined(end, goal))
 
-    def _on_simplices(self, end: Position) -> Position:
+    def _on_simplices(self, end: TrialPoint) -> TrialPoint:
         projections, variables = self._projections, self.term.variables
         if all(projection.dim is None for projection in projections.values()):
             return end
@@ -139,26 +164,24 @@ class LimitedPart(GeneralPart):
         x = variables.flatten(
             [projections[p].settled(t) if p in projections else t for p, t in pairs]
         )
-        return Position(x, value := self.term.value(x), norm(value))
+        return TrialPoint(x, value := self.term.value(x), norm(value))
 
     def finish(self) -> Routine:
         yield from super().finish()
         self.floor = None if self._has_open_sums else self.floor
         self._kept = self._found
-        self._surroundings.state[self.term.params[0]][_ACTIVE] = self._active
+        self._context.state[self.term.params[0]][_ACTIVE] = self._active
 
     def create_state(self) -> None:
         with self.term.variables.roaming() as x:
             value = self.term.value(x.nan_to_num())
-        self._surroundings.state[self.term.params[0]].setdefault(
-            _ACTIVE, self._was_active(value > 0)
-        )
+        self._context.state[self.term.params[0]].setdefault(_ACTIVE, self._was_active(value > 0))
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         return self._whole.shaped_multipliers(*self._kept)
 
     def violation(self) -> float:
-        term = cast(Violation, self.term)
+        term = cast(ViolationTerm, self.term)
         with term.variables.roaming() as x:
             return math.hypot(norm(term.value(x)), norm(x - term.clamp(x)))
 
@@ -169,14 +192,14 @@ _MAX_ROUNDS = 12
 
 
 def nearest(
-    term: LimitedTerm, x: Tensor, active: Tensor, metric: Tensor | None, reach: float
-) -> tuple[Position, Tensor] | None:
+    term: InequalityTerm, x: Tensor, active: Tensor, metric: Tensor | None, max_length: float
+) -> tuple[TrialPoint, Tensor] | None:
     """Return the point and the rows that press on it, or ``None`` if that is not worth finding.
 
     The Jacobian is that of x, and the equations stay as they are there. ``active`` marks the rows
-    to begin with. ``reach`` is the longest step for which to trust the Jacobian.
+    to begin with. ``max_length`` is the longest step for which to trust the Jacobian.
     """
-    working, (lower, upper), value = Working(term), term.bounds(x), term.value(x)
+    working, (lower, upper), value = WorkingSetTerm(term), term.bounds(x), term.value(x)
     one_sided, room = term.inequalities(value), (lower - x, upper - x) if term.boxes else None
     rows, levels, end, found = active | ~one_sided, value * ~one_sided, x, None
     joining, everything = one_sided & ~rows & (value > 0), torch.ones_like(x, dtype=torch.bool)
@@ -190,12 +213,12 @@ def nearest(
         working.choose(rows, everything)
         matrix = working.differentiate(x).matrix
         at_x = (value - levels)[rows] - matrix @ (end - x)
-        step, pressing = shortest_step(matrix, at_x, one_sided[rows], metric, room)
-        if not norm(step) <= reach:
+        step, is_active = shortest_step(matrix, at_x, one_sided[rows], metric, room)
+        if not norm(step) <= max_length:
             return None
-        rows, end = rows.masked_scatter(rows, pressing), (x + step).clamp(lower, upper)
+        rows, end = rows.masked_scatter(rows, is_active), (x + step).clamp(lower, upper)
         violations = term.violations(value := term.value(end))
-        found = Position(end, violations, norm(violations)), rows & one_sided
+        found = TrialPoint(end, violations, norm(violations)), rows & one_sided
         # What the rows that were solved for still lack is rounding or curvature.
         joining = one_sided & (value > (value * (working.rows & one_sided)).max())
         if not joining.any():
@@ -203,11 +226,11 @@ def nearest(
     return found
 
 
-def _are_apart(working: Working, x: Tensor) -> bool:
+def _are_apart(working: WorkingSetTerm, x: Tensor) -> bool:
     """Return whether the rows are orthogonal. Then all the violated ones press."""
     probe = gaussian_like(x)
     try:
-        return DiagonalRoute(working, working.linearize(x, ROUGH), probe, norm(probe)).holds
+        return DiagonalSolver(working, working.linearize(x, ROUGH), probe, norm(probe)).holds
     except ConstraintError:  # There is no double backward.
         return False
 

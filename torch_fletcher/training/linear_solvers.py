@@ -28,11 +28,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import RecordedTerm, Recording
+from ..constraints.autograd import AutogradLinearization, AutogradTerm
 from ..constraints.base import Linearization
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.iterative import Fit, least_squares
-from ..linalg.normal_equations import Gram
+from ..linalg.normal_equations import NormalEquations
 from ..linalg.select import EXACT, ROUGH, sparse_system
 from ..utils.rounding import rounding_of
 from ..utils.vectors import dot, gaussian_like, norm
@@ -42,10 +42,10 @@ Metric = Callable[[], Tensor | None]
 
 
 #: The longest pull towards h = 0 in one step, relative to 1 + ‖x‖.
-REACH = 0.1
+MAX_CORRECTION = 0.1
 
 
-class Position(NamedTuple):
+class TrialPoint(NamedTuple):
     """A point, its h, and its ‖h‖, which may be NaN."""
 
     x: Tensor
@@ -53,11 +53,11 @@ class Position(NamedTuple):
     violation: float
 
     @classmethod
-    def of(cls, here: Linearization) -> Position:
+    def of(cls, here: Linearization) -> TrialPoint:
         return cls(here.x, here.value, here.violation)
 
 
-class Route(ABC):
+class LinearSolver(ABC):
     """A callable at the start of one step, with the gradient of the loss there."""
 
     #: The multipliers λ, and r = ∇f − Jᵀλ.
@@ -66,7 +66,7 @@ class Route(ABC):
     #: False if an iterative solve ran out of iterations.
     accurate = True
 
-    def __init__(self, term: RecordedTerm, start: Recording) -> None:
+    def __init__(self, term: AutogradTerm, start: AutogradLinearization) -> None:
         self.term, self.start = term, start
         #: The scale of x, for lengths that have no other.
         self._size = 1 + start.x_norm
@@ -76,7 +76,7 @@ class Route(ABC):
         """Return the part of v that leaves h unchanged to first order."""
 
     @abstractmethod
-    def land(self, trial: Tensor, goal: float) -> Position | None:
+    def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
         """Correct the point that the stock optimizer reached, or return ``None`` if that fails.
 
         Further corrections follow while they are cheap, until ‖h‖ is within ``goal``.
@@ -94,68 +94,82 @@ _MAX_REFINEMENTS = 10
 _MAX_BACKTRACKS = 10
 
 
-class DenseRoute(Route):
+class DenseSolver(LinearSolver):
     def __init__(
-        self, term: RecordedTerm, start: Recording, gradient: Tensor, metric: Metric
+        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
     ) -> None:
         super().__init__(term, start)
-        self._gram = gram = Gram(start.derivatives.matrix, weights := metric())
-        self._reach = REACH * self._size
-        self._damping = 0.0 if gram.has_clear_rank or start.derivatives.is_linear else DAMPING
+        self._normal_equations = normal_equations = NormalEquations(
+            start.derivatives.matrix, weights := metric()
+        )
+        self._max_length = MAX_CORRECTION * self._size
+        self._damping = (
+            0.0 if normal_equations.has_clear_rank or start.derivatives.is_linear else DAMPING
+        )
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
         self._projector = (
-            gram if self._damping or weights is None else Gram(start.derivatives.matrix)
+            normal_equations
+            if self._damping or weights is None
+            else NormalEquations(start.derivatives.matrix)
         )
         self.multipliers, self.tangent_gradient = self._projector.decompose(gradient, self._damping)
 
     def tangent(self, v: Tensor) -> Tensor:
         return self._projector.decompose(v, self._damping)[1]
 
-    def land(self, trial: Tensor, goal: float) -> Position:
-        start, step, gram = self.start, trial - self.start.x, self._gram
-        level = trial - gram.lift(start.derivatives.matrix @ step, self._damping)
-        length = gram.length(step)
+    def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint:
+        start, step, normal_equations = self.start, trial - self.start.x, self._normal_equations
+        level = trial - normal_equations.pinv_product(
+            start.derivatives.matrix @ step, self._damping
+        )
+        length = normal_equations.length(step)
         limit = self._longest_pull(length)
-        distance = gram.lift_length(start.value, self._damping)
+        distance = normal_equations.pinv_product_length(start.value, self._damping)
         for _ in range(_MAX_BACKTRACKS):
             end = self._refined(
-                self._at(level - gram.short_lift(start.value, self._damping, limit)), goal
+                self._at(
+                    level - normal_equations.short_pinv_product(start.value, self._damping, limit)
+                ),
+                goal,
             )
             # A pull that outruns the optimizer has to earn it.
             limit = min(limit, distance)
-            if limit <= length or gram.lift_length(end.value, self._damping) <= distance:
+            if (
+                limit <= length
+                or normal_equations.pinv_product_length(end.value, self._damping) <= distance
+            ):
                 break
             limit /= 4
         return end
 
     def _longest_pull(self, step_length: float) -> float:
         """Return the bound on the part of the correction that reduces the h of the start."""
-        gram, h = self._gram, self.start.value
-        if not (full := gram.lift(h, self._damping)).any():
+        normal_equations, h = self._normal_equations, self.start.value
+        if not (full := normal_equations.pinv_product(h, self._damping)).any():
             return 0.0
-        longest = self._reach * gram.length(full) / norm(full)
+        longest = self._max_length * normal_equations.length(full) / norm(full)
         if self._damping:
-            least = gram.lift_length(h, _MAX_DAMPING)
+            least = normal_equations.pinv_product_length(h, _MAX_DAMPING)
             longest = min(longest, max(_PULL_SHARE * step_length, least))
         return longest
 
-    def _refined(self, end: Position, goal: float) -> Position:
+    def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         """Correct again with the same J. Undamped, once takes ‖h‖ to third order in the step."""
         for count in range(_MAX_REFINEMENTS):
             is_enough = end.violation <= goal and (count or self._damping)
             if is_enough or not 0 < end.violation < math.inf:
                 break
-            correction = self._gram.lift(end.value, self._damping)
-            if not norm(correction) <= self._reach:
+            correction = self._normal_equations.pinv_product(end.value, self._damping)
+            if not norm(correction) <= self._max_length:
                 break
             if not (better := self._at(end.x - correction)).violation < end.violation:
                 break
             end = better
         return end
 
-    def _at(self, x: Tensor) -> Position:
+    def _at(self, x: Tensor) -> TrialPoint:
         value = self.term.value(x)
-        return Position(x, value, norm(value))
+        return TrialPoint(x, value, norm(value))
 
 
 # How far from tangent r may be. Adam magnifies what is left, so a rough solve will not do.
@@ -170,16 +184,16 @@ _DEEP_INSIDE = 1 / 8
 _MAX_CORRECTIONS = 10
 
 
-class FreeRoute(Route):
+class MatrixFreeSolver(LinearSolver):
     #: The inverse squared length of each row of J.
     _weights: Tensor
     _effort = ROUGH
 
     @abstractmethod
-    def _corrected(self, here: Recording) -> Tensor:
+    def _corrected(self, here: AutogradLinearization) -> Tensor:
         """Return about x − J⁺h for a point near the start, cut short at the size of x."""
 
-    def land(self, trial: Tensor, goal: float) -> Position | None:
+    def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
         radius, rounding = self.term.radius, 2 * rounding_of(trial.dtype).eps * self._size
         try:
             here = self.term.linearize(trial, self._effort)
@@ -197,17 +211,17 @@ class FreeRoute(Route):
                 here = better
         except NonFiniteError:
             return None
-        return Position.of(here)
+        return TrialPoint.of(here)
 
-    def _distance(self, here: Recording) -> float:
+    def _distance(self, here: AutogradLinearization) -> float:
         """Return ‖h‖ with each entry in units of its row's length, so that no row hides another."""
         return math.sqrt(dot(here.value * self._weights, here.value))
 
 
-class ExactRoute(FreeRoute):
+class ExactSolver(MatrixFreeSolver):
     """The term's own solves, where those are cheap."""
 
-    def __init__(self, term: RecordedTerm, start: Recording, gradient: Tensor) -> None:
+    def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start)
         self._weights = torch.ones_like(start.value)
         self.multipliers, self.tangent_gradient = start.decompose(gradient)
@@ -215,25 +229,25 @@ class ExactRoute(FreeRoute):
     def tangent(self, v: Tensor) -> Tensor:
         return self.start.project(v)
 
-    def land(self, trial: Tensor, goal: float) -> Position | None:
-        return super().land(self.term.retracted(trial), goal)
+    def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
+        return super().corrected_step(self.term.retracted(trial), goal)
 
-    def _corrected(self, here: Recording) -> Tensor:
+    def _corrected(self, here: AutogradLinearization) -> Tensor:
         return here.x + here.normal_step(self._size)
 
 
-class SparseRoute(ExactRoute):
+class SparseSolver(ExactSolver):
     """Exact solves with a sparse J, which is formed at each point."""
 
     _effort = EXACT
 
-    def __init__(self, term: RecordedTerm, start: Recording, gradient: Tensor) -> None:
+    def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start := term.linearized(start.derivatives, EXACT), gradient)
-        terms = start.row_terms(torch.ones_like(gradient))
+        terms = start.row_magnitudes(torch.ones_like(gradient))
         self._weights, self.accurate = torch.where(terms > 0, terms**-2, 0), start.accurate
 
 
-class DiagonalRoute(FreeRoute):
+class DiagonalSolver(MatrixFreeSolver):
     """K is taken as the diagonal matrix of its row sums, which cost two products.
 
     That is exact for rows that do not overlap or are orthogonal, and for repeats of such rows, as
@@ -241,54 +255,58 @@ class DiagonalRoute(FreeRoute):
     """
 
     def __init__(
-        self, term: RecordedTerm, start: Recording, gradient: Tensor, steepness: float
+        self,
+        term: AutogradTerm,
+        start: AutogradLinearization,
+        gradient: Tensor,
+        gradient_norm: float,
     ) -> None:
         super().__init__(term, start)
         # A sum that is not positive gets a weight that fails every test, unless its row is idle.
         self._weights = (
             start.derivatives.row_sums().clamp_min(torch.finfo(gradient.dtype).tiny).reciprocal_()
         )
-        self.multipliers = start.derivatives.push(gradient) * self._weights
-        self.tangent_gradient = start.derivatives.subtract_pull(gradient, self.multipliers)
-        self.holds = self._refine(rounding_of(gradient.dtype).noise * steepness)
+        self.multipliers = start.derivatives.jvp(gradient) * self._weights
+        self.tangent_gradient = start.derivatives.subtract_vjp(gradient, self.multipliers)
+        self.holds = self._refine(rounding_of(gradient.dtype).noise * gradient_norm)
 
     def tangent(self, v: Tensor) -> Tensor:
-        return self.start.derivatives.subtract_pull(
-            v, self.start.derivatives.push(v) * self._weights
-        )
+        return self.start.derivatives.subtract_vjp(v, self.start.derivatives.jvp(v) * self._weights)
 
     def _refine(self, rounding: float) -> bool:
         """Remove what normal part is left in r. Return whether the diagonal explains it."""
-        left = self.start.derivatives.push(self.tangent_gradient)
+        left = self.start.derivatives.jvp(self.tangent_gradient)
         extra = left * self._weights
         if (square := dot(left, extra)) <= rounding * rounding:
             return True
-        normal = self.start.derivatives.pull(extra)
+        normal = self.start.derivatives.vjp(extra)
         self.multipliers += extra
         self.tangent_gradient -= normal
         # Rows that are nearly repeats leave little too, but K does not act on it as its diagonal.
         explained = abs(dot(normal, normal) - square) <= _STRAY_SHARE**2 * square + rounding**2
         return explained and square <= (ROUGH.tolerance * norm(self.tangent_gradient)) ** 2
 
-    def _corrected(self, here: Recording) -> Tensor:
+    def _corrected(self, here: AutogradLinearization) -> Tensor:
         weighted = here.value * self._weights
         if self.start.derivatives.is_linear:
-            return here.derivatives.subtract_pull(here.x, weighted)
+            return here.derivatives.subtract_vjp(here.x, weighted)
         # K has changed since the start, so take the length that comes nearest to J⁺h.
-        direction = here.derivatives.pull(weighted)
+        direction = here.derivatives.vjp(weighted)
         if not 0 < (length := norm(direction)) < math.inf:
             return here.x
         distance = min(dot(weighted, here.value) / length, self._size)
         return torch.add(here.x, direction, alpha=-distance / length)
 
 
-class IterativeRoute(FreeRoute):
+class IterativeSolver(MatrixFreeSolver):
     """Conjugate gradients, on rows scaled to about unit length."""
 
-    def __init__(self, term: RecordedTerm, start: Recording, gradient: Tensor, budget: int) -> None:
+    def __init__(
+        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, budget: int
+    ) -> None:
         super().__init__(term, start)
         probes = gaussian_like(start.x.expand(_PROBES, -1))
-        squares = torch.stack([start.derivatives.push(probe) for probe in probes]).square_().mean(0)
+        squares = torch.stack([start.derivatives.jvp(probe) for probe in probes]).square_().mean(0)
         start.derivatives.require_finite(squares)
         self._weights, self._budget = torch.where(squares > 0, 1 / squares, 0), budget
         fit = self._fit(gradient)
@@ -301,18 +319,18 @@ class IterativeRoute(FreeRoute):
     def _fit(self, v: Tensor) -> Fit:
         start, scales = self.start, self._scales
         return least_squares(
-            lambda w: start.derivatives.pull(w * scales),
-            lambda u: start.derivatives.push(u) * scales,
+            lambda w: start.derivatives.vjp(w * scales),
+            lambda u: start.derivatives.jvp(u) * scales,
             v,
             max_iterations=self._budget,
             angle_tol=_ANGLE_TOL,
         )
 
-    def _corrected(self, here: Recording) -> Tensor:
+    def _corrected(self, here: AutogradLinearization) -> Tensor:
         scales = self._scales
         fit = least_squares(
-            lambda u: here.derivatives.push(u) * scales,
-            lambda w: here.derivatives.pull(w * scales),
+            lambda u: here.derivatives.jvp(u) * scales,
+            lambda w: here.derivatives.vjp(w * scales),
             here.value * scales,
             max_iterations=self._budget,
             residual_tol=ROUGH.tolerance,
@@ -334,43 +352,43 @@ _ROWS_PER_ITERATION = 8
 _MIN_ITERATIONS = 25
 
 
-def choose_route(
-    term: RecordedTerm,
-    start: Recording,
+def choose_linear_solver(
+    term: AutogradTerm,
+    start: AutogradLinearization,
     gradient: Tensor,
-    steepness: float,
+    gradient_norm: float,
     metric: Metric,
-) -> Route:
-    """Return the cheapest route that suits the constraint here. ``steepness`` is ‖gradient‖.
+) -> LinearSolver:
+    """Return the cheapest route that suits the constraint here. ``gradient_norm`` is ‖gradient‖.
 
     A constraint on one tensor is always tested for a diagonal K, since it may spell out a built-in
     one. The others are usually a network's outputs.
     """
     if term.has_cheap_solves:
-        return ExactRoute(term, start, gradient)
+        return ExactSolver(term, start, gradient)
     rows, entries = len(start.value), len(start.value) * len(start.x)
     if (
         len(term.params) > 1
         and (rows <= _FEW_ROWS or entries <= _FEW_ENTRIES)
         and rows <= _SMALL[0]
     ):
-        return DenseRoute(term, start, gradient, metric)
+        return DenseSolver(term, start, gradient, metric)
     fits = rows <= _FITS[0] and entries <= _FITS[1]
     try:
-        if (diagonal := DiagonalRoute(term, start, gradient, steepness)).holds:
+        if (diagonal := DiagonalSolver(term, start, gradient, gradient_norm)).holds:
             return diagonal
     except ConstraintError:  # There is no double backward, and only the dense route needs none.
         if not fits:
             raise
-        return DenseRoute(term, start, gradient, metric)
+        return DenseSolver(term, start, gradient, metric)
     if not is_small(rows, len(start.x)):
         if sparse_system(start.derivatives):
-            return SparseRoute(term, start, gradient)
+            return SparseSolver(term, start, gradient)
         budget = max(_MIN_ITERATIONS, rows // _ROWS_PER_ITERATION) if fits else ROUGH.iterations
-        iterative = IterativeRoute(term, start, gradient, budget)
+        iterative = IterativeSolver(term, start, gradient, budget)
         if iterative.accurate or not fits:
             return iterative
-    return DenseRoute(term, start, gradient, metric)
+    return DenseSolver(term, start, gradient, metric)
 
 
 def is_small(rows: int, columns: int) -> bool:

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..constraints.parameters import BoundTerm
+from ..constraints.parameters import ParameterTerm
 from .update import State
 
 HALF = (torch.float16, torch.bfloat16)
 
 
-class Masters:
+class MasterWeights:
     """A copy lives in its parameter's state, under "master", and the rest of that is float32 too.
 
     Args:
@@ -22,11 +22,13 @@ class Masters:
         params: all that the optimizer has.
     """
 
-    def __init__(self, terms: Iterable[BoundTerm], params: Iterable[Tensor], state: State) -> None:
+    def __init__(
+        self, terms: Iterable[ParameterTerm], params: Iterable[Tensor], state: State
+    ) -> None:
         self._state = state
         self.copies: dict[Tensor, Tensor] = {}
         for term in terms:
-            for p, _, _, group in term.members:
+            for p, _, _, group in term.named_params:
                 if p.dtype in HALF and group.get("master_weights", True) and p not in self.copies:
                     self.copies[p] = torch.empty_like(p, dtype=torch.float32, requires_grad=False)
             if any(p in self.copies for p in term.params):

@@ -9,7 +9,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import RecordedTerm, Recording
+from ..constraints.autograd import AutogradLinearization, AutogradTerm
 from ..constraints.parameters import require_agreement
 from ..constraints.restoration import gauss_newton_step, restore
 from ..errors import NonFiniteError, warn
@@ -17,8 +17,8 @@ from ..linalg.select import ROUGH
 from ..utils.vectors import norm
 from .base_optimizer import metric_of
 from .gradients import require_finite
-from .linear_solvers import REACH, Position, Route, choose_route
-from .update import Part, Routine, Surroundings
+from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint, choose_linear_solver
+from .update import Routine, StepContext, Update
 
 # A start outside C is restored to this share of the radius, which leaves room for the step.
 _INSIDE = 1 / 2
@@ -27,26 +27,26 @@ _DEEPEST_CUT, _MAX_SHORTENINGS = 1e-3, 60
 _MAX_TRIES = 20
 
 
-class GeneralPart(Part):
+class NonlinearUpdate(Update):
     """One block. It reads its own numbers from the device, so its routines never yield."""
 
-    term: RecordedTerm
+    term: AutogradTerm
     can_fail = True
 
-    def __init__(self, term: RecordedTerm, surroundings: Surroundings) -> None:
+    def __init__(self, term: AutogradTerm, context: StepContext) -> None:
         super().__init__(term)
-        self._surroundings = surroundings
-        self._route: Route | None = None
-        self._start: Recording | None = None
+        self._context = context
+        self._linear_solver: LinearSolver | None = None
+        self._start: AutogradLinearization | None = None
         self._moves_start = False
-        self._last: Position | None = None
+        self._last: TrialPoint | None = None
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         term, self.restored = self.term, []
         with term.variables.roaming() as x:
             gradient = term.variables.flatten(gradients)
-            if not math.isfinite(steepness := norm(gradient)):
-                require_finite(term.members, projected=True)
+            if not math.isfinite(gradient_norm := norm(gradient)):
+                require_finite(term.named_params, projected=True)
             here = self._linearize(x)
             if check_start:
                 self._check_noise(here)
@@ -54,45 +54,50 @@ class GeneralPart(Part):
                     here = self._entered(here)
                     self.restored = [term.name]
             self._moves_start = here.x is not x
-            route = self._routed(here, gradient, steepness)
-        self._route, direction = route, gradient if route is None else self._checked(route)
+            linear_solver = self._choose_solver(here, gradient, gradient_norm)
+        self._linear_solver, direction = (
+            linear_solver,
+            gradient if linear_solver is None else self._checked(linear_solver),
+        )
         self._start = here
         self.directions = term.variables.like_params(direction)
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
         yield from ()
 
-    def _routed(self, here: Recording, gradient: Tensor, steepness: float) -> Route | None:
+    def _choose_solver(
+        self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
+    ) -> LinearSolver | None:
         """Return the route of this step, or ``None`` if it has no equations."""
-        return choose_route(self.term, here, gradient, steepness, self._metric)
+        return choose_linear_solver(self.term, here, gradient, gradient_norm, self._metric)
 
     def _metric(self) -> Tensor | None:
-        return metric_of(self.term, self._surroundings.state)
+        return metric_of(self.term, self._context.state)
 
-    def _checked(self, route: Route) -> Tensor:
+    def _checked(self, linear_solver: LinearSolver) -> Tensor:
         """Return r."""
         term = self.term
-        if not math.isfinite(route.multipliers.sum().item()):
+        if not math.isfinite(linear_solver.multipliers.sum().item()):
             raise NonFiniteError(
                 f"The multipliers of {term.name} overflow. Rescale the constraint."
             )
-        if not route.accurate:
-            self._surroundings.warn_once(
+        if not linear_solver.accurate:
+            self._context.warn_once(
                 "inexact",
                 f"The Jacobian of the constraint on {term.name} is too large to form, and too "
                 f"ill-conditioned for {ROUGH.iterations} conjugate gradient iterations. Steps stay "
                 "within the radius, but are slow and may settle off the optimum. Use fewer "
                 "equations.",
             )
-        return route.tangent_gradient
+        return linear_solver.tangent_gradient
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         return self.term.shaped(self._multipliers)
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        if self._route is None:
+        if self._linear_solver is None:
             return tensors
         return self.term.variables.unflatten(
-            self._route.tangent(self.term.variables.flatten(tensors))
+            self._linear_solver.tangent(self.term.variables.flatten(tensors))
         )
 
     def begin(self) -> None:
@@ -100,20 +105,20 @@ class GeneralPart(Part):
             self.term.variables.write(self._start.x)
 
     def finish(self) -> Routine:
-        term, route, start = self.term, self._route, self._start
+        term, linear_solver, start = self.term, self._linear_solver, self._start
         assert start is not None
-        self._route = self._start = self.floor = None
+        self._linear_solver = self._start = self.floor = None
         self.directions, self.copies = (), {}
         variables, loads = term.variables, term.reads_parameters
         with variables.roaming(returns=False) if loads else nullcontext(variables.view()) as trial:
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
-            end = self._guarded_step(route, start, start.x if self.dropped else trial)
+            end = self._guarded_step(linear_solver, start, start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:
                 end = self._refined(end, goal)
                 self.floor = end.violation if end.violation > goal else None
             variables.write(end.x)
-        if route:
-            self._multipliers = route.multipliers
+        if linear_solver:
+            self._multipliers = linear_solver.multipliers
         self._last = end._replace(x=trial.clone()) if end.x is trial else end
         yield from ()
 
@@ -124,7 +129,7 @@ class GeneralPart(Part):
         term = self.term
         with term.variables.roaming() as x:
             end = restore(term, self._linearize(term.retracted(x)), effort=ROUGH)
-            if end.violation > term.rounding.margin * end.sensitivity and end.is_nearly_dependent:
+            if end.violation > term.rounding.margin * end.magnitude and end.is_nearly_dependent:
                 warn(
                     f"‖h‖ of {term.name} falls only to {end.violation:.1e}, as its equations are "
                     "nearly dependent. That is usual for a network's outputs at many points, and "
@@ -132,15 +137,15 @@ class GeneralPart(Part):
                 )
         return lambda: term.variables.write(end.x)
 
-    def _linearize(self, x: Tensor) -> Recording:
+    def _linearize(self, x: Tensor) -> AutogradLinearization:
         here = self.term.linearize(x, ROUGH)
-        if replicas := self._surroundings.replicas():
+        if replicas := self._context.replicas():
             require_agreement(replicas, here)
         return here
 
-    def _check_noise(self, here: Recording) -> None:
+    def _check_noise(self, here: AutogradLinearization) -> None:
         """Compare h with its value where the last step ended, or with a second evaluation."""
-        warn_once, last = self._surroundings.warn_once, self._last
+        warn_once, last = self._context.warn_once, self._last
         if "noise" in warn_once.given:
             return
         if last is None:
@@ -148,21 +153,23 @@ class GeneralPart(Part):
         elif not torch.equal(last.value, here.value) and self._has_changed(here, last):
             warn_once("noise", self.term.noise_warning())
 
-    def _has_changed(self, here: Recording, last: Position) -> bool:
+    def _has_changed(self, here: AutogradLinearization, last: TrialPoint) -> bool:
         """Return whether h differs at the same weights, which writing may have rounded."""
         written = self.term.variables.flatten(self.term.variables.like_params(last.x))
         return torch.equal(written, here.x) and not here.derivatives.matches(last.value)
 
-    def _guarded_step(self, route: Route | None, start: Recording, trial: Tensor) -> Position:
+    def _guarded_step(
+        self, linear_solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
+    ) -> TrialPoint:
         """Return the corrected trial point. Where the route fails, shorten and step normally."""
-        end = route and route.land(trial, self._goal)
+        end = linear_solver and linear_solver.corrected_step(trial, self._goal)
         return end if end and end.violation <= self.term.radius else self._shortened(start, trial)
 
     @property
     def _goal(self) -> float:
         return min(self.term.radius, math.inf if self.tolerance is None else self.tolerance)
 
-    def _shortened(self, start: Recording, trial: Tensor) -> Position:
+    def _shortened(self, start: AutogradLinearization, trial: Tensor) -> TrialPoint:
         term, step = self.term, trial - start.x
         for _ in range(_MAX_SHORTENINGS):
             try:
@@ -174,14 +181,14 @@ class GeneralPart(Part):
                 step = step * (1 / 2 if norm(step) <= 1 + norm(start.x) else _DEEPEST_CUT)
         return self._normal_step(start, 0.0)
 
-    def _normal_step(self, here: Recording, length: float) -> Position:
-        reach = length + REACH * (1 + here.x_norm)
+    def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
+        max_length = length + MAX_CORRECTION * (1 + here.x_norm)
         if here.violation == 0:
-            return Position.of(here)
-        better = gauss_newton_step(self.term, here, reach, ROUGH, _MAX_TRIES)[0]
-        return Position.of(better or here)
+            return TrialPoint.of(here)
+        better = gauss_newton_step(self.term, here, max_length, ROUGH, _MAX_TRIES)[0]
+        return TrialPoint.of(better or here)
 
-    def _entered(self, outside: Recording) -> Recording:
+    def _entered(self, outside: AutogradLinearization) -> AutogradLinearization:
         """Return a start in C. A singular one is refused, since leaving it is a random choice."""
         term = self.term
         here = self._linearize(term.retracted(outside.x))
@@ -189,6 +196,6 @@ class GeneralPart(Part):
             term, here, goal=_INSIDE * term.radius, enough=term.radius, effort=ROUGH, jumps=False
         )
 
-    def _refined(self, end: Position, goal: float) -> Position:
+    def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         here = self.term.linearize(end.x, ROUGH)
-        return Position.of(restore(self.term, here, goal=goal, effort=ROUGH, jumps=False))
+        return TrialPoint.of(restore(self.term, here, goal=goal, effort=ROUGH, jumps=False))

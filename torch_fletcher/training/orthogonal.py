@@ -12,10 +12,10 @@ from ..constraints.base import list_names, unreachable
 from ..constraints.quadratic import QuadraticTerm
 from ..utils.vectors import to_real, working_dtype
 from .storage import MIN_WIDTH, Packed, storage_of
-from .update import Part, Routine
+from .update import Routine, Update
 
 
-class ClosedFormPart(Part):
+class OrthogonalUpdate(Update):
     """All the blocks of one term, stepped as one stack.
 
     A trial point passes if ‖h²‖ ≤ R². That holds on all of C and gives the same bound on σ_min,
@@ -178,5 +178,7 @@ class ClosedFormPart(Part):
 
     def _names(self, blocks: Tensor) -> list[str]:
         """Return the names of the parameters that own a marked block."""
-        marks = self._algebra.leave(blocks).reshape(len(self.term.members), -1).any(1).tolist()
-        return [member.name for member, mark in zip(self.term.members, marks, strict=True) if mark]
+        marks = self._algebra.leave(blocks).reshape(len(self.term.named_params), -1).any(1).tolist()
+        return [
+            named.name for named, mark in zip(self.term.named_params, marks, strict=True) if mark
+        ]

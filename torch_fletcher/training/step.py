@@ -16,21 +16,21 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import RecordedTerm
+from ..constraints.autograd import AutogradTerm
 from ..constraints.base import in_order, restored_warning
 from ..constraints.parameters import Group
 from ..errors import FletcherError, warn
 from ..utils.context import FullPrecision, twice_differentiable
-from .base_optimizer import stocks_of
-from .bucket import Stage
+from .base_optimizer import base_optimizers_of
+from .bucket import Bucket
 from .feedback import out_of_reach_warning
 from .gradients import finite_probes
 from .plan import Constraints, Plan, signature_of
-from .stochastic import Estimate
-from .update import Part, State, Surroundings, read, run_together
+from .stochastic import StochasticUpdate
+from .update import State, StepContext, Update, read, run_together
 
 
-class Split:
+class TrainingStep:
     """Any training method. Beside the state, a step holds a few copies of one stage's weights."""
 
     def __init__(
@@ -39,13 +39,13 @@ class Split:
         constraints: Constraints,
         kinds: Mapping[str, Any],
         options: Mapping[str, Any],
-        surroundings: Surroundings,
+        context: StepContext,
     ) -> None:
-        self.groups, self.state = groups, surroundings.state
-        self._constraints, self._surroundings = constraints, surroundings
+        self.groups, self.state = groups, context.state
+        self._constraints, self._context = constraints, context
         self._kinds, self._options = kinds, options
         self._plan: Plan | None = None
-        self._last: list[Estimate | Part] = []
+        self._last: list[StochasticUpdate | Update] = []
 
     def multipliers(self) -> list[Tensor]:
         """Return λ of the last step, or nothing."""
@@ -58,26 +58,26 @@ class Split:
         """Take one step from ``.grad``."""
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
-            stocks = (
-                plan.stocks
+            base_optimizers = (
+                plan.base_optimizers
                 if plan
-                else stocks_of(self._kinds, self._options, self.groups, self.state)
+                else base_optimizers_of(self._kinds, self._options, self.groups, self.state)
             )
-            plan = self._plan = Plan(self.groups, self._constraints, stocks, self._surroundings)
+            plan = self._plan = Plan(self.groups, self._constraints, base_optimizers, self._context)
         with torch.set_grad_enabled(False), FullPrecision(plan.device):
-            plan.masters.refresh()
+            plan.master_weights.refresh()
             if self.is_idle():
                 return self._create_state(plan)
-            if plan.general or plan.estimates:
+            if plan.nonlinear or plan.stochastic_updates:
                 self._step_with_callables(plan)
             else:
                 self._move(plan, *self._project(plan))
         torch.clear_autocast_cache()
-        self._last = [*plan.estimates, *plan.parts]
-        self._report(plan.parts)
-        for estimate in plan.estimates:
-            if estimate.out_of_reach:
-                warn(out_of_reach_warning(estimate.out_of_reach))
+        self._last = [*plan.stochastic_updates, *plan.updates]
+        self._report(plan.updates)
+        for stochastic_update in plan.stochastic_updates:
+            if stochastic_update.out_of_reach:
+                warn(out_of_reach_warning(stochastic_update.out_of_reach))
 
     def _step_with_callables(self, plan: Plan) -> None:
         with twice_differentiable():
@@ -87,10 +87,10 @@ class Split:
                 if not isinstance(error, FletcherError) or error.__cause__:
                     _explain(plan)
                 raise
-            if not plan.general:
+            if not plan.nonlinear:
                 return self._move(plan, *projected)
             try:
-                with rollback(plan.stages[0], self.groups, self.state):
+                with rollback(plan.buckets[0], self.groups, self.state):
                     self._move(plan, *projected)
             except BaseException:
                 self._plan = None
@@ -102,56 +102,62 @@ class Split:
         Return the other parameters' gradients, and whether a weight was edited between steps.
         """
         loose, touched = plan.loose_gradients(), plan.was_touched()
-        known = loose if plan.estimates else {}
-        run_together([p.project(plan.gradients(p.term, known), touched) for p in plan.closed])
-        for later in plan.later_parts if touched else ():
+        known = loose if plan.stochastic_updates else {}
+        run_together([p.project(plan.gradients(p.term, known), touched) for p in plan.closed_form])
+        for later in plan.later_updates if touched else ():
             run_together([later.check_start()])
         plan.require_finite(list(loose.values()))
-        for part in plan.general:
-            run_together([part.project(plan.gradients(part.term, known), True)])
+        for update in plan.nonlinear:
+            run_together([update.project(plan.gradients(update.term, known), True)])
         return loose, touched
 
     def _move(self, plan: Plan, gradients: Mapping[Tensor, Tensor], touched: bool) -> None:
         plan.mark(inside=False)
-        for stock in plan.stocks.values():
-            stock.prepare()
-        for stage in plan.later if touched else ():
-            stage.prepare()
-        for stage in plan.stages:
-            self._move_stage(plan, stage, gradients)
-        for stage in plan.later:
-            run_together([p.project(plan.gradients(p.term, {}), touched) for p in stage.parts])
-            self._move_stage(plan, stage, {})
+        for base in plan.base_optimizers.values():
+            base.prepare()
+        for bucket in plan.later if touched else ():
+            bucket.prepare()
+        for bucket in plan.buckets:
+            self._move_bucket(plan, bucket, gradients)
+        for bucket in plan.later:
+            run_together([p.project(plan.gradients(p.term, {}), touched) for p in bucket.updates])
+            self._move_bucket(plan, bucket, {})
         plan.mark(inside=True)
 
-    def _move_stage(self, plan: Plan, stage: Stage, gradients: Mapping[Tensor, Tensor]) -> None:
-        for part in stage.parts:
-            part.begin()
-        for estimate in plan.estimates:  # With any of these there is only one stage.
-            estimate.begin()
-        stage.step(gradients)
-        for estimate in plan.estimates:
-            estimate.finish()
-        if plan.masters.is_used and plan.general:  # A callable may read the parameters themselves.
-            plan.masters.publish(stage.params)
-        run_together([part.finish() for part in stage.parts])
-        if plan.masters.is_used:
-            plan.masters.publish(stage.params)
+    def _move_bucket(self, plan: Plan, bucket: Bucket, gradients: Mapping[Tensor, Tensor]) -> None:
+        for update in bucket.updates:
+            update.begin()
+        for (
+            stochastic_update
+        ) in plan.stochastic_updates:  # With any of these there is only one stage.
+            stochastic_update.begin()
+        bucket.step(gradients)
+        for stochastic_update in plan.stochastic_updates:
+            stochastic_update.finish()
+        if (
+            plan.master_weights.is_used and plan.nonlinear
+        ):  # A callable may read the parameters themselves.
+            plan.master_weights.publish(bucket.params)
+        run_together([update.finish() for update in bucket.updates])
+        if plan.master_weights.is_used:
+            plan.master_weights.publish(bucket.params)
 
     def _create_state(self, plan: Plan) -> None:
         """Have the stock optimizers take an empty step. The weights may not be initialised yet."""
-        for stock in plan.stocks.values():
-            stock.prepare()
-        for stage in [*plan.stages, *plan.later]:
-            zeros = {p: torch.zeros_like(plan.masters.copies.get(p, p)) for p in stage.params}
-            for part in stage.parts:
-                part.directions = [zeros[p] for p in part.term.params]
-            stage.step(zeros)
-            for part in stage.parts:
-                part.directions = ()
-                part.create_state()
-        for estimate in plan.estimates:
-            estimate.create_state()
+        for base in plan.base_optimizers.values():
+            base.prepare()
+        for bucket in [*plan.buckets, *plan.later]:
+            zeros = {
+                p: torch.zeros_like(plan.master_weights.copies.get(p, p)) for p in bucket.params
+            }
+            for update in bucket.updates:
+                update.directions = [zeros[p] for p in update.term.params]
+            bucket.step(zeros)
+            for update in bucket.updates:
+                update.directions = ()
+                update.create_state()
+        for stochastic_update in plan.stochastic_updates:
+            stochastic_update.create_state()
 
     def is_idle(self) -> bool:
         """Return whether this is the step by which distributed checkpointing creates state."""
@@ -160,39 +166,41 @@ class Split:
         grads = [p.grad for group in self.groups for p in group["params"] if p.grad is not None]
         return not any(read(finite_probes([grad.to_dense() for grad in grads])))
 
-    def _report(self, parts: Sequence[Part]) -> None:
-        warn_once = self._surroundings.warn_once
+    def _report(self, updates: Sequence[Update]) -> None:
+        warn_once = self._context.warn_once
         given = warn_once.given
-        for part in parts:
-            if part.restored and "restored" not in given:
-                names = [name for each in parts for name in each.restored]
+        for update in updates:
+            if update.restored and "restored" not in given:
+                names = [name for each in updates for name in each.restored]
                 warn_once("restored", restored_warning(names))
-            if part.dropped and "dropped" not in given:
+            if update.dropped and "dropped" not in given:
                 warn_once(
                     "dropped",
-                    f"The update of {part.term.name} was NaN or inf, and was dropped. Lower the "
+                    f"The update of {update.term.name} was NaN or inf, and was dropped. Lower the "
                     "learning rate or reset the optimizer's state. In float16, raise eps to 1e-4.",
                 )
-            if part.floor is not None and "floor" not in given:
+            if update.floor is not None and "floor" not in given:
                 warn_once(
                     "floor",
-                    f"In {part.term.params[0].dtype}, ‖h‖ of {part.term.name} falls only to about "
-                    f"{part.floor:.1e}, so steps stop there. Raise feasibility_tol (and radius), "
+                    f"In {update.term.params[0].dtype}, ‖h‖ of {update.term.name} falls only to "
+                    f"about {update.floor:.1e}, so steps stop there. Raise feasibility_tol (and radius), "
                     "or use a wider dtype. On a network, fewer equations help too.",
                 )
 
 
 def _explain(plan: Plan) -> None:
     """Raise a clearer error, if a callable's graph is why autograd has failed."""
-    for term in [e.term for e in plan.estimates] + [part.term for part in plan.general]:
-        cast(RecordedTerm, term).require_fresh_graph()
+    for term in [e.term for e in plan.stochastic_updates] + [
+        update.term for update in plan.nonlinear
+    ]:
+        cast(AutogradTerm, term).require_fresh_graph()
 
 
 @contextmanager
-def rollback(stage: Stage, groups: Sequence[Group], state: State) -> Iterator[None]:
+def rollback(bucket: Bucket, groups: Sequence[Group], state: State) -> Iterator[None]:
     """Put a stage's parameters, their state and the groups' entries back if anything is raised."""
-    params, settings, known = stage.params, [*map(dict, groups)], set(state)
-    copies = {p: w for part in stage.parts for p, w in part.copies.items()}
+    params, settings, known = bucket.params, [*map(dict, groups)], set(state)
+    copies = {p: w for update in bucket.updates for p, w in update.copies.items()}
     weights = [copies[p] if p in copies else p.clone() for p in params]
     entries = {p: {k: _copy(v) for k, v in state[p].items()} for p in params if p in known}
     try:

@@ -29,19 +29,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..constraints.autograd import RecordedTerm
+from ..constraints.autograd import AutogradTerm
 from ..constraints.parameters import tightest
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.kernels import like, on_host
-from ..linalg.normal_equations import Gram
-from ..linalg.qp import pressing_rows
+from ..linalg.normal_equations import NormalEquations
+from ..linalg.qp import strongly_active_rows
 from ..utils.derivatives import jacobian
 from ..utils.vectors import norm
 from .base_optimizer import metric_of
 from .feedback import Feedback
 from .feedback_scale import Scales
 from .linear_solvers import DAMPING
-from .update import Part, Surroundings
+from .update import StepContext, Update
 
 # The weights of a new batch in J̄ and in λ̄.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
@@ -54,24 +54,22 @@ _MAX_ENTRIES = 2**28
 _FEEDBACK_SHARE = 0.1
 
 
-class Estimate:
-    """A step calls `steer`, then `begin`, then the stock optimizer, then `finish`.
+class StochasticUpdate:
+    """A step calls `project`, then `begin`, then the stock optimizer, then `finish`.
 
-    Only `steer` runs the callable or can fail. Each parameter's state holds its columns of J̄, and
+    Only `project` runs the callable or can fail. Each parameter's state holds its columns of J̄, and
     the first one's holds the rest.
     """
 
-    def __init__(
-        self, term: RecordedTerm, parts: Sequence[Part], surroundings: Surroundings
-    ) -> None:
-        self.term, self._surroundings = term, surroundings
+    def __init__(self, term: AutogradTerm, updates: Sequence[Update], context: StepContext) -> None:
+        self.term, self._context = term, context
         #: The exact constraints on its parameters. It acts within their tangent spaces.
-        self._parts = [part for part in parts if set(part.term.params) & set(term.params)]
+        self._updates = [update for update in updates if set(update.term.params) & set(term.params)]
         if (
-            not self._parts
-            and tightest([m.group for m in term.members], "feasibility_tol") is not None
+            not self._updates
+            and tightest([m.group for m in term.named_params], "feasibility_tol") is not None
         ):
-            surroundings.warn_once(
+            context.warn_once(
                 "tolerance",
                 f"feasibility_tol has no effect on training {term.name}: with stochastic=True the "
                 "constraint holds only on average. Lower the learning rate to bring it nearer.",
@@ -79,9 +77,9 @@ class Estimate:
         #: The rows that the last step found out of reach, by name.
         self.out_of_reach = ""
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None
-        self._start: tuple[Tensor, Tensor, Gram | None, Tensor] | None = None
+        self._start: tuple[Tensor, Tensor, NormalEquations | None, Tensor] | None = None
 
-    def steer(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+    def project(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
         """Evaluate h and J on this batch, and return r for each parameter. Move no weight."""
         variables, (value, rows) = self.term.variables, self._evaluate()
         self._migrate(value)
@@ -96,13 +94,13 @@ class Estimate:
         value, rows, gradient = self._batch
         has_past = self._has_means(value) and self._memory["batches"]
         mean = self._mean_jacobian() if has_past else rows
-        mean = torch.stack([self._tangent(row) for row in mean]) if self._parts else mean
-        joined, change, gram = self._joined(value, mean), torch.zeros_like(value), None
+        mean = torch.stack([self._tangent(row) for row in mean]) if self._updates else mean
+        joined, change, normal_equations = self._joined(value, mean), torch.zeros_like(value), None
         if joined.any():
-            gram = Gram(mean if joined.all() else mean[joined])
+            normal_equations = NormalEquations(mean if joined.all() else mean[joined])
             residual = gradient - self._least_squares() @ rows if has_past else gradient
-            change.masked_scatter_(joined, gram.decompose(residual, DAMPING)[0])
-        self._start = self.term.variables.read(), joined, gram, change
+            change.masked_scatter_(joined, normal_equations.decompose(residual, DAMPING)[0])
+        self._start = self.term.variables.read(), joined, normal_equations, change
 
     def create_state(self) -> None:
         """Create the means at zero. The callable runs, but only the size of its value matters."""
@@ -114,7 +112,10 @@ class Estimate:
     def finish(self) -> None:
         """Correct the step, and update the means and the feedback."""
         assert self._batch is not None and self._start is not None
-        (value, rows, gradient), (start, joined, gram, change) = self._batch, self._start
+        (value, rows, gradient), (start, joined, normal_equations, change) = (
+            self._batch,
+            self._start,
+        )
         self._batch = self._start = None
         if not self._has_means(value):
             self._reset(value)
@@ -122,17 +123,17 @@ class Estimate:
         weight = max(_JACOBIAN_WEIGHT, 1 / (count + 1))
         memory["mean_value"] = memory["mean_value"].to(value).lerp(value, weight)
         self.out_of_reach = ""
-        if rate := max(float(member.group["lr"]) for member in self.term.members):
+        if rate := max(float(named.group["lr"]) for named in self.term.named_params):
             memory["peak_lr"] = max(memory["peak_lr"], rate)
             gain = max(_EARLY_POWER / (count + _EARLY_DELAY), _GAIN)
             gain *= math.sqrt(rate / memory["peak_lr"])
             self._update_feedback(value, joined, gain, norm(gradient), rows)
-            if gram:
-                self._correct(start, value, joined, gram, gain)
+            if normal_equations:
+                self._correct(start, value, joined, normal_equations, gain)
         for p, columns in zip(
             self.term.params, rows.split(self.term.variables.sizes, 1), strict=True
         ):
-            entry = self._surroundings.state[p]
+            entry = self._context.state[p]
             entry["mean_jacobian"] = entry["mean_jacobian"].to(columns).lerp_(columns, weight)
         weight = max(_MULTIPLIER_WEIGHT, 1 / (count + 1))
         least_squares = torch.add(self._least_squares(), change, alpha=weight)
@@ -145,14 +146,18 @@ class Estimate:
 
     def _joined(self, value: Tensor, mean: Tensor) -> Tensor:
         """Mark the rows that are equations in this step. ``mean`` is J̄."""
-        one_sided, forces = self._inequalities(value), torch.zeros_like(value)
-        if self.term.has_limits and self._has_means(value) and self._memory["batches"]:
-            value, forces = self._memory["mean_value"].to(value), self._multipliers().clamp_max(0)
-        rows = ~one_sided | (value > 0) | (forces < 0)
+        one_sided, bound_multipliers = self._inequalities(value), torch.zeros_like(value)
+        if self.term.has_inequalities and self._has_means(value) and self._memory["batches"]:
+            value, bound_multipliers = (
+                self._memory["mean_value"].to(value),
+                self._multipliers().clamp_max(0),
+            )
+        rows = ~one_sided | (value > 0) | (bound_multipliers < 0)
         if rows.sum() < 2 or not one_sided[rows].any():
             return rows
         return rows.masked_scatter(
-            rows, pressing_rows(mean[rows], value[rows], one_sided[rows], forces[rows])
+            rows,
+            strongly_active_rows(mean[rows], value[rows], one_sided[rows], bound_multipliers[rows]),
         )
 
     def _least_squares(self) -> Tensor:
@@ -191,24 +196,24 @@ class Estimate:
             self.out_of_reach = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
 
     def _correct(
-        self, start: Tensor, value: Tensor, joined: Tensor, plain: Gram, gain: float
+        self, start: Tensor, value: Tensor, joined: Tensor, plain: NormalEquations, gain: float
     ) -> None:
         """``gain`` is η, and ``plain`` factorises J̄ without the optimizer's metric."""
         term = self.term
         trial = term.variables.read()
         if not math.isfinite(norm(trial)):
             return
-        weights = metric_of(term, self._surroundings.state)
-        gram = plain if weights is None else Gram(plain.matrix, weights)
+        weights = metric_of(term, self._context.state)
+        normal_equations = plain if weights is None else NormalEquations(plain.matrix, weights)
         feedback = self._feedback
         noise_share = like(1 - feedback.persistence**2, value)
-        pull = gram.lift((gain * noise_share * value)[joined], DAMPING)
-        if (length := norm(pull)) > (reach := gain * (1 + norm(start))):
-            pull *= reach / length
+        pull = normal_equations.pinv_product((gain * noise_share * value)[joined], DAMPING)
+        if (length := norm(pull)) > (max_length := gain * (1 + norm(start))):
+            pull *= max_length / length
         integral = like(feedback.integral, value)
         kept = (integral / integral.hypot(self._least_squares())).square().nan_to_num(0)
         cancelled = (1 - kept[joined]) * (plain.matrix @ (trial - start))
-        term.variables.write(trial - pull - gram.lift(cancelled, DAMPING))
+        term.variables.write(trial - pull - normal_equations.pinv_product(cancelled, DAMPING))
 
     def _evaluate(self) -> tuple[Tensor, Tensor]:
         """Return h and J, averaged over the ranks."""
@@ -226,7 +231,7 @@ class Estimate:
                 "no Jacobian."
             )
         both = torch.cat([h.detach()[:, None], jacobian(h, leaves, term.variables)], 1)
-        if replicas := self._surroundings.replicas():
+        if replicas := self._context.replicas():
             both = replicas.mean(both)
         if not math.isfinite(both.sum().item()):
             raise NonFiniteError(
@@ -237,10 +242,10 @@ class Estimate:
 
     def _own_rows(self, w: Tensor) -> Tensor:
         """Leave out the constant row that ends a term with inequalities."""
-        return w[:-1] if self.term.has_limits else w
+        return w[:-1] if self.term.has_inequalities else w
 
     def _all_rows(self, w: Tensor) -> Tensor:
-        return pad(w, (0, 1)) if self.term.has_limits else w
+        return pad(w, (0, 1)) if self.term.has_inequalities else w
 
     def _inequalities(self, value: Tensor) -> Tensor:
         return self._own_rows(self.term.inequalities(self._all_rows(value)))
@@ -248,22 +253,22 @@ class Estimate:
     def _tangent(self, row: Tensor) -> Tensor:
         variables = self.term.variables
         pieces = dict(zip(variables.params, variables.unflatten(row), strict=True))
-        for part in self._parts:
-            params = part.term.params
+        for update in self._updates:
+            params = update.term.params
             given = [pieces[p] if p in pieces else torch.zeros_like(p) for p in params]
-            pieces.update(zip(params, part.tangent(given), strict=True))
+            pieces.update(zip(params, update.tangent(given), strict=True))
         return variables.flatten([pieces[p] for p in variables.params])
 
     @property
     def _memory(self) -> dict[str, Any]:
-        return self._surroundings.state[self.term.params[0]]
+        return self._context.state[self.term.params[0]]
 
     @property
     def _feedback(self) -> Feedback:
         return Feedback(self._memory["feedback"].numpy(), _FEEDBACK_SHARE)
 
     def _entries(self) -> list[dict[str, Any]]:
-        return [self._surroundings.state.get(p, {}) for p in self.term.params]
+        return [self._context.state.get(p, {}) for p in self.term.params]
 
     def _has_means(self, value: Tensor) -> bool:
         """Return whether the state has means for these equations and parameters."""
@@ -280,7 +285,7 @@ class Estimate:
     def _reset(self, value: Tensor) -> None:
         """Create the state. That must follow the stock optimizer, which fills only an empty one."""
         for p, size in zip(self.term.params, self.term.variables.sizes, strict=True):
-            self._surroundings.state[p]["mean_jacobian"] = value.new_zeros(len(value), size)
+            self._context.state[p]["mean_jacobian"] = value.new_zeros(len(value), size)
         zeros = {key: torch.zeros_like(value) for key in ("mean_multipliers", "mean_value")}
         self._memory.update(zeros | _new_feedback(value), batches=0, peak_lr=0.0)
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.parameters import BoundTerm, tightest
+from ..constraints.parameters import ParameterTerm, tightest
 from ..errors import FletcherError, WarnOnce
 from ..utils.shards import Replicas
 from .gradients import finite_probes
@@ -61,7 +61,7 @@ def read(scalars: Sequence[Tensor]) -> list[float]:
 State = dict[Tensor, dict[str, Any]]
 
 
-class Surroundings(NamedTuple):
+class StepContext(NamedTuple):
     """What a part may need of the optimizer."""
 
     state: State
@@ -69,7 +69,7 @@ class Surroundings(NamedTuple):
     warn_once: WarnOnce
 
 
-class Part(ABC):
+class Update(ABC):
     """A step calls `project`, then `begin`, then the stock optimizer, then `finish`."""
 
     #: After `project`: r for each parameter.
@@ -77,7 +77,7 @@ class Part(ABC):
     #: Whether `finish` runs the user's code, so that the step may have to be undone.
     can_fail: ClassVar[bool]
 
-    def __init__(self, term: BoundTerm) -> None:
+    def __init__(self, term: ParameterTerm) -> None:
         self.term = term
         #: The parameters that this step found outside C.
         self.restored: list[str] = []
@@ -85,7 +85,7 @@ class Part(ABC):
         self.dropped = False
         #: After `project`: copies of the weights, if it had to make them anyway.
         self.copies: dict[Tensor, Tensor] = {}
-        self.groups = [*{id(member.group): member.group for member in term.members}.values()]
+        self.groups = [*{id(named.group): named.group for named in term.named_params}.values()]
         #: The least ‖h‖ that rounding allows, if this step was asked for less.
         self.floor: float | None = None
 

@@ -19,7 +19,7 @@ class OutOfTime(BaseException):
     """Like ``KeyboardInterrupt``, it passes through code that handles errors."""
 
 
-class Meter:
+class Counters:
     def __init__(self) -> None:
         self._began, self._limit = time.perf_counter(), math.inf
         self._any_rank: Callable[[bool], bool] | None = None
@@ -54,13 +54,13 @@ class Meter:
             raise OutOfTime
 
 
-_RUNNING: ContextVar[Meter | None] = ContextVar("meter", default=None)
+_RUNNING: ContextVar[Counters | None] = ContextVar("meter", default=None)
 
 
 @contextmanager
-def running(meter: Meter | None) -> Iterator[None]:
-    """Have work inside this count on ``meter``, or on none."""
-    token = _RUNNING.set(meter)
+def running(counters: Counters | None) -> Iterator[None]:
+    """Have work inside this count on ``counters``, or on none."""
+    token = _RUNNING.set(counters)
     try:
         yield
     finally:
@@ -69,12 +69,12 @@ def running(meter: Meter | None) -> Iterator[None]:
 
 def count(work: Work, amount: int = 1) -> None:
     """Report work that is about to be done, as it is on every rank."""
-    if meter := _RUNNING.get():
-        meter.check(in_lockstep=True)
-        meter.counts[work] += amount
+    if counters := _RUNNING.get():
+        counters.check(in_lockstep=True)
+        counters.counts[work] += amount
 
 
 def check_time() -> None:
     """Look at the clock in the middle of a piece of work."""
-    if meter := _RUNNING.get():
-        meter.check(in_lockstep=False)
+    if counters := _RUNNING.get():
+        counters.check(in_lockstep=False)

@@ -26,24 +26,26 @@ class Products(NamedTuple):
     """A matrix A. Both maps also take several vectors, as the rows of a matrix.
 
     Attributes:
-        pull: w ↦ Aᵀw.
-        push: v ↦ Av.
+        vjp: w ↦ Aᵀw.
+        jvp: v ↦ Av.
         example: has the dtype and the device of their arguments.
     """
 
-    pull: Operator
-    push: Operator
+    vjp: Operator
+    jvp: Operator
     shape: tuple[int, int]
     example: Tensor
 
-    def pulled(self, w: Array) -> Array:
+    def transpose_product(self, w: Array) -> Array:
         batch = max(1, _BATCH_ENTRIES // max(self.shape))
         if w.ndim == 2 and len(w) > batch:
-            return np.concatenate([self.pulled(w[k : k + batch]) for k in range(0, len(w), batch)])
-        return on_host(self.pull(like(w, self.example)).detach())
+            return np.concatenate(
+                [self.transpose_product(w[k : k + batch]) for k in range(0, len(w), batch)]
+            )
+        return on_host(self.vjp(like(w, self.example)).detach())
 
     def transposed(self) -> Products:
-        return Products(self.push, self.pull, self.shape[::-1], self.example)
+        return Products(self.jvp, self.vjp, self.shape[::-1], self.example)
 
 
 def coloured(pattern: Pattern) -> Indices:
@@ -97,4 +99,4 @@ class _Sweep:
     def fill(self, values: Array, products: Products) -> None:
         if self.count:
             seeds = (self._colours == np.arange(self.count)[:, None]).astype(np.float64)
-            values[self._places] = products.pulled(seeds).ravel()[self._sources]
+            values[self._places] = products.transpose_product(seeds).ravel()[self._sources]

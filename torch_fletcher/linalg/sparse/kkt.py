@@ -20,7 +20,7 @@ from torch import Tensor
 from ...errors import NonFiniteError
 from ...utils.rounding import rounding_of
 from ..kernels import Array, like, on_host
-from ..kkt import Forcing, Kkt, inverted, spectral_outlook
+from ..kkt import Forcing, Kkt, inverted, spectral_reduction
 from ..lanczos import Eigenpair
 from ..system import LinearSystem
 from ..trust_region import shifted_solution
@@ -75,7 +75,7 @@ class SparseKkt(Kkt):
         values, _, weights, _ = self._minimized(slope, max_length, tolerance, 0.0)
         return like(self._span.combined(weights), c), float(weights @ (values * weights))
 
-    def outlook(
+    def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
     ) -> tuple[float, float]:
         if not math.isfinite(self._bound):
@@ -83,7 +83,7 @@ class SparseKkt(Kkt):
         slope = self._project(on_host(c))
         values, slopes, _, rest = self._minimized(slope, max_length, tolerance, noise)
         noise = max(noise, self._rounding.noise * self._bound)
-        fall, left = spectral_outlook(values, slopes, max_length, noise)
+        fall, left = spectral_reduction(values, slopes, max_length, noise)
         return fall, math.hypot(left, rest)
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
@@ -109,8 +109,8 @@ class SparseKkt(Kkt):
         self._span = _Span(self._hessian, self._project)
         if not self._shift >= cutoff:
             self._find_shift(cutoff)
-        reach, goal = 2 * size / cutoff, self._rounding.rank * size
-        values, slopes, _, _ = self._minimized(slope, reach, goal, cutoff)
+        max_length, goal = 2 * size / cutoff, self._rounding.rank * size
+        values, slopes, _, _ = self._minimized(slope, max_length, goal, cutoff)
         return like(self._span.combined(slopes * inverted(values, cutoff)), c)
 
     def _minimized(

@@ -36,12 +36,12 @@ class Ldl:
         #: How many eigenvalues are negative, unless a pivot is zero or NaN.
         self.negative: int | None = None
         owners: list[tuple[Any, weakref.ref[Ldl]]] = lower.pattern.derived("solvers", list)
-        spare = [solver for solver, owner in owners if owner() is None]
+        constant = [solver for solver, owner in owners if owner() is None]
         owners[:] = [pair for pair in owners if pair[1]() is not None]
         with suppress(RuntimeError):
-            if spare:
-                spare[0].update(lower.transpose, upper=True)
-            self._solver = spare[0] if spare else qdldl.Solver(lower.transpose, upper=True)
+            if constant:
+                constant[0].update(lower.transpose, upper=True)
+            self._solver = constant[0] if constant else qdldl.Solver(lower.transpose, upper=True)
             owners.append((self._solver, weakref.ref(self)))
             if (np.abs(pivots := self._solver.factors()[1]) > 0).all():
                 self.negative = int(np.count_nonzero(pivots < 0))
@@ -57,7 +57,7 @@ class Ldl:
         on_diagonal = lower.values[lower.pattern.starts[1:] - 1]
         error, lengths = np.random.default_rng(0).standard_normal(size), []
         for _ in range(3):
-            error -= self.solve(lower @ error + lower.pull(error) - on_diagonal * error)
+            error -= self.solve(lower @ error + lower.vjp(error) - on_diagonal * error)
             lengths.append(np.linalg.norm(error))
         return bool(lengths[2] <= lengths[1] / 2)
 

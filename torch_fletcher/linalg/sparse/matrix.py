@@ -82,7 +82,7 @@ class SparseMatrix:
     def __neg__(self) -> SparseMatrix:
         return SparseMatrix(self.pattern, -self.values)
 
-    def pull(self, w: Array) -> Array:
+    def vjp(self, w: Array) -> Array:
         """Return the product with the transpose."""
         return cast(Array, self.transpose @ w)
 

@@ -29,7 +29,7 @@ def looks_dense(products: Products) -> bool:
     m, n = products.shape
     seeds = np.zeros((_SAMPLED_ROWS, m))
     seeds[range(_SAMPLED_ROWS), np.random.default_rng(0).integers(m, size=_SAMPLED_ROWS)] = 1
-    lengths = np.count_nonzero(products.pulled(seeds), axis=1)
+    lengths = np.count_nonzero(products.transpose_product(seeds), axis=1)
     return bool(m * np.median(lengths) > _MAX_ENTRIES * (m + n))
 
 
@@ -53,7 +53,7 @@ def find_pattern(products: Products) -> Pattern | None:
         blocks = _split(products, blocks, colours, weights, _SPLIT**level)
     if len(apart):
         seeds = (apart[:, None] == np.arange(n)).astype(np.float64)
-        which, rows = np.nonzero(products.transposed().pulled(seeds))
+        which, rows = np.nonzero(products.transposed().transpose_product(seeds))
         blocks |= Pattern.gathered(rows, apart[which], (m, n))[0]
     return blocks if len(blocks) <= _MAX_ENTRIES * (m + n) else None
 
@@ -69,7 +69,7 @@ def _split(
     is_hit = np.zeros(((colours.max() + 1) * _SPLIT, n), bool)
     for first in range(0, len(used), batch):
         probes = used[first : first + batch]
-        is_hit[probes] = products.pulled((probe_of == probes[:, None]) * weights) != 0
+        is_hit[probes] = products.transpose_product((probe_of == probes[:, None]) * weights) != 0
     sources = colours[blocks.rows] * _SPLIT * n + blocks.columns
     which, entries = np.nonzero(is_hit.ravel()[sources + n * np.arange(_SPLIT)[:, None]])
     rows = blocks.rows[entries] * _SPLIT + which

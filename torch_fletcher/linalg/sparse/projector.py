@@ -77,7 +77,7 @@ class Projector:
             z = self._apply(factors, error)
             before, square = square, math.inf if is_redundant else float(error @ z)
             direction = z if is_redundant else z + (square / before) * direction
-            step = rows.pull(direction)
+            step = rows.vjp(direction)
             if not (length := _length(step)) > 0:
                 return Solution(x, y * scales, length == 0)
             t = 1.0 if is_redundant else float(error @ direction) / length / length
@@ -97,8 +97,8 @@ class Projector:
         rows, scales = self._jacobian.unit_rows, self._jacobian.row_scales
         factors = Ldl(self._layout.lower(self._gram, self._least + damping * scales * scales))
         y = self._apply(factors, w * scales)
-        x = rows.pull(y)
-        return x, -float(x @ rows.pull(self._apply(factors, y * scales * scales)))
+        x = rows.vjp(y)
+        return x, -float(x @ rows.vjp(self._apply(factors, y * scales * scales)))
 
     @property
     def _least(self) -> float:
@@ -120,7 +120,7 @@ class Projector:
             z /= kept
         else:
             null = max(self._rounding.rank, _NULL_SHARE * self._least**0.5)
-            if _length(self._jacobian.unit_rows.pull(z)) > null:
+            if _length(self._jacobian.unit_rows.vjp(z)) > null:
                 return _Factors(factors, False, self._least)
         del factors
         damping = self._rounding.eps**_REDUNDANT_POWER

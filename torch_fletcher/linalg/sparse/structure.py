@@ -35,12 +35,12 @@ class _Check(NamedTuple):
 
     def gaps(self, level: float) -> Array:
         """Return how far the sparse product is from the true one, past this share of its terms."""
-        gaps = np.abs(self.product - self.matrix.pull(self.weights))
-        gaps -= level * self.matrix.magnitudes.pull(self.weights)
+        gaps = np.abs(self.product - self.matrix.vjp(self.weights))
+        gaps -= level * self.matrix.magnitudes.vjp(self.weights)
         return np.where(np.isnan(gaps), np.inf, gaps).clip(min=0)
 
 
-class Structure:
+class Sparsity:
     """The pattern is checked at every point, and widened when an entry shows outside it."""
 
     def __init__(self, *, symmetric: bool = False) -> None:
@@ -96,9 +96,9 @@ class Structure:
             worst = suspects[np.argsort(-gaps[suspects])[:_SUSPECTS]]
             seeds = (worst[:, None] == np.arange(matrix.shape[1])).astype(np.float64)
             known = SparseMatrix(matrix.pattern, np.ones(len(matrix.pattern))) @ seeds.T
-            if ((products.transposed().pulled(seeds) != 0) & (known.T == 0)).any():
+            if ((products.transposed().transpose_product(seeds) != 0) & (known.T == 0)).any():
                 return False
-            if gaps.max() > rounding.quarter * matrix.magnitudes.pull(check.weights).max():
+            if gaps.max() > rounding.quarter * matrix.magnitudes.vjp(check.weights).max():
                 return False
             self._noise = np.fmax(self._noise, _NOISE_MARGIN * gaps)
         self._last = check
@@ -109,7 +109,7 @@ class Structure:
             return self._give_up()
         with suppress(NonFiniteError):
             there = nearby()
-            if np.isfinite(there.pulled(np.ones(there.shape[0])).sum()):
+            if np.isfinite(there.transpose_product(np.ones(there.shape[0])).sum()):
                 self._widen(there)
 
     def _give_up(self) -> None:
@@ -128,7 +128,9 @@ class Structure:
     def _recovered(self, colouring: Colouring, products: Products) -> _Check:
         """A matrix whose check comes out as the last one did, to the bit, is that one again."""
         last, pattern = self._last, colouring.pattern
-        if last and np.array_equal(product := products.pulled(last.weights), last.product):
+        if last and np.array_equal(
+            product := products.transpose_product(last.weights), last.product
+        ):
             return last
         matrix = SparseMatrix(pattern, colouring.values(products))
         scales = matrix.row_scales.clip(max=_MAX_WEIGHT)
@@ -138,7 +140,7 @@ class Structure:
         if last and (drift := last.weights / scales).min() > 1 / _UNEVEN and drift.max() < _UNEVEN:
             return _Check(matrix, last.weights, product)
         weights = scales * (1 + np.random.default_rng(0).random(len(scales)))
-        return _Check(matrix, weights, products.pulled(weights))
+        return _Check(matrix, weights, products.transpose_product(weights))
 
 
 def _nearby(x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from ...utils.rounding import rounding_of
 from ...utils.vectors import magnitudes, norm
 from ..dense import Factorization
 from ..kernels import Array, like, on_host
-from ..system import Jacobian, LinearSystem, weighted_sensitivity
+from ..system import Jacobian, LinearSystem, weighted_magnitude
 from .matrix import SparseMatrix
 from .projector import Projector, Solution
 
@@ -30,11 +30,11 @@ class SparseSystem(LinearSystem):
         return like(self._matrix @ on_host(v), v)
 
     def vjp(self, w: Tensor) -> Tensor:
-        return like(self._matrix.pull(on_host(w)), w)
+        return like(self._matrix.vjp(on_host(w)), w)
 
     def solve(self, w: Tensor) -> Tensor:
         if self.projector.is_redundant:  # Two least-squares problems allow w outside K's range.
-            return self.decompose(self.lift(w))[0]
+            return self.decompose(self.pinv_product(w))[0]
         return like(-self._solved(np.zeros(len(self.x)), on_host(w)).y, w)
 
     @property
@@ -53,7 +53,7 @@ class SparseSystem(LinearSystem):
         tangent, multipliers, _ = self._solved(on_host(v), 0.0)
         return like(multipliers, v), like(tangent, v)
 
-    def lift(self, w: Tensor) -> Tensor:
+    def pinv_product(self, w: Tensor) -> Tensor:
         return like(self._solved(np.zeros(len(self.x)), on_host(w)).x, w)
 
     def _short_normal_step(self, length: float) -> Tensor:
@@ -79,16 +79,16 @@ class SparseSystem(LinearSystem):
         return like(step * -min(1.0, length / size), self.x)
 
     @cached_property
-    def sensitivity(self) -> float:
+    def magnitude(self) -> float:
         terms = self._matrix.scaled(columns=on_host(magnitudes(self.x))).values
         rows = np.sqrt(self._matrix.row_sums(terms * terms))
-        return weighted_sensitivity(self.value, like(rows, self.value))
+        return weighted_magnitude(self.value, like(rows, self.value))
 
-    def row_terms(self, sizes: Tensor) -> Tensor:
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
         return like(self._matrix.magnitudes @ on_host(sizes), sizes)
 
-    def column_terms(self, weights: Tensor) -> Tensor:
-        return like(self._matrix.magnitudes.pull(on_host(weights)), weights)
+    def column_magnitudes(self, weights: Tensor) -> Tensor:
+        return like(self._matrix.magnitudes.vjp(on_host(weights)), weights)
 
     def as_matrix(self) -> Tensor:
         return like(self._matrix.by_rows.toarray(), self.x)

@@ -18,7 +18,7 @@ from ...problem.feasibility import ratios
 from ...problem.magnitudes import equilibrate, finite_or
 from ...problem.tolerances import Tolerances
 from ...utils.vectors import gaussian_like
-from .problem import Batch, Faces, Jet, taken
+from .problem import Batch, BatchEvaluation, Candidates, taken
 
 # The tests of r and h are stricter than the single ones by eps to this power.
 _MARGIN_POWER = 0.1
@@ -35,38 +35,49 @@ class Spectrum(NamedTuple):
         noise: the curvature that counts as zero.
     """
 
-    units: Tensor
+    scales: Tensor
     solves: Solves
     values: Tensor
     vectors: Tensor
     noise: Tensor
 
 
-class Verdicts:
+class BatchOptimality:
     """Every figure is in the user's units.
 
     Attributes:
-        forces: the bounds' share of ∇f, and ``residual`` is what is left after that and Jᵀλ.
+        bound_multipliers: the bounds' share of ∇f, and ``residual`` is what Jᵀλ and that leave.
         plain: a size for each variable, which no large multiplier has inflated.
-        idle_sides: the bounds that are held with a multiplier of zero or of the wrong sign, as
-            ``idle_rows`` are the inequalities.
+        weakly_active_sides: the active bounds whose multiplier is zero or of the wrong sign, as
+            ``weakly_active_rows`` are the inequalities.
     """
 
-    def __init__(self, batch: Batch, faces: Faces, tolerances: Tolerances, radius: float) -> None:
-        self.batch, self.faces, self.tolerances = batch, faces, tolerances
-        jet, multipliers, rounding = faces.jet, faces.multipliers, batch.rounding
-        self.bounds, self._floor = taken(batch.bounds, faces.members), tolerances.floor(rounding)
-        self.is_fixed = (faces.sides != 0) | (self.bounds.lower == self.bounds.upper)
-        rest = jet.gradient - pulled(jet.jacobian, multipliers)
-        self.forces, self.residual = rest * self.is_fixed, rest * ~self.is_fixed
-        violations = torch.where(faces.rows, jet.rows, jet.rows.clamp_min(0))
+    def __init__(
+        self, batch: Batch, candidates: Candidates, tolerances: Tolerances, radius: float
+    ) -> None:
+        self.batch, self.candidates, self.tolerances = batch, candidates, tolerances
+        evaluation, multipliers, rounding = (
+            candidates.evaluation,
+            candidates.multipliers,
+            batch.rounding,
+        )
+        self.bounds, self._floor = (
+            taken(batch.bounds, candidates.members),
+            tolerances.floor(rounding),
+        )
+        self.is_fixed = (candidates.sides != 0) | (self.bounds.lower == self.bounds.upper)
+        rest = evaluation.gradient - pulled(evaluation.jacobian, multipliers)
+        self.bound_multipliers, self.residual = rest * self.is_fixed, rest * ~self.is_fixed
+        violations = torch.where(candidates.rows, evaluation.rows, evaluation.rows.clamp_min(0))
         self._norms = lengths(violations), lengths(self.residual)
 
-        slopes, margin = jet.jacobian.abs(), rounding.eps**_MARGIN_POWER
-        pulls = jet.gradient.abs() + pulled(slopes, multipliers.abs())
-        row_terms = times(slopes, faces.x.abs())
-        in_rows = pulled(slopes, torch.where(faces.rows & (row_terms > 0), 1 / row_terms, 0.0))
-        allowed = margin * self._floor * row_terms, self._balance(pulls, in_rows, margin)
+        slopes, margin = evaluation.jacobian.abs(), rounding.eps**_MARGIN_POWER
+        pulls = evaluation.gradient.abs() + pulled(slopes, multipliers.abs())
+        row_magnitudes = times(slopes, candidates.x.abs())
+        in_rows = pulled(
+            slopes, torch.where(candidates.rows & (row_magnitudes > 0), 1 / row_magnitudes, 0.0)
+        )
+        allowed = margin * self._floor * row_magnitudes, self._balance(pulls, in_rows, margin)
         tests = (violations, self.residual), (tolerances.feasibility, tolerances.gradient)
         #: How many times too large h and r are.
         self._excess = [
@@ -79,25 +90,27 @@ class Verdicts:
 
         heaviest = largest(pulls * self.plain)
         least = rounding.reordering * heaviest[:, None]
-        self.idle_sides = (faces.sides != 0) & (faces.sides * self.forces * self.plain <= least)
-        presses = -multipliers * times(slopes, self.plain) > least
-        self.idle_rows = faces.rows & batch.inequalities & ~presses
+        self.weakly_active_sides = (candidates.sides != 0) & (
+            candidates.sides * self.bound_multipliers * self.plain <= least
+        )
+        is_strongly_active = -multipliers * times(slopes, self.plain) > least
+        self.weakly_active_rows = candidates.rows & batch.inequalities & ~is_strongly_active
         # Where the terms of Jᵀλ dwarf ∇f, their rounding could hide a real slope.
-        self._is_regular = rounding.quarter * heaviest <= largest(jet.gradient * self.plain)
+        self._is_regular = rounding.quarter * heaviest <= largest(evaluation.gradient * self.plain)
 
     def _balance(self, pulls: Tensor, in_rows: Tensor, margin: float) -> Tensor:
-        """Find the sizes as `Balance` does, and return what each entry of r is allowed."""
-        faces, rounding, floor = self.faces, self.batch.rounding, self._floor
-        relative, terms = self.tolerances.relative(rounding), faces.hessian.abs()
-        share, x = floor / relative, faces.x.abs() * ~self.is_fixed
+        """Find the sizes as `Equilibration` does, and return what each entry of r is allowed."""
+        candidates, rounding, floor = self.candidates, self.batch.rounding, self._floor
+        relative, terms = self.tolerances.relative(rounding), candidates.hessian.abs()
+        share, x = floor / relative, candidates.x.abs() * ~self.is_fixed
         first, second = share * pulls, times(terms, x)
         weight = largest(x * (first + second))[:, None]
         self._weight = weight = finite_or(weight, torch.finfo(self.batch.dtype).tiny ** 0.5)
         self._sizes = equilibrate(
             first / weight, lambda sizes: times(terms, sizes * ~self.is_fixed) / weight, x
         )
-        self.plain = finite_or(self._sizes, 1.0).clamp_max(1.0).maximum(faces.x.abs())
-        own = largest(x * (faces.jet.gradient.abs() + share * second))[:, None]
+        self.plain = finite_or(self._sizes, 1.0).clamp_max(1.0).maximum(candidates.x.abs())
+        own = largest(x * (candidates.evaluation.gradient.abs() + share * second))[:, None]
         lost = torch.maximum(margin * floor * weight, rounding.settled * own)
         balanced = margin * relative * own.minimum(weight) / self._sizes + lost * in_rows
         # Any entry that passes only on a curvature that may fade is left to the single certificate.
@@ -106,19 +119,21 @@ class Verdicts:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        faces = self.faces
-        most = _REACH * largest(faces.x).clamp_min(1.0)[:, None]
-        units = finite_or(self._sizes, 1.0).minimum(most) * ~self.is_fixed
-        units = units / finite_or(largest(units), 1.0)[:, None]
-        solves, reduced, top = self._reduced(units)
+        candidates = self.candidates
+        most = _REACH * largest(candidates.x).clamp_min(1.0)[:, None]
+        scales = finite_or(self._sizes, 1.0).minimum(most) * ~self.is_fixed
+        scales = scales / finite_or(largest(scales), 1.0)[:, None]
+        solves, reduced, top = self._reduced(scales)
         values, vectors = factorised(torch.linalg.eigh, reduced)
         noise = self.batch.rounding.margin * top[:, None]
-        return Spectrum(units, solves, values, vectors, noise)
+        return Spectrum(scales, solves, values, vectors, noise)
 
-    def _reduced(self, units: Tensor) -> tuple[Solves, Tensor, Tensor]:
-        faces = self.faces
-        solves = Solves(faces.jet.jacobian * faces.rows[..., None] * units[:, None])
-        return solves, *solves.reduced(scaled_twice(faces.hessian, units), self.is_fixed)
+    def _reduced(self, scales: Tensor) -> tuple[Solves, Tensor, Tensor]:
+        candidates = self.candidates
+        solves = Solves(
+            candidates.evaluation.jacobian * candidates.rows[..., None] * scales[:, None]
+        )
+        return solves, *solves.reduced(scaled_twice(candidates.hessian, scales), self.is_fixed)
 
     @cached_property
     def _least_curvature(self) -> Tensor:
@@ -128,11 +143,15 @@ class Verdicts:
 
     def passes(self) -> Tensor:
         """Mark the members that are certified."""
-        faces, given, spectrum = self.faces, self.tolerances, self.spectrum
-        passes = self.is_first_order & ~(self.idle_sides.any(1) | self.idle_rows.any(1))
+        candidates, given, spectrum = self.candidates, self.tolerances, self.spectrum
+        passes = self.is_first_order & ~(
+            self.weakly_active_sides.any(1) | self.weakly_active_rows.any(1)
+        )
         # Dependent limits leave a choice of multipliers, which takes pivoting.
-        has_limits = faces.sides.any(1) | (faces.rows & self.batch.inequalities).any(1)
-        passes &= ~(has_limits & spectrum.solves.is_dependent)
+        has_inequalities = candidates.sides.any(1) | (
+            candidates.rows & self.batch.inequalities
+        ).any(1)
+        passes &= ~(has_inequalities & spectrum.solves.is_dependent)
         passes &= (spectrum.values >= -spectrum.noise).all(1) & self._derivatives_agree()
         if given.gradient is None:
             passes &= self._is_regular & self._cannot_fall()
@@ -142,27 +161,33 @@ class Verdicts:
 
     def _cannot_fall(self) -> Tensor:
         """Along a flat direction the slope must be rounding, and along the others the fall."""
-        units, _, values, vectors, noise = self.spectrum
-        jet, rounding = self.faces.jet, self.batch.rounding
-        slopes, steepest = pulled(vectors, self.residual * units), largest(jet.gradient * units)
+        scales, _, values, vectors, noise = self.spectrum
+        evaluation, rounding = self.candidates.evaluation, self.batch.rounding
+        slopes, steepest = (
+            pulled(vectors, self.residual * scales),
+            largest(evaluation.gradient * scales),
+        )
         is_level = largest(slopes * (values <= noise)) <= rounding.noise * steepest
         fall = torch.where(values > noise, slopes * slopes / values, 0.0).sum(1)
-        allowed = self._floor * jet.f.abs() + rounding.rank**2 * self._weight[:, 0]
+        allowed = self._floor * evaluation.f.abs() + rounding.rank**2 * self._weight[:, 0]
         return is_level & (fall <= allowed)
 
     def _derivatives_agree(self) -> Tensor:
         """Compare the changes over a short step with the trapezoid rule, as `wrong_derivative`."""
-        faces, rounding, x = self.faces, self.batch.rounding, self.faces.x
+        candidates, rounding, x = self.candidates, self.batch.rounding, self.candidates.x
         sizes = torch.where(x != 0, x.abs(), largest(x).clamp_min(1.0)[:, None])
         step = rounding.third * sizes * gaussian_like(x[0])
-        step = torch.where(faces.sides != 0, faces.sides * step.abs(), step)
+        step = torch.where(candidates.sides != 0, candidates.sides * step.abs(), step)
         end = self.batch.rounded(self.bounds.clamp(x + step))
 
-        def stacked(jet: Jet) -> tuple[Tensor, Tensor]:
-            slopes = torch.cat([jet.gradient[:, None], jet.jacobian], 1)
-            return torch.cat([jet.f[:, None], jet.rows], 1), slopes
+        def stacked(evaluation: BatchEvaluation) -> tuple[Tensor, Tensor]:
+            slopes = torch.cat([evaluation.gradient[:, None], evaluation.jacobian], 1)
+            return torch.cat([evaluation.f[:, None], evaluation.rows], 1), slopes
 
-        (a, before), (b, after) = stacked(faces.jet), stacked(self.batch.jet(faces.members, end))
+        (a, before), (b, after) = (
+            stacked(candidates.evaluation),
+            stacked(self.batch.evaluation(candidates.members, end)),
+        )
         terms = a.abs() + times(before.abs(), x.abs())
         terms[:, :1] += self._weight
         changes = times(before.abs() + after.abs(), (end - x).abs())
@@ -178,7 +203,7 @@ class Verdicts:
 
         pairs = zip(self._norms, self._excess, strict=True)
         of_h, of_r = (torch.where(excess > 0, size / excess, self._floor) for size, excess in pairs)
-        flat = self._floor * torch.linalg.matrix_norm(self.faces.hessian)
+        flat = self._floor * torch.linalg.matrix_norm(self.candidates.hessian)
         return {
             "constraint_norm": self._norms[0],
             "grad_norm": self._norms[1],

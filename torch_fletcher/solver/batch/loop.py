@@ -10,9 +10,9 @@ from torch import Tensor
 from ...linalg.batched import chosen, largest
 from ...methods.base import Settings
 from ..interior_point import MOST_CUT
-from .certificate import Verdicts
-from .problem import Batch, Faces, taken
-from .state import Members, Model, begin
+from .certificate import BatchOptimality
+from .problem import Batch, Candidates, taken
+from .state import BatchState, Model, begin
 from .step import take_step
 
 # A member leaves for the single solver after so many passes, or so many changes of its face.
@@ -27,26 +27,26 @@ _MAX_QUIET = 3
 _LAST_SHARE = 1e-3
 
 
-def solve_together(
+def solve_vectorized(
     batch: Batch, index: Tensor, x: Tensor, settings: Settings, radius: float, max_steps: int
-) -> Iterator[Faces]:
+) -> Iterator[Candidates]:
     """Yield members as they come to rest. Those that get stuck are left out."""
     members = begin(batch, index, x, settings.lr)
     for left in range(min(max_steps, _MAX_PASSES), -1, -1):
-        _return_to_path(members, batch.rounding.margin)
-        jet = batch.jet(members.index, members.z[:, : x.shape[1]])
-        is_sound = jet.is_finite() & (members.trust > batch.rounding.half)
+        _return_to_barrier(members, batch.rounding.margin)
+        evaluation = batch.evaluation(members.index, members.z[:, : x.shape[1]])
+        is_sound = evaluation.is_finite() & (members.trust_radius > batch.rounding.half)
         is_sound &= (members.changes <= _MAX_CHANGES) & (members.stuck <= _PATIENCE)
         if not is_sound.any():
             return
         if not is_sound.all():
-            members, jet = members[is_sound], taken(jet, is_sound)
-        model = Model(batch, members, jet)
+            members, evaluation = members[is_sound], taken(evaluation, is_sound)
+        model = Model(batch, members, evaluation)
         _note_progress(model)
         has_changed = _next_stage(model)
         is_done, is_released = _examined(model, ~has_changed, settings, radius)
         if is_done.any():
-            yield model.faces(is_done)
+            yield model.candidates(is_done)
         if (is_gone := is_done | ~model.is_smooth).all() or not left:
             return
         take_step(model, ~(has_changed | is_released), radius)
@@ -65,7 +65,7 @@ def _note_progress(model: Model) -> None:
 def _next_stage(model: Model) -> Tensor:
     """Lower μ where a stage is done. Mark the members that have moved to their faces instead."""
     members, weight = model.members, model.members.weight
-    is_centred = model.on_path & (largest(model.tangent) <= weight)
+    is_centred = model.in_barrier & (largest(model.tangent) <= weight)
     is_centred &= model.infeasibility * members.scale <= weight
     if not is_centred.any():
         return is_centred
@@ -82,14 +82,16 @@ def _next_stage(model: Model) -> Tensor:
     return leaves
 
 
-def _return_to_path(members: Members, least_share: float) -> None:
+def _return_to_barrier(members: BatchState, least_share: float) -> None:
     """Give up the faces that have no feasible point nearby, or that do not settle."""
     is_wrong = (members.stuck > _FACE_PATIENCE) | (members.changes > _MAX_CHANGES)
     is_wrong &= (members.weight == 0) & (members.next_weight > least_share * members.scale)
     if is_wrong.any():
         members.z = chosen(is_wrong, members.parting, members.z)
         members.weight = torch.where(is_wrong, members.next_weight, members.weight)
-        members.trust = torch.where(is_wrong, members.trust.clamp_min(1.0), members.trust)
+        members.trust_radius = torch.where(
+            is_wrong, members.trust_radius.clamp_min(1.0), members.trust_radius
+        )
         for counts in members.sides, members.stuck, members.changes:
             counts[is_wrong] = 0
 
@@ -99,14 +101,17 @@ def _examined(
 ) -> tuple[Tensor, Tensor]:
     """Mark the members that are done, and those that have let go of a limit that does not press."""
     members, batch, tolerances = model.members, model.batch, settings.tolerances
-    is_due = is_current & ~model.on_path & model.is_smooth
+    is_due = is_current & ~model.in_barrier & model.is_smooth
     if tolerances.feasibility is None:
         is_due &= model.infeasibility <= batch.rounding.half
     is_done, is_released = torch.zeros_like(is_due), torch.zeros_like(is_due)
     if is_due.any():
-        verdicts = Verdicts(batch, model.faces(is_due), tolerances, radius)
-        rests = verdicts.is_first_order | (members.quiet[is_due] >= _MAX_QUIET)
-        idle = torch.cat([verdicts.idle_sides, verdicts.idle_rows[:, batch.inequalities]], 1)
+        optimality = BatchOptimality(batch, model.candidates(is_due), tolerances, radius)
+        rests = optimality.is_first_order | (members.quiet[is_due] >= _MAX_QUIET)
+        idle = torch.cat(
+            [optimality.weakly_active_sides, optimality.weakly_active_rows[:, batch.inequalities]],
+            1,
+        )
         idle &= rests[:, None]
         members.sides[is_due] *= ~idle
         is_done[is_due], is_released[is_due] = rests & ~idle.any(1), idle.any(1)

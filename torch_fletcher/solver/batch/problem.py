@@ -17,7 +17,7 @@ from ...utils.rounding import rounding_of
 T = TypeVar("T")
 
 
-class Jet(NamedTuple):
+class BatchEvaluation(NamedTuple):
     """f, the rows, and their first derivatives."""
 
     f: Tensor
@@ -30,11 +30,11 @@ class Jet(NamedTuple):
         return total.isfinite()
 
 
-class Faces(NamedTuple):
+class Candidates(NamedTuple):
     """Some members, each on the face where some of its limits hold exactly.
 
     Attributes:
-        sides: marks the variables that a bound holds, as in `Held`.
+        sides: marks the variables that a bound holds, as in `WorkingSet`.
         rows: marks the rows that are equations there.
         hessian: that of the Lagrangian.
         steps: how many it took to get there.
@@ -44,7 +44,7 @@ class Faces(NamedTuple):
     x: Tensor
     sides: Tensor
     rows: Tensor
-    jet: Jet
+    evaluation: BatchEvaluation
     multipliers: Tensor
     hessian: Tensor
     steps: Tensor
@@ -85,7 +85,7 @@ class Batch:
         f, rows = self.mapped(members, x)
         return f.to(self.wide), rows[:, self.kept].to(self.wide)
 
-    def jet(self, members: Tensor, x: Tensor) -> Jet:
+    def evaluation(self, members: Tensor, x: Tensor) -> BatchEvaluation:
         def one(x: Tensor, *args: Any) -> Any:
             def stacked(x: Tensor) -> tuple[Tensor, Tensor]:
                 f, rows = self._values(x, *args)
@@ -94,7 +94,7 @@ class Batch:
             return jacrev(stacked, has_aux=True)(x)
 
         slopes, both = (t.to(self.wide) for t in self._map(one, members, x))
-        return Jet(both[:, 0], both[:, 1:], slopes[:, 0], slopes[:, 1:])
+        return BatchEvaluation(both[:, 0], both[:, 1:], slopes[:, 0], slopes[:, 1:])
 
     def hessian(self, members: Tensor, x: Tensor, multipliers: Tensor) -> Tensor:
         """Return that of the Lagrangian."""

@@ -18,19 +18,19 @@ from ...problem.magnitudes import finite_or
 from ...utils.vectors import identity_like
 from ..interior_point import FIRST_SLACK, FIRST_WEIGHT
 from ..working_set import pushed_inside
-from .problem import Batch, Faces, Jet, taken
+from .problem import Batch, BatchEvaluation, Candidates, taken
 
 # The first trust radius for each variable, without limits and with them.
 _FIRST_TRUST, _PATH_TRUST = 0.5, 10.0
 
 
 @dataclass
-class Members:
+class BatchState:
     """z is x followed by a slack for each inequality. Each tensor has a row for each member.
 
     Attributes:
         index: its place in the whole batch.
-        units: that of each row.
+        scales: that of each row.
         duals: the multipliers of the lower and of the upper bounds.
         ratios: each distance over its multiplier, at the end of the last stage.
         sides: on a face, marks the entries of z that a bound holds.
@@ -45,13 +45,13 @@ class Members:
     z: Tensor
     lower: Tensor
     upper: Tensor
-    units: Tensor
+    scales: Tensor
     duals: Tensor
     ratios: Tensor
     sides: Tensor
     weight: Tensor
     scale: Tensor
-    trust: Tensor
+    trust_radius: Tensor
     penalty: Tensor
     parting: Tensor
     next_weight: Tensor
@@ -61,8 +61,8 @@ class Members:
     changes: Tensor
     steps: Tensor
 
-    def __getitem__(self, kept: Tensor) -> Members:
-        return Members(**taken(vars(self), kept))
+    def __getitem__(self, kept: Tensor) -> BatchState:
+        return BatchState(**taken(vars(self), kept))
 
     def gaps(self, z: Tensor) -> Tensor:
         """Return the distances to the lower and to the upper bounds. A fixed entry has none."""
@@ -75,32 +75,34 @@ class Members:
         self.z = torch.where(sides > 0, self.lower, torch.where(sides < 0, self.upper, self.z))
 
 
-def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> Members:
+def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> BatchState:
     """Return starts that are clear of every limit."""
     bounds, x = taken(batch.bounds, index), x.to(batch.wide)
     sizes = x.abs().clamp_min(1.0)
     x = batch.rounded(pushed_inside(x, bounds, sizes))
-    jet = batch.jet(index, x)
-    units = finite_or(jet.rows.abs() + times(jet.jacobian.abs(), sizes), 1.0)
-    slack = (-jet.rows).maximum(FIRST_SLACK * units)[:, batch.inequalities]
+    evaluation = batch.evaluation(index, x)
+    scales = finite_or(evaluation.rows.abs() + times(evaluation.jacobian.abs(), sizes), 1.0)
+    slack = (-evaluation.rows).maximum(FIRST_SLACK * scales)[:, batch.inequalities]
     z = torch.cat([x, slack], 1)
     lower = torch.cat([bounds.lower, torch.zeros_like(slack)], 1)
     upper = torch.cat([bounds.upper, torch.full_like(slack, math.inf)], 1)
-    has_path = ((lower.isfinite() | upper.isfinite()) & (lower < upper)).any(1)
-    scale = finite_or(largest(jet.gradient * sizes), 1.0)
-    trust = torch.where(has_path, _PATH_TRUST, _FIRST_TRUST).to(z) * lr * z.shape[1] ** 0.5
-    members = Members(
+    has_barrier = ((lower.isfinite() | upper.isfinite()) & (lower < upper)).any(1)
+    scale = finite_or(largest(evaluation.gradient * sizes), 1.0)
+    trust_radius = (
+        torch.where(has_barrier, _PATH_TRUST, _FIRST_TRUST).to(z) * lr * z.shape[1] ** 0.5
+    )
+    members = BatchState(
         index=index,
         z=z,
         lower=lower,
         upper=upper,
-        units=units,
+        scales=scales,
         duals=z,
         ratios=torch.zeros_like(z),
         sides=torch.zeros_like(z, dtype=torch.int8),
-        weight=FIRST_WEIGHT * scale * has_path,
+        weight=FIRST_WEIGHT * scale * has_barrier,
         scale=scale,
-        trust=trust,
+        trust_radius=trust_radius,
         penalty=torch.zeros_like(scale),
         parting=z,
         next_weight=torch.zeros_like(scale),
@@ -120,23 +122,23 @@ class Model:
         tangent: the gradient without its part in the span of the rows.
     """
 
-    def __init__(self, batch: Batch, members: Members, jet: Jet) -> None:
-        self.batch, self.members, self.jet = batch, members, jet
-        self.n = n = jet.gradient.shape[1]
-        self.gaps, self.on_path = members.gaps(members.z), members.weight > 0
+    def __init__(self, batch: Batch, members: BatchState, evaluation: BatchEvaluation) -> None:
+        self.batch, self.members, self.evaluation = batch, members, evaluation
+        self.n = n = evaluation.gradient.shape[1]
+        self.gaps, self.in_barrier = members.gaps(members.z), members.weight > 0
         #: The slacks' columns of the Jacobian.
         self._slacks = identity_like(batch.inequalities.to(batch.wide))[:, batch.inequalities]
         self._padding, sizes = self._slacks.shape[1], members.z[:, :n].abs().clamp_min(1.0)
         with_room = torch.cat([sizes, members.z[:, n:]], 1).minimum(self.gaps.amin(1))
         self.is_free = (members.sides == 0) & (members.lower < members.upper)
-        self.columns = chosen(self.on_path, with_room, pad(sizes, (0, self._padding)))
+        self.columns = chosen(self.in_barrier, with_room, pad(sizes, (0, self._padding)))
         self.columns *= self.is_free
         is_held = members.sides[:, n:].to(sizes) @ self._slacks.T != 0
-        self.rows = self.on_path[:, None] | ~batch.inequalities | is_held
-        self._weights = self.rows / members.units
-        whole = torch.cat([jet.jacobian, self._slacks.expand(len(sizes), -1, -1)], 2)
+        self.rows = self.in_barrier[:, None] | ~batch.inequalities | is_held
+        self._weights = self.rows / members.scales
+        whole = torch.cat([evaluation.jacobian, self._slacks.expand(len(sizes), -1, -1)], 2)
         self.solves = Solves(whole.mul_(self._weights[..., None]).mul_(self.columns[:, None]))
-        self.value = self.residual(jet.rows, members.z)
+        self.value = self.residual(evaluation.rows, members.z)
         self.infeasibility = largest(self.value)
         self.decompose()
 
@@ -145,8 +147,8 @@ class Model:
 
     def decompose(self) -> None:
         """Find the multipliers and `tangent`, for the present μ."""
-        pushes = chosen(self.on_path, self.members.weight[:, None, None] / self.gaps, 0.0)
-        gradient = pad(self.jet.gradient, (0, self._padding)) - pushes[:, 0] + pushes[:, 1]
+        pushes = chosen(self.in_barrier, self.members.weight[:, None, None] / self.gaps, 0.0)
+        gradient = pad(self.evaluation.gradient, (0, self._padding)) - pushes[:, 0] + pushes[:, 1]
         self.multipliers, self.tangent = self.solves.decompose(gradient * self.columns)
 
     @cached_property
@@ -163,12 +165,14 @@ class Model:
         """Return the Hessian of the model, with primal-dual weights for the barrier."""
         whole = pad(scaled_twice(self.hessian, self.columns[:, : self.n]), (0, self._padding) * 2)
         whole[~self.is_smooth] = 0.0
-        barrier = chosen(self.on_path, (self.members.duals / self.gaps).sum(1), 0.0)
+        barrier = chosen(self.in_barrier, (self.members.duals / self.gaps).sum(1), 0.0)
         whole.diagonal(dim1=1, dim2=2).add_(barrier * self.columns * self.columns)
         return whole
 
-    def faces(self, marks: Tensor) -> Faces:
+    def candidates(self, marks: Tensor) -> Candidates:
         members, n = self.members, self.n
         own = members.index, members.z[:, :n], members.sides[:, :n], self.rows
         multipliers = self.multipliers * self._weights
-        return taken(Faces(*own, self.jet, multipliers, self.hessian, members.steps), marks)
+        return taken(
+            Candidates(*own, self.evaluation, multipliers, self.hessian, members.steps), marks
+        )

@@ -36,17 +36,19 @@ def take_step(model: Model, moves: Tensor, radius: float) -> None:
     members = model.members
     step, change, slope, bend = _proposal(model)
     nearing = torch.stack([-step, step], 1) * model.columns[:, None] / model.gaps
-    share = MOST_SHARE / chosen(model.on_path, nearing.amax((1, 2)), 0.0).clamp_min(MOST_SHARE)
+    share = MOST_SHARE / chosen(model.in_barrier, nearing.amax((1, 2)), 0.0).clamp_min(MOST_SHARE)
     target = model.value + share[:, None] * change
-    trial = _landed(model, share[:, None] * step, target)
+    trial = _corrected_point(model, share[:, None] * step, target)
     ratio, penalty, is_quiet = _judged(model, trial, target, share * (slope + share * bend))
 
-    before, after = (_violation(model, rows) for rows in (model.jet.rows, trial.rows))
+    before, after = (_violation(model, rows) for rows in (model.evaluation.rows, trial.rows))
     ratio = torch.where(after <= before.clamp_min(radius), ratio.nan_to_num(-1.0), -1.0)
     is_kept, length = moves & (ratio >= REQUIRED), share * lengths(step)
-    trust = torch.where(ratio > GOOD, members.trust.maximum(GROWTH * length), members.trust)
-    trust = torch.where(ratio < POOR, length / torch.where(is_kept, 2, CUT), trust)
-    members.trust = torch.where(moves, trust, members.trust)
+    trust_radius = torch.where(
+        ratio > GOOD, members.trust_radius.maximum(GROWTH * length), members.trust_radius
+    )
+    trust_radius = torch.where(ratio < POOR, length / torch.where(is_kept, 2, CUT), trust_radius)
+    members.trust_radius = torch.where(moves, trust_radius, members.trust_radius)
     members.penalty = torch.where(is_kept, penalty, members.penalty)
     members.steps = members.steps + is_kept
     members.quiet = (members.quiet + 1) * (moves & is_quiet)
@@ -58,13 +60,15 @@ def take_step(model: Model, moves: Tensor, radius: float) -> None:
 
 def _proposal(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return a step, its change in the rows, and its model's linear and square terms."""
-    solves, trust, hessian = model.solves, model.members.trust, model.curvature()
-    near = trust.clamp_max(_NORMAL_ROOM * model.columns.shape[1] ** 0.5)
-    normal = solves.normal_step(model.value, NORMAL_SHARE * chosen(model.on_path, near, trust))
+    solves, trust_radius, hessian = model.solves, model.members.trust_radius, model.curvature()
+    near = trust_radius.clamp_max(_NORMAL_ROOM * model.columns.shape[1] ** 0.5)
+    normal = solves.normal_step(
+        model.value, NORMAL_SHARE * chosen(model.in_barrier, near, trust_radius)
+    )
     c = solves.decompose(model.tangent + times(hessian, normal))[1]
     reduced, top = solves.reduced(hessian, model.columns == 0)
     reduced.diagonal(dim1=1, dim2=2).add_(model.batch.rounding.eps * top[:, None])
-    tangent = ball_minimiser(reduced, c, trust)
+    tangent = ball_minimiser(reduced, c, trust_radius)
     step = normal + tangent
     return (
         step,
@@ -74,10 +78,12 @@ def _proposal(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     )
 
 
-def _landed(model: Model, step: Tensor, target: Tensor) -> _Trial:
+def _corrected_point(model: Model, step: Tensor, target: Tensor) -> _Trial:
     """Return the end of a step, with second-order corrections."""
     members, batch, n, rounding = model.members, model.batch, model.n, model.batch.rounding
-    margins = chosen(model.on_path, model.gaps * ((1 - MOST_SHARE) / 2), 0.0).nan_to_num(posinf=0.0)
+    margins = chosen(model.in_barrier, model.gaps * ((1 - MOST_SHARE) / 2), 0.0).nan_to_num(
+        posinf=0.0
+    )
     room = Box(members.lower + margins[:, 0], members.upper - margins[:, 1])
     # What is left of an entry that a step has cancelled is rounding, and has no size.
     lost = rounding.noise * largest(step)[:, None] * model.columns
@@ -93,7 +99,7 @@ def _landed(model: Model, step: Tensor, target: Tensor) -> _Trial:
     for _ in range(_CORRECTIONS):
         if not (is_off := largest(best.miss) > rounding.settled).any():
             break
-        trial = at(best.z - model.solves.lift(best.miss) * model.columns)
+        trial = at(best.z - model.solves.pinv_product(best.miss) * model.columns)
         is_better = is_off & (lengths(trial.miss) < lengths(best.miss))
         best = _Trial(*(chosen(is_better, *pair) for pair in zip(trial, best, strict=True)))
     return best
@@ -106,18 +112,23 @@ def _judged(
 
     g keeps the multipliers of the step's start, so that a trial needs no derivatives.
     """
-    members, jet, rounding = model.members, model.jet, model.batch.rounding
-    terms = jet.f.abs() + dots(jet.gradient.abs(), members.z[:, : model.n].abs())
-    terms += model.multipliers.abs().sum(1) + members.scale * model.on_path
+    members, evaluation, rounding = model.members, model.evaluation, model.batch.rounding
+    terms = evaluation.f.abs() + dots(evaluation.gradient.abs(), members.z[:, : model.n].abs())
+    terms += model.multipliers.abs().sum(1) + members.scale * model.in_barrier
     noise = rounding.noise * terms + torch.finfo(model.batch.dtype).tiny ** 0.5
     size, value = dots(model.value, model.value), model.residual(trial.rows, trial.z)
     gain = size - dots(target, target)
     needed = torch.where(gain > 0, _DOMINANCE * (promised.clamp_min(0) + noise) / gain, 0.0)
     penalty = (members.penalty / _RELAXATION).maximum(needed) * (size > rounding.reordering**2)
 
-    is_barred = model.on_path[:, None, None] & model.gaps.isfinite()
+    is_barred = model.in_barrier[:, None, None] & model.gaps.isfinite()
     logs = torch.where(is_barred, (members.gaps(trial.z) / model.gaps).log(), 0.0).sum((1, 2))
-    rise = trial.f - jet.f - members.weight * logs - dots(model.multipliers, value - model.value)
+    rise = (
+        trial.f
+        - evaluation.f
+        - members.weight * logs
+        - dots(model.multipliers, value - model.value)
+    )
     ratio = noise - rise + penalty * (size - dots(value, value))
     ratio /= noise - promised + penalty * gain
     return ratio, penalty, (promised.abs() <= noise) & (model.infeasibility <= rounding.half)
@@ -129,18 +140,18 @@ def _violation(model: Model, rows: Tensor) -> Tensor:
 
 def _move(model: Model, is_kept: Tensor, trial: _Trial, change: Tensor) -> None:
     """On the path the multipliers follow. On a face, any limit that was crossed is held."""
-    members, n, on_path = model.members, model.n, model.on_path
+    members, n, in_barrier = model.members, model.n, model.in_barrier
     slack = -trial.rows[:, model.batch.inequalities]
-    end = chosen(on_path, trial.z[:, n:].maximum(slack), slack * model.is_free[:, n:])
+    end = chosen(in_barrier, trial.z[:, n:].maximum(slack), slack * model.is_free[:, n:])
     members.z = z = chosen(is_kept, torch.cat([trial.z[:, :n], end], 1), members.z)
 
     weight = members.weight[:, None, None]
     duals = (weight - members.duals * torch.stack([change, -change], 1)) / model.gaps
     least = members.duals.minimum(weight / members.gaps(z))
     duals = duals.where(DUAL_FALL * duals > least, least)
-    members.duals = chosen(is_kept & on_path, duals, members.duals)
+    members.duals = chosen(is_kept & in_barrier, duals, members.duals)
 
     below = torch.cat([((z <= members.lower) & (change < 0))[:, :n], slack < 0], 1)
     sides = below.to(torch.int8) - ((z >= members.upper) & (change > 0)).to(torch.int8)
-    members.hold(sides := sides * (model.is_free & (is_kept & ~on_path)[:, None]))
+    members.hold(sides := sides * (model.is_free & (is_kept & ~in_barrier)[:, None]))
     members.changes = members.changes + sides.any(1)
