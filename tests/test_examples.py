@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from .helpers import ROOT, run_python
-from .test_distributed import LOOPBACK
+from .interop.test_distributed import LOOPBACK
 
 SMALL = {
     "boundary_conditions": {"steps": 300},

@@ -1,0 +1,186 @@
+"""The feedback on the multipliers, through ``lagrangian`` and through a stochastic callable."""
+
+import copy
+import math
+import warnings
+
+import pytest
+import scipy.optimize
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+from torch.nn.functional import kl_div
+from torch.testing import assert_close
+
+from torch_fletcher import FletcherOptimizer, FletcherWarning, Inequality
+
+from ..helpers import randn
+from .test_inequalities import rising_fit
+
+both_forms = pytest.mark.parametrize("form", ["lagrangian", "callable"])
+
+
+def descend(form, x, f, c, steps, **options):
+    """Minimise f(x) under c(x) ≤ 0. Return the iterates, the multipliers and the optimizer."""
+    constraint = Inequality(lambda: c(x)) if form == "callable" else None
+    optimizer, path = FletcherOptimizer([x], constraint, stochastic=True, **options), []
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (f(x) if constraint else optimizer.lagrangian(f(x), inequalities=c(x))).backward()
+        optimizer.step()
+        path.append((x.detach().clone(), optimizer.multipliers()[0]))
+    return *map(torch.stack, zip(*path, strict=True)), optimizer
+
+
+@given(st.integers(0, 10_000), st.integers(-6, 6))
+@settings(max_examples=5)
+def test_a_quadratic_programme_in_any_units_ends_at_scipys_answer(seed, decades):
+    torch.manual_seed(seed)
+    rows, target, offset = torch.linalg.qr(randn(6, 3)).Q.T + randn(3, 6) / 8, randn(6), randn(3)
+    limits = scipy.optimize.LinearConstraint(rows, [offset[0], -1e9, -1e9], offset)
+    with warnings.catch_warnings():  # It prefers its equations apart.
+        warnings.simplefilter("ignore")
+        truth = scipy.optimize.minimize(
+            lambda x: ((x - target.numpy()) ** 2).sum(), [0.0] * 6, constraints=limits, tol=1e-12
+        )
+    x, units = nn.Parameter(torch.zeros(6).double()), 10.0 ** (decades * torch.tensor([1, -1, 0]))
+    optimizer = FletcherOptimizer([x], method="sgd", lr=0.05, stochastic=True)
+    for _ in range(600):
+        optimizer.zero_grad()
+        h = units * (rows @ x - offset)
+        optimizer.lagrangian((x - target).square().sum(), h[0], h[1:]).backward()
+        optimizer.step()
+    assert_close(x.detach(), torch.from_numpy(truth.x), rtol=0, atol=5e-3)
+    equality, inequalities = optimizer.multipliers()
+    pull = (torch.cat([equality[None], inequalities]) * units) @ rows
+    assert_close(pull, 2 * (x.detach() - target), rtol=0, atol=5e-2)
+    assert (inequalities <= 0).all()
+
+
+class Budget:
+    """Like a KL budget: flat at the start, raised by the steps' noise, with a noisy Jacobian."""
+
+    def __init__(self, size=300, budget=lambda step: 0.25, scale=1.0):
+        self.x, self.target = nn.Parameter(torch.zeros(size).double()), 2 * randn(size) / size**0.5
+        self.budget, self.scale, self.calls = budget, scale, 0
+
+    def f(self, x):
+        return (x - self.target).square().sum() / 2 + 0.2 * randn(len(x)) @ x + 0.5 * randn(())
+
+    def c(self, x):
+        self.calls += 1
+        noise = 2 * x.detach().square().mean().sqrt() * randn(len(x)) @ (x - x.detach())
+        size = (0.3 * randn(()) - 0.045).exp() * (x @ x) / 2
+        return self.scale * (size + noise - self.budget(self.calls))
+
+    def run(self, form, steps):
+        path, multipliers, _ = descend(form, self.x, self.f, self.c, steps, lr=0.01)
+        return path.square().sum(1) / 2, multipliers
+
+
+@both_forms
+def test_a_budget_holds_where_each_jacobian_is_mostly_noise(form):
+    sizes, multipliers = Budget().run(form, 400)
+    assert sizes[200:].mean() == pytest.approx(0.25, rel=0.1)
+    assert (multipliers <= 0).all()
+
+
+@pytest.mark.parametrize("scale", [2.0**-14, 2.0**14])
+def test_the_units_of_a_row_do_not_change_the_path(scale):
+    runs = []
+    for each in 1.0, scale:
+        torch.manual_seed(0)
+        runs.append(Budget(20, scale=each).run("lagrangian", 120))
+    assert_close(runs[1][0], runs[0][0])
+    assert_close(runs[1][1] * scale, runs[0][1])
+
+
+@pytest.mark.parametrize("first", [0.6, 1e4], ids=["moves", "turns active late"])
+def test_the_gain_rises_again_for_a_new_target(first):
+    sizes, _ = Budget(50, lambda step: first if step < 600 else 0.15).run("lagrangian", 1300)
+    assert sizes[500:600].mean() > 0.45 and sizes[1000:].mean() == pytest.approx(0.15, rel=0.15)
+
+
+def test_one_outlier_does_not_disable_a_row():
+    sizes, _ = Budget(50, lambda step: -1e5 if step == 150 else 0.25).run("lagrangian", 500)
+    assert sizes[300:].mean() == pytest.approx(0.25, rel=0.1)
+
+
+def test_a_callable_that_overshoots_into_slack_is_released():
+    """λ̄ grows as a KL's gradient shrinks, which must not pin the model to the original."""
+    model = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 4), nn.LogSoftmax(-1))
+    original, x, sizes = copy.deepcopy(model).requires_grad_(False), torch.randn(64, 8), []
+
+    def excess():
+        sizes.append(kl_div(model(x), original(x), reduction="batchmean", log_target=True))
+        return sizes[-1] - 0.25
+
+    optimizer = FletcherOptimizer(model, Inequality(excess), lr=5e-3, stochastic=True)
+    for _ in range(500):
+        x.normal_()
+        optimizer.step(lambda: nn.functional.nll_loss(model(x), x[:, :4].argmax(1)))
+    assert torch.stack(sizes[200:]).mean().item() == pytest.approx(0.25, rel=0.25)
+
+
+@both_forms
+@pytest.mark.parametrize("method", ["sgd", "adam"])
+def test_a_target_out_of_reach_ends_near_the_least_violation_with_one_warning(form, method):
+    def c(w):
+        error = (w - (1 + 0.3 * torch.randn(64, 2))).square().mean()
+        return torch.stack([w[0] - 50, error - 0.05])
+
+    w = nn.Parameter(torch.zeros(2))
+    with pytest.warns(FletcherWarning, match=r"stays violated.*\[1\] = 0\.0[345]") as caught:
+        path, multipliers, _ = descend(form, w, lambda w: w @ w, c, 900, method=method, lr=0.01)
+    assert len(caught) == 1 and "[0]" not in str(caught[0].message)
+    errors = 0.09 + (path[500:] - 1).square().mean(1)
+    assert errors.mean() < 0.1 and errors.max() < 0.15 and multipliers.abs().max() < 200
+
+
+def test_a_loss_that_starts_at_its_minimum_is_not_taken_for_a_target_out_of_reach():
+    x = nn.Parameter(torch.zeros(5).double())
+    problem = x, lambda x: 100 * x @ x, lambda x: 1 - x.mean()
+    _, multipliers, _ = descend("lagrangian", *problem, 1100, method="sgd", lr=2e-4)
+    assert_close(x.detach(), torch.ones(5).double(), rtol=0, atol=0.02)
+    assert multipliers[-1] == pytest.approx(-1000, rel=0.05)
+
+
+def test_a_slow_approach_does_not_wind_the_multiplier_up():
+    x = nn.Parameter(torch.full((20,), 2.5).double())
+    problem = x, lambda x: (1 - x.sigmoid()).square().mean() + 0.3 * randn(())
+    path, multipliers, _ = descend(
+        "lagrangian", *problem, lambda x: x.sigmoid().mean() - 0.4, 1200, lr=0.005
+    )
+    densities = path.sigmoid().mean(1)
+    assert densities.min() > 0.33 and abs(densities[-200:].mean() - 0.4) < 0.01
+    assert multipliers.abs().max() < 300  # The answer is 1.2, and 500 steps of windup reach 1e20.
+
+
+@pytest.mark.parametrize("clip", [math.inf, 0.5])
+def test_a_row_that_the_loss_leaves_at_rounding_level_does_not_swamp_it(clip):
+    """The gradient of a cross entropy sums to zero over the biases."""
+    layer, x, losses = nn.Linear(4, 3), torch.randn(64, 4), []
+    nn.init.zeros_(layer.bias)
+    for model in copy.deepcopy(layer), layer:
+        optimizer = FletcherOptimizer(model, method="sgd", lr=0.5, stochastic=True)
+        for _ in range(100):
+            optimizer.zero_grad()
+            loss = nn.functional.cross_entropy(model(x), x[:, :3].argmax(1))
+            optimizer.lagrangian(loss, model.bias.sum() * (model is layer)).backward()
+            nn.utils.clip_grad_norm_(model.parameters(), clip)
+            optimizer.step()
+        losses.append(loss.item())
+    assert losses[1] == pytest.approx(losses[0], rel=0.05) and layer.bias.sum().abs() < 0.2
+    assert not layer.bias._post_accumulate_grad_hooks
+
+
+def test_rows_that_start_near_zero_do_not_stall_adam():
+    (f, slopes), w = rising_fit(12), nn.Parameter(torch.zeros(12).double())
+    truth = scipy.optimize.minimize(
+        lambda w: f(torch.from_numpy(w)).item(),
+        [0.0] * 12,
+        constraints=scipy.optimize.LinearConstraint(slopes.numpy(), 0),
+    )
+    descend("lagrangian", w, f, lambda w: -slopes @ w, 500, lr=0.03)
+    assert f(w) < truth.fun + 0.005 and (slopes @ w).min() > -0.02  # It starts 0.3 above.
