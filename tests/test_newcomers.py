@@ -49,7 +49,7 @@ def test_numpy_is_refused_with_the_fix(function):
         (lambda x: x[0], lambda x: unit_norm(x) + x[1].detach()),
     ],
 )
-def test_a_term_outside_the_graph_gets_no_certificate(f, h, method, options):
+def test_a_summand_outside_the_graph_gets_no_certificate(f, h, method, options):
     with pytest.warns(FletcherWarning, match="torch operations"):
         result = minimize(f, [-1.0, 0], h, method, **options)
     assert result.status is Status.WRONG_DERIVATIVE and not result.certificate.is_first_order
@@ -96,13 +96,13 @@ def test_other_spellings_are_shown_the_right_one(options, fix):
 
 
 def test_a_dict_of_inequalities_may_return_a_list():
-    limits = {"type": "ineq", "fun": lambda x: [x[0] - 1, x[1] - 2]}
-    assert minimize(torch.sum, [5, 5], constraints=limits).x.tolist() == pytest.approx([1, 2])
+    constraints = {"type": "ineq", "fun": lambda x: [x[0] - 1, x[1] - 2]}
+    assert minimize(torch.sum, [5, 5], constraints=constraints).x.tolist() == pytest.approx([1, 2])
 
 
 def test_args_go_only_where_they_are_asked_for():
-    def solve(*limits):
-        return minimize(lambda x, a: (x - a).square().sum(), [0, 0, 0], limits, args=(5,)).x
+    def solve(*constraints):
+        return minimize(lambda x, a: (x - a).square().sum(), [0, 0, 0], constraints, args=(5,)).x
 
     caps = [Inequality(lambda x, *, k=k: x[k] - k) for k in range(2)]
     assert solve(*caps, lambda x, a, k=2: x[k] + a).tolist() == pytest.approx([0, 1, -5])

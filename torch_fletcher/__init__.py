@@ -1,4 +1,12 @@
-"""Constrained optimization for PyTorch, on Fletcher's augmented Lagrangian."""
+"""Constrained optimization for PyTorch, on Fletcher's augmented Lagrangian.
+
+The entry points are `FletcherOptimizer`, `minimize` and `constrain`. The algorithms are in:
+
+* ``training/step.py``: the training step, which keeps Adam or SGD near the constraints.
+* ``methods/gradient_eigenstep.py``: the paper's algorithm. It minimises Fletcher's augmented
+  Lagrangian, which is in ``methods/penalty.py``.
+* ``solver/loop.py``: the general solver, which runs any method and handles inequalities.
+"""
 
 from . import nn as nn  # Not in __all__, where a star import would hide torch.nn.
 from ._compat import register_former_names

@@ -1,7 +1,7 @@
-"""Whole pickles name classes by module. These are the modules of earlier releases that have moved.
+"""Aliases for modules that have moved, so that pickles from earlier releases still load.
 
-The classes that a user can pickle must stay importable where they are now, or be added here. The
-former names must not be used for anything else.
+A pickle names each class by its module. If a class that users can pickle moves, add its former
+module here. The former names must not be used for anything else.
 """
 
 from __future__ import annotations

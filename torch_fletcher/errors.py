@@ -11,7 +11,7 @@ from .results import Status
 class FletcherError(RuntimeError):
     """A step failed. The weights and the optimizer's state are as they were before it.
 
-    ``status`` is what ``solve`` reports in place of raising, or ``None`` if it raises too.
+    ``status`` is the `Status` that ``solve`` returns for this error, or ``None`` if it raises it.
     """
 
     status: Status | None = None
@@ -24,7 +24,7 @@ class NonFiniteError(FletcherError):
 
 
 class InfeasibleError(FletcherError):
-    """The parameters cannot be brought to the constraint from where they are."""
+    """No feasible point could be reached from the current parameters."""
 
     status = Status.INFEASIBLE
 
@@ -43,11 +43,11 @@ class ConstraintError(FletcherError, ValueError):
 
 
 class FletcherWarning(UserWarning):
-    """The call went on, but not as asked: a start was moved, say, or a solve had no success."""
+    """The call finished, but not as asked: the start was moved, say, or a solve did not succeed."""
 
 
 class WarnOnce:
-    """Gives each kind of warning once, where every step would find the same."""
+    """Gives each kind of warning only once, for conditions that would recur at every step."""
 
     def __init__(self) -> None:
         self.given: set[str] = set()

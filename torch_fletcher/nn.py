@@ -1,4 +1,4 @@
-"""Layers that declare their constraint. `FletcherOptimizer` finds it from the parameters."""
+"""Declaring constraints on layers, where `FletcherOptimizer` finds them from the parameters."""
 
 from __future__ import annotations
 
@@ -24,28 +24,28 @@ __all__ = ["OrthogonalConv2d", "OrthogonalLinear", "constrain"]
 
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
 
-# Training leaves a weight within this share of its norm from the constraint, at the usual rates.
-_NEAR = 1e-3
+# At the usual learning rates, training leaves a weight within this relative distance of feasible.
+_TRAINED_DISTANCE = 1e-3
 
 
 def constrain(
     module: AnyModule, name: str = "weight", constraint: AnyConstraint | None = None
 ) -> AnyModule:
-    """Declare a constraint on a layer's parameter, move it to the constraint, return the layer.
+    """Declare a constraint on a layer's parameter, make that feasible, and return the layer.
 
-    The weight stays a plain parameter under its old key, so the forward pass costs nothing more.
-    Call this before building the optimizer. A second call on one weight replaces the first.
-    A pretrained matrix is far from orthogonal, and moving it there ruins the model.
+    The weight stays a plain parameter with the same ``state_dict`` key, so the forward pass costs
+    nothing more. Call this before building the optimizer. A second call on the same weight replaces
+    the first. A pretrained matrix is far from orthogonal, and making it so ruins the model.
 
     Args:
         module: any module.
-        name: its parameter, such as ``"weight_hh_l0"`` for ``nn.RNN``. It may be a dotted path.
+        name: the parameter's name, such as ``"weight_hh_l0"`` for ``nn.RNN``, or a dotted path.
             With a ``*`` it is a pattern, such as ``"*.lora_A.*.weight"``, that ``fnmatch`` matches
-            against ``named_parameters()``. A match that is within 0.1% of its equations stays as it
-            is, so a pattern can declare a saved model's constraints again.
-        constraint: by default ``Stiefel()``, flattened if the weight has more than two
-            dimensions. Built-in constraints give the nearest feasible weight. A callable of one
-            argument, or a list of constraints, gives the one that Gauss-Newton steps reach.
+            against ``named_parameters()``. If there are only equalities, a match within 0.1% of
+            feasible is not moved, so a pattern can declare a saved model's constraints again.
+        constraint: by default ``Stiefel()``, flattened if the weight has more than two dimensions.
+            A built-in constraint moves the weight to the nearest feasible one. A callable of one
+            argument, or a list of constraints, moves it by Gauss-Newton steps.
 
     Example:
         >>> layer = constrain(nn.RNN(3, 4), "weight_hh_l0")
@@ -55,7 +55,9 @@ def constrain(
     if not isinstance(module, nn.Module):
         raise TypeError(f"constrain takes the layer, not its weight; got {type(module).__name__}")
     weights = _matching(module, name)
-    constraints = {path: _well_scaled(path, weight, constraint) for path, weight in weights.items()}
+    constraints = {
+        path: _checked_constraint(path, weight, constraint) for path, weight in weights.items()
+    }
     # Copies are moved first, so that a weight that cannot be restored leaves all as they were.
     copies = {path: weight.detach().clone().requires_grad_() for path, weight in weights.items()}
     for path, copy in copies.items():
@@ -99,7 +101,9 @@ def _matching(module: nn.Module, name: str) -> dict[str, Tensor]:
     )
 
 
-def _well_scaled(path: str, weight: Tensor, constraint: AnyConstraint | None) -> AnyConstraint:
+def _checked_constraint(
+    path: str, weight: Tensor, constraint: AnyConstraint | None
+) -> AnyConstraint:
     """Return the constraint to declare on this weight, or raise."""
     if nn.parameter.is_lazy(weight):
         raise ValueError(f"{path!r} has no shape yet. Run the lazy layer once, then constrain it.")
@@ -114,11 +118,11 @@ def _well_scaled(path: str, weight: Tensor, constraint: AnyConstraint | None) ->
 
 
 def _is_trained(weight: Tensor, restored: Tensor, constraint: AnyConstraint) -> bool:
-    """Return whether a weight is as near its equations as training leaves one."""
+    """Return whether a weight is already as nearly feasible as training would leave it."""
     if any(map(is_inequality, items_of(constraint))):
         return False
     distance, size = (gathered(torch.linalg.vector_norm(t)) for t in (restored - weight, weight))
-    return bool(distance <= max(_NEAR, torch.finfo(weight.dtype).eps) * size)
+    return bool(distance <= max(_TRAINED_DISTANCE, torch.finfo(weight.dtype).eps) * size)
 
 
 class OrthogonalLinear(nn.Linear):
@@ -151,7 +155,7 @@ class OrthogonalConv2d(nn.Conv2d):
 
 @torch.no_grad()
 def _initialize(layer: nn.Linear | nn.Conv2d, constraint: Stiefel) -> None:
-    """Draw the weight uniformly from the manifold, and declare the constraint if none is."""
+    """Draw the weight uniformly from the manifold, by QR, and declare the constraint if none is."""
     weight = layer.weight
     if declared_by(layer, "weight") is None:
         declare(layer, "weight", constraint)

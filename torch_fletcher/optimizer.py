@@ -1,4 +1,4 @@
-"""`FletcherOptimizer`: torch's optimizer contract, with no mathematics."""
+"""`FletcherOptimizer`: the ``torch.optim`` interface. It hands the work to ``interop/``."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .interop.closure import Closure
 from .interop.direct import restore_all, violation
 from .interop.driver import Driver
 from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_constraint, set_up
-from .interop.precedence import warn_of_idle_constraints
+from .interop.precedence import warn_of_overridden_constraints
 from .interop.ranks import Ranks, is_built_by_zero
 from .interop.registry import Registry
 from .results import Certificate, Result
@@ -26,42 +26,42 @@ from .training.lagrangian_rows import Values
 
 
 class FletcherOptimizer(Optimizer):
-    """Minimises a loss under constraints, and keeps the parameters near where they hold.
+    """Minimises a loss f under constraints, and keeps the parameters nearly feasible.
 
-    A constraint is a function h that should be zero. Its *violation* is the norm of h, and is
-    measured for each *block*: one matrix, one vector, or the parameters that a callable joins.
+    An equality constraint is a function h that should be zero. Its *violation* ‖h‖ is measured for
+    each *block*: one matrix, one vector, or the parameters that a callable couples. "The paper" is
+    that of Goyens, Eftekhari and Boumal on Fletcher's augmented Lagrangian g (`fletcher_penalty`).
 
     Args:
-        params: what any torch optimizer takes, or an ``nn.Module``. What layers declare is found
-            either way. A group may have its own ``"constraint"``, where ``None`` means free, and
+        params: what any torch optimizer takes, or an ``nn.Module``. Constraints declared on layers
+            are found either way. A group may have its own ``"constraint"`` (``None`` for none), and
             its own training ``"method"``. Its ``"params"`` may be a module too.
         constraint: `Stiefel`, `Sphere`, `Bounds`, `Simplex`, an `Inequality`, a subclass of
-            `Constraint`, or a callable that returns what should be zero. A callable of one
-            argument is applied to each parameter, one of several receives the group's parameters
-            in order, and one of none reads the parameters itself. In a list, all items hold.
-        method: for training, ``"adam"``, ``"adamw"``, ``"sgd"`` or an ``Optimizer`` class that
-            steps from ``.grad``. For a deterministic closure, one of the solvers: ``"newton"``,
+            `Constraint`, or a callable that returns what should be zero. A callable of one argument
+            is applied to each parameter, one of several receives the group's parameters in order,
+            and one of none reads the parameters itself. A list imposes all its items.
+        method: a *training method*: ``"adam"``, ``"adamw"``, ``"sgd"`` or an ``Optimizer`` class
+            that steps from ``.grad``. Or, for a deterministic closure, a *solver*: ``"newton"``,
             ``"lbfgs"`` or the paper's ``"gradient-eigenstep"``.
         lr: the learning rate; the default is the training method's own. For a solver it scales the
             first trial step, and defaults to 1.
         radius: the largest violation that a step may leave in a block (the paper's R).
-        penalty: the weight of the squared violation in Fletcher's function g (the paper's β).
-            ``"gradient-eigenstep"`` holds it fixed, and on ``None`` raises it in stages.
-            ``"newton"`` and ``"lbfgs"`` raise it as needed. Training has no use for it.
-        feasibility_tol: the violation that counts as zero (ε₀). In training, every block meets it
+        penalty: the penalty parameter β in g. ``"gradient-eigenstep"`` keeps it fixed, or raises it
+            on the paper's schedule if it is ``None``. ``"newton"`` and ``"lbfgs"`` raise it as
+            needed. Training methods do not use it.
+        feasibility_tol: the tolerance on the violation (ε₀). In training, every block meets it
             after every step.
-        grad_tol: the slope along the constraints that counts as zero (ε₁).
-        curvature_tol: the downward curvature along them that counts as zero (ε₂). ``math.inf``
-            turns off the steps that leave saddles, and is the default for training. Tolerances
-            that you give are absolute; the defaults follow the dtype and the problem's scale.
+        grad_tol: the tolerance on the norm of the gradient projected onto the tangent space (ε₁).
+        curvature_tol: the tolerance on negative curvature in the tangent space (ε₂). ``math.inf``
+            turns off the steps that leave saddles, and is the default for training. Tolerances that
+            you give are absolute; the defaults follow the dtype and the problem's scale.
         maximize: minimise the negative of the loss.
-        stochastic: whether the callables are estimated anew in each step, as from a mini-batch.
-            They then hold on average, and training keeps one more copy of their parameters for
-            each equation. With no constraint, it says that `lagrangian` will bring them. The
-            solvers refuse it.
-        master_weights: train constrained half-precision weights through float32 copies, which
-            join the state. Without them, small steps are lost in rounding.
-        process_group: the ranks that share the problem, if no DDP wrapper shows them.
+        stochastic: whether the callable constraints are noisy estimates, as from a mini-batch. They
+            then hold on average, and training keeps one more copy of their parameters for each
+            equation. Also set it if all the constraints come from `lagrangian`. Solvers refuse it.
+        master_weights: train constrained half-precision weights through float32 copies, which are
+            kept in the optimizer's state. Without them, small steps are lost in rounding.
+        process_group: the ranks that share the problem. By default, those of a DDP wrapper, if any.
         **options: passed to each method that has them, such as ``betas`` or ``history_size``.
 
     Example:
@@ -109,16 +109,16 @@ class FletcherOptimizer(Optimizer):
         super().__init__(given, defaults)
         self._is_built = True
         self.param_groups = groups = self._groups
-        if not self._registry.ranks.partitioned:  # There, another rank may hold the constraints.
+        if not self._registry.ranks.partitioned:  # Under ZeRO, another rank may have them all.
             require_constraint(groups)
-        warn_of_idle_constraints(groups, 0)
+        warn_of_overridden_constraints(groups, 0)
 
     def step(self, closure: Closure | None = None) -> Any:
-        """Take one step, and return what the closure returned at its start.
+        """Take one step, and return what the closure returned before the step.
 
-        Training methods need no closure. Given one and a finite ``curvature_tol``, they leave a
-        saddle as `eigenstep` does. At a solution a solver's step does nothing. A numerical failure
-        raises a `FletcherError`, and leaves the weights and the state as they were.
+        Solvers need a closure, and do not move from a solution. Training methods need none; given
+        one and a finite ``curvature_tol``, they leave a saddle as `eigenstep` does. A numerical
+        failure raises a `FletcherError`, and leaves the weights and the state as they were.
         """
         if torch.compiler.is_compiling():  # The step branches on values, so a graph gains nothing.
             return self._uncompiled_step(closure)
@@ -131,11 +131,12 @@ class FletcherOptimizer(Optimizer):
     def lagrangian(
         self, loss: Tensor, equalities: Values | None = None, inequalities: Values | None = None
     ) -> Tensor:
-        """Return the loss with the constraints' terms, f − λᵀh, to call ``backward`` on.
+        """Return the Lagrangian f − λᵀh, to call ``backward`` on in place of the loss.
 
-        It is for constraints on means over batches that come from the loss's own forward pass, such
-        as a KL budget. The next `step` updates λ by feedback, so they hold only on average. Several
-        calls before one step are micro-batches, and a call under ``no_grad`` changes nothing.
+        Use it to constrain the mean over batches of something that the loss's own forward pass
+        computes, such as a KL divergence. The next `step` updates λ by feedback on h, so the
+        constraints hold only on average. Several calls before one step count as micro-batches, and
+        a call under ``no_grad`` changes nothing.
 
         Args:
             loss: this batch's loss.
@@ -176,48 +177,49 @@ class FletcherOptimizer(Optimizer):
         progress: bool = False,
         max_time: float | None = None,
     ) -> Result:
-        """Step until the tolerances are met. Without success, warn and leave the best point.
+        """Step until the tolerances are met. On failure, warn and leave the best point found.
 
         Args:
-            closure: returns the loss, and may call ``backward()``. It must be deterministic. Only
-                this loss is judged, so put any weight decay into it.
-            max_steps: by default 2,000 for ``"newton"``, 10,000 for training, and else 20,000.
+            closure: returns the loss, and may call ``backward()``. It must be deterministic.
+                Optimality is tested on this loss alone, so put any weight decay into it.
+            max_steps: by default 2,000 for ``"newton"``, 10,000 for training, and otherwise 20,000.
             callback: gets each `Step`, and ends the solve by returning a true boolean, of Python,
                 NumPy or torch. It sees the parameters and the state after the step, and can take
                 gradients. Tensors that it keeps are detached when it returns.
             progress: show a progress bar.
-            max_time: in seconds. It is checked at every evaluation and backward pass, so only the
-                start, one factorisation and the closing report can run past it. Under DDP the
-                ranks stop together.
+            max_time: a time limit in seconds. It is checked at every evaluation and backward pass,
+                so only the setup, one factorisation and building the `Result` can run past it.
+                Under DDP the ranks stop together.
         """
         return self._driver.solve(closure, max_steps, callback, progress, max_time)
 
     def certify(self, closure: Closure) -> Certificate:
-        """Return a `Certificate` of whether the parameters are at a minimum. Change nothing.
+        """Check the optimality conditions at the current parameters, and change nothing.
 
         The curvature is always computed. If ``curvature_tol`` is infinite, the default applies.
         """
         return self._driver.certify(closure)
 
     def eigenstep(self, closure: Closure) -> bool:
-        """Leave a saddle along its steepest downward curvature. Return whether it moved.
+        """Leave a saddle along its direction of most negative curvature. Return whether it moved.
 
-        It moves if the slope is within ``grad_tol``, and a curvature is beyond ``curvature_tol``.
+        It needs a projected gradient within ``grad_tol`` and a curvature below ``-curvature_tol``.
         """
         return self._driver.eigenstep(closure)
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
         """Return the paper's three thresholds (β₁, β₂, β₃) on ``penalty``, at this point.
 
-        With a weight above them, a point where g is nearly level is nearly feasible and critical.
+        With β above them, a point where ∇g is small is nearly feasible and nearly critical for f.
         """
         return self._driver.penalty_thresholds(closure)
 
     def restore(self) -> None:
-        """Move onto the constraints, to rounding: for a far start, or before export.
+        """Make the parameters feasible to rounding level: after a far start, or before export.
 
-        If they cannot be reached, it raises `InfeasibleError` and changes nothing. Where nearly
-        dependent equations stop it sooner, it warns. The constraints of `lagrangian` are left out.
+        If that fails, it raises `InfeasibleError` and changes nothing. If nearly dependent
+        equations stop it above rounding level, it warns. It ignores the constraints of
+        `lagrangian`.
         """
         if self._registry.lagrangian.is_used and not self._driver.groups.has_constraint:
             raise ValueError(
@@ -227,7 +229,7 @@ class FletcherOptimizer(Optimizer):
         restore_all(self._driver.groups, self._driver.context)
 
     def violation(self) -> float:
-        """Return the largest violation of any block now, with that of its limits.
+        """Return the largest violation of any block, counting its inequalities and bounds.
 
         The constraints of `lagrangian` count as one block, by their mean over about ten steps.
         """
@@ -235,10 +237,10 @@ class FletcherOptimizer(Optimizer):
         return max(exact, self._registry.lagrangian.violation())
 
     def multipliers(self) -> list[Tensor]:
-        """Return how hard each constraint pressed in the last step: its Lagrange multipliers λ.
+        """Return the Lagrange multipliers λ of the last step, with the sign of ∇f = Σλᵢ∇hᵢ.
 
-        There is a tensor shaped like each h, in the parameters' order. Those that had no gradient
-        are left out. The sign is that of ∇f = Σλᵢ∇hᵢ. Last come those that `lagrangian` will use
+        There is a tensor shaped like each h, in the parameters' order. Constraints on parameters
+        that had no gradient are left out. Last come the multipliers that `lagrangian` will use
         next: a tensor for each of its equalities, and then for each of its inequalities.
         """
         multipliers = self._driver.multipliers()
@@ -264,7 +266,7 @@ class FletcherOptimizer(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint. One that does not match raises ``ValueError`` and changes nothing.
 
-        It may be that of the plain torch optimizer that ``method`` names, whose run then goes on.
+        It may also come from the plain torch optimizer that ``method`` names, to continue that run.
         """
         admitted: dict[str, Any] = {}
 

@@ -1,4 +1,4 @@
-"""What a solve and a certificate report."""
+"""The types that solves return: `Status`, `Certificate`, `Step`, `Result` and batched forms."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 
 class Status(enum.Enum):
-    """Why a solve ended. Each member's ``message`` says what to try."""
+    """Why a solve ended. Each status has a ``message`` that says what to try."""
 
     CONVERGED = "The point meets the tolerances."
     MAX_STEPS = (
@@ -70,19 +70,20 @@ class Status(enum.Enum):
 
 @dataclass(frozen=True)
 class Certificate:
-    """Whether one point meets the conditions for a local minimum, and by what figures.
+    """The first- and second-order optimality conditions at one point, with their tolerances.
 
     Attributes:
         constraint_norm: the violation of all constraints together, ‖h‖.
-        grad_norm: the slope of the loss along the constraints, ‖r‖.
-        min_curvature: its least curvature along them, which is negative at a saddle. It is ``inf``
-            where they leave no direction to move in, and ``nan`` where it was not computed.
-        feasibility_tol: the tolerance that was applied to the first of these.
-        grad_tol: that for the second.
-        curvature_tol: how far below zero the third may be.
+        grad_norm: the norm of r = ∇f − Jᵀλ, the gradient projected onto the tangent space.
+        min_curvature: the least eigenvalue of the Lagrangian's Hessian on the tangent space, which
+            is negative at a saddle. It is ``inf`` if that space is {0}, and ``nan`` if not
+            computed.
+        feasibility_tol: the tolerance that was applied to ``constraint_norm``.
+        grad_tol: the tolerance that was applied to ``grad_norm``.
+        curvature_tol: how far below zero ``min_curvature`` may be.
         curvature_converged: whether the eigenvalue computation ran and converged.
-        hessian: ``"autograd"``, ``"finite differences"`` or ``"not computed"``.
-        derivatives_agree: False if autograd's gradient or Jacobian disagrees with differences.
+        hessian: its source: ``"autograd"``, ``"finite differences"`` or ``"not computed"``.
+        derivatives_agree: False if autograd's gradient or Jacobian fails a finite-difference check.
         reason: in words, the first test that failed, if any did.
     """
 
@@ -99,19 +100,19 @@ class Certificate:
 
     @property
     def is_first_order(self) -> bool:
-        """Whether the violation and the slope are within tolerance, with sound derivatives."""
+        """Whether ‖h‖ and ‖r‖ are within tolerance, and the derivatives passed their check."""
         is_feasible = self.constraint_norm <= self.feasibility_tol
         return is_feasible and self.grad_norm <= self.grad_tol and self.derivatives_agree
 
     @property
     def is_second_order(self) -> bool:
-        """Whether the point is first-order, and no saddle either."""
-        flat_enough = self.curvature_converged and self.min_curvature >= -self.curvature_tol
-        return self.is_first_order and flat_enough
+        """Whether the point is first-order critical, with no curvature below ``-curvature_tol``."""
+        curvature_passes = self.curvature_converged and self.min_curvature >= -self.curvature_tol
+        return self.is_first_order and curvature_passes
 
     @property
     def is_refuted(self) -> bool:
-        """Whether a test was made and failed. A curvature that is not known refutes nothing."""
+        """Whether some test failed. A curvature that was not computed does not count as failing."""
         return not self.is_first_order or self.min_curvature < -self.curvature_tol
 
     def __str__(self) -> str:
@@ -135,23 +136,24 @@ class Step:
     """One entry of ``Result.history``: a step, and the point that it reached.
 
     Attributes:
-        kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"``,
-            ``"restoration"``, ``"elastic"`` or ``"barrier"``, and ``"start"`` for ``Result.start``.
+        kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"`` (a training
+            step), ``"restoration"``, ``"elastic"``, ``"barrier"``, or ``"start"`` in
+            ``Result.start``.
         f: the closure's loss.
         g: Fletcher's augmented Lagrangian at ``penalty``.
         constraint_norm: the violation, ‖h‖.
-        grad_norm: the slope of the loss along the constraints, ‖r‖.
-        step_length: the distance moved. For ``"gradient-eigenstep"`` it is the paper's t, the
-            multiple of the direction.
-        penalty: the weight β of the squared violation that the step used.
-        penalty_grad_norm: the slope of g, for ``"gradient-eigenstep"``. It is else ``nan``.
-        min_curvature: the least eigenvalue where the method computed it, and else ``nan``: that of
-            ∇²g for ``"gradient-eigenstep"``, and of the tangent Hessian for the others. The next
-            step finds it, with its own β, so the history has it and a callback does not.
+        grad_norm: the norm of the projected gradient, ‖r‖.
+        step_length: the distance moved. For ``"gradient-eigenstep"`` it is the paper's step size t,
+            which multiplies the direction.
+        penalty: the penalty parameter β that the step used.
+        penalty_grad_norm: ‖∇g‖ for ``"gradient-eigenstep"``, and otherwise ``nan``.
+        min_curvature: the least eigenvalue of ∇²g for ``"gradient-eigenstep"``, and of the Hessian
+            on the tangent space for other methods; ``nan`` if not computed. The next step computes
+            it, with its own β, so the history has it and a callback does not.
         elapsed: the seconds since the solve began.
-        loss_evaluations: the calls of the closure since then.
-        constraint_evaluations: those of the constraints.
-        hessian_products: the products of a vector with second derivatives.
+        loss_evaluations: the number of calls of the closure so far.
+        constraint_evaluations: the number of evaluations of the constraints so far.
+        hessian_products: the number of Hessian-vector products so far.
     """
 
     kind: str
@@ -175,14 +177,14 @@ class Result:
 
     Attributes:
         status: why it ended.
-        message: the status's advice, after any detail about this run.
+        message: any detail about this run, followed by the status's advice.
         fun: the closure's loss at the final point: a number, or a tensor with ``differentiable``.
-        multipliers: how hard each constraint presses there, as one tensor shaped like each h.
-        certificate: what is proved of that point. Its curvature is computed only at a first-order
-            point, and if ``curvature_tol`` is finite.
+        multipliers: the Lagrange multipliers there, as one tensor shaped like each h.
+        certificate: the optimality conditions there. The curvature is computed only at a
+            first-order critical point, and only if ``curvature_tol`` is finite.
         history: one entry per step.
         x: the final point, in the form of ``x0``. ``solve`` leaves it in the parameters instead.
-        start: the figures of the starting point, at the first step's β, unless it was NaN or inf.
+        start: the starting point's `Step`, at the first step's β; ``None`` if it was NaN or inf.
     """
 
     status: Status
@@ -196,12 +198,12 @@ class Result:
 
     @property
     def success(self) -> bool:
-        """Whether the point is second-order, or first-order if ``curvature_tol`` is infinite."""
+        """Whether the point is second-order critical (first-order if ``curvature_tol`` is inf)."""
         return self.status is Status.CONVERGED
 
     @property
     def steps(self) -> int:
-        """How many were taken."""
+        """The number of steps taken."""
         return len(self.history)
 
     def __repr__(self) -> str:
@@ -216,7 +218,7 @@ class Result:
 
 @dataclass(frozen=True)
 class BatchCertificate:
-    """The fields of a `Certificate`, each with an entry for every member. Index it to get one."""
+    """A `Certificate` with an entry per problem in each field. Index it to get one problem's."""
 
     constraint_norm: Tensor
     grad_norm: Tensor
@@ -231,15 +233,15 @@ class BatchCertificate:
 
     @property
     def is_first_order(self) -> Tensor:
-        """Marks the members whose violation and slope are within tolerance."""
+        """A boolean tensor of each problem's `Certificate.is_first_order`."""
         is_feasible = self.constraint_norm <= self.feasibility_tol
         return is_feasible & (self.grad_norm <= self.grad_tol) & self.derivatives_agree
 
     @property
     def is_second_order(self) -> Tensor:
-        """Marks those that are no saddles either."""
-        flat_enough = self.curvature_converged & (self.min_curvature >= -self.curvature_tol)
-        return self.is_first_order & flat_enough
+        """A boolean tensor of each problem's `Certificate.is_second_order`."""
+        curvature_passes = self.curvature_converged & (self.min_curvature >= -self.curvature_tol)
+        return self.is_first_order & curvature_passes
 
     def __getitem__(self, index: int) -> Certificate:
         own: dict[str, Any] = {name: entries[index] for name, entries in vars(self).items()}
@@ -251,8 +253,8 @@ class BatchCertificate:
 class BatchResult:
     """The outcome of ``minimize(batched=True)``.
 
-    It has the fields of a `Result`, but no history. Each has an entry for every member: ``status``
-    and ``message`` are lists, and the tensors gain a first dimension.
+    It has the fields of a `Result`, but no history. Each has an entry for every member (problem) of
+    the batch: ``status`` and ``message`` are lists, and the tensors gain a first dimension.
     """
 
     status: list[Status]
@@ -265,7 +267,7 @@ class BatchResult:
 
     @property
     def success(self) -> Tensor:
-        """Marks the members that were solved."""
+        """A boolean tensor of whether each problem was solved."""
         return self.fun.new_tensor([each is Status.CONVERGED for each in self.status]).bool()
 
     def __repr__(self) -> str:

@@ -98,7 +98,7 @@ def scaled():
     return nn.Sequential(*map(constrain, layers, ["weight"] * 4, forms)).double()
 
 
-def limited():
+def bounded():
     caps = torch.linspace(0.1, 0.3, 7)[:, None]
     forms = Bounds(-0.2, caps), Simplex(), [Simplex(0), Bounds(None, 0.5)], Bounds(0)
     layers = map(nn.Linear, (6, 7, 9, 3), (7, 9, 3, 2))
@@ -106,7 +106,7 @@ def limited():
 
 
 def check_training(wrap):
-    assert_matches_one_process(wrap, limited(), lr=0.05)
+    assert_matches_one_process(wrap, bounded(), lr=0.05)
     assert_matches_one_process(wrap, scaled(), lr=0.02)
     assert_matches_one_process(wrap, shapes(), lr=0.01, weight_decay=0.1)
     assert_matches_one_process(wrap, shapes(), lr=0.05, feasibility_tol=1e-10)

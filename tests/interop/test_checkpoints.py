@@ -109,7 +109,7 @@ def test_distributed_checkpoint(method, dtype, flatten, tmp_path):
 
     model, optimizer = build(method, dtype)
     for p in model.parameters():
-        p.data *= 2  # Even a start outside C must stay where it is.
+        p.data *= 2  # Even a start whose violation exceeds the radius must stay where it is.
     before = snapshot(optimizer)[0]
     weights, state = get_state_dict(model, optimizer, options=options)
     assert_same(snapshot(optimizer)[0], before)

@@ -111,7 +111,7 @@ def test_the_registry_keeps_no_model_alive():
     assert weight() is None
 
 
-def test_a_group_constraint_that_a_declaration_displaces_is_named():
+def test_a_group_constraint_that_a_declaration_overrides_is_named():
     layer = OrthogonalLinear(4, 4)
     with pytest.warns(FletcherWarning, match=r"no effect on 'weight'.*constraint=\["):
         optimizer = FletcherOptimizer(layer, lambda w: w.sum(-1))
@@ -197,7 +197,7 @@ def test_groups_hold_only_plain_data_and_can_be_replaced_or_edited():
     assert (model[4].weight.norm(dim=1) - 2).abs().max() < 1e-5
 
 
-def test_parameters_can_be_swapped_for_their_like_as_accelerate_does():
+def test_parameters_can_be_swapped_for_copies_as_accelerate_does():
     model, new = network(), nn.Sequential(nn.Linear(6, 8), nn.Linear(8, 4), nn.Linear(4, 2))
     forms = zip(model[2::2], [lambda w: w.sum() - 1, lambda w: w.sum() - 2], strict=True)
     groups = [{"params": [layer.weight], "constraint": h} for layer, h in forms]

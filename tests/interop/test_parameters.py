@@ -63,12 +63,12 @@ def test_free_parameters_follow_torch_bit_for_bit(kind, maximize):
     model, options = network(), {"lr": 0.01, "weight_decay": 0.1, "maximize": maximize}
     free = [model[0].bias, model[4].weight]
     copies = [twin(p) for p in free]
-    ours, stock = FletcherOptimizer(model, method=kind, **options), kind(copies, **options)
+    ours, plain = FletcherOptimizer(model, method=kind, **options), kind(copies, **options)
     for seed in range(5):
         train(model, ours, [seed])
         for p, other in zip(free, copies, strict=True):
             other.grad = p.grad.clone()
-        stock.step()
+        plain.step()
         assert_same(free, copies)
 
 

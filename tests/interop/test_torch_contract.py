@@ -39,8 +39,8 @@ def test_parameters_may_be_a_generator_or_named():
 def test_one_cycle_drives_it_as_it_drives_torch_across_a_resume(method):
     model = network()
     free, kind = twin(model[4].weight), {"adam": torch.optim.Adam, "sgd": torch.optim.SGD}[method]
-    ours, stock = FletcherOptimizer(model, method=method), kind([free])
-    schedules = [lr_scheduler.OneCycleLR(o, 0.1, total_steps=10) for o in (ours, stock)]
+    ours, plain = FletcherOptimizer(model, method=method), kind([free])
+    schedules = [lr_scheduler.OneCycleLR(o, 0.1, total_steps=10) for o in (ours, plain)]
     for seed in range(9):
         if seed == 4:
             saved = copy.deepcopy([ours.state_dict(), schedules[0].state_dict()])
@@ -50,7 +50,7 @@ def test_one_cycle_drives_it_as_it_drives_torch_across_a_resume(method):
             schedules[0].load_state_dict(saved[1])
         train(model, ours, [seed])
         free.grad = model[4].weight.grad.clone()
-        stock.step()
+        plain.step()
         for schedule in schedules:
             schedule.step()
         assert torch.equal(free, model[4].weight)

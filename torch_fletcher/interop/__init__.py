@@ -1,1 +1,1 @@
-"""Torch's side: parameter groups, declarations, closures, checkpoints and ranks."""
+"""Connects the algorithms to torch: parameter groups, closures, checkpoints and ranks."""

@@ -1,4 +1,4 @@
-"""Which of the constraints that the user wrote act on which parameters."""
+"""Assigning the user's constraints to the parameters that they act on, and checking the fit."""
 
 from __future__ import annotations
 
@@ -22,14 +22,14 @@ AnyConstraint: TypeAlias = Item | Sequence["AnyConstraint"]
 
 
 class GivenConstraints(NamedTuple):
-    """What the user wrote for a parameter: its group's constraint, and its layer's."""
+    """A parameter's constraints: ``shared`` by its group, and ``declared`` on its layer."""
 
     shared: Any
     declared: Any
 
 
 class Groups(list[Group]):
-    """An optimizer's parameter groups, with the constraints that they only describe."""
+    """Parameter groups, which hold only descriptions, together with the constraint objects."""
 
     def __init__(
         self, groups: Iterable[Group], given_constraints: Mapping[Tensor, GivenConstraints]
@@ -42,16 +42,16 @@ class Groups(list[Group]):
         return any(pair != (None, None) for pair in self.given_constraints.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)  # A copy takes no live object along.
+        return list, (list(self),)  # A copy leaves out the constraint objects.
 
 
 @dataclass
 class Assignment:
-    """One constraint on the parameters that it ties together.
+    """One constraint, and the parameters that it acts on.
 
     Attributes:
-        arguments: what a callable is called with.
-        stochastic: whether it is estimated anew in each step.
+        arguments: the tensors that a callable is called with.
+        stochastic: whether it is a noisy estimate, as from a mini-batch.
     """
 
     item: Item
@@ -89,18 +89,18 @@ def normalized(constraint: Any) -> Any:
 
 
 def _is_function(item: Any) -> bool:
-    """geoopt's manifolds only seem to be: they are modules with no ``forward``."""
+    """Return whether it can be called. geoopt's manifolds, modules with no ``forward``, cannot."""
     called = item.forward if isinstance(item, nn.Module) else item
     return callable(called) and not isinstance(item, type)
 
 
 def form_of(item: Item) -> str:
-    """Return a constraint's calling form. A built-in one applies to each parameter."""
+    """Return the `calling_form`: "each", "all" or "none". Built-in constraints are "each"."""
     return "each" if isinstance(item, Constraint) else calling_form(item)
 
 
 def is_joint(constraint: Any) -> bool:
-    """Return whether a group's constraint ties all its parameters together."""
+    """Return whether a group's constraint couples its parameters, instead of acting on each."""
     return any(form_of(item) != "each" for item in items_of(constraint))
 
 
@@ -132,13 +132,12 @@ def named_params_of(groups: Sequence[Group], first: int = 0) -> list[list[NamedP
 
 
 def assignments_of(
-    everyone: Sequence[Sequence[NamedParam]], given_constraints: Mapping[Tensor, GivenConstraints]
+    by_group: Sequence[Sequence[NamedParam]], given_constraints: Mapping[Tensor, GivenConstraints]
 ) -> list[Assignment]:
     """Return all groups' assignments. Groups that share a callable of no arguments share one."""
     found: dict[Hashable, Assignment] = {}
-    for number, new in enumerate(
-        each for group in everyone for each in _in_group(group, given_constraints)
-    ):
+    assignments = (each for group in by_group for each in _in_group(group, given_constraints))
+    for number, new in enumerate(assignments):
         key: Hashable = number
         if not new.arguments:
             # Bound methods are made anew on each access, so compare by equality where possible.
@@ -153,13 +152,13 @@ def check(
     named_params: Sequence[NamedParam], given_constraints: Mapping[Tensor, GivenConstraints]
 ) -> None:
     """Raise if a group's constraints do not suit its parameters. No constraint is evaluated."""
-    sums: set[Tensor] = set()
+    on_simplex: set[Tensor] = set()
     for assignment in _in_group(named_params, given_constraints):
         item = assignment.item
         if isinstance(item, Simplex):
-            if (param := assignment.named_params[0].param) in sums:
+            if (param := assignment.named_params[0].param) in on_simplex:
                 refuse_sharded([param], "A second Simplex")
-            sums.add(param)
+            on_simplex.add(param)
         if isinstance(item, Constraint):
             _check_declared(item, assignment.named_params[0])
             continue
@@ -196,26 +195,26 @@ def _in_group(
 ) -> Iterator[Assignment]:
     """Yield the group's own constraints in order, and then its layers' declarations.
 
-    A declaration takes the place of the group's constraints on single parameters, and stands beside
-    its joint ones. ``stochastic`` marks the group's callables, or the declared ones if it has none.
+    A declaration overrides the group's per-parameter constraints, and is added to its joint ones.
+    ``stochastic`` applies to the group's callables, or to the declared ones if it has none.
     """
     if not named_params:
         return
     group = named_params[0].group
-    shared, stochastic = (
-        items_of(given_constraints[named_params[0].param].shared),
-        group.get("stochastic", False),
-    )
+    shared = items_of(given_constraints[named_params[0].param].shared)
+    stochastic = group.get("stochastic", False)
     declared = [(named, given_constraints[named.param].declared) for named in named_params]
     for item in shared:
-        marked = stochastic and callable(item)
+        is_stochastic = stochastic and callable(item)
         if (form := form_of(item)) == "each":
             yield from (
-                Assignment(item, [m], [m.param], marked) for m, own in declared if own is None
+                Assignment(item, [m], [m.param], is_stochastic)
+                for m, own in declared
+                if own is None
             )
         else:
             yield Assignment(
-                item, list(named_params), group["params"] if form == "all" else [], marked
+                item, list(named_params), group["params"] if form == "all" else [], is_stochastic
             )
     stochastic = stochastic and not any(map(callable, shared))
     for named, own in declared:

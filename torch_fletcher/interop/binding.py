@@ -1,4 +1,4 @@
-"""From parameter groups to terms."""
+"""Building the `Term` objects that the algorithms work on, from the groups' constraints."""
 
 from __future__ import annotations
 
@@ -30,17 +30,17 @@ def bind(
     stochastic: bool | None = None,
     stack_limit: float = math.inf,
 ) -> tuple[list[ParameterTerm], list[NamedParam]]:
-    """Return the terms over the chosen parameters, and the chosen ones that no term holds.
+    """Return the terms on the parameters that pass ``is_variable``, and the unconstrained rest.
 
-    ``stochastic`` keeps only the constraints that are estimated, or only those that are not.
-    Parameters share a closed-form term as long as it stays within ``stack_limit`` entries.
+    ``stochastic`` selects only the stochastic constraints, or only the others. Like parameters with
+    the same closed-form constraint are stacked into terms of up to ``stack_limit`` entries.
     """
-    everyone = named_params_of(groups)
-    neighbours = list(itertools.chain(*everyone))
+    by_group = named_params_of(groups)
+    neighbours = list(itertools.chain(*by_group))
     variables = {named.place: named for named in neighbours if is_variable(named)}
     assignments = [
         dataclasses.replace(assignment, named_params=named_params)
-        for assignment in assignments_of(everyone, groups.given_constraints)
+        for assignment in assignments_of(by_group, groups.given_constraints)
         if stochastic in (None, assignment.stochastic)
         and (named_params := [m for m in assignment.named_params if m.place in variables])
     ]
@@ -56,12 +56,12 @@ def bind(
             )
         for first in range(0, len(blocks), count):
             terms.append(_term(blocks[first : first + count], neighbours, bool(stochastic)))
-    held = {named.place for term in terms for named in term.named_params}
-    return terms, [named for place, named in variables.items() if place not in held]
+    constrained = {named.place for term in terms for named in term.named_params}
+    return terms, [named for place, named in variables.items() if place not in constrained]
 
 
 class Binder:
-    """What the split step needs of the groups' constraints."""
+    """Gives `TrainingStep` the groups' constraints, so that it need not import ``interop``."""
 
     def __init__(self, groups: Groups) -> None:
         self._groups = groups
@@ -81,7 +81,7 @@ class Binder:
 
 
 class ParameterProduct(Product):
-    """The constraint on a list of parameters, which `variables` lays out as x."""
+    """All the constraints on a list of parameters, which `variables` lays out as one vector x."""
 
     def __init__(self, terms: Sequence[ParameterTerm], free: Sequence[Tensor]) -> None:
         self.parameter_terms = terms
@@ -118,7 +118,7 @@ def bind_product(groups: Groups, feature: str) -> ParameterProduct:
 
 
 def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
-    """Gather the assignments that share parameters, in the order of the parameters."""
+    """Group the assignments that share parameters, by union-find, in the parameters' order."""
     links: dict[int, int] = {}
 
     def root(place: int) -> int:
@@ -136,7 +136,7 @@ def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
 
 
 def _stack_key(block: Sequence[Assignment]) -> Hashable:
-    """Return a key that is equal for the blocks that one closed-form term can hold."""
+    """Return a key that is equal for blocks that can be stacked into one closed-form term."""
     item, (param, _, place, group) = block[0].item, block[0].named_params[0]
     if len(block) == 1 and isinstance(item, Constraint) and item._stacks and not is_sharded(param):
         return item, id(group), param.shape, param.dtype, param.device

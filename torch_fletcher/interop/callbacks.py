@@ -18,7 +18,7 @@ Callback = Callable[[Step], object]
 
 
 class Callbacks:
-    """Make this outside the solve, since the callback runs in the caller's own gradient mode."""
+    """A solve's callback and progress bar. Build it first: it records the caller's grad mode."""
 
     def __init__(self, callback: Callback | None, progress: bool, max_steps: int) -> None:
         if not (callback is None or callable(callback)):
@@ -35,7 +35,7 @@ class Callbacks:
             self._bar.close()
 
     def ask_to_stop(self, step: Step, show_point: Callable[[], None]) -> bool:
-        """Tell them of a step. ``show_point`` brings the parameters and the state up to it."""
+        """Report a step, and return whether to stop. ``show_point`` writes parameters and state."""
         if self._bar is not None:
             text = f"f={step.f:.6g} ‖h‖={step.constraint_norm:.1e} ‖r‖={step.grad_norm:.1e}"
             self._bar.set_postfix_str(text, refresh=False)
@@ -44,14 +44,14 @@ class Callbacks:
             return False
         show_point()
         try:
-            with running(None), torch.set_grad_enabled(self._grad_mode), _PassingGraphs():
+            with running(None), torch.set_grad_enabled(self._grad_mode), _CallbackMode():
                 return _is_true(self._callback(step))
         except StopIteration:
             return True
 
 
 def _is_true(answer: Any) -> bool:
-    """Only a boolean stops the solve, and not what ``file.write`` or the like happens to return."""
+    """Return whether it is a true boolean. A count, as from ``file.write``, must stop nothing."""
     if isinstance(answer, Tensor):
         return answer.dtype == torch.bool and bool(answer)
     return (
@@ -61,7 +61,7 @@ def _is_true(answer: Any) -> bool:
     )
 
 
-class _PassingGraphs(TorchFunctionMode):
+class _CallbackMode(TorchFunctionMode):
     """Lets a callback take gradients, and yet treat tensors as it could under ``no_grad``.
 
     It may hand them to NumPy and edit them in place. What it keeps is detached afterwards, as the

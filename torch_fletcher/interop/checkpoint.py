@@ -1,19 +1,19 @@
-"""The format of ``state_dict``.
+"""Saving and loading the optimizer's ``state_dict``, and the history of its format.
 
-It is torch's, and holds only what ``torch.load(weights_only=True)`` accepts. Our additions live in
-each parameter group, since ``torch.distributed.checkpoint`` drops other top-level keys:
+The layout is torch's, and holds only what ``torch.load(weights_only=True)`` accepts. Our additions
+are in each parameter group, since ``torch.distributed.checkpoint`` drops other top-level keys:
 ``format``, ``method``, ``shapes``, and descriptions in place of ``constraint`` and ``declared``.
 
 Format 2 adds the keys in `OPTIONAL`, a stochastic constraint's running means, and the master copies
 of half-precision weights. A group has those keys only if they were given, because a distributed
 load asks the file for every key that the live optimizer has. Format 1 is format 2 without them.
 
-Format 3 adds to a solver's state: its units, the slack of an elastic phase, and the barrier path
-and the face of a problem with limits. To a training state it adds which inequalities are active.
-Each such key is there only while it is in use, so an older state is one that uses none.
+Format 3 adds to a solver's state the scale factors (``unit_*``), the slacks of elastic mode, and
+the barrier state and working set (``limit_*``). To a training state it adds which inequalities are
+active. Each such key is there only while it is in use, so an older state is one that uses none.
 
 Format 4 adds the state of ``lagrangian``. The first group's ``constraint`` is then a pair of its
-description and that state. A key of its own would be lost in silence, because a distributed load
+description and that state. A key of its own would be silently lost, because a distributed load
 reads only the keys of the live optimizer, which has not seen those constraints yet. A stochastic
 callable gains a ``feedback`` table, and `StochasticUpdate` migrates an older state in its step.
 """
@@ -32,12 +32,13 @@ from ..constraints.parameters import Group
 from . import torch_checkpoint
 
 FORMAT = 4
-# Keys that a group lacks at these values. The live optimizer's hold, so a run can take them up.
+# Keys that a group omits at these defaults. A resumed run may turn them on.
 OPTIONAL = {"stochastic": False, "master_weights": True}
+# Keys for which loading keeps the live optimizer's value.
 _LIVE = ("constraint", "declared", *OPTIONAL)
-# State that keeps a dtype of its own, even where it has the shape of its parameter.
+# Prefixes of state that keeps its own dtype, even where it has the shape of its parameter.
 _OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_", "feedback")
-# State in float64, which stays on the host since some devices have none.
+# Suffixes of float64 state, which stays on the CPU since some devices have no float64.
 _ON_HOST = ("pair_products", "feedback", "feedback_deadband")
 
 StateDict = dict[str, Any]
@@ -105,7 +106,7 @@ def _torch_group(number: int, saved: Group, group: Group, state: StateDict, kind
 
 
 def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> None:
-    """Give their dtype back to the entries that do not follow the parameter's.
+    """Restore the saved dtype of the state entries that must not have the parameter's.
 
     Torch casts all state to the parameter's dtype, which would round counters, the state of a
     master copy, and what is kept in float64.

@@ -1,7 +1,4 @@
-"""From a closure to the value, gradient and Hessian-vector products of f.
-
-A closure's loss at one point, with the graph that gives its Hessian-vector products.
-"""
+"""Evaluating the user's closure: the value, gradient and Hessian-vector products of f."""
 
 from __future__ import annotations
 
@@ -30,7 +27,7 @@ from ..utils.vectors import Variables, gaussian_like, magnitudes, norm
 Closure = Callable[[], Any]
 
 # A relative move in x that changes any loss which is not constant, in any precision.
-_NEARBY = 1e-2
+_CONSTANCY_PROBE = 1e-2
 
 
 class Objective:
@@ -51,28 +48,31 @@ class Objective:
         self.sign = -1.0 if maximize else 1.0
         #: Whether autograd's second derivatives are right; ``None`` until first needed.
         self.has_double_backward: bool | None = None
-        #: Whether most points will need second derivatives, so that ∇f is best made with a graph.
+        #: Whether most points need second derivatives, so that ∇f is best computed with a graph.
         self.expects_hessian = False
         #: Where f may be evaluated, if not everywhere.
         self.bounds: Box | None = None
-        #: The sparsity of ∇²f, once that has been looked for.
+        #: The sparsity pattern of ∇²f, which is detected on first use.
         self.structure = Sparsity(symmetric=True)
         self._closure, self.calls_backward = closure, True
-        #: Whether the closure's backward pass adds to gradients from before, which f leaves out.
+        #: Whether the closure would add to gradients from before the call. ∇f leaves those out.
         self.accumulates = False
-        self._graph_is_whole = True
+        self._graph_is_complete = True
         self._before = SideEffects(variables.devices)
         self._after: SideEffects | None = None
         self._autocast = torch.is_autocast_enabled(variables.device.type)
 
     @cached_property
     def replicas(self) -> Replicas | None:
-        """Ask for this only after an evaluation: composable ``replicate`` sets itself up in one."""
+        """The DDP ranks. Read it after an evaluation, in which composable ``replicate`` starts."""
         return self._replicas()
 
     @contextmanager
     def session(self, *, lasting: bool) -> Iterator[None]:
-        """Evaluate inside this. Only the first evaluation's side effects can be ``lasting``."""
+        """The context for evaluations. On exit it restores ``.grad``, buffers and random state.
+
+        With ``lasting``, buffers and random state are left as after the first evaluation.
+        """
         params = self.variables.params
         grads = [p.grad for p in params]
         try:
@@ -90,18 +90,21 @@ class Objective:
         self._before.rewind()
         return self._evaluation(x)
 
-    def is_repeatable(self, sample: LossEvaluation) -> bool:
+    def is_repeatable(self, evaluation: LossEvaluation) -> bool:
         """Return whether the closure gives the same again, with fresh random numbers."""
         assert self._after is not None
         self._after.rewind()
         self._before.rewind(random_state=False)
-        again = self._evaluation(sample.x)
-        slack = self.variables.rounding.reordering
-        same_value = abs(again.value - sample.value) <= slack * abs(sample.value)
-        return same_value and norm(again.gradient - sample.gradient) <= slack * sample.gradient_norm
+        again = self._evaluation(evaluation.x)
+        tol = self.variables.rounding.reordering
+        same_value = abs(again.value - evaluation.value) <= tol * abs(evaluation.value)
+        return (
+            same_value
+            and norm(again.gradient - evaluation.gradient) <= tol * evaluation.gradient_norm
+        )
 
     def mean(self, t: Tensor) -> Tensor:
-        """Return a derivative of the closure as a derivative of f."""
+        """Turn the closure's value or derivative into f's: average over ranks, and set the sign."""
         t = self.replicas.mean(t) if self.replicas else t
         return t if self.sign > 0 else -t
 
@@ -116,10 +119,12 @@ class Objective:
             return ClosureEvaluation(self, x, returned, loss, self._gradient(loss))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
         if first and loss.requires_grad:
-            self._graph_is_whole = not _hides_parameters(loss) and self._explains(loss, gradient)
+            self._graph_is_complete = not _hides_parameters(loss) and self._graph_matches_grad(
+                loss, gradient
+            )
         elif first and not self.calls_backward:
             self._require_constant(x, loss)
-        if not self._graph_is_whole:
+        if not self._graph_is_complete:
             loss = (loss if returned is None else _as_loss(returned)).detach()
         return ClosureEvaluation(self, x, returned, loss, gradient)
 
@@ -129,8 +134,8 @@ class Objective:
                 return pull_back(loss, self.variables.params, self.variables, differentiable=True)
         return pull_back(loss, self.variables.params, self.variables)
 
-    def _explains(self, loss: Tensor, gradient: Tensor) -> bool:
-        """Return whether the graph gives ``.grad``, which a closure can also stage or edit."""
+    def _graph_matches_grad(self, loss: Tensor, gradient: Tensor) -> bool:
+        """Return whether the loss's graph gives ``.grad``, which a closure can also set itself."""
         try:
             own = pull_back(loss, self.variables.params, self.variables)
         except RuntimeError:  # Some custom functions allow no other way to their gradient.
@@ -146,7 +151,7 @@ class Objective:
         if not (self.calls_backward or self._autocast):
             with torch.set_grad_enabled(True):
                 return (returned := self._closure()), _as_loss(returned)
-        # A mark in place of an earlier gradient shows whether the closure would have added to it.
+        # One earlier gradient becomes zeros. If they last until backward, the closure accumulates.
         marked = next((p for p in params if first and p.grad is not None and p.grad.any()), None)
         for p in params:
             p.grad = torch.zeros_like(p) if p is marked else None
@@ -168,8 +173,8 @@ class Objective:
         return returned, loss
 
     def _require_constant(self, x: Tensor, loss: Tensor) -> None:
-        """A loss with no graph is either constant, which asks for a feasible point, or a bug."""
-        y = x + _NEARBY * gaussian_like(x) * magnitudes(x)
+        """Raise unless a loss with no graph is constant, as it is in a feasibility problem."""
+        y = x + _CONSTANCY_PROBE * gaussian_like(x) * magnitudes(x)
         nearby = self._call(self.bounds.clamp(y) if self.bounds else y)[1]
         if loss.isfinite() and not torch.equal(nearby, loss):
             raise ValueError(
@@ -179,7 +184,7 @@ class Objective:
 
 
 class _BackwardRecorder(TorchFunctionMode):
-    """Lets ``backward()`` run, but keeps its graph and notes what it was called on."""
+    """Lets ``backward()`` run, but retains the graph and records the tensors it was called on."""
 
     def __init__(self, marked: Tensor | None) -> None:
         """``marked`` is a parameter whose ``.grad`` is watched until the first backward pass."""
@@ -204,7 +209,7 @@ class _BackwardRecorder(TorchFunctionMode):
 
 
 def _hides_parameters(loss: Tensor) -> bool:
-    """Return whether only ``backward()`` can find the whole gradient."""
+    """Return whether the graph has a reentrant checkpoint, which needs ``backward()``."""
     return any(map(is_reentrant, graph_nodes(loss)))
 
 
@@ -233,7 +238,7 @@ def _as_loss(returned: Any) -> Tensor:
 
 
 class ClosureEvaluation(LossEvaluation):
-    """``returned`` is what the closure returned, and ``loss`` is that with its graph, if any."""
+    """f and ∇f at x. ``returned`` is the closure's output, and ``loss`` has its graph, if any."""
 
     def __init__(
         self, objective: Objective, x: Tensor, returned: Any, loss: Tensor, gradient: Tensor

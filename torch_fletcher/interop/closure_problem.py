@@ -22,7 +22,7 @@ from .closure import ClosureEvaluation, Objective
 
 
 class ClosureProblem(Problem):
-    """Evaluating it writes to the parameters. Inside `evaluating`, they end at ``accepted``."""
+    """A `Problem` whose evaluations write x to the parameters. They are left at ``accepted``."""
 
     def __init__(self, objective: Objective, product: ParameterProduct) -> None:
         super().__init__(product, product.variables.rounding)
@@ -32,11 +32,9 @@ class ClosureProblem(Problem):
             objective.bounds = product.bounds(self.start)
 
     def completed(self, evaluation: Evaluation) -> Point:
-        return (
-            InequalityPoint(evaluation)
-            if self.product.has_inequalities
-            else super().completed(evaluation)
-        )
+        if self.product.has_inequalities:
+            return InequalityPoint(evaluation)
+        return super().completed(evaluation)
 
     def evaluate(self, x: Tensor) -> LossEvaluation:
         return self.objective.evaluate(x)
@@ -69,19 +67,22 @@ class ClosureProblem(Problem):
         return partial(replicas.any, device=self.start.device) if replicas else None
 
     def attached(self, point: Point) -> AttachedValues | None:
-        sample = cast(ClosureEvaluation, point.loss)
-        if self.objective.replicas or sample.exact_hessian(gaussian_like(point.x)) is None:
+        evaluation = cast(ClosureEvaluation, point.loss)
+        if self.objective.replicas or evaluation.exact_hessian(gaussian_like(point.x)) is None:
             return None
         self.product.variables.load(point.x)
         with torch.enable_grad():
-            return self.product.attach(self.sign * sample.loss)
+            return self.product.attach(self.sign * evaluation.loss)
 
 
 @contextmanager
 def evaluating(
     objective: Objective, product: ParameterProduct, *, lasting: bool
 ) -> Iterator[ClosureProblem]:
-    """However this ends, the accepted point is put back. `Objective.session` has ``lasting``."""
+    """Yield the problem, and always leave the parameters at its accepted point afterwards.
+
+    ``lasting`` is as for `Objective.session`.
+    """
     with objective.session(lasting=lasting):
         problem = ClosureProblem(objective, product)
         try:

@@ -22,7 +22,10 @@ _ATTRIBUTE = "_fletcher_constraints"
 
 
 class Declarations:
-    """One module's constraints by name. It holds the module's tables, and so makes no cycle."""
+    """One module's constraints by parameter name.
+
+    It refers to the module's dicts of parameters and children, not the module, to avoid a cycle.
+    """
 
     living: ClassVar[weakref.WeakSet[Declarations]] = weakref.WeakSet()
     #: Parameters that outlived their module, as they do when it is traced or scripted.
@@ -46,7 +49,7 @@ class Declarations:
             if (param := self.parameters.get(name)) is not None:
                 self.orphans[param] = constraint
 
-    def stand_ins(self, name: str) -> Iterator[Tensor | None]:
+    def replacements(self, name: str) -> Iterator[Tensor | None]:
         """Yield the parameters that pruning or a parametrization has put in place of ``name``."""
         yield from (p for key, p in self.parameters.items() if key.startswith(f"{name}_"))
         if name in (wrappers := self.children.get("parametrizations", ())):
@@ -81,7 +84,7 @@ def declared_on(params: Iterable[Tensor]) -> dict[Tensor, AnyConstraint]:
     for own in list(Declarations.living) if wanted else ():
         for name, constraint in own.constraints.items():
             if (param := own.parameters.get(name)) is None:
-                if not wanted.isdisjoint(own.stand_ins(name)):
+                if not wanted.isdisjoint(own.replacements(name)):
                     warn(f"{_replaced(repr(name))} Until then, {constraint} has no effect.")
             elif param in wanted:
                 other = found.setdefault(param, constraint)

@@ -27,7 +27,7 @@ def _name(item: Any) -> str:
 
 
 def recognise(text: str, candidates: Iterable[Any]) -> Any:
-    """Return the one candidate that ``text`` describes, or else the built-ins that it names."""
+    """Return the one candidate that ``text`` describes, or parse it as built-in constraints."""
     matches = {id(each): each for each in candidates if describe(each) == text}
     if len(matches) == 1:
         return matches.popitem()[1]

@@ -1,4 +1,4 @@
-"""Working on constrained parameters with no optimizer around them."""
+"""Solving, restoring feasibility and measuring violation, without a `FletcherOptimizer`."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from .ranks import Ranks
 def driver_for(
     params: Any, constraint: AnyConstraint, method: Any, settings: Mapping[str, Any]
 ) -> Driver:
-    """Return a method on one group of parameters. The arguments are those of the optimizer."""
+    """Return a `Driver` for one group of parameters. The arguments are those of the optimizer."""
     settings, groups = dict(settings), list[Group]()
     ranks = Ranks(settings.pop("process_group", None))
     defaults, registry = set_up(params, constraint, method, ranks, settings)
@@ -41,7 +41,7 @@ def violation(groups: Groups, context: StepContext) -> float:
 
 
 def restore_all(groups: Groups, context: StepContext | None = None) -> None:
-    """Bring every ‖h‖ to rounding. If one block fails, nothing is written."""
+    """Bring every block's ‖h‖ to rounding level. If one block fails, nothing is written."""
     context = context or StepContext({}, lambda: None, WarnOnce())
     with _updates(groups, context, frozen=False) as updates:
         for write in [update.restoration() for update in updates]:
@@ -51,7 +51,7 @@ def restore_all(groups: Groups, context: StepContext | None = None) -> None:
 
 @contextmanager
 def _updates(groups: Groups, context: StepContext, *, frozen: bool) -> Iterator[list[Update]]:
-    """Parts can read and write sharded and half-precision weights, which a `Problem` cannot."""
+    """Yield training's updates, which unlike a `Problem` take sharded and 16-bit weights."""
     terms, _ = bind(groups, lambda named: frozen or named.param.requires_grad)
     device = terms[0].variables.device if terms else torch.device("cpu")
     with torch.inference_mode(False), differentiating(device):

@@ -1,4 +1,4 @@
-"""The methods by name, and how the two families of them are set up: solvers and training."""
+"""The methods by name, and the options and checks of their two families: solvers and training."""
 
 from __future__ import annotations
 
@@ -43,9 +43,9 @@ def kind_named(name: str) -> Kind:
 
 
 class Family(ABC):
-    """One method, as parameter groups see it."""
+    """The options, defaults and checks that one method applies to parameter groups."""
 
-    #: Whether it steps each parameter by itself, so that groups and ranks may differ.
+    #: Whether it steps each parameter separately, so that it can be split over groups and ranks.
     is_separable: ClassVar[bool]
     #: The default of ``curvature_tol``.
     curvature_tol: ClassVar[float | None]

@@ -1,4 +1,4 @@
-"""What each of the optimizer's calls does, as far as that is the same for every method."""
+"""`Driver`, which implements the optimizer's calls. Subclasses are in `solving` and `training`."""
 
 from __future__ import annotations
 
@@ -46,19 +46,19 @@ class Driver(ABC):
 
     def __init__(self, groups: Groups, state: State, ranks: Ranks) -> None:
         self.groups, self.state = groups, state
-        #: Whether ``zero_grad`` has been called, so that any gradients are not left from elsewhere.
+        #: Whether ``zero_grad`` has been called. If so, any gradients are deliberate, not stale.
         self.was_zeroed = False
         params = [p for group in groups for p in group["params"]]
         self.context = StepContext(state, partial(ranks.replicas, params), WarnOnce())
         self._multipliers: list[Tensor] | None = None
         self._checked_noise = False
-        # Sparsity is kept from call to call. It saves the search, and is checked at every point.
+        # Sparsity patterns are kept between calls to save detection, and checked at every point.
         self._loss_structure = Sparsity(symmetric=True)
         self._structures: dict[int, tuple[Sparsity, Sparsity]] = {}
 
     @abstractmethod
     def step(self, closure: Closure | None) -> Any:
-        """Do ``optimizer.step``."""
+        """Take one step, and return the closure's loss from before it."""
 
     @abstractmethod
     def method(self) -> Method[Any]:
@@ -74,7 +74,7 @@ class Driver(ABC):
     def lagrangian(
         self, loss: Tensor, equalities: Values | None, inequalities: Values | None
     ) -> Tensor:
-        """Do ``optimizer.lagrangian``."""
+        """Return f − λᵀh. Only training methods support this."""
         raise ValueError(
             f"lagrangian needs a training method such as 'adam', not {self.groups[0]['method']!r}. "
             "Give a solver its constraints as callables."
@@ -91,7 +91,7 @@ class Driver(ABC):
         return self._multipliers
 
     def accept(self, problem: ClosureProblem, point: Point) -> None:
-        """End the visit at this point, and keep its λ for `multipliers`."""
+        """Leave the parameters at this point when the call ends, and keep its multipliers."""
         point = point.unscaled
         problem.accepted, self._multipliers = point.x, point.shaped_multipliers()
 
@@ -161,7 +161,7 @@ class Driver(ABC):
     def problem_of(
         self, closure: Closure | None, feature: str, *, lasting: bool
     ) -> Iterator[ClosureProblem]:
-        """Evaluate the problem inside this. ``feature`` names the caller in messages."""
+        """Yield the closure and the constraints as a problem. ``feature`` names the caller."""
         if not callable(closure):
             raise TypeError(
                 f"{feature} needs a closure: a function of no arguments that returns the loss. "

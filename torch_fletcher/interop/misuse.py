@@ -1,4 +1,4 @@
-"""Naming the cause when the user's function fails in a way that a newcomer would not recognise."""
+"""Explaining the errors that come from using NumPy in a loss or a constraint."""
 
 from __future__ import annotations
 
@@ -27,4 +27,4 @@ def explaining_numpy() -> Iterator[None]:
 
 
 class NotTorchError(ConstraintError, TypeError):
-    """It is each of the errors that NumPy would have raised."""
+    """NumPy was used on a tensor. It is a ``RuntimeError`` and a ``TypeError``, as NumPy's are."""

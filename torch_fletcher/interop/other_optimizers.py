@@ -25,7 +25,7 @@ from .declarations import Declarations
 
 @dataclass
 class _Findings:
-    """An optimizer's declared weights, and the counts of edits and groups when they were found."""
+    """An optimizer's declared weights, cached until the count of declarations or groups changes."""
 
     counts: tuple[int, int] = (-1, -1)
     declared: list[tuple[Tensor, Declarations]] = field(default_factory=list)
@@ -37,7 +37,7 @@ _PENALISED: weakref.WeakSet[Declarations] = weakref.WeakSet()
 
 
 def allow_any_optimizer(params: Iterable[Tensor]) -> None:
-    """Note that the loss itself holds the constraints of these parameters."""
+    """Turn off the warning for these parameters, whose constraints are a penalty in the loss."""
     _PENALISED.update(own for _, own in _declared(params))
 
 
@@ -72,7 +72,7 @@ def _after_step(optimizer: Optimizer, *_: object) -> None:
 
 
 def _works_with_ours(optimizer: Optimizer) -> bool:
-    """Return whether it runs inside our step, or wraps an optimizer that is judged by itself."""
+    """Return whether it is a base optimizer inside our step, or only wraps another optimizer."""
     if any(isinstance(value, Optimizer) for value in vars(optimizer).values()):
         return True
     return any(

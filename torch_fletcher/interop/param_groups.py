@@ -28,7 +28,7 @@ from .checkpoint import FORMAT, OPTIONAL
 from .declarations import require_plain
 from .descriptions import recognise
 from .dispatch import METHODS, TOLERANCES, Family, Kind, family_of
-from .precedence import precedence, warn_of_idle_constraints
+from .precedence import precedence, warn_of_overridden_constraints
 from .ranks import Ranks
 from .registry import Registry
 
@@ -63,12 +63,12 @@ def resolve_method(method: Any) -> tuple[str, Kind]:
         )
     if issubclass(method, SparseAdam):
         raise ValueError(
-            "The split step makes gradients dense, which SparseAdam refuses. Use 'adam'."
+            "The training step makes gradients dense, which SparseAdam refuses. Use 'adam'."
         )
     closure = inspect.signature(method.step).parameters.get("closure")
     if closure is not None and closure.default is closure.empty:
         raise ValueError(
-            f"{method.__name__} needs a closure, but the split step runs on .grad alone. "
+            f"{method.__name__} needs a closure, but the training step runs on .grad alone. "
             "Use method='lbfgs' or method='newton'."
         )
     return next((n for n, kind in METHODS.items() if kind is method), method.__name__), method
@@ -81,7 +81,7 @@ def set_up(
     ranks: Ranks,
     settings: Mapping[str, Any],
 ) -> tuple[Group, Registry]:
-    """Check an optimizer's arguments, and return its defaults and its ledger."""
+    """Check an optimizer's arguments, and return its defaults and its registry."""
     name, kind = resolve_method(method)
     common = {**_COMMON_DEFAULTS, **{k: v for k, v in settings.items() if k in _SETTINGS}}
     options = {k: v for k, v in settings.items() if k not in _SETTINGS}
@@ -103,7 +103,7 @@ def set_up(
 
 
 def as_groups(params: Any) -> Any:
-    """Return ``params`` as something that can be read twice. Torch refuses what is not valid."""
+    """Return ``params`` in a form that can be iterated twice. Invalid forms are refused later."""
     if isinstance(params, nn.Module):
         return [{"params": params}]
     return params if isinstance(params, Tensor | set | frozenset) else list(params)
@@ -143,10 +143,10 @@ def add_group(
         _check_partitioned(group, family)
     if is_late:
         everything = Groups([*existing, group], {**registry.given_constraints, **given_constraints})
-        warn_of_idle_constraints(everything, len(existing))
+        warn_of_overridden_constraints(everything, len(existing))
     registry.kinds[name] = kind
-    registry.enter(group, given_constraints)
-    registry.ranks.look_again()
+    registry.register(group, given_constraints)
+    registry.ranks.forget_unrelated()
     groups.append(group)
     share_momentum(groups, defaults)
 
@@ -162,7 +162,7 @@ def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
         given_constraints.update(_constraints(entry, group, groups))
         groups.append(group)
     require_constraint(groups)
-    warn_of_idle_constraints(groups, 0)
+    warn_of_overridden_constraints(groups, 0)
     return groups
 
 
@@ -187,18 +187,15 @@ def _completed(given: Group, defaults: Group, existing: Groups) -> Group:
 
 
 def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, GivenConstraints]:
-    """Return what applies to each parameter of a new group, once that is known to suit it."""
+    """Return the constraints on each parameter of a new group, or raise if they do not fit."""
     if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
-        shared = recognise(
-            shared,
-            [given_constraints.shared for given_constraints in existing.given_constraints.values()],
-        )
+        shared = recognise(shared, [pair.shared for pair in existing.given_constraints.values()])
     group["constraint"] = normalized(shared)
     named_params = named_params_of([*existing, group], len(existing))[0]
-    is_freed = given.get("constraint", True) is None and "declared" not in given
+    is_unconstrained = given.get("constraint", True) is None and "declared" not in given
     is_module = isinstance(given["params"], nn.Module)
     given_constraints = precedence(
-        named_params, group["constraint"], is_freed=is_freed, is_module=is_module
+        named_params, group["constraint"], is_unconstrained=is_unconstrained, is_module=is_module
     )
     check(named_params, given_constraints)
     return given_constraints

@@ -1,7 +1,7 @@
 """Whether a group's constraint or a layer's declaration applies, where a parameter has both.
 
-A joint constraint holds beside declarations. One on single parameters gives way to them in a group
-that is a module, and takes their place in a list of tensors. What is left without effect is named.
+A joint constraint applies in addition to declarations. A per-parameter one yields to them if the
+group is a module, and overrides them if it is a list of tensors. Whichever loses gets a warning.
 """
 
 from __future__ import annotations
@@ -30,10 +30,10 @@ LIST_FORM = "To keep both, declare a list: constrain(layer, constraint=[first, s
 
 
 def precedence(
-    named_params: Sequence[NamedParam], shared: Any, *, is_freed: bool, is_module: bool
+    named_params: Sequence[NamedParam], shared: Any, *, is_unconstrained: bool, is_module: bool
 ) -> dict[Tensor, GivenConstraints]:
-    """Return what applies to each parameter. ``is_freed`` means that the group says ``None``."""
-    found = {} if is_freed else declared_on(named.param for named in named_params)
+    """Return each parameter's constraints. ``is_unconstrained``: the group's is set to ``None``."""
+    found = {} if is_unconstrained else declared_on(named.param for named in named_params)
     if (single := _on_single_parameters(shared)) and not is_module:
         lost = [m for m in named_params if not covers(single, found.get(m.param), m.param)]
         if lost:
@@ -42,13 +42,13 @@ def precedence(
                 f"declared {found[lost[0].param]}. {LIST_FORM}"
             )
         found = {}
-    if not (single or is_freed):
+    if not (single or is_unconstrained):
         _warn_of_manifolds([m for m in named_params if m.param not in found])
     return {named.param: GivenConstraints(shared, found.get(named.param)) for named in named_params}
 
 
 def _warn_of_manifolds(free: Sequence[NamedParam]) -> None:
-    """geoopt's parameters carry a constraint that only its own optimizers read."""
+    """Warn of geoopt parameters, whose manifold only geoopt's own optimizers respect."""
     kinds = [(m.name, getattr(getattr(m.param, "manifold", None), "name", None)) for m in free]
     if names := [name for name, kind in kinds if kind not in (None, "Euclidean")]:
         warn(
@@ -57,26 +57,26 @@ def _warn_of_manifolds(free: Sequence[NamedParam]) -> None:
         )
 
 
-def warn_of_idle_constraints(groups: Groups, first_new: int) -> None:
-    """Warn where declarations have left a new group's constraint no weight like theirs."""
-    everyone, given_constraints = named_params_of(groups, first_new), groups.given_constraints
+def warn_of_overridden_constraints(groups: Groups, first_new: int) -> None:
+    """Warn if declarations override a new group's constraint on all its weights of some ndim."""
+    by_group, given_constraints = named_params_of(groups, first_new), groups.given_constraints
     in_use = {
         (id(pair.shared), len(shape_of(p)))
         for p, pair in given_constraints.items()
         if pair.declared is None
     }
-    idle = []
-    for named in itertools.chain(*everyone):
+    overridden = []
+    for named in itertools.chain(*by_group):
         param, (shared, declared) = named.param, given_constraints[named.param]
-        is_displaced = declared is not None and not covers(
+        is_overridden = declared is not None and not covers(
             declared, _on_single_parameters(shared), param
         )
-        if is_displaced and (id(shared), param.ndim) not in in_use:
-            idle.append(named.name)
-    if idle:
+        if is_overridden and (id(shared), param.ndim) not in in_use:
+            overridden.append(named.name)
+    if overridden:
         warn(
-            f"The group's constraint has no effect on {list_names(idle)}, where the layer's own "
-            f"declaration takes its place. {LIST_FORM}"
+            f"The group's constraint has no effect on {list_names(overridden)}, where the layer's "
+            f"own declaration takes its place. {LIST_FORM}"
         )
 
 

@@ -20,8 +20,8 @@ class Ranks:
     """Which ranks share an optimizer's problem.
 
     Args:
-        group: the user's own answer. Without one, a DDP wrapper that owns a parameter tells. A
-            process group alone proves nothing: its ranks may be solving separate problems.
+        group: the user's ``process_group``. The default is that of a DDP wrapper that owns a
+            parameter, and not the world group, whose ranks may be solving separate problems.
         partitioned: whether each rank's optimizer holds different parameters, as under ZeRO.
     """
 
@@ -57,7 +57,7 @@ class Ranks:
         widest = max(meshes, key=lambda mesh: mesh.size(), default=None)
         return None if widest is None else Replicas(*widest.get_all_groups())
 
-    def look_again(self) -> None:
+    def forget_unrelated(self) -> None:
         """Forget which wrappers own none of the parameters, since there are new parameters."""
         self._unrelated.clear()
 

@@ -28,7 +28,7 @@ from .training import TrainingDriver
 
 
 class Registry:
-    """Wrappers such as Lightning's share this object with the optimizer that they wrap.
+    """An optimizer's constraint objects, method classes and driver. Lightning's wrapper shares it.
 
     Args:
         kinds: each method's class, by the name that groups hold.
@@ -39,44 +39,48 @@ class Registry:
         self.kinds, self.options, self.ranks = kinds, options, ranks
         self.lagrangian = Lagrangian()
         self.given_constraints: dict[Tensor, GivenConstraints] = {}
-        #: What layers had declared when each parameter was entered, whether or not it applies.
-        self._noticed: dict[Tensor, Any] = {}
-        #: Each group by its id, with what held for its parameters when it was last seen.
-        self._former: dict[int, tuple[Group, list[GivenConstraints]]] = {}
+        #: What layers had declared when each parameter was registered, whether or not it applies.
+        self._known_declarations: dict[Tensor, Any] = {}
+        #: Each group by its id, with its parameters' constraints when it was last seen.
+        self._last_seen: dict[int, tuple[Group, list[GivenConstraints]]] = {}
         self._edits = Declarations.edits
         self._driver: Driver | None = None
-        self._seen: list[Any] = []
+        self._driver_fingerprint: list[Any] = []
 
-    def enter(self, group: Group, given_constraints: Mapping[Tensor, GivenConstraints]) -> None:
+    def register(self, group: Group, given_constraints: Mapping[Tensor, GivenConstraints]) -> None:
         """Keep a group's constraints, and leave their descriptions in it."""
         self.given_constraints.update(given_constraints)
         found = declared_on(given_constraints)
-        self._noticed.update({p: found.get(p) for p in given_constraints})
-        self._label(group)
+        self._known_declarations.update({p: found.get(p) for p in given_constraints})
+        self._write_descriptions(group)
 
     def groups(self, param_groups: Sequence[Group], default: Any) -> Groups:
-        """Return the groups with their live constraints, taking in what others have changed."""
+        """Return the groups with their constraint objects, after any edits by other libraries."""
         for group in param_groups:
             if (name := group["method"]) not in self.kinds:
                 self.kinds[name] = kind_named(name)
-            given_constraints = self._recover(group, default)
+            given_constraints = self._constraints_of(group, default)
             if given_constraints != {p: self.given_constraints.get(p) for p in given_constraints}:
-                self.enter(group, given_constraints)
+                self.register(group, given_constraints)
             else:
-                self._label(group)
+                self._write_descriptions(group)
         present = {p for group in param_groups for p in group["params"]}
         for p in self.given_constraints.keys() - present:
-            del self.given_constraints[p], self._noticed[p]
-        self._former = {id(group): self._former[id(group)] for group in param_groups}
+            del self.given_constraints[p], self._known_declarations[p]
+        self._last_seen = {id(group): self._last_seen[id(group)] for group in param_groups}
         return Groups(param_groups, self.given_constraints)
 
     def driver(self, param_groups: Sequence[Group], state: State, default: Any) -> Driver:
         """Return the driver for these groups and this state, built anew if either has changed."""
         driver = self._driver
-        if driver is None or driver.state is not state or self._seen != _outline(param_groups):
+        if (
+            driver is None
+            or driver.state is not state
+            or self._driver_fingerprint != _fingerprint(param_groups)
+        ):
             groups = self.groups(param_groups, default)
             driver = self._new_driver(groups, state)
-            self._driver, self._seen = driver, _outline(groups)
+            self._driver, self._driver_fingerprint = driver, _fingerprint(groups)
         if self._edits != Declarations.edits:
             self._edits = Declarations.edits
             self._warn_of_late_declarations()
@@ -100,29 +104,26 @@ class Registry:
             "declared": [w.declared for w in given_constraints],
         }
 
-    def _label(self, group: Group) -> None:
+    def _write_descriptions(self, group: Group) -> None:
         given_constraints = [self.given_constraints[p] for p in group["params"]]
         shared = given_constraints[0].shared if given_constraints else group["constraint"]
         group["constraint"] = shared if isinstance(shared, str) else describe(shared)
         group["declared"] = [describe(pair.declared) for pair in given_constraints]
         group["shapes"] = [*map(shape_of, group["params"])]
-        self._former[id(group)] = group, given_constraints
+        self._last_seen[id(group)] = group, given_constraints
 
-    def _recover(self, group: Group, default: Any) -> dict[Tensor, GivenConstraints]:
+    def _constraints_of(self, group: Group, default: Any) -> dict[Tensor, GivenConstraints]:
         """Return a group's constraints. It may come from a file, or have been edited."""
         if not (params := group["params"]):
             return {}
-        shared, former = group["constraint"], self._former.get(id(group), (group, []))[1]
+        shared, former = group["constraint"], self._last_seen.get(id(group), (group, []))[1]
         if isinstance(shared, str):
-            known = former or [
-                self.given_constraints[p] for p in params if p in self.given_constraints
-            ]
+            registered = self.given_constraints
+            known = former or [registered[p] for p in params if p in registered]
             if known and describe(known[0].shared) == shared:
                 shared = known[0].shared
             else:
-                shared = recognise(
-                    shared, [default, *(w.shared for w in self.given_constraints.values())]
-                )
+                shared = recognise(shared, [default, *(w.shared for w in registered.values())])
         shared, entries = normalized(shared), group.get("declared", ())
         found = declared_on(p for p in params if p not in self.given_constraints)
         given_constraints = {}
@@ -130,7 +131,7 @@ class Registry:
             declared = entries[index] if len(entries) == len(params) else "unknown"
             if p in self.given_constraints:
                 declared = self.given_constraints[p].declared
-            elif isinstance(declared, str):  # A parameter may have been swapped for its like.
+            elif isinstance(declared, str):  # Accelerate swaps parameters for copies.
                 declared = found.get(
                     p, former[index].declared if len(former) == len(params) else None
                 )
@@ -138,14 +139,14 @@ class Registry:
         return given_constraints
 
     def _warn_of_late_declarations(self) -> None:
-        found = declared_on(self._noticed)
-        late = [p for p, new in found.items() if not covers(self._noticed[p], new, p)]
+        found = declared_on(self._known_declarations)
+        late = [p for p, new in found.items() if not covers(self._known_declarations[p], new, p)]
         late = [
             p
             for p in late
             if not covers([c for c in self.given_constraints[p] if items_of(c)], found[p], p)
         ]
-        self._noticed.update(found)
+        self._known_declarations.update(found)
         if late:
             shapes = list_names([str(tuple(p.shape)) for p in late])
             warn(
@@ -154,6 +155,6 @@ class Registry:
             )
 
 
-def _outline(groups: Sequence[Group]) -> list[Any]:
-    """Return what tells whether a driver still fits. The driver keeps these ids alive."""
+def _fingerprint(groups: Sequence[Group]) -> list[Any]:
+    """Return a value that changes if the driver must be rebuilt. The driver keeps the ids alive."""
     return [(id(g), g["constraint"], g["method"], *map(id, g["params"])) for g in groups]

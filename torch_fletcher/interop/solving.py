@@ -1,4 +1,4 @@
-"""A solver behind the optimizer's interface. Its state is that of the first parameter."""
+"""The `Driver` for solvers. A solver's whole state is stored under the first parameter."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from .closure import Closure, ClosureEvaluation, Objective
 from .driver import Driver, settings_of
 from .ranks import Ranks
 
-# These endings leave a good point, so a plain loop of steps just stays there.
-_QUIET = (Status.PRECISION, Status.UNCERTIFIED)
+# These failures leave a good point, so ``step`` stays there and does not raise.
+_HARMLESS_FAILURES = (Status.PRECISION, Status.UNCERTIFIED)
 
 
 class SolverDriver(Driver):
@@ -59,7 +59,7 @@ class SolverDriver(Driver):
             self._check_accumulation(problem.objective, feature)
             state = checkpoint.load(method, start, self.saved())
             outcome, state = iterate(method, state) if method.settings.lr else (None, state)
-            if isinstance(outcome, Failure) and outcome.status not in _QUIET:
+            if isinstance(outcome, Failure) and outcome.status not in _HARMLESS_FAILURES:
                 raise outcome.error
             if isinstance(outcome, AcceptedStep):
                 self.store(method, state)
@@ -68,7 +68,7 @@ class SolverDriver(Driver):
         return loss.detach() if isinstance(loss, Tensor) else loss
 
     def _check_accumulation(self, objective: Objective, feature: str) -> None:
-        """Gradients from between ``zero_grad`` and ``step`` were meant to count. Others may be."""
+        """Raise on gradients accumulated since ``zero_grad``. Only warn if they may be stale."""
         if not objective.accumulates:
             return
         message = (

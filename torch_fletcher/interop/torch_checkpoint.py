@@ -48,6 +48,6 @@ def adopted(saved: Group, group: Group) -> Group:
 
 
 def _broadcasts(value: Tensor, param: Tensor) -> bool:
-    """A counter has no dimensions, and Adafactor's moments have some of size 1."""
+    """Return whether state fits its parameter. Counters and Adafactor's moments only broadcast."""
     pairs = zip(value.shape, param.shape, strict=False)
     return not value.ndim or (value.ndim == param.ndim and all(a in (1, b) for a, b in pairs))

@@ -1,4 +1,4 @@
-"""The split step behind the optimizer's interface: with a closure, and as a solver."""
+"""The `Driver` for training methods. It runs the training step for ``step`` and for ``solve``."""
 
 from __future__ import annotations
 
@@ -93,7 +93,7 @@ class TrainingDriver(Driver):
 
     @property
     def _needs_lagrangian(self) -> bool:
-        """Whether there is no other constraint."""
+        """Whether all the constraints are to come from ``lagrangian``."""
         is_stochastic = any(group.get("stochastic") for group in self.groups)
         return is_stochastic and not self.groups.has_constraint
 
@@ -109,7 +109,7 @@ class TrainingDriver(Driver):
         if lagrangian.rejects(means):
             return
         self._training_step.update()
-        # Weights that cannot move would only wind the multipliers up.
+        # At a learning rate of 0 the weights cannot respond, so the multipliers would only grow.
         lagrangian.finish_step(means, updates=any(group["lr"] for group in self.groups))
 
     def _report_missing_batch(self) -> None:
@@ -147,7 +147,7 @@ def _needs_callables(feature: str) -> str:
 
 
 class _TrainingMethod(Method[None]):
-    """It moves the parameters themselves, and its state is the stock optimizer's."""
+    """The training step as a `Method`, for ``solve``. The base optimizer holds its state."""
 
     traits = Traits("training", max_steps=10_000)
 
@@ -162,8 +162,8 @@ class _TrainingMethod(Method[None]):
         penalty, problem = self.settings.penalty or 0.0, cast(ClosureProblem, point.problem)
         if is_nearly_critical(point, self.tolerances) and is_first_order(point, self.tolerances):
             return finish(point, self.tolerances, penalty), None
-        if move := vanished(point, self.tolerances, penalty):
-            return move, None
+        if accepted := vanished(point, self.tolerances, penalty):
+            return accepted, None
         variables = problem.product.variables
         set_grads(variables.params, variables.like_params(problem.sign * point.loss.gradient))
         variables.load(point.x)
