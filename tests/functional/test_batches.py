@@ -30,13 +30,13 @@ from .test_differentiable import DEGENERATE, distance, gradient_of
 @pytest.fixture
 def alone(monkeypatch):
     """The members that went to the single solver."""
-    members, solve = [], batch._alone
+    members, solve = [], batch._solve_member
 
-    def counted(posed, request, index, start):
+    def counted(arguments, request, index, start):
         members.append(index)
-        return solve(posed, request, index, start)
+        return solve(arguments, request, index, start)
 
-    monkeypatch.setattr(batch, "_alone", counted)
+    monkeypatch.setattr(batch, "_solve_member", counted)
     return members
 
 
@@ -53,9 +53,9 @@ def reachable(count, dtype=torch.float64):
     return torch.vmap(miss)(torch.rand(count, 5, dtype=dtype) - 0.3, torch.zeros(count, 2))
 
 
-def reach(targets, *limits, **options):
+def solve_arm(targets, *bounds, **options):
     start = torch.full((len(targets), 5), 0.3, dtype=targets.dtype)
-    return minimize(effort, start, [miss, *limits], args=(targets,), batched=True, **options)
+    return minimize(effort, start, [miss, *bounds], args=(targets,), batched=True, **options)
 
 
 def on_sphere(x, _):
@@ -72,24 +72,24 @@ def assert_certified(result, f, constraint, data):
         assert ours.min_curvature == pytest.approx(single.min_curvature, rel=1e-2)
 
 
-@pytest.mark.parametrize("limits", [[], [Bounds(-0.3, 0.7)]], ids=["free", "limited"])
+@pytest.mark.parametrize("bounds", [[], [Bounds(-0.3, 0.7)]], ids=["free", "bounded"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_each_member_passes_the_single_certificate(limits, dtype, alone):
-    result = reach(targets := reachable(20, dtype), *limits)
+def test_each_member_passes_the_single_certificate(bounds, dtype, alone):
+    result = solve_arm(targets := reachable(20, dtype), *bounds)
     assert result.success.all() and len(alone) <= 2 and result.x.dtype == result.fun.dtype == dtype
     assert result.certificate.is_second_order.all() and result.status == [Status.CONVERGED] * 20
-    assert_certified(result, effort, lambda own: [lambda x: miss(x, own), *limits], targets)
+    assert_certified(result, effort, lambda own: [lambda x: miss(x, own), *bounds], targets)
 
 
 @settings(max_examples=5)
 @given(seed=st.integers(0, 10**6), decades=st.sampled_from([0, 2, 5]))
-def test_saddles_are_left_in_any_units(seed, decades):
+def test_saddles_are_left_under_any_scaling(seed, decades):
     torch.manual_seed(seed)
-    units, values = 10 ** (decades * (2 * torch.rand(4).double() - 1)), randn(3, 4)
+    scales, values = 10 ** (decades * (2 * torch.rand(4).double() - 1)), randn(3, 4)
     result = minimize(
-        lambda z, own: own @ (z * units).square(),
-        torch.cat([torch.eye(4)[:2], randn(1, 4)]) / units,
-        lambda z, _: on_sphere(z * units, None),
+        lambda z, own: own @ (z * scales).square(),
+        torch.cat([torch.eye(4)[:2], randn(1, 4)]) / scales,
+        lambda z, _: on_sphere(z * scales, None),
         args=(values,),
         batched=True,
     )
@@ -208,7 +208,7 @@ def test_a_degenerate_member_warns(reason):
         result.x[1, 0].backward()
 
 
-def test_doubts_name_the_members_of_the_whole_batch(monkeypatch):
+def test_gradient_warnings_index_members_in_the_whole_batch(monkeypatch):
     monkeypatch.setattr(vectorized, "_CHUNK_ENTRIES", 1)
     f, constraint, _ = DEGENERATE["no curvature"]
     data = randn(3, 2).requires_grad_()
@@ -255,15 +255,15 @@ def test_arrays_that_would_be_shared_by_mistake_are_refused(wrap):
 
 
 def test_chunks_change_nothing(monkeypatch):
-    whole = reach(targets := reachable(9), Bounds(-0.3, 0.7))
+    whole = solve_arm(targets := reachable(9), Bounds(-0.3, 0.7))
     monkeypatch.setattr(vectorized, "_CHUNK_ENTRIES", 200)
-    parts = reach(targets, Bounds(-0.3, 0.7))
-    assert_close((parts.x, parts.multipliers), (whole.x, whole.multipliers))
+    chunked = solve_arm(targets, Bounds(-0.3, 0.7))
+    assert_close((chunked.x, chunked.multipliers), (whole.x, whole.multipliers))
 
 
 def test_tolerances_mean_what_they_do_for_one_problem():
     targets = reachable(20)
-    loose, tight = reach(targets, tol=1e-2), reach(targets)
+    loose, tight = solve_arm(targets, tol=1e-2), solve_arm(targets)
     assert loose.steps.sum() < tight.steps.sum() and (loose.certificate.grad_tol == 1e-2).all()
     assert_close(loose.certificate.constraint_norm, torch.vmap(miss)(loose.x, targets).norm(dim=1))
     assert loose.certificate.is_second_order.all()
@@ -272,13 +272,13 @@ def test_tolerances_mean_what_they_do_for_one_problem():
 @pytest.mark.parametrize(("name", "status"), [("max_steps", "MAX_STEPS"), ("max_time", "MAX_TIME")])
 def test_budgets(name, status, alone):
     with pytest.warns(FletcherWarning, match=status):
-        result = reach(reachable(4), **{name: 0})
+        result = solve_arm(reachable(4), **{name: 0})
     assert not result.success.any() and not result.steps.any() and status in repr(result)
     assert result.x.shape == (4, 5) and not (alone and name == "max_time")
 
 
 @pytest.mark.parametrize(
-    ("start", "data", "limits", "message"),
+    ("start", "data", "bounds", "message"),
     [
         ((3, 2), (4, 2), [], "same first dimension"),
         ((3, 2), (), [], "same first dimension"),
@@ -286,6 +286,6 @@ def test_budgets(name, status, alone):
         ((3, 2), (3, 2), [Bounds(torch.zeros(4, 2))], "does not fit the batch"),
     ],
 )
-def test_shapes_that_do_not_fit_are_refused(start, data, limits, message):
+def test_shapes_that_do_not_fit_are_refused(start, data, bounds, message):
     with pytest.raises(ValueError, match=message):
-        minimize(distance, randn(start), [Sphere(), *limits], args=(randn(data),), batched=True)
+        minimize(distance, randn(start), [Sphere(), *bounds], args=(randn(data),), batched=True)

@@ -123,11 +123,11 @@ def test_a_quadratic_programme_agrees_with_its_kkt_system(method):
 @pytest.mark.usefixtures("system")
 def test_active_inequalities_and_bounds(method):
     def solve(target, radius, lower, upper):
-        limits = [
+        inequalities = [
             Inequality(lambda x, _: torch.stack([x @ x - radius[0] ** 2, x.sum() - 10])),
             Bounds(lower, upper),
         ]
-        result = projection(target, limits, torch.zeros(4).double(), method)
+        result = projection(target, inequalities, torch.zeros(4).double(), method)
         return result.x, result.fun
 
     inputs = leaf(3, -2, 1, 0.5), leaf(1.2), leaf(-0.3), leaf(0.8, 2, 2, 2)
@@ -144,19 +144,19 @@ def test_active_inequalities_and_bounds(method):
 
 @settings(max_examples=12)
 @given(seed=st.integers(0, 10**6), decades=st.sampled_from([0, 4]))
-def test_an_eigenvector_in_any_units(seed, decades):
+def test_an_eigenvector_under_any_scaling(seed, decades):
     torch.manual_seed(seed)
-    a, units = symmetric(5).requires_grad_(), 10 ** (decades * (2 * torch.rand(5).double() - 1))
+    a, scales = symmetric(5).requires_grad_(), 10 ** (decades * (2 * torch.rand(5).double() - 1))
 
     def f(z):
-        return (z * units) @ a @ (z * units)
+        return (z * scales) @ a @ (z * scales)
 
-    result = minimize(f, randn(5) / units, lambda z: unit_norm(z * units), differentiable=True)
-    x, v = result.x * units, torch.linalg.eigh((a + a.T) / 2)[1][:, 0]
+    result = minimize(f, randn(5) / scales, lambda z: unit_norm(z * scales), differentiable=True)
+    x, v = result.x * scales, torch.linalg.eigh((a + a.T) / 2)[1][:, 0]
     assert_close(gradient_of(x.outer(x), a), gradient_of(v.outer(v), a), rtol=1e-6, atol=1e-8)
 
 
-def test_modules_and_earlier_results_are_reached():
+def test_gradients_flow_to_modules_and_earlier_results():
     net, data = nn.Sequential(nn.Linear(2, 5), nn.Tanh(), nn.Linear(5, 3)).double(), randn(2)
     early = net(data)
     inner = minimize(lambda x: distance(x, early), [1, 0, 0], Sphere(), differentiable=True)

@@ -21,7 +21,7 @@ from ..interop.param_groups import bare_groups
 from ..methods.penalty import attached_penalty
 from ..results import BatchResult, Result
 from ..utils.context import differentiating, outside_inference_mode, twice_differentiable
-from .arguments import Arguments, has_parts, respelled
+from .arguments import Arguments, is_structured, translate_scipy
 from .batch import solve_batch
 from .single import Request, solve_single
 
@@ -55,23 +55,24 @@ def minimize(
     max_time: float | None = None,
     **options: Any,
 ) -> Result | BatchResult:
-    """Minimise f(x) subject to a constraint, and return a `Result` whose ``x`` is new.
+    """Minimise f(x) subject to constraints, and return a `Result` with the solution in ``x``.
 
     Args:
         f: maps x, in the form of ``x0``, to the loss, with torch operations.
-        x0: a tensor, array or list of numbers, or a list or dict of tensors. It is left as it was.
-            Lists and integers become float64, and a list becomes float32 if f or h refuses that.
+        x0: a tensor, array or list of numbers, or a list or dict of tensors. It is not modified.
+            Lists and integers become float64; a list becomes float32 if f or h needs that dtype.
         constraint: a function of x that returns what should be zero, an `Inequality`, a built-in
             constraint, or a list of these. A built-in one applies to each tensor of x.
         method: as for `FletcherOptimizer`.
-        args: these go to f after x, and to each constraint that takes more than x.
-        differentiable: give ``x`` and ``fun`` their first derivatives with respect to ``args``,
-            and to all other tensors that f, the constraints and the bounds read.
+        args: extra arguments, passed after x to f and to each constraint that takes more than x.
+        differentiable: make ``x`` and ``fun`` differentiable, once, with respect to ``args`` and
+            all other tensors that f, the constraints and the bounds read (implicit
+            differentiation).
         batched: solve one problem for each index of the first dimension of ``x0`` and of the
-            tensors in ``args``, and return a `BatchResult`. The functions are those of one problem.
-        max_steps: as for `FletcherOptimizer.solve`. So are the next three.
-        **options: as for `FletcherOptimizer`. ``tol`` sets both first-order tolerances, and SciPy's
-            ``bounds``, ``constraints`` and dicts are understood too.
+            tensors in ``args``, and return a `BatchResult`. Write the functions for one problem.
+        max_steps, callback, progress, max_time: as for `FletcherOptimizer.solve`.
+        **options: as for `FletcherOptimizer`. ``tol`` sets ``grad_tol`` and ``feasibility_tol``.
+            SciPy's ``bounds``, ``constraints`` and constraint dicts are understood too.
 
     Example:
         >>> result = minimize(lambda x: x @ x, [1.0, 2.0], constraint=lambda x: x.sum() - 1)
@@ -80,7 +81,7 @@ def minimize(
     """
     if not callable(f):
         raise TypeError(f"f must be a function of x; got {f!r}")
-    constraint, options = respelled(constraint, options, batched=batched)
+    constraint, options = translate_scipy(constraint, options, batched=batched)
     if constraint is None or "none" in map(form_of, items_of(normalized(constraint))):
         raise TypeError(
             "minimize needs a constraint: a function of x that returns what should be zero, an "
@@ -103,13 +104,13 @@ def minimize(
         try:
             return solve(torch.float64)
         except RuntimeError as error:
-            # A list has no dtype of its own, so it takes that of the data.
+            # A list has no dtype of its own, so try float32 if the user's data has that dtype.
             is_mixed = re.search(r"(?i)double.*float|float.*double", str(error))
-            if hasattr(x0, "dtype") or has_parts(x0) or not is_mixed:
+            if hasattr(x0, "dtype") or is_structured(x0) or not is_mixed:
                 raise
         except (TypeError, AttributeError, ValueError):
-            # Functions that cannot take a list of like tensors were written for their stack.
-            if isinstance(x0, Mapping) or not has_parts(x0) or len({t.shape for t in x0}) > 1:
+            # Functions that fail on a list of tensors of one shape may expect them stacked.
+            if isinstance(x0, Mapping) or not is_structured(x0) or len({t.shape for t in x0}) > 1:
                 raise
             return solve(torch.float64, stacks=True)
         return solve(torch.float32)
@@ -130,15 +131,15 @@ def fletcher_penalty(
 ) -> Tensor:
     """Return Fletcher's augmented Lagrangian, with exact first and second derivatives in autograd.
 
-    It is g = f − ⟨h, λ(x)⟩ + β‖h‖²: the loss, less its pull across the constraints, plus a penalty.
-    For a large enough weight, its minima near the constraints are the constrained minima of f.
+    It is g = f − ⟨h, λ(x)⟩ + β‖h‖², where λ(x) are the least-squares multipliers. For a large
+    enough β, its minima near the feasible set are the constrained minima of f.
 
     Args:
         loss: f at the parameters, with its graph, or a function that returns it. ∇g needs two
             derivatives of f, and ∇²g needs three.
         params: as for `FletcherOptimizer`.
-        constraint: likewise, but with equations only.
-        penalty: the weight β of the squared violation.
+        constraint: as for `FletcherOptimizer`, but with equalities only.
+        penalty: the penalty parameter β.
 
     Example:
         >>> x = torch.tensor([2.0, 0.0], requires_grad=True)

@@ -1,6 +1,6 @@
-"""The arguments of `minimize` as tensors and functions of them: one problem, or a batch.
+"""The arguments of `minimize`, as tensors and functions of them, for one problem or a batch.
 
-Arguments of `minimize` as other libraries spell them: taken if their meaning is plain.
+SciPy's spellings are translated where their meaning is plain, and otherwise refused with advice.
 """
 
 from __future__ import annotations
@@ -18,13 +18,21 @@ from ..constraints.constraint import Constraint
 from ..constraints.function import Inequality, signature_of
 from ..interop.assignment import items_of
 
+_OUR_NAMES = {"maxiter": "max_steps", "max_iter": "max_steps", "gtol": "grad_tol"}
+_ADVICE = {
+    "jac": "Autograd gives all derivatives, so leave it out.",
+    "hess": "Autograd gives all derivatives, so leave it out.",
+    "options": "Pass each option by itself, such as max_steps=100.",
+    "disp": "Pass progress=True.",
+}
+
 
 class Arguments:
-    """f and the constraints get x in the form that ``x0`` has, and then ``args``.
+    """One call's f, variables and constraints. The functions get x shaped as ``x0``, then ``args``.
 
     Args:
-        stacks: whether a list of tensors stands for one tensor.
-        dtype: that of any numbers which have none of their own.
+        dtype: the dtype for integers and Python numbers in ``x0``.
+        stacks: whether to stack a list of tensors into one variable.
     """
 
     def __init__(
@@ -38,27 +46,27 @@ class Arguments:
         stacks: bool = False,
     ) -> None:
         self._f, self.args, self.items = f, tuple(args), items_of(constraint)
-        #: What holds the tensors of x, unless x is one tensor.
-        self._kind: Any = None
-        parts = {"x": x0}
+        #: The type that holds the tensors of x, or ``None`` if x is one tensor.
+        self._container: Any = None
+        starts = {"x": x0}
         if isinstance(x0, Mapping):
-            self._kind, parts = dict, dict(x0)
-        elif has_parts(x0) and not stacks:
-            self._kind, parts = type(x0), {f"x[{k}]": t for k, t in enumerate(x0)}
-        if not parts:
+            self._container, starts = dict, dict(x0)
+        elif is_structured(x0) and not stacks:
+            self._container, starts = type(x0), {f"x[{k}]": t for k, t in enumerate(x0)}
+        if not starts:
             raise ValueError("x0 is empty. Give it a tensor for each variable.")
-        self._keys, self.tensors = list(parts), [_variable(t, dtype) for t in parts.values()]
-        #: For a member of a batch: its place, and the whole batch's bounds by the ids of its own.
+        self._keys, self.tensors = list(starts), [_variable(t, dtype) for t in starts.values()]
+        #: For a member of a batch: its index, and the batch's `Bounds` by the ids of its own.
         self.place: int | None = None
         self.whole_bounds: dict[int, Bounds] = {}
 
     def shaped(self, tensors: Sequence[Tensor]) -> Any:
-        """Return tensors like `tensors` in the form of ``x0``."""
-        if self._kind is dict:
+        """Arrange one tensor per variable in the form of ``x0``."""
+        if self._container is dict:
             return dict(zip(self._keys, tensors, strict=True))
-        if hasattr(self._kind, "_make"):  # It is a named tuple.
-            return self._kind._make(tensors)
-        return self._kind(tensors) if self._kind else tensors[0]
+        if hasattr(self._container, "_make"):  # It is a named tuple.
+            return self._container._make(tensors)
+        return self._container(tensors) if self._container else tensors[0]
 
     def loss(self, tensors: Sequence[Tensor]) -> Tensor:
         return self._f(self.shaped(tensors), *self.args)
@@ -70,10 +78,10 @@ class Arguments:
     def constraint(self) -> list[Any]:
         """Return the constraints as the optimizer takes them. They read `args` at each call."""
 
-        def bound(function: Callable[..., Any]) -> Callable[..., Any]:
+        def with_args(function: Callable[..., Any]) -> Callable[..., Any]:
             if isinstance(function, Inequality):
-                return Inequality(bound(function.function))
-            if isinstance(function, Constraint) or not (self._kind or self.args):
+                return Inequality(with_args(function.function))
+            if isinstance(function, Constraint) or not (self._container or self.args):
                 return function
             takes_args = _takes_args(function, len(self.args))
 
@@ -83,10 +91,10 @@ class Arguments:
             call.__qualname__ = getattr(function, "__qualname__", type(function).__name__)
             return call
 
-        return [bound(item) for item in self.items]
+        return [with_args(item) for item in self.items]
 
     def count_members(self) -> int:
-        """Return the length of a batch, or raise if its parts disagree on that."""
+        """Return the number of problems in a batch, or raise if the arguments disagree on it."""
         refuse_unsplit([t for t in self.args if not isinstance(t, Tensor)], "args")
         named = [*self.params, *((f"args[{k}]", t) for k, t in enumerate(self.args))]
         lengths = {name: len(t) if t.ndim else None for name, t in named if isinstance(t, Tensor)}
@@ -106,7 +114,7 @@ class Arguments:
         return count
 
     def member(self, index: int, start: Sequence[Tensor] | None = None) -> Arguments:
-        """Return one problem of a batch. A bound with as many dimensions as x has one for each."""
+        """Return one problem of a batch. Bounds with the batch dimension are indexed too."""
         own, ndim = copy.copy(self), max(t.ndim for t in self.tensors)
         own.tensors = [_variable(t, t.dtype) for t in start or [t[index] for t in self.tensors]]
         own.place = index
@@ -140,7 +148,7 @@ def _takes_args(function: Callable[..., Any], count: int) -> bool:
 
 
 def refuse_unsplit(data: Any, place: str) -> None:
-    """Raise on arrays that a batch would share, although they may be meant one for each problem."""
+    """Raise on nested arrays: all members would share them, which may not be what is meant."""
     if isinstance(data, Mapping | list | tuple):
         for entry in data.values() if isinstance(data, Mapping) else data:
             refuse_unsplit(entry, place)
@@ -152,8 +160,8 @@ def refuse_unsplit(data: Any, place: str) -> None:
         )
 
 
-def has_parts(x0: Any) -> bool:
-    """A list of numbers is one vector, even if they are tensors of no dimensions."""
+def is_structured(x0: Any) -> bool:
+    """Return whether ``x0`` is a list or dict of variables. A list of scalars is one vector."""
     if isinstance(x0, list | tuple):
         return all(isinstance(t, Tensor) for t in x0) and any(t.ndim for t in x0)
     return isinstance(x0, Mapping)
@@ -166,19 +174,10 @@ def _variable(x0: Any, default: torch.dtype) -> Tensor:
     return x.to(dtype, copy=True, memory_format=torch.contiguous_format).requires_grad_()
 
 
-_SAME = {"maxiter": "max_steps", "max_iter": "max_steps", "gtol": "grad_tol"}
-_ADVICE = {
-    "jac": "Autograd gives all derivatives, so leave it out.",
-    "hess": "Autograd gives all derivatives, so leave it out.",
-    "options": "Pass each option by itself, such as max_steps=100.",
-    "disp": "Pass progress=True.",
-}
-
-
-def respelled(
+def translate_scipy(
     constraint: Any, options: Mapping[str, Any], *, batched: bool
 ) -> tuple[Any, dict[str, Any]]:
-    """Return the constraint and the options in this package's own terms."""
+    """Return the constraint and the options, with SciPy's spellings replaced by this package's."""
     options = dict(options)
     if "constraints" in options:
         if constraint is not None:
@@ -187,7 +186,7 @@ def respelled(
     if (tolerance := options.pop("tol", None)) is not None:
         options = {"grad_tol": tolerance, "feasibility_tol": tolerance, **options}
     for key in options:
-        if advice := _ADVICE.get(key) or (key in _SAME and f"It is spelt {_SAME[key]}."):
+        if advice := _ADVICE.get(key) or (key in _OUR_NAMES and f"It is spelt {_OUR_NAMES[key]}."):
             raise TypeError(f"minimize has no option {key!r}. {advice}")
     for item in items_of(constraint):
         if batched and isinstance(item, dict):
@@ -199,7 +198,7 @@ def respelled(
 
 
 def _bounds(given: Any) -> Bounds:
-    """Take ours, SciPy's class, or SciPy's pair for each entry."""
+    """Convert SciPy's ``Bounds``, or its list of (lower, upper) pairs, to `Bounds`."""
     if isinstance(given, Bounds):
         return given
     if hasattr(given, "lb"):
@@ -214,7 +213,7 @@ def _bounds(given: Any) -> Bounds:
 
 
 def _from_scipy(given: dict[str, Any]) -> Any:
-    """Its ``jac`` is not needed. As in SciPy, it takes only its own ``args``."""
+    """Convert a SciPy constraint dict, ignoring ``jac``. As in SciPy, it gets its own ``args``."""
     if given.get("type") not in ("eq", "ineq") or not callable(function := given.get("fun")):
         raise TypeError(
             "A constraint given as a dict needs a 'type', 'eq' or 'ineq', and a 'fun'. Or pass "

@@ -1,4 +1,4 @@
-"""Solving a batch of posed problems: together where that works, and the rest one by one."""
+"""Solving a batch of problems: vectorized where that works, and the rest one by one."""
 
 from __future__ import annotations
 
@@ -23,10 +23,10 @@ from .vectorized import PartialResult, Start, Unmappable, VectorizedSolve
 
 
 def solve_batch(arguments: Arguments, request: Request) -> BatchResult:
-    """Its ``x`` is a list of tensors."""
+    """Solve every member, and warn of failures. The result's ``x`` is a list of tensors."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "solve ended with")
-        result = _joined([*_parts(arguments, request)])
+        result = _joined([*_partial_results(arguments, request)])
     ends = Status.CONVERGED, Status.STOPPED
     if failed := [k for k, status in enumerate(result.status) if status not in ends]:
         warn(
@@ -37,20 +37,20 @@ def solve_batch(arguments: Arguments, request: Request) -> BatchResult:
     return result
 
 
-def _parts(arguments: Arguments, request: Request) -> Iterator[PartialResult]:
+def _partial_results(arguments: Arguments, request: Request) -> Iterator[PartialResult]:
     began, count = time.perf_counter(), arguments.count_members()
     vectorized, quiet = VectorizedSolve(arguments, request, count), request._replace(progress=False)
     try:
         vectorized.solve()
     except Unmappable as error:
         # If the functions fail on one problem too, then that is the error to show.
-        _alone(arguments, quiet._replace(max_steps=0, differentiable=False), 0, None)
+        _solve_member(arguments, quiet._replace(max_steps=0, differentiable=False), 0, None)
         warn(
             "torch.vmap cannot map the functions, so the problems are solved one by one, which is "
             f"far slower. Replace branches on values by torch.where. It said: {error}"
         )
-    yield from vectorized.parts
-    rest = sorted(set(range(count)).difference(*(part.members for part in vectorized.parts)))
+    yield from vectorized.solved
+    rest = sorted(set(range(count)).difference(*(each.members for each in vectorized.solved)))
     budget = vectorized.budget
     for done, index in enumerate(_with_bar(rest, count) if request.progress else rest):
         left = budget.max_time and budget.max_time - (time.perf_counter() - began)
@@ -59,7 +59,7 @@ def _parts(arguments: Arguments, request: Request) -> Iterator[PartialResult]:
             return
         start = vectorized.starts.get(index)
         steps = budget.max_steps - (start.steps if start else 0)
-        yield _alone(arguments, quiet._replace(max_steps=steps, max_time=left), index, start)
+        yield _solve_member(arguments, quiet._replace(max_steps=steps, max_time=left), index, start)
 
 
 def _with_bar(rest: list[int], count: int) -> Iterator[int]:
@@ -68,7 +68,7 @@ def _with_bar(rest: list[int], count: int) -> Iterator[int]:
     yield from tqdm(rest, total=count, initial=count - len(rest), unit="problem")
 
 
-def _alone(
+def _solve_member(
     arguments: Arguments, request: Request, index: int, start: Start | None
 ) -> PartialResult:
     member = arguments.member(index, start.tensors if start else None)
@@ -96,7 +96,7 @@ def _alone(
 def _untried(
     arguments: Arguments, request: Request, flat: FlatProblem, members: list[int]
 ) -> PartialResult:
-    """Return members for which no time is left, at their starts."""
+    """Return ``MAX_TIME`` and the starting points, for members that there was no time to try."""
     x, size = [t.detach()[members] for t in arguments.tensors], len(members)
     nan, no = x[0].real.new_full((size,), math.nan), x[0].new_zeros(size, dtype=torch.bool)
     texts = {"hessian": ["not computed"] * size, "reason": ["It was not examined."] * size}
@@ -121,11 +121,11 @@ def _named(members: list[int]) -> str:
     return list_names([*map(str, members)])
 
 
-def _joined(parts: Sequence[PartialResult]) -> BatchResult:
-    """Put the parts' members back in order."""
-    places = [k for part in parts for k in part.members]
+def _joined(partials: Sequence[PartialResult]) -> BatchResult:
+    """Merge partial results into one, with the members in their original order."""
+    places = [k for each in partials for k in each.members]
     order = sorted(range(len(places)), key=places.__getitem__)
-    results = [part.result for part in parts]
+    results = [each.result for each in partials]
 
     def joined(pieces: Sequence[Any]) -> Any:
         if isinstance(pieces[0], Tensor):

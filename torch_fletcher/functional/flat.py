@@ -1,4 +1,4 @@
-"""A posed problem as functions of a flat x, on the graph of whatever else they read."""
+"""A `minimize` problem as functions of one flat x, differentiable in other tensors they read."""
 
 from __future__ import annotations
 
@@ -18,22 +18,21 @@ from .arguments import Arguments
 
 
 class FlatProblem:
-    """x and the rows are laid out as for the solvers. ``arguments`` is one problem.
+    """One problem's f, constraint rows and bounds, with x and the rows laid out as for the solvers.
 
     Args:
-        lead: the first dimensions of a batch that the problem is a member of.
+        batch_shape: the leading dimensions of the batch that the problem is a member of, if any.
     """
 
-    def __init__(self, arguments: Arguments, groups: Groups, lead: tuple[int, ...] = ()) -> None:
-        self._arguments, self._lead, self.product = (
-            arguments,
-            lead,
-            bind_product(groups, "minimize"),
-        )
+    def __init__(
+        self, arguments: Arguments, groups: Groups, batch_shape: tuple[int, ...] = ()
+    ) -> None:
+        self._arguments, self._batch_shape = arguments, batch_shape
+        self.product = bind_product(groups, "minimize")
         self._variables, self.sign = self.product.variables, -1.0 if groups[0]["maximize"] else 1.0
 
     def values(self, x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
-        """Return f and the rows of one problem, with these ``args`` if any. ``vmap`` can map it."""
+        """Return f and the constraint rows at x, with these ``args`` if any. It suits ``vmap``."""
         arguments, kept = self._arguments, self._arguments.args
         pieces = dict(zip(self._variables.params, self._pieces(x), strict=True))
         arguments.args = args or kept
@@ -46,7 +45,7 @@ class FlatProblem:
         return self.sign * loss.reshape(()).to(x), rows
 
     def inputs(self) -> list[Tensor]:
-        """Return tensors whose graphs lead to all that the problem reads."""
+        """Return tensors whose autograd graphs contain every tensor that the problem reads."""
         bounds, x = self.bounds(), self._variables.read()
         first = Box(*(side.detach().reshape(-1, len(x))[0] for side in bounds))
         return [*self.values(first.clamp(x)), *bounds]
@@ -62,19 +61,19 @@ class FlatProblem:
         return [pieces[p] for p in self._arguments.tensors]
 
     def flattened(self, tensors: Sequence[Tensor]) -> Tensor:
-        """Undo `tensors`, for a batch."""
+        """Join batched tensors like those of ``x0`` into one flat x per member."""
         pieces = dict(zip(self._arguments.tensors, tensors, strict=True))
         return self._variables.flatten_rows(
             [pieces[p] for p in self._variables.params], len(tensors[0])
         )
 
     def bounds(self) -> Box:
-        """Return those of the whole batch, if it is one."""
+        """Return the tightest bounds on x, with a row per member if there is a batch."""
         variables, found = self._variables, []
         free = Box(*torch.tensor([-math.inf, math.inf], device=variables.device))
         for p, size in zip(variables.params, variables.sizes, strict=True):
             tightest = tightest_of([box for _, box in self._boxes(p)] or [free])
-            shape, flat = (*self._lead, *p.shape), (*self._lead, size)
+            shape, flat = (*self._batch_shape, *p.shape), (*self._batch_shape, size)
             if p.is_complex():  # It has no bounds, and two numbers for each entry.
                 shape = flat
             found.append(
@@ -83,7 +82,7 @@ class FlatProblem:
         return Box(*(torch.cat(sides, -1) for sides in zip(*found, strict=True)))
 
     def _boxes(self, param: Tensor) -> list[tuple[BoxTerm, Box]]:
-        whole = self._arguments.whole_bounds if self._lead else {}
+        whole = self._arguments.whole_bounds if self._batch_shape else {}
         boxes = [
             b
             for term in self.product.parameter_terms
@@ -93,14 +92,17 @@ class FlatProblem:
         return [(box, box.sides(param.dtype, whole.get(id(box.given)))) for box in boxes]
 
     def row_kinds(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Mark the inequalities, and the constant rows among them. x is one point in its bounds."""
-        marks, constant = [], []
+        """Return masks of the inequality rows, and of the rows −1 ≤ 0 that `InequalityTerm` adds.
+
+        x is a single point within its bounds.
+        """
+        masks, constant = [], []
         for term, value in zip(self.product.parameter_terms, self._rows_by_term(x), strict=True):
-            marks.append(term.inequalities(value))
-            constant.append(torch.zeros_like(marks[-1]))
+            masks.append(term.inequalities(value))
+            constant.append(torch.zeros_like(masks[-1]))
             constant[-1][-1:] = term.has_inequalities
-        self._row_counts = [len(each) for each in marks]
-        return join(marks), join(constant)
+        self._row_counts = [len(each) for each in masks]
+        return join(masks), join(constant)
 
     def _rows_by_term(self, x: Tensor) -> list[Tensor]:
         pieces = dict(zip(self._variables.params, self._pieces(x), strict=True))
@@ -110,19 +112,18 @@ class FlatProblem:
         self, multipliers: Tensor, bound_multipliers: Tensor, members: Tensor
     ) -> list[Tensor]:
         """Return some members' multipliers as the user sees them. Call `row_kinds` first."""
-        terms, shares = self.product.parameter_terms, dict[BoxTerm, Tensor]()
-        for p, multiplier in zip(
-            self._arguments.tensors, self.tensors(bound_multipliers), strict=True
-        ):
+        terms, by_box = self.product.parameter_terms, dict[BoxTerm, Tensor]()
+        pairs = zip(self._arguments.tensors, self.tensors(bound_multipliers), strict=True)
+        for p, multiplier in pairs:
             if own := self._boxes(p):
-                shape = (*self._lead, *p.shape)
+                shape = (*self._batch_shape, *p.shape)
                 sides = [Box(*(side.expand(shape)[members] for side in box)) for _, box in own]
-                shares.update(
+                by_box.update(
                     zip([term for term, _ in own], attributed(multiplier, sides), strict=True)
                 )
 
-        def arranged(w: Tensor, shares: list[list[Tensor]]) -> list[Tensor]:
-            parts = zip(terms, w.split(self._row_counts), shares, strict=True)
-            return in_order([piece for term, a, b in parts for piece in term.arranged(a, b)])
+        def arranged(w: Tensor, by_box: list[list[Tensor]]) -> list[Tensor]:
+            rows = zip(terms, w.split(self._row_counts), by_box, strict=True)
+            return in_order([piece for term, a, b in rows for piece in term.arranged(a, b)])
 
-        return torch.vmap(arranged)(multipliers, [[shares[b] for b in boxes_of(t)] for t in terms])
+        return torch.vmap(arranged)(multipliers, [[by_box[b] for b in boxes_of(t)] for t in terms])

@@ -1,4 +1,7 @@
-"""Putting a solution on the autograd graph of what its problem reads."""
+"""Implicit differentiation: attaching a solution to the graph of the tensors its problem reads.
+
+The derivative of x comes from the linearised KKT conditions, and that of f from the Lagrangian.
+"""
 
 from __future__ import annotations
 
@@ -29,15 +32,15 @@ def attached(
     """Return x and f with their first derivatives. All tensors may have a leading batch dimension.
 
     Args:
-        values: evaluates f and the rows, as they depend on the user's tensors.
-        doubts: for each reason why x may have no derivative, a mark of where it applies.
-        members: the places in a batch, for messages.
+        values: evaluates f and the constraint rows, on the graph of the user's tensors.
+        doubts: for each reason why x may have no derivative, a mask of where it applies.
+        members: the indices in a batch, for messages.
     """
-    x, multipliers, sides, redundancy, pull = solution
-    is_held = (sides != 0) | (bounds.lower == bounds.upper)
+    x, multipliers, sides, redundancy, vjp = solution
+    is_fixed = (sides != 0) | (bounds.lower == bounds.upper)
     with torch.enable_grad(), FullPrecision(x.device), twice_differentiable():
-        # A variable that a bound holds moves with that bound.
-        bound = torch.where(is_held, torch.where(sides < 0, bounds.upper, bounds.lower), 0.0)
+        # A variable that is fixed at a bound moves with that bound.
+        bound = torch.where(is_fixed, torch.where(sides < 0, bounds.upper, bounds.lower), 0.0)
         shift, leaf = bound - bound.detach(), x.detach().requires_grad_()
         f, rows = values(leaf + shift)
         lagrangian = f - (multipliers * rows).sum(-1)
@@ -46,26 +49,26 @@ def attached(
             return x, f.detach()
         total = lagrangian.sum()
         (gradient,) = torch.autograd.grad(total, leaf, create_graph=True, materialize_grads=True)
-        if redundancy.any() and _is_breakable(rows, redundancy, inputs):
+        if redundancy.any() and _inputs_break_redundancy(rows, redundancy, inputs):
             doubts = {**doubts, SINGULAR: redundancy.any(-1) | doubts.get(SINGULAR, False)}
 
-        def of_x(incoming: Tensor) -> tuple[Tensor, ...]:
-            before = SideEffects([x.device])  # Differences of f would rewind the random state.
+        def x_vjp(incoming: Tensor) -> tuple[Tensor, ...]:
+            before = SideEffects([x.device])  # Finite differences would rewind the random state.
             with differentiating(x.device):
-                u, w, is_unexplained = pull(incoming * ~is_held)
+                u, w, is_unexplained = vjp(incoming * ~is_fixed)
             before.rewind()
             is_used = incoming.any(-1)
-            for reason, marks in {FLAT: is_unexplained, **doubts}.items():
-                _doubt(reason, marks & is_used, members)
-            return u, w, incoming * is_held
+            for reason, mask in {FLAT: is_unexplained, **doubts}.items():
+                _warn_of_doubt(reason, mask & is_used, members)
+            return u, w, incoming * is_fixed
 
-        def of_f(incoming: Tensor) -> tuple[Tensor, ...]:
+        def f_vjp(incoming: Tensor) -> tuple[Tensor, ...]:
             if SINGULAR in doubts:
-                _doubt(SINGULAR, doubts[SINGULAR] & (incoming != 0), members)
+                _warn_of_doubt(SINGULAR, doubts[SINGULAR] & (incoming != 0), members)
             return (incoming,)
 
-        moved = FirstOrder.apply(x, of_x, gradient, rows, shift)
-        return moved, FirstOrder.apply(f.detach(), of_f, lagrangian)
+        moved = OnceDifferentiable.apply(x, x_vjp, gradient, rows, shift)
+        return moved, OnceDifferentiable.apply(f.detach(), f_vjp, lagrangian)
 
 
 def without_derivative(
@@ -73,7 +76,7 @@ def without_derivative(
 ) -> list[Tensor]:
     """Return values that call ``refuse`` when asked for a derivative, and pass on no gradient.
 
-    They hang on ``inputs``, since autograd would skip them if they led to nothing that it wants.
+    They are attached to ``inputs``, as autograd skips nodes that lead to no tensor that it needs.
     """
 
     def nothing(incoming: Tensor) -> list[None]:
@@ -81,11 +84,11 @@ def without_derivative(
             refuse()
         return [None] * len(inputs)
 
-    return [FirstOrder.apply(value, nothing, *inputs) for value in values]
+    return [OnceDifferentiable.apply(value, nothing, *inputs) for value in values]
 
 
-def _is_breakable(rows: Tensor, redundancy: Tensor, inputs: list[Tensor]) -> bool:
-    """Return whether rows that repeat each other would part if the inputs changed."""
+def _inputs_break_redundancy(rows: Tensor, redundancy: Tensor, inputs: list[Tensor]) -> bool:
+    """Return whether redundant constraints would become inconsistent if the inputs changed."""
     if not rows.requires_grad:
         return False
     sizes = []
@@ -96,19 +99,19 @@ def _is_breakable(rows: Tensor, redundancy: Tensor, inputs: list[Tensor]) -> boo
     return any(along > level * generic for along, generic in zip(*sizes, strict=True))
 
 
-def _doubt(reason: str, marks: Tensor, members: Tensor | None) -> None:
-    if marks.any():
-        places = [] if members is None else sorted(members[marks].tolist())
+def _warn_of_doubt(reason: str, mask: Tensor, members: Tensor | None) -> None:
+    if mask.any():
+        places = [] if members is None else sorted(members[mask].tolist())
         whose = f" of members {list_names([*map(str, places)])}" if places else ""
         warn(f"The gradient through the solution{whose} may be wrong or not exist: {reason}.")
 
 
-class FirstOrder(torch.autograd.Function):
-    """A value, with a function that gives its inputs' gradients. Those have no derivative."""
+class OnceDifferentiable(torch.autograd.Function):
+    """Returns ``value``, with ``vjp`` as its backward pass. Differentiating that again raises."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, pull: Callable[[Tensor], Any], *inputs: Tensor) -> Tensor:
-        ctx.pull = pull
+    def forward(ctx: Any, value: Tensor, vjp: Callable[[Tensor], Any], *inputs: Tensor) -> Tensor:
+        ctx.input_gradients = vjp
         ctx.save_for_backward(*inputs)
         return value.clone()
 
@@ -116,16 +119,17 @@ class FirstOrder(torch.autograd.Function):
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
         with torch.no_grad():
-            gradients = ctx.pull(incoming.detach())
+            gradients = ctx.input_gradients(incoming.detach())
         if torch.is_grad_enabled():
             gradients = [
-                g if g is None else _Refused.apply(g, incoming, *inputs) for g in gradients
+                g if g is None else _NoSecondDerivative.apply(g, incoming, *inputs)
+                for g in gradients
             ]
         return None, None, *gradients
 
 
-class _Refused(torch.autograd.Function):
-    """It ties a gradient to all that it depends on, so that no second derivative can miss it."""
+class _NoSecondDerivative(torch.autograd.Function):
+    """Attaches a gradient to all that it depends on, so that any second derivative raises."""
 
     @staticmethod
     def forward(ctx: Any, gradient: Tensor, *inputs: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Solving one posed problem, with derivatives through its solution if they are asked for."""
+"""Solving one `minimize` problem, with derivatives through its solution if they are asked for."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Request(NamedTuple):
 def solve_single(
     arguments: Arguments, request: Request, refuse: Callable[[Result], None]
 ) -> Result:
-    """Its ``x`` is a list of tensors. ``refuse`` is called if a gradient reaches a failed solve."""
+    """Return a result whose ``x`` is a list of tensors. Backward on a failure calls ``refuse``."""
     driver = driver_for(arguments.params, arguments.constraint(), request.method, request.options)
 
     def closure() -> Tensor:
@@ -54,18 +54,18 @@ def solve_single(
         return dataclasses.replace(result, x=tensors, fun=fun)
     tolerances = driver.method().tolerances
     with driver.problem_of(closure, "minimize", lasting=False) as problem:
-        found = Sensitivity(problem.first_evaluation(), tolerances)
+        sensitivity = Sensitivity(problem.first_evaluation(), tolerances)
         if problem.objective.has_double_backward is False:
             raise ConstraintError(
                 "differentiable=True needs second derivatives of f, and autograd has none here. "
                 "Write f with operations that it can differentiate twice."
             )
-        solution, written = found.linearized(), found.solution.unscaled
-        if not torch.equal(written.x, problem.start):
-            certificate = needed_certificate(found.solution, tolerances)
-            multipliers = written.shaped_multipliers()
+        solution, unscaled = sensitivity.linearized(), sensitivity.solution.unscaled
+        if not torch.equal(unscaled.x, problem.start):
+            certificate = needed_certificate(sensitivity.solution, tolerances)
+            multipliers = unscaled.shaped_multipliers()
             result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
-    doubts = {found.doubt: fun.new_ones((), dtype=torch.bool)} if found.doubt else {}
+    doubts = {sensitivity.doubt: fun.new_ones((), dtype=torch.bool)} if sensitivity.doubt else {}
     place = None if arguments.place is None else torch.tensor(arguments.place, device=fun.device)
     x, f = attached(solution, flat.values, flat.bounds(), doubts, place)
     return dataclasses.replace(result, x=flat.tensors(x), fun=flat.sign * f)

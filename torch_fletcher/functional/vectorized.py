@@ -1,4 +1,4 @@
-"""Solving the members of a batch together, as far as that works."""
+"""Solving the members of a batch at once under ``vmap``. `batch` solves any that are left."""
 
 from __future__ import annotations
 
@@ -26,41 +26,38 @@ from .flat import FlatProblem
 from .implicit import attached
 from .single import Request
 
-# Members are solved together up to this many variables, rows and slacks. Their matrices are held
-# in chunks of about so many entries.
-_MAX_SIZE, _CHUNK_ENTRIES = 300, 2**21
+# Each member has dense matrices, so those with more variables, rows and slacks go one by one.
+_MAX_SIZE = 300
+# A chunk of members has about this many matrix entries. More is fewer passes, and more memory.
+_CHUNK_ENTRIES = 2**21
 
 
 class PartialResult(NamedTuple):
-    """Some members, and their `BatchResult`. One that was never evaluated has no multipliers."""
+    """The `BatchResult` of some members. It has no multipliers if they were never evaluated."""
 
     members: list[int]
     result: BatchResult
 
 
 class Start(NamedTuple):
-    """Where a member came to rest with no certificate, and the steps that it took."""
+    """Where an uncertified member stopped, and after how many steps. Its own solve starts there."""
 
     tensors: list[Tensor]
     steps: int
 
 
 class Unmappable(Exception):
-    """``vmap`` has refused the user's functions."""
+    """The user's functions cannot run under ``vmap``."""
 
 
 class VectorizedSolve:
-    """`solve` leaves the certified members in ``parts``, and some others in ``starts``."""
+    """A vectorized solve. Certified members go in ``solved``, and some others in ``starts``."""
 
     def __init__(self, arguments: Arguments, request: Request, count: int) -> None:
-        self.parts: list[PartialResult] = []
+        self.solved: list[PartialResult] = []
         self.starts: dict[int, Start] = {}
-        self._arguments, self._request, self._count, member = (
-            arguments,
-            request,
-            count,
-            arguments.member(0),
-        )
+        self._arguments, self._request, self._count = arguments, request, count
+        member = arguments.member(0)
         driver = driver_for(member.params, member.constraint(), request.method, request.options)
         self._method, self._group = driver.method(), driver.groups[0]
         steps = self._method.traits.max_steps if request.max_steps is None else request.max_steps
@@ -84,49 +81,46 @@ class VectorizedSolve:
         counters, members = Counters(), torch.arange(self._count, device=device)
         try:
             for index in members.split(max(1, _CHUNK_ENTRIES // size**2)):
-                if found := self._rested(index, x[index], counters):
+                if found := self._find_candidates(index, x[index], counters):
                     self._certify(joined(found))
         except (RuntimeError, TypeError, ValueError) as error:
             if isinstance(error, FletcherError | torch.OutOfMemoryError):
                 raise
             raise Unmappable(error) from error
 
-    def _rested(self, index: Tensor, x: Tensor, counters: Counters) -> list[Candidates]:
+    def _find_candidates(self, index: Tensor, x: Tensor, counters: Counters) -> list[Candidates]:
         found, (steps, seconds) = list[Candidates](), (self.budget.max_steps, self.budget.max_time)
         settings, radius = self._method.settings, self._group["radius"]
-        limit = counters.limited(torch.inf if seconds is None else seconds, None)
-        with differentiating(x.device), running(counters), limit, suppress(OutOfTime):
+        time_limit = counters.limited(torch.inf if seconds is None else seconds, None)
+        with differentiating(x.device), running(counters), time_limit, suppress(OutOfTime):
             for candidates in solve_vectorized(self._batch, index, x, settings, radius, steps):
                 found.append(candidates)
         return found
 
     def _certify(self, candidates: Candidates) -> None:
-        judged = partial(
+        optimality_of = partial(
             BatchOptimality,
             self._batch,
             tolerances=self._method.tolerances,
             radius=self._group["radius"],
         )
         with differentiating(candidates.x.device):
-            optimality = judged(candidates)
+            optimality = optimality_of(candidates)
             if not (passes := optimality.passes()).all():
                 rest = taken(candidates, ~passes)
                 for member, x, steps in zip(rest.members, rest.x, rest.steps, strict=True):
                     self.starts[int(member)] = Start(self.flat.tensors(x), int(steps))
                 if not passes.any():
                     return
-                optimality = judged(taken(candidates, passes))
-        self.parts.append(
+                optimality = optimality_of(taken(candidates, passes))
+        self.solved.append(
             PartialResult(optimality.candidates.members.tolist(), self._result(optimality))
         )
 
     def _result(self, optimality: BatchOptimality) -> BatchResult:
         candidates, batch, flat = optimality.candidates, self._batch, self.flat
-        x, f, size = (
-            candidates.x.to(batch.dtype),
-            candidates.evaluation.f.to(batch.dtype),
-            len(candidates.x),
-        )
+        x, f = candidates.x.to(batch.dtype), candidates.evaluation.f.to(batch.dtype)
+        size = len(candidates.x)
         is_attached = self._request.differentiable and torch.is_grad_enabled()
         with differentiating(x.device):
             multipliers = self._all_rows(candidates.multipliers).to(x)
@@ -155,5 +149,5 @@ class VectorizedSolve:
         )
 
     def _all_rows(self, w: Tensor) -> Tensor:
-        """Put the constant rows back."""
+        """Insert zeros for the constant rows, which the vectorized solver leaves out."""
         return w.new_zeros(len(w), self._row_count).index_copy_(1, self._batch.kept, w)
