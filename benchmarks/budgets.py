@@ -137,7 +137,7 @@ def train(task: Task, contenders: Mapping[Any, Contender], seed: int) -> dict[An
 
 
 def miss(task: Task, run: Run) -> float:
-    """Return how far the worst row is from its budget, relative to that."""
+    """Return the largest distance of a quantity from its budget, relative to that budget."""
     return (run.values / task.budget - 1).abs().max().item()
 
 
@@ -162,7 +162,7 @@ def compare(task: Task, variants: Mapping[str, Contender]) -> None:
         ),
     }
     seeds = [train(task, contenders, seed) for seed in SEEDS]
-    # A multiplier is the loss that a unit of budget buys, so it moves each loss to the budget.
+    # A multiplier is the loss saved per unit of budget, so it estimates each loss at the budget.
     # That holds only if dual ascent has settled near it.
     price = torch.stack([runs[peer].multipliers for runs in seeds]).mean(0)
     is_priced = all(miss(task, runs[peer]) < 2 * TOLERANCE for runs in seeds)

@@ -37,7 +37,7 @@ def loss(logits: Tensor, rows: Rows) -> Tensor:
 
 
 def gap(logits: Tensor, rows: Rows, limit: float) -> Tensor:
-    """Return the gap, or with a limit its excess over that on either side."""
+    """Return the gap, or if it may be up to ``limit``, its excess over that on either side."""
     scores = logits.sigmoid()
     signed = scores[MALE[rows]].mean() - scores[~MALE[rows]].mean()
     return torch.stack([signed - limit, -signed - limit]) if limit else signed[None]

@@ -1,6 +1,6 @@
 """The peak memory of Adam steps on models of many layers, in copies of the weights. Linux only.
 
-It counts all that the process gains over the weights and their gradients, the state included.
+It counts all memory beyond the weights and their gradients, the optimizer's state included.
 
 Usage: python -m benchmarks.memory
 """

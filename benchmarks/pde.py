@@ -126,6 +126,6 @@ def quiet() -> None:
 if __name__ == "__main__":
     quiet()
     titles = "Our error", "Our ‖h‖", "Penalty's error", "Its ‖h‖", "Its error at equal time"
-    header("Problem", *titles, "Our time over its", "Settings")
+    header("Problem", *titles, "Our time / penalty's", "Settings")
     for label in sys.argv[1:] or CASES:
         compare(label)

@@ -56,7 +56,7 @@ def train(hard: bool, steps: int) -> nn.Module:
 
 
 def main(steps: int = 1000) -> None:
-    # A new network is far from its boundary values, and the first step says that it moved it.
+    # A new network is far from its boundary values, so the first step restores them and warns.
     warnings.filterwarnings("ignore", "Restored")
     grid = torch.cartesian_prod(*[torch.linspace(0, 1, 101)] * 2)
     exact, relative = bump(grid) + grid.prod(1), []

@@ -1,4 +1,4 @@
-"""Swing a pole up from a cart, with a free final time and limits on the force and the track.
+"""Swing a pole up from a cart, with a free final time and bounds on the force and the track.
 
 The solver finds the sparsity itself.
 """

@@ -34,7 +34,7 @@ class Recaller(nn.Module):
 
 
 def train(orthogonal: bool, delay: int, steps: int) -> list[float]:
-    """Return the share of symbols recalled at each step."""
+    """Return the fraction of symbols recalled at each step."""
     torch.manual_seed(0)
     model = Recaller()
     if orthogonal:

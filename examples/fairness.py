@@ -1,7 +1,7 @@
 """A classifier of income whose mean score is the same for men and for women.
 
 Each batch gives only an estimate of that gap, so the optimizer is told ``stochastic=True``. There
-is no penalty weight and no dual rate.
+is no penalty coefficient to tune, and no learning rate for the multiplier.
 """
 
 import torch

@@ -1,7 +1,8 @@
 """Fine-tunes distilgpt2 on Python's manual, while it stays within a KL budget of the original.
 
 The KL divergence comes from the loss's own forward pass, so it goes to ``optimizer.lagrangian``.
-There is no penalty weight and no dual rate. The first run downloads the model, which is 350 MB.
+There is no penalty coefficient to tune, and no learning rate for the multiplier. The first run
+downloads the model, which is 350 MB.
 """
 
 from pydoc_data.topics import topics
