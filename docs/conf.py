@@ -23,10 +23,12 @@ html_math_renderer, html_show_copyright = "mathml", False
 
 
 def list_pages(_: Sphinx, name: str, source: list[str]) -> None:
-    """The README's table of pages is the site's navigation too."""
+    """Make the site's navigation from the README's tables of pages, captioned by their headers."""
     if name == root_doc:
-        pages = re.findall(r"^\| \[.*?\]\((docs/[\w-]+)\.md\) \|", source[0], re.MULTILINE)
-        source[0] += "\n".join(["", "```{toctree}", ":hidden:", *pages, "```"])
+        for caption, rows in re.findall(r"^\| (.+) \| Contents \|\n((?:\|.*\n)+)", source[0], re.M):
+            pages = re.findall(r"^\| \[.*?\]\((docs/[\w-]+)\.md\) \|", rows, re.M)
+            options = [":hidden:", f":caption: {caption}"]
+            source[0] += "\n".join(["", "```{toctree}", *options, "", *pages, "```", ""])
 
 
 def write_math(writer: Any, node: nodes.Element) -> None:

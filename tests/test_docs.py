@@ -39,6 +39,14 @@ def test_links_resolve(page):
     assert [target for target in targets if not (PAGES[page].parent / target).exists()] == []
 
 
+def test_each_page_is_in_one_of_the_readmes_tables():
+    """The site's navigation is made from those tables."""
+    listed = re.findall(
+        r"^\| \[.*?\]\(docs/(.*?)\) \|", PAGES["README.md"].read_text("utf-8"), re.M
+    )
+    assert sorted(listed) == sorted(set(PAGES) - {"README.md"})
+
+
 def test_the_reference_has_every_public_name():
     listed = re.findall(
         r"\.\. auto\w+:: (?:[\w.]+\.)?(\w+)", PAGES["reference.md"].read_text("utf-8")
