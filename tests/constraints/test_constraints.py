@@ -82,24 +82,24 @@ def assert_matches_dense(here, h):
         assert_close(basis.T @ basis, torch.eye(len(x)) - inverse @ jacobian, **close)
 
 
-@pytest.mark.parametrize("route", ["closed form", "dense", "matrix-free"])
+@pytest.mark.parametrize("solver", ["closed form", "dense", "matrix-free"])
 @pytest.mark.parametrize("offset", [0, 1e-4, 0.1])
 @pytest.mark.parametrize("case", CASES)
-def test_products_match_a_dense_pseudo_inverse(case, offset, route, monkeypatch):
+def test_products_match_a_dense_pseudo_inverse(case, offset, solver, monkeypatch):
     shape, dtype, built_in, function = CASES[case]
     w = nn.Parameter(randn(*shape, dtype=dtype))
     FletcherOptimizer([w], built_in).restore()
     w.data += offset * randn(*shape, dtype=dtype)
-    if route == "matrix-free":
+    if solver == "matrix-free":
         iterate_first(monkeypatch)
-    here = linearize(FletcherOptimizer([w], built_in if route == "closed form" else function))
+    here = linearize(FletcherOptimizer([w], built_in if solver == "closed form" else function))
 
     def h(x):
         x = torch.view_as_complex(x.view(*shape, 2)) if dtype.is_complex else x.view(shape)
         return real(function(x))
 
     assert_matches_dense(here, h)
-    assert here.is_dense == (route == "dense")
+    assert here.is_dense == (solver == "dense")
 
 
 def test_a_product_with_free_parameters_is_block_diagonal():
@@ -138,7 +138,7 @@ def test_a_callable_of_one_argument_applies_to_each_parameter():
     assert_close([p.norm().item() for p in params], [1.0, 1.0], rtol=1e-6, atol=0)
 
 
-def test_an_ill_conditioned_jacobian_is_factorised_once_iterations_struggle(monkeypatch):
+def test_an_ill_conditioned_jacobian_is_factorised_once_iterations_run_out(monkeypatch):
     iterate_first(monkeypatch)
     x = nn.Parameter(randn(200))
     here = linearize(FletcherOptimizer([x], lambda x: x.diff(n=2)))

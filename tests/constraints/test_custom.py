@@ -122,7 +122,7 @@ def test_it_works_in_a_list_and_in_the_penalty():
 
 @pytest.mark.parametrize("name", ["jvp", "vjp", "solve"])
 @pytest.mark.parametrize("fault", [lambda t: 1.1 * t, torch.sum])
-def test_a_wrong_formula_is_named_before_anything_moves(name, fault):
+def test_a_wrong_closed_form_is_named_before_anything_moves(name, fault):
     wrong = type("Wrong", (WithSolve,), {name: lambda *a: fault(getattr(WithSolve, name)(*a))})
     x = nn.Parameter(AXES.expand(2, 3) / 3**0.5)
     before = x.detach().clone()
@@ -131,7 +131,7 @@ def test_a_wrong_formula_is_named_before_anything_moves(name, fault):
     assert torch.equal(x, before)
 
 
-def test_a_shape_that_does_not_suit_is_refused_at_once():
+def test_an_unsuitable_shape_is_refused_at_once():
     with pytest.raises(ValueError, match=r"Ellipsoid does not fit 'weight'.*3 entries"):
         constrain(nn.Linear(2, 2), constraint=Ellipsoid(AXES))
 

@@ -1,4 +1,4 @@
-"""``restore`` reaches rounding or says why not, as a solve does."""
+"""``restore`` brings ‖h‖ to rounding level or says why it cannot, as a solve does."""
 
 import pytest
 import torch
@@ -37,7 +37,7 @@ def test_a_start_where_the_jacobian_vanishes_is_restored(shape, h, dtype):
     assert h(x).norm() < 10 * torch.finfo(dtype).eps
 
 
-def test_rounding_in_large_terms_that_cancel_is_no_contradiction():
+def test_rounding_from_cancellation_is_not_infeasibility():
     x = nn.Parameter(torch.tensor([0.3, 0.9]))
     FletcherOptimizer([x], lambda x: (x @ x + 1000) - 1000 - 0.7001234).restore()
     assert abs(x @ x - 0.7001234) < 2e-4

@@ -55,7 +55,7 @@ def test_a_large_row_does_not_hide_an_infeasible_one(method):
     assert result.status is Status.INFEASIBLE
 
 
-def test_a_gentle_saddle_beside_stiff_directions_is_left():
+def test_a_shallow_saddle_beside_stiff_directions_is_escaped():
     n = 700
     second_mode = torch.sin(2 * math.pi * torch.arange(1, n + 1).double() / (n + 1))
 
@@ -76,7 +76,7 @@ def test_every_solver_follows_the_scale_of_the_loss(method, scale):
 
 
 @fast
-def test_an_endless_curved_valley_is_no_success(method):
+def test_an_unbounded_curved_valley_is_no_success(method):
     with pytest.warns(FletcherWarning):
         start = torch.tensor([0.0, 1, 0])
         result = minimize(lambda x: (x[1] - x[0] ** 2) ** 2 - x[0], start, lambda x: x[2], method)

@@ -1,1 +1,1 @@
-"""Constraints: the abstraction, the closed forms, callables, and their product."""
+"""The constraints that a user declares, and their values, derivatives and corrections."""

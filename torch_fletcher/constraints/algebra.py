@@ -1,4 +1,4 @@
-"""The few products from which the constraints of the form XᴴX = s²I are built."""
+"""The matrix products and Newton-Schulz iterations behind the constraints XᴴX = s²I."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from ..utils.vectors import Operator, working_dtype
 
 Shape = tuple[int, ...]
 
+# A singular block never converges, so the iteration has to be cut off.
 _MAX_NORMAL_STEPS = 100
-# Rounding varies about its estimate. So steps aim this much lower, and this much more is accepted.
-_SPREAD = 4
+# Rounding varies about its estimate, so steps aim this factor lower and this factor more passes.
+_ROUNDING_SPREAD = 4
 
 
 class Algebra(ABC):
@@ -25,7 +26,7 @@ class Algebra(ABC):
     A block of ``scale`` s has h = XᴴX/s² − I, so that ‖h‖ means the same at any scale.
     """
 
-    #: The side p of each h.
+    #: Each h is a square matrix of this order, p.
     order: int
     #: The axes that one block runs along.
     axes: tuple[int, ...]
@@ -74,7 +75,7 @@ class Algebra(ABC):
         return self.norms(self.square(h)).sqrt_()
 
     def peaks(self, x: Tensor) -> Tensor:
-        """Return about the largest magnitude in each block."""
+        """Return about the largest absolute entry of each block."""
         return x.abs().amax(self.axes, keepdim=True)
 
     def gram(self, x: Tensor) -> Tensor:
@@ -102,7 +103,7 @@ class Algebra(ABC):
         return self.unscaled(self.twice_hermitian(self.inner(a, b)))
 
     def normal_step(self, x: Tensor, h: Tensor) -> Tensor:
-        """Return X − ½Xh, whose h is −¾h² + ¼h³."""
+        """Return the Newton-Schulz step X − ½Xh, whose h is −¾h² + ¼h³."""
         return self.add_product(x, x, h, -0.5)
 
     def normal_step_(self, x: Tensor, h: Tensor) -> None:
@@ -110,29 +111,29 @@ class Algebra(ABC):
         x.sub_(self.product(x, h), alpha=0.5)
 
     def cubic_step(self, x: Tensor, h: Tensor) -> Tensor:
-        """Return X(I − ½h + ⅜h²), whose h is at most ‖h‖³ while ‖h‖ ≤ 1."""
+        """Return the third-order step X(I − ½h + ⅜h²). Its ‖h‖ is at most ‖h‖³ while ‖h‖ ≤ 1."""
         return self.normal_step(x, torch.add(h, self.square(h), alpha=-0.75))
 
     def floor(self, dtype: torch.dtype) -> float:
         """Return the ‖h‖ that rounding alone can leave in a block stored as ``dtype``."""
         rounding = rounding_of(dtype)
-        # A narrow dtype is only stored in. The arithmetic is wider, and adds no error of its own.
+        # Half precision is only for storage. The arithmetic is in float32, and adds no error.
         level = rounding.settled if dtype == working_dtype(dtype) else rounding.eps / 2
         return level * math.sqrt(self.order)
 
     def settled(self, dtype: torch.dtype) -> float:
         """Return the ‖h‖ below which a block counts as on the manifold."""
-        return _SPREAD * self.floor(dtype)
+        return _ROUNDING_SPREAD * self.floor(dtype)
 
     def orthonormalize(self, x: Tensor) -> Tensor:
-        """Return the nearest feasible point, by normal steps. A singular block stays infeasible."""
-        goal = self.floor(x.dtype) / _SPREAD
+        """Return the polar factor times s, by Newton-Schulz. A singular block stays infeasible."""
+        goal = self.floor(x.dtype) / _ROUNDING_SPREAD
         for count in range(_MAX_NORMAL_STEPS):
             h = self.value(x)
             norms = self.norms(h)
             size = norms.max().item()
             if count == 0 and size >= 1:
-                # Normal steps converge from singular values below √3. Both terms bound σ₁².
+                # The steps converge from singular values below √3. Both norms are at least σ₁².
                 bound = torch.minimum(self.norms(self.unscaled(self.gram(x))), 1 + norms)
                 x = x * torch.where((norms >= 1) & (bound > 0), 1.5 / bound, 1).sqrt()
             elif not size > goal:

@@ -1,7 +1,4 @@
-"""The derivatives of a term at one point, from one recorded autograd graph.
-
-A term that runs the user's code, and takes its derivatives from autograd.
-"""
+"""Terms that run the user's code, and take their derivatives from its autograd graph."""
 
 from __future__ import annotations
 
@@ -26,6 +23,8 @@ from .parameters import ParameterTerm
 
 
 class Graph(Derivatives):
+    """h at one point, with the recorded graph from which all its derivatives there come."""
+
     def __init__(self, term: AutogradTerm, x: Tensor) -> None:
         self.x, self._term = x, term
         self._h, self._leaves = term.record(x)
@@ -48,7 +47,7 @@ class Graph(Derivatives):
         return self._pull_back(self._h, w)
 
     def subtract_vjp(self, v: Tensor, w: Tensor) -> Tensor:
-        """Return v − Jᵀw. For a sum over entries, Jᵀw is a broadcast and is never laid out."""
+        """Return v − Jᵀw. If h sums over entries, Jᵀw stays a broadcast and takes no memory."""
         variables = self._term.variables
         with self._term.at(self.x):
             pairs = zip(
@@ -57,16 +56,16 @@ class Graph(Derivatives):
         return variables.flatten([a.clone() if b is None else a - b.to(a.device) for a, b in pairs])
 
     def jvp(self, v: Tensor) -> Tensor:
-        """This needs double backward."""
+        """Return Jv, by double backward."""
         return self._jvp(self._term.variables.unflatten(v))
 
     def row_sums(self) -> Tensor:
-        """Return K times a vector of ones."""
+        """Return the row sums of K = JJᵀ."""
         return self._jvp(self._dual[1])
 
     @property
     def is_linear(self) -> bool:
-        """Whether J does not depend on x, as the graph of Jᵀw shows. A term is asked only once."""
+        """Whether J is constant, that is, the graph of Jᵀw does not reach x. The term caches it."""
         if self._term.is_linear is None:
             try:
                 reached = {leaf for t in self._dual[1] if t is not None for leaf in leaves_of(t)}
@@ -89,7 +88,7 @@ class Graph(Derivatives):
             found = term.structures[0].matrix(
                 self._products, self.x, lambda x: term.differentiate(x)._products
             )
-        except ConstraintError:  # A long column needs double backward.
+        except ConstraintError:  # A dense column takes a Jv, which needs double backward.
             return None
         if found is not None:
             self.require_finite(torch.from_numpy(found.values))
@@ -97,10 +96,10 @@ class Graph(Derivatives):
 
     @property
     def _products(self) -> Products:
-        def push(rows: Tensor) -> Tensor:
+        def batched_jvp(rows: Tensor) -> Tensor:
             return torch.stack([self.jvp(v) for v in rows])
 
-        return Products(self.vjp, push, (len(self.value), len(self.x)), self.x)
+        return Products(self.vjp, batched_jvp, (len(self.value), len(self.x)), self.x)
 
     def curvature(self, w: Tensor) -> Operator:
         if not self._term.verified:
@@ -133,7 +132,7 @@ class Graph(Derivatives):
 
     @cached_property
     def _dual(self) -> tuple[Tensor, Sequence[Tensor | None]]:
-        """A leaf w of ones, and Jᵀw on a graph. It is linear in w, so its backward gives Jv."""
+        """A leaf w of ones, and Jᵀw with its graph. Differentiating that by w gives Jv."""
         if not self._term.verified:
             self._verify_double_backward()
         w = torch.ones_like(self.value).requires_grad_()
@@ -148,6 +147,7 @@ class Graph(Derivatives):
         return torch.zeros_like(self.value) if image is None or image._is_zerotensor() else image
 
     def _verify_double_backward(self) -> None:
+        """Raise `ConstraintError` unless ⟨Jv, w⟩ = ⟨v, Jᵀw⟩ for random v and w."""
         w, v = gaussian_like(self.value).requires_grad_(), gaussian_like(self.x).flip(0)
         fault: Exception | None = None
         try:
@@ -178,14 +178,14 @@ class Graph(Derivatives):
             )
 
 
-#: What the split step and restoration hold of such a term at a point.
+#: An `AutogradTerm` at one point, as the training step and restoration use it.
 AutogradLinearization = NonlinearLinearization[Graph]
 
 
 class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
     #: Whether its double backward has been checked.
     verified = False
-    #: Whether h is linear, once that has been asked.
+    #: Whether h is linear, or ``None`` until `Graph.is_linear` has found out.
     is_linear: bool | None = None
     #: Whether `evaluate` reads the parameters themselves, whatever values it is given.
     reads_parameters: bool
@@ -199,7 +199,7 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
 
     @abstractmethod
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
-        """Raise `ConstraintError` unless the graph of h is one whose derivatives mean something."""
+        """Raise `ConstraintError` unless the graph of h gives its true derivatives."""
 
     def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         """Return h(x) with its graph, and the graph's leaves."""
@@ -239,7 +239,7 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
             before.rewind()
 
     def require_fresh_graph(self) -> None:
-        """After autograd has failed: raise if that is because h comes from an earlier graph."""
+        """Explain a failure of autograd, by raising, if h comes from a graph already used."""
         try:
             h = self.record(self.variables.read())[0]
         except RuntimeError:  # The callable itself fails, and the caller has that error.

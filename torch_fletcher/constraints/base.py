@@ -1,8 +1,8 @@
-"""The constraint abstraction that every method stands on.
+"""The interface through which every method sees a constraint.
 
-A `Constraint` is what the user declares. A `Term` is the equations that it gives on one piece of x,
-in blocks that each have their own bound on ‖h‖. A `Linearization` is a term at one point. Points,
-directions, values and multipliers are all flat real vectors.
+A `Constraint` is what the user declares. A `Term` is a constraint applied to a piece of x. Its
+equations h = 0 come in blocks, and C is the region where every block has ‖h‖ ≤ R, the radius. A
+`Linearization` is a term at one point. Points, directions and multipliers are flat real vectors.
 """
 
 from __future__ import annotations
@@ -25,8 +25,8 @@ from ..linalg.system import LinearSystem
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, norm, to_real
 
-# A message names at most this many rows, and none with less than this share of the worst one's.
-_NAMED_ROWS, _NAMED_SHARE = 5, 0.1
+# To stay short, a message names this many rows at most, and none below this fraction of the worst.
+_MAX_NAMED_ROWS, _NAMED_FRACTION = 5, 0.1
 
 
 class Linearization(LinearSystem):
@@ -52,7 +52,7 @@ class Linearization(LinearSystem):
     @property
     @abstractmethod
     def is_at_rounding(self) -> bool:
-        """Whether ‖h‖ is down to rounding."""
+        """Whether ‖h‖ is at rounding level."""
 
     @property
     def x_norm(self) -> float:
@@ -60,49 +60,49 @@ class Linearization(LinearSystem):
 
 
 class Box(NamedTuple):
-    """The bounds on a vector. An entry with none has an infinite one."""
+    """Lower and upper bounds on a vector. A missing bound is infinite."""
 
     lower: Tensor
     upper: Tensor
 
     @classmethod
     def around(cls, like: Tensor) -> Box:
-        """Return the box that holds everything."""
+        """Return the unbounded box for a vector of this shape."""
         return cls(torch.full_like(like, -math.inf), torch.full_like(like, math.inf))
 
     def clamp(self, x: Tensor) -> Tensor:
         return x.clamp(self.lower, self.upper)
 
     def require(self, x: Tensor) -> None:
-        """Every search treats a point outside as it does one outside the domain of f."""
+        """Raise `NonFiniteError` outside the box, so that searches reject x as they do a NaN."""
         if not torch.equal(self.clamp(x), x):
             raise NonFiniteError("The point is outside its bounds, or NaN.")
 
 
 class Term(ABC):
-    """Equations on a piece of x."""
+    """A constraint applied to a piece of x."""
 
     #: What messages call that piece.
     name: str
     #: How many entries it has.
     size: int
-    #: The paper's R, for each block.
+    #: The paper's R: the largest ‖h‖ that a block may have in C.
     radius: float
     rounding: Rounding
     #: Whether its products cost only a few passes over x.
     is_cheap = False
-    #: Whether its closed forms tie it to its own units.
+    #: Whether it cannot be rescaled, because its closed forms assume the original scaling.
     has_fixed_scale = True
     #: Whether it has bounds or inequalities. Solvers then see it only through a `Restriction`.
     has_inequalities = False
 
     @abstractmethod
     def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> Linearization:
-        """Return the term at x, or raise `NonFiniteError`."""
+        """Return the linearization at x, or raise `NonFiniteError`."""
 
     @abstractmethod
     def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
-        """Take a step and cancel its second-order effect on h, or refuse it as too long."""
+        """Take a step with a second-order correction, or return ``None`` if it is too long."""
 
     @abstractmethod
     def restore(self, start: Linearization) -> Linearization:
@@ -110,49 +110,49 @@ class Term(ABC):
 
     @abstractmethod
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        """Cut a vector like h into the user's shapes, each with the place of its parameter."""
+        """Split a vector like h into the user's shapes, each with the index of its parameter."""
 
     def bounds(self, x: Tensor) -> Box:
         """Return the bounds on its piece of x."""
         return Box.around(x)
 
     def inequalities(self, value: Tensor) -> Tensor:
-        """Mark the entries of its value that need only be at most zero."""
+        """Return a mask of the rows that are inequalities, c ≤ 0."""
         return torch.zeros_like(value, dtype=torch.bool)
 
     def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
-        """Do `shaped`, with ``bound_multipliers`` as the multipliers of its bounds."""
+        """Return the multipliers w of its rows and those of its bounds, split as by `shaped`."""
         return self.shaped(w)
 
     def entered(self, here: Linearization) -> Linearization:
-        """Return a linearization of the term that this one is a scaled form of, as its own."""
+        """Convert a linearization of the unscaled term to one of this term, if this is scaled."""
         return here
 
     def left(self, here: Linearization) -> Linearization:
-        """Undo `entered`."""
+        """Convert a linearization of this term to one of the unscaled term."""
         return here
 
     def allows(self, start: Linearization, end: Linearization) -> bool:
-        """Return False for a step that leaves C in the units that the user wrote."""
+        """Return False for a step that leaves the region C of the unscaled problem."""
         return True
 
     def can_hold(self, here: Linearization) -> bool:
-        """Return False if this point is outside a C that is thinner than the rounding in h."""
+        """Return False if the point is outside C and R is below the rounding error in h."""
         if here.violation <= self.radius:
             return True
         return self.rounding.noise * norm(here.row_magnitudes(here.x.abs())) <= self.radius
 
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
-        """Name the few entries of h whose weights are largest, with their values."""
+        """List, for a message, the few entries of h at which ``weights`` is largest in size."""
         return named_rows([("h", piece) for _, piece in self.shaped(value)], weights)
 
 
 def named_rows(outputs: Sequence[tuple[str, Tensor]], weights: Tensor) -> str:
-    """Do `Term.worst_rows` for these outputs. Those with one letter are numbered."""
+    """Format the worst rows, as "h[2] = 0.3". Outputs that share a letter are numbered."""
     (letters, pieces), names = zip(*outputs, strict=True), []
     starts = [0, *itertools.accumulate(len(to_real(piece)) for piece in pieces)]
-    largest = weights.abs().topk(min(_NAMED_ROWS, len(weights)))
-    for row in largest.indices[largest.values >= _NAMED_SHARE * largest.values[0]].tolist():
+    largest = weights.abs().topk(min(_MAX_NAMED_ROWS, len(weights)))
+    for row in largest.indices[largest.values >= _NAMED_FRACTION * largest.values[0]].tolist():
         number = bisect.bisect(starts, row) - 1
         piece, letter = pieces[number], letters[number]
         output = f"[{letters[:number].count(letter)}]" if letters.count(letter) > 1 else ""
@@ -163,6 +163,7 @@ def named_rows(outputs: Sequence[tuple[str, Tensor]], weights: Tensor) -> str:
 
 
 def unreachable(name: str, violation: float) -> InfeasibleError | NonFiniteError:
+    """Return the error to raise when restoration by a closed form has failed."""
     if not math.isfinite(violation):
         return NonFiniteError(f"‖h‖ is NaN or inf for {name}. Reinitialise the weights.")
     return InfeasibleError(

@@ -1,4 +1,4 @@
-"""Bounds, the simplex and inequalities, as the user declares them."""
+"""The `Bounds` and `Simplex` constraints, as the user declares them."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Bounds(Constraint):
         return f"Bounds(lower={lower}, upper={upper})"
 
     def sides(self) -> tuple[Tensor, Tensor]:
-        """Return both bounds as they are now, or raise ``ValueError`` if they admit nothing."""
+        """Return the current bounds, or raise ``ValueError`` if no number lies between them."""
         tensors = [side for side in (self.lower, self.upper) if isinstance(side, Tensor)]
         device = tensors[0].device if tensors else "cpu"
         lower, upper = (
@@ -132,7 +132,7 @@ class Simplex(Constraint):
 
 
 def _bound(given: Any, name: str, default: float) -> Tensor | float:
-    """A tensor is kept as it is, so that later changes to it count, and gradients reach it."""
+    """Return a bound as a float or tensor. A tensor is not copied, so edits and gradients work."""
     if given is None:
         return default
     if not isinstance(given, Tensor):

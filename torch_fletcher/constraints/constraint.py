@@ -19,7 +19,7 @@ class Constraint(ABC):
 
     A subclass must give `value`. Each other method is optional, and replaces a general but slower
     way to the same answer. Below, J is the Jacobian of h at x. Directions v are shaped like x, and
-    weights w like h. `jvp`, `vjp` and `solve` are checked against autograd when first used.
+    multipliers w like h. `jvp`, `vjp` and `solve` are checked against autograd when first used.
 
     Example:
         >>> class ZeroMean(Constraint):
@@ -57,13 +57,13 @@ class Constraint(ABC):
         raise NotImplementedError
 
     def check(self, shape: torch.Size) -> None:  # noqa: B027
-        """Raise ``ValueError``, with the reason and the fix, if this shape does not suit."""
+        """Raise ``ValueError``, with the reason and the fix, if x cannot have this shape."""
 
     # The rest is how the package uses a constraint. Only the built-in ones override it.
 
-    #: Whether equal instances on like parameters share one term.
+    #: Whether equal instances on parameters of one shape and dtype are stacked into one term.
     _stacks: ClassVar[bool] = False
-    #: Whether it can be trained on shards.
+    #: Whether it can be trained on sharded (FSDP2) parameters.
     _shards: ClassVar[bool] = False
 
     def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
@@ -76,7 +76,7 @@ class Constraint(ABC):
         return CustomTerm(type(self).__name__, ClosedForms(**given), named_params)
 
     def _meaning(self, shape: torch.Size) -> object:
-        """Return a value that is equal for constraints that do the same on this shape."""
+        """Return a key that is equal for constraints that are equivalent on this shape."""
         return id(self)
 
     def _description(self) -> str:

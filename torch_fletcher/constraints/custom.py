@@ -1,4 +1,4 @@
-"""The term of a `Constraint` subclass: its closed forms where it has them, and else autograd."""
+"""The term for a user's `Constraint` subclass: closed forms where given, and else autograd."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ ClosedForm = Callable[[Tensor, Tensor], Tensor]
 
 
 class ClosedForms(NamedTuple):
-    """The methods that a subclass has given."""
+    """The methods of `Constraint` that a subclass overrides."""
 
     value: Callable[[Tensor], Tensor]
     jvp: ClosedForm | None = None
@@ -69,7 +69,7 @@ class CustomTerm(FunctionTerm):
         return nearest if nearest.isfinite().all() else x
 
     def apply(self, name: str, x: Tensor, output: Layout, *arguments: Tensor) -> Tensor:
-        """Call a formula at a flat x, and return its answer flat."""
+        """Call the named closed form at a flat x, check its shape, and return its result flat."""
         formula, (shape, _) = getattr(self.formulas, name), output.forms[0]
         answer = formula(self.variables.unflatten(x)[0], *arguments)
         if not (isinstance(answer, Tensor) and answer.shape == shape):
@@ -109,7 +109,7 @@ class _CustomJacobian(Jacobian):
         self._graph.require_finite(derivative)
 
     def check(self) -> None:
-        """Compare the formulas with autograd along random directions."""
+        """Compare the closed forms with autograd along random directions."""
         graph, formulas = self._graph, self._term.formulas
         v, w = gaussian_like(self.x), gaussian_like(self.value).flip(0)
         if formulas.jvp:

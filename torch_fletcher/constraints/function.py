@@ -1,4 +1,4 @@
-"""A constraint given as a callable."""
+"""Constraints that are given as callables: equations, and `Inequality`."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Inequality:
     def __init__(self, function: Function) -> None:
         if isinstance(function, type | Inequality) or not callable(function):
             raise TypeError(
-                f"Inequality takes a function c, and keeps c ≤ 0; got {function!r}. For limits on "
+                f"Inequality takes a function c, and keeps c ≤ 0; got {function!r}. For bounds on "
                 "the entries themselves, use Bounds."
             )
         self.function = function
@@ -68,14 +68,14 @@ def signature_of(function: Function) -> inspect.Signature:
 
 
 class FunctionTerm(AutogradTerm):
-    """One application of a callable, which is one block.
+    """A callable applied to some parameters. All its outputs form one block.
 
     Args:
         function: returns h as a tensor or a sequence of tensors.
         named_params: the parameters that are variables.
         arguments: the parameters to pass, frozen ones too. With none, it reads them itself.
-        neighbours: all the optimizer's parameters. It may read only its own variables among them.
-        draws: whether the random numbers that it takes stay taken, so that each call gets new ones.
+        neighbours: all the optimizer's parameters, to detect that it reads one that is not its own.
+        draws: whether a call advances the RNG, so that each call gets new random numbers.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class FunctionTerm(AutogradTerm):
         super().__init__(named_params)
         if isinstance(function, Inequality):
             function, self.is_one_sided = function.function, True
-        self._function, self._widths = function, [(p, working_dtype(p.dtype)) for p in arguments]
+        self._function, self._dtypes = function, [(p, working_dtype(p.dtype)) for p in arguments]
         self.reads_parameters, self._neighbours = not arguments, neighbours
         self._attached = False
         self._draws = draws
@@ -137,16 +137,16 @@ class FunctionTerm(AutogradTerm):
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         if self.reads_parameters:
-            return self._flatten(self._call_without_trace())
+            return self._flatten(self._call_isolated())
         given, arguments = dict(zip(self.params, values, strict=True)), []
-        for p, wide in self._widths:
+        for p, wide in self._dtypes:
             argument = given.get(p, p)
             dtype = wide if self._upcast else p.dtype
             arguments.append(argument if argument.dtype == dtype else argument.to(dtype))
         try:
             output = self._function(*arguments)
         except RuntimeError:
-            if self._outputs or not self._upcast or all(p.dtype == w for p, w in self._widths):
+            if self._outputs or not self._upcast or all(p.dtype == w for p, w in self._dtypes):
                 raise
             self._upcast = False  # Its own constants may be in half precision too.
             return self.evaluate(values)
@@ -156,11 +156,11 @@ class FunctionTerm(AutogradTerm):
         if not self.reads_parameters:
             return super().value(x)
         count("constraint_evaluations")
-        # Watching is a third of a small network's forward pass, and the buffers are known by now.
+        # The buffers are known by now, and finding them is a third of a small network's pass.
         with self.at(x), torch.enable_grad():
-            return self._flatten(self._call_without_trace(watch=False)).detach()
+            return self._flatten(self._call_isolated(watch=False)).detach()
 
-    def _call_without_trace(self, *, watch: bool = True) -> object:
+    def _call_isolated(self, *, watch: bool = True) -> object:
         """Run a callable that may run a network, with no effect on its buffers or the RNG."""
         before = SideEffects(self.variables.devices, () if watch else self._buffers)
         try:

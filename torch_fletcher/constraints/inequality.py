@@ -1,6 +1,7 @@
-"""The constraints on some parameters, where any of them is a bound or an inequality.
+"""Terms with bounds or inequalities.
 
-A term with limits as plain equations that change with the point, for restoring and training.
+`InequalityTerm` holds all the constraints on its parameters. Restoration and training need plain
+equations, which `ViolationTerm` and `WorkingSetTerm` select from its rows at each point.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ class HasBounds(Protocol):
 
 
 class BoxTerm(FunctionTerm):
-    """Bounds on one parameter, and sums of 1 along ``dim`` if that is given."""
+    """Bounds on one parameter. For a simplex, its entries also sum to 1 along ``dim``."""
 
     is_box = True
 
@@ -50,22 +51,26 @@ class BoxTerm(FunctionTerm):
         return [] if self.dim is None else super().shaped(w)
 
     def sides(self, dtype: torch.dtype, given: HasBounds | None = None) -> Box:
-        """Return the bounds as numbers of this dtype. Rounding moves each inwards, if it can.
+        """Return the bounds in this dtype, rounded inwards unless they would then cross.
 
         Other bounds may be ``given`` in their place. They keep their graph if gradients are on.
         """
         lower, upper = (given or self.given).sides()
         low, high = lower.to(dtype), upper.to(dtype)
-        inner_low, inner_high = _inwards(low, lower, math.inf), _inwards(high, upper, -math.inf)
+        inner_low, inner_high = (
+            _round_inwards(low, lower, math.inf),
+            _round_inwards(high, upper, -math.inf),
+        )
         if not (fits := inner_low <= inner_high).all():
             inner_low, inner_high = inner_low.where(fits, low), inner_high.where(fits, high)
         return Box(inner_low.to(self.params[0].device), inner_high.to(self.params[0].device))
 
 
 class InequalityTerm(MergedTerm):
-    """Its value has the equations and the inequalities, and then a last inequality −1 ≤ 0.
+    """Merged constraints, of which at least one is a bound or an inequality.
 
-    With that one, no form of the term is ever without rows or without variables.
+    Its value ends in a constant inequality −1 ≤ 0, so that no problem derived from it is ever
+    without rows or without variables.
     """
 
     has_inequalities = True
@@ -89,12 +94,12 @@ class InequalityTerm(MergedTerm):
         return self._inequalities
 
     def violations(self, value: Tensor) -> Tensor:
-        """Return the value without the inequalities that hold."""
+        """Return the value, with zero for each inequality that is satisfied."""
         return value.masked_fill(self._inequalities & (value < 0), 0.0)
 
     @torch.no_grad()
     def sides(self, param: Tensor) -> Box | None:
-        """Return where all the bounds on one parameter hold, in a shape that broadcasts to it."""
+        """Return the intersection of one parameter's bounds, in a shape that broadcasts to it."""
         boxes = [box.sides(param.dtype) for box in self.boxes if box.params[0] is param]
         if len(boxes) <= 1:
             return next(iter(boxes), None)
@@ -104,7 +109,7 @@ class InequalityTerm(MergedTerm):
         return Box(lower, upper)
 
     def has_new_bounds(self) -> bool:
-        """Return whether the user's tensors have changed since the last call, and follow them."""
+        """Return whether the user's bounds changed since the last call, and if so reload them."""
         sides = [side for box in self.boxes for side in (box.given.lower, box.given.upper)]
         versions = [
             side._version for side in sides if isinstance(side, Tensor) and not side.is_inference()
@@ -132,20 +137,20 @@ class InequalityTerm(MergedTerm):
         return super().shaped(w[:-1])
 
     def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
-        shares: dict[BoxTerm, Tensor] = {}
+        per_box: dict[BoxTerm, Tensor] = {}
         for p, multiplier in zip(
             self.params, self.variables.unflatten(bound_multipliers), strict=True
         ):
             if own := [box for box in self.boxes if box.params[0] is p]:
                 sides = [box.sides(p.dtype) for box in own]
-                shares.update(zip(own, attributed(multiplier, sides), strict=True))
-        return self.arranged(w, [shares[box] for box in self.boxes])
+                per_box.update(zip(own, attributed(multiplier, sides), strict=True))
+        return self.arranged(w, [per_box[box] for box in self.boxes])
 
     def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
-        pieces, left = [], iter(shares)
+        pieces, remaining = [], iter(shares)
         for term, part in zip(self._terms, w[:-1].split(self._sizes), strict=True):
             pieces += [piece for _, piece in term.shaped(part)]
-            pieces += [next(left)] if term.is_box else []
+            pieces += [next(remaining)] if term.is_box else []
         return [(self.named_params[0].place, piece) for piece in pieces]
 
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
@@ -169,9 +174,9 @@ class InequalityTerm(MergedTerm):
 
     @cached_property
     def _inequalities(self) -> Tensor:
-        marks = torch.tensor([*(term.is_one_sided for term in self._terms), True], device="cpu")
+        mask = torch.tensor([*(term.is_one_sided for term in self._terms), True], device="cpu")
         sizes = torch.tensor([*self._sizes, 1], device="cpu")
-        return marks.repeat_interleave(sizes).to(self.variables.device)
+        return mask.repeat_interleave(sizes).to(self.variables.device)
 
 
 def boxes_of(term: ParameterTerm) -> list[BoxTerm]:
@@ -184,18 +189,18 @@ def tightest_of(boxes: Sequence[Box]) -> Box:
 
 
 def attributed(multiplier: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
-    """Give each entry of a force to the first of the bounds that is the tightest on its side."""
-    tightest, shares = tightest_of(boxes), []
+    """Split bound multipliers among boxes: each goes to the first tightest bound on its side."""
+    tightest, per_box = tightest_of(boxes), []
     for box in boxes:
-        binds = torch.where(
+        is_tight = torch.where(
             multiplier > 0, box.lower == tightest.lower, box.upper == tightest.upper
         )
-        shares.append(multiplier * binds)
-        multiplier = multiplier * ~binds
-    return shares
+        per_box.append(multiplier * is_tight)
+        multiplier = multiplier * ~is_tight
+    return per_box
 
 
-def _inwards(rounded: Tensor, exact: Tensor, direction: float) -> Tensor:
+def _round_inwards(rounded: Tensor, exact: Tensor, direction: float) -> Tensor:
     # The comparison must be exact, which it is not if one side has no dimensions.
     wide, plain = torch.promote_types(rounded.dtype, exact.dtype), rounded.detach()
     is_outside = (exact.detach().to(wide) - plain.to(wide)) * direction > 0
@@ -228,7 +233,7 @@ class MaskedGraph(Graph):
 
 
 class _RowSelection(AutogradTerm):
-    """Some rows of a term with limits. Each point is first brought within the bounds."""
+    """Some rows of an `InequalityTerm`, as equations. Each point is first clamped to the bounds."""
 
     def __init__(self, original: InequalityTerm) -> None:
         super().__init__(original.named_params)
@@ -254,7 +259,7 @@ class _RowSelection(AutogradTerm):
 
 
 class ViolationTerm(_RowSelection):
-    """The equations and the violated inequalities, in the variables that no bound stops.
+    """The equations and the violated inequalities, in the variables that no bound blocks.
 
     Gauss-Newton steps on it are those of a projected, semismooth Levenberg-Marquardt method.
     """
@@ -268,10 +273,9 @@ class ViolationTerm(_RowSelection):
         x, (lower, upper) = self.clamp(x), self.original.bounds(x)
         graph = MaskedGraph(self, x, free := torch.ones_like(x, dtype=torch.bool))
         if ((x == lower) | (x == upper)).any():
-            slope = graph.vjp(graph.value)
-            free &= ~(
-                ((x == lower) & (slope > 0)) | ((x == upper) & (slope < 0)) | (lower == upper)
-            )
+            gradient = graph.vjp(graph.value)
+            is_blocked = ((x == lower) & (gradient > 0)) | ((x == upper) & (gradient < 0))
+            free &= ~(is_blocked | (lower == upper))
         return graph
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
@@ -282,7 +286,7 @@ class ViolationTerm(_RowSelection):
 
 
 class WorkingSetTerm(_RowSelection):
-    """The rows that a step treats as equations, in the variables that it may move."""
+    """The rows of the working set as equations, in the variables not fixed at a bound."""
 
     def __init__(self, original: InequalityTerm) -> None:
         super().__init__(original)

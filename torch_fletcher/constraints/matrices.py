@@ -13,14 +13,16 @@ from ..utils.vectors import Operator
 from .algebra import Algebra, Shape, SolvingAlgebra
 
 # The sizes at which each kernel starts to pay were measured on a CPU.
-_PANELS = 4
-_PANEL_MIN_ORDER = 192
-_PANEL_MIN_WORK = 2**25
+# A large Hermitian product is computed in this many panels, which skip most of one triangle.
+_PANELS, _PANEL_MIN_ORDER, _PANEL_MIN_WORK = 4, 192, 2**25
+# From this size on, S + Sᵀ is faster with a contiguous copy of the transpose.
 _TRANSPOSE_MIN_ENTRIES = 2**14
+# Up to this order, a stored identity lets one call compute XᴴX − I.
 _IDENTITY_MAX_ORDER = 128
+# The stacks that `ThinMatrices` and `TinyMatrices` take.
 _THIN_MAX_ORDER, _THIN_MIN_LENGTH, _THIN_MIN_ROWS = 15, 256, 2048
-_TINY_MAX_SIDE = 7
-_TINY_MIN_COUNT = 256
+_TINY_MAX_SIDE, _TINY_MIN_COUNT = 7, 256
+# A solve that would need more fixed-point iterations than this uses an eigendecomposition.
 _MAX_SWEEPS = 8
 
 
@@ -82,7 +84,7 @@ class Matrices(SolvingAlgebra):
         return lambda b: basis @ (basis.mH @ b @ basis * inverse) @ basis.mH
 
     def _sweep(self, h: Tensor, quarter: Tensor, sweeps: int) -> Tensor:
-        """Iterate w = b/4 − ½(hw + wh), which gains a factor ‖h‖ each time."""
+        """Solve a Lyapunov equation by w ← b/4 − ½(hw + wh), which contracts by ‖h‖ each time."""
         w = quarter
         for _ in range(sweeps):
             w = torch.add(quarter, self.twice_hermitian(torch.bmm(h, w)), alpha=-0.5)
@@ -195,7 +197,7 @@ def _can_shuffle(x: Tensor) -> bool:
 
 
 def _transposed(x: Tensor) -> Tensor:
-    """Return a contiguous Xᵀ. On a CPU, only a shuffle of channels does that vectorised."""
+    """Return a contiguous Xᵀ. On a CPU, ``channel_shuffle`` is the only vectorised way."""
     if not _can_shuffle(x):
         return x.mT.contiguous()
     *stack, rows, columns = x.shape

@@ -1,4 +1,4 @@
-"""Constraints that share parameters, as one."""
+"""Constraints that share parameters, merged into one term."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .parameters import ParameterTerm
 
 
 class MergedTerm(AutogradTerm):
-    """The equations of several terms, one after another. They are no product, so are one block."""
+    """The equations of several terms, concatenated. They are coupled, so they form one block."""
 
     def __init__(self, terms: Sequence[ParameterTerm]) -> None:
         named_params = {named.place: named for term in terms for named in term.named_params}
@@ -31,18 +31,18 @@ class MergedTerm(AutogradTerm):
         return " or ".join(term.label for term in self._callables)
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        pieces = [term.evaluate(self._share(term, values)) for term in self._terms]
+        pieces = [term.evaluate(self._values_for(term, values)) for term in self._terms]
         self._sizes = [len(piece) for piece in pieces]
         return torch.cat(
             [piece.to(self.variables.device, self.variables.dtype) for piece in pieces]
         )
 
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
-        """Check each callable alone, since a sound one would hide a detached one."""
+        """Check each callable alone, since an attached one would hide a detached one."""
         if self._checked and h.requires_grad:
             return
         for term in self._callables:
-            own = self._share(term, leaves)
+            own = self._values_for(term, leaves)
             with torch.enable_grad():
                 term.require_attached(term.evaluate(own), own)
         self._checked = True
@@ -52,6 +52,6 @@ class MergedTerm(AutogradTerm):
         place = self.named_params[0].place
         return [(place, piece) for term, part in pairs for _, piece in term.shaped(part)]
 
-    def _share(self, term: ParameterTerm, values: Sequence[Tensor]) -> list[Tensor]:
+    def _values_for(self, term: ParameterTerm, values: Sequence[Tensor]) -> list[Tensor]:
         given = dict(zip(self.params, values, strict=True))
         return [given[p] for p in term.params]

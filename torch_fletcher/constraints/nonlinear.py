@@ -1,4 +1,4 @@
-"""A term with no closed forms. A linear system does its solves, and its steps are corrected."""
+"""Terms with no closed forms, which use a `LinearSystem` and second-order corrections."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ from ..utils.vectors import Operator, norm
 from .base import Linearization, Term
 from .restoration import noise_norm, restore
 
-# Corrections go on past the first number only while the point is outside C.
+# Each correction evaluates h, so they go on past the first number only while x is outside C.
 _USUAL_CORRECTIONS, _MAX_CORRECTIONS = 3, 12
-# Corrections must leave at most this share of the error, or the linearization is no guide.
-_CONTRACTION = 0.3
+# If corrections leave more than this fraction of the error, the linearization is not trusted.
+_MAX_CONTRACTION = 0.3
 
 
 class Derivatives(Jacobian):
@@ -28,7 +28,7 @@ class Derivatives(Jacobian):
 
     @property
     def violation(self) -> float:
-        """The ‖h‖ that the radius bounds."""
+        """The ‖h‖ that is compared with the radius."""
         return self.value_norm
 
     @abstractmethod
@@ -65,13 +65,13 @@ class NonlinearLinearization(Delegating, Linearization, Generic[D_co]):
 
 
 class NonlinearTerm(Term, Generic[D_co]):
-    """One block, given by its derivatives."""
+    """A term of one block, which a subclass defines by giving its derivatives."""
 
     has_fixed_scale = False
 
     @abstractmethod
     def differentiate(self, x: Tensor) -> D_co:
-        """Evaluate h at x, or raise `NonFiniteError`. Derivatives are left until they are used."""
+        """Evaluate h at x, or raise `NonFiniteError`. Derivatives are computed on first use."""
 
     def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> NonlinearLinearization[D_co]:
         return self.linearized(self.differentiate(x), effort)
@@ -79,7 +79,7 @@ class NonlinearTerm(Term, Generic[D_co]):
     def linearized(
         self, derivatives: Any, effort: SolveBudget = EXACT
     ) -> NonlinearLinearization[D_co]:
-        """Do `linearize`, for what `differentiate` returned."""
+        """Return the linearization for a result of `differentiate`."""
         return NonlinearLinearization(
             derivatives, choose_system(derivatives, effort), self.rounding
         )
@@ -88,17 +88,18 @@ class NonlinearTerm(Term, Generic[D_co]):
         return restore(self, start)
 
     def keeps_region(self, start: Linearization, end: D_co) -> bool:  # type: ignore[misc]
-        """Return False for a step that leaves a region other than this term's own."""
+        """Return False for a step that leaves the region C of the unscaled problem."""
         return True
 
     def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
-        """Correct with the Jacobian of the start. A correction is kept if it is short and helps.
+        """Take a step, with second-order corrections that all use the Jacobian at the start.
 
-        Refuse a step that raises ‖h‖ and either ends outside C or resists correction. The second
-        test does not depend on the scale of h, so it still works if R is far too loose.
+        A correction is kept if it is no longer than the step and reduces the error. A step that
+        raises ‖h‖ is rejected if it ends outside C or the corrections contract too little. The
+        second test does not depend on the scale of h, so it still works if R is far too loose.
         """
         target = start.value + start.jvp(step)
-        end, limit = self.differentiate(start.x + step), norm(step)
+        end, length = self.differentiate(start.x + step), norm(step)
         error = uncorrected = norm(miss := end.value - target)
         for done in range(_MAX_CORRECTIONS):
             if error <= self.rounding.eps * start.magnitude:
@@ -106,7 +107,7 @@ class NonlinearTerm(Term, Generic[D_co]):
             is_inside = end.value_norm <= self.radius and self.keeps_region(start, end)
             if done >= _USUAL_CORRECTIONS and is_inside:
                 break
-            if norm(correction := start.pinv_product(miss)) > limit:
+            if norm(correction := start.pinv_product(miss)) > length:
                 break
             corrected = self.differentiate(end.x - correction)
             if not (remaining := norm(miss := corrected.value - target)) < error:
@@ -115,14 +116,15 @@ class NonlinearTerm(Term, Generic[D_co]):
         here = self.linearized(end)
         too_long = here.violation > start.violation and (
             here.violation > self.radius
-            or (error > _CONTRACTION * uncorrected and not self._is_rounding(start, error))
+            or (error > _MAX_CONTRACTION * uncorrected and not self._is_rounding(start, error))
         )
         return None if too_long or not self.keeps_region(start, end) else here
 
     def _is_rounding(self, at: Linearization, error: float) -> bool:
-        """Terms that cancel inside h, as in a second difference, leave more than J would suggest.
+        """Return whether an error in h is at rounding level.
 
-        So an error of the last half of the digits is compared with the measured noise.
+        Cancellation inside h, as in a second difference, leaves more rounding than J suggests. So
+        an error in the last half of the digits is compared with the measured noise.
         """
         if error <= self.rounding.reordering * at.magnitude:
             return True

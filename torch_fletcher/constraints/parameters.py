@@ -1,4 +1,4 @@
-"""A term that is bound to parameters, so that it can be trained and differentiated through."""
+"""Terms that are applied to parameters, so that they can be trained and differentiated through."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ Group = dict[str, Any]
 
 
 class NamedParam(NamedTuple):
-    """A parameter, its name for messages, its place among all parameters, and its settings."""
+    """A parameter, its name for messages, its index among all parameters, and its group."""
 
     param: Tensor
     name: str
@@ -55,7 +55,7 @@ class ParameterTerm(Term):
             return self.evaluate(self.params)
 
     def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
-        """Do `shaped_multipliers`, with the forces already shared out among its boxes."""
+        """Return `shaped_multipliers`, given the bound multipliers of each `BoxTerm` in turn."""
         return self.shaped(w)
 
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
@@ -69,10 +69,10 @@ def tightest(groups: Sequence[Group], key: str) -> float | None:
 
 
 def require_agreement(replicas: Replicas, here: Linearization) -> None:
-    """Refuse a constraint whose value or Jacobian depends on the rank."""
+    """Raise `ConstraintError` if the value or the Jacobian differs between ranks."""
     w = gaussian_like(here.value)
-    marks = torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])
-    if not replicas.agree(marks):
+    checksums = torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])
+    if not replicas.agree(checksums):
         raise ConstraintError(
             "The constraint differs between DDP ranks, so their weights would drift apart. "
             "Evaluate it on the same data on every rank, or train with stochastic=True."

@@ -1,4 +1,4 @@
-"""Several terms and free parameters as one constraint on one vector."""
+"""The whole problem's constraint: several terms and free parameters on one vector x."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .restoration import noise_of
 
 
 class Product:
-    """The whole problem's h. In x the terms come first, in order, and then the free entries."""
+    """The Cartesian product of the terms. In x they come first, and then the free entries."""
 
     def __init__(self, terms: Sequence[Term], free_size: int) -> None:
         self.terms, self.free_size = list(terms), free_size
@@ -52,7 +52,7 @@ class Product:
 
 
 class ProductLinearization(Linearization):
-    """K is block diagonal, so every product is the terms' own, side by side."""
+    """All the terms at one point. J is block diagonal, so each operation works term by term."""
 
     def __init__(self, product: Product, x: Tensor, per_term: list[Linearization]) -> None:
         self.x, self.product, self.per_term = x, product, per_term
@@ -102,12 +102,12 @@ class ProductLinearization(Linearization):
         return all(each.violation <= term.radius for term, each in self.by_term())
 
     def is_allowed_after(self, start: ProductLinearization) -> bool:
-        """Return `Term.allows` for every term."""
+        """Return whether every term `allows` the step from ``start`` to here."""
         triples = zip(self.product.terms, start.per_term, self.per_term, strict=True)
         return all(term.allows(before, after) for term, before, after in triples)
 
     def noise(self, sizes: Tensor) -> Tensor:
-        """Do `noise_of`."""
+        """Return the measured rounding error in each entry of h, for variables of these sizes."""
         rounding = max((term.rounding for term in self.product.terms), key=lambda each: each.eps)
         return noise_of(self.product.linearize, self.x, sizes, rounding)
 
@@ -115,7 +115,7 @@ class ProductLinearization(Linearization):
         return zip(self.product.terms, self.per_term, strict=True)
 
     def corrected_step(self, step: Tensor) -> ProductLinearization | None:
-        """Take `Term.corrected_step` on every term. Return ``None`` if one refuses."""
+        """Take a step with each term's second-order correction, or ``None`` if one rejects it."""
         if self.product.is_single:
             end = self.product.terms[0].corrected_step(self.per_term[0], step)
             return ProductLinearization(self.product, end.x, [end]) if end else None
@@ -143,11 +143,13 @@ class ProductLinearization(Linearization):
         return join([term.inequalities(each.value) for term, each in self.by_term()])
 
     def shaped(self, w: Tensor, bound_multipliers: Tensor) -> list[Tensor]:
-        """Do `Term.shaped_multipliers`, in the order of the parameters."""
-        parts = zip(
+        """Return all the multipliers in the user's shapes, in the order of the parameters."""
+        triples = zip(
             self.product.terms, self.cut(w), self.product.cut(bound_multipliers), strict=False
         )
-        return in_order([piece for term, *own in parts for piece in term.shaped_multipliers(*own)])
+        return in_order(
+            [piece for term, *own in triples for piece in term.shaped_multipliers(*own)]
+        )
 
     def jvp(self, v: Tensor) -> Tensor:
         return join([each.jvp(piece) for each, piece in self._with_directions(v)])
@@ -203,13 +205,15 @@ class ProductLinearization(Linearization):
         return self._pad([torch.block_diag(*(each.as_matrix() for each in self.per_term))])
 
     def as_sparse(self) -> SparseMatrix | None:
-        return self._diagonal([each.as_sparse() for each in self.per_term], len(self.value))
+        return self._block_diagonal([each.as_sparse() for each in self.per_term], len(self.value))
 
     def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
         blocks = [each.sparse_curvature(piece) for each, piece in self._with_values(w)]
-        return self._diagonal(blocks, len(self.x))
+        return self._block_diagonal(blocks, len(self.x))
 
-    def _diagonal(self, matrices: Sequence[SparseMatrix | None], rows: int) -> SparseMatrix | None:
+    def _block_diagonal(
+        self, matrices: Sequence[SparseMatrix | None], rows: int
+    ) -> SparseMatrix | None:
         blocks, row, column = [], 0, 0
         for matrix in matrices:
             if matrix is None or self.product.is_single:

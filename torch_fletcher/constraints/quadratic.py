@@ -30,11 +30,11 @@ class Quadratic(Constraint):
     max_radius: ClassVar[float] = 1.0
     _stacks: ClassVar[bool] = True
     _shards: ClassVar[bool] = True
-    #: Set when a model may have been unpickled whose declarations are not yet registered.
+    #: Set on unpickling an instance of format 1, whose model's declarations are not yet registered.
     unpickled_from_format_1: ClassVar[bool] = False
 
     def __repr__(self) -> str:
-        """Checkpoints hold this text, so a later field shows only if it is not at its default."""
+        """Checkpoints hold this text, so fields after the first show only if not the default."""
         first, *others = dataclasses.fields(cast(Any, self))
         shown = [first, *(f for f in others if getattr(self, f.name) != f.default)]
         arguments = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in shown)
@@ -100,11 +100,10 @@ class QuadraticTerm(ParameterTerm):
         self.constraint = constraint
         self.shape = (blocks * len(named_params), *block)
         self.algebra = constraint.algebra(first.shape)
-        #: The ‖h‖ that rounding alone can leave in a block, and that which counts as feasible.
-        self.floor, self.settled = (
-            self.algebra.floor(first.dtype),
-            self.algebra.settled(first.dtype),
-        )
+        #: The ‖h‖ that rounding alone can leave in a block.
+        self.floor = self.algebra.floor(first.dtype)
+        #: The ‖h‖ up to which a block counts as feasible.
+        self.settled = self.algebra.settled(first.dtype)
         self.is_cheap = self.algebra.is_entrywise
         self._is_complex, self.real_dtype = first.is_complex(), first.dtype.to_real()
         self._value_form = self.algebra.value_form(self.shape, self._is_complex)
@@ -149,7 +148,7 @@ class QuadraticTerm(ParameterTerm):
 
 
 class QuadraticLinearization(Linearization):
-    """Jv = (Xᴴv + vᴴX)/s² and Jᵀw = X(w + wᴴ)/s². As h is quadratic, D²h is J with X replaced."""
+    """Jv = (Xᴴv + vᴴX)/s² and Jᵀw = X(w + wᴴ)/s². D²h[u, v] is Jv with u in place of X."""
 
     retracts = True
 
@@ -214,7 +213,7 @@ class QuadraticLinearization(Linearization):
         )
 
     def row_magnitudes(self, sizes: Tensor) -> Tensor:
-        """Every entry of h compares two columns of unit length."""
+        """Return 2 for every row, as each entry of h is a product of two columns of unit length."""
         return torch.full_like(self.value, 2.0)
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:

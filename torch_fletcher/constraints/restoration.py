@@ -1,4 +1,4 @@
-"""The one routine that brings a term with no closed form to h = 0. It ignores f."""
+"""Feasibility restoration: bring a term with no closed form to h = 0, ignoring the loss."""
 
 from __future__ import annotations
 
@@ -17,18 +17,16 @@ from ..utils.rounding import Rounding, measured_noise
 from ..utils.vectors import gaussian_like, norm
 from .base import Linearization, Term
 
-_MAX_STEPS = 300
-# The steps have stalled once the last few have left more than this share of ‖h‖.
-_WINDOW, _STALLED_SHARE = 10, 0.98
-_MAX_BACKTRACKS = 50
-# A step is kept if it gains the first share of what the linearization promised. After one that
-# gains the second, the next may be longer.
-_ACCEPT, _EXPAND = 0.1, 0.5
-_MAX_JUMPS = 8
-# Each leap over a ridge may be this much longer than the last, and takes this many steps.
-_LEAP_GROWTH, _LEAP_STEPS = 1.25, 3
-# Nearly dependent equations excuse a stall only up to this share of the terms of h.
-_WEAK_SHARE = 2e-3
+# These cap the time spent on an infeasible h: steps in a descent, trials in a step, and restarts.
+_MAX_STEPS, _MAX_BACKTRACKS, _MAX_RESTARTS = 300, 50, 8
+# The descent has stalled once this many steps have left more than this fraction of ‖h‖.
+_STALL_WINDOW, _STALL_FRACTION = 10, 0.98
+# Ratios of actual to predicted reduction that accept a step, and that enlarge the trust region.
+_ACCEPT_RATIO, _EXPAND_RATIO = 0.1, 0.5
+# Each restart from a local minimum may go this factor farther, and takes this many full steps.
+_RESTART_GROWTH, _RESTART_STEPS = 1.25, 3
+# Nearly dependent equations excuse a stall only while ‖h‖ is below this fraction of its magnitude.
+_DEPENDENT_STALL_FRACTION = 2e-3
 
 L = TypeVar("L", bound=Linearization)
 
@@ -42,14 +40,14 @@ def restore(
     effort: SolveBudget = EXACT,
     jumps: bool = True,
 ) -> L:
-    """Reduce ‖h‖ by Gauss-Newton steps in a trust region, which are those of Levenberg-Marquardt.
+    """Reduce ‖h‖ to ``goal`` by Levenberg-Marquardt: Gauss-Newton steps in a trust region.
 
-    They aim for ``goal``. A stall before it is accepted if ‖h‖ ≤ ``enough``, or if precision is the
-    cause: h is lost in its own rounding, or its equations are nearly dependent. Any other stall is
-    at a critical point of ‖h‖². With ``jumps`` the steps start again from beyond it, a few times.
+    A stall above the goal is accepted if ‖h‖ ≤ ``enough``, or if precision is the cause: h is at
+    rounding level, or its equations are nearly dependent. Any other stall is at a critical point of
+    ‖h‖². With ``jumps``, the descent then restarts from beyond that point, a few times.
 
     Raises:
-        InfeasibleError: if they always stall there.
+        InfeasibleError: if every descent stalls at such a point.
     """
     best = here = _descend(term, start, goal, effort)
     for attempt in itertools.count():
@@ -57,10 +55,10 @@ def restore(
             best.violation <= max(goal, enough) or _is_limited_by_precision(term, best)
         ):
             return best
-        if not jumps or attempt == _MAX_JUMPS:
+        if not jumps or attempt == _MAX_RESTARTS:
             break
         try:
-            max_length = _LEAP_GROWTH**attempt
+            max_length = _RESTART_GROWTH**attempt
             if not (ahead := _escape(term, here, effort) or _leap(term, here, max_length, effort)):
                 break
             here = _descend(term, ahead, goal, effort)
@@ -92,8 +90,8 @@ def gauss_newton_step(
         promised = here.violation - norm(here.value + here.jvp(step))
         if not promised > term.rounding.half * here.violation or here.is_at_rounding:
             break
-        if trial and (ratio := (here.violation - trial.violation) / promised) > _ACCEPT:
-            return trial, norm(step) * (2 if ratio > _EXPAND else 1 / 2)
+        if trial and (ratio := (here.violation - trial.violation) / promised) > _ACCEPT_RATIO:
+            return trial, norm(step) * (2 if ratio > _EXPAND_RATIO else 1 / 2)
         trust = norm(step) / 4
     return None, trust
 
@@ -103,8 +101,8 @@ def _descend(term: Term, here: L, goal: float, effort: SolveBudget) -> L:
     for done in range(_MAX_STEPS):
         if here.violation <= max(goal, term.rounding.eps * here.magnitude):
             break
-        if done % _WINDOW == 0:
-            if here.violation > _STALLED_SHARE * earlier:
+        if done % _STALL_WINDOW == 0:
+            if here.violation > _STALL_FRACTION * earlier:
                 break
             earlier = here.violation
         better, trust = gauss_newton_step(term, here, trust, effort)
@@ -119,20 +117,20 @@ def _is_limited_by_precision(term: Term, here: Linearization) -> bool:
         return True
     if here.violation > term.radius:
         return False
-    if here.violation <= _WEAK_SHARE * here.magnitude and here.is_nearly_dependent:
+    if here.violation <= _DEPENDENT_STALL_FRACTION * here.magnitude and here.is_nearly_dependent:
         return True
     return here.violation <= noise_norm(term, here)
 
 
 def noise_norm(term: Term, here: Linearization) -> float:
-    """Return the measured rounding in ‖h‖ at this point."""
+    """Return the norm of the measured rounding error in h at this point."""
     return norm(noise_of(term.linearize, here.x, here.x.abs(), term.rounding))
 
 
 def noise_of(
     linearize: Callable[[Tensor], Linearization], x: Tensor, sizes: Tensor, rounding: Rounding
 ) -> Tensor:
-    """Return the measured rounding in each entry of h, where the variables have these sizes."""
+    """Return the measured rounding error in each entry of h, for variables of these sizes."""
     signs = gaussian_like(sizes)
     try:
         step = rounding.margin * sizes * (signs + signs.sign())
@@ -162,12 +160,12 @@ def _escape(term: Term, here: L, effort: SolveBudget) -> L | None:
 
 
 def _leap(term: Term, here: L, max_length: float, effort: SolveBudget) -> L | None:
-    """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, though they raise it.
+    """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, even if they raise ‖h‖.
 
     J is singular at such a minimum, so the full step is long and crosses the ridge around it.
-    Along the variables that it leaves as they are, a random step stands in.
+    Variables that the step would not move get a random step instead.
     """
-    for done in range(_LEAP_STEPS):
+    for done in range(_RESTART_STEPS):
         limit, step = max_length * (1 + here.x.abs()), here.gauss_newton
         if not done or not step.any():
             is_idle = step.abs() <= term.rounding.half * step.abs().max()

@@ -1,4 +1,4 @@
-"""Vectors of a fixed length."""
+"""The `Sphere` constraint: vectors of a fixed length."""
 
 from __future__ import annotations
 
@@ -11,6 +11,9 @@ from torch import Tensor
 from ..utils.vectors import Operator
 from .algebra import Shape, SolvingAlgebra
 from .quadratic import Quadratic
+
+# One-pass kernels are used up to this length. Only ``sum`` stays accurate on longer vectors.
+_MAX_SHORT_LENGTH = 256
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,5 +122,4 @@ class _Vectors(SolvingAlgebra):
 
 
 def _is_short(x: Tensor) -> bool:
-    """Return whether one-pass kernels will do. Only ``sum`` stays accurate on long vectors."""
-    return x.shape[1] <= 256 and x.shape[2:] == (1,)
+    return x.shape[1] <= _MAX_SHORT_LENGTH and x.shape[2:] == (1,)

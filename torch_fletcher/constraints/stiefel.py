@@ -1,4 +1,4 @@
-"""Matrices with orthonormal columns or rows."""
+"""The `Stiefel` constraint: matrices with orthonormal columns or rows."""
 
 from __future__ import annotations
 
@@ -83,7 +83,7 @@ class Stiefel(Quadratic):
 
 
 class _RowShard(Matrices):
-    """This rank's rows of a tall matrix. AᴴB is a sum over rows, so only p×p matrices travel."""
+    """This rank's rows of a tall matrix. AᴴB is a sum over rows, so only p×p matrices are sent."""
 
     def __init__(self, rows: int, columns: int, scale: float, param: Tensor) -> None:
         super().__init__(rows, columns, scale)
