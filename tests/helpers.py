@@ -72,7 +72,7 @@ def dense_penalty(f, h, x, beta):
 
 
 def iterate_first(monkeypatch):
-    """Treat even a small Jacobian as dense, and too large to form at once."""
+    """Make even a small Jacobian start on the matrix-free solver, with no search for sparsity."""
     monkeypatch.setattr(select, "_ROWS_AT_ONCE", 0)
     monkeypatch.setattr(select, "_FEW_ROWS", 0)
     never_sparse(monkeypatch)

@@ -49,7 +49,7 @@ def test_lanczos_matches_a_dense_eigenvalue(seed, n):
     assert_close(a @ pair.vector(), pair.value * pair.vector(), rtol=0, atol=1e-5)
 
 
-def test_lanczos_finds_an_eigenvalue_that_the_start_hardly_sees():
+def test_lanczos_finds_an_eigenvector_nearly_orthogonal_to_the_start():
     diagonal = torch.cat([torch.full((2500,), 0.1), torch.linspace(0.5, 1, 2500)]).double()
     diagonal[gaussian_like(diagonal).abs().argmin()] = -1e-3
     pair = lanczos.least_eigenpair(diagonal.mul, diagonal, threshold=lambda _: -1e-4)

@@ -1,4 +1,4 @@
-"""Whole solves on the sparse route, against the dense route and against known answers."""
+"""Whole solves with the sparse linear solver, against the dense one and against known answers."""
 
 import numpy as np
 import pytest
@@ -42,7 +42,7 @@ def banded(seed, n, repeats=0, dtype=torch.float64):
 
 @given(st.integers(0, 10_000), st.sampled_from([0, 4]), st.sampled_from(FAST_SOLVERS))
 @settings(max_examples=6)
-def test_the_sparse_and_the_dense_route_agree(seed, repeats, method):
+def test_the_sparse_and_the_dense_linear_solver_agree(seed, repeats, method):
     f, h, start = banded(seed, 61, repeats)
     dense = minimize(f, start, h, method)
     with pytest.MonkeyPatch.context() as patch:
@@ -59,7 +59,7 @@ def test_the_sparse_and_the_dense_route_agree(seed, repeats, method):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("method", SOLVERS)
-def test_every_solver_takes_the_sparse_route(method, dtype, monkeypatch):
+def test_every_method_uses_the_sparse_linear_solver(method, dtype, monkeypatch):
     calls, target = spy(monkeypatch, Projector, "solve"), randn(200, 3, dtype=dtype)
     target += target.sign()
     start = nn.functional.normalize(target + 0.1 * randn(200, 3, dtype=dtype))
@@ -70,18 +70,18 @@ def test_every_solver_takes_the_sparse_route(method, dtype, monkeypatch):
     assert_close(result.x, nn.functional.normalize(target), rtol=0, atol=0.02)
 
 
-def test_a_saddle_among_ten_thousand_variables_is_refused_and_left():
-    """Each pair lies on a circle, at its lowest point but for one that is slightly the highest."""
-    pulls = torch.ones(5000, dtype=torch.float64)
-    pulls[3217] = -1e-4
+def test_a_saddle_among_ten_thousand_variables_is_detected_and_escaped():
+    """Each pair is at the minimum on its circle, except one that is at a shallow maximum."""
+    slopes = torch.ones(5000, dtype=torch.float64)
+    slopes[3217] = -1e-4
     x = nn.Parameter(torch.tensor([0.0, -1.0]).double().repeat(5000, 1))
     optimizer = FletcherOptimizer([x], lambda x: x.square().sum(1) - 1, method="newton")
-    certificate = optimizer.certify(lambda: pulls @ x[:, 1])
+    certificate = optimizer.certify(lambda: slopes @ x[:, 1])
     assert certificate.is_first_order and not certificate.is_second_order
     assert certificate.min_curvature == pytest.approx(-1e-4, rel=0.01)
-    result = optimizer.solve(lambda: pulls @ x[:, 1])
+    result = optimizer.solve(lambda: slopes @ x[:, 1])
     assert result.history[0].kind == "eigenstep" and result.certificate.is_second_order
-    assert_close(x[:, 1].detach(), -pulls.sign())
+    assert_close(x[:, 1].detach(), -slopes.sign())
 
 
 def test_curvature_that_is_negative_only_off_the_tangent_space_is_no_saddle():
@@ -141,12 +141,12 @@ def test_contradictory_rows_are_named():
 
 
 def test_a_callable_beside_a_built_in_constraint_and_free_parameters():
-    (f, h, start), pull = banded(0, 601), randn(5)
+    (f, h, start), c = banded(0, 601), randn(5)
     x, y, z = map(nn.Parameter, (start, torch.eye(5).double()[0], randn(2)))
     groups = [{"params": [x], "constraint": h}, {"params": [y], "constraint": Sphere()}]
     optimizer = FletcherOptimizer([*groups, {"params": [z]}], method="newton")
-    result = optimizer.solve(lambda: f(x) - pull @ y + z @ z)
-    assert result.fun == pytest.approx(minimize(f, start, h).fun - pull.norm().item())
+    result = optimizer.solve(lambda: f(x) - c @ y + z @ z)
+    assert result.fun == pytest.approx(minimize(f, start, h).fun - c.norm().item())
 
 
 def test_a_resumed_run_is_the_same_to_the_bit():
@@ -182,7 +182,7 @@ def test_training_and_restoring_under_an_ill_conditioned_sparse_callable(monkeyp
     assert_close(x.detach().numpy(), line(np.arange(1000)), rtol=0, atol=1e-6)
 
 
-def test_a_network_loses_only_a_few_products_to_the_attempt(monkeypatch):
+def test_looking_for_sparsity_costs_a_dense_network_only_a_few_products(monkeypatch):
     def products():
         torch.manual_seed(0)
         model, x = (

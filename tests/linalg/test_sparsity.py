@@ -61,23 +61,23 @@ def test_entries_are_exact_with_long_rows_and_columns(seed, m, n, rows, columns,
 @given(seeds, st.integers(20, 300), st.integers(2, 12))
 @settings(max_examples=100)
 def test_a_column_of_pure_rounding_may_show_in_some_probes_only(seed, m, n):
-    """So it is with the differences of a constant, which Aᵀw sums in another order."""
+    """This happens with the differences of a constant, which Aᵀw sums in another order."""
     random = np.random.default_rng(seed)
     a = random.standard_normal((m, n))
     a[:, 0] = 0
     exact = Counted(a)
 
-    def pull(w):
+    def noisy_vjp(w):
         product = exact.products.vjp(w)
         product[..., 0] = torch.tensor(1e-17 * (random.random(w.shape[:-1]) < 0.3))
         return product
 
-    products = exact.products._replace(vjp=pull)
+    products = exact.products._replace(vjp=noisy_vjp)
     found = Sparsity().matrix(products, exact.x, lambda _: products)
     assert_allclose(found.by_rows.toarray(), a, atol=1e-16)
 
 
-def test_an_arrow_takes_few_products():
+def test_an_arrowhead_matrix_takes_few_products():
     a = np.eye(1500) + np.eye(1500, k=1)
     a[0], a[:, 7] = 1, 2
     structure, first, later = Sparsity(), Counted(a), Counted(a * np.arange(1.0, 2, 1 / 1500))
@@ -85,7 +85,7 @@ def test_an_arrow_takes_few_products():
     assert (later.recovered(structure) == later.matrix.numpy()).all() and later.count <= 6
 
 
-def test_a_dense_matrix_is_given_up_after_three_products():
+def test_a_dense_matrix_is_recognised_after_three_products():
     dense, structure = Counted(np.ones((300, 500))), Sparsity()
     assert dense.recovered(structure) is dense.recovered(structure) is None and dense.count == 3
 
@@ -126,7 +126,7 @@ def test_nearly_dependent_rows_are_both_met(gap):
     assert converged and abs(tangent[60]) < 1e-6 and np.abs(a @ tangent).max() < 1e-7
 
 
-def test_ruinous_fill_is_foreseen():
+def test_excessive_fill_is_predicted_before_factorising():
     def lower(matrix):
         matrix = scipy.sparse.tril(matrix + matrix.T + scipy.sparse.eye(matrix.shape[0])).tocoo()
         return Pattern.gathered(matrix.row.astype(int), matrix.col.astype(int), matrix.shape)[0]

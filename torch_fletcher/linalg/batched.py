@@ -1,4 +1,4 @@
-"""Dense algebra on many small problems at once. Each tensor has a row for each member."""
+"""Dense linear algebra on a batch of small problems. The first axis counts the members."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from .kernels import factorised
 
 # Rows of length 1 are independent by a safe margin if no pivot of JJᵀ's factor is below this.
 _SAFE_PIVOT = 1e-3
-# Newton's method on the shift of a trust-region step is near enough after so many iterations.
-_SHIFTS = 5
+# Newton's method on the shift of a trust-region step is accurate enough after this many iterations.
+_SHIFT_ITERATIONS = 5
 
 
 class Solves:
-    """The pseudo-inverse of each member's Jacobian. A row of zeros is no equation.
+    """The pseudo-inverse of each member's Jacobian. Rows of zeros are ignored.
 
     Attributes:
-        is_dependent: marks the members whose other rows are dependent, or nearly so.
+        is_dependent: a mask of the members whose nonzero rows are dependent, or nearly so.
     """
 
     def __init__(self, jacobian: Tensor) -> None:
@@ -37,7 +37,7 @@ class Solves:
         self.jacobian, self._basis, self._root = jacobian, root @ unit, root * scales[:, None]
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Return λ and v − Jᵀλ. A second pass removes what squaring J has cost."""
+        """Return λ and v − Jᵀλ. One refinement recovers the accuracy lost in forming JJᵀ."""
         multipliers = pulled(self._root, times(self._basis, v))
         rest = v - pulled(self.jacobian, multipliers)
         multipliers = multipliers + pulled(self._root, times(self._basis, rest))
@@ -55,12 +55,12 @@ class Solves:
             squares, vectors = factorised(torch.linalg.eigh, rows @ rows.mT)
             roots = squares.clamp_min(rounding_of(rows.dtype).eps * squares[:, -1:]).sqrt()
             slopes = roots * pulled(vectors, value[is_long])
-            weights = _shifted(roots * roots, slopes, max_length[is_long, None])
+            weights = _shifted_solutions(roots * roots, slopes, max_length[is_long, None])
             step[is_long] = pulled(rows, times(vectors, weights / roots))
         return step
 
     def reduced(self, hessian: Tensor, is_fixed: Tensor) -> tuple[Tensor, Tensor]:
-        """Return PHP + t(I − P), and t, which is twice a bound on the eigenvalues of H.
+        """Return PHP + t(I − P) and t, where P projects onto ker J and t is twice ‖H‖.
 
         J and H must be zero at the fixed variables, and those are outside the range of P too.
         """
@@ -83,23 +83,23 @@ def _pseudo_root(rows: Tensor) -> Tensor:
 
 
 def ball_minimiser(matrix: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
-    """Minimise ⟨c, u⟩ + ½⟨u, Hu⟩ over ‖u‖ ≤ max_length. Few members need their eigenvalues."""
+    """Solve each member's trust-region subproblem, by eigenvalues unless the Newton step fits."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     half = torch.linalg.solve_triangular(factor, c[..., None], upper=False)
     u = -torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
     if (is_long := (failed > 0) | ~(lengths(u) <= max_length)).any():
         values, vectors = factorised(torch.linalg.eigh, matrix[is_long])
-        weights = _shifted(values, pulled(vectors, c[is_long]), max_length[is_long, None])
+        weights = _shifted_solutions(values, pulled(vectors, c[is_long]), max_length[is_long, None])
         u[is_long] = times(vectors, weights)
     return u
 
 
-def _shifted(values: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
-    """Do `shifted_solution` for each member."""
+def _shifted_solutions(values: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
+    """Return `trust_region.shifted_solution` for each member, from ascending eigenvalues."""
     values = values - values[:, :1].clamp_max(0)
     shift = (c.abs() / max_length - values).amax(1, keepdim=True)
     shift = shift.clamp_min(torch.finfo(c.dtype).tiny)
-    for _ in range(_SHIFTS):
+    for _ in range(_SHIFT_ITERATIONS):
         length = lengths(u := c / (values + shift))[:, None]
         rate = ((u / length).square() / (values + shift)).sum(1, keepdim=True)
         shift = shift + ((length / max_length - 1) / rate).nan_to_num(0.0).clamp_min(0)
@@ -107,7 +107,7 @@ def _shifted(values: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
 
 
 def scaled_twice(hessian: Tensor, scales: Tensor) -> Tensor:
-    """Multiply both the rows and the columns."""
+    """Return DHD for each member, where D is the diagonal matrix of its scales."""
     return (hessian * scales[:, None]).mul_(scales[..., None])
 
 
@@ -116,7 +116,7 @@ def times(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 
 def pulled(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Multiply by the transposes."""
+    """Return Aᵀv for each member."""
     return torch.bmm(vectors[:, None], matrices)[:, 0]
 
 
@@ -134,5 +134,5 @@ def largest(vectors: Tensor) -> Tensor:
 
 
 def chosen(marks: Tensor, these: Tensor, others: Tensor | float) -> Tensor:
-    """Do ``torch.where`` with one mark for each member."""
+    """Return ``torch.where`` for a mask with one entry for each member."""
     return torch.where(marks.view(-1, *[1] * (these.ndim - 1)), these, others)

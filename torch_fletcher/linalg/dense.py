@@ -1,7 +1,4 @@
-"""A linear system whose Jacobian is formed and factorised.
-
-A dense matrix factorised once, for many products with its pseudo-inverse.
-"""
+"""A linear system whose Jacobian is formed, and factorised once by QR or SVD."""
 
 from __future__ import annotations
 
@@ -19,8 +16,12 @@ from .trust_region import diagonal_minimiser
 
 # Up to this rank a short normal step is the exact one, from an SVD. Beyond it, it is a dogleg.
 _MAX_SVD_RANK = 500
-# Singular values fade if they fall by the first factor in all, and never by the second at once.
-_FADE, _GAP = 1e3, 1e2
+# Rows are nearly dependent if singular values decay by the first factor, with no gap of the second.
+_DECAY_FACTOR, _GAP_FACTOR = 1e3, 1e2
+# Up to this many columns, a complete QR gives the null space almost free with the row space.
+_MAX_COMPLETE_QR = 100
+# A row shorter than this fraction of the longest may be rounding, so the SVD decides the rank.
+_NEGLIGIBLE_ROW = rounding_of(torch.float64).rank
 
 
 class DenseSystem(LinearSystem):
@@ -46,9 +47,9 @@ class DenseSystem(LinearSystem):
             return False
         rows = torch.nn.functional.normalize(self._jacobian.matrix, dim=1)
         values = factorised(torch.linalg.svdvals, rows)
-        strong = int((values * _FADE > values[0]).sum())
+        strong = int((values * _DECAY_FACTOR > values[0]).sum())
         return 0 < strong < len(values) and bool(
-            (values[:strong] < _GAP * values[1 : strong + 1]).all()
+            (values[:strong] < _GAP_FACTOR * values[1 : strong + 1]).all()
         )
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,12 +94,8 @@ class DenseSystem(LinearSystem):
         return Factorization(self._jacobian.matrix)
 
 
-_COMPLETE_SIZE = 100
-_NEGLIGIBLE_ROW = rounding_of(torch.float64).rank
-
-
 class Factorization:
-    """Writes J⁺ = rowsᵀ·inverse, where ``rows`` is an orthonormal basis of J's row space.
+    """The factors of J⁺ = rowsᵀ·inverse, where ``rows`` is an orthonormal basis of J's row space.
 
     A QR factorisation serves when J has full row rank by a safe margin. Otherwise an SVD drops
     the singular values σ below μ = eps^¾·σ₁, which are rounding noise from redundant rows, and
@@ -112,12 +109,11 @@ class Factorization:
         self._basis: Tensor | None = None
         m, n = matrix.shape
         if m <= n:
-            # For a small matrix, the null space comes almost free with the row space.
-            mode = "complete" if n <= _COMPLETE_SIZE else "reduced"
+            mode = "complete" if n <= _MAX_COMPLETE_QR else "reduced"
             q, r = factorised(torch.linalg.qr, matrix.T, mode=mode)
             basis, r = q.T, r[:m]
             self.inverse = torch.linalg.solve_triangular(r.T, identity_like(r), upper=False)
-            # The margin is judged on rows of unit length, so that their units do not matter.
+            # The margin is judged on rows of unit length, so that their scaling does not matter.
             lengths = torch.linalg.vector_norm(r, dim=0)
             least, largest = min(listed := lengths.tolist()), max(listed)
             comparable = least > _NEGLIGIBLE_ROW * largest

@@ -1,7 +1,4 @@
-"""Conjugate gradients on the normal equations (CGLS).
-
-A linear system that is solved by conjugate gradients, and never forms its Jacobian.
-"""
+"""A linear system solved by conjugate gradients on the normal equations (CGLS), without J."""
 
 from __future__ import annotations
 
@@ -35,7 +32,7 @@ def least_squares(
     angle_tol: float = 0.0,
     max_length: float = math.inf,
 ) -> Fit:
-    """Return the least-norm minimiser of ‖b − Ax‖, for A of any rank.
+    """Return the least-norm minimiser of ‖b − Ax‖ by CGLS, for A of any rank.
 
     It stops at rounding level, or earlier when ‖b − Ax‖ ≤ residual_tol·‖b‖, or when the residual
     is orthogonal to the range of A within ``angle_tol``, or when ‖x‖ reaches ``max_length``.
@@ -46,26 +43,26 @@ def least_squares(
     rounding = rounding_of(b.dtype)
     direction = adjoint(residual)
     x = torch.zeros_like(direction)
-    square, gain, converged = dot(direction, direction), 0.0, False
+    square, a_norm, converged = dot(direction, direction), 0.0, False
     for _ in range(max_iterations):
         image = apply(direction)
-        stretch = dot(image, image)
-        if not 0 < stretch < math.inf:
-            converged = stretch == 0
+        curvature = dot(image, image)
+        if not 0 < curvature < math.inf:
+            converged = curvature == 0
             break
-        gain = max(gain, math.sqrt(stretch / square))  # An estimate of ‖A‖.
+        a_norm = max(a_norm, math.sqrt(curvature / square))  # ‖A‖, estimated from below.
         room = to_boundary(x, direction, max_length / scale) if max_length < math.inf else math.inf
-        length = min(square / stretch, room)
+        length = min(square / curvature, room)
         x.add_(direction, alpha=length)
         residual.sub_(image, alpha=length)
-        left = norm(residual)
-        if converged := length == room or left <= max(residual_tol, rounding.noise) * size:
+        misfit = norm(residual)
+        if converged := length == room or misfit <= max(residual_tol, rounding.noise) * size:
             break
         gradient = adjoint(residual)
         previous, square = square, dot(gradient, gradient)
-        # Past rounding level the recurrence diverges, so stop when it first turns round there.
+        # Past rounding level the recurrence diverges, so stop once the gradient grows there.
         floor = size * (rounding.reordering if square > previous else rounding.noise)
-        if converged := math.sqrt(square) <= gain * max(angle_tol * left, floor):
+        if converged := math.sqrt(square) <= a_norm * max(angle_tol * misfit, floor):
             break
         direction = torch.add(gradient, direction, alpha=square / previous)
     return Fit(x.mul_(scale), residual.mul_(scale), converged)
@@ -76,7 +73,7 @@ class NotConverged(Exception):
 
 
 class IterativeSystem(LinearSystem):
-    """Least squares with J and Jᵀ.
+    """Solves by least squares, from products with J and Jᵀ alone.
 
     Args:
         tolerance: the relative accuracy that will do, or 0 for all that rounding allows.
@@ -113,9 +110,9 @@ class IterativeSystem(LinearSystem):
     def normal_step(self, max_length: float) -> Tensor:
         if not self._tolerance:
             return super().normal_step(max_length)
-        # Cut short at that length, conjugate gradients never reach the weak directions of J.
-        limits = {"residual_tol": self._tolerance, "max_length": max_length}
-        return -self._fit(self.jvp, self.vjp, self.value, **limits).solution
+        # Cut short at that length, conjugate gradients never reach J's small singular values.
+        stopping = {"residual_tol": self._tolerance, "max_length": max_length}
+        return -self._fit(self.jvp, self.vjp, self.value, **stopping).solution
 
     def as_matrix(self) -> Tensor:
         return self._jacobian.matrix
@@ -126,8 +123,8 @@ class IterativeSystem(LinearSystem):
     def tangent_basis(self) -> Tensor:
         return Factorization(self._jacobian.matrix).null_space
 
-    def _fit(self, apply: Operator, adjoint: Operator, b: Tensor, **limits: float) -> Fit:
-        fit = least_squares(apply, adjoint, b, max_iterations=self._budget, **limits)
+    def _fit(self, apply: Operator, adjoint: Operator, b: Tensor, **stopping: float) -> Fit:
+        fit = least_squares(apply, adjoint, b, max_iterations=self._budget, **stopping)
         if not fit.converged:
             if self._gives_up:
                 raise NotConverged

@@ -26,11 +26,11 @@ def factorised(kernel: Callable[..., Any], *tensors: Tensor, **options: Any) -> 
 
 
 def on_host(t: Tensor) -> Array:
-    """Return a small tensor in double precision, for arithmetic that calls would slow down."""
+    """Return a tensor as a float64 NumPy array, whose small operations have less overhead."""
     return (t if t.is_cpu else t.cpu()).numpy().astype(np.float64, copy=False)
 
 
 def like(array: Array, t: Tensor) -> Tensor:
-    """Undo `on_host`, with the dtype and device of ``t``."""
+    """Return an array as a tensor with the dtype and device of ``t``."""
     tensor = torch.from_numpy(array)
     return tensor if t.is_cpu and t.dtype == tensor.dtype else tensor.to(t.dtype).to(t.device)

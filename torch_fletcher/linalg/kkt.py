@@ -19,9 +19,10 @@ from .lanczos import Eigenpair, least_eigenpair
 from .system import LinearSystem
 from .trust_region import shifted_solution, truncated_cg
 
-# Forming H costs about as much as one iteration for this many variables.
+# Forming H costs about one CG iteration for every this many variables.
 _VARIABLES_PER_ITERATION = 20
-_MAX_CG_ITERATIONS, _PASSES = 1000, 3
+# These cap the cost of one CG run, and the passes of iterative refinement in `solve`.
+_MAX_CG_ITERATIONS, _REFINEMENT_PASSES = 1000, 3
 # Ruling out an eigenvalue below −ρ‖H‖ takes Lanczos up to about 10/√ρ iterations. This is ρ.
 _LANCZOS_RESOLUTION = 1e-4
 
@@ -30,7 +31,7 @@ Forcing = Callable[[float], float]
 
 
 class Kkt(ABC):
-    """The quadratic ⟨c, u⟩ + ½⟨u, Hu⟩ of a tangent u."""
+    """The quadratic model ⟨c, u⟩ + ½⟨u, Hu⟩ for u in ker J. P is the projector onto ker J."""
 
     #: The least eigenvalue of H on ker J, if a step has found it along the way.
     known_curvature = math.nan
@@ -47,10 +48,10 @@ class Kkt(ABC):
     def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
     ) -> tuple[float, float]:
-        """Return how far the quadratic falls on the way to its critical point, and the slope left.
+        """Return the model's decrease towards its critical point, and the gradient norm left.
 
-        Negative curvature adds nothing to the fall. Curvature below ``noise`` is taken as that
-        much, and is trusted to remove no slope. An iteration stops at a slope of ``tolerance``.
+        Negative curvature adds nothing to the decrease. Curvature below ``noise`` is raised to
+        that, but removes none of the gradient. Iterations stop at a gradient norm of ``tolerance``.
         """
 
     @abstractmethod
@@ -68,12 +69,9 @@ class Kkt(ABC):
         """Return the shortest tangent u with PHu = Pc. Curvature up to ``cutoff`` counts as 0."""
 
     def least_unscaled(self, pair: Eigenpair, scales: Tensor) -> float:
-        """Return the least curvature for lengths ‖units·u‖, or else that along ``pair``."""
-        return (
-            pair.value / norm(scales * pair.vector()) ** 2
-            if math.isfinite(pair.value)
-            else pair.value
-        )
+        """Return the least curvature in the norm ‖scales·u‖, or else that along ``pair``."""
+        value = pair.value
+        return value / norm(scales * pair.vector()) ** 2 if math.isfinite(value) else value
 
 
 def inverted(values: Array, cutoff: float) -> Array:
@@ -84,15 +82,15 @@ def inverted(values: Array, cutoff: float) -> Array:
 def spectral_reduction(
     values: Array, slopes: Array, max_length: float, noise: float
 ) -> tuple[float, float]:
-    """Do `Kkt.predicted_reduction` in the eigenvectors of H."""
+    """Return `Kkt.predicted_reduction`, given H's eigenvalues and c in its eigenvectors."""
     values = np.abs(values)
     u = shifted_solution(bounded := np.maximum(values, noise), slopes, max_length)
-    left = slopes + np.where(values > noise, values, 0.0) * u
-    return -float((slopes + bounded * u / 2) @ u), math.hypot(*left)
+    residual = slopes + np.where(values > noise, values, 0.0) * u
+    return -float((slopes + bounded * u / 2) @ u), math.hypot(*residual)
 
 
 class DenseKkt(Kkt):
-    """H is diagonalised in a basis of ker J, so that every step is the exact one."""
+    """The null-space method: the reduced Hessian is diagonalised, so every step is exact."""
 
     def __init__(self, system: LinearSystem, hessian: Operator) -> None:
         self._system, self._hessian = system, hessian
@@ -105,7 +103,7 @@ class DenseKkt(Kkt):
         if self._spectrum is None:
             raise NonFiniteError("The Hessian is NaN or inf here. Try method='lbfgs'.")
         values, directions = self._spectrum
-        # Along a flat direction, rounding must not pass for a reason to move.
+        # Raise eigenvalues at rounding level, or noise would drive a step along a flat direction.
         sizes = np.abs(values)
         noise = rounding_of(c.dtype).noise * sizes.max(initial=0.0)
         values = np.where(sizes < noise, noise, values)
@@ -116,7 +114,7 @@ class DenseKkt(Kkt):
         self, c: Tensor, max_length: float, tolerance: float, noise: float
     ) -> tuple[float, float]:
         if self._spectrum is None:
-            return 0.0, 0.0  # The test of the curvature reports it.
+            return 0.0, 0.0  # The second-order check reports the NaN.
         values, slopes = self._spectrum[0], on_host(torch.mv(self._spectrum[1], c))
         noise = max(noise, rounding_of(c.dtype).noise * np.abs(values).max(initial=0.0))
         return spectral_reduction(values, slopes, max_length, noise)
@@ -138,7 +136,7 @@ class DenseKkt(Kkt):
         along = super().least_unscaled(pair, scales)
         if self._spectrum is None or not 0 < along < math.inf:
             return along
-        # The largest eigenvalue of the inverse is accurate in any units.
+        # The largest eigenvalue of the inverse is accurate under any scaling.
         values, rows = self._spectrum[0], on_host(self._spectrum[1]) * on_host(scales)
         return float(np.linalg.norm(rows / np.sqrt(values)[:, None], 2) ** -2)
 
@@ -165,8 +163,8 @@ class IterativeKkt(Kkt):
     """Projected conjugate gradients and Lanczos, in the memory of a few vectors.
 
     Args:
-        for_steps: takes over, if given, once conjugate gradients struggle.
-        for_eigenvalues: stands in for Lanczos, if given.
+        for_steps: if given, takes over the steps once conjugate gradients run out of iterations.
+        for_eigenvalues: if given, replaces Lanczos, and also does `solve` and the prediction.
     """
 
     def __init__(
@@ -178,14 +176,14 @@ class IterativeKkt(Kkt):
     ) -> None:
         self._system, self._hessian = system, hessian
         self._for_steps, self._for_eigenvalues = for_steps, for_eigenvalues
-        self._struggled = False
+        self._cg_failed = False
 
     def couple(self, v: Tensor) -> Tensor:
         return self._hessian(v)
 
     def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:
         project, n = self._system.project, len(c)
-        if not self._struggled:
+        if not self._cg_failed:
             c = project(c)
             # Rounding can take conjugate gradients past the n iterations of exact arithmetic.
             budget = min(2 * n + 10, _MAX_CG_ITERATIONS)
@@ -196,7 +194,7 @@ class IterativeKkt(Kkt):
             )
             if done or not self._for_steps:
                 return u, curvature
-            self._struggled = True
+            self._cg_failed = True
         assert self._for_steps is not None
         return self._for_steps.minimize(c, max_length, forcing)
 
@@ -227,13 +225,13 @@ class IterativeKkt(Kkt):
         return pair._replace(resolution=_LANCZOS_RESOLUTION * pair.scale)
 
     def solve(self, c: Tensor, cutoff: float) -> Tensor:
-        """A shift keeps conjugate gradients clear of zero. Each pass removes more of its bias."""
+        """Run CG on H + cutoff·I, and remove the bias of that shift by iterative refinement."""
         if self._for_eigenvalues:
             return self._for_eigenvalues.solve(c, cutoff)
 
         shifted, project, u = self._shifted(cutoff), self._system.project, torch.zeros_like(c)
         goal, farthest = rounding_of(c.dtype).rank * norm(c), torch.finfo(c.dtype).max ** 0.25
-        for _ in range(_PASSES):
+        for _ in range(_REFINEMENT_PASSES):
             if norm(rest := project(self._hessian(u) - c)) > goal:
                 max_length = min(2 * norm(rest) / cutoff, farthest) if cutoff else 0.0
                 u += truncated_cg(shifted, project, rest, max_length, goal, _MAX_CG_ITERATIONS)[0]

@@ -1,4 +1,4 @@
-"""The least eigenvalue of a symmetric operator, in the memory of a few vectors."""
+"""The Lanczos method for the least eigenvalue of a symmetric operator, in a few vectors."""
 
 from __future__ import annotations
 
@@ -13,9 +13,11 @@ from torch import Tensor
 from ..utils.rounding import rounding_of
 from ..utils.vectors import Operator, dot, gaussian_like, norm
 
+# The cap on the cost of one run.
 MAX_ITERATIONS = 2000
+# The accepted chance of missing an eigenvalue. A smaller one takes more iterations.
 MISS_PROBABILITY = 1e-6
-# Ritz values cost more than an iteration, so each look comes this much later than the last.
+# Ritz values cost more than an iteration, so each check comes this factor later than the last.
 _CHECK_SPACING = 1.2
 
 
@@ -104,7 +106,7 @@ def _ritz(alphas: list[float], betas: list[float]) -> tuple[float, float, list[f
 
 
 def _rules_out(level: float, alphas: list[float], betas: list[float], size: int) -> bool:
-    """Return whether an eigenvalue below ``level`` would have shown, but for a freak start.
+    """Return whether an eigenvalue below ``level`` is ruled out, up to `MISS_PROBABILITY`.
 
     The Lanczos polynomials pⱼ are orthonormal and grow in size left of the Ritz values. So if
     the start has the component γ along such an eigenvector, then γ²·Σ pⱼ(level)² ≤ 1. A random

@@ -1,4 +1,4 @@
-"""The limited-memory BFGS Hessian, and its inverse in compact form."""
+"""The limited-memory BFGS Hessian, and its inverse in Byrd, Nocedal and Schnabel's compact form."""
 
 from __future__ import annotations
 
@@ -14,24 +14,24 @@ from ..utils.rounding import rounding_of
 from ..utils.vectors import dot
 from .kernels import Array, like, on_host
 
-# The usual γ = ⟨s, y⟩/⟨y, y⟩ leans to the stiffest curvature. A unit step along that direction
+# The usual γ = ⟨s, y⟩/⟨y, y⟩ favours the largest curvature. A unit step along that direction
 # still descends for any factor below 2, and the flatter ones converge sooner.
-_OVERSHOOT = 1.5
-# A damped pair keeps at least this share of the curvature that the model had along it.
-_LEAST_SHARE = 0.2
+_GAMMA_FACTOR = 1.5
+# Powell's value: a damped pair keeps at least this fraction of the model's curvature along it.
+_POWELL_DAMPING = 0.2
 
 
 @dataclass(eq=False)
 class InverseHessian:
-    """The last pairs (s, y) and their products, which are updated in place.
+    """The L-BFGS inverse Hessian H: the last curvature pairs (s, y), and their inner products.
 
     With R the upper triangle of SᵀY in order of age, D its diagonal and p = R⁻¹Sᵀr,
 
         Hr = γr + S·R⁻ᵀ((D + γYᵀY)p − γYᵀr) − γYp.
 
     So a step makes two passes over the pairs: one for `products` and one for `descent`. The pairs
-    sit in a ring, and R⁻¹ is kept in the ring's order, where forgetting a pair just clears its
-    row and column.
+    are updated in place in a ring buffer. R⁻¹ is kept in the buffer's order, where dropping a pair
+    just clears its row and column.
     """
 
     pairs: Tensor
@@ -74,7 +74,7 @@ class InverseHessian:
         return self._combine(weights).sub_(r, alpha=gamma), slope
 
     def step_to(self, goal: float, r: Tensor, r_norm: float) -> Tensor | None:
-        """Return the step in the span of S that minimises ‖r‖, if the pairs say it reaches goal."""
+        """Return the step in the span of S that minimises ‖r‖, if it predicts ‖r‖ ≤ goal."""
         with_r = self.products(r)[1::2]
         try:
             mix = np.linalg.solve(self._yy, with_r)
@@ -105,7 +105,7 @@ class InverseHessian:
         inverse_r[:, slot] = inverse_r @ with_y[0::2] / -sy
         self._yy[slot, :] = self._yy[:, slot] = with_y[1::2]
         inverse_r[slot, slot], self._yy[slot, slot], self._sy[slot] = 1 / sy, yy, sy
-        self._scalars[:2] = _OVERSHOOT * sy / yy, (slot + 1) % len(self._sy)
+        self._scalars[:2] = _GAMMA_FACTOR * sy / yy, (slot + 1) % len(self._sy)
         return True
 
     def _combine(self, weights: Array) -> Tensor:
@@ -113,11 +113,11 @@ class InverseHessian:
 
 
 class DirectHessian:
-    """The limited-memory BFGS Hessian itself, for steps that add a curvature of their own to it.
+    """The L-BFGS Hessian itself, for steps that add other curvature, such as a barrier's, to it.
 
     Args:
         pairs: s and y in turn, as rows, from the oldest on.
-        first: its curvature while it has no pairs.
+        first: the multiple of the identity that it is while it has no pairs.
     """
 
     def __init__(self, pairs: Tensor, first: float) -> None:
@@ -126,8 +126,8 @@ class DirectHessian:
             self._gamma = dot(pairs[-2], pairs[-1]) / dot(pairs[-2], pairs[-2])
         self._added = self._removed = pairs[:0]
         for s, y in zip(pairs[0::2], pairs[1::2], strict=True):
-            if (bend := dot(s, image := self(s))) > 0:
-                self._removed = torch.cat([self._removed, image[None] / bend**0.5])
+            if (curvature := dot(s, image := self(s))) > 0:
+                self._removed = torch.cat([self._removed, image[None] / curvature**0.5])
                 self._added = torch.cat([self._added, y[None] / dot(s, y) ** 0.5])
 
     def __call__(self, v: Tensor) -> Tensor:
@@ -135,10 +135,10 @@ class DirectHessian:
         return self._gamma * v + v @ added.T @ added - v @ removed.T @ removed
 
     def with_pair(self, s: Tensor, y: Tensor, capacity: int) -> Tensor:
-        """Return the pairs with this one, which Powell's damping keeps positive."""
-        bend, found = dot(s, image := self(s)), dot(s, y)
-        if found < _LEAST_SHARE * bend:
-            y = torch.lerp(image, y, (1 - _LEAST_SHARE) * bend / (bend - found))
+        """Return the pairs with this one added, after Powell's damping has made ⟨s, y⟩ positive."""
+        curvature, observed = dot(s, image := self(s)), dot(s, y)
+        if observed < _POWELL_DAMPING * curvature:
+            y = torch.lerp(image, y, (1 - _POWELL_DAMPING) * curvature / (curvature - observed))
         if not 0 < dot(s, y) < math.inf:
             return self.pairs
         return torch.cat([self.pairs, s[None], y[None]])[-2 * capacity :]

@@ -1,6 +1,6 @@
-"""Choosing how to solve with a Jacobian. No caller needs to know which way was chosen.
+"""The choice of a dense, sparse or iterative method, by the size of the problem.
 
-Choosing how to solve with the Hessian on ker J. No solver needs to know which way was chosen.
+`choose_system` makes it for solves with J, and `choose_kkt` for those with H on ker J.
 """
 
 from __future__ import annotations
@@ -28,8 +28,8 @@ class SolveBudget(NamedTuple):
 
     Attributes:
         tolerance: the relative accuracy that will do, or 0 for all that rounding allows.
-        entries: up to this many, J is formed at once.
-        iterations: the most for one solve, where J is too large to form.
+        entries: the most entries for which J is formed without first trying to iterate.
+        iterations: the most iterations for one solve, where J is too large to form.
         least_iterations: the fewest to try, where J could be formed instead.
     """
 
@@ -42,13 +42,20 @@ class SolveBudget(NamedTuple):
 EXACT = SolveBudget(0.0, 2**20, 5000, 60)
 #: Two digits are enough for a step that is then checked by evaluating h.
 ROUGH = SolveBudget(1e-2, 2**22, 200, 25)
-# With more rows than the first, a sparse J is cheaper as such. With more than the second, forming a
-# dense one takes longer than iterating usually does.
+# Above the first number of rows, a sparse J is cheaper to keep sparse. Above the second, forming a
+# dense J takes longer than iterating usually does.
 _FEW_ROWS, _ROWS_AT_ONCE = 150, 400
-# Up to this many entries, J is still formed when conjugate gradients struggle.
-_FITS = 2**25
-# Forming and factorising J costs about as much as one iteration for this many rows.
+# Up to this many entries, J is still formed when conjugate gradients run out of iterations.
+_MAX_FALLBACK_ENTRIES = 2**25
+# Forming and factorising J costs about one iteration for every this many rows.
 _ROWS_PER_ITERATION = 5
+# With a dense J, the reduced Hessian is formed at once up to the first number of variables. Up to
+# the second it is formed for an eigenvalue, or once conjugate gradients run out of iterations.
+_FEW_VARIABLES, _MAX_DENSE_VARIABLES = 400, 4000
+# Each row raises the first number by this much, since factorising J has cost as much already.
+_VARIABLES_PER_ROW = 4
+# Without a dense J it is formed only up to this size, as a basis of ker J must be found first.
+_FITS_UNFACTORISED = 500
 
 
 def choose_system(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
@@ -81,7 +88,7 @@ def _exact(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
 
 def _unstructured(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
     m, n = len(jacobian.value), len(jacobian.x)
-    if m * max(m, n) > _FITS:
+    if m * max(m, n) > _MAX_FALLBACK_ENTRIES:
         return IterativeSystem(jacobian, effort.tolerance, effort.iterations, gives_up=False)
     budget = min(max(effort.least_iterations, min(m, n) // _ROWS_PER_ITERATION), effort.iterations)
     iterative = IterativeSystem(jacobian, effort.tolerance, budget, gives_up=True)
@@ -162,7 +169,7 @@ class Delegating(LinearSystem):
 
 
 class _Deferred(Delegating):
-    """The choice takes products, and is not made for a point that only needs the value of h."""
+    """Chooses its system on first use. Choosing takes products, and some points only need h."""
 
     def __init__(self, jacobian: Jacobian, choose: Callable[[], LinearSystem]) -> None:
         self.x, self.value, self._choose = jacobian.x, jacobian.value, choose
@@ -173,7 +180,7 @@ class _Deferred(Delegating):
 
 
 class _Fallback(Delegating):
-    """Iterates until that struggles, and factorises from then on. The answers are the same."""
+    """Iterates until a solve raises `NotConverged`, and uses the next system from then on."""
 
     def __init__(self, iterative: LinearSystem, then: Callable[[], LinearSystem]) -> None:
         self.x, self.value, self.system, self._then = iterative.x, iterative.value, iterative, then
@@ -186,17 +193,8 @@ class _Fallback(Delegating):
             return work(self.system)
 
 
-# Sizes of x up to which H is formed on ker J. With a dense J that is done at once for a step,
-# and up to the second size for an eigenvalue, or after conjugate gradients have struggled.
-_FEW_VARIABLES, _MAX_DENSE_VARIABLES = 400, 4000
-# With many equations, factorising J has already cost as much as this many more variables will.
-_VARIABLES_PER_ROW = 4
-# Without a dense J, the basis of ker J has to be found first.
-_FITS_UNFACTORISED = 500
-
-
 def choose_kkt(system: LinearSystem, hessian: Symmetric) -> Kkt:
-    """Return the cheapest form."""
+    """Return the KKT solver that should be cheapest for this system and Hessian."""
     general = _without_sparsity(system, hessian)
     if system.is_dense and len(system.x) <= _FEW_VARIABLES:
         return general

@@ -1,4 +1,4 @@
-"""A symmetric operator, and how large the terms in each of its rows are."""
+"""A symmetric operator such as a Hessian, and the magnitude of each of its rows."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from ..utils.vectors import Operator, gaussian_like, identity_like
 from .kernels import like, on_host
 from .sparse.matrix import Block, SparseMatrix, assembled
 
-# Up to this size the terms are exact, from the whole matrix. One batched pass forms it.
-_FORMED_SIZE = 100
+# Up to this size the magnitudes are exact, from the whole matrix. One batched pass forms it.
+_MAX_FORMED_SIZE = 100
 # With this many random products, an estimate is seldom ten times too low, and never far too high.
 _PROBES = 4
 
@@ -22,15 +22,15 @@ _PROBES = 4
 def estimated_magnitudes(apply: Operator, sizes: Tensor) -> Tensor:
     """Estimate Σⱼ|Aᵢⱼ|·sizesⱼ for each row of A from products. It is low for a long row."""
     noise = gaussian_like(sizes.expand(_PROBES, -1))
-    # No entry is near zero, so a term that stands alone is never missed.
+    # No entry is near zero, so a row with a single entry is never missed.
     probes = (noise + noise.sign()).mul_(sizes / 2)
     return functools.reduce(torch.maximum, (apply(probe).abs() for probe in probes))
 
 
 class Symmetric:
-    """``apply`` takes a vector, or a matrix whose rows are directions.
+    """A symmetric matrix A, given by ``apply`` on a vector or on each row of a matrix.
 
-    ``recover`` returns it as a sparse matrix, if it is one.
+    ``recover`` returns A as a sparse matrix, or ``None`` if it is dense.
     """
 
     def __init__(
@@ -58,8 +58,8 @@ class Symmetric:
         return self._recover()
 
     def terms(self, sizes: Tensor) -> Tensor:
-        """Return about Σⱼ|Aᵢⱼ|·sizesⱼ. A small matrix is formed for this, and then kept."""
-        if len(sizes) > _FORMED_SIZE:
+        """Return the row magnitudes, about Σⱼ|Aᵢⱼ|·sizesⱼ. A small A is formed, and then kept."""
+        if len(sizes) > _MAX_FORMED_SIZE:
             if self.sparse is not None:
                 return like(self.sparse.magnitudes @ on_host(sizes), sizes).nan_to_num_(0.0, 0.0)
             return estimated_magnitudes(self._apply, sizes).nan_to_num_(0.0, 0.0)

@@ -1,4 +1,4 @@
-"""The linear system h + Jv = 0 at one point, however J is held."""
+"""The interface to the linearized constraints h + Jv = 0 at one point, however J is stored."""
 
 from __future__ import annotations
 
@@ -15,6 +15,9 @@ from .lanczos import spectral_norm
 from .sparse.matrix import SparseMatrix
 from .symmetric import estimated_magnitudes
 from .trust_region import to_boundary
+
+# Solves mix the rows' rounding, so each row's magnitude is padded by this fraction of the total.
+_ROW_MAGNITUDE_FLOOR = 3e-3
 
 
 class Jacobian(ABC):
@@ -43,7 +46,7 @@ class Jacobian(ABC):
 
     @abstractmethod
     def require_finite(self, derivative: Tensor) -> None:
-        """Raise an error that names the equations, if something made from J is NaN or inf."""
+        """Raise an error that names the equations, if a product with J is NaN or inf."""
 
 
 class LinearSystem(ABC):
@@ -85,7 +88,7 @@ class LinearSystem(ABC):
 
     @property
     def is_nearly_dependent(self) -> bool:
-        """Whether J's singular values fade with no gap, as they do for a network's outputs."""
+        """Whether J's singular values decay with no gap, as they do for a network's outputs."""
         return not self.accurate
 
     @property
@@ -94,7 +97,7 @@ class LinearSystem(ABC):
         return 0.0
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        """Return λ = K⁺Jv, and the tangent component v − Jᵀλ."""
+        """Return the least-squares multipliers λ = K⁺Jv, and the tangent component v − Jᵀλ."""
         multipliers = self.solve(self.jvp(v))
         return multipliers, v - self.vjp(multipliers)
 
@@ -117,7 +120,7 @@ class LinearSystem(ABC):
         return full if norm(full) <= max_length else self._short_normal_step(max_length)
 
     def _short_normal_step(self, length: float) -> Tensor:
-        """Follow the dogleg from the steepest-descent minimiser to the full step."""
+        """Return Powell's dogleg step, between the Cauchy point and the Gauss-Newton step."""
         descent = -self.vjp(self.value)
         cauchy = descent * (norm(descent) / norm(self.jvp(descent))) ** 2
         if norm(cauchy) >= length:
@@ -127,11 +130,11 @@ class LinearSystem(ABC):
 
     @cached_property
     def magnitude(self) -> float:
-        """How much h changes per unit of relative change in x. Its rounding is in proportion."""
+        """The change in h per relative change in x. The rounding error in h is proportional."""
         return norm(self.jvp(gaussian_like(self.x) * magnitudes(self.x)))
 
     def row_magnitudes(self, sizes: Tensor) -> Tensor:
-        """Return about Σⱼ|Jᵢⱼ|·sizesⱼ: how large the terms of each equation are."""
+        """Return about Σⱼ|Jᵢⱼ|·sizesⱼ, the magnitude of each equation."""
         return estimated_magnitudes(self.jvp, sizes)
 
     def column_magnitudes(self, weights: Tensor) -> Tensor:
@@ -159,15 +162,11 @@ class LinearSystem(ABC):
         return vectors.T[values > 1 / 2]
 
 
-# A row is taken to have at least this share of the sensitivity of all rows, whose solves it shares.
-_LEAST_SHARE = 3e-3
-
-
 def weighted_magnitude(values: Tensor, row_magnitudes: Tensor) -> float:
-    """Return the sensitivity of h from those of its rows, weighted by where the violation is.
+    """Return the magnitude of h from those of its rows, weighted by where the violation is.
 
     So a row with large rounding cannot hide a real violation in a row with little.
     """
     total = norm(row_magnitudes)
-    relative = norm(values / (row_magnitudes + _LEAST_SHARE * total)) if total else 0.0
+    relative = norm(values / (row_magnitudes + _ROW_MAGNITUDE_FLOOR * total)) if total else 0.0
     return min(total, norm(values) * len(values) ** 0.5 / relative) if relative else total

@@ -1,7 +1,7 @@
-"""Getting the entries of a sparse matrix from a few products.
+"""Computing a sparse matrix from a few products, by Curtis, Powell and Reid's colouring.
 
-Rows that share no column have one colour, and one product with the transpose gives them all. A
-long column would make its rows differ in colour, so such columns get products of their own.
+Rows that share no column have one colour, and one product with the transpose gives them all. A long
+column would make its rows differ in colour, so such columns get products of their own.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _BATCH_ENTRIES = 2**18
 
 
 class Products(NamedTuple):
-    """A matrix A. Both maps also take several vectors, as the rows of a matrix.
+    """A matrix A, given by products. Both maps also take several vectors, as the rows of a matrix.
 
     Attributes:
         vjp: w ↦ Aᵀw.
@@ -49,7 +49,7 @@ class Products(NamedTuple):
 
 
 def coloured(pattern: Pattern) -> Indices:
-    """Give each row the least colour that no earlier row in any of its columns has."""
+    """Colour greedily: each row gets the least colour that no earlier row in its columns has."""
     shared = pattern.part(pattern.column_counts[pattern.columns] > 1)
     columns, starts = shared.columns.tolist(), shared.starts.tolist()
     colours, taken = np.zeros(pattern.shape[0], np.intp), [0] * pattern.shape[1]  # Sets, as bits.
@@ -67,7 +67,7 @@ def coloured(pattern: Pattern) -> Indices:
 
 
 def long_columns(counts: Indices) -> NDArray[np.bool_]:
-    """Mark the columns that are cheaper to set apart. The longest one left bounds the colours."""
+    """Mark the columns that are cheaper to set apart. Any other needs a colour for each entry."""
     ordered = np.r_[np.sort(counts)[::-1], 0]
     costs = ordered + _COLUMN_COST * np.arange(len(ordered)) + _SETUP_COST
     return counts > ordered[costs.argmin() if costs.min() < ordered[0] else 0]

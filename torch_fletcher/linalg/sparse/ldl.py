@@ -1,4 +1,4 @@
-"""LDLᵀ without pivoting, by QDLDL, and a guess at its cost before it is tried."""
+"""Sparse LDLᵀ without pivoting, by QDLDL, and an estimate of its cost before it is tried."""
 
 from __future__ import annotations
 
@@ -16,18 +16,18 @@ from ..kernels import Array
 from .matrix import Pattern, SparseMatrix
 
 # A factorisation is affordable up to this many operations, and this many more for each entry.
-_FREE_WORK, _WORK_PER_ENTRY = 1e8, 1e4
+_BASE_WORK, _WORK_PER_ENTRY = 1e8, 1e4
 # A row with more entries than this many times the root of the size is ordered last anyway.
 _DENSE_ROW = 10
 # The first trial factorisation has about this many rows, so it is quick whatever its fill.
-_FIRST_TRIAL = 500
+_FIRST_TRIAL_ROWS = 500
 
 
 class Ldl:
     """The factors of a symmetric matrix that is given by its lower triangle.
 
-    The ordering takes longer than the numbers do. So it is handed on, when this is let go, to the
-    next matrix of the same pattern. A zero pivot gives solutions of NaN.
+    The ordering costs more than the numeric factorisation. So once this object is freed, the next
+    matrix of the same pattern reuses it. A zero pivot gives solutions of NaN.
     """
 
     def __init__(self, lower: SparseMatrix) -> None:
@@ -36,12 +36,12 @@ class Ldl:
         #: How many eigenvalues are negative, unless a pivot is zero or NaN.
         self.negative: int | None = None
         owners: list[tuple[Any, weakref.ref[Ldl]]] = lower.pattern.derived("solvers", list)
-        constant = [solver for solver, owner in owners if owner() is None]
+        unused = [solver for solver, owner in owners if owner() is None]
         owners[:] = [pair for pair in owners if pair[1]() is not None]
         with suppress(RuntimeError):
-            if constant:
-                constant[0].update(lower.transpose, upper=True)
-            self._solver = constant[0] if constant else qdldl.Solver(lower.transpose, upper=True)
+            if unused:
+                unused[0].update(lower.transpose, upper=True)
+            self._solver = unused[0] if unused else qdldl.Solver(lower.transpose, upper=True)
             owners.append((self._solver, weakref.ref(self)))
             if (np.abs(pivots := self._solver.factors()[1]) > 0).all():
                 self.negative = int(np.count_nonzero(pivots < 0))
@@ -63,12 +63,12 @@ class Ldl:
 
 
 def is_affordable(lower: Pattern) -> bool:
-    """Return whether the fill is modest. On a random graph it is not, and nothing could stop it."""
+    """Return whether the fill is modest. This is asked first, as QDLDL cannot be interrupted."""
     return lower.derived("affordable", lambda: _is_affordable(lower))
 
 
 def _is_affordable(lower: Pattern) -> bool:
-    size, budget = lower.shape[0], _FREE_WORK + _WORK_PER_ENTRY * len(lower)
+    size, budget = lower.shape[0], _BASE_WORK + _WORK_PER_ENTRY * len(lower)
     degrees = lower.column_counts + np.diff(lower.starts)
     is_short = degrees <= _DENSE_ROW * size**0.5
     short = lower.part(is_short[lower.rows] & is_short[lower.columns])
@@ -81,9 +81,9 @@ def _is_affordable(lower: Pattern) -> bool:
     np.minimum.at(first, np.maximum(*ends), np.minimum(*ends))
     if np.square(np.arange(size) - first + float(size - is_short.sum())).sum() <= budget:
         return True
-    # Else factorise ever larger parts, for as long as the next promises to be affordable.
+    # Else factorise ever larger submatrices, for as long as the next promises to be affordable.
     graph, work = graph + eye_array(size) * float(degrees.max() + 1), 0.0
-    halvings = max(1, int(np.log2(size / _FIRST_TRIAL)))
+    halvings = max(1, int(np.log2(size / _FIRST_TRIAL_ROWS)))
     for count in size >> np.arange(halvings, 0, -1):
         check_time()
         part = order[size - count :]

@@ -28,7 +28,7 @@ class Pattern:
     def gathered(
         cls, rows: Indices, columns: Indices, shape: tuple[int, int]
     ) -> tuple[Pattern, Indices]:
-        """Return the pattern of entries in any order, with repeats, and the place of each."""
+        """Return the pattern of unsorted, possibly repeated entries, and where each is in it."""
         keys = rows * shape[1] + columns
         order = np.argsort(keys, kind="stable")  # The keys come in long sorted runs.
         is_new = np.diff(keys := keys[order], prepend=-1) > 0
@@ -64,14 +64,14 @@ class Pattern:
         return csr_array(parts, self.shape), csc_array(parts, self.shape[::-1])
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
-        """Return something that depends on the pattern alone, and keep it as long as that."""
+        """Return ``make()``, cached under ``key`` for the life of the pattern."""
         if key not in self._derived:
             self._derived[key] = make()
         return cast(T, self._derived[key])
 
 
 class SparseMatrix:
-    """Its values are in double precision, on the host."""
+    """A pattern and its values, which are in double precision on the host."""
 
     def __init__(self, pattern: Pattern, values: Array) -> None:
         self.pattern, self.values, self.shape = pattern, values, pattern.shape
@@ -95,7 +95,7 @@ class SparseMatrix:
         return self._filled(self.pattern.templates[1])
 
     def _filled(self, template: Any) -> Any:
-        """SciPy's constructors take longer than a product does."""
+        """Return the template with these values. SciPy's constructors cost more than a product."""
         matrix = object.__new__(type(template))
         vars(matrix).update(vars(template))
         matrix.data = self.values
@@ -143,7 +143,7 @@ def _diagonal_pattern(size: int) -> Pattern:
 
 
 def assembled(blocks: Sequence[Block], shape: tuple[int, int], lower: bool = False) -> SparseMatrix:
-    """Return the sum of the blocks, or its lower triangle. The first block keeps the layout."""
+    """Return the sum of the blocks, or its lower triangle. The first block caches the layout."""
 
     def layout() -> tuple[Pattern, Indices]:
         rows = np.concatenate([each.pattern.rows + row for each, row, _ in blocks])

@@ -1,7 +1,7 @@
-"""Finding where a matrix has entries, from products alone.
+"""Finding the sparsity pattern of a matrix from products alone.
 
-A product with weights on some rows is exactly zero outside their columns. So blocks of rows are
-split again and again, and blocks that share no column are probed together.
+A weighted sum of some rows is exactly zero outside their columns. So blocks of rows are split again
+and again, and blocks that share no column are probed together.
 """
 
 from __future__ import annotations
@@ -14,13 +14,14 @@ from .colouring import Products, coloured, long_columns
 from .matrix import Indices, Pattern
 
 # Splitting in k takes k/log k probes for each digit of a row number, which is least near here.
-_SPLIT = 4
+_BRANCHES = 4
 # A matrix is dense if it has more entries than this for each row and column.
 _MAX_ENTRIES = 40
-# It is also if its blocks need more colours than this, or if more columns than this are long.
+# It is also dense if its blocks need more colours than this, or more columns than this are long.
 _MAX_COLOURS, _MAX_LONG_COLUMNS = 128, 256
+# The rows that `looks_dense` reads, at one product each. That is all that a dense matrix wastes.
 _SAMPLED_ROWS = 3
-# The most entries in one batch of probes.
+# The most entries in one batch of probes, which caps their memory.
 _BATCH_ENTRIES = 2**20
 
 
@@ -39,8 +40,10 @@ def find_pattern(products: Products) -> Pattern | None:
     random = np.random.default_rng(0)
     weights, apart = 1 + random.random(m), np.zeros(0, np.intp)
     blocks = Pattern(np.zeros(n, np.intp), np.arange(n), (1, n))
-    for level in reversed(range(max(1, math.ceil(math.log(m, _SPLIT) - 1e-9)))):
-        is_long = long_columns(_SPLIT * blocks.column_counts) & (blocks.column_counts > _SPLIT)
+    for level in reversed(range(max(1, math.ceil(math.log(m, _BRANCHES) - 1e-9)))):
+        is_long = long_columns(_BRANCHES * blocks.column_counts) & (
+            blocks.column_counts > _BRANCHES
+        )
         apart = np.r_[apart, np.flatnonzero(is_long)]
         blocks = blocks.part(~is_long[blocks.columns])
         if len(apart) > _MAX_LONG_COLUMNS or len(blocks) > _MAX_ENTRIES * (m + n):
@@ -50,7 +53,7 @@ def find_pattern(products: Products) -> Pattern | None:
             break
         if (colours := coloured(blocks)).max() >= _MAX_COLOURS:
             return None
-        blocks = _split(products, blocks, colours, weights, _SPLIT**level)
+        blocks = _split(products, blocks, colours, weights, _BRANCHES**level)
     if len(apart):
         seeds = (apart[:, None] == np.arange(n)).astype(np.float64)
         which, rows = np.nonzero(products.transposed().transpose_product(seeds))
@@ -64,15 +67,15 @@ def _split(
     """Return the pattern of the blocks of ``size`` rows, from that of their parents."""
     m, n = products.shape
     children = np.arange(m) // size
-    probe_of = colours[children // _SPLIT] * _SPLIT + children % _SPLIT
+    probe_of = colours[children // _BRANCHES] * _BRANCHES + children % _BRANCHES
     used, batch = np.flatnonzero(np.bincount(probe_of)), max(1, _BATCH_ENTRIES // max(m, n))
-    is_hit = np.zeros(((colours.max() + 1) * _SPLIT, n), bool)
+    is_hit = np.zeros(((colours.max() + 1) * _BRANCHES, n), bool)
     for first in range(0, len(used), batch):
         probes = used[first : first + batch]
         is_hit[probes] = products.transpose_product((probe_of == probes[:, None]) * weights) != 0
-    sources = colours[blocks.rows] * _SPLIT * n + blocks.columns
-    which, entries = np.nonzero(is_hit.ravel()[sources + n * np.arange(_SPLIT)[:, None]])
-    rows = blocks.rows[entries] * _SPLIT + which
+    sources = colours[blocks.rows] * _BRANCHES * n + blocks.columns
+    which, entries = np.nonzero(is_hit.ravel()[sources + n * np.arange(_BRANCHES)[:, None]])
+    rows = blocks.rows[entries] * _BRANCHES + which
     order, count = np.argsort(rows, kind="stable"), int(children[-1]) + 1
     # Rounding can hit a column that a block's parent missed. Every block of that colour gets the
     # entry, and the last may have no such child.

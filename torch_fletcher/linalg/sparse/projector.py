@@ -13,19 +13,19 @@ from ..kernels import Array
 from .ldl import Ldl, is_affordable
 from .matrix import Indices, Pattern, SparseMatrix
 
-# A column with more entries than this would fill K, so it stands beside K as a border.
+# A column with more entries than this would fill K, so it is kept apart, as a border of K.
 _LONG_COLUMN = 40
 # δ for rows of length 1 is the rounding in forming K, or the square of the cutoff for the rank.
 _LEAST_DAMPING = 1e-14
-# If rows are redundant, δ is eps to this power. Else it would magnify the rounding along them.
+# If rows are redundant, δ is eps to this power. A smaller δ would magnify the rounding along them.
 _REDUNDANT_POWER = 0.6
-# A direction is lost in δ if (K + δI)⁻¹δ keeps this share of it. Such passes then purify it.
-_LOST, _PASSES = 0.5, 5
-# It is redundant if Jᵀ takes it to this share of √δ, or to below the cutoff for the rank.
-_NULL_SHARE = 1e-3
-_MAX_ITERATIONS = 100
-# Refinement has stalled once a correction is above this share of the last.
-_STALLED = 0.9
+# δ dominates a direction if δ(K + δI)⁻¹ keeps this fraction of it. Inverse iteration looks for one,
+# in this many passes.
+_DAMPED_FRACTION, _INVERSE_ITERATIONS = 0.5, 5
+# The rows are redundant if Jᵀ takes it below this fraction of √δ, or below the cutoff for the rank.
+_NULL_FRACTION = 1e-3
+# Refinement gives up after so many corrections, or once one is above this fraction of the last.
+_MAX_ITERATIONS, _STALL_FRACTION = 100, 0.9
 
 
 class Solution(NamedTuple):
@@ -41,7 +41,7 @@ class _Factors(NamedTuple):
 
 
 class Projector:
-    """Each row is scaled to length 1, so contradictory rows are fitted in that scale."""
+    """Projects onto Jx = w. Rows are normalised, so contradictory ones are fitted in that scale."""
 
     def __init__(self, jacobian: SparseMatrix, rounding: Rounding) -> None:
         self._jacobian, self._rounding = jacobian, rounding
@@ -57,14 +57,14 @@ class Projector:
 
     @property
     def least_eigenvalue(self) -> float:
-        """About that of K, for rows of length 1. It is 0 if they are redundant."""
+        """About the least eigenvalue of K for rows of length 1, or 0 if they are redundant."""
         return self._factors.least_eigenvalue
 
     def solve(self, v: Array, w: Array | float = 0.0) -> Solution:
         """Return the x = v − Jᵀy whose Jx is nearest to w.
 
-        Conjugate gradients deal with the few directions that δ has spoilt. They would diverge on
-        contradictory rows, so with redundant ones this is plain refinement.
+        The factors precondition conjugate gradients, which correct the few directions that δ has
+        spoilt. Those diverge on contradictory rows, so redundant rows get plain refinement.
         """
         if not (v.any() or np.any(w)):
             return Solution(v.copy(), np.zeros(self._jacobian.shape[0]), True)
@@ -87,7 +87,7 @@ class Projector:
             floor = noise * (size + _length(y))  # The rounding in Jᵀy.
             if length <= floor or length * length <= self._rounding.eps * size * last or not square:
                 return Solution(x, y * scales, True)
-            if is_redundant and length > _STALLED * last > 0:
+            if is_redundant and length > _STALL_FRACTION * last > 0:
                 break
             last = length
         return Solution(x, y * scales, length <= self._rounding.half * size)
@@ -95,13 +95,13 @@ class Projector:
     def damped(self, w: Array, damping: float) -> tuple[Array, float]:
         """Return x = Jᵀ(K + damping·I)⁻¹w, and the derivative of ½‖x‖² by the damping."""
         rows, scales = self._jacobian.unit_rows, self._jacobian.row_scales
-        factors = Ldl(self._layout.lower(self._gram, self._least + damping * scales * scales))
+        factors = Ldl(self._layout.lower(self._gram, self._damping + damping * scales * scales))
         y = self._apply(factors, w * scales)
         x = rows.vjp(y)
         return x, -float(x @ rows.vjp(self._apply(factors, y * scales * scales)))
 
     @property
-    def _least(self) -> float:
+    def _damping(self) -> float:
         return max(_LEAST_DAMPING, self._rounding.rank**2)
 
     @cached_property
@@ -110,18 +110,18 @@ class Projector:
 
     @cached_property
     def _factors(self) -> _Factors:
-        factors, z = Ldl(self._layout.lower(self._gram, self._least)), self._layout.probe
-        for done in range(_PASSES):
-            z = self._least * self._apply(factors, z)
-            if not 0 < (kept := _length(z)) < 1 / _LOST:
+        factors, z = Ldl(self._layout.lower(self._gram, self._damping)), self._layout.probe
+        for done in range(_INVERSE_ITERATIONS):
+            z = self._damping * self._apply(factors, z)
+            if not 0 < (kept := _length(z)) < 1 / _DAMPED_FRACTION:
                 break
-            if done and kept < _LOST:
-                return _Factors(factors, False, self._least / kept)
+            if done and kept < _DAMPED_FRACTION:
+                return _Factors(factors, False, self._damping / kept)
             z /= kept
         else:
-            null = max(self._rounding.rank, _NULL_SHARE * self._least**0.5)
+            null = max(self._rounding.rank, _NULL_FRACTION * self._damping**0.5)
             if _length(self._jacobian.unit_rows.vjp(z)) > null:
-                return _Factors(factors, False, self._least)
+                return _Factors(factors, False, self._damping)
         del factors
         damping = self._rounding.eps**_REDUNDANT_POWER
         return _Factors(Ldl(self._layout.lower(self._gram, damping)), True, 0.0)
@@ -157,9 +157,9 @@ class _Layout:
         self.probe /= _length(self.probe)
 
     def gram(self, values: Array) -> Array:
-        terms = values.take(self._pairs[0]) * values.take(self._pairs[1])
-        terms = np.concatenate([terms, values[self._bordering]]) if self.border else terms
-        sums = np.bincount(self._places, terms, len(self.pattern)).astype(np.float64, copy=False)
+        addends = values.take(self._pairs[0]) * values.take(self._pairs[1])
+        addends = np.concatenate([addends, values[self._bordering]]) if self.border else addends
+        sums = np.bincount(self._places, addends, len(self.pattern)).astype(np.float64, copy=False)
         sums[self._corner] = -1
         return sums
 

@@ -1,4 +1,4 @@
-"""What is known of one derivative's sparsity, as the point moves."""
+"""Tracking the sparsity pattern of a Jacobian or Hessian as the point moves."""
 
 from __future__ import annotations
 
@@ -17,11 +17,12 @@ from .colouring import Colouring, Products
 from .matrix import SparseMatrix
 from .probing import find_pattern, looks_dense
 
-# A gap that no missing entry explains is rounding. Later ones may be this many times as large.
+# An error that no missing entry explains is rounding. Later ones may be this many times as large.
 _NOISE_MARGIN = 10
-_SUSPECTS = 3
+# This many columns with the worst errors are searched for missing entries, at one product each.
+_SUSPECT_COLUMNS = 3
 # The check weighs all rows alike, within this factor, so that a large one hides no small one.
-_UNEVEN = 30
+_MAX_DRIFT = 30
 # The weight of a row that is all but zero must not overflow in float32.
 _MAX_WEIGHT = 1e20
 
@@ -33,21 +34,21 @@ class _Check(NamedTuple):
     weights: Array
     product: Array
 
-    def gaps(self, level: float) -> Array:
-        """Return how far the sparse product is from the true one, past this share of its terms."""
-        gaps = np.abs(self.product - self.matrix.vjp(self.weights))
-        gaps -= level * self.matrix.magnitudes.vjp(self.weights)
-        return np.where(np.isnan(gaps), np.inf, gaps).clip(min=0)
+    def errors(self, level: float) -> Array:
+        """Return each column's error in the sparse product, beyond ``level`` of its magnitude."""
+        errors = np.abs(self.product - self.matrix.vjp(self.weights))
+        errors -= level * self.matrix.magnitudes.vjp(self.weights)
+        return np.where(np.isnan(errors), np.inf, errors).clip(min=0)
 
 
 class Sparsity:
-    """The pattern is checked at every point, and widened when an entry shows outside it."""
+    """One matrix's pattern. It is checked at every point, and widened if an entry is missing."""
 
     def __init__(self, *, symmetric: bool = False) -> None:
         self._symmetric = symmetric
-        self._forget((0, 0))
+        self._reset((0, 0))
 
-    def _forget(self, shape: tuple[int, int]) -> None:
+    def _reset(self, shape: tuple[int, int]) -> None:
         self._shape, self._is_dense = shape, False
         self._colouring: Colouring | None = None
         self._last: _Check | None = None
@@ -58,66 +59,66 @@ class Sparsity:
     ) -> SparseMatrix | None:
         """Return the matrix at x, or ``None`` if it is dense. It may hold NaN or inf.
 
-        ``elsewhere`` gives it at another point, where no entry is zero by accident.
+        ``elsewhere`` gives its products at a nearby point, where no entry is zero by accident.
         """
         if here.shape != self._shape:
-            self._forget(here.shape)
+            self._reset(here.shape)
         if not (self._is_dense or self._colouring):
             self._begin(here, lambda: elsewhere(_nearby(x)))
         if self._is_dense:
             return None
         if self._colouring:
             check = self._recovered(self._colouring, here)
-            if self._holds(check, here):
+            if self._passes(check, here):
                 return check.matrix
         self._widen(here)
-        if self._colouring and self._holds(check := self._recovered(self._colouring, here), here):
+        if self._colouring and self._passes(check := self._recovered(self._colouring, here), here):
             return check.matrix
-        self._give_up()
+        self._mark_dense()
         return None
 
     def symmetric_matrix(
         self, here: Operator, x: Tensor, elsewhere: Callable[[Tensor], Operator]
     ) -> SparseMatrix | None:
-        """Do `matrix` for a Hessian."""
+        """Return `matrix` for a symmetric operator, such as a Hessian."""
 
         def products(operator: Operator) -> Products:
             return Products(operator, operator, (len(x), len(x)), x)
 
         return self.matrix(products(here), x, lambda y: products(elsewhere(y)))
 
-    def _holds(self, check: _Check, products: Products) -> bool:
-        """A gap may be the rounding of terms that cancel. The worst columns themselves tell."""
+    def _passes(self, check: _Check, products: Products) -> bool:
+        """Return whether the pattern is complete. The worst columns tell if errors are rounding."""
         matrix, rounding = check.matrix, rounding_of(products.example.dtype)
         if check is self._last or not np.isfinite(matrix.values.sum()):
             return True
-        gaps = check.gaps(rounding.reordering)
-        if (suspects := np.flatnonzero(gaps > self._noise)).size:
-            worst = suspects[np.argsort(-gaps[suspects])[:_SUSPECTS]]
+        errors = check.errors(rounding.reordering)
+        if (suspects := np.flatnonzero(errors > self._noise)).size:
+            worst = suspects[np.argsort(-errors[suspects])[:_SUSPECT_COLUMNS]]
             seeds = (worst[:, None] == np.arange(matrix.shape[1])).astype(np.float64)
             known = SparseMatrix(matrix.pattern, np.ones(len(matrix.pattern))) @ seeds.T
             if ((products.transposed().transpose_product(seeds) != 0) & (known.T == 0)).any():
                 return False
-            if gaps.max() > rounding.quarter * matrix.magnitudes.vjp(check.weights).max():
+            if errors.max() > rounding.quarter * matrix.magnitudes.vjp(check.weights).max():
                 return False
-            self._noise = np.fmax(self._noise, _NOISE_MARGIN * gaps)
+            self._noise = np.fmax(self._noise, _NOISE_MARGIN * errors)
         self._last = check
         return True
 
     def _begin(self, here: Products, nearby: Callable[[], Products]) -> None:
         if looks_dense(here):
-            return self._give_up()
+            return self._mark_dense()
         with suppress(NonFiniteError):
             there = nearby()
             if np.isfinite(there.transpose_product(np.ones(there.shape[0])).sum()):
                 self._widen(there)
 
-    def _give_up(self) -> None:
+    def _mark_dense(self) -> None:
         self._is_dense, self._colouring, self._last = True, None, None
 
     def _widen(self, products: Products) -> None:
         if (pattern := find_pattern(products)) is None:
-            return self._give_up()
+            return self._mark_dense()
         if self._symmetric:
             pattern |= pattern.transposed()
         if self._colouring:
@@ -126,7 +127,7 @@ class Sparsity:
             self._colouring, self._last = Colouring(pattern), None
 
     def _recovered(self, colouring: Colouring, products: Products) -> _Check:
-        """A matrix whose check comes out as the last one did, to the bit, is that one again."""
+        """Compute the entries, or reuse the last ones if the check's product is bitwise equal."""
         last, pattern = self._last, colouring.pattern
         if last and np.array_equal(
             product := products.transpose_product(last.weights), last.product
@@ -137,12 +138,16 @@ class Sparsity:
         if self._symmetric and matrix.values.any():  # A Hessian often has rows of pure rounding.
             half = rounding_of(products.example.dtype).half
             scales = scales.clip(max=1 / (half * np.abs(matrix.values).max()))
-        if last and (drift := last.weights / scales).min() > 1 / _UNEVEN and drift.max() < _UNEVEN:
+        if (
+            last
+            and (drift := last.weights / scales).min() > 1 / _MAX_DRIFT
+            and drift.max() < _MAX_DRIFT
+        ):
             return _Check(matrix, last.weights, product)
         weights = scales * (1 + np.random.default_rng(0).random(len(scales)))
         return _Check(matrix, weights, products.transpose_product(weights))
 
 
 def _nearby(x: Tensor) -> Tensor:
-    """The move is upwards, since a domain more often ends at zero from above."""
+    """Return a random point near x. It is above x, since domains often end at zero from above."""
     return x + rounding_of(x.dtype).third * (1 + x.abs()) * gaussian_like(x).abs()

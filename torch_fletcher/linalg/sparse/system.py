@@ -15,9 +15,8 @@ from ..system import Jacobian, LinearSystem, weighted_magnitude
 from .matrix import SparseMatrix
 from .projector import Projector, Solution
 
-# A damped normal step is near enough if its length is within this factor of the one asked for.
-_SLACK = 1.25
-_MAX_DAMPINGS = 8
+# Each trial damping costs a factorisation, so a length within this factor of the target will do.
+_LENGTH_TOLERANCE, _MAX_DAMPINGS = 1.25, 8
 
 
 class SparseSystem(LinearSystem):
@@ -58,19 +57,19 @@ class SparseSystem(LinearSystem):
 
     def _short_normal_step(self, length: float) -> Tensor:
         """Take the Levenberg-Marquardt step, with a search for its damping."""
-        h, slope = on_host(self.value), norm(self.vjp(self.value))
-        if not (slope and length):
+        h, gradient_norm = on_host(self.value), norm(self.vjp(self.value))
+        if not (gradient_norm and length):
             return self.x.new_zeros(len(self.x))
-        # The bounds follow from ‖Jᵀh‖/damping ≥ ‖step‖, and from the full step's Rayleigh quotient.
+        # ‖Jᵀh‖/damping ≥ ‖step‖ gives the bracket, and the full step's Rayleigh quotient a guess.
         full = self.gauss_newton
-        low, high = 0.0, slope / length
+        low, high = 0.0, gradient_norm / length
         damping = (norm(self.jvp(full)) / norm(full)) ** 2 * (norm(full) / length - 1)
         for _ in range(_MAX_DAMPINGS):
             if not low < damping < high:
                 damping = (low * high) ** 0.5 or high / 10
             step, rate = self.projector.damped(h, damping)
             size = float(np.linalg.norm(step))
-            if not (size > 0 > rate) or 1 / _SLACK <= size / length <= _SLACK:
+            if not (size > 0 > rate) or 1 / _LENGTH_TOLERANCE <= size / length <= _LENGTH_TOLERANCE:
                 break
             low, high = (damping, high) if size > length else (low, damping)
             damping -= (size / length - 1) * size * size / rate  # Newton's method on 1/‖step‖.
@@ -80,8 +79,8 @@ class SparseSystem(LinearSystem):
 
     @cached_property
     def magnitude(self) -> float:
-        terms = self._matrix.scaled(columns=on_host(magnitudes(self.x))).values
-        rows = np.sqrt(self._matrix.row_sums(terms * terms))
+        entries = self._matrix.scaled(columns=on_host(magnitudes(self.x))).values
+        rows = np.sqrt(self._matrix.row_sums(entries * entries))
         return weighted_magnitude(self.value, like(rows, self.value))
 
     def row_magnitudes(self, sizes: Tensor) -> Tensor:
