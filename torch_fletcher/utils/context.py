@@ -1,4 +1,4 @@
-"""Control over what surrounds a call to the user's code: RNG, buffers, autocast, kernels."""
+"""Control of the state around a call to the user's code: RNG, buffers, autocast, kernels."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 
 
 class SideEffects:
-    """The random state and the module buffers as they were, to be put back with `rewind`."""
+    """A snapshot of the random state and of module buffers, which `rewind` puts back."""
 
     def __init__(self, devices: Collection[torch.device], buffers: Iterable[Tensor] = ()) -> None:
         self._devices, self._host_state = devices, torch.get_rng_state()
@@ -40,7 +40,7 @@ class SideEffects:
             yield
 
     def now(self) -> SideEffects:
-        """Return the present values of all that this object has saved."""
+        """Return a new snapshot of the same generators and buffers."""
         return SideEffects(self._devices, self._buffers)
 
     def rewind(self, *, random_state: bool = True) -> None:
@@ -72,7 +72,7 @@ def twice_differentiable() -> Iterator[None]:
 class FullPrecision:
     """Turns off autocast and reduced-precision float32 products, and then puts both back.
 
-    With products of ten bits, an orthogonal matrix cannot be told from one at ‖h‖ = 5e-3.
+    With TF32's ten-bit mantissa, an orthogonal matrix cannot be told from one at ‖h‖ = 5e-3.
     """
 
     _BACKENDS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
@@ -108,7 +108,7 @@ class FullPrecision:
 
 @contextmanager
 def differentiating(device: torch.device) -> Iterator[None]:
-    """Set up for our own algebra on the user's functions, which turn gradients on themselves."""
+    """Set up for the solver's algebra: no grad, full precision, twice differentiable kernels."""
     with torch.no_grad(), FullPrecision(device), twice_differentiable():
         yield
 
@@ -124,7 +124,7 @@ def outside_inference_mode() -> Iterator[None]:
 
 
 class _CopyInferenceTensors(TorchFunctionMode):
-    """Autograd refuses to save such a tensor, but takes a copy of it."""
+    """Replaces inference tensors, which autograd refuses to save, by copies."""
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None

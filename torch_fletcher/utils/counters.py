@@ -1,6 +1,7 @@
 """Counting a solve's evaluations, and ending it when its time is up.
 
-Whatever calls the user's code reports to the running meter, so that no step outlasts the limit.
+Every call to the user's code reports to the running `Counters`, so that a time limit can interrupt
+a step.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ Work = Literal["loss_evaluations", "constraint_evaluations", "hessian_products"]
 
 
 class OutOfTime(BaseException):
-    """Like ``KeyboardInterrupt``, it passes through code that handles errors."""
+    """The time limit has passed. Like ``KeyboardInterrupt``, ``except Exception`` misses it."""
 
 
 class Counters:
@@ -35,7 +36,7 @@ class Counters:
 
     @contextmanager
     def limited(self, seconds: float, any_rank: Callable[[bool], bool] | None) -> Iterator[None]:
-        """Raise `OutOfTime` inside this, once ``seconds`` have passed since the meter was made.
+        """Raise `OutOfTime` inside this, once ``seconds`` have passed since construction.
 
         ``any_rank`` tells whether a flag is set on any of the ranks, which must all stop together.
         """
@@ -47,6 +48,7 @@ class Counters:
             self._limit, self._any_rank = outer
 
     def check(self, *, in_lockstep: bool) -> None:
+        """Raise `OutOfTime` if late. With several ranks, only where all call it ``in_lockstep``."""
         if self._limit == math.inf or (self._any_rank and not in_lockstep):
             return
         is_late = self.elapsed >= self._limit
@@ -54,12 +56,12 @@ class Counters:
             raise OutOfTime
 
 
-_RUNNING: ContextVar[Counters | None] = ContextVar("meter", default=None)
+_RUNNING: ContextVar[Counters | None] = ContextVar("counters", default=None)
 
 
 @contextmanager
 def running(counters: Counters | None) -> Iterator[None]:
-    """Have work inside this count on ``counters``, or on none."""
+    """Send the counts made inside this context to ``counters``, or discard them if ``None``."""
     token = _RUNNING.set(counters)
     try:
         yield
@@ -68,13 +70,13 @@ def running(counters: Counters | None) -> Iterator[None]:
 
 
 def count(work: Work, amount: int = 1) -> None:
-    """Report work that is about to be done, as it is on every rank."""
+    """Count work that is about to be done, and check the time. Every rank must call it."""
     if counters := _RUNNING.get():
         counters.check(in_lockstep=True)
         counters.counts[work] += amount
 
 
 def check_time() -> None:
-    """Look at the clock in the middle of a piece of work."""
+    """Raise `OutOfTime` if the time is up, where ranks need not agree on that."""
     if counters := _RUNNING.get():
         counters.check(in_lockstep=False)

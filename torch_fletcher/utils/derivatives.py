@@ -14,8 +14,8 @@ from torch.autograd.graph import _engine_run_backward
 from .counters import check_time
 from .vectors import Layout
 
-_BATCH_ROWS = 256
-_BATCH_ENTRIES = 2**22
+# The most rows and entries in one batched backward pass. More saves calls, and costs memory.
+_BATCH_ROWS, _BATCH_ENTRIES = 256, 2**22
 
 
 def pull_back(
@@ -26,7 +26,7 @@ def pull_back(
     *,
     differentiable: bool = False,
 ) -> Tensor:
-    """Return cotangentᵀ·∂output/∂inputs as a vector, or one row per row of a 2-D cotangent.
+    """Return the vector-Jacobian product as a flat vector, or one row per row of a 2-D cotangent.
 
     The graph is kept. Inputs that the output does not depend on get zeros.
     """
@@ -52,7 +52,7 @@ def gradients(
     *,
     differentiable: bool = False,
 ) -> Sequence[Tensor | None]:
-    """Return `pull_back` in the inputs' own shapes, where a broadcast costs no memory."""
+    """Return the vector-Jacobian product in the inputs' shapes, where a broadcast is free."""
     check_time()
     ys, ws = [], []
     for y, w in zip(outputs, cotangents, strict=True):
@@ -118,7 +118,7 @@ def graph_nodes(output: Tensor) -> Iterator[object]:
 def is_reentrant(node: object) -> bool:
     """Return whether a node runs a backward pass of its own, whose leaves are not in the graph.
 
-    Reentrant checkpointing does, in torch and in its imitators. The sign is in the node's code.
+    Reentrant checkpointing does, in torch and in its imitators. The node's bytecode shows it.
     """
     function = getattr(type(node), "_forward_cls", None)
     code = getattr(inspect.unwrap(function.backward), "__code__", None) if function else None

@@ -59,7 +59,7 @@ def sum_over_shards(t: Tensor, param: Any) -> Tensor:
 
 
 class Replicas:
-    """The ranks that each see their own data: one process group, or one for each axis of a mesh."""
+    """The data-parallel ranks: one process group, or one for each axis of a mesh."""
 
     def __init__(self, *groups: dist.ProcessGroup) -> None:
         self._groups = groups

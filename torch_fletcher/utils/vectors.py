@@ -16,8 +16,8 @@ Operator = Callable[[Tensor], Tensor]
 
 # Below this, squares of float32 entries may have underflowed.
 _LEAST_SQUARE = 1e-30
-# Noise of up to this many entries is kept, since seeding a generator costs more than drawing it.
-_KEPT_NOISE = 4096
+# Noise of up to this many entries is cached, since seeding a generator costs more than drawing it.
+_MAX_CACHED_NOISE = 4096
 
 
 def norm(v: Tensor) -> float:
@@ -34,8 +34,8 @@ def dot(u: Tensor, v: Tensor) -> float:
 
 
 def gaussian_like(v: Tensor) -> Tensor:
-    """Return normal noise that is the same on every call and rank, and spares the global RNG."""
-    noise = _kept_noise(v.shape) if v.numel() <= _KEPT_NOISE else _noise(v.shape)
+    """Return normal noise that is the same on every call and rank, without the global RNG."""
+    noise = _cached_noise(v.shape) if v.numel() <= _MAX_CACHED_NOISE else _noise(v.shape)
     return noise.to(v, copy=True)
 
 
@@ -45,7 +45,7 @@ def _noise(shape: torch.Size) -> Tensor:
         return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
 
 
-_kept_noise = functools.lru_cache(maxsize=32)(_noise)
+_cached_noise = functools.lru_cache(maxsize=32)(_noise)
 
 
 def identity_like(v: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def identity_like(v: Tensor) -> Tensor:
 
 
 def magnitudes(x: Tensor) -> Tensor:
-    """Return the size of each entry, padded so that a point near 0 still has unit scale."""
+    """Return |x| plus 1/√n, so that a point near 0 still has a norm of about 1."""
     return x.abs() + len(x) ** -0.5
 
 
@@ -102,7 +102,7 @@ class Layout:
         return torch.cat(list(map(self._piece, tensors, self.sizes)))
 
     def flatten_rows(self, tensors: Sequence[Tensor | None], count: int) -> Tensor:
-        """Do `flatten` for each of ``count`` indices of the tensors' first dimension."""
+        """Return a matrix whose row i is `flatten` of the tensors' i-th slices, for i < count."""
         pairs = zip(tensors, self.sizes, strict=True)
         pieces = [self._piece(t, count * size).view(count, size) for t, size in pairs]
         return pieces[0].contiguous() if len(pieces) == 1 else torch.cat(pieces, 1)
@@ -129,10 +129,10 @@ class Variables(Layout):
         #: What training moves: the parameters, or master copies that are rounded into them.
         self.weights = self.params
         self.devices = {p.device for p in params}
-        #: That of the coarsest parameter.
+        #: The rounding levels of the least precise parameter.
         self.rounding = max((rounding_of(p.dtype) for p in params), key=lambda each: each.eps)
-        #: While `roaming`: the vector that the parameters hold.
-        self._held: Tensor | None = None
+        #: Inside `roaming`, the vector that is loaded into the parameters.
+        self._loaded: Tensor | None = None
 
     def view(self) -> Tensor:
         """Return x, which may share the parameters' memory."""
@@ -151,15 +151,15 @@ class Variables(Layout):
         ]
 
     def load(self, x: Tensor) -> None:
-        """Write x behind autograd's back, so that a graph built at x survives trial points."""
+        """Write x without bumping version counters, so that a graph survives trial points."""
         torch._foreach_copy_([p.data for p in self.params], self.unflatten(x))
         torch.clear_autocast_cache()
-        if self._held is not None:
-            self._held = x
+        if self._loaded is not None:
+            self._loaded = x
 
     def write(self, x: Tensor) -> None:
         """Write x as an in-place update that autograd knows of."""
-        if x is not self._held:
+        if x is not self._loaded:
             self.load(x)
         if self.weights is not self.params:
             torch._foreach_copy_([w.data for w in self.weights], self.unflatten(x))
@@ -167,19 +167,22 @@ class Variables(Layout):
 
     @contextmanager
     def holding(self, x: Tensor) -> Iterator[None]:
-        """Have the parameters hold x inside this."""
-        with nullcontext() if self._held is not None else self.roaming():
-            if x is not self._held:
+        """Load x into the parameters for this context. Outside `roaming`, undo that afterwards."""
+        with nullcontext() if self._loaded is not None else self.roaming():
+            if x is not self._loaded:
                 self.load(x)
             yield
 
     @contextmanager
     def roaming(self, *, returns: bool = True) -> Iterator[Tensor]:
-        """Give the present x. Inside this, `holding` saves copies by leaving its point loaded."""
-        home = self._held = self.read()
+        """Yield the current x, and allow trial points to stay loaded, which saves copies.
+
+        On exit x is loaded again, unless ``returns`` is False.
+        """
+        original = self._loaded = self.read()
         try:
-            yield home
+            yield original
         finally:
-            if returns and self._held is not home:
-                self.load(home)
-            self._held = None
+            if returns and self._loaded is not original:
+                self.load(original)
+            self._loaded = None
