@@ -1,4 +1,4 @@
-"""The answer and the verdict do not depend on the units of the variables, the rows or the loss."""
+"""The answer and the verdict do not depend on the scale of the variables, the rows or the loss."""
 
 import math
 import warnings
@@ -49,32 +49,32 @@ class Planted:
         self.rows[0, 1:] *= seed % 2  # Half of the problems pin one variable by itself.
         self.slope = randn(m).to(dtype) @ self.rows * (seed % 3 > 0)
         self.mix = (torch.eye(n) + randn(n, n) / n / 2).to(dtype)
-        self.unit, self.row_unit, self.loss_unit = (
+        self.scale, self.row_scale, self.loss_scale = (
             (10 ** (decades * (2 * torch.rand(size) - 1))).to(dtype) for size in (n, m, ())
         )
 
     def error(self, z):
-        x = self.unit * z
+        x = self.scale * z
         return x + x.sin() / 2 - (self.answer + self.answer.sin() / 2)
 
     def f(self, z):
         e = self.error(z)
-        return self.loss_unit * (self.slope @ e + (self.mix @ e).square().sum() + (e**4).sum())
+        return self.loss_scale * (self.slope @ e + (self.mix @ e).square().sum() + (e**4).sum())
 
     def h(self, z):
-        return self.row_unit * (self.rows @ self.error(z))
+        return self.row_scale * (self.rows @ self.error(z))
 
     def start(self, kind):
         x = randn(len(self.answer)).to(self.answer)
         small = torch.rand(len(x)) < 0.5
         factor = {"plain": 1, "zeros": ~small, "nearly zeros": 1e-12**small, "zero": 0}[kind]
-        return x * factor / self.unit
+        return x * factor / self.scale
 
 
 @fast
 @dtypes
 @pytest.mark.parametrize("size", ["dense", "sparse", "matrix-free"])
-def test_random_problems_in_random_units(method, dtype, size, monkeypatch):
+def test_randomly_scaled_problems(method, dtype, size, monkeypatch):
     outcomes, is_dense = [], size == "dense"
     if size == "sparse":
         always_sparse(monkeypatch)
@@ -95,7 +95,7 @@ def test_random_problems_in_random_units(method, dtype, size, monkeypatch):
         outcomes.append(result.success)
         if result.success:
             digits = 1e-2 if dtype == torch.float32 else 1e-6
-            assert_close(case.unit * result.x, case.answer, rtol=0, atol=digits)
+            assert_close(case.scale * result.x, case.answer, rtol=0, atol=digits)
         else:
             assert result.certificate.reason or result.status is Status.MAX_STEPS
 
@@ -113,7 +113,7 @@ def test_the_verdict_refuses_a_point_with_one_wrong_entry(method, dtype, seed, d
     if seed % 4 == 0:  # Stay on the feasible set, to first order.
         slopes = case.rows * (1 + case.answer.cos() / 2)
         direction = torch.linalg.svd(slopes)[2][-1]
-    wrong = (case.answer + 0.2 * direction) / case.unit
+    wrong = (case.answer + 0.2 * direction) / case.scale
     certificate = certify(case.f, wrong, case.h, method)
     assert not certificate.is_first_order and certificate.reason in str(certificate)
 
@@ -121,17 +121,17 @@ def test_the_verdict_refuses_a_point_with_one_wrong_entry(method, dtype, seed, d
 @pytest.mark.parametrize("method", ["newton", "adam"])
 @pytest.mark.parametrize("noise", [0, 1e-14])
 @pytest.mark.parametrize("weak", [1e-6, 1e6])
-def test_a_saddle_is_seen_in_any_units(method, noise, weak):
-    unit = torch.tensor([1e3, 1 / weak, weak, 1e-2], dtype=torch.float64)
+def test_a_saddle_is_seen_under_any_scaling(method, noise, weak):
+    scale = torch.tensor([1e3, 1 / weak, weak, 1e-2], dtype=torch.float64)
 
     def h(z):
-        x = unit * z
+        x = scale * z
         return 1e5 * unit_norm(x), 1e-4 * (x[1] - x[3])
 
     def f(z):
-        return torch.tensor([1.0, 0.5, 3, 0.9]).double() @ (unit * z) ** 2
+        return torch.tensor([1.0, 0.5, 3, 0.9]).double() @ (scale * z) ** 2
 
-    start = torch.tensor([1, noise, noise, noise], dtype=torch.float64) / unit
+    start = torch.tensor([1, noise, noise, noise], dtype=torch.float64) / scale
     certificate = certify(f, start, h, method)
     assert certificate.is_first_order and not certificate.is_second_order
     assert minimize(f, start, h).fun == pytest.approx(0.7)
@@ -284,7 +284,7 @@ def test_a_bias_that_the_loss_ignores_does_not_block_the_certificate():
 
 
 @fast
-def test_given_tolerances_and_all_figures_are_in_the_users_units(method):
+def test_given_tolerances_and_all_figures_are_unscaled(method):
     case, tolerances = (
         Planted(1, 5, 2, 3, torch.float64),
         {"grad_tol": 1e-3, "feasibility_tol": 1e-5},
@@ -303,7 +303,7 @@ def test_given_tolerances_and_all_figures_are_in_the_users_units(method):
 
 
 @fast
-def test_units_are_part_of_the_state(method):
+def test_scale_factors_are_part_of_the_state(method):
     case, ends = Planted(3, 5, 2, 6, torch.float64), []
     start = case.start("nearly zeros")
     for resumes in False, True:

@@ -1,7 +1,8 @@
-"""The certificate: whether a point is feasible and critical, to first and to second order.
+"""The certificate: whether a point meets the first- and second-order optimality conditions.
 
-A tolerance that the user gave is compared with a norm in the user's units. Each default is a test
-that has no units, and is reported as the norm at which that test would just pass.
+A tolerance that the user gave is compared with an unscaled norm. Each default is a scale-invariant
+test, and is reported as the norm at which it would just pass. ``solver/optimality.py`` registers
+the versions of these functions for problems with inequalities.
 """
 
 from __future__ import annotations
@@ -27,15 +28,15 @@ from .stationarity import Equilibration, judge_stationarity
 from .tolerances import Tolerances
 
 # Near a continuum of minima, the zero eigenvalues are off by up to this many times the error in x.
-_DRIFT = 10
-# A solver's own estimate must be within this factor before the certificate is worth its cost.
-_NEARLY = 30
+_CURVATURE_DRIFT = 10
+# A cheap estimate must be within this factor of passing before the certificate is worth its cost.
+_GUESS_MARGIN = 30
 
 T = TypeVar("T")
 
 
 def _once(function: Callable[[Point, Tolerances], T]) -> Callable[[Point, Tolerances], T]:
-    """Keep the answer with the point."""
+    """Cache a function's result on the point, for each set of tolerances."""
 
     @functools.wraps(function)
     def kept(point: Point, tolerances: Tolerances) -> T:
@@ -47,18 +48,19 @@ def _once(function: Callable[[Point, Tolerances], T]) -> Callable[[Point, Tolera
 
 
 def is_nearly_feasible(point: Point, tolerances: Tolerances) -> bool:
-    """Return a cheap guess, which errs towards yes."""
+    """Guess cheaply whether the test of h would pass. The guess errs towards yes."""
     if tolerances.feasibility is not None:
         return point.unscaled.constraint_norm <= tolerances.feasibility
-    level = _NEARLY * max(point.rounding.half, tolerances.floor(point.rounding))
+    level = _GUESS_MARGIN * max(point.rounding.half, tolerances.floor(point.rounding))
     return point.constraint_norm <= level * point.constraint.magnitude
 
 
 def is_nearly_critical(point: Point, tolerances: Tolerances) -> bool:
-    """Return a guess that errs towards yes, for at most two evaluations."""
+    """Guess whether `is_first_order` holds, in at most two evaluations. It errs towards yes."""
     if not is_nearly_feasible(point, tolerances):
         return False
-    return point.grad_norm <= _NEARLY * tolerances.expected_gradient(point, with_rounding=True)
+    expected = tolerances.expected_gradient(point, with_rounding=True)
+    return point.grad_norm <= _GUESS_MARGIN * expected
 
 
 @functools.singledispatch
@@ -68,7 +70,7 @@ def is_stationary(point: Point, tolerances: Tolerances) -> bool:
 
 @functools.singledispatch
 def is_first_order(point: Point, tolerances: Tolerances) -> bool:
-    """Do the first two tests of the certificate."""
+    """Return whether the point passes the tests of feasibility and of stationarity."""
     return (
         feasibility(point, tolerances).excess <= 1 and stationarity(point, tolerances).excess <= 1
     )
@@ -94,7 +96,7 @@ def stationarity(point: Point, tolerances: Tolerances) -> Finding:
     if not point.loss.gradient_norm:
         return Finding(0.0)
     view = _well_scaled(point)
-    return judge_stationarity(view, tolerances, _balance(view, tolerances))
+    return judge_stationarity(view, tolerances, _equilibration(view, tolerances))
 
 
 @functools.singledispatch
@@ -125,7 +127,7 @@ def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate
 @functools.singledispatch
 @_once
 def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
-    """Return the full certificate, and the direction of least curvature in the point's units."""
+    """Return the full certificate, and the eigenpair of least curvature, scaled as the point is."""
     certificate, given = first_order_certificate(point, tolerances), tolerances.curvature
     if given is not None and given < math.inf:
         view = point.unscaled
@@ -143,7 +145,7 @@ def examine(point: Point, tolerances: Tolerances) -> tuple[Certificate, Eigenpai
         hessian="finite differences" if view.loss.differenced else "autograd",
     )
     reason = certificate.reason or curvature_reason(certificate)
-    return replace(certificate, reason=reason), _carried(pair, view, point)
+    return replace(certificate, reason=reason), _converted(pair, view, point)
 
 
 def needed_certificate(point: Point, tolerances: Tolerances) -> Certificate:
@@ -174,12 +176,12 @@ def _implied(size: float, finding: Finding, given: float | None) -> float | None
 
 
 def well_scaled_point(evaluation: Evaluation) -> Point:
-    """Return a point in units that suit it, so that its linear algebra can be trusted.
+    """Return the point with scale factors that suit it, so that its linear algebra is accurate.
 
-    They are found from the problem as the user wrote it, so no solver's history affects a verdict.
+    They are found from the unscaled problem, so a solver's history cannot affect the certificate.
     """
     unscaled = evaluation.problem.unscaled_evaluation(evaluation)
-    if unscaled.problem.constraints.has_inequalities:  # Each of its faces gets units of its own.
+    if unscaled.problem.constraints.has_inequalities:  # Each subproblem is scaled separately.
         return Point.of(unscaled)
     point = with_scaling(unscaled, find_scaling(unscaled))
     point.findings[well_scaled_point] = None
@@ -191,14 +193,13 @@ def _well_scaled(point: Point) -> Point:
         if point.problem.scaling:
             point.findings[well_scaled_point] = well_scaled_point(point)
         else:
-            point.findings[well_scaled_point] = (scaling := find_scaling(point)) and with_scaling(
-                point, scaling
-            )
+            scaling = find_scaling(point)
+            point.findings[well_scaled_point] = scaling and with_scaling(point, scaling)
     return point.findings[well_scaled_point] or point
 
 
 @_once
-def _balance(point: Point, tolerances: Tolerances) -> Equilibration:
+def _equilibration(point: Point, tolerances: Tolerances) -> Equilibration:
     return Equilibration(point, tolerances)
 
 
@@ -209,48 +210,48 @@ def _wrong_derivative(point: Point, tolerances: Tolerances) -> str:
 
 
 def _default_curvature(point: Point, tolerances: Tolerances) -> tuple[Eigenpair, float]:
-    """Return the least eigenpair, and how far below zero it may be beside its own terms."""
-    balance, rounding = _balance(point, tolerances), point.rounding
+    """Return the least eigenpair, and how far below zero it may be, given the magnitude of H."""
+    equilibration, rounding = _equilibration(point, tolerances), point.rounding
     # Huge multipliers can make a variable's size tiny, which must not excuse a real curvature.
     extent = min(point.x.abs().max().item(), 1.0)
-    sizes = balance.sizes.clamp_min(extent / LEEWAY)
-    terms = balance.weight / sizes / sizes
-    typical = terms.mean().item()
-    error = balance.misfit.max().item()
+    sizes = equilibration.sizes.clamp_min(extent / LEEWAY)
+    magnitudes = equilibration.magnitude / sizes / sizes
+    typical = magnitudes.mean().item()
+    error = equilibration.errors.max().item()
     if stationarity(point, tolerances).excess > 1:
         error = min(error, tolerances.relative(rounding))
-    level = rounding.half + _DRIFT * error
-    noise = rounding.noise * typical / balance.share
+    level = rounding.half + _CURVATURE_DRIFT * error
+    noise = rounding.noise * typical / equilibration.share
     pair = point.kkt.least_eigenpair(lambda resolution: max(resolution, level * typical), noise)
     if math.isfinite(pair.value) and not pair.resolution:
-        typical = dot(terms, pair.vector().square())
+        typical = dot(magnitudes, pair.vector().square())
     tolerance = max(level * typical, rounding.margin * pair.scale)
-    if extent:  # Nor may rounding, if a step the size of x would lose the whole weight.
-        tolerance = min(tolerance, balance.weight / extent / extent)
-    # A value below that is proof enough, at any resolution.
+    if extent:  # Nor may rounding, if a step as long as x would lower f by its whole magnitude.
+        tolerance = min(tolerance, equilibration.magnitude / extent / extent)
+    # An eigenvalue below −tolerance proves negative curvature, however coarse the resolution.
     return pair, max(tolerance, pair.resolution) if pair.value >= -tolerance else tolerance
 
 
 def _unscaled_curvature(point: Point, pair: Eigenpair, tolerance: float) -> tuple[float, float]:
-    """Return the least curvature, and a tolerance on the same side of it."""
+    """Return the unscaled least curvature, and a tolerance that gives the same verdict on it."""
     columns, _, loss = point.problem.scaling or Scaling()
     least = pair.value if columns is None else point.kkt.least_unscaled(pair, columns)
-    if columns is not None and pair.value < -tolerance and _is_mild(point, columns):
+    if columns is not None and pair.value < -tolerance and _is_mildly_scaled(point, columns):
         least = min(least, point.unscaled.kkt.least_eigenpair(lambda _: 0.0, 0.0).value)
     factor = least / pair.value if 0 < abs(pair.value) < math.inf else 1.0
     return loss * least, loss * tolerance * factor
 
 
-def _is_mild(point: Point, columns: Tensor) -> bool:
-    """Return whether the user's own units give the tangent space accurately."""
+def _is_mildly_scaled(point: Point, columns: Tensor) -> bool:
+    """Return whether the scale factors are even enough for an accurate unscaled tangent space."""
     rows = cast(Tensor, (point.problem.scaling or Scaling()).rows)
     in_rows = columns[point.constraint.column_magnitudes(torch.ones_like(rows)) > 0]
     spreads = [(each.max() / each.min()).item() for each in (in_rows, rows) if len(each)]
     return max(spreads) <= 1 / point.rounding.quarter
 
 
-def _carried(pair: Eigenpair, source: Point, target: Point) -> Eigenpair:
-    """Return a direction of negative curvature in the units of another point."""
+def _converted(pair: Eigenpair, source: Point, target: Point) -> Eigenpair:
+    """Convert a direction of negative curvature from the scaling of one point to another's."""
     old, new = source.problem.scaling or Scaling(), target.problem.scaling or Scaling()
     if source is target or not pair.value < 0:
         return pair

@@ -1,6 +1,6 @@
-"""Whether autograd's derivatives are those of the values.
+"""A check of autograd's derivatives against finite differences of the values.
 
-They are not where ``math``, NumPy, ``.item()`` or ``.detach()`` has cut a term out of the graph.
+They disagree where ``math``, NumPy, ``.item()`` or ``.detach()`` has cut something off the graph.
 """
 
 from __future__ import annotations
@@ -12,8 +12,8 @@ from ..errors import NonFiniteError
 from ..utils.vectors import dot, gaussian_like, magnitudes
 from .problem import Evaluation
 
-# A missing term leaves a gap in proportion to the step. It must be so, to this share, at these
-# multiples of the step. Rounding, curvature and kinks are not.
+# A missing derivative leaves an error that is linear in the step, as rounding, curvature and kinks
+# do not. Linearity is tested at these multiples of the step, to this relative tolerance.
 _MULTIPLES, _AGREEMENT = (-1.0, 0.3), 0.1
 
 
@@ -33,13 +33,13 @@ def wrong_derivative(point: Evaluation, sizes: Tensor | None = None) -> str:
         return ""
     return (
         f"The {'gradient of the loss' if wrong[0] else 'Jacobian of the constraint'} disagrees "
-        "with differences of its values. Compute every term with torch operations: not with math "
+        "with differences of its values. Compute everything with torch operations: not with math "
         "or NumPy, and without .item() or .detach()."
     )
 
 
 def _gaps(point: Evaluation, step: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the change in f and in each hᵢ that the trapezoid rule misses, and what is no gap."""
+    """Return the trapezoid rule's error in the change of f and of each hᵢ, and its noise level."""
     there, rounding = point.problem.evaluation(point.x + step), point.rounding
     step, x = there.x - point.x, point.x.abs()
 
@@ -52,10 +52,10 @@ def _gaps(point: Evaluation, step: Tensor) -> tuple[Tensor, Tensor]:
     change = stacked(
         there.loss.value - point.loss.value, there.constraint.value - point.constraint.value
     )
-    terms = stacked(
+    magnitude = stacked(
         abs(point.loss.value) + dot(point.loss.gradient.abs(), x),
         point.constraint.value.abs() + point.constraint.row_magnitudes(x),
     )
-    noise = rounding.margin * terms + rounding.quarter * (before.abs() + after.abs())
+    noise = rounding.margin * magnitude + rounding.quarter * (before.abs() + after.abs())
     # A value that does not change at all may only be too coarse for this step.
     return torch.where(change == 0, 0.0, change - (before + after) / 2), noise

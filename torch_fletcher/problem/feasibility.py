@@ -1,4 +1,7 @@
-"""The default test of h = 0: each equation against its own terms."""
+"""The default test of h = 0: each |hᵢ| must be at rounding level relative to its magnitude.
+
+The magnitude of row i is Σⱼ|Jᵢⱼ·xⱼ|, an estimate of the size of what hᵢ adds up.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +19,12 @@ from .problem import Point, Scaling
 from .scaled import scaled
 from .tolerances import Tolerances
 
-# How near a singular root must be, relative to the size of each variable.
-_NEAR = 0.1
+# A singular root counts as near within this fraction of the size of each variable.
+_NEAR_ROOT = 0.1
 
 
 class Finding(NamedTuple):
-    """How many times too large the worst quantity is. Above 1, ``reason`` says which it is."""
+    """A test's result: the worst ratio of a quantity to its tolerance and, above 1, the reason."""
 
     excess: float
     reason: str = ""
@@ -29,10 +32,12 @@ class Finding(NamedTuple):
 
 def judge_feasibility(point: Point, tolerances: Tolerances) -> Finding:
     here, floor = point.constraint, tolerances.floor(point.rounding)
-    size, terms = here.value.abs(), here.row_magnitudes(point.x.abs())
-    excess = ratios(size, floor * terms)
+    size, magnitudes = here.value.abs(), here.row_magnitudes(point.x.abs())
+    excess = ratios(size, floor * magnitudes)
     if excess.max().item() > 1:
-        excess = torch.minimum(excess, _excess_of_small_rows(point, tolerances, terms, excess > 1))
+        excess = torch.minimum(
+            excess, _excess_of_small_rows(point, tolerances, magnitudes, excess > 1)
+        )
     return worst_of(here, excess, floor)
 
 
@@ -43,7 +48,7 @@ def worst_of(here: ProductLinearization, excess: Tensor, floor: float) -> Findin
     pieces = zip(here.by_term(), here.cut(excess), strict=True)
     (term, own), weights = max(pieces, key=lambda piece: piece[1].max().item())
     rows = term.worst_rows(own.value, weights.clamp_max(1 / floor))
-    return Finding(worst, f"Not zero beside their own terms: {rows}, on {term.name}.")
+    return Finding(worst, f"Not zero relative to their magnitudes: {rows}, on {term.name}.")
 
 
 def ratios(sizes: Tensor, allowed: Tensor) -> Tensor:
@@ -52,14 +57,14 @@ def ratios(sizes: Tensor, allowed: Tensor) -> Tensor:
 
 
 def _excess_of_small_rows(
-    point: Point, tolerances: Tolerances, terms: Tensor, failing: Tensor
+    point: Point, tolerances: Tolerances, magnitudes: Tensor, failing: Tensor
 ) -> Tensor:
-    """Judge the equations whose own terms are small or vanish, as those of x₂ = 0 do.
+    """Return the excess of rows whose magnitude is small or vanishes, as that of x₂ = 0 does.
 
-    Such a row must be at rounding beside the terms that it has over its variables' reach. That
-    alone would excuse any row of small variables. So it must also hold to fewer digits of its own
-    terms, or hold once the negligible variables are zero. Failing that, it must be within its own
-    measured noise, as sin(x + π) is near 0.
+    Such a row is compared with the magnitude that it has when its variables take their typical
+    magnitudes. That alone would excuse any row of small variables. So it must also meet a looser
+    tolerance on its actual magnitude, or hold once the negligible variables are set to zero.
+    Failing that, it must be within its measured rounding noise, as sin(x + π) is near 0.
     """
     here, rounding, x = point.constraint, point.rounding, point.x.abs()
     size, floor = here.value.abs(), tolerances.floor(rounding)
@@ -69,15 +74,15 @@ def _excess_of_small_rows(
         typical_magnitudes(point, x, loss_magnitude=min(loss_magnitude(point, x), of_loss)), x
     )
     sizes = torch.maximum(
-        in_loss, finite_or(typical_magnitudes(point, x, terms.masked_fill(failing, 0.0)), x)
+        in_loss, finite_or(typical_magnitudes(point, x, magnitudes.masked_fill(failing, 0.0)), x)
     )
     if (cancellation := _cancellation(point, in_loss)) > 1 / rounding.quarter:
         level = min(floor * cancellation, max(floor, rounding.half))
         wide = ratios(size, level * here.row_magnitudes(in_loss))
-        if wide.max() <= 1 and _nears_singular_root(point, terms, in_loss):
+        if wide.max() <= 1 and _nears_singular_root(point, magnitudes, in_loss):
             return wide
     wide, loose = ratios(size, floor * here.row_magnitudes(sizes)), tolerances.relative(rounding)
-    excess = torch.maximum(wide, ratios(size, loose * terms))
+    excess = torch.maximum(wide, ratios(size, loose * magnitudes))
     if not (doubtful := failing & (excess > 1)).any():
         return excess
     if not (wide[doubtful] > 1).any():
@@ -88,32 +93,32 @@ def _excess_of_small_rows(
     return excess.minimum(ratios(size, _noise(point, sizes)))
 
 
-def _nears_singular_root(point: Point, terms: Tensor, sizes: Tensor) -> bool:
-    """Return whether h, though not at rounding, is near a root at which J loses rank.
+def _nears_singular_root(point: Point, magnitudes: Tensor, sizes: Tensor) -> bool:
+    """Return whether x is near a root of h at which J loses rank.
 
     There λ grows without bound as h → 0, and rounding in Jᵀλ swamps r. So only a nearby level set
-    can be certified. Its distance from the root is a root of ‖h‖, and so far from negligible.
+    can be certified. Its distance from the root is a fractional power of ‖h‖, so is not negligible.
     """
     here, x = point.constraint, point.x.abs()
-    is_close = here.value.abs() <= point.rounding.half * terms
-    if is_close.all() and (here.gauss_newton.abs() <= _NEAR * x).all():
+    is_close = here.value.abs() <= point.rounding.half * magnitudes
+    if is_close.all() and (here.gauss_newton.abs() <= _NEAR_ROOT * x).all():
         return True
-    zeros = (x <= _NEAR * sizes) & (here.column_magnitudes((~is_close).to(x.dtype)) > 0)
-    allowed = torch.where(is_close, _NEAR * terms, 0.0)
+    zeros = (x <= _NEAR_ROOT * sizes) & (here.column_magnitudes((~is_close).to(x.dtype)) > 0)
+    allowed = torch.where(is_close, _NEAR_ROOT * magnitudes, 0.0)
     return bool(zeros.any()) and _holds_without(point, zeros, point.rounding.half, allowed)
 
 
 def _noise(point: Point, sizes: Tensor) -> Tensor:
-    """Measure it as the user wrote h, since a variable at zero may have been given a tiny unit."""
+    """Measure the rounding in h unscaled, as a variable at zero may have a tiny scale factor."""
     columns, rows, _ = point.problem.scaling or Scaling()
     noise = point.problem.unscaled_evaluation(point).constraint.noise(scaled(sizes, columns))
     return noise if rows is None else noise / rows
 
 
 def _cancellation(point: Point, sizes: Tensor) -> float:
-    """Return how much larger the terms of Jᵀλ are than ∇f, over these sizes of the variables."""
-    terms = norm(point.constraint.column_magnitudes(point.multipliers.abs()) * sizes)
-    return terms / own if (own := norm(point.loss.gradient * sizes)) else 0.0
+    """Return the magnitude of Jᵀλ over ‖∇f‖, with each entry weighted by its variable's size."""
+    magnitudes = norm(point.constraint.column_magnitudes(point.multipliers.abs()) * sizes)
+    return magnitudes / own if (own := norm(point.loss.gradient * sizes)) else 0.0
 
 
 def _holds_without(

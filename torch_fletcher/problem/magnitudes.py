@@ -1,7 +1,8 @@
-"""How large each variable is, as the functions themselves see it.
+"""Estimates of how large each variable typically is, from the derivatives of f and h.
 
-An entry of x at or near zero says nothing of its own scale. Its reach does: the distance over which
-it changes some function by as much as that function's terms. Reaches follow any change of units.
+The magnitude of a sum is the size of what it adds up, before any cancellation. A variable's typical
+magnitude is the distance over which it changes some function by that function's magnitude. Unlike
+|xⱼ|, it is informative near zero. It scales as the variable does.
 """
 
 from __future__ import annotations
@@ -18,38 +19,31 @@ from .problem import Evaluation
 
 # Each sweep at least halves the number of digits by which a size is off.
 _MAX_SWEEPS = 8
-# The sweeps end once no size changes by more than this factor.
-_STEADY = 2.0
+# The sweeps end once no size changes by more than this factor. Only rough sizes are needed.
+_STEADY_FACTOR = 2.0
 
 
 def equilibrate(first: Tensor, second: Operator, least: Tensor) -> Tensor:
     """Return sizes s ≥ ``least`` with s·(first + second(s)) near 1, and inf where that stays 0.
 
-    This is Ruiz's iteration, for the terms ``first`` of a gradient and ``second`` of a Hessian.
+    This is Ruiz equilibration. ``first`` is a gradient's magnitude, and ``second`` is s ↦ |H|s.
     """
     sizes = torch.maximum(least, first.clamp_min(1.0).reciprocal_())
     for _ in range(_MAX_SWEEPS):
         # The root of first·s + (second/sizes)·s² = 1, written so that nothing overflows.
-        typical_magnitudes = 2 / (
-            first + torch.hypot(first, 2 * second(sizes).sqrt_() / sizes.sqrt())
-        )
-        before, sizes = (
-            sizes,
-            torch.maximum(
-                least, torch.where(typical_magnitudes < math.inf, typical_magnitudes, sizes)
-            ),
-        )
-        if not (sizes / before).log_().abs_().max().item() > math.log(_STEADY):
+        root = 2 / (first + torch.hypot(first, 2 * second(sizes).sqrt_() / sizes.sqrt()))
+        before, sizes = sizes, torch.maximum(least, torch.where(root < math.inf, root, sizes))
+        if not (sizes / before).log_().abs_().max().item() > math.log(_STEADY_FACTOR):
             break
-    return torch.where(typical_magnitudes < math.inf, sizes, math.inf)
+    return torch.where(root < math.inf, sizes, math.inf)
 
 
 def typical_magnitudes(
     at: Evaluation, least: Tensor, row_magnitudes: Tensor | None = None, loss_magnitude: float = 0.0
 ) -> Tensor:
-    """Return each variable's least reach in the equations and in the loss, and at least ``least``.
+    """Return each variable's typical magnitude, and at least ``least``.
 
-    A function whose terms are given as zero is left out.
+    The function that is most sensitive to it decides. One whose magnitude is zero is left out.
     """
     first, hessians = torch.zeros_like(least), []
     if loss_magnitude:

@@ -67,7 +67,7 @@ class LossEvaluation(ABC):
         t = self._rounding.third * (1 + self.x.abs().max().item()) / length
         if self.bounds is None:
             return (field(self.x + t * v) - field(self.x - t * v)) / (2 * t)
-        # Both ends move inwards alike, as far as they must to stay within the bounds.
+        # Shift the centre of the difference inwards, so that both ends are within the bounds.
         lower, upper = self.bounds
         t = min(t, ((upper - lower) / (2 * v.abs()))[v != 0].min().item() or t)
         centre = self.x.clamp(lower + t * v.abs(), upper - t * v.abs())
@@ -76,7 +76,7 @@ class LossEvaluation(ABC):
 
     @cached_property
     def hessian_magnitude(self) -> float:
-        """How much ∇f changes per unit of relative change in x. Its rounding is in proportion.
+        """The change in ∇f per relative change in x, to which the rounding in ∇f is proportional.
 
         A kink inflates a short difference and steep growth a long one, so this takes the lesser.
         """

@@ -1,6 +1,6 @@
-"""Minimise f(x) subject to h(x) = 0, for a flat real vector x.
+"""The problem, to minimise f(x) subject to h(x) = 0 for a flat real x, and its points.
 
-The loss and the constraints together, at one point.
+An `Evaluation` holds f, h and their derivatives at one x. A `Point` adds the multipliers.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ class AttachedValues(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    """x = columns·z, h = rows·ĥ and f = loss·f̂. Each is a power of 2, so it rounds nothing."""
+    """Scale factors: x = columns·z, h = rows·ĥ, f = loss·f̂. Powers of 2 add no rounding."""
 
     columns: Tensor | None = None
     rows: Tensor | None = None
@@ -42,11 +42,11 @@ class Scaling(NamedTuple):
 
 
 class WorkingSet(NamedTuple):
-    """Which limits hold exactly.
+    """The bounds and inequalities that are treated as equalities.
 
     Attributes:
         sides: 1 for a variable on its lower bound, −1 on its upper one, and 0 for a free one.
-        rows: marks the inequalities.
+        rows: marks the inequalities that are in the set.
     """
 
     sides: Tensor
@@ -67,7 +67,7 @@ class WorkingSet(NamedTuple):
 
 
 class Blocked(NamedTuple):
-    """A step runs straight into these inequalities, which are not in the working set."""
+    """The blocking constraints of a step: inequalities outside the working set that stop it."""
 
     by: WorkingSet
 
@@ -77,9 +77,9 @@ class Problem(ABC):
 
     #: The user's loss is this times f.
     sign = 1.0
-    #: How it differs from the problem as the user wrote it, if it is that in other units.
+    #: Its scale factors, if it is a scaled form of another problem.
     scaling: Scaling | None = None
-    #: If redundant rows leave λ open, it is the choice that is nearest to these, and not to zero.
+    #: Where redundant rows make λ non-unique, the choice nearest to this (or to zero) is taken.
     prior: Tensor | None = None
     #: The sizes of the variables, if an earlier phase of the solve has found them.
     known_sizes: Tensor | None = None
@@ -96,19 +96,19 @@ class Problem(ABC):
         return self.point(self.constraints.linearize(x))
 
     def evaluation(self, x: Tensor) -> Evaluation:
-        """Do `at`, without the multipliers."""
+        """Return f and h at x without solving for the multipliers."""
         return Evaluation(self, self.constraints.linearize(x), self.evaluate(x))
 
     def unscaled_evaluation(self, evaluation: Evaluation) -> Evaluation:
-        """Return an evaluation in the user's units."""
+        """Return the same evaluation in the unscaled problem."""
         return evaluation
 
     def unscaled(self, point: Point) -> Point:
-        """Return a point in the user's units."""
+        """Return the same point in the unscaled problem."""
         return point
 
     def point(self, constraint: ProductLinearization) -> Point:
-        """Do `at`, where h has been evaluated already."""
+        """Return the point at which h has already been evaluated."""
         return self.completed(Evaluation(self, constraint, self.evaluate(constraint.x)))
 
     def completed(self, evaluation: Evaluation) -> Point:
@@ -116,11 +116,11 @@ class Problem(ABC):
         return Point(self, evaluation.constraint, evaluation.loss)
 
     def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
-        """Return the share of a step that its limits allow, if it has any."""
+        """Return the fraction of a step that the bounds and inequalities allow."""
         return 1.0
 
     def is_repeatable(self, point: Evaluation) -> bool:
-        """Return whether f gives the same again at this point."""
+        """Return whether evaluating f here again gives the same result."""
         return True
 
     def any_rank(self) -> Callable[[bool], bool] | None:
@@ -161,7 +161,7 @@ class Evaluation:
 
 
 class Point(Evaluation):
-    """It adds the least-squares multipliers λ, and the tangent gradient r = ∇f − Jᵀλ.
+    """An evaluation with least-squares multipliers λ and the tangent gradient r = ∇f − Jᵀλ.
 
     Args:
         decomposition: λ and r, if they are known.
@@ -187,7 +187,7 @@ class Point(Evaluation):
         self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
         #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ.
         self.hessian = self.loss_hessian - self.curvature(self.multipliers)
-        #: What `certificate` has found out about this point.
+        #: The cache of `certificate`'s results for this point.
         self.findings: dict[Any, Any] = {}
         self._unscaled: Point | None = None
         #: The scale of x, for lengths that have no other.
@@ -209,14 +209,14 @@ class Point(Evaluation):
 
     @property
     def unscaled(self) -> Point:
-        """The same point in the user's units."""
+        """The same point in the unscaled problem."""
         if self.problem.scaling is None:
             return self
         self._unscaled = self._unscaled or self.problem.unscaled(self)
         return self._unscaled
 
     def merit(self, penalty: float) -> float:
-        """Return g = f − ⟨h, λ⟩ + β‖h‖²."""
+        """Return Fletcher's augmented Lagrangian g = f − ⟨h, λ⟩ + β‖h‖², the merit function."""
         return self._lagrangian + penalty * self.constraint_norm * self.constraint_norm
 
     def merit_noise(self, penalty: float) -> float:
@@ -229,7 +229,7 @@ class Point(Evaluation):
 
     @cached_property
     def is_feasible_to_noise(self) -> bool:
-        """Whether h is within its measured rounding, which is more than J tells if terms cancel."""
+        """Whether h is within its measured rounding, which cancellation inside h can make large."""
         here = self.constraint
         if self.constraint_norm > self.rounding.half * here.magnitude:
             return False
@@ -251,9 +251,9 @@ class Point(Evaluation):
 
     @cached_property
     def cancellation(self) -> float:
-        """How much larger the terms λᵢ∇hᵢ are than ∇f. It blows up as the ∇hᵢ become dependent."""
-        terms = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
-        return terms / self.loss.gradient_norm if self.loss.gradient_norm else 0.0
+        """The magnitude of Σλᵢ∇hᵢ over ‖∇f‖. It blows up as the ∇hᵢ become dependent."""
+        magnitude = norm(self.constraint.vjp(self.multipliers * gaussian_like(self.multipliers)))
+        return magnitude / self.loss.gradient_norm if self.loss.gradient_norm else 0.0
 
 
 def _may_be_sparse(here: ProductLinearization) -> bool:

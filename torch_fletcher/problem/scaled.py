@@ -1,6 +1,6 @@
-"""A problem in other units of its variables, its equations and its loss.
+"""A problem with its variables, equations and loss divided by scale factors.
 
-A term in other units of its variables and of its equations.
+These classes apply a given `Scaling`. The module ``scaling`` chooses one.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from .problem import AttachedValues, Blocked, Evaluation, Point, Problem, Scalin
 
 
 def with_scaling(evaluation: Evaluation, scaling: Scaling | None) -> Point:
-    """Return the point of an evaluation in these units, which are relative to the user's."""
+    """Return an evaluation as a point with this scaling, which replaces any that it has."""
     unscaled = evaluation.problem.unscaled_evaluation(evaluation)
     return Point.of(ScaledProblem(unscaled, scaling).enter(unscaled) if scaling else unscaled)
 
@@ -39,14 +39,10 @@ class ScaledProblem(Problem):
         self.original, self.scaling, self.sign = example.problem, scaling, example.problem.sign
         product = self.original.constraints
         if scaling.columns is not None and scaling.rows is not None:
-            pieces = (
-                product.terms,
-                product.cut(scaling.columns),
-                example.constraint.cut(scaling.rows),
-            )
+            columns, rows = product.cut(scaling.columns), example.constraint.cut(scaling.rows)
             terms = [
                 term if term.has_fixed_scale else ScaledTerm(cast(NonlinearTerm[Any], term), *own)
-                for term, *own in zip(*pieces, strict=False)
+                for term, *own in zip(product.terms, columns, rows, strict=False)
             ]
             product = Product(terms, product.free_size)
         super().__init__(product, self.original.rounding)
@@ -57,7 +53,7 @@ class ScaledProblem(Problem):
         return _ScaledLoss(self, self.original.evaluate(scaled(x, self.scaling.columns)), x)
 
     def enter(self, unscaled: Evaluation) -> Evaluation:
-        """Undo `unscaled_evaluation`."""
+        """Return an evaluation of the original problem as one of this problem."""
         x = unscaled.x if self.scaling.columns is None else unscaled.x / self.scaling.columns
         pairs = zip(self.constraints.terms, unscaled.constraint.per_term, strict=True)
         here = ProductLinearization(self.constraints, x, [t.entered(each) for t, each in pairs])
@@ -70,7 +66,7 @@ class ScaledProblem(Problem):
         return Evaluation(self.original, here, loss)
 
     def unscaled(self, point: Point) -> Point:
-        """Solves in the user's units may be hopeless, so they only refine this point's λ and r."""
+        """Convert λ and r back. Unscaled solves may be ill-conditioned, so only refine them."""
         (columns, rows, loss), unscaled = self.scaling, self.unscaled_evaluation(point)
         multipliers, r = loss * point.multipliers, loss * point.tangent_gradient
         if columns is not None and rows is not None:
@@ -109,13 +105,16 @@ def scaled(v: Tensor, factors: Tensor | None) -> Tensor:
 class _ScaledLoss(LossEvaluation):
     def __init__(self, problem: ScaledProblem, original: LossEvaluation, x: Tensor) -> None:
         self.original, self._scaling = original, problem.scaling
-        value, gradient = original.value / self._scaling.loss, self._pulled(original.gradient)
+        value, gradient = (
+            original.value / self._scaling.loss,
+            self._scaled_gradient(original.gradient),
+        )
         super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
 
     def exact_hessian(self, v: Tensor) -> Tensor | None:
         product = self.original.exact_hessian(scaled(v, self._scaling.columns))
         self.differenced |= self.original.differenced
-        return None if product is None else self._pulled(product)
+        return None if product is None else self._scaled_gradient(product)
 
     @cached_property
     def sparse_hessian(self) -> SparseMatrix | None:
@@ -125,7 +124,7 @@ class _ScaledLoss(LossEvaluation):
         factors = np.ones(len(self.x)) if columns is None else on_host(columns)
         return matrix.scaled(factors / loss, factors)
 
-    def _pulled(self, v: Tensor) -> Tensor:
+    def _scaled_gradient(self, v: Tensor) -> Tensor:
         columns, _, loss = self._scaling
         return scaled(v if loss == 1 else v / loss, columns)
 
@@ -166,11 +165,8 @@ class ScaledDerivatives(Derivatives):
         return matrix and matrix.scaled(columns, columns)
 
     def second_derivative(self, u: Tensor) -> Operator:
-        apply, columns, rows = (
-            self.original.second_derivative(u * self._columns),
-            self._columns,
-            self.rows,
-        )
+        apply = self.original.second_derivative(u * self._columns)
+        columns, rows = self._columns, self.rows
         return lambda v: apply(v * columns) / rows
 
 
@@ -179,9 +175,10 @@ class ScaledLinearization(NonlinearLinearization[ScaledDerivatives]):
     radius: float
 
     def normal_step(self, max_length: float) -> Tensor:
-        """A short step may trade one equation for another, and so leave the user's region.
+        """Return a normal step that also keeps the unscaled ‖h‖ within the user's radius.
 
-        A share of the full step lowers them all alike, and so in any units.
+        A truncated step may trade one equation for another, and so raise that norm. A fraction of
+        the Gauss-Newton step lowers all the equations alike, under any scaling.
         """
         step, derivatives = super().normal_step(max_length), self.derivatives
         if step is self.gauss_newton or (before := derivatives.original.violation) > self.radius:
@@ -192,7 +189,7 @@ class ScaledLinearization(NonlinearLinearization[ScaledDerivatives]):
 
 
 class ScaledTerm(NonlinearTerm[ScaledDerivatives]):
-    """Its radius holds in the new units. A point in the user's own region stays in that too."""
+    """A scaled term. The radius applies to the scaled ‖h‖, and once met to the unscaled too."""
 
     def __init__(self, original: NonlinearTerm[Any], columns: Tensor, rows: Tensor) -> None:
         self._original, self._columns, self._rows = original, columns, rows

@@ -1,4 +1,8 @@
-"""Finding units in which every variable and every equation is of about size 1."""
+"""Choosing scale factors that bring every variable and every equation to about size 1.
+
+``columns`` scale the variables and ``rows`` the equations, as they do the Jacobian's. Each public
+function here returns ``None`` if the present scaling will do.
+"""
 
 from __future__ import annotations
 
@@ -20,20 +24,21 @@ from .tolerances import Tolerances
 
 #: Variables within this factor of 1 are left alone, and so are equations within its square.
 LEEWAY = 64.0
-# An entry below this share of 1, or of its reach in the loss, may only mean "about zero". It does
-# if at an exact zero its reach is so many times larger.
-_SUSPECT, _FAR_LARGER = 1e-3, 1e3
-# Each round hands sizes on to the variables that share an equation with one that has a size.
+# An entry below the first fraction of 1, or of its typical magnitude in the loss, may stand for
+# zero. It is taken to if, set to zero, it gets a typical magnitude the second factor above itself.
+_NEAR_ZERO, _FAR_LARGER = 1e-3, 1e3
+# The most rounds in which sizes spread, each to the variables one equation further away.
 _MAX_ROUNDS = 4
+# Up to this many equations, `initial_scaling` makes no allowance for variables moving together.
 _SHORT_CHAIN = 10
 # Sizes are even enough if their binary logarithms have at most this standard deviation.
 _EVEN_SPREAD = 1.0
 
 
 def find_scaling(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> Scaling | None:
-    """Return better units, relative to the user's, or ``None`` if the present ones will do.
+    """Return better scale factors, relative to the unscaled problem.
 
-    A variable may be ``joint`` times as large as its reach.
+    Variables within ``leeway`` of 1 need none. One may move ``joint`` times its typical magnitude.
     """
     product = at.problem.constraints
     if all(term.has_fixed_scale for term in product.terms) and not product.free_size:
@@ -43,11 +48,11 @@ def find_scaling(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> 
     columns, sizes = torch.ones_like(known), known
     if not _are_near_one(known, leeway):
         sizes = _sizes(at, known)
-        if not _allow_one(known, sizes, leeway, joint):
-            if (meant := _meant(at, known)) is not known:
-                sizes = _sizes(at, meant)
-            sizes = _without_phantoms(at, sizes, known)
-        if not _allow_one(known, sizes, leeway, joint):
+        if not _needs_no_scaling(known, sizes, leeway, joint):
+            if (estimated := _with_near_zeros_estimated(at, known)) is not known:
+                sizes = _sizes(at, estimated)
+            sizes = _without_noise(at, sizes, known)
+        if not _needs_no_scaling(known, sizes, leeway, joint):
             columns = power_of_two(finite_or(sizes, 1.0)).masked_fill_(fixed_scale, 1.0)
     rows = _rows(at, columns)
     if (columns == 1).all() and _are_near_one(rows, leeway**2):
@@ -56,10 +61,10 @@ def find_scaling(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> 
 
 
 def initial_scaling(at: Evaluation) -> Scaling | None:
-    """Do `find_scaling` for the start of a solve.
+    """Return the scale factors for the start of a solve.
 
-    A reach is for one variable alone. In a chain of m equations, as a trajectory's are, the
-    variables move together and up to about m² times as far.
+    A typical magnitude is that of one variable moving alone. In a chain of m equations, as a
+    trajectory's are, the variables move together and up to about m² times as far.
     """
     if (sizes := at.problem.known_sizes) is not None:
         fixed_scale = _fixed_scale_columns(at)
@@ -69,9 +74,9 @@ def initial_scaling(at: Evaluation) -> Scaling | None:
 
 
 def enlarged_scaling(at: Evaluation) -> Scaling | None:
-    """Return larger units for any variables that have far outgrown theirs.
+    """Return larger scale factors for any variables that have far outgrown theirs.
 
-    No unit shrinks, since a variable on its way to zero would take its equations along.
+    None shrinks, since a variable on its way to zero would take its equations' factors along.
     """
     if not at.x.abs().max() > LEEWAY:
         return None
@@ -83,7 +88,7 @@ def enlarged_scaling(at: Evaluation) -> Scaling | None:
 
 
 def curvature_scaling(at: Point, tolerances: Tolerances) -> Scaling | None:
-    """Return units that give every variable about the same curvature, if they differ much now."""
+    """Return scale factors that even out the variables' curvatures, if those differ much."""
     if (fixed_scale := _fixed_scale_columns(at)).all():
         return None
     sizes = Equilibration(at, tolerances).sizes
@@ -98,7 +103,7 @@ def curvature_scaling(at: Point, tolerances: Tolerances) -> Scaling | None:
 
 
 def boundary_scaling(at: Point) -> Scaling | None:
-    """Return units in which a variable slows down as it nears zero, the usual edge of a domain.
+    """Return scale factors that slow a variable as it nears zero, the usual edge of a domain.
 
     They are for a run that a NaN has blocked. Only variables that are heading for zero change.
     """
@@ -112,27 +117,29 @@ def boundary_scaling(at: Point) -> Scaling | None:
 
 
 def _rows(at: Evaluation, columns: Tensor) -> Tensor:
+    """Return the magnitude of each equation when the variables have these sizes."""
     here = at.constraint
     fixed_scale = fixed_scale_mask(here.cut(here.value), here.product.terms)
     rows = here.value.abs() + here.row_magnitudes(columns)
     if ((rows > 0) & (rows <= at.rounding.reordering * rows.max())).any():
-        # It may be the rounding of terms that cancel identically, which must not be magnified.
+        # A tiny row may be only the rounding of an exact cancellation, so must not be magnified.
         rows = rows.maximum(here.noise(at.x.abs()) / at.rounding.noise)
     return finite_or(rows, 1.0).masked_fill_(fixed_scale, 1.0)
 
 
 def _composed(at: Evaluation, columns: Tensor, rows: Tensor) -> Scaling:
+    """Combine factors that were found at a scaled point with those that it already has."""
     old = at.problem.scaling or Scaling()
     return Scaling(scaled(columns, old.columns), scaled(power_of_two(rows), old.rows), old.loss)
 
 
 def _sizes(at: Evaluation, known: Tensor) -> Tensor:
-    """Raise each size to its reach. One that is unknown is 0, and stays so if nothing tells it."""
+    """Raise each size to its typical magnitude. An unknown one is 0, and may stay so."""
     sizes, h = known, at.constraint.value.abs()
     for done in range(_MAX_ROUNDS):
         loss = abs(at.loss.value) + loss_magnitude(at, sizes)
         if done and not (loss or sizes.any()):
-            loss = 1.0  # No function has any terms here, so only ratios of sizes can be found.
+            loss = 1.0  # Every magnitude is zero here, so only ratios of sizes can be found.
         found = finite_or(
             typical_magnitudes(at, sizes, h + at.constraint.row_magnitudes(sizes), loss), sizes
         )
@@ -142,29 +149,29 @@ def _sizes(at: Evaluation, known: Tensor) -> Tensor:
     return sizes
 
 
-def _meant(at: Evaluation, known: Tensor) -> Tensor:
-    """Give the entries that only mean zero their reach.
+def _with_near_zeros_estimated(at: Evaluation, known: Tensor) -> Tensor:
+    """Estimate the scale of near-zero variables from the derivatives with those set to zero.
 
-    An equation whose terms are all such entries would pass them as sizes. At an exact zero it has
-    no terms, and so no say.
+    An equation in such variables alone would confirm their tiny values as their scale. At exactly
+    zero its magnitude vanishes, so it is left out of the estimate.
     """
     in_loss = finite_or(
         typical_magnitudes(at, known, loss_magnitude=loss_magnitude(at, known)), 0.0
     )
-    suspect = known <= _SUSPECT * in_loss.clamp_min_(1.0)
-    if not known[suspect].any():
+    near_zero = known <= _NEAR_ZERO * in_loss.clamp_min_(1.0)
+    if not known[near_zero].any():
         return known
     try:
-        sizes = _sizes(at.problem.evaluation(at.x.masked_fill(suspect, 0.0)), known * ~suspect)
+        sizes = _sizes(at.problem.evaluation(at.x.masked_fill(near_zero, 0.0)), known * ~near_zero)
     except NonFiniteError:
         return known
-    return torch.where(suspect & (sizes > _FAR_LARGER * known), sizes, known)
+    return torch.where(near_zero & (sizes > _FAR_LARGER * known), sizes, known)
 
 
-def _without_phantoms(at: Evaluation, sizes: Tensor, known: Tensor) -> Tensor:
-    """Take back a long reach that only rounding gives, as to a bias before a normalisation.
+def _without_noise(at: Evaluation, sizes: Tensor, known: Tensor) -> Tensor:
+    """Discard large sizes that come from derivatives which are pure rounding noise.
 
-    Such derivatives change wholly when x moves by next to nothing.
+    A bias before a normalisation layer has those. They change wholly when x moves very slightly.
     """
     if not (is_long := sizes > LEEWAY * (plain := known.clamp_min(1.0))).any():
         return sizes
@@ -183,8 +190,8 @@ def _without_phantoms(at: Evaluation, sizes: Tensor, known: Tensor) -> Tensor:
     return torch.where(is_long & ~is_real, plain, sizes)
 
 
-def _allow_one(known: Tensor, sizes: Tensor, leeway: float, joint: float) -> bool:
-    """A variable's natural unit lies between its own size and its reach. Return whether 1 can."""
+def _needs_no_scaling(known: Tensor, sizes: Tensor, leeway: float, joint: float) -> bool:
+    """Return whether 1 is near the range from |xⱼ| to its typical magnitude, for every j."""
     low = torch.maximum(known, sizes / leeway**2)
     return bool(((low <= leeway) & ((sizes * joint * leeway >= 1) | (sizes == 0))).all())
 
@@ -200,13 +207,13 @@ def _fixed_scale_columns(at: Evaluation) -> Tensor:
 
 
 def fixed_scale_mask(pieces: Sequence[Tensor], terms: Sequence[Term]) -> Tensor:
-    """Mark the entries of rigid terms. A last piece with no term is free."""
+    """Mark the entries of terms that cannot be scaled. A last piece with no term is unmarked."""
     fixed_scale = [*(term.has_fixed_scale for term in terms), False]
     pairs = zip(pieces, fixed_scale, strict=False)
     return join([torch.full_like(piece, mark, dtype=torch.bool) for piece, mark in pairs])
 
 
 def power_of_two(sizes: Tensor) -> Tensor:
-    """Round, and keep far enough inside the dtype's range for a product of two."""
+    """Round to powers of 2, clamped so that a product of two cannot overflow or underflow."""
     limit = math.log2(torch.finfo(sizes.dtype).max) // 2
     return sizes.log2().round_().clamp_(-limit, limit).exp2_()

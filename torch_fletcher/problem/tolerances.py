@@ -7,20 +7,21 @@ from dataclasses import dataclass
 from ..utils.rounding import Rounding
 from .problem import Point
 
-# The powers of eps for `Tolerances.floor`. Each is a little above what its methods can reach.
-_SHARP_POWER, _BLUNT_POWER = 0.8, 0.45
+# The powers of eps for `Tolerances.floor`, with and without ``sharp``. Each gives a level a little
+# above what those methods can attain.
+_SHARP_POWER, _LOOSE_POWER = 0.8, 0.45
 
 
 @dataclass(frozen=True)
 class Tolerances:
-    """Those that the user gave are absolute, and in the user's units.
+    """The stopping tolerances. Those that the user gave are absolute, and for unscaled norms.
 
-    The methods below estimate what the certificate will ask for, from norms in the point's own
-    units. They steer a solver, and decide nothing.
+    The ``expected_`` methods estimate what the certificate will ask for, in the point's own
+    scaling. They guide a solver's steps, but never decide success.
 
     Attributes:
         second_order: whether success needs the curvature, and so whether eigensteps are taken.
-        sharp: whether the method converges fast enough to be held near rounding level.
+        sharp: whether the method converges fast enough for defaults near rounding level.
     """
 
     feasibility: float | None = None
@@ -30,12 +31,12 @@ class Tolerances:
     sharp: bool = False
 
     def relative(self, rounding: Rounding) -> float:
-        """Return the relative change in x by which the defaults let a point miss a critical one."""
+        """Return the relative error in x that the default tests allow."""
         return rounding.half if self.sharp else rounding.third
 
     def floor(self, rounding: Rounding) -> float:
-        """Return the share of its terms that the defaults grant a sum for rounding."""
-        return float(rounding.eps ** (_SHARP_POWER if self.sharp else _BLUNT_POWER))
+        """Return the fraction of a sum's magnitude that the default tests allow for rounding."""
+        return float(rounding.eps ** (_SHARP_POWER if self.sharp else _LOOSE_POWER))
 
     def expected_feasibility(self, point: Point) -> float:
         """Return about the ‖h‖ that will pass by default."""
