@@ -43,7 +43,7 @@ def test_each_entry_of_a_released_state_is_read_and_written_again(name):
         assert_survives(optimizer, lambda x=x: run.loss(x), saved["optimizer"])
 
 
-def test_so_is_each_entry_of_elastic_mode():
+def test_each_entry_of_elastic_mode_is_read_and_written_again():
     with classes.one_rank():
         saved = torch.load(FOLDER / "format-3" / "classes.pickle", weights_only=False)["elastic"]
     optimizer = FletcherOptimizer(

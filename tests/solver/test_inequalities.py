@@ -79,13 +79,15 @@ def test_non_negative_least_squares(method, dtype):
 def test_a_linear_programme(method, system, monkeypatch):
     {"sparse": always_sparse, "matrix-free": iterate_first}.get(system, bool)(monkeypatch)
     a, cost = randn(12, 9) * (torch.rand(12, 9) < 0.4), randn(9)
-    limits = [Inequality(lambda x: a @ x - 1), lambda x: x.sum() - 1, Bounds(-1, 2)]
-    result = minimize(lambda x: cost @ x, 0 * cost, limits, method)
+    constraints = [Inequality(lambda x: a @ x - 1), lambda x: x.sum() - 1, Bounds(-1, 2)]
+    result = minimize(lambda x: cost @ x, 0 * cost, constraints, method)
     truth = scipy.optimize.linprog(cost, a, np.ones(12), np.ones((1, 9)), [1], bounds=(-1, 2))
     assert_close(result.x.numpy(), truth.x)
-    forces = truth.lower.marginals + truth.upper.marginals
+    bound_multipliers = truth.lower.marginals + truth.upper.marginals
     for found, expected in zip(
-        result.multipliers, (truth.ineqlin.marginals, truth.eqlin.marginals[0], forces), strict=True
+        result.multipliers,
+        (truth.ineqlin.marginals, truth.eqlin.marginals[0], bound_multipliers),
+        strict=True,
     ):
         assert_close(found, torch.tensor(expected))
 
@@ -95,8 +97,8 @@ def test_a_long_only_portfolio(method):
     returns = 0.02 * randn(60, 12) + 0.01 * torch.rand(12)
     risk, mean = returns.T.cov(), returns.mean(0)
     floor = mean.quantile(0.8)
-    limits = [Simplex(), Bounds(None, 0.3), Inequality(lambda w: floor - mean @ w)]
-    result = minimize(lambda w: w @ risk @ w, torch.ones(12).double(), limits, method)
+    constraints = [Simplex(), Bounds(None, 0.3), Inequality(lambda w: floor - mean @ w)]
+    result = minimize(lambda w: w @ risk @ w, torch.ones(12).double(), constraints, method)
     truth = scipy.optimize.minimize(
         lambda w: 1e4 * w @ risk.numpy() @ w,
         np.ones(12) / 12,
@@ -167,17 +169,19 @@ def test_the_certificate_checks_signs_complementarity_and_feasibility(method, fo
     assert loose.is_second_order
 
 
-def test_dependent_limits_get_multipliers_of_the_right_sign():
+def test_dependent_inequalities_get_multipliers_of_the_right_sign():
     rows = vector(-1, 0, 0, -1, -1, 1, -1, 2, -3, -1).view(5, 2)
     for cost in vector(0.01, 1), vector(1, -1.9):
-        limits = Inequality(lambda x: rows @ x)
-        assert certify(lambda x, cost=cost: cost @ x, vector(0, 0), limits).is_second_order
-        (multipliers,) = minimize(lambda x, cost=cost: cost @ x, vector(3, 1), limits).multipliers
+        constraints = Inequality(lambda x: rows @ x)
+        assert certify(lambda x, cost=cost: cost @ x, vector(0, 0), constraints).is_second_order
+        (multipliers,) = minimize(
+            lambda x, cost=cost: cost @ x, vector(3, 1), constraints
+        ).multipliers
         assert (multipliers <= 0).all() and torch.allclose(multipliers @ rows, cost)
 
 
 @fast
-def test_random_convex_problems_in_random_units(method):
+def test_randomly_scaled_convex_problems(method):
     outcomes = []
 
     @given(st.integers(0, 10_000), st.sampled_from([0, 3, 6]), st.booleans())
@@ -187,24 +191,24 @@ def test_random_convex_problems_in_random_units(method):
         answer, rows, mix = randn(6), randn(4, 6), torch.eye(6) + randn(6, 6) / 6
         lower = answer - vector(0, 0, 1, 2, math.inf, math.inf)
         slope = vector(1, 0.3, 0, 0, 0, 0) - vector(0.5, 1, 0, 0) @ rows
-        unit, row_unit = (10 ** (decades * (2 * torch.rand(n).double() - 1)) for n in (6, 4))
+        scale, row_scale = (10 ** (decades * (2 * torch.rand(n).double() - 1)) for n in (6, 4))
 
         def c(z):
-            e = unit * z - answer
-            return row_unit * (rows @ e + 0.1 * e @ e - vector(0, 0, 1, 0.1))
+            e = scale * z - answer
+            return row_scale * (rows @ e + 0.1 * e @ e - vector(0, 0, 1, 0.1))
 
         def f(z):
-            return slope @ (e := unit * z - answer) + (mix @ e).square().sum()
+            return slope @ (e := scale * z - answer) + (mix @ e).square().sum()
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FletcherWarning)
-            start = randn(6) * (not from_zero) / unit
-            limits = [Inequality(watched(c, lower / unit, math.inf)), Bounds(lower / unit)]
+            start = randn(6) * (not from_zero) / scale
+            constraints = [Inequality(watched(c, lower / scale, math.inf)), Bounds(lower / scale)]
             result = minimize(
-                watched(f, lower / unit, math.inf), start, limits, method, max_steps=300
+                watched(f, lower / scale, math.inf), start, constraints, method, max_steps=300
             )
         outcomes.append(result.success)
-        assert not result.success or (unit * result.x - answer).abs().max() < 1e-6
+        assert not result.success or (scale * result.x - answer).abs().max() < 1e-6
 
     check()
     assert sum(outcomes) >= 0.8 * len(outcomes)
@@ -216,8 +220,10 @@ def test_a_large_obstacle_problem():
     result = minimize(
         lambda x: nn.functional.pad(x, (1, 1)).diff().square().sum(), 0 * hill, Bounds(hill)
     )
-    bends = nn.functional.pad(result.x, (1, 1)).diff(2)  # A taut string: straight, or on the hill.
-    assert (bends < 1e-12).all() and (bends[result.x > hill].abs() < 1e-12).all()
+    curvatures = nn.functional.pad(result.x, (1, 1)).diff(
+        2
+    )  # A taut string: straight, or on the hill.
+    assert (curvatures < 1e-12).all() and (curvatures[result.x > hill].abs() < 1e-12).all()
     assert (result.x >= hill).all() and (result.x == hill).sum() > 100
 
 
@@ -234,17 +240,18 @@ def test_groups_with_a_built_in_constraint_fixed_entries_and_free_parameters(met
 
 
 def test_a_sphere_in_the_positive_orthant():
-    pull = vector(3, -1, 4, -2)
+    direction = vector(3, -1, 4, -2)
     assert_close(
-        minimize(lambda x: -pull @ x, randn(4), [Sphere(), Bounds(0)]).x, vector(0.6, 0, 0.8, 0)
+        minimize(lambda x: -direction @ x, randn(4), [Sphere(), Bounds(0)]).x,
+        vector(0.6, 0, 0.8, 0),
     )
 
 
 @fast
 def test_contradictory_inequalities_are_named(method):
-    limits = [Inequality(lambda x: torch.stack([x[1] - 9, 2 - x[0], x[0] - 1])), Bounds(-5)]
+    constraints = [Inequality(lambda x: torch.stack([x[1] - 9, 2 - x[0], x[0] - 1])), Bounds(-5)]
     with pytest.warns(FletcherWarning, match=r"c\[[12]\].*c\[[12]\]"):
-        result = minimize(lambda x: x @ x, vector(0, 0), limits, method)
+        result = minimize(lambda x: x @ x, vector(0, 0), constraints, method)
     assert result.status is Status.INFEASIBLE and "c[0]" not in result.message
 
 
@@ -283,7 +290,7 @@ def test_an_unbounded_problem_and_a_wrong_derivative():
         ),
     ],
 )
-def test_bad_limits_are_refused(make, error, words):
+def test_bad_bounds_and_inequalities_are_refused(make, error, words):
     with pytest.raises(error, match=words):
         make()
 
@@ -317,7 +324,7 @@ def test_solving_again_after_the_loss_or_the_bounds_have_changed():
         assert_close(x, target.clamp(0 * cap, cap))
 
 
-def test_equations_alone_never_meet_the_code_for_limits(monkeypatch):
+def test_equalities_alone_never_run_the_code_for_inequalities(monkeypatch):
     monkeypatch.setattr("torch_fletcher.solver.loop._INEQUALITIES", None)
     monkeypatch.setattr("torch_fletcher.interop.closure_problem.InequalityPoint", None)
     assert minimize(torch.sum, [1.0, 0], unit_norm).success

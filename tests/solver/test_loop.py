@@ -91,7 +91,7 @@ def test_max_time_reaches_into_an_eigenvalue_computation(clock):
 
 
 @pytest.mark.parametrize("value", [-1, math.nan, "1", True])
-def test_a_bad_max_time(value):
+def test_a_bad_max_time_is_refused(value):
     with pytest.raises(ValueError, match="max_time"):
         minimize(torch.sum, [1.0, 0], unit_norm, max_time=value)
 

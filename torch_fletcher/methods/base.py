@@ -1,4 +1,4 @@
-"""What a solver is: a start and a step, with a typed state that is passed and returned."""
+"""The interface of a method: its initial state, its step, and the outcomes of a step."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Option(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What the loop has to know of a solver.
+    """What the loop has to know of a method.
 
     Attributes:
         kind: which phases surround its steps. An "sqp" method (sequential quadratic programming)
@@ -71,7 +71,7 @@ class AcceptedStep(NamedTuple):
     Attributes:
         curvature: that of the point it left, if that was computed.
         met_edge: whether a longer step was tried that left the domain of f or h.
-        share: how much of the step that was proposed a bound let it take.
+        share: the fraction of the proposed step that the inequalities allowed.
         ratio: the actual reduction in g over the predicted one, if a search compared them.
     """
 
@@ -86,7 +86,7 @@ class AcceptedStep(NamedTuple):
 
 
 class Termination(NamedTuple):
-    """The end of a solve, at the point that the step was asked from."""
+    """The end of a solve at the current point, with its certificate."""
 
     certificate: Certificate
     penalty: float
@@ -112,7 +112,7 @@ Outcome = AcceptedStep | Termination | Failure | Blocked | None
 
 
 class Method(ABC, Generic[S]):
-    """The state is a dataclass of numbers and tensors, and all that later steps depend on."""
+    """A rule for taking steps. All that later steps depend on is in its state, a dataclass."""
 
     traits: Traits
     options: ClassVar[dict[str, Option]] = {}
@@ -141,7 +141,7 @@ class Method(ABC, Generic[S]):
         return state
 
     def resume(self, state: S) -> S:
-        """Return the state to go on with, after a move that was not this solver's own."""
+        """Return the state to go on with, after a move that was not this method's own."""
         return state
 
     def conclude(self, point: Point, state: S) -> Termination | None:
@@ -153,7 +153,7 @@ class Method(ABC, Generic[S]):
 
 
 def evolved(state: S, **changes: Any) -> S:
-    """Do ``dataclasses.replace`` in a fifth of its time, for the states of every step."""
+    """Return a copy with these fields changed: ``dataclasses.replace`` in a fifth of its time."""
     new = object.__new__(type(state))
     vars(new).update(vars(state), **changes)
     return new

@@ -1,15 +1,13 @@
-"""Finishing a problem whose Jacobian loses rank at the solution.
+"""Elastic mode, which finishes a problem whose Jacobian loses rank at the solution.
 
-No multipliers exist there. Newton's iterates zero some entries of h much sooner than others, which
-lands them on level sets where λ is so large that rounding swamps r. So the steps go on with the
-elastic form of the problem, and its width κ is lowered in stages until h is within the tolerance.
+No multipliers exist there. Newton's iterates zero some entries of h much sooner than others, and so
+reach level sets where λ is so large that rounding swamps r. The steps then go on with
 
-The elastic form of a problem, which has multipliers even where the original has none.
+    minimise f(x) + ½ρ‖s‖²  subject to  h(x) = κs,
 
-    minimise f(x) + ½ρ‖s‖²  subject to  h(x) = κs
-
-Its Jacobian has σ_min ≥ κ, and its multipliers are the paper's regularised λ_γ with γ = 2κ²/ρ. At
-its solution, x is exactly critical on its own level set, which is the best one at that ‖h‖.
+and the width κ is lowered in stages until h is within the tolerance. This problem's Jacobian has
+σ_min ≥ κ, and its multipliers are the paper's regularised λ_γ with γ = 2κ²/ρ. At its solution, x is
+exactly critical on its own level set, which is the best one at that ‖h‖.
 """
 
 from __future__ import annotations
@@ -39,8 +37,9 @@ from .trust_region import newton_step
 
 # κ in each stage, relative to the size of J.
 _WIDTHS = [10.0**-power for power in range(3, 11)]
+# A stage that is still unsolved after this many Newton steps gives way to the next.
 _STEPS_PER_STAGE = 50
-# The multipliers have blown up once the terms of Jᵀλ exceed ∇f by eps to this power.
+# The multipliers have blown up once the magnitude of Jᵀλ exceeds ‖∇f‖ by eps to this power.
 _BLOW_UP_POWER = -0.45
 _TOLERANCES = Tolerances(second_order=False, sharp=True)
 
@@ -59,7 +58,7 @@ class ElasticState:
 
 
 def multipliers_blow_up(point: Point) -> bool:
-    """Return whether they do so close to the feasible set."""
+    """Return whether the point is nearly feasible and its multipliers are huge."""
     here, rounding = point.constraint, point.rounding
     is_near = here.inside and point.constraint_norm <= rounding.quarter * here.magnitude
     return is_near and point.cancellation > rounding.eps**_BLOW_UP_POWER
@@ -68,7 +67,7 @@ def multipliers_blow_up(point: Point) -> bool:
 def elastic_step(
     point: Point, state: ElasticState | None, first_radius: float
 ) -> tuple[AcceptedStep | None, ElasticState]:
-    """Take one Newton step of the first stage that has one left. With no state, begin."""
+    """Take one Newton step of the first unfinished stage. A state of ``None`` begins the mode."""
     state = state or ElasticState(
         torch.zeros_like(point.constraint.value),
         point.loss.gradient_norm / point.size,
@@ -119,7 +118,7 @@ class ElasticProblem(Problem):
         return Point(self, constraint, _ElasticLoss(self, point.loss, x))
 
     def leave(self, point: Point) -> tuple[Point, Tensor]:
-        """Undo `enter`."""
+        """Return the point of the original problem, and the slack."""
         (here,) = cast(list[NonlinearLinearization[_ElasticDerivatives]], point.constraint.per_term)
         loss = cast(_ElasticLoss, point.loss).original
         return Point(self.original, here.derivatives.original, loss), point.x[len(loss.x) :]

@@ -1,4 +1,7 @@
-"""The one search for an acceptable step, judged by Fletcher's augmented Lagrangian g."""
+"""The search for an acceptable step, with Fletcher's augmented Lagrangian g as merit function.
+
+Trust-region steps, backtracking and eigensteps each supply their `TrialSteps` to `search`.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +19,12 @@ from .base import AcceptedStep
 
 # Each rejection at least halves a step, so this many take any step below rounding.
 _MAX_TRIALS = 60
-# A β that has to rise is set to this multiple of the least that predicts any fall in g.
+# A β that has to rise is set to this multiple of the least that predicts any decrease in g.
 _PENALTY_MARGIN = 3
+# β is divided by this before each step, so that one bad point does not keep it large.
 _PENALTY_DECAY = 10
-# A normal step is made to predict a fall in g of this many times its rounding.
-_VISIBLE = 10
+# β is raised until a normal step predicts a decrease in g of this many times its rounding.
+_NOISE_MARGIN = 10
 #: The ratio of a step that left the domain of f or h.
 OUTSIDE = -math.inf
 
@@ -31,20 +35,20 @@ class TrialStep(NamedTuple):
     Attributes:
         normal: its normal component, or ``None`` if h is small enough as it is.
         model: the change in the Lagrangian that the method expects along the level set.
-        second_derivative: the part of that which is quadratic in the step.
+        quadratic: the part of that which is quadratic in the step.
     """
 
     step: Tensor
     length: float
     normal: Tensor | None
     model: float
-    second_derivative: float = 0.0
+    quadratic: float = 0.0
 
     def shortened(self, share: float) -> TrialStep:
         normal = None if self.normal is None else share * self.normal
-        model = share * (self.model - (1 - share) * self.second_derivative)
+        model = share * (self.model - (1 - share) * self.quadratic)
         return TrialStep(
-            share * self.step, share * self.length, normal, model, share**2 * self.second_derivative
+            share * self.step, share * self.length, normal, model, share**2 * self.quadratic
         )
 
 
@@ -53,7 +57,7 @@ class TrialSteps(ABC):
 
     #: What the history calls them.
     kind: ClassVar[str]
-    #: The share of the predicted fall in g that a step must achieve.
+    #: The fraction of the predicted reduction in g that a step must achieve.
     required: ClassVar[float]
 
     def __init__(self, point: Point) -> None:
@@ -68,38 +72,37 @@ class TrialSteps(ABC):
         """Shorten the next proposal. ``ratio`` is ``None`` if the constraint refused this one."""
 
     def judge(self, proposal: TrialStep, trial: Point, penalty: float) -> tuple[float, float]:
-        """Return the ratio of g's actual to its predicted fall, and the β that it used."""
-        return _agreement(self.point, trial, proposal, penalty)
+        """Return the ratio of the actual to the predicted reduction in g, and the β used."""
+        return _reduction_ratio(self.point, trial, proposal, penalty)
 
 
-def search(descent: TrialSteps, penalty: float) -> AcceptedStep | Blocked | None:
+def search(trials: TrialSteps, penalty: float) -> AcceptedStep | Blocked | None:
     """Return the first acceptable step."""
     met_edge = False
     for _ in range(_MAX_TRIALS):
-        proposal, ratio = descent.propose(), None
-        if proposal is None or is_negligible(descent.point, proposal.step, proposal.length):
+        proposal, ratio = trials.propose(), None
+        if proposal is None or is_negligible(trials.point, proposal.step, proposal.length):
             break
-        if isinstance(
-            share := descent.point.problem.step_share(descent.point, proposal.step), Blocked
-        ):
+        share = trials.point.problem.step_share(trials.point, proposal.step)
+        if isinstance(share, Blocked):
             return share
         if share < 1:
             proposal = proposal.shortened(share)
         try:
-            trial = _corrected_point(descent.point, proposal.step)
+            trial = _corrected_point(trials.point, proposal.step)
         except NonFiniteError:
             trial, ratio, met_edge = None, OUTSIDE, True
         if trial:
-            ratio, used = descent.judge(proposal, trial, penalty)
-            if ratio >= descent.required:
-                move = AcceptedStep(descent.kind, trial, proposal.length, used)
+            ratio, used = trials.judge(proposal, trial, penalty)
+            if ratio >= trials.required:
+                move = AcceptedStep(trials.kind, trial, proposal.length, used)
                 return move._replace(met_edge=met_edge, share=share, ratio=ratio)
-        descent.reject(proposal, ratio)
+        trials.reject(proposal, ratio)
     return None
 
 
 def corrected_point(point: Point, step: Tensor) -> Point | None:
-    """Return the end of a corrected step, unless it is too long or meets a NaN or inf."""
+    """Return x + step after second-order corrections, or ``None`` if too long or not finite."""
     try:
         return _corrected_point(point, step)
     except NonFiniteError:
@@ -112,7 +115,7 @@ def _corrected_point(point: Point, step: Tensor) -> Point | None:
 
 
 def in_region(point: Point, step: Tensor) -> Point | None:
-    """Return x + step, if that is in C and nothing there is NaN or inf."""
+    """Return x + step, if it is finite and in the paper's region C, where ‖h‖ ≤ radius."""
     try:
         end = point.problem.constraints.linearize(point.x + step)
         return point.problem.point(end) if end.inside else None
@@ -129,7 +132,7 @@ def is_negligible(point: Point, step: Tensor, length: float) -> bool:
 
 
 def relaxed(penalty: float) -> float:
-    """Return the β that the next step starts from. It decays, so a bad point is forgotten."""
+    """Return the lowered β that the next step starts from."""
     return penalty / _PENALTY_DECAY
 
 
@@ -157,16 +160,16 @@ def decrease(point: Point, trial: Point, penalty: float) -> float:
     if not (point.constraint.is_at_rounding and trial.constraint.is_at_rounding):
         estimate += penalty * (point.constraint_norm**2 - trial.constraint_norm**2)
     if estimate > 0 and -measured > noise:
-        # Where f is a small difference of large terms, only its curvature tells their size.
+        # Where f is a small difference of large numbers, only its curvature shows their size.
         noise += point.rounding.noise * point.loss.hessian_magnitude * point.size
     return estimate if max(abs(measured), abs(estimate)) <= noise else measured
 
 
 def _cancellation_noise(point: Point, trial: Point) -> float:
-    """Return the rounding in ⟨λ, h(y) − h(x)⟩ that terms which cancel inside h have left.
+    """Return the rounding in ⟨λ, h(y) − h(x)⟩ that comes from cancellation inside h.
 
-    The Jacobian does not show such terms. But over a short step the trapezoid rule is exact to
-    rounding, so its error is that of the two values of h.
+    The Jacobian does not show that cancellation. But over a short step the trapezoid rule is exact
+    to rounding, so its error is that of the two values of h.
     """
     here, there, step = point.constraint, trial.constraint, trial.x - point.x
     if (here.is_at_rounding and there.is_at_rounding) or norm(
@@ -177,30 +180,30 @@ def _cancellation_noise(point: Point, trial: Point) -> float:
     return 2 * dot(point.multipliers.abs(), error.abs())
 
 
-def _agreement(
+def _reduction_ratio(
     point: Point, trial: Point, proposal: TrialStep, penalty: float
 ) -> tuple[float, float]:
-    """With δ = ‖h‖² − ‖h + Jd‖² and m = model − ⟨λ(y) − λ(x), h + ½Jd⟩, g should fall by βδ − m.
+    """Return the ratio of the actual to the predicted reduction in g, and the updated β.
 
-    β rises until that is at least ½βδ.
+    With δ = ‖h‖² − ‖h + Jd‖² and m = model − ⟨λ(y) − λ(x), h + ½Jd⟩, the prediction is βδ − m. β
+    rises until that is at least ½βδ.
     """
     normal, model = proposal.normal, proposal.model
     if normal is None:
         predicted, actual = -model, decrease(point, trial, 0.0)
-        if (
-            not point.constraint.is_at_rounding
-        ):  # The step stays on its level set, so h is measured from there.
+        # The step stays on its level set, so h is measured from there.
+        if not point.constraint.is_at_rounding:
             actual -= dot(trial.multipliers - point.multipliers, point.constraint.value)
     else:
-        turn = trial.multipliers - point.multipliers
+        multiplier_change = trial.multipliers - point.multipliers
         change = point.constraint.jvp(normal)
         middle = point.constraint.value + change / 2
-        delta, m = -2 * dot(change, middle), model - dot(turn, middle)
+        delta, m = -2 * dot(change, middle), model - dot(multiplier_change, middle)
         if delta > 0 and m > penalty * delta / 2:
             penalty = _PENALTY_MARGIN * m / delta
         if point.constraint_norm > point.rounding.reordering * point.constraint.magnitude:
-            # Where f and λ hardly change, rounding would decide. Then it must be the fall in ‖h‖.
-            visible = _VISIBLE * point.merit_noise(0.0)
+            # Where f and λ hardly change, let the decrease in ‖h‖ decide, and not rounding.
+            visible = _NOISE_MARGIN * point.merit_noise(0.0)
             penalty = max(penalty, (m + visible) / delta) if delta > 0 else penalty
         predicted, actual = penalty * delta - m, decrease(point, trial, penalty)
     if predicted == 0 and actual == 0 and trial.constraint_norm < point.constraint_norm:

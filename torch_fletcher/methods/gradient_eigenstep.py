@@ -1,8 +1,9 @@
 """Algorithms 1 to 4 of the paper: gradient steps and eigensteps on g that stay in C.
 
-The loops over k and ℓ are the caller's, so each call does one pass through them. A backtracking
-search that has come down to rounding returns ``None``. The manual lists each departure from the
-paper; only those that are marked are in this file.
+The paper is by Goyens, Eftekhari and Boumal. g is Fletcher's augmented Lagrangian, and C is the
+region ‖h‖ ≤ radius. The loops over k and ℓ are the caller's, so each call does one pass through
+them. A backtracking search that has come down to rounding returns ``None``. The manual lists each
+departure from the paper; only those that are marked are in this file.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ from .penalty import least_penalty_eigenpair, penalty_bound, penalty_gradient
 
 @dataclass(frozen=True)
 class Plateau(BaseState):
-    """With ``penalty``, these are β_ℓ, LP_ℓ and k."""
+    """The state of Algorithm 4: ``penalty`` is β_ℓ, and the fields below are LP_ℓ and k."""
 
     plateau_length: float = 0.0
     plateau_steps: int = 0
@@ -133,12 +134,12 @@ class GradientEigenstep(Method[Plateau]):
             return self.tolerances.gradient
         if not (is_nearly_critical(x, self.tolerances) and is_first_order(x, self.tolerances)):
             return 0.0
-        pull = 2 * beta * norm(x.constraint.vjp(x.constraint.value))
+        normal = 2 * beta * norm(x.constraint.vjp(x.constraint.value))
         allowed = [
             size / finding.excess if finding.excess else size
             for size, finding in (
                 (x.grad_norm, stationarity(x, self.tolerances)),
-                (pull, feasibility(x, self.tolerances)),
+                (normal, feasibility(x, self.tolerances)),
             )
         ]
         return min(sum(allowed), x.problem.constraints.radius / 2)
@@ -156,6 +157,5 @@ class GradientEigenstep(Method[Plateau]):
         beta = self.settings.penalty or state.penalty
         if norm(penalty_gradient(point, beta)) > self.epsilon_1(point, beta):
             return None
-        return (
-            outcome if isinstance(outcome := self.algorithm_1(point, beta), Termination) else None
-        )
+        outcome = self.algorithm_1(point, beta)
+        return outcome if isinstance(outcome, Termination) else None

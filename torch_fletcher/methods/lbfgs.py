@@ -1,4 +1,4 @@
-"""L-BFGS on the tangent gradient r, with normal steps and backtracking on g."""
+"""L-BFGS (Nocedal and Wright, Algorithm 7.5) on r, with normal steps and backtracking on g."""
 
 from __future__ import annotations
 
@@ -27,15 +27,16 @@ from .globalization import (
 # cheap, a history beyond the cache costs more time than it saves steps.
 _MIN_HISTORY, _MAX_HISTORY = 4, 20
 _BUDGET, _CHEAP_BUDGET = 2**17, 2**15
-# The length of a step with no pairs to go by, and the longest of any, over the size of x.
+# The length of a step with no curvature pairs, and the longest of any, over the size of x.
 _FIRST_LENGTH, _MAX_LENGTH = 0.1, 10
-# What a step may grow by: after one that showed no positive curvature, and in its normal component.
+# The growth of a tangent step after one with no positive curvature, and of the normal radius.
 _GROWTH = 3
-# The cut after a trial that could not be evaluated, and the deepest after one that could.
-_BLIND_CUT, _DEEPEST_CUT = 0.25, 0.1
+# The backtracking factor after a trial with no value of g, and the least after one with a value.
+_FIXED_CUT, _DEEPEST_CUT = 0.25, 0.1
 # A normal step of its own full length must not count as too long, whatever its rounding.
-_LEEWAY = 1.001
-# After this many steps, and within this factor of ε₁, a shortcut aims for this share of ε₁.
+_LENGTH_MARGIN = 1.001
+# `LBFGS._shortcut` is tried after this many steps and within this factor of the gradient tolerance,
+# and aims for this fraction of that tolerance.
 _LONG_RUN, _NEARLY_DONE, _SHORTCUT_SHARE = 200, 3, 0.95
 
 
@@ -52,7 +53,7 @@ class CurvaturePair(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class LbfgsState(BaseState):
     inverse: InverseHessian
-    #: The bound on the next normal step, or 0 before the first.
+    #: The maximum length of the next normal step, or 0 before the first.
     trust_radius: float = 0.0
     #: The factor on the first trial of the next tangent step.
     stretch: float = 1.0
@@ -108,7 +109,7 @@ class LBFGS(Method[LbfgsState]):
     def _shortcut(self, point: Point, state: LbfgsState) -> AcceptedStep | None:
         """End a long run early, at the point of least ‖r‖ that the last few steps span.
 
-        Slow convergence spends many steps within a small factor of ε₁, with ‖r‖ oscillating.
+        Slow convergence spends many steps with ‖r‖ oscillating just above its tolerance.
         """
         if state.step < _LONG_RUN or not point.constraint.is_at_rounding:
             return None
@@ -128,17 +129,16 @@ class LBFGS(Method[LbfgsState]):
         needs_normal = needs_normal_step(point, self.tolerances)
         max_length = norm(point.constraint.normal_step(trust_radius)) if needs_normal else 0.0
         first = min(self.settings.lr * state.stretch, _MAX_LENGTH * point.size / (length or 1))
-        descent = _BacktrackingSteps(point, u, length, slope, first, max_length)
-        move = search(descent, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
+        trials = _BacktrackingSteps(point, u, length, slope, first, max_length)
+        move = search(trials, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
         if not isinstance(move, AcceptedStep):
             return move, state
-        max_length = descent.max_length
-        share, t, curvature_pair = descent.share, first * descent.share, None
-        if (
-            share * max_length < t * length
-        ):  # Else the normal step hides what the tangent one did to r.
+        max_length = trials.max_length
+        share, t, curvature_pair = trials.share, first * trials.share, None
+        # A longer normal step would hide what the tangent step did to r.
+        if share * max_length < t * length:
             gradients = point.tangent_gradient, move.point.tangent_gradient
-            curvature_pair = CurvaturePair(descent.tangent, t * length, t * slope, *gradients)
+            curvature_pair = CurvaturePair(trials.tangent, t * length, t * slope, *gradients)
         trust_radius = (
             max(trust_radius, _GROWTH * max_length) if share == 1 else _GROWTH * share * max_length
         )
@@ -165,15 +165,17 @@ class _BacktrackingSteps(TrialSteps):
     def propose(self) -> TrialStep:
         t, max_length = self._first * self.share, self.max_length * self.share
         self.tangent = self._u if t == 1 else t * self._u
-        normal = self.point.constraint.normal_step(_LEEWAY * max_length) if max_length else None
+        normal = (
+            self.point.constraint.normal_step(_LENGTH_MARGIN * max_length) if max_length else None
+        )
         step = self.tangent if normal is None else self.tangent + normal
         return TrialStep(step, math.hypot(t * self._length, max_length), normal, t * self._slope)
 
     def reject(self, proposal: TrialStep, ratio: float | None) -> None:
         # With a ratio, go to the minimum of the parabola through both ends.
-        is_blind = ratio is None or ratio == OUTSIDE
+        has_no_ratio = ratio is None or ratio == OUTSIDE
         self.share *= (
-            _BLIND_CUT if is_blind else max(_DEEPEST_CUT, 1 / (2 - 2 * cast(float, ratio)))
+            _FIXED_CUT if has_no_ratio else max(_DEEPEST_CUT, 1 / (2 - 2 * cast(float, ratio)))
         )
         if ratio == OUTSIDE:  # The normal step ignores f, so it is the likelier cause.
             self.max_length /= 2

@@ -27,36 +27,36 @@ def finish(
 def leave_saddle(
     point: Point, tolerances: Tolerances, penalty: float
 ) -> AcceptedStep | Termination | Blocked:
-    """Take an eigenstep if the curvature is negative and g falls. Else give the certificate.
+    """Take an eigenstep if the curvature is negative and g decreases. Else end the solve.
 
-    Under the default ε₂, any curvature beyond rounding is worth a try: a fall in g proves it real.
+    With no ``curvature_tol``, any curvature beyond rounding is tried: a decrease in g confirms it.
     """
     certificate, pair = examine(point, tolerances)
     is_given = tolerances.curvature not in (None, math.inf)
     is_real = not is_given and pair.value < -point.rounding.margin * pair.scale
     is_refuted = certificate.min_curvature < -certificate.curvature_tol
     if certificate.derivatives_agree and (is_refuted or is_real):
-        least_fall = point.merit_noise(penalty) if certificate.is_second_order else 0.0
-        if found := search(NegativeCurvatureSteps(point, pair, least_fall), penalty):
+        least_decrease = point.merit_noise(penalty) if certificate.is_second_order else 0.0
+        if found := search(NegativeCurvatureSteps(point, pair, least_decrease), penalty):
             curvature = certificate.min_curvature
             return found._replace(curvature=curvature) if isinstance(found, AcceptedStep) else found
     return Termination(certificate, penalty, certificate.min_curvature)
 
 
 class NegativeCurvatureSteps(TrialSteps):
-    """Halving steps along an eigenvector, as long as they must gain more than ``least_fall``."""
+    """Halving steps along an eigenvector, while they must gain more than ``least_decrease``."""
 
     kind, required = "eigenstep", 0.2
 
-    def __init__(self, point: Point, pair: Eigenpair, least_fall: float) -> None:
+    def __init__(self, point: Point, pair: Eigenpair, least_decrease: float) -> None:
         super().__init__(point)
         direction = pair.vector()
         self.direction = -direction if dot(direction, point.tangent_gradient) > 0 else direction
-        self._curvature, self._least_fall, self._length = pair.value, least_fall, point.size
+        self._curvature, self._least_decrease, self._length = pair.value, least_decrease, point.size
 
     def propose(self) -> TrialStep | None:
         model = self._curvature * self._length**2 / 2
-        if not -self.required * model > self._least_fall:
+        if not -self.required * model > self._least_decrease:
             return None
         return TrialStep(self._length * self.direction, self._length, None, model, model)
 

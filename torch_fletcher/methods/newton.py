@@ -13,8 +13,8 @@ from .elastic import ElasticState, elastic_step, multipliers_blow_up
 from .globalization import relaxed
 from .trust_region import full_step, newton_step
 
-# The first trust radius, in units of the size of x. Too long a step costs only one more trial.
-_FIRST_TRUST = 3
+# The first trust radius, relative to the size of x. Too long a step costs only one more trial.
+_FIRST_RADIUS = 3
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ class Newton(Method[NewtonState]):
     def step(self, point: Point, state: NewtonState) -> tuple[Outcome, NewtonState]:
         penalty = max(self.settings.penalty or 0.0, relaxed(state.penalty))
         if state.elastic or (not state.tried_elastic and multipliers_blow_up(point)):
-            move, elastic = elastic_step(point, state.elastic, _FIRST_TRUST * point.size)
+            move, elastic = elastic_step(point, state.elastic, _FIRST_RADIUS * point.size)
             if move:
                 return move._replace(penalty=penalty), replace(state, elastic=elastic)
             state = replace(self.resume(state), tried_elastic=True)
-        trust_radius = state.trust_radius or _FIRST_TRUST * self.settings.lr * point.size
+        trust_radius = state.trust_radius or _FIRST_RADIUS * self.settings.lr * point.size
         found = (
             None if state.trust_radius else full_step(point, self.tolerances, trust_radius, penalty)
         )

@@ -49,8 +49,8 @@ def attached_penalty(
 
 def penalty_gradient(point: Point, penalty: float) -> Tensor:
     """Return ∇g = r − Dλᵀh + 2βJᵀh."""
-    pull = point.constraint.vjp(point.constraint.value)
-    return torch.add(point.unpenalised_gradient, pull, alpha=2 * penalty)
+    normal = point.constraint.vjp(point.constraint.value)
+    return torch.add(point.unpenalised_gradient, normal, alpha=2 * penalty)
 
 
 def penalty_hessian(point: Point, penalty: float) -> Operator:
@@ -93,14 +93,14 @@ def least_penalty_eigenpair(point: Point, penalty: float, tolerance: float) -> E
     pair = least_eigenpair(hessian, point.x, threshold=lambda _: -tolerance)
     if not pair.value < -tolerance:
         return pair
-    # Rounding can part a Ritz value from its vector, and a step relies on the vector's own.
+    # Rounding can part a Ritz value from its vector, so take the vector's Rayleigh quotient.
     d = pair.vector()
     value = dot(d, hessian(d))
     return Eigenpair(value, pair.scale, value < -tolerance, lambda: d)
 
 
 def penalty_bound(point: Point, penalty: float) -> float:
-    """Return B(x) = max(β₁, β₂, β₃). It is only roughly right where it is clearly below β."""
+    """Return the paper's B(x) = max(β₁, β₂, β₃), computed only roughly if clearly below β."""
     rough = max(thresholds(point, ROUGH.tolerance))
     return (
         rough if rough < _CLEARLY_BELOW * penalty else max(thresholds(point, point.rounding.half))
@@ -113,11 +113,11 @@ def thresholds(point: Point, accuracy: float) -> tuple[float, float, float]:
     least, largest = here.singular_range(accuracy)
     if least == 0:
         return math.inf, math.inf, math.inf
-    bend = here.second_derivative(point.tangent_gradient)
+    second_derivative = here.second_derivative(point.tangent_gradient)
 
     def gram(w: Tensor) -> Tensor:
         v = point.multiplier_adjoint(w)
-        return here.solve(here.jvp(point.hessian(v)) + bend(v))  # Dλ·v
+        return here.solve(here.jvp(point.hessian(v)) + second_derivative(v))  # Dλ·v
 
     c_lambda = spectral_norm(gram, here.value, accuracy)
     return largest * c_lambda / (2 * least * least), c_lambda / least, 1 / least

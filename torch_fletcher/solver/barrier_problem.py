@@ -1,4 +1,7 @@
-"""The barrier form: f − μ·Σ log(distance to each bound), where each slack has the bound 0."""
+"""The slack formulation c(x) + s = 0, s ≥ 0, and its barrier subproblem.
+
+The subproblem minimises f − μ·Σ log(distance to each bound), subject to the equalities alone.
+"""
 
 from __future__ import annotations
 
@@ -39,27 +42,26 @@ class SlackProblem(RestrictedProblem):
 
 
 class BarrierProblem(Problem):
-    """It is good for one step, since its curvature comes from the multipliers of the bounds.
+    """The barrier subproblem for one step. Its Hessian depends on the current bound multipliers.
 
     Args:
-        weight: μ.
-        curvature: the diagonal that stands in for the barrier's own Hessian.
-        tilt: a small linear term, which keeps the barrier from pushing a variable away for ever.
-        share: how much of the way to a bound one step may go.
+        curvature: the primal-dual diagonal, which replaces the Hessian of the logarithms.
+        damping: a small linear cost, so that a variable with one bound is not driven off for ever.
+        share: the fraction of the way to a bound that one step may go.
     """
 
     def __init__(
         self,
         original: Problem,
         bounds: Box,
-        weight: float,
+        mu: float,
         curvature: Tensor,
-        tilt: Tensor,
+        damping: Tensor,
         share: float,
     ) -> None:
         super().__init__(original.constraints, original.rounding)
-        self.original, self.bounds, self.weight = original, bounds, weight
-        self.curvature, self.tilt, self._share = curvature, tilt, share
+        self.original, self.bounds, self.mu = original, bounds, mu
+        self.curvature, self.damping, self._share = curvature, damping, share
 
     def evaluate(self, x: Tensor) -> LossEvaluation:
         return self.loss_of(self.original.evaluate(x))
@@ -84,9 +86,9 @@ class _BarrierLoss(LossEvaluation):
         if not gaps.min() > 0:
             raise NonFiniteError("The point is on one of its bounds.")
         below, above = gaps.reciprocal()
-        barrier = dot(problem.tilt, x) - gaps.log().nan_to_num_(posinf=0.0).sum().item()
-        value = original.value + problem.weight * barrier
-        gradient = torch.add(original.gradient, problem.tilt - below + above, alpha=problem.weight)
+        barrier = dot(problem.damping, x) - gaps.log().nan_to_num_(posinf=0.0).sum().item()
+        value = original.value + problem.mu * barrier
+        gradient = torch.add(original.gradient, problem.damping - below + above, alpha=problem.mu)
         super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
 
     def exact_hessian(self, v: Tensor) -> Tensor | None:

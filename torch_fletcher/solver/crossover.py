@@ -1,4 +1,4 @@
-"""Moving from a point near a face onto it, and beginning a solver there."""
+"""Crossover: moving from an interior point to the working set that it suggests."""
 
 from __future__ import annotations
 
@@ -20,19 +20,19 @@ from .working_set import EqualitySubproblem
 
 # The most evaluations that may go to finding the bounds on which f is not defined.
 _MAX_PROBES = 64
-# A face is out of reach if its linearization leaves more than this share of h.
-_LEFT_SHARE = 1e-2
+# A working set is inconsistent if its Gauss-Newton step leaves more than this fraction of ‖h‖.
+_INCONSISTENT_SHARE = 1e-2
 
 
 @dataclass(frozen=True)
 class WorkingSetState:
-    """The state of a solve on a face.
+    """The state of a solve on a working set.
 
     Attributes:
-        sides, rows: its `WorkingSet` limits.
+        sides, rows: the fields of its `WorkingSet`.
         open_sides: the bounds on which f or h is not defined, so that they cannot be active.
-        prior: the path's multipliers.
-        changes: how often the face has changed since the path was left.
+        prior: the barrier method's multipliers, for `Problem.prior`.
+        changes: how often the working set has changed since the crossover.
         has_dropped: whether one of those changes dropped an inequality for its multiplier.
     """
 
@@ -48,7 +48,7 @@ class WorkingSetState:
     def near(
         cls, point: InequalityPoint, working_set: WorkingSet, sizes: Tensor
     ) -> WorkingSetState:
-        """Multipliers blow up where the feasible set has no interior, and are then no guide."""
+        """Return the first state. Huge multipliers, as in a set with no interior, are ignored."""
         prior = point.multipliers * (point.cancellation <= 1 / point.rounding.quarter)
         return cls(*working_set, torch.zeros_like(working_set.sides), finite_or(sizes, 1.0), prior)
 
@@ -58,7 +58,7 @@ class WorkingSetState:
         )
 
     def fits(self, at: Evaluation) -> bool:
-        """Return whether a saved state is for this problem, and this point is on its face."""
+        """Return whether a saved state has this problem's shapes, and x is on its bounds."""
         if (self.sides.shape, self.rows.shape) != (at.x.shape, at.constraint.value.shape):
             return False
         target = torch.where(self.sides > 0, *at.problem.constraints.bounds(at.x))
@@ -90,13 +90,13 @@ def is_consistent(inner: Point) -> bool:
     """Return whether the linearized equalities of a subproblem have a solution, or nearly."""
     here = inner.constraint
     left, size = norm(here.value + here.jvp(here.gauss_newton)), norm(here.value)
-    return left <= max(_LEFT_SHARE * size, inner.rounding.half * here.magnitude)
+    return left <= max(_INCONSISTENT_SHARE * size, inner.rounding.half * here.magnitude)
 
 
 def _snapped(point: InequalityPoint, sides: Tensor) -> tuple[Evaluation, Tensor]:
-    """Return the point with these variables on their bounds, but for any where that gives NaN.
+    """Return the point with these variables on their bounds, and the sides that gave NaN.
 
-    Second come the sides of those. Halving the set finds them.
+    Those are found by bisection, and their variables are left where they were.
     """
     target = torch.where(sides > 0, *point.problem.constraints.bounds(point.x))
     at: Evaluation = point

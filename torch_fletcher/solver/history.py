@@ -16,7 +16,7 @@ from ..utils.vectors import norm
 
 
 class History:
-    """A point's curvature, and the β for the start's g, are known only once the next step is."""
+    """The `Step` records. A point's curvature, and the start's β, are filled in a step later."""
 
     def __init__(self, start: Point, counters: Counters, has_penalty_gradient: bool) -> None:
         self._counters, self._has_penalty_gradient = counters, has_penalty_gradient

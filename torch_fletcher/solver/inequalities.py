@@ -58,15 +58,9 @@ def working_set(method: Method[Any], state: SolverState) -> Transition:
 
 def update_working_set(method: Method[Any], state: SolverState) -> Transition:
     """Act on the subproblem's outcome: keep its step, change the working set, or give that up."""
-    point, outcome, tolerances = (
-        cast(InequalityPoint, state.point),
-        state.outcome,
-        method.tolerances,
-    )
-    working, subproblem = (
-        cast(WorkingSetState, state.working_set),
-        cast(EqualitySubproblem, state.subproblem),
-    )
+    point, outcome = cast(InequalityPoint, state.point), state.outcome
+    working, tolerances = cast(WorkingSetState, state.working_set), method.tolerances
+    subproblem = cast(EqualitySubproblem, state.subproblem)
     if isinstance(outcome, AcceptedStep):
         return _done(state, outcome._replace(point=working.point(subproblem, outcome.point)))
     if isinstance(outcome, Blocked):
@@ -95,19 +89,16 @@ def barrier(method: Method[Any], state: SolverState) -> Transition:
         if _counters(state).restarts > _MAX_RESTARTS:
             return _done(state, unexplained_stall(point))
         here = begin_barrier(point)
-    rounding, is_stalled, given = (
-        here.at.rounding,
-        False,
-        method.settings.options.get("history_size"),
-    )
+    rounding, is_stalled = here.at.rounding, False
+    given = method.settings.options.get("history_size")
     history_size = 0 if method.traits.expects_hessian else given or _HISTORY_SIZE
     while True:
         while is_stalled or here.is_centred:
             if found := _crossover(method, state, here, is_stalled):
                 return found
-            if here.barrier.weight < rounding.eps**2 * here.barrier.scale:
+            if here.barrier.mu < rounding.eps**2 * here.barrier.scale:
                 return _give_up(state, here.point())
-            here, is_stalled = here.next_stage(), False
+            here, is_stalled = here.with_lower_mu(), False
         is_feasible = here.infeasibility <= rounding.half
         may_step = is_feasible or _counters(state).idle_steps < _PATIENCE
         if may_step and (end := here.step(method.settings.lr, history_size)):
@@ -130,7 +121,7 @@ def _restore(method: Method[Any], state: SolverState, here: BarrierPoint) -> Tra
     end = cast(InequalityPoint, problem.point(point.constraint.restored(problem.constraints.terms)))
     if end.constraint_norm > point.constraint_norm / 2:
         return None
-    start = begin_barrier(end, here.barrier.weight)
+    start = begin_barrier(end, here.barrier.mu)
     state = _afresh(state, restarts=old.restarts + 1, best=old.best, best_value=old.best_value)
     state = _noting_best(state, end, method.tolerances)
     if old.restarts:  # The feasible set may have no interior, which a barrier needs.
@@ -147,17 +138,17 @@ def _crossover(
 ) -> Transition | None:
     """Move to the working set that the barrier method suggests, if μ is small enough."""
     barrier, old = here.barrier, _counters(state)
-    if not barrier.stage_weight or barrier.weight > old.next_crossover:
+    if not barrier.previous_mu or barrier.mu > old.next_crossover:
         return None
-    active, is_clear = here.guess()
+    active, is_clear = here.guess_active_set()
     share = _CLEAR_SHARE if is_clear else max(_FORCED_SHARE, here.at.rounding.margin)
-    if barrier.weight > share * barrier.scale and not is_stalled:
+    if barrier.mu > share * barrier.scale and not is_stalled:
         return None
     state = _counting(
         evolved(state, barrier=barrier),
         was_centred=not is_stalled,
         crossovers=old.crossovers + 1,
-        next_crossover=_RETRY_SHARE * barrier.weight,
+        next_crossover=_RETRY_SHARE * barrier.mu,
     )
     working = WorkingSetState.near(
         point := here.point(), active, here.slack_problem.widened(barrier.sizes)
@@ -185,10 +176,8 @@ def _to_working_set(
 
 
 def _changed(method: Method[Any], state: SolverState, working: WorkingSetState) -> Transition:
-    point, may_change = (
-        cast(InequalityPoint, state.point),
-        working.changes <= _MAX_WORKING_SET_CHANGES,
-    )
+    point = cast(InequalityPoint, state.point)
+    may_change = working.changes <= _MAX_WORKING_SET_CHANGES
     found = may_change and _to_working_set(method, state, point, working)
     return found or _back_to_barrier(method, state)
 

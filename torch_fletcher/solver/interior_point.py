@@ -1,8 +1,8 @@
-"""Following the barrier path: Newton's trust-region steps, with primal-dual weights.
+"""The barrier method: primal-dual trust-region steps, after Byrd, Hribar and Nocedal.
 
-Each inequality gets a slack. Each variable and each slack is measured in units of its distance to
-its bound, so that the trust region has the shape of the room that is left (Byrd, Hribar and
-Nocedal). The multipliers of the equations stay the least-squares ones, in those units.
+Each inequality gets a slack. Variables and slacks are scaled by their distance to the nearest
+bound, which shapes the trust region (Nocedal and Wright, Section 19.5). The multipliers of the
+equalities are the least-squares ones under that scaling. ``inequalities.barrier`` runs the loop.
 """
 
 from __future__ import annotations
@@ -30,27 +30,32 @@ from .barrier_problem import BarrierProblem, SlackProblem, gaps_of
 from .optimality import InequalityPoint
 from .working_set import KktMultipliers, pushed_inside
 
-# The first μ is this share of the loss's largest slope, or its square of the largest term.
-FIRST_WEIGHT = 1e-2
-# A slack starts at this share of its row's terms at least.
+# The first μ is this fraction of the largest scaled entry of ∇f, and at least its square times the
+# loss's magnitude. The first quasi-Newton Hessian is this fraction of that magnitude too.
+FIRST_MU = 1e-2
+# A slack starts at no less than this fraction of its row's magnitude, to be clear of its bound.
 FIRST_SLACK = 1e-2
-# The first trust radius, for each variable. One that leaves its bound grows by many times its unit.
-_FIRST_TRUST = 30
-# A stage is done once its errors are within this many μ. Then μ falls by between these factors.
-_STAGE_TOLERANCE, _LEAST_CUT, MOST_CUT = 10, 0.2, 0.05
-# A step goes at most this share of the way to a bound. Its corrections may go half of the rest.
-MOST_SHARE = 0.99
-# A step is jammed if a bound cuts it to less than this share. If h is not met yet, μ then grows.
-JAMMED, WEIGHT_GROWTH = 0.25, 3
-# A step of this share of the trust radius was limited by it.
+# The first trust radius, over √n. It is large, as a variable that leaves its bound moves by many
+# times its scale factor.
+_FIRST_RADIUS = 30
+# A barrier subproblem is solved once its errors are within this many μ. Then μ is multiplied by a
+# factor between the other two, which is smaller as μ gets small.
+_CENTRING_TOLERANCE, _MAX_MU_FACTOR, MIN_MU_FACTOR = 10, 0.2, 0.05
+# The fraction-to-the-boundary rule. Second-order corrections may go half of the remaining way.
+TO_BOUNDARY = 0.99
+# A step is jammed if a bound cuts it below this fraction. At an infeasible point μ then grows by
+# this factor, to move the iterates away from the bounds.
+JAMMED, MU_GROWTH = 0.25, 3
+# A step of at least this fraction of the trust radius counts as having reached it.
 _AT_RADIUS = 0.9
-# μ also grows with the slope of the loss, once that is this many times the scale.
+# μ grows in proportion to the scaled ∇f once that is this many times the recorded magnitude of f.
 _SCALE_GROWTH = 100
-# A lone bound's barrier is levelled out this many sizes away from it.
-_TILT_DISTANCE = 100
-# A multiplier falls by at most the first factor at once, and stays within the second of its centre.
-DUAL_FALL, _DUAL_SPREAD = 100, 1e10
-# The unit of a row is renewed when its terms have changed by this factor.
+# For a variable with one bound, damping cancels the barrier's gradient this many sizes from it.
+_DAMPING_DISTANCE = 100
+# A bound's multiplier is reset if a step would shrink it by more than the first factor. It is kept
+# within the second factor of μ/distance, so that the primal-dual Hessian stays near the primal one.
+MAX_DUAL_SHRINK, _DUAL_SPREAD = 100, 1e10
+# A row's scale factor is renewed only once its magnitude has changed by this factor.
 _ROW_CHANGE = 16
 _TOLERANCES = Tolerances(second_order=False, sharp=True)
 
@@ -60,13 +65,12 @@ class BarrierState:
     """The barrier method's state. Its vectors are laid out like the variables of a `SlackProblem`.
 
     Attributes:
-        rows: the unit of each row.
+        sizes, rows: the typical magnitude of each variable, and the scale factor of each row.
         duals: the multipliers of the lower and of the upper bounds, as two rows.
-        ratios: the logarithm of each distance over its multiplier, at the end of the last stage.
-        pairs: those of a `DirectHessian` in units of ``sizes``, if one stands in for the true one.
-        weight: μ.
-        scale: the largest term of the loss, which μ is small beside or not.
-        stage_weight: μ in the last stage, or 0 if it has grown since.
+        ratios: log(distance to the nearer bound / its multiplier), when μ was last lowered.
+        pairs: the curvature pairs of a `DirectHessian`, if one is used, scaled by ``sizes``.
+        scale: the magnitude of the loss, which μ is measured against.
+        previous_mu: μ before it was last lowered, or 0 if it has grown since.
     """
 
     x: Tensor
@@ -75,47 +79,45 @@ class BarrierState:
     duals: Tensor
     ratios: Tensor
     pairs: Tensor
-    weight: float
+    mu: float
     scale: float
-    stage_weight: float = 0.0
+    previous_mu: float = 0.0
     trust_radius: float = 0.0
     penalty: float = 0.0
 
 
-def begin_barrier(point: Point, weight: float | None = None) -> BarrierPoint:
-    """Return a start that is clear of every limit, near this point."""
+def begin_barrier(point: Point, mu: float | None = None) -> BarrierPoint:
+    """Return a start near this point that is strictly inside its bounds, with positive slacks."""
     problem, columns = point.problem, (initial_scaling(point) or Scaling()).columns
     sizes = point.x.abs().maximum(torch.ones_like(point.x) if columns is None else columns)
     bounds = problem.constraints.bounds(point.x)
     x = pushed_inside(point.x, bounds, sizes)
     at = point if torch.equal(x, point.x) else problem.evaluation(x)
     here = at.constraint
-    if astray := [
+    if off_manifold := [
         term for term, each in here.by_term() if each.retracts and not each.is_at_rounding
     ]:
-        here = here.restored(astray)
+        here = here.restored(off_manifold)
         at = Evaluation(problem, here, problem.evaluate(here.x))
     sizes = sizes.minimum(finite_or(bounds.upper - bounds.lower, math.inf))
     rows = finite_or(here.value.abs() + here.row_magnitudes(sizes), 1.0)
     slack_problem = SlackProblem(at)
     start = slack_problem.enter(at, (-here.value).maximum(FIRST_SLACK * rows))
     slope, scale = (at.loss.gradient.abs() * sizes).max().item(), loss_magnitude(at, sizes) or 1.0
-    weight = weight or FIRST_WEIGHT * max(slope, FIRST_WEIGHT * scale)
+    mu = mu or FIRST_MU * max(slope, FIRST_MU * scale)
     x, rows = start.x, power_of_two(rows).masked_fill_(slack_problem.fixed_scale_rows, 1.0)
-    duals, sizes = weight / gaps_of(x, slack_problem.bounds), slack_problem.narrowed(sizes, rows)
+    duals, sizes = mu / gaps_of(x, slack_problem.bounds), slack_problem.narrowed(sizes, rows)
     barrier = BarrierState(
-        x, sizes, rows, duals, torch.zeros_like(x), x.new_zeros(0, len(x)), weight, scale
+        x, sizes, rows, duals, torch.zeros_like(x), x.new_zeros(0, len(x)), mu, scale
     )
     return BarrierPoint(slack_problem, start, barrier)
 
 
 def resume_barrier(at: Evaluation, barrier: BarrierState) -> BarrierPoint | None:
-    """Return the path's own point, if it still fits the problem that ``at`` is a point of."""
+    """Return the saved iterate, if it still fits the problem that ``at`` is a point of."""
     slack_problem = SlackProblem(at)
-    if (barrier.x.shape, barrier.rows.shape) != (
-        slack_problem.bounds.lower.shape,
-        at.constraint.value.shape,
-    ):
+    shapes = slack_problem.bounds.lower.shape, at.constraint.value.shape
+    if (barrier.x.shape, barrier.rows.shape) != shapes:
         return None
     gaps = gaps_of(barrier.x, slack_problem.bounds)
     if not (gaps.min() > 0 and torch.equal(gaps < math.inf, barrier.duals > 0)):
@@ -129,25 +131,23 @@ def resume_barrier(at: Evaluation, barrier: BarrierState) -> BarrierPoint | None
 
 
 class BarrierPoint:
-    """A point of the path, with its multipliers."""
+    """An iterate of the barrier method, with its multipliers."""
 
     def __init__(self, slack_problem: SlackProblem, at: Evaluation, barrier: BarrierState) -> None:
         self.slack_problem, self.at, self.barrier = slack_problem, at, barrier
-        self._gaps, self._sizes = (
-            gaps_of(at.x, slack_problem.bounds),
-            barrier.sizes.maximum(at.x.abs()),
-        )
+        self._gaps = gaps_of(at.x, slack_problem.bounds)
+        self._sizes = barrier.sizes.maximum(at.x.abs())
         self._columns = power_of_two(self._sizes.minimum(self._gaps.amin(0)))
         self._columns.masked_fill_(slack_problem.fixed_scale_columns, 1.0)
         self._scaled = ScaledProblem(at, Scaling(self._columns, barrier.rows)).enter(at)
-        push = (barrier.duals[0] - barrier.duals[1]) * self._columns
-        gradient = self._scaled.loss.gradient - push
+        bound_multipliers = (barrier.duals[0] - barrier.duals[1]) * self._columns
+        gradient = self._scaled.loss.gradient - bound_multipliers
         self._multipliers, self._residual = self._scaled.constraint.decompose(gradient)
-        #: The largest row, beside its own terms.
+        #: The largest violation of a row, relative to its magnitude.
         self.infeasibility = self._scaled.constraint.value.abs().max().item()
 
     def point(self) -> InequalityPoint:
-        """Return it as the user sees it."""
+        """Return it as a point of the user's problem."""
         slack_problem, duals = self.slack_problem, self.barrier.duals
         kkt_multipliers = KktMultipliers(
             self._multipliers / self.barrier.rows,
@@ -158,8 +158,8 @@ class BarrierPoint:
 
     @property
     def is_centred(self) -> bool:
-        """Whether this stage is done."""
-        barrier, allowed = self.barrier, _STAGE_TOLERANCE * self.barrier.weight
+        """Whether the barrier subproblem for this μ is solved accurately enough."""
+        barrier, allowed = self.barrier, _CENTRING_TOLERANCE * self.barrier.mu
         if self.infeasibility > max(allowed / barrier.scale, self.at.rounding.reordering):
             return False
         products = (self._gaps * barrier.duals).nan_to_num_(0.0).max().item()
@@ -167,29 +167,29 @@ class BarrierPoint:
         is_near = (self._gaps.amin(0) < self._sizes).index_fill_(
             0, self.slack_problem.slack_places, True
         )
-        residual = self._residual.abs() * torch.where(is_near, _STAGE_TOLERANCE, 1)
+        residual = self._residual.abs() * torch.where(is_near, _CENTRING_TOLERANCE, 1)
         return max(residual.max().item(), products) <= allowed
 
-    def next_stage(self) -> BarrierPoint:
+    def with_lower_mu(self) -> BarrierPoint:
         """Return the same point for a lower μ."""
         barrier, slack_problem, lower = self.barrier, self.slack_problem, copy.copy(self)
         scale = (
             loss_magnitude(slack_problem.leave(self.at), slack_problem.widened(self._sizes))
             or barrier.scale
         )
-        weight = barrier.weight * min(max(math.sqrt(barrier.weight / scale), MOST_CUT), _LEAST_CUT)
-        past = {"stage_weight": barrier.weight, "ratios": self._ratios()}
-        lower.barrier = evolved(barrier, weight=weight, scale=scale, **past)
+        mu = barrier.mu * min(max(math.sqrt(barrier.mu / scale), MIN_MU_FACTOR), _MAX_MU_FACTOR)
+        past = {"previous_mu": barrier.mu, "ratios": self._ratios()}
+        lower.barrier = evolved(barrier, mu=mu, scale=scale, **past)
         return lower
 
-    def guess(self) -> tuple[WorkingSet, bool]:
-        """Return the limits that seem active, and whether that is clear for all of them.
+    def guess_active_set(self) -> tuple[WorkingSet, bool]:
+        """Return the inequalities that seem active, and whether that is clear for all of them.
 
-        As μ falls, an active limit's distance falls with it, and an idle one's multiplier does.
-        Comparing the two changes needs no units (Tapia's indicator).
+        As μ decreases, so does an active inequality's slack, and an inactive one's multiplier.
+        Comparing the two rates is scale-invariant (Tapia's indicator).
         """
         slack_problem, barrier = self.slack_problem, self.barrier
-        trend = (self._ratios() - barrier.ratios) / math.log(barrier.stage_weight / barrier.weight)
+        trend = (self._ratios() - barrier.ratios) / math.log(barrier.previous_mu / barrier.mu)
         is_active = trend.nan_to_num_(1.0) < 0
         sides = torch.where(self._gaps[0] <= self._gaps[1], 1, -1).to(torch.int8) * is_active
         working_set = WorkingSet(slack_problem.widened(sides), slack_problem.slack_of(is_active))
@@ -200,12 +200,12 @@ class BarrierPoint:
         return gaps.log() - self.barrier.duals.gather(0, nearer[None])[0].log()
 
     def step(self, lr: float, history: int) -> BarrierPoint | None:
-        """Take a step that is more than rounding. ``history`` is 0 for the true Hessian."""
+        """Return the next iterate, or ``None`` at a stall. ``history`` is 0 for exact Hessians."""
         barrier, slack_problem = self.barrier, self.slack_problem
-        model = DirectHessian(barrier.pairs, FIRST_WEIGHT * barrier.scale) if history else None
-        widest = _FIRST_TRUST * math.sqrt(len(barrier.x))
+        model = DirectHessian(barrier.pairs, FIRST_MU * barrier.scale) if history else None
+        widest = _FIRST_RADIUS * math.sqrt(len(barrier.x))
         trust_radius = min(barrier.trust_radius, widest / JAMMED) or lr * widest
-        margins = (self._gaps * ((1 - MOST_SHARE) / 2)).nan_to_num_(posinf=0.0)
+        margins = (self._gaps * ((1 - TO_BOUNDARY) / 2)).nan_to_num_(posinf=0.0)
         slack_problem.confine(
             Box(slack_problem.bounds.lower + margins[0], slack_problem.bounds.upper - margins[1])
         )
@@ -225,20 +225,21 @@ class BarrierPoint:
             )
         at, barrier = self._end_of(move, evolved(barrier, trust_radius=after, penalty=move.penalty))
         if move.share < JAMMED and not is_feasible:
-            barrier = evolved(barrier, weight=WEIGHT_GROWTH * barrier.weight, stage_weight=0.0)
+            barrier = evolved(barrier, mu=MU_GROWTH * barrier.mu, previous_mu=0.0)
         end = BarrierPoint(slack_problem, at, _rescaled(slack_problem, at, barrier))
         if model:
             end.barrier = evolved(end.barrier, pairs=model.with_pair(*self._pair(end), history))
         return end
 
     def _barrier(self, model: DirectHessian | None) -> Point:
+        """Return this iterate as a point of the scaled barrier subproblem."""
         barrier, gaps, columns, scaled = self.barrier, self._gaps, self._columns, self._scaled
         curvature = (barrier.duals * columns / gaps * columns).sum(0)
         is_bounded = gaps.isfinite().to(columns.dtype)
-        tilt = (is_bounded[0] - is_bounded[1]) * columns / barrier.sizes / _TILT_DISTANCE
+        damping = (is_bounded[0] - is_bounded[1]) * columns / barrier.sizes / _DAMPING_DISTANCE
         bounds = Box(*(side / columns for side in self.slack_problem.bounds))
         problem = BarrierProblem(
-            scaled.problem, bounds, barrier.weight, curvature, tilt, MOST_SHARE
+            scaled.problem, bounds, barrier.mu, curvature, damping, TO_BOUNDARY
         )
         point = Point(problem, scaled.constraint, problem.loss_of(scaled.loss))
         if model:
@@ -247,20 +248,21 @@ class BarrierPoint:
         return point
 
     def _end_of(self, move: AcceptedStep, barrier: BarrierState) -> tuple[Evaluation, BarrierState]:
+        """Return the end of a step, and the state with the bounds' multipliers updated."""
         slack_problem, scaled, end = self.slack_problem, self._scaled.problem, move.point
         at = scaled.unscaled_evaluation(
             Evaluation(scaled, end.constraint, cast(Any, end.loss).original)
         )
         change = (at.x - self.at.x) / move.share  # The multipliers take the whole step.
-        duals = (barrier.weight - barrier.duals * torch.stack([change, -change])) / self._gaps
+        duals = (barrier.mu - barrier.duals * torch.stack([change, -change])) / self._gaps
         # A slack that is too small for its inequality can rise at no cost.
         unscaled = slack_problem.leave(at)
         at = slack_problem.enter(
             unscaled, slack_problem.slack_of(at.x).maximum(-unscaled.constraint.value)
         )
-        centre = barrier.weight / gaps_of(at.x, slack_problem.bounds)
+        centre = barrier.mu / gaps_of(at.x, slack_problem.bounds)
         least = torch.minimum(barrier.duals, centre)
-        duals = duals.where(DUAL_FALL * duals > least, least)
+        duals = duals.where(MAX_DUAL_SHRINK * duals > least, least)
         return at, evolved(
             barrier, x=at.x, duals=duals.clamp_(centre / _DUAL_SPREAD, centre * _DUAL_SPREAD)
         )
@@ -274,16 +276,17 @@ class BarrierPoint:
 
 
 def _rescaled(slack_problem: SlackProblem, at: Evaluation, barrier: BarrierState) -> BarrierState:
-    """Follow the terms of the rows and of the loss. A start says little of either."""
+    """Update the magnitudes of the rows and of the loss, which may be far from the start's."""
     sizes, here = barrier.sizes.maximum(at.x.abs()), slack_problem.leave(at).constraint
-    terms = here.row_magnitudes(slack_problem.widened(sizes)) + here.value.abs()
-    terms = power_of_two(finite_or(terms, barrier.rows))
-    is_stale = (terms > _ROW_CHANGE * barrier.rows) | (terms * _ROW_CHANGE < barrier.rows)
+    magnitudes = here.row_magnitudes(slack_problem.widened(sizes)) + here.value.abs()
+    magnitudes = power_of_two(finite_or(magnitudes, barrier.rows))
+    is_stale = (magnitudes > _ROW_CHANGE * barrier.rows) | (magnitudes * _ROW_CHANGE < barrier.rows)
     barrier = evolved(
-        barrier, rows=torch.where(is_stale & ~slack_problem.fixed_scale_rows, terms, barrier.rows)
+        barrier,
+        rows=torch.where(is_stale & ~slack_problem.fixed_scale_rows, magnitudes, barrier.rows),
     )
     slope = (at.loss.gradient.abs() * sizes).max().item()
     if (growth := slope / barrier.scale) <= _SCALE_GROWTH:
         return barrier
-    grown = {"weight": growth * barrier.weight, "duals": growth * barrier.duals}
-    return evolved(barrier, scale=slope, stage_weight=0.0, **grown)
+    grown = {"mu": growth * barrier.mu, "duals": growth * barrier.duals}
+    return evolved(barrier, scale=slope, previous_mu=0.0, **grown)

@@ -180,7 +180,7 @@ class _Run:
         if move.point.problem is not self._state.point.problem:
             self._watch.carry_over(move.point)
         self._state = state
-        # A solver's steps always descend, and a training method's do not.
+        # Every method's steps descend, except for a training method's.
         is_best = self._method.traits.kind != "training" or len(self._history.steps) == 1
         if is_best or step.g <= self._best.unscaled.merit(move.penalty):
             self._best = move.point

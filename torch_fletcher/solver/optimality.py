@@ -1,8 +1,8 @@
-"""A point of a problem with limits: which of them are active, and with what multipliers.
+"""The KKT conditions and the certificate for a problem with bounds and inequalities.
 
-The certificate where there are limits: that of the face on which they press.
-
-That face's feasibility is complementarity. The other inequalities need only hold.
+Pivoting finds the strongly active inequalities. With those as equalities, the certificate for
+equalities applies, and its test of feasibility is that of complementarity. The other inequalities
+need only hold.
 """
 
 from __future__ import annotations
@@ -40,33 +40,38 @@ from ..results import Certificate
 from ..utils.vectors import dot, norm
 from .working_set import EqualitySubproblem, KktMultipliers, constant_rows, pushed_inside
 
-# So many rounds change all that is wrong at once. That can cycle, so later ones let go first.
+# The first rounds of pivoting add and drop inequalities together. That can cycle, so later rounds
+# add none until none is left to drop. The second number limits the rounds in all.
 _BLOCK_ROUNDS, _MAX_ROUNDS = 12, 30
+# After this many searches of the critical cone, all weakly active inequalities become equalities.
+_MAX_ATTEMPTS = 6
+# The derivative check starts this many of its step lengths inside the bounds, so as to stay inside.
+_PROBE_ROOM = 8
 _DEFAULTS = Tolerances()
 
 
 class ActiveSet(NamedTuple):
-    """The limits that press on a point, the point on their face, and the forces there.
+    """The subproblem of the strongly active inequalities, the point in it, and the multipliers.
 
     Attributes:
-        weakly_active: the limits that are active too, but with no multiplier.
-        is_at_rounding: whether every multiplier has the right sign.
+        weakly_active: the inequalities that are active too, but with a zero multiplier.
+        is_dual_feasible: whether every multiplier has the right sign.
     """
 
     subproblem: EqualitySubproblem
     point: Point
     kkt_multipliers: KktMultipliers
     weakly_active: WorkingSet
-    is_at_rounding: bool
+    is_dual_feasible: bool
 
 
 class InequalityPoint(Point):
-    """Its ‖h‖ counts the violated inequalities too, and its r is what the active limits leave.
+    """A point with inequalities: ‖h‖ includes their violations, and r = ∇f − Jᵀλ − ν.
 
     Args:
         kkt_multipliers: a solver's own, if it has any.
-        hint: the face that they come from, and the point on it.
-        prior: multipliers of the right signs, for when dependent limits leave a choice.
+        hint: the subproblem that they come from, and the point in it.
+        prior: multipliers of the right signs, for when dependent constraints leave a choice.
     """
 
     def __init__(
@@ -90,7 +95,7 @@ class InequalityPoint(Point):
         self._lagrangian = at.loss.value - dot(kkt_multipliers.multipliers, self.violations)
 
     def _first_multipliers(self) -> KktMultipliers:
-        """Far from the feasible set they are only a guide, and are not worth units or pivoting."""
+        """Estimate the multipliers. Far from feasibility, skip the scaling and the pivoting."""
         at = self._at
         if norm(self.violations) <= at.rounding.quarter * at.constraint.magnitude:
             return self.active_set(_DEFAULTS).kkt_multipliers
@@ -99,7 +104,7 @@ class InequalityPoint(Point):
         return subproblem.kkt_multipliers(Point.of(subproblem.enter(at)))[1]
 
     def shaped_multipliers(self) -> list[Tensor]:
-        """Once a certificate has been made, they are those whose signs it has checked."""
+        """Return the multipliers for the user: those of the last active set found, if any."""
         kkt_multipliers = (
             [*self._active_sets.values()][-1].kkt_multipliers
             if self._active_sets
@@ -109,7 +114,7 @@ class InequalityPoint(Point):
 
     @cached_property
     def sizes(self) -> Tensor:
-        """A size for each variable, as the point alone tells it."""
+        """The typical magnitude of each variable, estimated from this point alone."""
         columns = (find_scaling(self._at) or Scaling()).columns
         return self._at.x.abs().maximum(torch.ones_like(self._at.x) if columns is None else columns)
 
@@ -129,7 +134,7 @@ class InequalityPoint(Point):
         return subproblem, well_scaled_point(subproblem.enter(self._at))
 
     def _active(self, tolerances: Tolerances) -> WorkingSet:
-        """Return the limits that hold exactly, within the tolerance, or are violated."""
+        """Return the inequalities that are active to within the tolerance, or violated."""
         at, floor, given = self._at, tolerances.floor(self._at.rounding), tolerances.feasibility
         lower, upper = at.problem.constraints.bounds(at.x)
         below, above = at.x - lower, upper - at.x
@@ -141,18 +146,19 @@ class InequalityPoint(Point):
     def _find_active_set(self, tolerances: Tolerances) -> ActiveSet:
         """Find multipliers of the right signs by pivoting, as for non-negative least squares.
 
-        A limit whose multiplier has the wrong sign is let go, so that its pull shows in r.
+        An inequality whose multiplier has the wrong sign is dropped, so that the error shows in r.
         """
         at, active = self._at, self._active(tolerances)
         subproblem, point = self._hint or self.on_working_set(active, None)
         active |= subproblem.working_set
         for done in range(_MAX_ROUNDS):
-            kkt_multipliers, working_set = (
-                subproblem.kkt_multipliers(point)[1],
-                subproblem.working_set,
+            kkt_multipliers = subproblem.kkt_multipliers(point)[1]
+            working_set = subproblem.working_set
+            of_sides, of_rows, least = _scaled_multipliers(
+                at, kkt_multipliers, self.sizes, self.row_sizes
             )
-            of_sides, of_rows, least = weights_of(at, kkt_multipliers, self.sizes, self.row_sizes)
-            # What r would gain along the limits that are not held counts as their multiplier.
+            # Outside the working set, the component of r along an inequality acts as its
+            # multiplier.
             of_sides = active.sides * (of_sides + kkt_multipliers.residual * self.sizes)
             along = (
                 at.constraint.jvp(_ascent(subproblem, point, kkt_multipliers, self.sizes))
@@ -181,10 +187,10 @@ class InequalityPoint(Point):
 def _ascent(
     subproblem: EqualitySubproblem, point: Point, kkt_multipliers: KktMultipliers, sizes: Tensor
 ) -> Tensor:
-    """Return the steepest ascent along the face, over a distance of the variables' sizes.
+    """Return the subproblem's direction of steepest ascent, scaled by the variables' sizes.
 
-    It must be tangent. Else a row that is nearly parallel to a held one gets its rate from the
-    normal component, and is let go and taken up again for ever.
+    It must be tangent. Else a row nearly parallel to one in the working set gets its rate from the
+    normal component, and is dropped and added again for ever.
     """
     v = subproblem.widened(
         scaled(point.tangent_gradient, (point.problem.scaling or Scaling()).columns)
@@ -193,30 +199,24 @@ def _ascent(
 
 
 def violations_of(at: Evaluation) -> Tensor:
-    """Return the value without the inequalities that hold."""
+    """Return the constraints' values, with zero for each inequality that holds."""
     value = at.constraint.value
     return value.masked_fill(at.constraint.inequalities & (value < 0), 0.0)
 
 
-def weights_of(
+def _scaled_multipliers(
     at: Evaluation, kkt_multipliers: KktMultipliers, sizes: Tensor, row_sizes: Tensor
 ) -> tuple[Tensor, Tensor, float]:
-    """Return what each bound and each row weighs in the Lagrangian, and what is only rounding."""
-    pulls = at.loss.gradient.abs() + at.constraint.column_magnitudes(
+    """Return the multipliers of the bounds and rows times their sizes, and their noise level."""
+    magnitudes = at.loss.gradient.abs() + at.constraint.column_magnitudes(
         kkt_multipliers.multipliers.abs()
     )
-    least = at.rounding.margin * (pulls * sizes).max().item()
+    least = at.rounding.margin * (magnitudes * sizes).max().item()
     return kkt_multipliers.bounds * sizes, kkt_multipliers.multipliers * row_sizes, least
 
 
-# After this many attempts to slip past the idle limits, the curvature is taken along all of them.
-_MAX_ATTEMPTS = 6
-# A random probe of the derivatives stays within this many of its usual lengths.
-_PROBE_ROOM = 8
-
-
 class CriticalDirection(NamedTuple):
-    """A face, the point on it, its certificate, and a direction that crosses no other limit."""
+    """A direction of least curvature in the critical cone, with the subproblem it was found in."""
 
     subproblem: EqualitySubproblem
     point: Point
@@ -227,29 +227,27 @@ class CriticalDirection(NamedTuple):
 @is_stationary.register
 def _(point: InequalityPoint, tolerances: Tolerances) -> bool:
     active_set = point.active_set(tolerances)
-    return active_set.is_at_rounding and is_stationary(active_set.point, tolerances)
+    return active_set.is_dual_feasible and is_stationary(active_set.point, tolerances)
 
 
 @is_first_order.register
 def _(point: InequalityPoint, tolerances: Tolerances) -> bool:
     active_set = point.active_set(tolerances)
-    is_met = active_set.is_at_rounding and _ignored_rows(point, tolerances).excess <= 1
+    is_met = active_set.is_dual_feasible and _ignored_rows(point, tolerances).excess <= 1
     return is_met and is_first_order(active_set.point, tolerances)
 
 
 @first_order_certificate.register
 def _(point: InequalityPoint, tolerances: Tolerances) -> Certificate:
     active_set = point.active_set(tolerances)
-    own, ignored = (
-        first_order_certificate(active_set.point, tolerances),
-        _ignored_rows(point, tolerances),
-    )
+    own = first_order_certificate(active_set.point, tolerances)
+    ignored = _ignored_rows(point, tolerances)
     size = math.hypot(own.constraint_norm, norm(_ignored_violations(point, tolerances)))
     found = max(ignored, feasibility(active_set.point, tolerances), key=lambda each: each.excess)
     own = replace(own, constraint_norm=size, reason=found.reason or own.reason)
     if tolerances.feasibility is None and size and found.excess:
         own = replace(own, feasibility_tol=size / found.excess)
-    if not active_set.is_at_rounding:
+    if not active_set.is_dual_feasible:
         reason = own.reason or "No multipliers of the right signs were found."
         size = max(
             own.grad_norm,
@@ -264,10 +262,8 @@ def _(point: InequalityPoint, tolerances: Tolerances) -> Certificate:
 
 @examine.register
 def _(point: InequalityPoint, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
-    first, found = (
-        first_order_certificate(point, tolerances),
-        least_curvature_in_cone(point, tolerances),
-    )
+    first = first_order_certificate(point, tolerances)
+    found = least_curvature_in_cone(point, tolerances)
     second = found.certificate
     return replace(
         first,
@@ -285,10 +281,10 @@ def _(
 ) -> AcceptedStep | Termination | Blocked:
     certificate = examine(point, tolerances)[0]
     if certificate.derivatives_agree and certificate.min_curvature < -certificate.curvature_tol:
-        subproblem, on_working_set, _, pair = least_curvature_in_cone(point, tolerances)
-        descent = NegativeCurvatureSteps(on_working_set, pair, 0.0)
-        descent.direction = pair.vector()  # The other way may cross a limit.
-        if isinstance(move := search(descent, penalty), AcceptedStep):
+        subproblem, inner, _, pair = least_curvature_in_cone(point, tolerances)
+        trials = NegativeCurvatureSteps(inner, pair, 0.0)
+        trials.direction = pair.vector()  # Its opposite may violate an inequality.
+        if isinstance(move := search(trials, penalty), AcceptedStep):
             end = InequalityPoint(*subproblem.kkt_multipliers(move.point))
             length, curvature = norm(end.x - point.x), certificate.min_curvature
             return move._replace(point=end, length=length, curvature=curvature)
@@ -306,34 +302,33 @@ def with_distance(certificate: Certificate, distance: float) -> Certificate:
 
 
 def least_curvature_in_cone(point: InequalityPoint, tolerances: Tolerances) -> CriticalDirection:
-    """Return the least curvature along the limits that press.
+    """Search the critical cone for the least curvature.
 
-    A negative one counts only if its direction, one way or the other, crosses no idle limit. Else
-    those that it crosses are held too, and the search begins again.
+    It begins in the null space of the strongly active constraints. Negative curvature counts only
+    if its direction, or the opposite one, violates no weakly active inequality. Else those that it
+    violates become equalities too, and the search is repeated.
     """
-    subproblem, on_working_set, kkt_multipliers, weakly_active, _ = point.active_set(tolerances)
+    subproblem, inner, kkt_multipliers, weakly_active, _ = point.active_set(tolerances)
     for attempt in range(_MAX_ATTEMPTS + 1):
-        certificate, pair = examine(on_working_set, tolerances)
+        certificate, pair = examine(inner, tolerances)
         if not (weakly_active.total and certificate.min_curvature < -certificate.curvature_tol):
             break
         direction = pair.vector()
-        v = subproblem.widened(
-            scaled(direction, (on_working_set.problem.scaling or Scaling()).columns)
-        )
+        v = subproblem.widened(scaled(direction, (inner.problem.scaling or Scaling()).columns))
         of_sides, of_rows = weakly_active.sides * v, point.constraint.jvp(v)
         ahead, behind = (weakly_active.where(s * of_sides < 0, s * of_rows > 0) for s in (1, -1))
         crossed = min(ahead, behind, key=lambda each: each.total)
         if not crossed.total:
             direction = direction if crossed is ahead else -direction
             return CriticalDirection(
-                subproblem, on_working_set, certificate, pair._replace(vector=direction.clone)
+                subproblem, inner, certificate, pair._replace(vector=direction.clone)
             )
         crossed = weakly_active if attempt == _MAX_ATTEMPTS - 1 else crossed
-        (subproblem, on_working_set), weakly_active = (
+        (subproblem, inner), weakly_active = (
             point.on_working_set(subproblem.working_set | crossed, kkt_multipliers.multipliers),
             weakly_active - crossed,
         )
-    return CriticalDirection(subproblem, on_working_set, certificate, pair)
+    return CriticalDirection(subproblem, inner, certificate, pair)
 
 
 def _ignored_violations(point: InequalityPoint, tolerances: Tolerances) -> Tensor:
@@ -342,20 +337,19 @@ def _ignored_violations(point: InequalityPoint, tolerances: Tolerances) -> Tenso
 
 
 def _ignored_rows(point: InequalityPoint, tolerances: Tolerances) -> Finding:
+    """Test the feasibility of the inequalities outside the working set."""
     violations = _ignored_violations(point, tolerances)
     if not violations.any():
         return Finding(0.0)
     if (given := tolerances.feasibility) is not None:
-        on_working_set = point.active_set(tolerances).point.unscaled.constraint_norm
-        return against(
-            math.hypot(on_working_set, norm(violations)), given, "‖h‖", "feasibility_tol"
-        )
+        size = point.active_set(tolerances).point.unscaled.constraint_norm
+        return against(math.hypot(size, norm(violations)), given, "‖h‖", "feasibility_tol")
     excess = ratios(violations, tolerances.floor(point.rounding) * point.row_sizes)
     return worst_of(point.constraint, excess, tolerances.floor(point.rounding))
 
 
 def _wrong_derivative(point: InequalityPoint) -> str:
-    """A face has no say on the variables that it holds, so all are checked from just inside."""
+    """Check the derivatives just inside the bounds, as a subproblem omits fixed variables."""
     bounds, sizes = point.problem.constraints.bounds(point.x), point.sizes
     x = pushed_inside(point.x, bounds, sizes, _PROBE_ROOM * point.rounding.third)
     try:

@@ -1,4 +1,4 @@
-"""The little that stands around the paper's algorithm: a start in C, and a diagnosis of a stall.
+"""The phases around the paper's algorithm: a start in its region C, and a diagnosis of a stall.
 
 The algorithm has its own stopping test and eigensteps, and its iterates are left as they are.
 """

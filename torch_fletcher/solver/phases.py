@@ -32,11 +32,11 @@ from .state import Phase, SolverState, Transition
 
 # After a failed certificate, the next is tried once ‖r‖ is within the first factor of what should
 # pass, and at the latest when it has fallen by the second. A certificate costs several steps.
-_RECHECK_MARGIN, _MAX_RECHECK_FALL = 2, 1e4
+_RECHECK_MARGIN, _MAX_RECHECK_FACTOR = 2, 1e4
 # The first is tried once ‖r‖ has lost a quarter of its digits, but for this factor.
 _FIRST_CHECK_MARGIN = 10
 # If ‖h‖ was at fault, it is tried once that has fallen by this factor.
-_FEASIBILITY_RECHECK_FALL = 30
+_FEASIBILITY_RECHECK_FACTOR = 30
 
 
 def check(method: Method[Any], state: SolverState) -> Transition:
@@ -47,13 +47,13 @@ def check(method: Method[Any], state: SolverState) -> Transition:
         state = evolved(state, next_check=_first_check(point))
     if _is_check_due(method, state):
         if (excess := stationarity(point, tolerances).excess) > 1:
-            shortfall = min(max(excess / _RECHECK_MARGIN, 1.0), _MAX_RECHECK_FALL)
+            shortfall = min(max(excess / _RECHECK_MARGIN, 1.0), _MAX_RECHECK_FACTOR)
             state = evolved(state, next_check=point.grad_norm / shortfall)
         elif feasibility(point, tolerances).excess <= 1:
             outcome = finish(point, tolerances, penalty)
             return Phase.MONITOR, evolved(_after(outcome, method, state), progress=state.progress)
         else:
-            limit = point.constraint_norm / _FEASIBILITY_RECHECK_FALL
+            limit = point.constraint_norm / _FEASIBILITY_RECHECK_FACTOR
             state = evolved(state, next_feasibility_check=limit)
         is_done = excess <= 1 or norm(point.x) <= point.rounding.quarter
         move = polished(point, tolerances, penalty, point.rounding.quarter) if is_done else None

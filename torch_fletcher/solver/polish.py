@@ -1,4 +1,4 @@
-"""A last small move, from a point that is all but certified to one that is."""
+"""Polishing: a last small move that lets a nearly optimal point pass the certificate."""
 
 from __future__ import annotations
 
@@ -20,10 +20,10 @@ _VANISHING_SHARE = 1e-2
 def polished(
     point: Point, tolerances: Tolerances, penalty: float, below: float
 ) -> AcceptedStep | None:
-    """Return a move to a first-order point, by zeroing the entries ``below`` this, or refining h.
+    """Return a step to a first-order point, by zeroing entries up to ``below`` or refining h.
 
-    A solution at zero has no scale, so no point that merely nears it can be certified. The solver
-    knows the scale that it came from. And a norm of h at rounding can hide a small equation.
+    A solution at zero has no scale, so no point that merely nears it passes a relative test. But
+    the solver knows the scale that it came from. And a ‖h‖ at rounding can hide a small equation.
     """
     if tolerances.gradient is not None and tolerances.feasibility is not None:
         return None
@@ -45,12 +45,12 @@ def polished(
 
 
 def polished_at_stall(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
-    """Do `polished` where the steps have ended, and so will shrink no entry further."""
+    """Polish after a stall, with a wider threshold, since no step will shrink an entry further."""
     return polished(point, tolerances, penalty, _VANISHING_SHARE)
 
 
 def vanished(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
-    """For a slow method: do `polished` once some entries have decayed to rounding."""
+    """Polish a nearly critical point once some entries are at rounding level, for slow methods."""
     x, below = point.x.abs(), point.rounding.noise
     if not (((x <= below) & (x > 0)).any() and is_nearly_critical(point, tolerances)):
         return None

@@ -1,4 +1,4 @@
-"""Telling when a solver's steps have stopped getting anywhere, and why."""
+"""Detecting that a method's steps have stalled, and finding out why."""
 
 from __future__ import annotations
 
@@ -14,32 +14,35 @@ from ..utils.vectors import norm
 
 # A norm has set a new low if it is below this share of the old one.
 _NEW_LOW = 0.9
-# A point is far from the feasible set if ‖h‖ is above this share of the terms of h.
-_FAR = 1e-3
-# There, a step crawls if it leaves more than this share of ‖h‖.
-_CRAWL = 0.95
-# The most steps in a row that may crawl, and that may set no new low of ‖h‖.
-_MAX_CRAWLING, _MAX_ADRIFT = 10, 100
+# A point is far from the feasible set if ‖h‖ is above this fraction of the magnitude of h.
+_FAR_SHARE = 1e-3
+# There, a step is slow if it leaves more than this fraction of ‖h‖.
+_SLOW_SHARE = 0.95
+# Recovery begins after more than this many slow steps in a row, or steps with no new low of ‖h‖.
+_MAX_SLOW_STEPS, _MAX_STEPS_SINCE_LOW = 10, 100
 
 
 @dataclass(frozen=True)
 class Progress:
+    """The lows of ‖r‖ and ‖h‖, and counts of the steps that have failed to improve on them."""
+
     best_grad_norm: float = math.inf
     best_constraint_norm: float = math.inf
     #: The steps in a row that lowered neither g beyond rounding, nor ‖r‖ or ‖h‖.
     idle_steps: int = 0
-    #: Since x was last near the feasible set: the least ‖h‖, and the two counts above.
+    #: Since x was last near the feasible set: the least ‖h‖, the slow steps in a row, and the steps
+    #: since that least value.
     least_violation: float = math.inf
     slow_steps: int = 0
     steps_since_least: int = 0
 
     def after(self, point: Point, move: AcceptedStep) -> Progress:
-        # Neither of these follows g, and both end by themselves.
+        # These steps do not aim to lower g, and their number is limited anyway.
         if move.kind in ("restoration", "elastic"):
             return Progress()
         new, size = move.point, move.point.constraint_norm
-        fall = point.merit(move.penalty) - new.merit(move.penalty)
-        is_visible = fall > point.merit_noise(move.penalty)
+        decrease = point.merit(move.penalty) - new.merit(move.penalty)
+        is_visible = decrease > point.merit_noise(move.penalty)
         lowers_r = is_visible or new.grad_norm < _NEW_LOW * self.best_grad_norm
         lowers_h = is_visible or size < _NEW_LOW * self.best_constraint_norm
         idleness = (
@@ -48,10 +51,10 @@ class Progress:
             0 if lowers_r or lowers_h else self.idle_steps + 1,
         )
         here = new.constraint
-        if here.is_at_rounding or (here.inside and size <= _FAR * here.magnitude):
+        if here.is_at_rounding or (here.inside and size <= _FAR_SHARE * here.magnitude):
             return Progress(*idleness)
-        crawls = _CRAWL * point.constraint_norm < size <= point.constraint_norm
-        slow_steps = self.slow_steps + 1 if crawls else 0
+        is_slow = _SLOW_SHARE * point.constraint_norm < size <= point.constraint_norm
+        slow_steps = self.slow_steps + 1 if is_slow else 0
         if size < _NEW_LOW * self.least_violation:
             return Progress(*idleness, size, slow_steps, 0)
         return Progress(*idleness, self.least_violation, slow_steps, self.steps_since_least + 1)
@@ -59,7 +62,7 @@ class Progress:
     @property
     def nears_feasibility(self) -> bool:
         """False once the steps have long stopped closing in on the feasible set."""
-        return self.slow_steps <= _MAX_CRAWLING and self.steps_since_least <= _MAX_ADRIFT
+        return self.slow_steps <= _MAX_SLOW_STEPS and self.steps_since_least <= _MAX_STEPS_SINCE_LOW
 
 
 def diagnosis(point: Point) -> Failure | None:

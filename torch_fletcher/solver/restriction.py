@@ -1,15 +1,15 @@
-"""Equations made from a term with limits: some of its rows, in some of its variables.
+"""Turning a problem with inequalities into one with equalities alone.
 
-The other variables keep their values. A row with a slack s reads c + s = 0.
-
-A problem with limits as one with equations alone: on a face, or with slacks.
+A restriction keeps some of the rows and some of the variables, and the other variables keep their
+values. A row with a slack s reads c + s = 0. The working set's subproblem and the barrier method's
+slack formulation are both restrictions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -26,15 +26,15 @@ from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
 from ..utils.vectors import Operator, identity_like, norm
 
-if TYPE_CHECKING:
-    from ..constraints.inequality import InequalityTerm
-
 # Up to this many entries, all of J is formed even if only a few of its rows are wanted.
 _WHOLE_ENTRIES = 2**20
 
 
 class Restriction(NonlinearTerm["Restricted"]):
-    """Its variables are the free entries of x, and then the slacks. The three masks say which."""
+    """A restricted term. Its variables are the ``free`` entries of x, and then the slacks.
+
+    Its rows are those marked in ``kept``, and the ones marked in ``slack`` get a slack.
+    """
 
     def __init__(
         self, original: InequalityTerm, x: Tensor, free: Tensor, kept: Tensor, slack: Tensor
@@ -60,7 +60,7 @@ class Restriction(NonlinearTerm["Restricted"]):
         return self.linearized(Restricted(self, graph, x))
 
     def widened(self, v: Tensor) -> Tensor:
-        """Return a direction of the original."""
+        """Return a direction in the original's variables: zero where fixed, and with no slacks."""
         wide = v.new_zeros(*v.shape[:-1], len(self._x))
         return wide.index_copy_(-1, self.columns, v[..., : self.count])
 
@@ -80,7 +80,7 @@ class Restriction(NonlinearTerm["Restricted"]):
 
     @cached_property
     def selections(self) -> tuple[Reindexing, Reindexing, SparseMatrix]:
-        """For J and for a Hessian, and the slacks' columns of J."""
+        """The maps that restrict a sparse J and a sparse Hessian, and the slacks' columns of J."""
         n, shape = len(self._x), (len(self.rows), self.size)
         rows, columns = self.rows.cpu().numpy(), self.columns.cpu().numpy()
         of_rows, of_columns = places_of(rows, self.row_count), places_of(columns, n)
@@ -100,7 +100,7 @@ class Restricted(Derivatives):
 
     @cached_property
     def violation(self) -> float:
-        """A slack is no concern of the user's, so C is where the original is nearly met."""
+        """The violation of the original constraints, so that the region C ignores the slacks."""
         return norm(self._term.original.violations(self.original.value))
 
     def _with_slack(self, w: Tensor, v: Tensor) -> Tensor:
@@ -148,10 +148,10 @@ class Restricted(Derivatives):
 
 
 class RestrictedProblem(Problem):
-    """Each term with limits becomes its `Restriction`. The others stay as they are.
+    """A problem in which each term with inequalities is replaced by its `Restriction`.
 
     Args:
-        at: a point of the original, whose other entries the variables that are not free keep.
+        at: a point of the original, which gives the values of the fixed variables.
         free, kept, slack: the masks of `Restriction`, for the whole problem.
     """
 
@@ -177,7 +177,7 @@ class RestrictedProblem(Problem):
         return _RestrictedLoss(self, self.original.evaluate(whole), x)
 
     def enter(self, at: Evaluation, slack: Tensor | None = None) -> Evaluation:
-        """Return a point of the original. ``slack`` is like its value, and by default meets it."""
+        """Convert an evaluation of the original. ``slack`` has an entry per row, by default −c."""
         here, product = at.constraint, at.problem.constraints
         slacks = here.cut(-here.value if slack is None else slack)
         per_term = [
@@ -190,7 +190,7 @@ class RestrictedProblem(Problem):
         return Evaluation(self, there, _RestrictedLoss(self, at.loss, there.x))
 
     def leave(self, at: Evaluation) -> Evaluation:
-        """Undo `enter`."""
+        """Return the evaluation of the original problem."""
         loss = cast(_RestrictedLoss, at.loss).original
         per_term = [
             term.original.linearized(cast(Any, each).derivatives.original)
@@ -202,7 +202,7 @@ class RestrictedProblem(Problem):
         return Evaluation(self.original, here, loss)
 
     def widened(self, v: Tensor) -> Tensor:
-        """Return a direction of the original."""
+        """Return a direction in the original's variables: zero where fixed, and with no slacks."""
         wide = v.new_zeros(*v.shape[:-1], len(self._x))
         return wide.index_copy_(-1, self.columns, v.index_select(-1, self.places))
 

@@ -1,7 +1,7 @@
-"""How a solution moves when its problem does.
+"""The derivative of a solution with respect to its problem, by the implicit function theorem.
 
-At a solution F = (∇f − Jᵀλ, h) is zero, with the limits that press as equations. So the change in x
-is −(KKT matrix)⁻¹ times that in F, and a backward pass is one solve with that matrix.
+At a solution F = (∇f − Jᵀλ, h) is zero, with the strongly active inequalities as equalities. So the
+change in x is −(KKT matrix)⁻¹ times that in F, and a backward pass is one solve with that matrix.
 """
 
 from __future__ import annotations
@@ -22,24 +22,24 @@ from .optimality import InequalityPoint
 from .working_set import EqualitySubproblem
 
 #: Why a derivative may not exist.
-IDLE = "a bound or an inequality is active with no multiplier, so the solution has a kink"
+WEAKLY_ACTIVE = "a bound or an inequality is active with no multiplier, so the solution has a kink"
 FLAT = "the loss has no curvature along the constraints in a direction that this gradient needs"
-FADING = "the curvature of the loss vanishes at the solution"
-ROUGH = "the loss has a second derivative of NaN or inf there, so differences stood in for it"
+VANISHING = "the curvature of the loss vanishes at the solution"
+DIFFERENCED = "the loss has a second derivative of NaN or inf there, so differences stood in for it"
 SINGULAR = "the constraints' gradients are dependent there, in a way that the inputs can break"
 # Curvature is in doubt up to this many times ‖r‖ over the size of x, as on a continuum of minima.
-_DRIFT = 100
-# Curvature fades if the last Newton step changes it by more than this share.
-FADE = 0.2
+_CURVATURE_DRIFT = 100
+# The curvature is taken to vanish if the last Newton step changes it by more than this fraction.
+MAX_CURVATURE_CHANGE = 0.2
 # A derivative is only as exact as the point is, so up to this many Newton steps refine that.
 _REFINEMENTS = 3
 
 
 class Linearized(NamedTuple):
-    """A solution, or a batch of them, in the user's units.
+    """An unscaled solution, or a batch of them, with what its backward pass needs.
 
     Attributes:
-        sides: marks the variables that a bound holds, as in `WorkingSet`.
+        sides: marks the variables fixed at a bound, as in `WorkingSet`.
         redundancy: random weights on the rows, under which their gradients cancel.
         vjp: maps a gradient in x to those in ∇f − Jᵀλ and in h, and to a mark of whether the
             solve left some of it unexplained.
@@ -53,33 +53,32 @@ class Linearized(NamedTuple):
 
 
 class Sensitivity:
-    """A solution on its face, in suitable units. ``doubt`` says why it may have no derivative."""
+    """A solution, refined and well scaled. ``doubt`` says why it may have no derivative."""
 
     def __init__(self, solution: Evaluation, tolerances: Tolerances) -> None:
         self._subproblem: EqualitySubproblem | None = None
         self.doubt, self.solution = "", well_scaled_point(solution)
-        fades = False
+        vanishes = False
         for done in range(_REFINEMENTS + 1):
             self._enter(tolerances)
             if done == _REFINEMENTS:
                 break
-            better, fades = self._refined(tolerances)
+            better, vanishes = self._refined(tolerances)
             if not better:
                 break
             self.solution = better
         point = self._point
         if point.cancellation > 1 / point.rounding.third:
             self.doubt = self.doubt or SINGULAR
-        self.doubt = self.doubt or (FADING if fades else "")
-        self.doubt = self.doubt or (ROUGH if point.loss.differenced else "")
+        self.doubt = self.doubt or (VANISHING if vanishes else "")
+        self.doubt = self.doubt or (DIFFERENCED if point.loss.differenced else "")
 
     def _enter(self, tolerances: Tolerances) -> None:
         self._point = point = self.solution
         if isinstance(point, InequalityPoint):
-            self._subproblem, self._point, _, weakly_active, is_settled = point.active_set(
-                tolerances
-            )
-            self.doubt = IDLE if weakly_active.total or not is_settled else ""
+            active_set = point.active_set(tolerances)
+            self._subproblem, self._point, _, weakly_active, is_dual_feasible = active_set
+            self.doubt = WEAKLY_ACTIVE if weakly_active.total or not is_dual_feasible else ""
 
     def _cutoff(self, drift: float) -> float:
         """Return the curvature that counts as zero."""
@@ -88,23 +87,23 @@ class Sensitivity:
         return point.rounding.reordering * scale + drift * point.grad_norm / point.size
 
     def _refined(self, tolerances: Tolerances) -> tuple[Point | None, bool]:
-        """Return the end of a Newton step, if that helps, and whether the curvature fades on it."""
+        """Return a Newton step's end, if it is first-order, and whether the curvature vanishes."""
         point, normal = self._point, self._point.constraint.gauss_newton
         step = -point.kkt.solve(point.tangent_gradient + point.hessian(normal), self._cutoff(1))
         if not (norm(step + normal) > point.rounding.margin * point.size):
             return None, False
         try:
-            if not (landing := point.constraint.corrected_step(step + normal)):
+            if not (corrected := point.constraint.corrected_step(step + normal)):
                 return None, False
-            end = point.problem.point(landing)
+            end = point.problem.point(corrected)
         except NonFiniteError:
             return None, False
         before, after = (dot(step, each.hessian(step)) for each in (point, end))
         is_real = norm(step) > point.rounding.reordering * point.size
-        fades = is_real and abs(after - before) > FADE * abs(before)
+        vanishes = is_real and abs(after - before) > MAX_CURVATURE_CHANGE * abs(before)
         if self._subproblem:
             end = InequalityPoint(*self._subproblem.kkt_multipliers(end), (self._subproblem, end))
-        return end if is_first_order(end, tolerances) else None, fades
+        return end if is_first_order(end, tolerances) else None, vanishes
 
     def linearized(self) -> Linearized:
         point, subproblem, unscaled = self._point, self._subproblem, self.solution.unscaled
@@ -112,13 +111,16 @@ class Sensitivity:
         here, probe = point.constraint, gaussian_like(point.constraint.value)
         redundancy = probe - here.jvp(here.pinv_product(probe))
         redundancy = redundancy * (norm(redundancy) > point.rounding.quarter * norm(probe))
-        kkt, cutoff = point.kkt, self._cutoff(_DRIFT)  # A backward pass must not evaluate f.
+        kkt, cutoff = (
+            point.kkt,
+            self._cutoff(_CURVATURE_DRIFT),
+        )  # A backward pass must not evaluate f.
 
         def in_rows(w: Tensor) -> Tensor:
             w = w if rows is None else w / rows
             return subproblem.all_rows(w) if subproblem else w
 
-        def pull(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def vjp(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             c = scaled(subproblem.narrowed(gradient) if subproblem else gradient, columns)
             u = kkt.solve(c, cutoff)
             w, rest = here.decompose(c - point.hessian(u))
@@ -131,13 +133,9 @@ class Sensitivity:
             )
 
         if subproblem:
-            multipliers, sides = (
-                subproblem.kkt_multipliers(point)[1].multipliers,
-                subproblem.working_set.sides,
-            )
+            multipliers = subproblem.kkt_multipliers(point)[1].multipliers
+            sides = subproblem.working_set.sides
         else:
-            multipliers, sides = (
-                unscaled.multipliers,
-                torch.zeros_like(unscaled.x, dtype=torch.int8),
-            )
-        return Linearized(unscaled.x, multipliers, sides, in_rows(redundancy), pull)
+            multipliers = unscaled.multipliers
+            sides = torch.zeros_like(unscaled.x, dtype=torch.int8)
+        return Linearized(unscaled.x, multipliers, sides, in_rows(redundancy), vjp)

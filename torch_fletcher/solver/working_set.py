@@ -1,4 +1,7 @@
-"""A face of the feasible set: some limits hold exactly, and the rest are ignored."""
+"""The equality-constrained subproblem of a working set (Nocedal and Wright, Section 16.5).
+
+The inequalities in the set are equalities there. The others only limit the length of a step.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +16,14 @@ from ..linalg.qp import shortest_step
 from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
 from .restriction import RestrictedProblem
 
-# A step is blocked at once by a limit that is within this share of the variables' sizes.
-_NEAR = 1e-4
+# An inequality blocks a step at once if it is within this fraction of the variables' sizes.
+_BLOCKING_DISTANCE = 1e-4
 # Finding which of the crossed rows block a step costs a solve for each, so it stops at this many.
 _MAX_PROJECTED = 400
 
 
 class KktMultipliers(NamedTuple):
-    """∇f = Jᵀλ + ν + r, in the user's units. ν is the bounds' share, with the sign of a side."""
+    """λ, ν and r in ∇f = Jᵀλ + ν + r, unscaled. ν ≥ 0 at a lower bound, and ≤ 0 at an upper."""
 
     multipliers: Tensor
     bounds: Tensor
@@ -28,7 +31,7 @@ class KktMultipliers(NamedTuple):
 
 
 def constant_rows(at: Evaluation) -> Tensor:
-    """Mark the constant last row of each term with limits."""
+    """Mark the constant last row of each term with inequalities."""
     here, marks = at.constraint, torch.zeros_like(at.constraint.inequalities)
     for term, piece in zip(here.product.terms, here.cut(marks), strict=True):
         piece[-1:] = term.has_inequalities
@@ -36,11 +39,11 @@ def constant_rows(at: Evaluation) -> Tensor:
 
 
 class EqualitySubproblem(RestrictedProblem):
-    """The variables that are held keep the values that they have ``at`` this point.
+    """The problem on a working set. Its fixed variables keep the values that they have in ``at``.
 
     Args:
         prior: multipliers for all the rows, which settle any choice that dependent ones leave.
-        walls: the bounds that block a step. Beyond the others f is just not defined.
+        walls: the bounds that block a step. At the others f is not defined.
     """
 
     def __init__(
@@ -60,7 +63,7 @@ class EqualitySubproblem(RestrictedProblem):
         self.prior = None if prior is None else prior.masked_fill(constant, 0.0)[self.rows]
 
     def kkt_multipliers(self, point: Point) -> tuple[Evaluation, KktMultipliers]:
-        """Return a point of this face, in any units, as one of the original."""
+        """Return a point of this subproblem as one of the original, with all its multipliers."""
         unscaled = point.unscaled
         at, multipliers = self.leave(unscaled), self.all_rows(unscaled.multipliers)
         rest = at.loss.gradient - at.constraint.vjp(multipliers)
@@ -68,7 +71,7 @@ class EqualitySubproblem(RestrictedProblem):
         return at, KktMultipliers(multipliers, rest.masked_fill_(self._free, 0.0), residual)
 
     def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
-        """Stop just short of the first other limit, or return `Blocked` if that is next to x."""
+        """Do the ratio test: stop just short of a blocking inequality, or report one next to x."""
         at, v = self.leave(start), self.widened(step)
         of_bounds = (torch.where(v < 0, *self._walls) - at.x) / v
         of_bounds = of_bounds.masked_fill_(v == 0, math.inf)
@@ -80,7 +83,9 @@ class EqualitySubproblem(RestrictedProblem):
             )
         if (share := min(of_bounds.min().item(), of_rows.min().item())) >= 1:
             return 1.0
-        near = min(_NEAR / (v / self.sizes.maximum(at.x.abs())).abs().max().item(), 1.0)
+        near = min(
+            _BLOCKING_DISTANCE / (v / self.sizes.maximum(at.x.abs())).abs().max().item(), 1.0
+        )
         if share > near:
             return share - near / 2
         rows = self._blocking_rows(start, at, of_rows <= near, near * v)

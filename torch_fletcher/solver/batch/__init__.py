@@ -1,6 +1,6 @@
-"""Newton's method on a batch: the barrier path and then the face, for all members in step.
+"""Newton's method on a batch: the barrier method and then a working set, for all members at once.
 
-It is the plain course of `Limited` and `Newton`, with one trial in each pass and none of their
-rescues. A member that needs one leaves the batch, and the single solver takes it up. Nothing that
+It follows ``solver/inequalities.py`` and `Newton`, with one trial step in each pass and no
+recovery. A member that needs recovery leaves the batch for the single-problem solver. Nothing that
 is decided for one member depends on another.
 """

@@ -1,6 +1,6 @@
-"""The certificate for a batch. It has the single one's tests, stricter and with no exceptions.
+"""The certificate for a batch: the single-problem tests, stricter and without special cases.
 
-A member that it does not pass is not refused, but left to the single solver and its certificate.
+A member that fails here goes on to the single-problem solver and its certificate.
 """
 
 from __future__ import annotations
@@ -22,14 +22,15 @@ from .problem import Batch, BatchEvaluation, Candidates, taken
 
 # The tests of r and h are stricter than the single ones by eps to this power.
 _MARGIN_POWER = 0.1
-# A balanced unit is at most this many times the largest entry, or 1.
-_REACH = 1e6
-# An eigenvalue above this share of the ceiling is the ceiling, so there is no tangent direction.
+# An equilibrated scale factor is capped at this many times the larger of ‖x‖∞ and 1.
+_MAX_SCALE = 1e6
+# `Solves.reduced` gives the normal directions one large eigenvalue. If the least is above this
+# fraction of it, there is no tangent direction.
 _OFF_TANGENT = 0.75
 
 
 class Spectrum(NamedTuple):
-    """J and the eigenpairs of PHP, in units that balance the variables.
+    """J and the eigenpairs of PHP, with the variables equilibrated by ``scales``.
 
     Attributes:
         noise: the curvature that counts as zero.
@@ -43,28 +44,23 @@ class Spectrum(NamedTuple):
 
 
 class BatchOptimality:
-    """Every figure is in the user's units.
+    """The optimality tests of some candidates. Every figure is unscaled.
 
     Attributes:
-        bound_multipliers: the bounds' share of ∇f, and ``residual`` is what Jᵀλ and that leave.
-        plain: a size for each variable, which no large multiplier has inflated.
-        weakly_active_sides: the active bounds whose multiplier is zero or of the wrong sign, as
-            ``weakly_active_rows`` are the inequalities.
+        bound_multipliers: ν in ∇f = Jᵀλ + ν + r, where r is ``residual``.
+        typical: a size for each variable, which no large multiplier has inflated.
+        weakly_active_sides: the active bounds whose multiplier is zero or of the wrong sign.
+            ``weakly_active_rows`` marks the same among the inequalities.
     """
 
     def __init__(
         self, batch: Batch, candidates: Candidates, tolerances: Tolerances, radius: float
     ) -> None:
         self.batch, self.candidates, self.tolerances = batch, candidates, tolerances
-        evaluation, multipliers, rounding = (
-            candidates.evaluation,
-            candidates.multipliers,
-            batch.rounding,
-        )
-        self.bounds, self._floor = (
-            taken(batch.bounds, candidates.members),
-            tolerances.floor(rounding),
-        )
+        evaluation, multipliers = candidates.evaluation, candidates.multipliers
+        rounding = batch.rounding
+        self.bounds = taken(batch.bounds, candidates.members)
+        self._floor = tolerances.floor(rounding)
         self.is_fixed = (candidates.sides != 0) | (self.bounds.lower == self.bounds.upper)
         rest = evaluation.gradient - pulled(evaluation.jacobian, multipliers)
         self.bound_multipliers, self.residual = rest * self.is_fixed, rest * ~self.is_fixed
@@ -72,12 +68,15 @@ class BatchOptimality:
         self._norms = lengths(violations), lengths(self.residual)
 
         slopes, margin = evaluation.jacobian.abs(), rounding.eps**_MARGIN_POWER
-        pulls = evaluation.gradient.abs() + pulled(slopes, multipliers.abs())
+        first_order = evaluation.gradient.abs() + pulled(slopes, multipliers.abs())
         row_magnitudes = times(slopes, candidates.x.abs())
         in_rows = pulled(
             slopes, torch.where(candidates.rows & (row_magnitudes > 0), 1 / row_magnitudes, 0.0)
         )
-        allowed = margin * self._floor * row_magnitudes, self._balance(pulls, in_rows, margin)
+        allowed = (
+            margin * self._floor * row_magnitudes,
+            self._equilibrate(first_order, in_rows, margin),
+        )
         tests = (violations, self.residual), (tolerances.feasibility, tolerances.gradient)
         #: How many times too large h and r are.
         self._excess = [
@@ -88,39 +87,45 @@ class BatchOptimality:
         ]
         self.is_first_order = (torch.maximum(*self._excess) <= 1) & (self._norms[0] <= radius)
 
-        heaviest = largest(pulls * self.plain)
-        least = rounding.reordering * heaviest[:, None]
+        dominant = largest(first_order * self.typical)
+        least = rounding.reordering * dominant[:, None]
         self.weakly_active_sides = (candidates.sides != 0) & (
-            candidates.sides * self.bound_multipliers * self.plain <= least
+            candidates.sides * self.bound_multipliers * self.typical <= least
         )
-        is_strongly_active = -multipliers * times(slopes, self.plain) > least
+        is_strongly_active = -multipliers * times(slopes, self.typical) > least
         self.weakly_active_rows = candidates.rows & batch.inequalities & ~is_strongly_active
-        # Where the terms of Jᵀλ dwarf ∇f, their rounding could hide a real slope.
-        self._is_regular = rounding.quarter * heaviest <= largest(evaluation.gradient * self.plain)
+        # Where the magnitude of Jᵀλ dwarfs ∇f, its rounding could hide a real slope.
+        self._is_regular = rounding.quarter * dominant <= largest(
+            evaluation.gradient * self.typical
+        )
 
-    def _balance(self, pulls: Tensor, in_rows: Tensor, margin: float) -> Tensor:
+    def _equilibrate(self, first_order: Tensor, in_rows: Tensor, margin: float) -> Tensor:
         """Find the sizes as `Equilibration` does, and return what each entry of r is allowed."""
         candidates, rounding, floor = self.candidates, self.batch.rounding, self._floor
-        relative, terms = self.tolerances.relative(rounding), candidates.hessian.abs()
+        relative, magnitudes = self.tolerances.relative(rounding), candidates.hessian.abs()
         share, x = floor / relative, candidates.x.abs() * ~self.is_fixed
-        first, second = share * pulls, times(terms, x)
-        weight = largest(x * (first + second))[:, None]
-        self._weight = weight = finite_or(weight, torch.finfo(self.batch.dtype).tiny ** 0.5)
-        self._sizes = equilibrate(
-            first / weight, lambda sizes: times(terms, sizes * ~self.is_fixed) / weight, x
+        first, second = share * first_order, times(magnitudes, x)
+        magnitude = largest(x * (first + second))[:, None]
+        self._magnitude = magnitude = finite_or(
+            magnitude, torch.finfo(self.batch.dtype).tiny ** 0.5
         )
-        self.plain = finite_or(self._sizes, 1.0).clamp_max(1.0).maximum(candidates.x.abs())
+        self._sizes = equilibrate(
+            first / magnitude,
+            lambda sizes: times(magnitudes, sizes * ~self.is_fixed) / magnitude,
+            x,
+        )
+        self.typical = finite_or(self._sizes, 1.0).clamp_max(1.0).maximum(candidates.x.abs())
         own = largest(x * (candidates.evaluation.gradient.abs() + share * second))[:, None]
-        lost = torch.maximum(margin * floor * weight, rounding.settled * own)
-        balanced = margin * relative * own.minimum(weight) / self._sizes + lost * in_rows
-        # Any entry that passes only on a curvature that may fade is left to the single certificate.
-        lasting = margin * (rounding.quarter * second + floor * pulls)
+        lost = torch.maximum(margin * floor * magnitude, rounding.settled * own)
+        balanced = margin * relative * own.minimum(magnitude) / self._sizes + lost * in_rows
+        # An entry that passes only if its curvature persists is left to the single certificate.
+        lasting = margin * (rounding.quarter * second + floor * first_order)
         return balanced.minimum(lasting + lost * in_rows.maximum(1 / x.clamp_min(1.0)))
 
     @cached_property
     def spectrum(self) -> Spectrum:
         candidates = self.candidates
-        most = _REACH * largest(candidates.x).clamp_min(1.0)[:, None]
+        most = _MAX_SCALE * largest(candidates.x).clamp_min(1.0)[:, None]
         scales = finite_or(self._sizes, 1.0).minimum(most) * ~self.is_fixed
         scales = scales / finite_or(largest(scales), 1.0)[:, None]
         solves, reduced, top = self._reduced(scales)
@@ -147,30 +152,28 @@ class BatchOptimality:
         passes = self.is_first_order & ~(
             self.weakly_active_sides.any(1) | self.weakly_active_rows.any(1)
         )
-        # Dependent limits leave a choice of multipliers, which takes pivoting.
+        # Dependent inequalities leave a choice of multipliers, which takes pivoting.
         has_inequalities = candidates.sides.any(1) | (
             candidates.rows & self.batch.inequalities
         ).any(1)
         passes &= ~(has_inequalities & spectrum.solves.is_dependent)
         passes &= (spectrum.values >= -spectrum.noise).all(1) & self._derivatives_agree()
         if given.gradient is None:
-            passes &= self._is_regular & self._cannot_fall()
+            passes &= self._is_regular & self._cannot_decrease()
         if given.curvature is not None:
             passes &= self._least_curvature >= -given.curvature
         return passes
 
-    def _cannot_fall(self) -> Tensor:
-        """Along a flat direction the slope must be rounding, and along the others the fall."""
+    def _cannot_decrease(self) -> Tensor:
+        """Mark where flat directions have no slope, and the others no predicted reduction."""
         scales, _, values, vectors, noise = self.spectrum
         evaluation, rounding = self.candidates.evaluation, self.batch.rounding
-        slopes, steepest = (
-            pulled(vectors, self.residual * scales),
-            largest(evaluation.gradient * scales),
-        )
+        slopes = pulled(vectors, self.residual * scales)
+        steepest = largest(evaluation.gradient * scales)
         is_level = largest(slopes * (values <= noise)) <= rounding.noise * steepest
-        fall = torch.where(values > noise, slopes * slopes / values, 0.0).sum(1)
-        allowed = self._floor * evaluation.f.abs() + rounding.rank**2 * self._weight[:, 0]
-        return is_level & (fall <= allowed)
+        reduction = torch.where(values > noise, slopes * slopes / values, 0.0).sum(1)
+        allowed = self._floor * evaluation.f.abs() + rounding.rank**2 * self._magnitude[:, 0]
+        return is_level & (reduction <= allowed)
 
     def _derivatives_agree(self) -> Tensor:
         """Compare the changes over a short step with the trapezoid rule, as `wrong_derivative`."""
@@ -184,15 +187,13 @@ class BatchOptimality:
             slopes = torch.cat([evaluation.gradient[:, None], evaluation.jacobian], 1)
             return torch.cat([evaluation.f[:, None], evaluation.rows], 1), slopes
 
-        (a, before), (b, after) = (
-            stacked(candidates.evaluation),
-            stacked(self.batch.evaluation(candidates.members, end)),
-        )
-        terms = a.abs() + times(before.abs(), x.abs())
-        terms[:, :1] += self._weight
+        a, before = stacked(candidates.evaluation)
+        b, after = stacked(self.batch.evaluation(candidates.members, end))
+        magnitudes = a.abs() + times(before.abs(), x.abs())
+        magnitudes[:, :1] += self._magnitude
         changes = times(before.abs() + after.abs(), (end - x).abs())
         gaps = b - a - times(before + after, end - x) / 2
-        return (gaps.abs() <= rounding.margin * terms + rounding.quarter * changes).all(1)
+        return (gaps.abs() <= rounding.margin * magnitudes + rounding.quarter * changes).all(1)
 
     def figures(self) -> dict[str, Tensor]:
         """Return the numbers of a `Certificate`."""

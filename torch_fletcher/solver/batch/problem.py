@@ -31,10 +31,10 @@ class BatchEvaluation(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """Some members, each on the face where some of its limits hold exactly.
+    """Some members of a batch, each at a possible solution on its own working set.
 
     Attributes:
-        sides: marks the variables that a bound holds, as in `WorkingSet`.
+        sides: marks the variables fixed at a bound, as in `WorkingSet`.
         rows: marks the rows that are equations there.
         hessian: that of the Lagrangian.
         steps: how many it took to get there.
@@ -97,7 +97,7 @@ class Batch:
         return BatchEvaluation(both[:, 0], both[:, 1:], slopes[:, 0], slopes[:, 1:])
 
     def hessian(self, members: Tensor, x: Tensor, multipliers: Tensor) -> Tensor:
-        """Return that of the Lagrangian."""
+        """Return the Hessian of each member's Lagrangian."""
 
         def one(x: Tensor, multipliers: Tensor, *args: Any) -> Any:
             def lagrangian(x: Tensor) -> Tensor:
@@ -110,7 +110,7 @@ class Batch:
         return cast(Tensor, found.to(self.wide) + 0)  # Autograd may return an immutable zero.
 
     def _map(self, function: Callable[..., Any], members: Tensor, *own: Tensor) -> Any:
-        """Derivatives go inside the map. Outside it, each row would copy the members' matrices."""
+        """Apply ``vmap``. Differentiate inside it, or each row would copy the members' matrices."""
         check_time()
         args = [t[members] if isinstance(t, Tensor) else t for t in self._args]
         dims = (*[0] * len(own), *self._dims)

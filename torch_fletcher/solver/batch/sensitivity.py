@@ -10,47 +10,47 @@ from torch import Tensor
 from ...linalg.batched import dots, largest, pulled, scaled_twice, times
 from ...utils.vectors import gaussian_like
 from ..barrier_problem import gaps_of
-from ..sensitivity import FADE, FADING, IDLE, Linearized
+from ..sensitivity import MAX_CURVATURE_CHANGE, VANISHING, WEAKLY_ACTIVE, Linearized
 from .certificate import BatchOptimality
 
 
 def linearized(optimality: BatchOptimality, all_rows: Callable[[Tensor], Tensor]) -> Linearized:
     """Return the members' solutions. ``all_rows`` puts the constant rows back."""
-    candidates, dtype, rounding = (
-        optimality.candidates,
-        optimality.batch.dtype,
-        optimality.batch.rounding,
-    )
+    candidates = optimality.candidates
+    dtype, rounding = optimality.batch.dtype, optimality.batch.rounding
     scales, solves = optimality.spectrum[:2]
     hessian = scaled_twice(candidates.hessian, scales)
     probe = gaussian_like(candidates.multipliers[0]) * candidates.rows
     redundancy = probe - solves.decompose(pulled(solves.jacobian, probe))[0]
     redundancy *= (largest(redundancy) > rounding.quarter)[:, None]
 
-    def pull(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def vjp(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         u = _solved(optimality, c := gradient * scales)
         w, rest = solves.decompose(c - times(hessian, u))
         is_unexplained = ~(largest(rest) <= rounding.third * largest(c))
         return -(u * scales).to(dtype), -all_rows(w).to(dtype), is_unexplained
 
     multipliers, redundancy = (all_rows(t).to(dtype) for t in (candidates.multipliers, redundancy))
-    return Linearized(candidates.x.to(dtype), multipliers, candidates.sides, redundancy, pull)
+    return Linearized(candidates.x.to(dtype), multipliers, candidates.sides, redundancy, vjp)
 
 
 def doubts(optimality: BatchOptimality) -> dict[str, Tensor]:
     """Return, for each reason why x may have no derivative, a mark of where it applies."""
-    return {IDLE: _touches_idle_limit(optimality), FADING: _fades(optimality)}
+    return {
+        WEAKLY_ACTIVE: _has_weakly_active(optimality),
+        VANISHING: _curvature_vanishes(optimality),
+    }
 
 
 def _solved(optimality: BatchOptimality, c: Tensor) -> Tensor:
-    """Do `Kkt.solve`, in the units of the spectrum."""
+    """Solve with the reduced Hessian as `Kkt.solve` does, in the scaling of the spectrum."""
     _, solves, values, vectors, noise = optimality.spectrum
     slopes = pulled(vectors, solves.decompose(c)[1])
     return times(vectors, torch.where(values > noise, slopes / values, 0.0))
 
 
-def _touches_idle_limit(optimality: BatchOptimality) -> Tensor:
-    candidates, near = optimality.candidates, optimality.batch.rounding.margin * optimality.plain
+def _has_weakly_active(optimality: BatchOptimality) -> Tensor:
+    candidates, near = optimality.candidates, optimality.batch.rounding.margin * optimality.typical
     on_bound = (gaps_of(candidates.x, optimality.bounds).amin(0) <= near) & ~optimality.is_fixed
     on_row = (
         candidates.evaluation.rows >= -times(candidates.evaluation.jacobian.abs(), near)
@@ -58,14 +58,14 @@ def _touches_idle_limit(optimality: BatchOptimality) -> Tensor:
     return on_bound.any(1) | on_row.any(1)
 
 
-def _fades(optimality: BatchOptimality) -> Tensor:
+def _curvature_vanishes(optimality: BatchOptimality) -> Tensor:
     """Mark the members whose curvature would change over the Newton step that is left."""
     batch, candidates, scales = optimality.batch, optimality.candidates, optimality.spectrum.scales
     step = -_solved(optimality, optimality.residual * scales) * scales
-    if not (is_real := largest(step / optimality.plain) > batch.rounding.reordering).any():
+    if not (is_real := largest(step / optimality.typical) > batch.rounding.reordering).any():
         return is_real
     there = batch.hessian(
         candidates.members, optimality.bounds.clamp(candidates.x + step), candidates.multipliers
     )
     before, after = (dots(step, times(hessian, step)) for hessian in (candidates.hessian, there))
-    return is_real & ~((after - before).abs() <= FADE * before)
+    return is_real & ~((after - before).abs() <= MAX_CURVATURE_CHANGE * before)

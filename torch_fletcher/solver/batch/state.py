@@ -1,7 +1,4 @@
-"""The state of the members that are still in a batch.
-
-The members of a batch at one point each, in the units that their steps are taken in.
-"""
+"""The state of the members that are still in a batch, and the scaled model of their next step."""
 
 from __future__ import annotations
 
@@ -16,29 +13,31 @@ from torch.nn.functional import pad
 from ...linalg.batched import Solves, chosen, largest, scaled_twice, times
 from ...problem.magnitudes import finite_or
 from ...utils.vectors import identity_like
-from ..interior_point import FIRST_SLACK, FIRST_WEIGHT
+from ..interior_point import FIRST_MU, FIRST_SLACK
 from ..working_set import pushed_inside
 from .problem import Batch, BatchEvaluation, Candidates, taken
 
-# The first trust radius for each variable, without limits and with them.
-_FIRST_TRUST, _PATH_TRUST = 0.5, 10.0
+# The first trust radius over √n: with equalities alone, and in the barrier method, whose scale
+# factors are small near a bound.
+_FIRST_RADIUS, _BARRIER_RADIUS = 0.5, 10.0
 
 
 @dataclass
 class BatchState:
-    """z is x followed by a slack for each inequality. Each tensor has a row for each member.
+    """The iterates and counters. Each tensor has a row for each member.
 
     Attributes:
         index: its place in the whole batch.
-        scales: that of each row.
+        z: x, followed by a slack for each inequality.
+        scales: the scale factor of each row.
         duals: the multipliers of the lower and of the upper bounds.
-        ratios: each distance over its multiplier, at the end of the last stage.
-        sides: on a face, marks the entries of z that a bound holds.
-        weight: μ, which is 0 on a face. ``scale`` is the loss's largest term.
-        parting: z where the path was left, and ``next_weight`` is μ for a return to it.
+        ratios: each distance to a bound over its multiplier, when μ was last lowered.
+        sides: on a working set, marks the entries of z that are fixed at a bound.
+        mu: the barrier parameter, or 0 on a working set. ``scale`` is the loss's magnitude.
+        crossover_z: z at the last crossover, and ``next_mu`` is μ for a return to it.
         least: the least infeasibility so far, and ``stuck`` counts the passes since.
-        quiet: counts the steps that promised only rounding.
-        changes: counts the changes of face.
+        quiet: counts the steps in a row whose predicted reduction was at rounding level.
+        changes: counts the changes of working set.
     """
 
     index: Tensor
@@ -49,12 +48,12 @@ class BatchState:
     duals: Tensor
     ratios: Tensor
     sides: Tensor
-    weight: Tensor
+    mu: Tensor
     scale: Tensor
     trust_radius: Tensor
     penalty: Tensor
-    parting: Tensor
-    next_weight: Tensor
+    crossover_z: Tensor
+    next_mu: Tensor
     least: Tensor
     stuck: Tensor
     quiet: Tensor
@@ -69,14 +68,14 @@ class BatchState:
         gaps = torch.stack([z - self.lower, self.upper - z], 1)
         return gaps.masked_fill_((self.lower == self.upper)[:, None], math.inf)
 
-    def hold(self, sides: Tensor) -> None:
+    def fix_at_bounds(self, sides: Tensor) -> None:
         """Put these entries on their bounds, for the steps to come."""
         self.sides = torch.where(sides != 0, sides, self.sides)
         self.z = torch.where(sides > 0, self.lower, torch.where(sides < 0, self.upper, self.z))
 
 
 def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> BatchState:
-    """Return starts that are clear of every limit."""
+    """Return starts that are strictly inside their bounds, with positive slacks."""
     bounds, x = taken(batch.bounds, index), x.to(batch.wide)
     sizes = x.abs().clamp_min(1.0)
     x = batch.rounded(pushed_inside(x, bounds, sizes))
@@ -89,7 +88,7 @@ def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> BatchState:
     has_barrier = ((lower.isfinite() | upper.isfinite()) & (lower < upper)).any(1)
     scale = finite_or(largest(evaluation.gradient * sizes), 1.0)
     trust_radius = (
-        torch.where(has_barrier, _PATH_TRUST, _FIRST_TRUST).to(z) * lr * z.shape[1] ** 0.5
+        torch.where(has_barrier, _BARRIER_RADIUS, _FIRST_RADIUS).to(z) * lr * z.shape[1] ** 0.5
     )
     members = BatchState(
         index=index,
@@ -100,32 +99,32 @@ def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> BatchState:
         duals=z,
         ratios=torch.zeros_like(z),
         sides=torch.zeros_like(z, dtype=torch.int8),
-        weight=FIRST_WEIGHT * scale * has_barrier,
+        mu=FIRST_MU * scale * has_barrier,
         scale=scale,
         trust_radius=trust_radius,
         penalty=torch.zeros_like(scale),
-        parting=z,
-        next_weight=torch.zeros_like(scale),
+        crossover_z=z,
+        next_mu=torch.zeros_like(scale),
         least=torch.full_like(scale, math.inf),
         **{name: torch.zeros_like(index) for name in ("stuck", "quiet", "changes", "steps")},
     )
-    members.duals = members.weight[:, None, None] / members.gaps(z)
+    members.duals = members.mu[:, None, None] / members.gaps(z)
     return members
 
 
 class Model:
-    """On the path it is the barrier form. On a face, only the limits that are held are in it.
+    """Each member's scaled subproblem: the barrier subproblem, or that of its working set.
 
     Attributes:
-        columns: the unit of each entry of z, or 0 for one that does not move.
-        rows: marks those that count, and ``value`` has them in their units.
-        tangent: the gradient without its part in the span of the rows.
+        columns: the scale factor of each entry of z, or 0 for one that is fixed.
+        rows: marks the rows that are equalities in it, and ``value`` has their scaled values.
+        tangent: the gradient, projected on the null space of those rows.
     """
 
     def __init__(self, batch: Batch, members: BatchState, evaluation: BatchEvaluation) -> None:
         self.batch, self.members, self.evaluation = batch, members, evaluation
         self.n = n = evaluation.gradient.shape[1]
-        self.gaps, self.in_barrier = members.gaps(members.z), members.weight > 0
+        self.gaps, self.in_barrier = members.gaps(members.z), members.mu > 0
         #: The slacks' columns of the Jacobian.
         self._slacks = identity_like(batch.inequalities.to(batch.wide))[:, batch.inequalities]
         self._padding, sizes = self._slacks.shape[1], members.z[:, :n].abs().clamp_min(1.0)
@@ -133,8 +132,8 @@ class Model:
         self.is_free = (members.sides == 0) & (members.lower < members.upper)
         self.columns = chosen(self.in_barrier, with_room, pad(sizes, (0, self._padding)))
         self.columns *= self.is_free
-        is_held = members.sides[:, n:].to(sizes) @ self._slacks.T != 0
-        self.rows = self.in_barrier[:, None] | ~batch.inequalities | is_held
+        is_working = members.sides[:, n:].to(sizes) @ self._slacks.T != 0
+        self.rows = self.in_barrier[:, None] | ~batch.inequalities | is_working
         self._weights = self.rows / members.scales
         whole = torch.cat([evaluation.jacobian, self._slacks.expand(len(sizes), -1, -1)], 2)
         self.solves = Solves(whole.mul_(self._weights[..., None]).mul_(self.columns[:, None]))
@@ -147,13 +146,17 @@ class Model:
 
     def decompose(self) -> None:
         """Find the multipliers and `tangent`, for the present μ."""
-        pushes = chosen(self.in_barrier, self.members.weight[:, None, None] / self.gaps, 0.0)
-        gradient = pad(self.evaluation.gradient, (0, self._padding)) - pushes[:, 0] + pushes[:, 1]
+        barrier_slopes = chosen(self.in_barrier, self.members.mu[:, None, None] / self.gaps, 0.0)
+        gradient = (
+            pad(self.evaluation.gradient, (0, self._padding))
+            - barrier_slopes[:, 0]
+            + barrier_slopes[:, 1]
+        )
         self.multipliers, self.tangent = self.solves.decompose(gradient * self.columns)
 
     @cached_property
     def hessian(self) -> Tensor:
-        """That of the Lagrangian, in the user's units."""
+        """The unscaled Hessian of the Lagrangian."""
         members, multipliers = self.members, self.multipliers * self._weights
         return self.batch.hessian(members.index, members.z[:, : self.n], multipliers)
 
@@ -162,7 +165,7 @@ class Model:
         return self.hessian.sum((1, 2)).isfinite()
 
     def curvature(self) -> Tensor:
-        """Return the Hessian of the model, with primal-dual weights for the barrier."""
+        """Return the Hessian of the model, with the primal-dual diagonal for the barrier."""
         whole = pad(scaled_twice(self.hessian, self.columns[:, : self.n]), (0, self._padding) * 2)
         whole[~self.is_smooth] = 0.0
         barrier = chosen(self.in_barrier, (self.members.duals / self.gaps).sum(1), 0.0)

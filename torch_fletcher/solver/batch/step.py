@@ -9,17 +9,17 @@ from torch import Tensor
 
 from ...constraints.base import Box
 from ...linalg.batched import ball_minimiser, chosen, dots, largest, lengths, times
-from ...methods.trust_region import CUT, GOOD, GROWTH, NORMAL_SHARE, POOR, REQUIRED
-from ..interior_point import DUAL_FALL, JAMMED, MOST_SHARE, WEIGHT_GROWTH
+from ...methods.trust_region import ACCEPT_RATIO, CUT, GOOD_RATIO, GROWTH, NORMAL_SHARE, POOR_RATIO
+from ..interior_point import JAMMED, MAX_DUAL_SHRINK, MU_GROWTH, TO_BOUNDARY
 from .state import Model
 
-# A trial is corrected towards the rows that it aimed at up to so many times.
+# The most second-order corrections of a trial step. Each costs an evaluation of the whole batch.
 _CORRECTIONS = 2
-# On the path, a normal step takes the typical entry at most this share of the way to its bound.
+# In the barrier method, a normal step takes a typical entry at most this far towards its bound.
 _NORMAL_ROOM = 0.5
-# β falls by the first factor in each step. It is raised until ‖h‖² gains the second times what f
-# loses.
-_RELAXATION, _DOMINANCE = 10, 3
+# β is divided by the first factor in each step. It is then raised until the predicted decrease in
+# β‖h‖² is the second factor times any predicted increase in the Lagrangian.
+_PENALTY_DECAY, _PENALTY_MARGIN = 10, 3
 
 
 class _Trial(NamedTuple):
@@ -32,34 +32,36 @@ class _Trial(NamedTuple):
 
 
 def take_step(model: Model, moves: Tensor, radius: float) -> None:
-    """Try a step, and keep it for the members that it is good for among those that ``moves``."""
+    """Try a step for every member, and keep it where it is acceptable and ``moves`` is set."""
     members = model.members
-    step, change, slope, bend = _proposal(model)
+    step, change, slope, quadratic = _proposal(model)
     nearing = torch.stack([-step, step], 1) * model.columns[:, None] / model.gaps
-    share = MOST_SHARE / chosen(model.in_barrier, nearing.amax((1, 2)), 0.0).clamp_min(MOST_SHARE)
+    share = TO_BOUNDARY / chosen(model.in_barrier, nearing.amax((1, 2)), 0.0).clamp_min(TO_BOUNDARY)
     target = model.value + share[:, None] * change
     trial = _corrected_point(model, share[:, None] * step, target)
-    ratio, penalty, is_quiet = _judged(model, trial, target, share * (slope + share * bend))
+    ratio, penalty, is_quiet = _judged(model, trial, target, share * (slope + share * quadratic))
 
     before, after = (_violation(model, rows) for rows in (model.evaluation.rows, trial.rows))
     ratio = torch.where(after <= before.clamp_min(radius), ratio.nan_to_num(-1.0), -1.0)
-    is_kept, length = moves & (ratio >= REQUIRED), share * lengths(step)
+    is_kept, length = moves & (ratio >= ACCEPT_RATIO), share * lengths(step)
     trust_radius = torch.where(
-        ratio > GOOD, members.trust_radius.maximum(GROWTH * length), members.trust_radius
+        ratio > GOOD_RATIO, members.trust_radius.maximum(GROWTH * length), members.trust_radius
     )
-    trust_radius = torch.where(ratio < POOR, length / torch.where(is_kept, 2, CUT), trust_radius)
+    trust_radius = torch.where(
+        ratio < POOR_RATIO, length / torch.where(is_kept, 2, CUT), trust_radius
+    )
     members.trust_radius = torch.where(moves, trust_radius, members.trust_radius)
     members.penalty = torch.where(is_kept, penalty, members.penalty)
     members.steps = members.steps + is_kept
     members.quiet = (members.quiet + 1) * (moves & is_quiet)
     _move(model, is_kept, trial, step * model.columns)
     is_jammed = is_kept & (share < JAMMED) & (model.infeasibility > model.batch.rounding.quarter)
-    members.weight = torch.where(is_jammed, WEIGHT_GROWTH * members.weight, members.weight)
+    members.mu = torch.where(is_jammed, MU_GROWTH * members.mu, members.mu)
     members.ratios = chosen(~is_jammed, members.ratios, 0.0)
 
 
 def _proposal(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Return a step, its change in the rows, and its model's linear and square terms."""
+    """Return a step, its change in the rows, and its model's linear and quadratic parts."""
     solves, trust_radius, hessian = model.solves, model.members.trust_radius, model.curvature()
     near = trust_radius.clamp_max(_NORMAL_ROOM * model.columns.shape[1] ** 0.5)
     normal = solves.normal_step(
@@ -81,7 +83,7 @@ def _proposal(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 def _corrected_point(model: Model, step: Tensor, target: Tensor) -> _Trial:
     """Return the end of a step, with second-order corrections."""
     members, batch, n, rounding = model.members, model.batch, model.n, model.batch.rounding
-    margins = chosen(model.in_barrier, model.gaps * ((1 - MOST_SHARE) / 2), 0.0).nan_to_num(
+    margins = chosen(model.in_barrier, model.gaps * ((1 - TO_BOUNDARY) / 2), 0.0).nan_to_num(
         posinf=0.0
     )
     room = Box(members.lower + margins[:, 0], members.upper - margins[:, 1])
@@ -106,32 +108,27 @@ def _corrected_point(model: Model, step: Tensor, target: Tensor) -> _Trial:
 
 
 def _judged(
-    model: Model, trial: _Trial, target: Tensor, promised: Tensor
+    model: Model, trial: _Trial, target: Tensor, predicted: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the ratio of g's fall to its model's, β, and where that model's fall is rounding.
+    """Return the ratio of actual to predicted reduction, β, and where the prediction is rounding.
 
     g keeps the multipliers of the step's start, so that a trial needs no derivatives.
     """
     members, evaluation, rounding = model.members, model.evaluation, model.batch.rounding
-    terms = evaluation.f.abs() + dots(evaluation.gradient.abs(), members.z[:, : model.n].abs())
-    terms += model.multipliers.abs().sum(1) + members.scale * model.in_barrier
-    noise = rounding.noise * terms + torch.finfo(model.batch.dtype).tiny ** 0.5
+    magnitudes = evaluation.f.abs() + dots(evaluation.gradient.abs(), members.z[:, : model.n].abs())
+    magnitudes += model.multipliers.abs().sum(1) + members.scale * model.in_barrier
+    noise = rounding.noise * magnitudes + torch.finfo(model.batch.dtype).tiny ** 0.5
     size, value = dots(model.value, model.value), model.residual(trial.rows, trial.z)
     gain = size - dots(target, target)
-    needed = torch.where(gain > 0, _DOMINANCE * (promised.clamp_min(0) + noise) / gain, 0.0)
-    penalty = (members.penalty / _RELAXATION).maximum(needed) * (size > rounding.reordering**2)
+    needed = torch.where(gain > 0, _PENALTY_MARGIN * (predicted.clamp_min(0) + noise) / gain, 0.0)
+    penalty = (members.penalty / _PENALTY_DECAY).maximum(needed) * (size > rounding.reordering**2)
 
     is_barred = model.in_barrier[:, None, None] & model.gaps.isfinite()
     logs = torch.where(is_barred, (members.gaps(trial.z) / model.gaps).log(), 0.0).sum((1, 2))
-    rise = (
-        trial.f
-        - evaluation.f
-        - members.weight * logs
-        - dots(model.multipliers, value - model.value)
-    )
+    rise = trial.f - evaluation.f - members.mu * logs - dots(model.multipliers, value - model.value)
     ratio = noise - rise + penalty * (size - dots(value, value))
-    ratio /= noise - promised + penalty * gain
-    return ratio, penalty, (promised.abs() <= noise) & (model.infeasibility <= rounding.half)
+    ratio /= noise - predicted + penalty * gain
+    return ratio, penalty, (predicted.abs() <= noise) & (model.infeasibility <= rounding.half)
 
 
 def _violation(model: Model, rows: Tensor) -> Tensor:
@@ -139,19 +136,19 @@ def _violation(model: Model, rows: Tensor) -> Tensor:
 
 
 def _move(model: Model, is_kept: Tensor, trial: _Trial, change: Tensor) -> None:
-    """On the path the multipliers follow. On a face, any limit that was crossed is held."""
+    """Update z and the bounds' multipliers. Add any crossed inequality to the working set."""
     members, n, in_barrier = model.members, model.n, model.in_barrier
     slack = -trial.rows[:, model.batch.inequalities]
     end = chosen(in_barrier, trial.z[:, n:].maximum(slack), slack * model.is_free[:, n:])
     members.z = z = chosen(is_kept, torch.cat([trial.z[:, :n], end], 1), members.z)
 
-    weight = members.weight[:, None, None]
-    duals = (weight - members.duals * torch.stack([change, -change], 1)) / model.gaps
-    least = members.duals.minimum(weight / members.gaps(z))
-    duals = duals.where(DUAL_FALL * duals > least, least)
+    mu = members.mu[:, None, None]
+    duals = (mu - members.duals * torch.stack([change, -change], 1)) / model.gaps
+    least = members.duals.minimum(mu / members.gaps(z))
+    duals = duals.where(MAX_DUAL_SHRINK * duals > least, least)
     members.duals = chosen(is_kept & in_barrier, duals, members.duals)
 
     below = torch.cat([((z <= members.lower) & (change < 0))[:, :n], slack < 0], 1)
     sides = below.to(torch.int8) - ((z >= members.upper) & (change > 0)).to(torch.int8)
-    members.hold(sides := sides * (model.is_free & (is_kept & ~in_barrier)[:, None]))
+    members.fix_at_bounds(sides := sides * (model.is_free & (is_kept & ~in_barrier)[:, None]))
     members.changes = members.changes + sides.any(1)
