@@ -24,37 +24,40 @@ both_forms = pytest.mark.parametrize("form", ["lagrangian", "callable"])
 def descend(form, x, f, c, steps, **options):
     """Minimise f(x) under c(x) ≤ 0. Return the iterates, the multipliers and the optimizer."""
     constraint = Inequality(lambda: c(x)) if form == "callable" else None
-    optimizer, path = FletcherOptimizer([x], constraint, stochastic=True, **options), []
+    optimizer, iterates = FletcherOptimizer([x], constraint, stochastic=True, **options), []
     for _ in range(steps):
         optimizer.zero_grad()
         (f(x) if constraint else optimizer.lagrangian(f(x), inequalities=c(x))).backward()
         optimizer.step()
-        path.append((x.detach().clone(), optimizer.multipliers()[0]))
-    return *map(torch.stack, zip(*path, strict=True)), optimizer
+        iterates.append((x.detach().clone(), optimizer.multipliers()[0]))
+    return *map(torch.stack, zip(*iterates, strict=True)), optimizer
 
 
 @given(st.integers(0, 10_000), st.integers(-6, 6))
 @settings(max_examples=5)
-def test_a_quadratic_programme_in_any_units_ends_at_scipys_answer(seed, decades):
+def test_a_quadratic_programme_at_any_scaling_ends_at_scipys_answer(seed, decades):
     torch.manual_seed(seed)
     rows, target, offset = torch.linalg.qr(randn(6, 3)).Q.T + randn(3, 6) / 8, randn(6), randn(3)
-    limits = scipy.optimize.LinearConstraint(rows, [offset[0], -1e9, -1e9], offset)
+    constraints = scipy.optimize.LinearConstraint(rows, [offset[0], -1e9, -1e9], offset)
     with warnings.catch_warnings():  # It prefers its equations apart.
         warnings.simplefilter("ignore")
         truth = scipy.optimize.minimize(
-            lambda x: ((x - target.numpy()) ** 2).sum(), [0.0] * 6, constraints=limits, tol=1e-12
+            lambda x: ((x - target.numpy()) ** 2).sum(),
+            [0.0] * 6,
+            constraints=constraints,
+            tol=1e-12,
         )
-    x, units = nn.Parameter(torch.zeros(6).double()), 10.0 ** (decades * torch.tensor([1, -1, 0]))
+    x, scales = nn.Parameter(torch.zeros(6).double()), 10.0 ** (decades * torch.tensor([1, -1, 0]))
     optimizer = FletcherOptimizer([x], method="sgd", lr=0.05, stochastic=True)
     for _ in range(600):
         optimizer.zero_grad()
-        h = units * (rows @ x - offset)
+        h = scales * (rows @ x - offset)
         optimizer.lagrangian((x - target).square().sum(), h[0], h[1:]).backward()
         optimizer.step()
     assert_close(x.detach(), torch.from_numpy(truth.x), rtol=0, atol=5e-3)
     equality, inequalities = optimizer.multipliers()
-    pull = (torch.cat([equality[None], inequalities]) * units) @ rows
-    assert_close(pull, 2 * (x.detach() - target), rtol=0, atol=5e-2)
+    combination = (torch.cat([equality[None], inequalities]) * scales) @ rows
+    assert_close(combination, 2 * (x.detach() - target), rtol=0, atol=5e-2)
     assert (inequalities <= 0).all()
 
 
@@ -75,8 +78,8 @@ class Budget:
         return self.scale * (size + noise - self.budget(self.calls))
 
     def run(self, form, steps):
-        path, multipliers, _ = descend(form, self.x, self.f, self.c, steps, lr=0.01)
-        return path.square().sum(1) / 2, multipliers
+        iterates, multipliers, _ = descend(form, self.x, self.f, self.c, steps, lr=0.01)
+        return iterates.square().sum(1) / 2, multipliers
 
 
 @both_forms
@@ -87,7 +90,7 @@ def test_a_budget_holds_where_each_jacobian_is_mostly_noise(form):
 
 
 @pytest.mark.parametrize("scale", [2.0**-14, 2.0**14])
-def test_the_units_of_a_row_do_not_change_the_path(scale):
+def test_scaling_a_row_does_not_change_the_iterates(scale):
     runs = []
     for each in 1.0, scale:
         torch.manual_seed(0)
@@ -107,7 +110,7 @@ def test_one_outlier_does_not_disable_a_row():
     assert sizes[300:].mean() == pytest.approx(0.25, rel=0.1)
 
 
-def test_a_callable_that_overshoots_into_slack_is_released():
+def test_a_callable_inequality_that_overshoots_into_slack_is_dropped():
     """λ̄ grows as a KL's gradient shrinks, which must not pin the model to the original."""
     model = nn.Sequential(nn.Linear(8, 32), nn.Tanh(), nn.Linear(32, 4), nn.LogSoftmax(-1))
     original, x, sizes = copy.deepcopy(model).requires_grad_(False), torch.randn(64, 8), []
@@ -125,20 +128,20 @@ def test_a_callable_that_overshoots_into_slack_is_released():
 
 @both_forms
 @pytest.mark.parametrize("method", ["sgd", "adam"])
-def test_a_target_out_of_reach_ends_near_the_least_violation_with_one_warning(form, method):
+def test_an_unattainable_target_ends_near_the_least_violation_with_one_warning(form, method):
     def c(w):
         error = (w - (1 + 0.3 * torch.randn(64, 2))).square().mean()
         return torch.stack([w[0] - 50, error - 0.05])
 
     w = nn.Parameter(torch.zeros(2))
     with pytest.warns(FletcherWarning, match=r"stays violated.*\[1\] = 0\.0[345]") as caught:
-        path, multipliers, _ = descend(form, w, lambda w: w @ w, c, 900, method=method, lr=0.01)
+        iterates, multipliers, _ = descend(form, w, lambda w: w @ w, c, 900, method=method, lr=0.01)
     assert len(caught) == 1 and "[0]" not in str(caught[0].message)
-    errors = 0.09 + (path[500:] - 1).square().mean(1)
+    errors = 0.09 + (iterates[500:] - 1).square().mean(1)
     assert errors.mean() < 0.1 and errors.max() < 0.15 and multipliers.abs().max() < 200
 
 
-def test_a_loss_that_starts_at_its_minimum_is_not_taken_for_a_target_out_of_reach():
+def test_a_loss_that_starts_at_its_minimum_is_not_taken_for_an_unattainable_target():
     x = nn.Parameter(torch.zeros(5).double())
     problem = x, lambda x: 100 * x @ x, lambda x: 1 - x.mean()
     _, multipliers, _ = descend("lagrangian", *problem, 1100, method="sgd", lr=2e-4)
@@ -149,10 +152,10 @@ def test_a_loss_that_starts_at_its_minimum_is_not_taken_for_a_target_out_of_reac
 def test_a_slow_approach_does_not_wind_the_multiplier_up():
     x = nn.Parameter(torch.full((20,), 2.5).double())
     problem = x, lambda x: (1 - x.sigmoid()).square().mean() + 0.3 * randn(())
-    path, multipliers, _ = descend(
+    iterates, multipliers, _ = descend(
         "lagrangian", *problem, lambda x: x.sigmoid().mean() - 0.4, 1200, lr=0.005
     )
-    densities = path.sigmoid().mean(1)
+    densities = iterates.sigmoid().mean(1)
     assert densities.min() > 0.33 and abs(densities[-200:].mean() - 0.4) < 0.01
     assert multipliers.abs().max() < 300  # The answer is 1.2, and 500 steps of windup reach 1e20.
 

@@ -55,11 +55,11 @@ def test_bounds_hold_exactly_and_follow_a_clamped_adam(dtype):
         other.data.clamp_(lower.float(), torch.tensor(0.1))
         assert (w.double() >= lower).all() and w.max().item() <= 0.1
     assert_close(w.float(), other, rtol=0, atol=1e-2 if dtype == torch.bfloat16 else 1e-5)
-    (forces,) = ours.multipliers()
+    (multipliers,) = ours.multipliers()
     assert (
         ours.violation() == 0
-        and (forces[target > 0.3] < 0).all()
-        and not forces[w.abs() < 0.01].any()
+        and (multipliers[target > 0.3] < 0).all()
+        and not multipliers[w.abs() < 0.01].any()
     )
 
 
@@ -124,10 +124,10 @@ def test_two_simplices_hold_after_every_step():
     assert (w >= 0).all() and (w == 0).any()
 
 
-def test_a_limit_on_the_norm_of_each_of_many_rows():
+def test_an_inequality_on_the_norm_of_each_of_many_rows():
     w, target = nn.Parameter(torch.zeros(600, 8)), torch.randn(600, 8) / 2
-    limit = Inequality(lambda w: w.square().sum(1) - 1)
-    optimizer = FletcherOptimizer([w], limit, method="sgd", lr=0.2, feasibility_tol=1e-4)
+    constraint = Inequality(lambda w: w.square().sum(1) - 1)
+    optimizer = FletcherOptimizer([w], constraint, method="sgd", lr=0.2, feasibility_tol=1e-4)
     descend(
         optimizer, lambda: (w - target).square().sum(), 40, lambda: optimizer.violation() <= 1e-4
     )
@@ -160,8 +160,8 @@ def test_rows_that_overlap_do_not_stall_training(points, cap, stochastic):
         tol=1e-10,
     )
     w = nn.Parameter(torch.zeros(12).double())
-    limits = [Inequality(lambda w: -slopes @ w), *([Bounds(None, cap)] if cap else [])]
-    optimizer = FletcherOptimizer([w], limits, lr=0.03, stochastic=stochastic)
+    constraints = [Inequality(lambda w: -slopes @ w), *([Bounds(None, cap)] if cap else [])]
+    optimizer = FletcherOptimizer([w], constraints, lr=0.03, stochastic=stochastic)
     descend(optimizer, lambda: f(w), 500 if stochastic else 200)
     assert abs(f(w) - truth.fun) < (1e-2 if stochastic else 1e-3) * (f(0 * w) - truth.fun)
     assert (slopes @ w).min() > (-0.02 if stochastic else -1e-6)
@@ -183,7 +183,7 @@ def test_the_shortest_step_into_a_polyhedron(seed, count, equations):
     matrix, metric = randn(count + equations, 5), torch.rand(5).double() + 0.1
     one_sided = torch.randperm(count + equations) >= equations
     value = -matrix @ randn(5) - torch.rand(len(matrix)) * one_sided
-    step, pressing = shortest_step(matrix, value, one_sided, metric, None)
+    step, active = shortest_step(matrix, value, one_sided, metric, None)
     rows = scipy.optimize.LinearConstraint(matrix, (-value).masked_fill(one_sided, -1e9), -value)
     with warnings.catch_warnings():  # It prefers its equations apart.
         warnings.simplefilter("ignore")
@@ -191,7 +191,7 @@ def test_the_shortest_step_into_a_polyhedron(seed, count, equations):
             lambda d: d @ (d / metric.numpy()), [0.0] * 5, constraints=rows, tol=1e-12
         )
     assert_close(step, torch.from_numpy(truth.x), rtol=0, atol=1e-4)
-    assert (value + matrix @ step)[pressing].abs().sum() < 1e-6 and pressing.sum() <= 5
+    assert (value + matrix @ step)[active].abs().sum() < 1e-6 and active.sum() <= 5
 
 
 class Run:
@@ -203,8 +203,8 @@ class Run:
         if declared:
             constrain(self.model[0], constraint=Bounds(-0.6, 0.6))
         self.data = self.batch = torch.randn(512, 2)
-        limit = Inequality(lambda: self.model(self.batch).mean() - ceiling)
-        self.optimizer = FletcherOptimizer(self.model, limit, lr=0.01, stochastic=stochastic)
+        constraint = Inequality(lambda: self.model(self.batch).mean() - ceiling)
+        self.optimizer = FletcherOptimizer(self.model, constraint, lr=0.01, stochastic=stochastic)
         self.stochastic = stochastic
 
     def advance(self, steps, level=1.0, optimizer=None):
@@ -220,7 +220,7 @@ class Run:
 
 
 @pytest.mark.parametrize("stochastic", [False, True])
-def test_an_inequality_that_is_never_active_leaves_adams_path(stochastic):
+def test_an_inequality_that_is_never_active_gives_adams_iterates(stochastic):
     ours, plain = Run(9.0, stochastic), Run(9.0, stochastic)
     ours.advance(range(40))
     plain.advance(range(40), optimizer=torch.optim.Adam(plain.model.parameters(), 0.01))
@@ -230,7 +230,7 @@ def test_an_inequality_that_is_never_active_leaves_adams_path(stochastic):
 
 @pytest.mark.parametrize("declared", [False, True])
 @pytest.mark.parametrize("stochastic", [False, True])
-def test_an_inequality_is_held_and_then_let_go(stochastic, declared):
+def test_an_inequality_becomes_active_and_is_then_dropped(stochastic, declared):
     run = Run(0.5, stochastic, declared)
     run.advance(range(350))
     assert run.mean == pytest.approx(0.5, abs=0.02)
@@ -267,10 +267,10 @@ def test_declarations_survive_a_copy_and_differing_bounds_are_refused():
         )
 
 
-@pytest.mark.parametrize("limit", [Bounds(0), Simplex(), Inequality(torch.neg)])
-def test_a_bad_gradient_changes_nothing(limit):
+@pytest.mark.parametrize("constraint", [Bounds(0), Simplex(), Inequality(torch.neg)])
+def test_a_bad_gradient_changes_nothing(constraint):
     w = nn.Parameter(torch.full((4,), 0.25))
-    optimizer = FletcherOptimizer([w], limit)
+    optimizer = FletcherOptimizer([w], constraint)
     optimizer.step(lambda: w[0])
     before, w.grad = snapshot(optimizer), torch.tensor([1, torch.inf, 0, 0])
     with pytest.raises(NonFiniteError):

@@ -1,4 +1,4 @@
-"""``optimizer.lagrangian`` in a training loop. `test_feedback.py` has what its multipliers do."""
+"""``optimizer.lagrangian`` in a training loop. `test_feedback.py` tests its multipliers."""
 
 import copy
 import pickle
@@ -31,7 +31,7 @@ def warmed_up(**options):
     return run
 
 
-def assert_level(run, other, **tolerances):
+def assert_runs_agree(run, other, **tolerances):
     assert_close(run.model.state_dict(), other.model.state_dict(), **tolerances)
     assert_close(run.optimizer.multipliers(), other.optimizer.multipliers(), **tolerances)
 
@@ -75,7 +75,7 @@ def test_a_step_takes_one_backward_pass_and_keeps_only_adams_tensors():
     }
 
 
-def test_an_inequality_that_is_never_active_leaves_adams_path_bit_for_bit():
+def test_an_inequality_that_is_never_active_gives_adams_iterates_bit_for_bit():
     x, y = (nn.Parameter(torch.ones(3)) for _ in range(2))
     ours, plain = FletcherOptimizer([x], stochastic=True), torch.optim.Adam([y])
     for _ in range(60):
@@ -94,7 +94,7 @@ def test_maximize_flips_the_loss_alone():
             run.optimizer.zero_grad()
             run.optimizer.lagrangian(sign * loss, *rows).backward()
             run.optimizer.step()
-    assert_level(*runs)
+    assert_runs_agree(*runs)
 
 
 @pytest.mark.parametrize("is_summed", [False, True])
@@ -103,14 +103,14 @@ def test_micro_batches_are_averaged_with_the_weights_of_their_gradients(is_summe
     whole.advance(range(12))
     for number in range(12):
         split.model.zero_grad()
-        parts = (
+        pieces = (
             split.lagrangian(number, rows) * share
             for rows, share in ((slice(2), 1 / 4), (slice(2, None), 3 / 4))
         )
-        for part in [sum(parts)] if is_summed else parts:
-            part.backward()
+        for piece in [sum(pieces)] if is_summed else pieces:
+            piece.backward()
         split.optimizer.step()
-    assert_level(split, whole)
+    assert_runs_agree(split, whole)
 
 
 def test_gradients_may_be_zeroed_between_the_call_and_its_backward_pass():
@@ -157,15 +157,15 @@ def test_activation_checkpointing(reentrant):
     plain, run = warmed_up(), Budgeted()
     run.network = lambda x: checkpoint(run.model, x.requires_grad_(), use_reentrant=reentrant)
     run.advance(range(8))
-    assert_level(run, plain)
+    assert_runs_agree(run, plain)
 
 
-@pytest.mark.parametrize("part", ["network", "lagrangian"])
-def test_compiling(part):
+@pytest.mark.parametrize("compiled", ["network", "lagrangian"])
+def test_compiling(compiled):
     plain, run = warmed_up(), Budgeted()
-    setattr(run, part, torch.compile(getattr(run, part), backend="aot_eager"))
+    setattr(run, compiled, torch.compile(getattr(run, compiled), backend="aot_eager"))
     run.advance(range(8))
-    assert_level(run, plain)
+    assert_runs_agree(run, plain)
 
 
 @with_and_without_declarations

@@ -65,11 +65,11 @@ def layers(dtype=torch.float64):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("method", ["adam", "sgd"])
-def test_stages_change_nothing_in_the_result(method, dtype, monkeypatch):
+def test_buckets_change_nothing_in_the_result(method, dtype, monkeypatch):
     start, ends = layers(dtype), []
     start[6].weight.data *= 3
-    for floor in 10**9, 3500:
-        monkeypatch.setattr(plan, "_FLOOR", floor)
+    for bucket_size in 10**9, 3500:
+        monkeypatch.setattr(plan, "_MIN_BUCKET_SIZE", bucket_size)
         torch.manual_seed(1)
         optimizer = FletcherOptimizer(model := copy.deepcopy(start), method=method, lr=0.01)
         with pytest.warns(FletcherWarning, match="'6.weight'"):
@@ -81,8 +81,8 @@ def test_stages_change_nothing_in_the_result(method, dtype, monkeypatch):
 
 
 @pytest.mark.parametrize("error", [NonFiniteError, InfeasibleError])
-def test_a_fault_in_the_last_stage_is_found_before_the_first_moves(error, monkeypatch):
-    monkeypatch.setattr(plan, "_FLOOR", 3500)
+def test_a_fault_in_the_last_bucket_is_found_before_the_first_moves(error, monkeypatch):
+    monkeypatch.setattr(plan, "_MIN_BUCKET_SIZE", 3500)
     optimizer = FletcherOptimizer(model := with_gradients(layers()))
     optimizer.step()
     with torch.no_grad():

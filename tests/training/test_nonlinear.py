@@ -1,4 +1,4 @@
-"""Training under a callable: every route stays in C, ends without bias, and fails cleanly."""
+"""Training under a callable: every linear solver stays in C, has no bias, and fails cleanly."""
 
 import copy
 
@@ -36,7 +36,7 @@ FORMS = {
     "plain": curved,
     "redundant": mixed_by([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 0, 0], [0.3, -2, 0.7]]),
     "ill-conditioned": mixed_by([[1, 0, 0], [1, 1e-2, 0], [1, 1e-2, 1e-4]]),
-    "mixed units": mixed_by([[1e-6, 0, 0], [0, 1, 0], [0, 0, 30]]),
+    "mixed scales": mixed_by([[1e-6, 0, 0], [0, 1, 0], [0, 0, 30]]),
 }
 TARGET = torch.tensor([1.5, 1.0, 0.4, -0.3, 1.0, 0.8]).double()
 
@@ -61,12 +61,12 @@ def scipy_answer():
 
 @pytest.fixture
 def taken(monkeypatch):
-    """The names of the routes that steps have taken."""
+    """The names of the linear solvers that steps have used."""
     names = set()
 
     def choose(*arguments):
-        names.add(type(route := linear_solvers.choose_linear_solver(*arguments)).__name__)
-        return route
+        names.add(type(solver := linear_solvers.choose_linear_solver(*arguments)).__name__)
+        return solver
 
     monkeypatch.setattr(nonlinear, "choose_linear_solver", choose)
     return names
@@ -126,36 +126,38 @@ def test_every_iterate_is_in_the_region(seed, form, dtype, method, lr, radius):
 def test_the_factorisation_is_the_damped_pseudo_inverse_of_unit_rows(damping):
     matrix, metric, w = randn(4, 9), randn(9).exp(), randn(6)
     matrix = torch.cat([matrix, matrix[:1] - matrix[1:2], 0 * matrix[:1]])
-    units = torch.logspace(-8, 8, 6).double()
+    scales = torch.logspace(-8, 8, 6).double()
     scaled = matrix * metric.sqrt()
     lengths = scaled.norm(dim=1).clamp_min(1e-300)
     left, values, right = torch.linalg.svd(scaled / lengths[:, None], full_matrices=False)
     gains = (values / (values**2 + damping * values[0] ** 2))[:4]
     w[5] = 0
     expected = metric.sqrt() * ((w / lengths) @ left[:, :4] * gains @ right[:4])
-    gram = NormalEquations(units[:, None] * matrix, metric)
-    assert_close(gram.pinv_product(units * w, damping), expected)
-    assert gram.pinv_product_length(units * w, damping) == pytest.approx(gram.length(expected))
-    limit = gram.length(expected) / 3
-    assert gram.length(gram.short_pinv_product(units * w, damping, limit)) == pytest.approx(limit)
+    system = NormalEquations(scales[:, None] * matrix, metric)
+    assert_close(system.pinv_product(scales * w, damping), expected)
+    assert system.pinv_product_length(scales * w, damping) == pytest.approx(system.length(expected))
+    max_length = system.length(expected) / 3
+    assert system.length(
+        system.short_pinv_product(scales * w, damping, max_length)
+    ) == pytest.approx(max_length)
 
 
 def test_the_correction_is_the_shortest_in_adams_metric():
     a, b, matrix = nn.Parameter(randn(4)), nn.Parameter(randn(3)), randn(2, 7)
     offset, naive = matrix @ torch.cat([a, b]).detach(), twin(torch.cat([a, b]))
     ours = FletcherOptimizer([a, b], lambda a, b: matrix @ torch.cat([a, b]) - offset, lr=0.01)
-    stock, weights = torch.optim.Adam([naive], lr=0.01), torch.ones(7).double()
+    base, metric = torch.optim.Adam([naive], lr=0.01), torch.ones(7).double()
     for _ in range(4):
         gradient = randn(7) * torch.logspace(-2, 1, 7)
         a.grad, b.grad = gradient.split([4, 3])
         ours.step()
         multipliers = torch.linalg.lstsq(matrix.T, gradient[:, None]).solution[:, 0]
         naive.grad = gradient - multipliers @ matrix
-        stock.step()
+        base.step()
         error = matrix @ naive.data - offset
-        naive.data -= weights * (torch.linalg.solve(matrix * weights @ matrix.T, error) @ matrix)
-        roots = stock.state[naive]["exp_avg_sq"].sqrt()
-        weights = 1 / (roots + 0.01 * roots.mean())
+        naive.data -= metric * (torch.linalg.solve(matrix * metric @ matrix.T, error) @ matrix)
+        roots = base.state[naive]["exp_avg_sq"].sqrt()
+        metric = 1 / (roots + 0.01 * roots.mean())
         assert_close([torch.cat([a, b]), *ours.multipliers()], [naive, multipliers])
 
 
@@ -223,25 +225,25 @@ def test_a_flat_constraint_inside_the_region_is_not_overshot():
     assert_close((a + b).sigmoid().item(), 0.6)
 
 
-UNITS = torch.logspace(-6, 0, 30).double()
+SCALES = torch.logspace(-6, 0, 30).double()
 MASK = torch.arange(30 * 20).view(30, 20) % 7 == 0
-ROUTES = {
+LINEAR_SOLVERS = {
     "row sums": (lambda w: w.sum(1) - 1, "DiagonalSolver"),
-    "in mixed units": (lambda w: UNITS * (w.sum(1) - 1), "DiagonalSolver"),
+    "in mixed scales": (lambda w: SCALES * (w.sum(1) - 1), "DiagonalSolver"),
     "masked entries": (lambda w: w * MASK, "DiagonalSolver"),
     "repeated rows": (lambda w: (w.sum(1) - 1, 3 * w.sum(1) - 3), "DiagonalSolver"),
     "rows and columns": (lambda w: (w.sum(1) - 1, w.sum(0) - 1.5), "DenseSolver"),
     "nearly repeated rows": (lambda w: (w.sum(1), w.sum(1) + 1e-4 * w[:, 0]), "DenseSolver"),
     "sums that cancel": (lambda w: w[:20] - w[:20].T, "DenseSolver"),
-    "many rows": (lambda w: UNITS[1:, None] * (w[1:] - 0.1 * w[:-1] - 0.05), "SparseSolver"),
+    "many rows": (lambda w: SCALES[1:, None] * (w[1:] - 0.1 * w[:-1] - 0.05), "SparseSolver"),
     "many dense rows": (lambda w: w[1:] - 0.1 * w[:-1] - 0.1 * w.mean() - 0.05, "IterativeSolver"),
 }
 
 
 @restores
-@pytest.mark.parametrize("case", ROUTES)
-def test_each_route_ends_at_the_projection(case, taken):
-    (h, route), target = ROUTES[case], randn(30, 20)
+@pytest.mark.parametrize("case", LINEAR_SOLVERS)
+def test_each_linear_solver_ends_at_the_projection(case, taken):
+    (h, solver), target = LINEAR_SOLVERS[case], randn(30, 20)
     w = nn.Parameter(torch.zeros(30, 20).double())
 
     def flat(x):
@@ -255,18 +257,18 @@ def test_each_route_ends_at_the_projection(case, taken):
     for _ in range(25):
         optimizer.step(lambda: (w - target).square().sum())
     assert_close(w.flatten(), expected, rtol=0, atol=1e-6)
-    assert route in taken and (route != "DiagonalSolver" or taken == {route})
+    assert solver in taken and (solver != "DiagonalSolver" or taken == {solver})
 
 
-def test_a_row_in_small_units_is_not_hidden_by_the_rounding_of_a_large_one():
-    w, units = nn.Parameter(nn.functional.normalize(torch.randn(2, 50))), torch.tensor([1e5, 1e-5])
-    optimizer = FletcherOptimizer([w], lambda w: units * (w.square().sum(1) - 1), method="sgd")
+def test_a_small_row_is_not_hidden_by_the_rounding_of_a_large_one():
+    w, scales = nn.Parameter(nn.functional.normalize(torch.randn(2, 50))), torch.tensor([1e5, 1e-5])
+    optimizer = FletcherOptimizer([w], lambda w: scales * (w.square().sum(1) - 1), method="sgd")
     for _ in range(50):
         optimizer.step(lambda: 10 * w[1] @ torch.randn(50))
     assert abs(w[1] @ w[1] - 1) < 1e-4
 
 
-def test_a_typed_sphere_follows_the_built_in_one(taken):
+def test_a_sphere_given_as_a_callable_follows_the_built_in_one(taken):
     start, ends = nn.functional.normalize(randn(50, 8)), []
     for constraint in Sphere(), lambda w: w.square().sum(1) - 1:
         ends.append(w := twin(start))
@@ -275,7 +277,7 @@ def test_a_typed_sphere_follows_the_built_in_one(taken):
 
 
 def test_a_jacobian_too_large_to_form_and_too_hard_to_iterate_on_is_reported(monkeypatch):
-    monkeypatch.setattr(linear_solvers, "_FITS", (0, 0))
+    monkeypatch.setattr(linear_solvers, "_LARGEST_JACOBIAN", (0, 0))
     never_sparse(monkeypatch)
     x = nn.Parameter(torch.zeros(600).double())
     optimizer = FletcherOptimizer([x], lambda x: x.diff(n=2))

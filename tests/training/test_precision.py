@@ -78,21 +78,23 @@ def test_reduced_precision_products_do_not_reach_the_residuals(constraint, per_b
 @pytest.mark.parametrize("form", ["built in", "argument", "no argument"])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_small_steps_add_up_in_half_precision(dtype, form):
-    start, target, falls = orthogonal(32, 32, dtype=dtype), torch.randn(32, 32), []
-    for kind, masters in (torch.float32, True), (dtype, True), (dtype, False):
+    start, target, decreases = orthogonal(32, 32, dtype=dtype), torch.randn(32, 32), []
+    for kind, has_master in (torch.float32, True), (dtype, True), (dtype, False):
         w = nn.Parameter(start.detach().to(kind, copy=True))
         constraint = {"built in": Stiefel(), "argument": gram_residual}.get(
             form, lambda w=w: gram_residual(w.float())
         )
-        options = {"lr": 1e-5, "eps": 1e-4, "master_weights": masters}
+        options = {"lr": 1e-5, "eps": 1e-4, "master_weights": has_master}
         optimizer = FletcherOptimizer([w], constraint, **options)
         optimizer.restore()
         first = (w.float() * target).sum().item()
-        for _ in range(300 if masters else 30):
+        for _ in range(300 if has_master else 30):
             optimizer.step(lambda w=w: (w.float() * target).sum())
-        falls.append(first - (w.float() * target).sum().item())
-        assert w.dtype == kind and ("master" in optimizer.state[w]) == (masters and kind == dtype)
-    assert falls[1] == pytest.approx(falls[0], rel=0.2) and falls[0] > 1
+        decreases.append(first - (w.float() * target).sum().item())
+        assert w.dtype == kind and ("master" in optimizer.state[w]) == (
+            has_master and kind == dtype
+        )
+    assert decreases[1] == pytest.approx(decreases[0], rel=0.2) and decreases[0] > 1
 
 
 @pytest.mark.parametrize("method", ["adam", "sgd", optim.Adagrad, optim.Muon])

@@ -56,7 +56,7 @@ def test_the_step_is_the_naive_one(kind, options, shape):
     ours = FletcherOptimizer([w], Stiefel("batch"), method=kind, lr=2e-3, **options)
     coupled = 0 if kind is optim.AdamW else options.get("weight_decay", 0)
     plain = {**options, "maximize": False, **({"weight_decay": 0} if coupled else {})}
-    stock = kind([naive], lr=2e-3, **plain)
+    base = kind([naive], lr=2e-3, **plain)
 
     def tall(t):
         return t if shape[-2] >= shape[-1] else t.mT
@@ -67,7 +67,7 @@ def test_the_step_is_the_naive_one(kind, options, shape):
         x, g = tall(naive.data), tall(sign * w.grad + coupled * naive.data)
         multipliers = (x.mT @ g + g.mT @ x) / 4
         naive.grad = tall(g - 2 * x @ multipliers)
-        stock.step()
+        base.step()
         x -= x @ gram_residual(x) / 2
         assert_close(w, naive, rtol=0, atol=1e-12)
         assert_close(ours.multipliers(), [multipliers])
@@ -179,7 +179,7 @@ def test_pca_reaches_the_svd(method):
 
 @pytest.mark.parametrize("shape", [(5, 3), (40, 40)])
 @pytest.mark.parametrize("method", ["adam", "sgd"])
-def test_a_callable_follows_the_path_of_the_closed_form(method, shape):
+def test_a_callable_follows_the_iterates_of_the_closed_form(method, shape):
     a, start = symmetric(shape[0]), orthogonal(*shape)
     weights, ends = torch.linspace(0, 1, shape[1]), []
     for constraint in Stiefel(), lambda w: w.T @ w - torch.eye(shape[1]):

@@ -35,7 +35,7 @@ def moments(x, noise=0.2):
 
 
 @pytest.mark.parametrize("method", ["sgd", "adam"])
-@pytest.mark.parametrize("form", ["argument", "none", "redundant, in mixed units"])
+@pytest.mark.parametrize("form", ["argument", "none", "redundant, in mixed scales"])
 def test_noisy_moments_end_at_the_exact_projection(method, form):
     x = nn.Parameter(torch.full((5,), 4.0).double())
     constraint = {"argument": moments, "none": lambda: moments(x)}.get(
@@ -136,7 +136,7 @@ def test_an_inequality_keeps_one_row():
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("is_distributed", [False, True])
 def test_a_format_3_inequality_keeps_its_means_and_goes_on(is_distributed, tmp_path):
-    """Commit a38b9ca wrote the fixture, after 150 steps of this run."""
+    """The fixture is a checkpoint of format 3, written after 150 steps of this run."""
     run = Batches(wrap=lambda h: Inequality(lambda: -h()))
     saved = torch.load(FOLDER / "format-3" / "stochastic-inequality.pt")
     if is_distributed:  # The upgrade step that the manual gives.

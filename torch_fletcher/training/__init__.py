@@ -1,1 +1,21 @@
-"""The split step, which trains from ``.grad`` alone."""
+"""Training: constrained steps from ``.grad``, around a base optimizer such as Adam or SGD.
+
+With the Lagrangian f − λᵀh and the Jacobian J of h, a training step (step.py) does this:
+
+1. Compute the multipliers λ and the tangent gradient r = ∇f − Jᵀλ.
+2. Let the base optimizer step along r, as if r were the gradient.
+3. Shorten that step if it ends too far from the region C = {x : ‖h(x)‖ ≤ R}, where R is ``radius``.
+4. Correct towards h = 0 by a normal step, which is about −J⁺h.
+
+Each kind of constraint has a class for 1, 3 and 4. This is where it computes λ:
+
+Constraint        File               Function                          λ
+Stiefel, Sphere   orthogonal.py      OrthogonalUpdate._decompose       J∇f/4, in closed form
+a callable        linear_solvers.py  each LinearSolver's constructor   argmin ‖∇f − Jᵀλ‖
+Inequality        inequalities.py    InequalityUpdate._choose_solver   the same, on a working set
+Bounds, Simplex   bounds.py          BoundsUpdate.project              read from ∇f
+stochastic=True   stochastic.py      StochasticUpdate._multipliers     a running mean, plus feedback
+
+``optimizer.lagrangian`` (lagrangian.py) adds −λᵀh to the loss instead, so that autograd does 1, and
+it has no 3 or 4. Its λ comes from `Feedback.update` (feedback.py), after each step.
+"""

@@ -1,14 +1,6 @@
-"""The stock torch optimizer that steps along r.
+"""The base optimizer: the torch optimizer that steps along the tangent gradient r.
 
-Torch's fused Adam kernel, called on the parameters of one term.
-
-``Adam.step`` spends longer sorting small tensors than the kernel spends on them, and a term is
-sorted already. The state is laid out as ``torch.optim.Adam`` lays it out.
-
-The stock optimizer's own measure of length, in which a correction should be shortest.
-
-Adam moves an entry by less where its gradients have been large. A correction that moved all entries
-alike would undo that, and raise the loss along its stiffest directions.
+Here are its options, its wrapper `BaseOptimizer`, the fast path `FusedAdam`, and `metric_of`.
 """
 
 from __future__ import annotations
@@ -32,6 +24,10 @@ _COUPLED = (
     *(optim.Adam, optim.SGD, optim.RMSprop, optim.Adagrad, optim.Adadelta),
     *(optim.Adamax, optim.ASGD, optim.NAdam, optim.RAdam),
 )
+# Where torch's optimizers keep the mean or sum of squared gradients, v.
+_SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
+# This fraction of the mean √v is added to each √v, so that D is finite where there is no gradient.
+_METRIC_OFFSET = 0.01
 
 
 def base_defaults(
@@ -92,7 +88,7 @@ def share_momentum(groups: Sequence[Group], defaults: Group) -> None:
 
 
 class BaseOptimizer:
-    """One method's inner optimizer. It shares the outer one's state, and reads its groups anew."""
+    """One method's torch optimizer. It shares the outer state, and rereads the outer groups."""
 
     def __init__(
         self,
@@ -122,26 +118,28 @@ class BaseOptimizer:
         return issubclass(self.kind, _COUPLED) and not group.get("decoupled_weight_decay")
 
     def prepare(self) -> None:
-        """Call this once a step is certain."""
+        """Move any state that the constructor made into the shared one, once a step is certain."""
         while self._initial_state:
             self.state.setdefault(*self._initial_state.popitem())
 
     def step(self, selection: Sequence[tuple[Group, Group]]) -> None:
-        """Step from ``.grad`` on these groups, each with its changes, which name the parameters."""
+        """Step from ``.grad``. Each group comes with overrides, which include ``"params"``."""
         for group, _ in selection if self._borrows_betas else ():
             if len(set(betas := group.get("betas", ()))) == 2:  # See `share_momentum`.
                 group.update(momentum=betas[0], betas=(betas[0], betas[0]))
-        views = self._inner.param_groups = [{**group, **changes} for group, changes in selection]
+        views = self._inner.param_groups = [
+            {**group, **overrides} for group, overrides in selection
+        ]
         self._step(self._inner)
         if self.kind not in _COUPLED:  # Some optimizers keep running values in their groups.
-            for view, (group, changes) in zip(views, selection, strict=True):
-                group.update({key: value for key, value in view.items() if key not in changes})
+            for view, (group, overrides) in zip(views, selection, strict=True):
+                group.update({key: value for key, value in view.items() if key not in overrides})
 
 
 def base_optimizers_of(
     kinds: Mapping[str, Any], options: Mapping[str, Any], groups: Sequence[Group], state: State
 ) -> dict[str, BaseOptimizer]:
-    """Return an inner optimizer for each method that has parameters, by its name."""
+    """Return a base optimizer for each method that has parameters, by its name."""
     names = dict.fromkeys(group["method"] for group in groups if group["params"])
     return {
         name: BaseOptimizer(kinds[name], options, [g for g in groups if g["method"] == name], state)
@@ -150,7 +148,7 @@ def base_optimizers_of(
 
 
 def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:
-    """Return whether the kernel suits these parameters, and the user has not chosen otherwise."""
+    """Return whether `FusedAdam` suits these parameters, and the user has not chosen otherwise."""
     if kind not in (optim.Adam, optim.AdamW) or group["fused"] is False or group["foreach"]:
         return False
     first = params[0]
@@ -160,6 +158,12 @@ def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:
 
 
 class FusedAdam:
+    """Torch's fused Adam kernel on one term's parameters, with the state of ``torch.optim.Adam``.
+
+    ``Adam.step`` spends longer grouping small tensors by device and dtype than the kernel spends on
+    them, and a term's are grouped already.
+    """
+
     def __init__(self, group: Group, params: list[Tensor], state: State) -> None:
         self._group, self._params, self._state = group, params, state
         self._entries: list[dict[str, Tensor]] = []
@@ -210,27 +214,26 @@ class FusedAdam:
         return entry
 
 
-# Where torch's optimizers keep the mean or sum of squared gradients.
-_SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
-# This share of the mean is added to each root, so that an entry with no gradient is not free.
-_FLOOR = 0.01
-
-
 def metric_of(term: ParameterTerm, state: State) -> Tensor | None:
-    """Return D, the rate at which the optimizer moves each entry, or ``None`` if all are alike."""
+    """Return the diagonal D of the metric Σ vᵢ²/Dᵢ, or ``None`` for the Euclidean metric.
+
+    Dᵢ is the relative rate at which the base optimizer moves entry i. Adam moves an entry less
+    where its gradients have been large. A correction that moved all entries alike would undo that,
+    and raise the loss along its stiffest directions.
+    """
     variables, rates = term.variables, [float(named.group["lr"]) for named in term.named_params]
     moments = [_second_moment(state.get(p, {}), p) for p in term.params]
-    weights = None
+    metric = None
     if all(moment is not None for moment in moments):
         roots = variables.flatten(moments).sqrt()
         if 0 < (mean := roots.mean().item()) < math.inf:
-            weights = roots.div_(mean).add_(_FLOOR).reciprocal_()
+            metric = roots.div_(mean).add_(_METRIC_OFFSET).reciprocal_()
     if min(rates) < max(rates):
-        if weights is None:
-            weights = torch.ones(variables.size, dtype=variables.dtype, device=variables.device)
-        for piece, rate in zip(weights.split(variables.sizes), rates, strict=True):
+        if metric is None:
+            metric = torch.ones(variables.size, dtype=variables.dtype, device=variables.device)
+        for piece, rate in zip(metric.split(variables.sizes), rates, strict=True):
             piece.mul_(rate / max(rates))
-    return weights
+    return metric
 
 
 def _second_moment(entry: dict[str, Tensor], param: Tensor) -> Tensor | None:

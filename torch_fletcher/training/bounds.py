@@ -1,9 +1,7 @@
-"""The nearest point within bounds or on a simplex, for one parameter that may be sharded.
+"""Training under `Bounds` and `Simplex`: the base optimizer steps, and a projection follows.
 
-The split step on `Bounds` and `Simplex`: the stock optimizer moves, and a projection follows.
-
-A bound's push stays in the gradient. Without it the optimizer would hear only the noise that points
-inwards, and would keep lifting the entry off its bound.
+A bound's multiplier is not subtracted from the gradient. If it were, the base optimizer would see
+only the noise that points inwards, and would keep moving the entry off its bound.
 """
 
 from __future__ import annotations
@@ -26,7 +24,10 @@ from .update import Routine, Update
 
 
 class Projection:
-    """It works on the local shard, unless a sum runs across the shards."""
+    """The Euclidean projection of one parameter onto its bounds, and its simplex if it has one.
+
+    A sharded parameter is projected shard by shard, unless a sum runs across the shards.
+    """
 
     def __init__(self, term: InequalityTerm, param: Tensor) -> None:
         self._term, self.param = term, param
@@ -44,32 +45,30 @@ class Projection:
         self.refresh()
 
     def refresh(self) -> None:
-        """Read the bounds."""
+        """Read the bounds again, and raise if they allow no sum of 1."""
         param, box = self.param, cast(Box, self._term.sides(self.param))
         if self._placements:
-            box = Box(
-                *(
-                    self.local(shard_like(s.expand(param.shape), param)) if s.ndim else s
-                    for s in box
-                )
+            sides = (
+                self.local(shard_like(s.expand(param.shape), param)) if s.ndim else s for s in box
             )
+            box = Box(*sides)
         self.box = Box(*(side.to(working_dtype(param.dtype)) for side in box))
         if self.dim is not None:
             low, high = (side.expand(self.local(param).shape).sum(self.dim) for side in self.box)
-            slack = rounding_of(param.dtype).noise
-            if (low > 1 + slack).any() or (high < 1 - slack).any():
+            noise = rounding_of(param.dtype).noise
+            if (low > 1 + noise).any() or (high < 1 - noise).any():
                 raise InfeasibleError(
                     f"The bounds on {self._term.name} leave no room for a sum of 1. Widen them."
                 )
 
     def local(self, t: Any) -> Tensor:
-        """Return this rank's part of a tensor like the parameter, in float32 at least."""
+        """Return this rank's shard of a tensor like the parameter, in float32 at least."""
         t = t.detach()
         t = t.redistribute(placements=self._placements).to_local() if self._placements else t
         return cast(Tensor, t.to(working_dtype(t.dtype)))
 
     def like(self, x: Tensor, weight: Any) -> Tensor:
-        """Undo `local`."""
+        """Undo `local`: return x with the dtype and layout of ``weight``."""
         x = x.to(weight.dtype)
         if not self._placements:
             return x if x.stride() == weight.stride() else torch.empty_like(weight).copy_(x)
@@ -85,12 +84,12 @@ class Projection:
         return whole.redistribute(placements=weight.placements)
 
     def nearest(self, x: Tensor) -> Tensor:
-        """That is x − τ within the bounds. Its sum is piecewise linear in τ, so sorting finds τ."""
+        """Return the projection, clamp(x − τ). Its sum is piecewise linear, so sorting finds τ."""
         if (dim := self.dim) is None:
             return self.box.clamp(x)
         lower, upper = self.box.lower.expand_as(x), self.box.upper.clamp_max(1).expand_as(x)
         x = x - x.amax(dim, keepdim=True)
-        # As τ falls, each entry begins to count at one knot, and stops at another.
+        # As τ falls, each entry leaves its lower bound at one knot, and meets its upper at another.
         knots, order = torch.cat([x - lower, x - upper], dim).sort(dim, descending=True)
         counts = torch.where(order < x.shape[dim], 1, -1).cumsum(dim)
         rises = counts * -knots.diff(dim=dim, append=knots.narrow(dim, -1, 1))
@@ -99,33 +98,35 @@ class Projection:
         slope = counts.gather(dim, last).clamp_min(1)
         shift = knots.gather(dim, last) - (1 - sums.gather(dim, last)) / slope
         x = (x - shift).clamp(lower, upper)
-        is_free = (lower < x) & (x < upper)  # They take up the rounding of the long sums.
+        is_free = (lower < x) & (x < upper)  # These absorb the rounding error of the sums.
         error = (x.sum(dim, keepdim=True) - 1) / is_free.sum(dim, keepdim=True).clamp_min(1)
         return (x - error * is_free).clamp(lower, upper)
 
-    def settled(self, x: Tensor) -> Tensor:
-        """Do `nearest` for a point that is all but there. An entry on a bound stays on it."""
+    def nearest_keeping_bounds(self, x: Tensor) -> Tensor:
+        """Project a nearly feasible point, and keep any entry that is on a bound there."""
         if self.dim is None:
             return x
         return self.nearest(x - (x <= self.box.lower).to(x) + (x >= self.box.upper).to(x))
 
-    def level(self, x: Tensor, v: Tensor) -> Tensor:
-        """Return the multiplier of each sum: the mean of v, weighted by the room around x."""
+    def sum_multipliers(self, x: Tensor, v: Tensor) -> Tensor:
+        """Return the multiplier of each sum: the mean of v, weighted by each entry's slack."""
         assert self.dim is not None
-        room = (x - self.box.lower).minimum(self.box.upper - x).clamp_min(0)
-        room = room + torch.finfo(x.dtype).eps ** 2 * x.abs().clamp_min(torch.finfo(x.dtype).eps)
-        return (room * v).sum(self.dim, keepdim=True) / room.sum(self.dim, keepdim=True)
+        slack = (x - self.box.lower).minimum(self.box.upper - x).clamp_min(0)
+        slack = slack + torch.finfo(x.dtype).eps ** 2 * x.abs().clamp_min(torch.finfo(x.dtype).eps)
+        return (slack * v).sum(self.dim, keepdim=True) / slack.sum(self.dim, keepdim=True)
 
-    def is_active(self, x: Tensor, v: Tensor) -> Tensor:
+    def is_strongly_active(self, x: Tensor, v: Tensor) -> Tensor:
         """Mark the entries that are on a bound, where a step against v would cross it."""
         return ((x <= self.box.lower) & (v > 0)) | ((x >= self.box.upper) & (v < 0))
 
     def whole(self, t: Tensor) -> Tensor:
-        """Return a local tensor like the parameter in full."""
+        """Gather a `local` tensor from all ranks into the parameter's full shape."""
         return cast(Any, self.like(t, self.param)).full_tensor() if self._placements else t
 
 
 class BoundsUpdate(Update):
+    """One parameter with bounds, a simplex or both. Every step ends feasible."""
+
     term: InequalityTerm
     can_fail = False
 
@@ -135,49 +136,44 @@ class BoundsUpdate(Update):
         self._projection, (self._weight,) = Projection(term, term.params[0]), term.variables.weights
         self._start: Tensor | None = None
         self._moves_start = False
-        #: The multipliers of the sums and the forces of the bounds: of this step, and of the last.
-        self._found: tuple[Tensor | None, Tensor] | None = None
-        self._kept: tuple[Tensor | None, Tensor] | None = None
+        #: The multipliers of the sums and of the bounds: of the step under way, and of the last.
+        self._pending_multipliers: tuple[Tensor | None, Tensor] | None = None
+        self._last_multipliers: tuple[Tensor | None, Tensor] | None = None
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        projection, level = self._projection, None
+        projection, of_sums = self._projection, None
         if self.term.has_new_bounds():
             projection.refresh()
             check_start = True
         x, r = projection.local(self._weight), projection.local(gradients[0])
         x = projection.nearest(x) if check_start else x.clone()
         if projection.dim is not None:
-            r = r - (level := projection.level(x, r))
+            r = r - (of_sums := projection.sum_multipliers(x, r))
         self._start, self._moves_start = x, check_start
-        self._found = level, r * projection.is_active(x, r)
+        self._pending_multipliers = of_sums, r * projection.is_strongly_active(x, r)
         self.directions = [projection.like(r, self._weight)]
         yield from ()
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
-        assert self._kept is not None
-        (level, bound_multipliers), projection = self._kept, self._projection
-        sums = bound_multipliers.new_zeros(0)
-        if level is not None and projection.dim is not None:
-            sums = (
-                projection.whole(level.expand_as(bound_multipliers))
-                .select(projection.dim, 0)
-                .flatten()
-            )
-        self.term.evaluate(
-            [whole := projection.whole(bound_multipliers)]
-        )  # That tells the term its shapes.
+        assert self._last_multipliers is not None
+        (of_sums, of_bounds), projection = self._last_multipliers, self._projection
+        sums = of_bounds.new_zeros(0)
+        if of_sums is not None and projection.dim is not None:
+            sums = projection.whole(of_sums.expand_as(of_bounds))
+            sums = sums.select(projection.dim, 0).flatten()
+        self.term.evaluate([whole := projection.whole(of_bounds)])  # The term learns its shapes.
         return self.term.shaped_multipliers(torch.cat([sums, sums.new_zeros(1)]), whole.flatten())
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        assert self._start is not None and self._found is not None
-        projection, is_free = self._projection, self._found[1] == 0
+        assert self._start is not None and self._pending_multipliers is not None
+        projection, is_free = self._projection, self._pending_multipliers[1] == 0
         v = projection.local(tensors[0]) * is_free
         if (dim := projection.dim) is not None:
             v = v - is_free * v.sum(dim, keepdim=True) / is_free.sum(dim, keepdim=True).clamp_min(1)
         return [projection.like(v, self._weight)]
 
     def begin(self) -> None:
-        self._kept = self._found
+        self._last_multipliers = self._pending_multipliers
         if self._moves_start and self._start is not None:
             self._write(self._start)
 
@@ -191,10 +187,10 @@ class BoundsUpdate(Update):
     def violation(self) -> float:
         projection = self._projection
         x = projection.local(self._weight)
-        updates = [projection.whole(x - projection.box.clamp(x)).flatten()]
+        pieces = [projection.whole(x - projection.box.clamp(x)).flatten()]
         if projection.dim is not None:
-            updates.append((projection.whole(x).sum(projection.dim) - 1).flatten())
-        return norm(torch.cat(updates))
+            pieces.append((projection.whole(x).sum(projection.dim) - 1).flatten())
+        return norm(torch.cat(pieces))
 
     def restoration(self) -> Callable[[], None]:
         x = self._projection.nearest(self._projection.local(self._weight))

@@ -14,7 +14,7 @@ from ..utils.vectors import working_dtype
 
 
 class GradientNorm:
-    """It hooks the parameters from its construction until `close`."""
+    """Measures ``.grad`` after each backward pass, by hooks that stay until `close`."""
 
     def __init__(self, params: Sequence[Tensor]) -> None:
         self._norms: dict[Tensor, Tensor] = {}

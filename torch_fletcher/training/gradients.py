@@ -1,4 +1,4 @@
-"""Getting ``.grad`` from a closure of either kind, and refusing one that is not finite."""
+"""Getting ``.grad`` from a closure, and refusing a gradient that is not finite."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def run_closure(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:
     written: list[Tensor] = []
     with torch.enable_grad():
         with ExitStack() as hooks:
-            # A backward pass may leave the values that were there, so it is watched for too.
+            # A backward pass may leave ``.grad`` unchanged, so hooks detect the pass itself.
             for p in params:
                 if p.grad is not None and p.requires_grad:
                     hooks.enter_context(p.register_post_accumulate_grad_hook(written.append))

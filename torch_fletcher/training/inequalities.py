@@ -1,14 +1,9 @@
-"""The split step on inequalities, beside any equations and bounds on the same parameters.
+"""Training under inequalities, with any equations and bounds on the same parameters.
 
-An inequality that was active in the last step joins the equations, as long as its multiplier has
-the right sign. A step that violates others moves to the nearest feasible point, and the rows that
-press there join the next. Where that point is too dear to find, all the violated rows join.
-
-The nearest point that satisfies inequalities whose rows overlap.
-
-Bringing every violated row to zero goes too far, since one row may mend its neighbours. If more are
-violated than there are variables, it leaves no freedom at all. Only the rows that press on the
-nearest point are equations there. They are found from a growing sample of the violated ones.
+This is an active-set method. An inequality that was active in the last step is treated as an
+equation while its multiplier has the right sign, λ ≤ 0. A step that violates other inequalities is
+moved to the nearest feasible point, and those that are strongly active there join the next step's
+working set. Where that point costs too much to find, all the violated ones join.
 """
 
 from __future__ import annotations
@@ -39,29 +34,33 @@ from .linear_solvers import (
 from .nonlinear import NonlinearUpdate
 from .update import Routine, StepContext
 
+# The state's key for the mask of the inequalities in the working set.
 _ACTIVE = "limit_active"
+# One round of `nearest_feasible` adds at most this many violated rows, or as many as it has, which
+# keeps its quadratic programme small. Each round costs a Jacobian and an evaluation.
+_ROWS_PER_ROUND, _MAX_ROUNDS = 32, 12
 
 
 class InequalityUpdate(NonlinearUpdate):
-    """The general step's term is the `ViolationTerm`, which it guards and restores as usual."""
+    """A `NonlinearUpdate` whose ``term`` is the violation, and whose solves use the working set."""
 
     def __init__(self, term: InequalityTerm, context: StepContext) -> None:
         super().__init__(ViolationTerm(term), context)
-        self._whole, self._working = term, WorkingSetTerm(term)
+        self._original, self._working_set = term, WorkingSetTerm(term)
         bounded = {box.params[0] for box in term.boxes}
         self._projections = {p: Projection(term, p) for p in term.params if p in bounded}
         sums = sum(box.dim is not None for box in term.boxes)
         #: Whether simplices overlap, so that no projection gives them all.
-        self._has_open_sums = sums > sum(p.dim is not None for p in self._projections.values())
-        self._found = self._kept = (torch.empty(0), torch.empty(0))
+        self._simplices_overlap = sums > sum(p.dim is not None for p in self._projections.values())
+        self._pending_multipliers = self._last_multipliers = (torch.empty(0), torch.empty(0))
         self._active = torch.empty(0)
 
     @property
     def tolerance(self) -> float | None:
-        return 0.0 if self._has_open_sums else super().tolerance
+        return 0.0 if self._simplices_overlap else super().tolerance
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        if self._whole.has_new_bounds():
+        if self._original.has_new_bounds():
             for projection in self._projections.values():
                 projection.refresh()
         yield from super().project(gradients, check_start)
@@ -69,71 +68,63 @@ class InequalityUpdate(NonlinearUpdate):
     def _choose_solver(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
     ) -> LinearSolver | None:
-        whole, working, x = self._whole, self._working, here.x
-        one_sided, (lower, upper) = whole.inequalities(here.value), whole.bounds(x)
+        """Compute λ on the working set, dropping rows and bounds until every sign is right."""
+        original, working, x = self._original, self._working_set, here.x
+        one_sided, (lower, upper) = original.inequalities(here.value), original.bounds(x)
         active = self._was_active(one_sided)
         rows = ~one_sided | (active if active.any() else here.value > 0)
-        held, linear_solver, multipliers = (
-            (x <= lower) | (x >= upper),
-            None,
-            torch.zeros_like(here.value),
-        )
-        graph = whole.differentiate(x) if whole.boxes and rows.any() else None
+        fixed, solver = (x <= lower) | (x >= upper), None
+        multipliers = torch.zeros_like(here.value)
+        graph = original.differentiate(x) if original.boxes and rows.any() else None
         while True:
-            linear_solver, rest, multipliers = None, gradient, torch.zeros_like(here.value)
+            solver, residual, multipliers = None, gradient, torch.zeros_like(here.value)
             if rows.any():
-                working.choose(rows, ~held)
+                working.choose(rows, ~fixed)
                 start = working.linearize(x, ROUGH)
-                linear_solver = choose_linear_solver(
-                    working, start, gradient, gradient_norm, self._metric
-                )
-                multipliers.masked_scatter_(rows, linear_solver.multipliers)
-                rest = gradient - graph.vjp(multipliers) if graph else gradient
-            wrong = one_sided & (multipliers > 0)
-            loose = held & ~(((x <= lower) & (rest >= 0)) | ((x >= upper) & (rest <= 0)))
-            if not (linear_solver and (wrong.any() or loose.any())):
+                solver = choose_linear_solver(working, start, gradient, gradient_norm, self._metric)
+                multipliers.masked_scatter_(rows, solver.multipliers)
+                residual = gradient - graph.vjp(multipliers) if graph else gradient
+            wrong_sign = one_sided & (multipliers > 0)
+            stays = ((x <= lower) & (residual >= 0)) | ((x >= upper) & (residual <= 0))
+            released = fixed & ~stays
+            if not (solver and (wrong_sign.any() or released.any())):
                 break
-            rows, held = rows & ~wrong, held & ~loose
-        if (
-            linear_solver and graph
-        ):  # The bounds' push stays in the direction, as in `BoundsUpdate`.
-            linear_solver.tangent_gradient = torch.where(held, rest, linear_solver.tangent_gradient)
-        self._active, self._found = rows & one_sided, (multipliers, rest * (held & ~loose))
-        return linear_solver
+            rows, fixed = rows & ~wrong_sign, fixed & ~released
+        if solver and graph:  # The bounds' multipliers stay in the direction, as in `BoundsUpdate`.
+            solver.tangent_gradient = torch.where(fixed, residual, solver.tangent_gradient)
+        self._active = rows & one_sided
+        self._pending_multipliers = multipliers, residual * (fixed & ~released)
+        return solver
 
     def _was_active(self, one_sided: Tensor) -> Tensor:
         saved = self._context.state.get(self.term.params[0], {}).get(_ACTIVE)
         fits = saved is not None and saved.shape == one_sided.shape
         return saved.to(one_sided) if saved is not None and fits else torch.zeros_like(one_sided)
 
-    def _guarded_step(
-        self, linear_solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
+    def _accepted_point(
+        self, solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
     ) -> TrialPoint:
-        """Correct for the working rows, and then for any other row that is now violated."""
+        """Correct for the working set, and then for any other row that is now violated."""
         term, trial = cast(ViolationTerm, self.term), cast(ViolationTerm, self.term).clamp(trial)
-        corrected_point = linear_solver and linear_solver.corrected_step(trial, self._goal)
-        x = (
-            term.clamp(corrected_point.x)
-            if corrected_point and corrected_point.violation <= term.radius
-            else trial
-        )
+        corrected = solver and solver.corrected_step(trial, self._goal)
+        x = term.clamp(corrected.x) if corrected and corrected.violation <= term.radius else trial
         value = term.value(x)
         end = TrialPoint(x, value, norm(value))
-        is_joining = (self._whole.inequalities(value) & (value > 0) & ~self._active).any()
-        if is_joining or not end.violation <= term.radius or (linear_solver and x is trial):
+        is_joining = (self._original.inequalities(value) & (value > 0) & ~self._active).any()
+        if is_joining or not end.violation <= term.radius or (solver and x is trial):
             active = self._active
             with suppress(NonFiniteError):
                 end = self._normal_step(term.linearize(x, ROUGH), norm(x - start.x))
             if not end.violation <= term.radius:
                 self._active = active
-                end = self._shortened(start, x)
+                end = self._backtracked(start, x)
         return self._on_simplices(end)
 
     def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
-        violated = self._whole.inequalities(here.value) & (here.value > 0)
+        violated = self._original.inequalities(here.value) & (here.value > 0)
         max_length = length + MAX_CORRECTION * (1 + here.x_norm)
-        found = violated.any() and nearest(
-            self._whole, here.x, self._active, self._metric(), max_length
+        found = violated.any() and nearest_feasible(
+            self._original, here.x, self._active, self._metric(), max_length
         )
         if found and found[0].violation < here.violation:
             self._active = self._active | found[1]
@@ -144,13 +135,13 @@ class InequalityUpdate(NonlinearUpdate):
         return super()._normal_step(here, length)
 
     def _warn_of_overlap(self, here: AutogradLinearization, violated: Tensor, count: int) -> None:
-        read = int(here.derivatives.vjp(gaussian_like(here.value) * violated).count_nonzero())
-        if count > read > 0:
+        columns = int(here.derivatives.vjp(gaussian_like(here.value) * violated).count_nonzero())
+        if count > columns > 0:
             self._context.warn_once(
                 "overlap",
-                f"{count:,} violated inequalities on {self.term.name} share {read:,} variables, "
+                f"{count:,} violated inequalities on {self.term.name} share {columns:,} variables, "
                 "and are too many to sort out in each step. Training may stall far from the "
-                "optimum. Impose fewer, or give independent parts a parameter each.",
+                "optimum. Impose fewer, or give independent pieces a parameter each.",
             )
 
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
@@ -162,14 +153,14 @@ class InequalityUpdate(NonlinearUpdate):
             return end
         pairs = zip(variables.params, variables.unflatten(end.x), strict=True)
         x = variables.flatten(
-            [projections[p].settled(t) if p in projections else t for p, t in pairs]
+            [projections[p].nearest_keeping_bounds(t) if p in projections else t for p, t in pairs]
         )
         return TrialPoint(x, value := self.term.value(x), norm(value))
 
     def finish(self) -> Routine:
         yield from super().finish()
-        self.floor = None if self._has_open_sums else self.floor
-        self._kept = self._found
+        self.floor = None if self._simplices_overlap else self.floor
+        self._last_multipliers = self._pending_multipliers
         self._context.state[self.term.params[0]][_ACTIVE] = self._active
 
     def create_state(self) -> None:
@@ -178,7 +169,7 @@ class InequalityUpdate(NonlinearUpdate):
         self._context.state[self.term.params[0]].setdefault(_ACTIVE, self._was_active(value > 0))
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
-        return self._whole.shaped_multipliers(*self._kept)
+        return self._original.shaped_multipliers(*self._last_multipliers)
 
     def violation(self) -> float:
         term = cast(ViolationTerm, self.term)
@@ -186,57 +177,58 @@ class InequalityUpdate(NonlinearUpdate):
             return math.hypot(norm(term.value(x)), norm(x - term.clamp(x)))
 
 
-# The violated rows that join in one round are at most this many, or as many as are held already.
-_SAMPLE = 32
-_MAX_ROUNDS = 12
-
-
-def nearest(
+def nearest_feasible(
     term: InequalityTerm, x: Tensor, active: Tensor, metric: Tensor | None, max_length: float
 ) -> tuple[TrialPoint, Tensor] | None:
-    """Return the point and the rows that press on it, or ``None`` if that is not worth finding.
+    """Return the nearest feasible point and its strongly active rows, or ``None`` if too costly.
 
-    The Jacobian is that of x, and the equations stay as they are there. ``active`` marks the rows
-    to begin with. ``max_length`` is the longest step for which to trust the Jacobian.
+    Making every violated row an equation would go too far, since one row may mend its neighbours,
+    and with more rows than variables it would leave no freedom. So each round solves a quadratic
+    programme on a growing subset of the violated rows, beginning with ``active``.
+
+    The Jacobian is that of x, and is trusted up to ``max_length``. Equations keep their values.
     """
     working, (lower, upper), value = WorkingSetTerm(term), term.bounds(x), term.value(x)
-    one_sided, room = term.inequalities(value), (lower - x, upper - x) if term.boxes else None
-    rows, levels, end, found = active | ~one_sided, value * ~one_sided, x, None
+    one_sided, step_bounds = (
+        term.inequalities(value),
+        (lower - x, upper - x) if term.boxes else None,
+    )
+    rows, targets, end, found = active | ~one_sided, value * ~one_sided, x, None
     joining, everything = one_sided & ~rows & (value > 0), torch.ones_like(x, dtype=torch.bool)
     working.choose(rows | joining, everything)
-    if working.rows.sum() > _SAMPLE and _are_apart(working, x):
+    if working.rows.sum() > _ROWS_PER_ROUND and _are_orthogonal(working, x):
         return None
     for _ in range(_MAX_ROUNDS):
-        rows = rows | _sampled(joining, value, max(_SAMPLE, int(rows.sum())))
+        rows = rows | _subset(joining, value, max(_ROWS_PER_ROUND, int(rows.sum())))
         if not is_small(int(rows.sum()), len(x)):
             return None
         working.choose(rows, everything)
         matrix = working.differentiate(x).matrix
-        at_x = (value - levels)[rows] - matrix @ (end - x)
-        step, is_active = shortest_step(matrix, at_x, one_sided[rows], metric, room)
+        at_x = (value - targets)[rows] - matrix @ (end - x)
+        step, is_active = shortest_step(matrix, at_x, one_sided[rows], metric, step_bounds)
         if not norm(step) <= max_length:
             return None
         rows, end = rows.masked_scatter(rows, is_active), (x + step).clamp(lower, upper)
         violations = term.violations(value := term.value(end))
         found = TrialPoint(end, violations, norm(violations)), rows & one_sided
-        # What the rows that were solved for still lack is rounding or curvature.
+        # The solved rows are off only by rounding or curvature. Any that is off by more joins.
         joining = one_sided & (value > (value * (working.rows & one_sided)).max())
         if not joining.any():
             break
     return found
 
 
-def _are_apart(working: WorkingSetTerm, x: Tensor) -> bool:
-    """Return whether the rows are orthogonal. Then all the violated ones press."""
+def _are_orthogonal(working: WorkingSetTerm, x: Tensor) -> bool:
+    """Return whether the rows are orthogonal, so that all violated ones are strongly active."""
     probe = gaussian_like(x)
     try:
-        return DiagonalSolver(working, working.linearize(x, ROUGH), probe, norm(probe)).holds
+        return DiagonalSolver(working, working.linearize(x, ROUGH), probe, norm(probe)).is_valid
     except ConstraintError:  # There is no double backward.
         return False
 
 
-def _sampled(marks: Tensor, value: Tensor, count: int) -> Tensor:
-    """Keep the worst of the marked rows, and others spread evenly, as neighbours are much alike."""
+def _subset(marks: Tensor, value: Tensor, count: int) -> Tensor:
+    """Keep the most violated marked row, and ``count`` spread evenly, as neighbours are alike."""
     places, kept = marks.nonzero()[:, 0], torch.zeros_like(marks)
     if len(places):
         kept[places[:: math.ceil(len(places) / count)]] = True

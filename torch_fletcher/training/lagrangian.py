@@ -1,5 +1,8 @@
 """``optimizer.lagrangian``: constraints that come from the loss's own forward pass.
 
+`Lagrangian.evaluate` returns f − λᵀh for the user to differentiate. After the step,
+`Lagrangian.finish_step` gives the mean of h to `Feedback.update`, which computes the next λ.
+
 A batch counts once its Lagrangian has been through a backward pass, and for as long as ``.grad``
 holds that pass. So h is accumulated, weighted and discarded just as the gradient is.
 """
@@ -19,7 +22,7 @@ from ..errors import ConstraintError, NonFiniteError, WarnOnce, warn
 from ..linalg.kernels import Array
 from ..utils.shards import Replicas, gathered, is_sharded
 from ..utils.vectors import working_dtype
-from .feedback import Feedback, out_of_reach_warning
+from .feedback import Feedback, unattainable_warning
 from .feedback_scale import Scales
 from .gradient_norm import GradientNorm
 from .lagrangian_rows import Rows, Values, named_tensors, require_attached
@@ -128,7 +131,7 @@ class Lagrangian:
         self._backward_passes += 1
 
     def batch_means(self, replicas: Replicas | None, device: torch.device) -> BatchMeans | None:
-        """Return ``None`` if there is no batch. Raise if h or f is not finite. Change nothing."""
+        """Return this step's means, if it has a batch. Raise on NaN or inf. Change nothing."""
         if not (rows := self._rows):
             return None
         if (total := self._total) is None:
@@ -164,7 +167,7 @@ class Lagrangian:
         return True
 
     def finish_step(self, means: BatchMeans | None, *, updates: bool) -> None:
-        """Update λ from what `batch_means` returned, and discard the batches."""
+        """Discard the batches, and compute the next λ from their ``means`` if ``updates``."""
         rows, self._was_called = self._rows, False
         if means is None or rows is None:
             return self.discard_batches()
@@ -180,8 +183,8 @@ class Lagrangian:
             self._first_loss = self._last_loss = loss
         scales = Scales(loss - self._last_loss, value, loss - self._first_loss)
         self._last_loss = loss
-        if np.count_nonzero(out_of_reach := feedback.update(value, rows.is_inequality, scales)):
-            warn(out_of_reach_warning(rows.named(out_of_reach, feedback.mean)))
+        if np.count_nonzero(unattainable := feedback.update(value, rows.is_inequality, scales)):
+            warn(unattainable_warning(rows.named(unattainable, feedback.mean)))
 
     def multipliers(self, like: Tensor) -> list[Tensor]:
         """Return the λ that the next call will use, on the device of ``like``."""
@@ -200,5 +203,5 @@ class Lagrangian:
 
 
 def _are_cleared(params: Sequence[Tensor]) -> bool:
-    """Under FSDP2 ``.grad`` cannot tell, as it may stay empty while gradients accumulate."""
+    """Return whether every ``.grad`` is zeroed. Never under FSDP2, which accumulates elsewhere."""
     return not any(is_sharded(p) or (p.grad is not None and p.grad.any()) for p in params)

@@ -23,7 +23,7 @@ Values: TypeAlias = Tensor | Sequence["Values"] | Mapping[Any, "Values"]
 
 
 class Rows(NamedTuple):
-    """The name and the shape of each tensor. A name is Python, such as ``inequalities['kl']``."""
+    """The name and shape of each tensor in h. A name reads like ``inequalities['kl']``."""
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
         return _is_inequality(self)
 
     def flatten(self, tensors: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        """Return h beside ``like``, in float32 at least. A dict may come in any order."""
+        """Return h on the device of ``like``, in float32 at least. A dict's order may vary."""
         given = Rows.of(tensors)
         if given != self and set(zip(*given, strict=True)) != set(zip(*self, strict=True)):
             raise ConstraintError(
@@ -72,7 +72,7 @@ class Rows(NamedTuple):
 
 
 def named_tensors(equalities: Values | None, inequalities: Values | None) -> dict[str, Tensor]:
-    """Return the tensors by name, the equalities first, or raise if they are no constraint."""
+    """Return the tensors by name, the equalities first, or raise if all are empty."""
     tensors = dict([*_named("equalities", equalities), *_named("inequalities", inequalities)])
     if not any(t.numel() for t in tensors.values()):
         raise ConstraintError(
@@ -83,7 +83,7 @@ def named_tensors(equalities: Values | None, inequalities: Values | None) -> dic
 
 
 def require_attached(tensors: Mapping[str, Tensor], params: Sequence[Tensor]) -> None:
-    """Raise if a tensor has no graph, or if its graph reaches none of these parameters, if any."""
+    """Raise if a tensor has no graph, or if ``params`` are given and it depends on none."""
     for name, t in tensors.items():
         if t.numel() and not (t.requires_grad and (not params or _may_reach(t, params))):
             raise ConstraintError(
@@ -99,7 +99,7 @@ def _is_inequality(rows: Rows) -> Mask:
 
 
 def _may_reach(t: Tensor, params: Sequence[Tensor]) -> bool:
-    """FSDP2's graph holds gathered copies, and a reentrant checkpoint hides its leaves."""
+    """Return whether t may depend on ``params``. FSDP2 and reentrant checkpoints hide that."""
     is_hidden = any(map(is_sharded, params)) or any(map(is_reentrant, graph_nodes(t)))
     return is_hidden or not leaves_of(t).isdisjoint(params)
 

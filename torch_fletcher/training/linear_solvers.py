@@ -1,20 +1,8 @@
-"""What the split step needs of a callable's Jacobian, however that is held.
+"""The linear algebra of a training step under a callable h, with Jacobian J and K = JJᵀ.
 
-A callable whose Jacobian is formed once in each step.
-
-The singular values of a network's Jacobian at many points fade into rounding, with no gap. Holding
-h at zero along the weak directions takes long moves that cost the loss much and change h little. So
-K is damped by γ there, which gives the paper's regularised multipliers. Where J has a clear rank,
-however ill-conditioned, or where h is linear, γ is zero and leaves no bias.
-
-A callable whose Jacobian is never formed as a dense matrix.
-
-The correction is the shortest one, with the Jacobian of the trial point, which comes with the value
-there. So a callable that spells out a built-in constraint follows that constraint's path.
-
-Choosing how a callable's Jacobian is held in one step.
-
-The choice depends on the point and the gradient alone, so a resumed run makes the same one.
+A `LinearSolver`'s constructor computes the least-squares multipliers λ = argmin ‖∇f − Jᵀλ‖ and
+r = ∇f − Jᵀλ. Its `corrected_step` then moves the trial point towards h = 0. `choose_linear_solver`
+picks a solver from the point and the gradient alone, so a resumed run picks the same one.
 """
 
 from __future__ import annotations
@@ -37,12 +25,35 @@ from ..linalg.select import EXACT, ROUGH, sparse_system
 from ..utils.rounding import rounding_of
 from ..utils.vectors import dot, gaussian_like, norm
 
-#: Returns the weights D of the stock optimizer's metric, or ``None`` for the Euclidean one.
+#: Returns the diagonal D of the base optimizer's metric, or ``None`` for the Euclidean one.
 Metric = Callable[[], Tensor | None]
 
-
-#: The longest pull towards h = 0 in one step, relative to 1 + ‖x‖.
+#: The longest normal step, relative to 1 + ‖x‖. It is how far the linearization is trusted.
 MAX_CORRECTION = 0.1
+#: The damping γ, relative to the largest eigenvalue of K. Networks train alike from 1e-6 to 1e-3.
+DAMPING = 1e-5
+# The normal step is damped further, until it is at most this fraction of the base optimizer's step.
+# It ignores the loss, so it must slow down when the learning rate does.
+_NORMAL_STEP_FRACTION = 0.5
+# It is never damped more than this, so that h still falls if the base optimizer stands still.
+_MAX_DAMPING = 1e-2
+# The most corrections, and backtracks of the normal step. Each costs an evaluation of h.
+_MAX_CORRECTIONS, _MAX_BACKTRACKS = 10, 10
+# How far from tangent r may be. Adam magnifies what is left, so a rough solve will not do.
+_ANGLE_TOL = 1e-4
+# The number of random products that estimate the rows' lengths, to about a factor of two.
+_PROBES = 4
+# The fraction of a residual that may lie in directions which a diagonal K does not describe.
+_OFF_DIAGONAL_TOL = 0.1
+# A trial point outside C is accepted if one correction takes ‖h‖ to this fraction of the radius. On
+# an orthogonal matrix at the default radius, that matches the test of `OrthogonalUpdate`.
+_REENTRY_FRACTION = 1 / 8
+# With so few rows or entries, forming J costs about as much as testing for a diagonal K.
+_FEW_ROWS, _FEW_ENTRIES = 4, 2**20
+# The most (rows, entries) for forming J at once, and for forming it if conjugate gradients fail.
+_SMALL_JACOBIAN, _LARGEST_JACOBIAN = (400, 2**26), (2048, 2**28)
+# Forming J costs about one iteration per this many rows, which sets the budget above the minimum.
+_ROWS_PER_ITERATION, _MIN_ITERATIONS = 8, 25
 
 
 class TrialPoint(NamedTuple):
@@ -58,7 +69,7 @@ class TrialPoint(NamedTuple):
 
 
 class LinearSolver(ABC):
-    """A callable at the start of one step, with the gradient of the loss there."""
+    """Solves with a callable's Jacobian, during one step. The constructor sets λ and r."""
 
     #: The multipliers λ, and r = ∇f − Jᵀλ.
     multipliers: Tensor
@@ -73,93 +84,78 @@ class LinearSolver(ABC):
 
     @abstractmethod
     def tangent(self, v: Tensor) -> Tensor:
-        """Return the part of v that leaves h unchanged to first order."""
+        """Return the component of v in the null space of J."""
 
     @abstractmethod
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
-        """Correct the point that the stock optimizer reached, or return ``None`` if that fails.
+        """Return the trial point corrected towards h = 0, or ``None`` if that fails.
 
         Further corrections follow while they are cheap, until ‖h‖ is within ``goal``.
         """
 
 
-#: γ, relative to the largest eigenvalue of K. Networks train alike from 1e-6 to 1e-3.
-DAMPING = 1e-5
-# The pull towards h = 0 is damped further, until it is at most this share of the optimizer's step.
-# It ignores the loss, so it must slow down when the learning rate does.
-_PULL_SHARE = 0.5
-# It is never damped more than this, so that h still falls if the optimizer stands still.
-_MAX_DAMPING = 1e-2
-_MAX_REFINEMENTS = 10
-_MAX_BACKTRACKS = 10
-
-
 class DenseSolver(LinearSolver):
+    """Forms J once, at the start, and corrects in the base optimizer's metric.
+
+    The singular values of a network's Jacobian at many points fade into rounding, with no gap.
+    Keeping h at zero along the weak directions takes long moves that raise the loss much and change
+    h little. So K is damped by γ there, which gives the paper's regularised multipliers. Where J
+    has a clear rank, however ill-conditioned, or where h is linear, γ is zero and leaves no bias.
+    """
+
     def __init__(
         self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
     ) -> None:
         super().__init__(term, start)
-        self._normal_equations = normal_equations = NormalEquations(
-            start.derivatives.matrix, weights := metric()
-        )
+        matrix, diagonal = start.derivatives.matrix, metric()
+        self._system = system = NormalEquations(matrix, diagonal)
         self._max_length = MAX_CORRECTION * self._size
-        self._damping = (
-            0.0 if normal_equations.has_clear_rank or start.derivatives.is_linear else DAMPING
-        )
+        self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
-        self._projector = (
-            normal_equations
-            if self._damping or weights is None
-            else NormalEquations(start.derivatives.matrix)
-        )
+        self._projector = system if self._damping or diagonal is None else NormalEquations(matrix)
         self.multipliers, self.tangent_gradient = self._projector.decompose(gradient, self._damping)
 
     def tangent(self, v: Tensor) -> Tensor:
         return self._projector.decompose(v, self._damping)[1]
 
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint:
-        start, step, normal_equations = self.start, trial - self.start.x, self._normal_equations
-        level = trial - normal_equations.pinv_product(
-            start.derivatives.matrix @ step, self._damping
-        )
-        length = normal_equations.length(step)
-        limit = self._longest_pull(length)
-        distance = normal_equations.pinv_product_length(start.value, self._damping)
+        """Make the step tangent, add a normal step for the start's h, and correct what is left."""
+        start, step, system = self.start, trial - self.start.x, self._system
+        tangential = trial - system.pinv_product(start.derivatives.matrix @ step, self._damping)
+        length = system.length(step)
+        max_length = self._max_normal_length(length)
+        distance = system.pinv_product_length(start.value, self._damping)
         for _ in range(_MAX_BACKTRACKS):
-            end = self._refined(
-                self._at(
-                    level - normal_equations.short_pinv_product(start.value, self._damping, limit)
-                ),
-                goal,
-            )
-            # A pull that outruns the optimizer has to earn it.
-            limit = min(limit, distance)
+            normal = system.short_pinv_product(start.value, self._damping, max_length)
+            end = self._refined(self._at(tangential - normal), goal)
+            # Accept a normal step longer than the base optimizer's only if ‖J⁺h‖ does not rise.
+            max_length = min(max_length, distance)
             if (
-                limit <= length
-                or normal_equations.pinv_product_length(end.value, self._damping) <= distance
+                max_length <= length
+                or system.pinv_product_length(end.value, self._damping) <= distance
             ):
                 break
-            limit /= 4
+            max_length /= 4
         return end
 
-    def _longest_pull(self, step_length: float) -> float:
-        """Return the bound on the part of the correction that reduces the h of the start."""
-        normal_equations, h = self._normal_equations, self.start.value
-        if not (full := normal_equations.pinv_product(h, self._damping)).any():
+    def _max_normal_length(self, step_length: float) -> float:
+        """Return the maximum length of the normal step, in the metric."""
+        system, h = self._system, self.start.value
+        if not (full := system.pinv_product(h, self._damping)).any():
             return 0.0
-        longest = self._max_length * normal_equations.length(full) / norm(full)
+        longest = self._max_length * system.length(full) / norm(full)
         if self._damping:
-            least = normal_equations.pinv_product_length(h, _MAX_DAMPING)
-            longest = min(longest, max(_PULL_SHARE * step_length, least))
+            least = system.pinv_product_length(h, _MAX_DAMPING)
+            longest = min(longest, max(_NORMAL_STEP_FRACTION * step_length, least))
         return longest
 
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
-        """Correct again with the same J. Undamped, once takes ‖h‖ to third order in the step."""
-        for count in range(_MAX_REFINEMENTS):
+        """Add second-order corrections with the start's J. Undamped, one leaves ‖h‖ = O(step³)."""
+        for count in range(_MAX_CORRECTIONS):
             is_enough = end.violation <= goal and (count or self._damping)
             if is_enough or not 0 < end.violation < math.inf:
                 break
-            correction = self._normal_equations.pinv_product(end.value, self._damping)
+            correction = self._system.pinv_product(end.value, self._damping)
             if not norm(correction) <= self._max_length:
                 break
             if not (better := self._at(end.x - correction)).violation < end.violation:
@@ -172,26 +168,19 @@ class DenseSolver(LinearSolver):
         return TrialPoint(x, value, norm(value))
 
 
-# How far from tangent r may be. Adam magnifies what is left, so a rough solve will not do.
-_ANGLE_TOL = 1e-4
-# Random products that estimate the rows' lengths, to about a factor of two.
-_PROBES = 4
-# The share of a residual that may lie in directions which a diagonal K does not describe.
-_STRAY_SHARE = 0.1
-# A trial point outside C still passes if one correction takes it this far inside. On an orthogonal
-# matrix at the default radius, that matches the closed form's test.
-_DEEP_INSIDE = 1 / 8
-_MAX_CORRECTIONS = 10
-
-
 class MatrixFreeSolver(LinearSolver):
+    """Never forms a dense J. It corrects by −J⁺h, with the Jacobian of the trial point.
+
+    So a callable that spells out a built-in constraint takes the same steps as that constraint.
+    """
+
     #: The inverse squared length of each row of J.
-    _weights: Tensor
+    _inverse_diagonal: Tensor
     _effort = ROUGH
 
     @abstractmethod
     def _corrected(self, here: AutogradLinearization) -> Tensor:
-        """Return about x − J⁺h for a point near the start, cut short at the size of x."""
+        """Return about x − J⁺h for a point near the start, moving at most 1 + ‖x‖."""
 
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
         radius, rounding = self.term.radius, 2 * rounding_of(trial.dtype).eps * self._size
@@ -202,7 +191,7 @@ class MatrixFreeSolver(LinearSolver):
                 if here.violation <= goal and (count or distance <= rounding):
                     break
                 better = self.term.linearize(self._corrected(here), self._effort)
-                if here.violation > radius and better.violation > _DEEP_INSIDE * radius:
+                if here.violation > radius and better.violation > _REENTRY_FRACTION * radius:
                     return None
                 if not self._distance(better) <= distance / 2:
                     if not (count or distance <= rounding):
@@ -214,16 +203,16 @@ class MatrixFreeSolver(LinearSolver):
         return TrialPoint.of(here)
 
     def _distance(self, here: AutogradLinearization) -> float:
-        """Return ‖h‖ with each entry in units of its row's length, so that no row hides another."""
-        return math.sqrt(dot(here.value * self._weights, here.value))
+        """Return ‖h‖ with each entry divided by its row's length, so that no row hides another."""
+        return math.sqrt(dot(here.value * self._inverse_diagonal, here.value))
 
 
 class ExactSolver(MatrixFreeSolver):
-    """The term's own solves, where those are cheap."""
+    """Uses the term's own solves with K, where those are cheap."""
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start)
-        self._weights = torch.ones_like(start.value)
+        self._inverse_diagonal = torch.ones_like(start.value)
         self.multipliers, self.tangent_gradient = start.decompose(gradient)
 
     def tangent(self, v: Tensor) -> Tensor:
@@ -243,15 +232,18 @@ class SparseSolver(ExactSolver):
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start := term.linearized(start.derivatives, EXACT), gradient)
-        terms = start.row_magnitudes(torch.ones_like(gradient))
-        self._weights, self.accurate = torch.where(terms > 0, terms**-2, 0), start.accurate
+        magnitudes = start.row_magnitudes(torch.ones_like(gradient))
+        self._inverse_diagonal, self.accurate = (
+            torch.where(magnitudes > 0, magnitudes**-2, 0),
+            start.accurate,
+        )
 
 
 class DiagonalSolver(MatrixFreeSolver):
     """K is taken as the diagonal matrix of its row sums, which cost two products.
 
     That is exact for rows that do not overlap or are orthogonal, and for repeats of such rows, as
-    in WᵀW − I. `holds` says whether it is so here.
+    in WᵀW − I. ``is_valid`` says whether it is so here.
     """
 
     def __init__(
@@ -262,39 +254,41 @@ class DiagonalSolver(MatrixFreeSolver):
         gradient_norm: float,
     ) -> None:
         super().__init__(term, start)
-        # A sum that is not positive gets a weight that fails every test, unless its row is idle.
-        self._weights = (
+        # A sum that is not positive gets a huge inverse, which fails the test unless its row is 0.
+        self._inverse_diagonal = (
             start.derivatives.row_sums().clamp_min(torch.finfo(gradient.dtype).tiny).reciprocal_()
         )
-        self.multipliers = start.derivatives.jvp(gradient) * self._weights
+        self.multipliers = start.derivatives.jvp(gradient) * self._inverse_diagonal
         self.tangent_gradient = start.derivatives.subtract_vjp(gradient, self.multipliers)
-        self.holds = self._refine(rounding_of(gradient.dtype).noise * gradient_norm)
+        self.is_valid = self._refine(rounding_of(gradient.dtype).noise * gradient_norm)
 
     def tangent(self, v: Tensor) -> Tensor:
-        return self.start.derivatives.subtract_vjp(v, self.start.derivatives.jvp(v) * self._weights)
+        return self.start.derivatives.subtract_vjp(
+            v, self.start.derivatives.jvp(v) * self._inverse_diagonal
+        )
 
     def _refine(self, rounding: float) -> bool:
-        """Remove what normal part is left in r. Return whether the diagonal explains it."""
+        """Refine λ and r once. Return whether K acts as its diagonal on what was left in Jr."""
         left = self.start.derivatives.jvp(self.tangent_gradient)
-        extra = left * self._weights
+        extra = left * self._inverse_diagonal
         if (square := dot(left, extra)) <= rounding * rounding:
             return True
         normal = self.start.derivatives.vjp(extra)
         self.multipliers += extra
         self.tangent_gradient -= normal
         # Rows that are nearly repeats leave little too, but K does not act on it as its diagonal.
-        explained = abs(dot(normal, normal) - square) <= _STRAY_SHARE**2 * square + rounding**2
+        explained = abs(dot(normal, normal) - square) <= _OFF_DIAGONAL_TOL**2 * square + rounding**2
         return explained and square <= (ROUGH.tolerance * norm(self.tangent_gradient)) ** 2
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:
-        weighted = here.value * self._weights
+        scaled = here.value * self._inverse_diagonal
         if self.start.derivatives.is_linear:
-            return here.derivatives.subtract_vjp(here.x, weighted)
+            return here.derivatives.subtract_vjp(here.x, scaled)
         # K has changed since the start, so take the length that comes nearest to J⁺h.
-        direction = here.derivatives.vjp(weighted)
+        direction = here.derivatives.vjp(scaled)
         if not 0 < (length := norm(direction)) < math.inf:
             return here.x
-        distance = min(dot(weighted, here.value) / length, self._size)
+        distance = min(dot(scaled, here.value) / length, self._size)
         return torch.add(here.x, direction, alpha=-distance / length)
 
 
@@ -308,7 +302,7 @@ class IterativeSolver(MatrixFreeSolver):
         probes = gaussian_like(start.x.expand(_PROBES, -1))
         squares = torch.stack([start.derivatives.jvp(probe) for probe in probes]).square_().mean(0)
         start.derivatives.require_finite(squares)
-        self._weights, self._budget = torch.where(squares > 0, 1 / squares, 0), budget
+        self._inverse_diagonal, self._budget = torch.where(squares > 0, 1 / squares, 0), budget
         fit = self._fit(gradient)
         self.multipliers, self.tangent_gradient = fit.solution * self._scales, fit.residual
         self.accurate = fit.converged
@@ -340,16 +334,7 @@ class IterativeSolver(MatrixFreeSolver):
 
     @cached_property
     def _scales(self) -> Tensor:
-        return self._weights.sqrt()
-
-
-# With so few rows or entries, forming J costs about as much as testing for a diagonal K.
-_FEW_ROWS, _FEW_ENTRIES = 4, 2**20
-# Limits on (rows, entries) for forming J at once, and for doing so if conjugate gradients struggle.
-_SMALL, _FITS = (400, 2**26), (2048, 2**28)
-# Forming J costs about as much as one iteration for this many rows.
-_ROWS_PER_ITERATION = 8
-_MIN_ITERATIONS = 25
+        return self._inverse_diagonal.sqrt()
 
 
 def choose_linear_solver(
@@ -359,7 +344,7 @@ def choose_linear_solver(
     gradient_norm: float,
     metric: Metric,
 ) -> LinearSolver:
-    """Return the cheapest route that suits the constraint here. ``gradient_norm`` is ‖gradient‖.
+    """Return the cheapest linear solver that suits the constraint here, with its λ and r.
 
     A constraint on one tensor is always tested for a diagonal K, since it may spell out a built-in
     one. The others are usually a network's outputs.
@@ -370,14 +355,14 @@ def choose_linear_solver(
     if (
         len(term.params) > 1
         and (rows <= _FEW_ROWS or entries <= _FEW_ENTRIES)
-        and rows <= _SMALL[0]
+        and rows <= _SMALL_JACOBIAN[0]
     ):
         return DenseSolver(term, start, gradient, metric)
-    fits = rows <= _FITS[0] and entries <= _FITS[1]
+    fits = rows <= _LARGEST_JACOBIAN[0] and entries <= _LARGEST_JACOBIAN[1]
     try:
-        if (diagonal := DiagonalSolver(term, start, gradient, gradient_norm)).holds:
+        if (diagonal := DiagonalSolver(term, start, gradient, gradient_norm)).is_valid:
             return diagonal
-    except ConstraintError:  # There is no double backward, and only the dense route needs none.
+    except ConstraintError:  # There is no double backward, and only `DenseSolver` needs none.
         if not fits:
             raise
         return DenseSolver(term, start, gradient, metric)
@@ -393,4 +378,4 @@ def choose_linear_solver(
 
 def is_small(rows: int, columns: int) -> bool:
     """Return whether a Jacobian of this shape is cheap enough to form in every step."""
-    return rows <= _SMALL[0] and rows * columns <= _SMALL[1]
+    return rows <= _SMALL_JACOBIAN[0] and rows * columns <= _SMALL_JACOBIAN[1]

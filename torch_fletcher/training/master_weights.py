@@ -15,11 +15,11 @@ HALF = (torch.float16, torch.bfloat16)
 
 
 class MasterWeights:
-    """A copy lives in its parameter's state, under "master", and the rest of that is float32 too.
+    """Each copy is in its parameter's state, under "master". That whole state is float32.
 
     Args:
         terms: their variables are pointed at the copies.
-        params: all that the optimizer has.
+        params: all the optimizer's parameters.
     """
 
     def __init__(
@@ -37,14 +37,14 @@ class MasterWeights:
         self.is_used = bool(self.copies or self._dropped)
 
     def refresh(self) -> None:
-        """Take each entry from the state, unless the parameter has since been given another."""
+        """Load the copies from the state, except where the parameter has since been edited."""
         for p, master in self.copies.items():
             saved = self._state.get(p, {}).get("master")
             master.copy_(p if saved is None else torch.where(saved.to(p.dtype) == p, saved, p))
 
     @contextmanager
     def lending_state(self, params: Sequence[Tensor]) -> Iterator[None]:
-        """Have the stock optimizer find each parameter's state under its copy inside this."""
+        """Within this context, key each parameter's state by its copy, for the base optimizer."""
         while self._dropped:
             entry = self._state[p := self._dropped.pop()]
             entry.pop("master", None)
@@ -55,7 +55,7 @@ class MasterWeights:
                 _cast(self._state[p], master)
                 self._state[master] = self._state[p]
             yield
-            # Only now, since the stock optimizer fills only an empty state.
+            # Only now, since the base optimizer fills only an empty state.
             for p, master in pairs:
                 self._state[p]["master"] = master
         finally:
@@ -70,7 +70,7 @@ class MasterWeights:
 
 
 def _cast(entry: dict[str, Tensor], like: Tensor) -> None:
-    """Give the stock optimizer's tensors the dtype of the weight that it now moves."""
+    """Give the base optimizer's tensors the dtype of the weight that it now moves."""
     for key, value in entry.items():
         is_own = key == "step" or key.startswith(("mean_", "limit_", "feedback"))
         if isinstance(value, Tensor) and value.is_floating_point() and not is_own:

@@ -1,4 +1,7 @@
-"""The split step on a callable: its start, its guard and its tolerance."""
+"""Training under a callable h: restoring the start, shortening the step, and the tolerance.
+
+λ, r and the usual correction come from a `LinearSolver`, which is chosen anew in each step.
+"""
 
 from __future__ import annotations
 
@@ -20,15 +23,17 @@ from .gradients import require_finite
 from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint, choose_linear_solver
 from .update import Routine, StepContext, Update
 
-# A start outside C is restored to this share of the radius, which leaves room for the step.
-_INSIDE = 1 / 2
-# A step that is far too long is cut by at most this factor at a time, and this many times.
-_DEEPEST_CUT, _MAX_SHORTENINGS = 1e-3, 60
-_MAX_TRIES = 20
+# A start outside C is restored to this fraction of the radius, which leaves room for the step.
+_RESTORED_FRACTION = 1 / 2
+# Backtracking multiplies a step by at least this, as its model of h may be poor far out. After this
+# many tries the step is given up.
+_MIN_BACKTRACK_FACTOR, _MAX_BACKTRACKS = 1e-3, 60
+# The trust radii that one normal step may try. Each costs an evaluation of h.
+_MAX_NORMAL_TRIES = 20
 
 
 class NonlinearUpdate(Update):
-    """One block. It reads its own numbers from the device, so its routines never yield."""
+    """One callable. It reads its own numbers from the device, so its routines never yield."""
 
     term: AutogradTerm
     can_fail = True
@@ -36,7 +41,7 @@ class NonlinearUpdate(Update):
     def __init__(self, term: AutogradTerm, context: StepContext) -> None:
         super().__init__(term)
         self._context = context
-        self._linear_solver: LinearSolver | None = None
+        self._solver: LinearSolver | None = None
         self._start: AutogradLinearization | None = None
         self._moves_start = False
         self._last: TrialPoint | None = None
@@ -51,14 +56,12 @@ class NonlinearUpdate(Update):
             if check_start:
                 self._check_noise(here)
                 if here.violation > term.radius:
-                    here = self._entered(here)
+                    here = self._restored_start(here)
                     self.restored = [term.name]
             self._moves_start = here.x is not x
-            linear_solver = self._choose_solver(here, gradient, gradient_norm)
-        self._linear_solver, direction = (
-            linear_solver,
-            gradient if linear_solver is None else self._checked(linear_solver),
-        )
+            solver = self._choose_solver(here, gradient, gradient_norm)
+        direction = gradient if solver is None else self._checked_gradient(solver)
+        self._solver = solver
         self._start = here
         self.directions = term.variables.like_params(direction)
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
@@ -67,20 +70,20 @@ class NonlinearUpdate(Update):
     def _choose_solver(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
     ) -> LinearSolver | None:
-        """Return the route of this step, or ``None`` if it has no equations."""
+        """Return this step's linear solver, with λ and r, or ``None`` if there is no equation."""
         return choose_linear_solver(self.term, here, gradient, gradient_norm, self._metric)
 
     def _metric(self) -> Tensor | None:
         return metric_of(self.term, self._context.state)
 
-    def _checked(self, linear_solver: LinearSolver) -> Tensor:
-        """Return r."""
+    def _checked_gradient(self, solver: LinearSolver) -> Tensor:
+        """Return r. Raise if λ overflows, and warn if the solve was inaccurate."""
         term = self.term
-        if not math.isfinite(linear_solver.multipliers.sum().item()):
+        if not math.isfinite(solver.multipliers.sum().item()):
             raise NonFiniteError(
                 f"The multipliers of {term.name} overflow. Rescale the constraint."
             )
-        if not linear_solver.accurate:
+        if not solver.accurate:
             self._context.warn_once(
                 "inexact",
                 f"The Jacobian of the constraint on {term.name} is too large to form, and too "
@@ -88,16 +91,16 @@ class NonlinearUpdate(Update):
                 "within the radius, but are slow and may settle off the optimum. Use fewer "
                 "equations.",
             )
-        return linear_solver.tangent_gradient
+        return solver.tangent_gradient
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         return self.term.shaped(self._multipliers)
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        if self._linear_solver is None:
+        if self._solver is None:
             return tensors
         return self.term.variables.unflatten(
-            self._linear_solver.tangent(self.term.variables.flatten(tensors))
+            self._solver.tangent(self.term.variables.flatten(tensors))
         )
 
     def begin(self) -> None:
@@ -105,20 +108,20 @@ class NonlinearUpdate(Update):
             self.term.variables.write(self._start.x)
 
     def finish(self) -> Routine:
-        term, linear_solver, start = self.term, self._linear_solver, self._start
+        term, solver, start = self.term, self._solver, self._start
         assert start is not None
-        self._linear_solver = self._start = self.floor = None
+        self._solver = self._start = self.floor = None
         self.directions, self.copies = (), {}
         variables, loads = term.variables, term.reads_parameters
         with variables.roaming(returns=False) if loads else nullcontext(variables.view()) as trial:
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
-            end = self._guarded_step(linear_solver, start, start.x if self.dropped else trial)
+            end = self._accepted_point(solver, start, start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:
                 end = self._refined(end, goal)
                 self.floor = end.violation if end.violation > goal else None
             variables.write(end.x)
-        if linear_solver:
-            self._multipliers = linear_solver.multipliers
+        if solver:
+            self._multipliers = solver.multipliers
         self._last = end._replace(x=trial.clone()) if end.x is trial else end
         yield from ()
 
@@ -144,7 +147,7 @@ class NonlinearUpdate(Update):
         return here
 
     def _check_noise(self, here: AutogradLinearization) -> None:
-        """Compare h with its value where the last step ended, or with a second evaluation."""
+        """Warn if h is random: compare it with the last step's end, or with a second evaluation."""
         warn_once, last = self._context.warn_once, self._last
         if "noise" in warn_once.given:
             return
@@ -158,43 +161,44 @@ class NonlinearUpdate(Update):
         written = self.term.variables.flatten(self.term.variables.like_params(last.x))
         return torch.equal(written, here.x) and not here.derivatives.matches(last.value)
 
-    def _guarded_step(
-        self, linear_solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
+    def _accepted_point(
+        self, solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
     ) -> TrialPoint:
-        """Return the corrected trial point. Where the route fails, shorten and step normally."""
-        end = linear_solver and linear_solver.corrected_step(trial, self._goal)
-        return end if end and end.violation <= self.term.radius else self._shortened(start, trial)
+        """Return the corrected trial point if that is in C, and otherwise backtrack."""
+        end = solver and solver.corrected_step(trial, self._goal)
+        return end if end and end.violation <= self.term.radius else self._backtracked(start, trial)
 
     @property
     def _goal(self) -> float:
         return min(self.term.radius, math.inf if self.tolerance is None else self.tolerance)
 
-    def _shortened(self, start: AutogradLinearization, trial: Tensor) -> TrialPoint:
+    def _backtracked(self, start: AutogradLinearization, trial: Tensor) -> TrialPoint:
+        """Backtrack from the trial point until it is in C, and then take a normal step."""
         term, step = self.term, trial - start.x
-        for _ in range(_MAX_SHORTENINGS):
+        for _ in range(_MAX_BACKTRACKS):
             try:
                 here = term.linearize(start.x + step, ROUGH)
                 if here.violation <= term.radius:
                     return self._normal_step(here, norm(step))
-                step = step * max(min(1 / 2, math.sqrt(term.radius / here.violation)), _DEEPEST_CUT)
+                factor = min(1 / 2, math.sqrt(term.radius / here.violation))
+                step = step * max(factor, _MIN_BACKTRACK_FACTOR)
             except NonFiniteError:
-                step = step * (1 / 2 if norm(step) <= 1 + norm(start.x) else _DEEPEST_CUT)
+                step = step * (1 / 2 if norm(step) <= 1 + norm(start.x) else _MIN_BACKTRACK_FACTOR)
         return self._normal_step(start, 0.0)
 
     def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
         max_length = length + MAX_CORRECTION * (1 + here.x_norm)
         if here.violation == 0:
             return TrialPoint.of(here)
-        better = gauss_newton_step(self.term, here, max_length, ROUGH, _MAX_TRIES)[0]
+        better = gauss_newton_step(self.term, here, max_length, ROUGH, _MAX_NORMAL_TRIES)[0]
         return TrialPoint.of(better or here)
 
-    def _entered(self, outside: AutogradLinearization) -> AutogradLinearization:
-        """Return a start in C. A singular one is refused, since leaving it is a random choice."""
+    def _restored_start(self, outside: AutogradLinearization) -> AutogradLinearization:
+        """Return a start in C. A singular point raises, since leaving it takes a random choice."""
         term = self.term
         here = self._linearize(term.retracted(outside.x))
-        return restore(
-            term, here, goal=_INSIDE * term.radius, enough=term.radius, effort=ROUGH, jumps=False
-        )
+        goal = _RESTORED_FRACTION * term.radius
+        return restore(term, here, goal=goal, enough=term.radius, effort=ROUGH, jumps=False)
 
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         here = self.term.linearize(end.x, ROUGH)

@@ -1,4 +1,8 @@
-"""The split step on `Stiefel` and `Sphere`: four products, and no factorisation."""
+"""Training under `Stiefel` and `Sphere`: four matrix products a step, and no factorisation.
+
+With h = XᵀX − I and G = ∇f, the multipliers are λ = JG/4 = (XᵀG + GᵀX)/4, and r = G − 2Xλ. The
+normal step X ← X − ½Xh is one Newton-Schulz iteration for the polar factor.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +15,15 @@ from torch import Tensor
 from ..constraints.base import list_names, unreachable
 from ..constraints.quadratic import QuadraticTerm
 from ..utils.vectors import to_real, working_dtype
-from .storage import MIN_WIDTH, Packed, storage_of
+from .storage import MIN_PANEL_WIDTH, Packed, storage_of
 from .update import Routine, Update
 
 
 class OrthogonalUpdate(Update):
-    """All the blocks of one term, stepped as one stack.
+    """All the blocks (matrices or vectors) of one term, stepped as one stack.
 
-    A trial point passes if ‖h²‖ ≤ R². That holds on all of C and gives the same bound on σ_min,
-    but does not tighten as a matrix grows. The normal step then leaves ‖−¾h² + ¼h³‖ < R² < R.
+    A trial point is accepted if ‖h²‖ ≤ R². That holds on all of C and gives the same bound on
+    σ_min, but does not tighten as a matrix grows. The normal step leaves ‖−¾h² + ¼h³‖ < R² < R.
     """
 
     term: QuadraticTerm
@@ -33,18 +37,18 @@ class OrthogonalUpdate(Update):
         self._negligible = self._algebra.floor(term.variables.dtype)
         self._radius = max(term.radius, term.floor)
         self._start: Tensor | None = None
-        #: J∇f of the step under way, and of the last one that went ahead.
-        self._image: Tensor | None = None
-        self._kept: Tensor | Packed | None = None
+        #: J∇f, which is λ but for a factor: of the step under way, and of the last one taken.
+        self._jvp: Tensor | None = None
+        self._last_jvp: Tensor | Packed | None = None
 
     def prefer(self, *, memory: bool) -> None:
         """Either pack the multipliers, which can be as large as the weights, or keep a buffer."""
         self._storage.keeps_buffer, order = not memory, self._algebra.order
         count, *block = self.term.shape
-        if memory and order > MIN_WIDTH and 4 * order * order > math.prod(block):
+        if memory and order > MIN_PANEL_WIDTH and 4 * order * order > math.prod(block):
             weight = self._storage.params[0]
             shape = self._algebra.stored_shape((count, order, order))
-            self._kept = Packed(shape, working_dtype(weight.dtype), weight.device)
+            self._last_jvp = Packed(shape, working_dtype(weight.dtype), weight.device)
 
     def check_start(self) -> Routine:
         yield from self._checked_start()
@@ -57,36 +61,36 @@ class OrthogonalUpdate(Update):
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         self.restored = []
         x = (yield from self._checked_start()) if check_start else self._storage.weights()
-        self._image, self.directions = self._decompose(x, gradients)
+        self._jvp, self.directions = self._decompose(x, gradients)
         self._start = x.clone() if len(gradients) == 1 else x
 
     def probe(self) -> Tensor:
-        assert self._image is not None
-        return self._image.sum().real if self._image.is_complex() else self._image.sum()
+        assert self._jvp is not None
+        return self._jvp.sum().real if self._jvp.is_complex() else self._jvp.sum()
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
-        image = self._kept.whole() if isinstance(self._kept, Packed) else self._kept
-        assert image is not None
-        return self.term.shaped(to_real(self._algebra.leave(image) * (self._algebra.scale**2 / 4)))
+        jvp = self._last_jvp.whole() if isinstance(self._last_jvp, Packed) else self._last_jvp
+        assert jvp is not None
+        return self.term.shaped(to_real(self._algebra.leave(jvp) * (self._algebra.scale**2 / 4)))
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         assert self._start is not None
         return self._decompose(self._start, tensors)[1]
 
     def _decompose(self, x: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
-        """Return Jv, and the tangent part of v for each parameter."""
-        # The paper's approximate multipliers take K = 4I, which is exact on the manifold.
+        """Return Jv, and v's tangent component for each parameter. For v = ∇f: 4λ/s², and r."""
+        # The paper's approximate multipliers take JJᵀ = 4I/s² at scale s, exact on the manifold.
         algebra, v = self._algebra, self._storage.read(tensors)
-        image = algebra.cross(x, v)
-        return image, self._storage.like_params(algebra.add_product(v, x, image, -0.5))
+        jvp = algebra.cross(x, v)
+        return jvp, self._storage.like_params(algebra.add_product(v, x, jvp, -0.5))
 
     def begin(self) -> None:
-        image, self._image = self._image, None
-        assert image is not None
-        if isinstance(self._kept, Packed):
-            self._kept.store(image)
+        jvp, self._jvp = self._jvp, None
+        assert jvp is not None
+        if isinstance(self._last_jvp, Packed):
+            self._last_jvp.store(jvp)
         else:
-            self._kept = image
+            self._last_jvp = jvp
         if self.restored and self._start is not None:
             self.directions = [r.clone() for r in self.directions]  # Writing reuses their buffer.
             self._storage.write(self._start)
@@ -130,18 +134,18 @@ class OrthogonalUpdate(Update):
         self._storage.write(y)
 
     def _goal(self) -> float:
-        """Return the ‖h‖ to aim for, leaving room for the rounding of the result."""
-        limit = min(self.term.radius, math.inf if (given := self.tolerance) is None else given)
-        self.floor = self._floor if limit < self._floor else None
-        return max(limit - self._floor, self._floor / 4)
+        """Return the ‖h‖ to aim for, less the rounding error. Set ``floor`` if that is too low."""
+        target = min(self.term.radius, math.inf if (given := self.tolerance) is None else given)
+        self.floor = self._floor if target < self._floor else None
+        return max(target - self._floor, self._floor / 4)
 
     def _shorten(
         self, x: Tensor, y: Tensor, h: Tensor, passes: Tensor
     ) -> Generator[Tensor, float, tuple[Tensor, Tensor]]:
-        """Cut each failing block's step to a length at which its whole path passes.
+        """Shorten the step of each block not in ``passes``, until all its points are accepted.
 
         Along the direction e, h(x + te) = h₀ + tA + t²B exactly. The triangle inequality turns
-        the test into a quadratic in t, so there is no search.
+        the test into a quadratic in t, so there is no line search. Return the new y and h.
         """
         algebra, step = self._algebra, y - x
         h0 = algebra.value(x)
@@ -157,8 +161,8 @@ class OrthogonalUpdate(Update):
         e = torch.nan_to_num(step / peaks, 0.0, 0.0, 0.0)
         linear, quadratic = algebra.cross(x, e), algebra.unscaled(algebra.gram(e))
         a, b = algebra.spectral_bounds(linear), algebra.spectral_bounds(quadratic)
-        room = (self._radius - norms).clamp_min(0)
-        t = torch.minimum(2 * room / (a + (a * a + 4 * b * room).sqrt()), peaks)
+        slack = (self._radius - norms).clamp_min(0)
+        t = torch.minimum(2 * slack / (a + (a * a + 4 * b * slack).sqrt()), peaks)
         t = torch.nan_to_num(t, 0.0, 0.0, 0.0)
         shorter_h = h0 + t * (linear + t * quadratic)
         return torch.where(passes, y, x + t * e), torch.where(passes, h, shorter_h)

@@ -1,7 +1,4 @@
-"""Which parameters a split step moves, and along which gradients.
-
-Giving each term its part in a split step.
-"""
+"""The plan of a training step: each term's `Update`, its gradients, and the buckets in order."""
 
 from __future__ import annotations
 
@@ -29,9 +26,11 @@ from .orthogonal import OrthogonalUpdate
 from .stochastic import StochasticUpdate
 from .update import StepContext, Update, read
 
-# A stack, and a stage of closed-form parts, holds at most this share of the constrained weights, so
-# that its temporaries are small beside the model. Below the floor, calls cost more than entries do.
-_SHARE, _FLOOR = 1 / 64, 2**16
+# A stack of blocks, and a bucket of closed-form updates, has at most this fraction of the entries
+# that have gradients, so that its temporaries are small beside the model.
+_BUCKET_FRACTION = 1 / 64
+# It may always have this many. With fewer, the calls cost more than the arithmetic.
+_MIN_BUCKET_SIZE = 2**16
 
 
 class Constraints(Protocol):
@@ -40,7 +39,7 @@ class Constraints(Protocol):
     def bind(
         self, is_variable: Callable[[NamedParam], bool], stochastic: bool, stack_limit: float = ...
     ) -> tuple[list[ParameterTerm], list[NamedParam]]:
-        """Return the terms over the chosen parameters, and the chosen ones that no term holds."""
+        """Return the terms over the chosen parameters, and the chosen ones that are in none."""
 
     def is_joint(self, group: Group) -> bool:
         """Return whether the group's constraint ties all its parameters together."""
@@ -59,11 +58,12 @@ def signature_of(groups: Sequence[Group]) -> list[Any]:
 
 
 class Plan:
-    """The parameters and constraints that have gradients now, in the stages that move them.
+    """The parameters and constraints that have gradients now, sorted into buckets.
 
-    A callable can fail after the stock optimizer has moved, so its parameters go first, in a stage
-    that can be undone. No copy of the others or of their state is needed. The closed-form parts
-    follow a few at a time, and those of the ``later`` stages are projected only in their turn.
+    A callable can fail after the base optimizer has moved, so its parameters go first, in a bucket
+    that can be undone. Nothing else is then copied. The closed-form updates (`Stiefel`, `Sphere`,
+    `Bounds`, `Simplex`) follow a few at a time, to save memory: those of ``later_buckets`` compute
+    r only in their turn. ``free`` lists the parameters that have no constraint.
     """
 
     def __init__(
@@ -77,43 +77,50 @@ class Plan:
         params = [p for group in groups for p in group["params"]]
         for p in params:
             refuse_flattened(p)
-        limit = max(_FLOOR, _SHARE * sum(p.numel() for p in params if p.grad is not None))
-        terms, estimated, self.free, self._stochastic = _moving(groups, constraints, limit)
-        self.master_weights = MasterWeights([*terms, *estimated], params, context.state)
+        max_size = max(
+            _MIN_BUCKET_SIZE,
+            _BUCKET_FRACTION * sum(p.numel() for p in params if p.grad is not None),
+        )
+        terms, stochastic_terms, self.free, self._stochastic_params = _moving_terms(
+            groups, constraints, max_size
+        )
+        self.master_weights = MasterWeights([*terms, *stochastic_terms], params, context.state)
         self.updates = updates_of(terms, context)
-        self.stochastic_updates = [
-            StochasticUpdate(cast(AutogradTerm, t), self.updates, context) for t in estimated
+        self.stochastic = [
+            StochasticUpdate(cast(AutogradTerm, t), self.updates, context) for t in stochastic_terms
         ]
         self.nonlinear = [update for update in self.updates if update.can_fail]
         closed_form = [update for update in self.updates if not update.can_fail]
         bucket = partial(Bucket, base_optimizers, self.master_weights)
-        is_whole = estimated or not all(base.is_separable for base in base_optimizers.values())
-        if is_whole:
+        is_one_bucket = stochastic_terms or not all(
+            base.is_separable for base in base_optimizers.values()
+        )
+        if is_one_bucket:
             self.closed_form, later = closed_form, []
-            self.buckets = [bucket(self.updates, self.free, self._stochastic)]
+            self.buckets = [bucket(self.updates, self.free, self._stochastic_params)]
         else:
-            self.closed_form, *later = _batches(closed_form, limit)
+            self.closed_form, *later = _partition(closed_form, max_size)
             self.buckets = [bucket(self.nonlinear)] if self.nonlinear else []
             if self.closed_form or self.free:
                 self.buckets.append(bucket(self.closed_form, self.free))
-        self.later = [bucket(batch) for batch in later]
-        self.later_updates = [update for batch in later for update in batch]
-        self._waiting = [
+        self.later_buckets = [bucket(updates) for updates in later]
+        self.later_updates = [update for updates in later for update in updates]
+        self._later_params = [
             named for update in self.later_updates for named in update.term.named_params
         ]
-        for update in () if is_whole else closed_form:
+        for update in () if is_one_bucket else closed_form:
             update.prefer(memory=bool(later))
         self.device = (terms[0].params if terms else params)[0].device
-        self._stacked = [p for update in closed_form for p in update.term.params]
+        self._closed_form_params = [p for update in closed_form for p in update.term.params]
         self._versions: list[int] | None = None
 
-    def was_touched(self) -> bool:
-        """Return whether a closed-form weight has been written to since `mark`."""
-        return self._versions != [p._version for p in self._stacked]
+    def was_edited(self) -> bool:
+        """Return whether a weight with a closed-form `Update` has been written to since `mark`."""
+        return self._versions != [p._version for p in self._closed_form_params]
 
     def mark(self, *, inside: bool) -> None:
         """Note whether the weights, as they are now, are known to be in C."""
-        self._versions = [p._version for p in self._stacked] if inside else None
+        self._versions = [p._version for p in self._closed_form_params] if inside else None
 
     def gradients(self, term: ParameterTerm, known: Mapping[Tensor, Tensor]) -> list[Tensor]:
         """Return the gradients to project. Coupled weight decay is part of f, so it is in them."""
@@ -126,33 +133,38 @@ class Plan:
             gradients.append(known[named.param] if is_known else _gradient(named, decay))
         return gradients
 
-    def loose_gradients(self) -> dict[Tensor, Tensor]:
-        """Return the gradients of free parameters, and of those under stochastic constraints."""
+    def unprojected_gradients(self) -> dict[Tensor, Tensor]:
+        """Return ∇f for unconstrained parameters, and ∇f − Jᵀλ under a stochastic constraint."""
         gradients = {named.param: _gradient(named, 0.0) for named in self.free}
-        for stochastic_update in self.stochastic_updates:
-            gradients.update(stochastic_update.project(self.gradients(stochastic_update.term, {})))
+        for stochastic in self.stochastic:
+            gradients.update(stochastic.project(self.gradients(stochastic.term, {})))
         return gradients
 
     def require_finite(self, unprojected: Sequence[Tensor]) -> None:
-        """Check these gradients and those of all closed-form parts, in one read."""
+        """Raise if these gradients or a closed-form `Update`'s are NaN or inf, in one read."""
         probes = [update.probe() for update in self.closed_form]
-        if grads := [m.param.grad.to_dense() for m in self._waiting if m.param.grad is not None]:
+        if grads := [
+            m.param.grad.to_dense() for m in self._later_params if m.param.grad is not None
+        ]:
             probes.append(torch.stack([t.to(self.device) for t in finite_probes(grads)]).sum())
         values = read(probes + finite_probes(unprojected) if unprojected else probes)
         if math.isfinite(sum(values)):
             return
-        suspects = [*(update.term.named_params for update in self.closed_form), self._waiting]
+        suspects = [*(update.term.named_params for update in self.closed_form), self._later_params]
         for named_params, value in zip(suspects, values, strict=False):
             if named_params and not math.isfinite(value):
                 require_finite(named_params, projected=True)
         nonlinear = [named for update in self.nonlinear for named in update.term.named_params]
-        require_finite([*self.free, *self._stochastic, *nonlinear], projected=False)
+        require_finite([*self.free, *self._stochastic_params, *nonlinear], projected=False)
 
 
-def _moving(
-    groups: Sequence[Group], constraints: Constraints, limit: float
+def _moving_terms(
+    groups: Sequence[Group], constraints: Constraints, max_size: float
 ) -> tuple[list[ParameterTerm], list[ParameterTerm], list[NamedParam], list[NamedParam]]:
-    """Return the exact terms, the stochastic ones, and the free and the steered parameters."""
+    """Return the exact terms, the stochastic terms, and the parameters in no exact term.
+
+    Those come in two lists: the unconstrained ones, and the ones in a stochastic term.
+    """
     # A joint constraint can move a parameter that the loss does not touch.
     joint = {id(group) for group in groups if constraints.is_joint(group)}
 
@@ -160,31 +172,32 @@ def _moving(
         return m.param.requires_grad and (m.param.grad is not None or id(m.group) in joint)
 
     active = {p for group in groups for p in group["params"] if p.grad is not None}
-    estimated = [
+    stochastic_terms = [
         term for term in constraints.bind(moves, True)[0] if active.intersection(term.params)
     ]
-    stochastic = {p for term in estimated for p in term.params}
+    stochastic = {p for term in stochastic_terms for p in term.params}
     active |= stochastic
-    terms, loose = constraints.bind(moves, False, limit)
+    terms, others = constraints.bind(moves, False, max_size)
     return (
         [term for term in terms if active.intersection(term.params)],
-        estimated,
-        [named for named in loose if named.param in active and named.param not in stochastic],
-        [named for named in loose if named.param in stochastic],
+        stochastic_terms,
+        [named for named in others if named.param in active and named.param not in stochastic],
+        [named for named in others if named.param in stochastic],
     )
 
 
-def _batches(updates: Sequence[Update], limit: float) -> list[list[Update]]:
-    batches: list[list[Update]] = [[]]
+def _partition(updates: Sequence[Update], max_size: float) -> list[list[Update]]:
+    """Split the updates, in order, into lists with at most ``max_size`` entries where possible."""
+    lists: list[list[Update]] = [[]]
     total = 0
     for update in updates:
         size = sum(p.numel() for p in update.term.params)
-        if batches[-1] and total + size > limit:
-            batches.append([])
+        if lists[-1] and total + size > max_size:
+            lists.append([])
             total = 0
-        batches[-1].append(update)
+        lists[-1].append(update)
         total += size
-    return batches
+    return lists
 
 
 def _gradient(named: NamedParam, decay: float) -> Tensor:
@@ -199,7 +212,7 @@ def _gradient(named: NamedParam, decay: float) -> Tensor:
 
 
 def updates_of(terms: Sequence[ParameterTerm], context: StepContext) -> list[Update]:
-    """Return the kind of update that suits each term."""
+    """Return for each term the `Update` of its kind of constraint."""
 
     def update_of(term: ParameterTerm) -> Update:
         if isinstance(term, QuadraticTerm):

@@ -1,9 +1,14 @@
-"""The split step: project the gradient, let a stock optimizer move, guard, step normally.
+"""The training step, in order. The package's docstring says where each constraint computes λ.
 
-It follows the paper's orthogonal split ∇ₓL_β(x, λ(x)) = r + 2βJᵀh, which is ∇g up to a term of
-order ‖h‖. The paper's complexity theorem does not cover it.
+1. `Update.project` computes λ and r = ∇f − Jᵀλ for each constraint, and writes no weight.
+2. `Bucket.step` lets the base optimizer step along r.
+3. `Update.finish` shortens a step that is too long, and then corrects towards h = 0.
 
-Undoing a step, for when a callable fails after the stock optimizer has moved.
+`TrainingStep._project` runs the first, and `TrainingStep._move_bucket` the other two. They follow
+the paper's orthogonal split ∇ₓL_β(x, λ(x)) = r + 2βJᵀh, which is the gradient of Fletcher's penalty
+g up to O(‖h‖). The paper's complexity theorem does not cover this step.
+
+An `Update` is an object, one for each constraint. What changes the weights is called a step.
 """
 
 from __future__ import annotations
@@ -23,7 +28,7 @@ from ..errors import FletcherError, warn
 from ..utils.context import FullPrecision, twice_differentiable
 from .base_optimizer import base_optimizers_of
 from .bucket import Bucket
-from .feedback import out_of_reach_warning
+from .feedback import unattainable_warning
 from .gradients import finite_probes
 from .plan import Constraints, Plan, signature_of
 from .stochastic import StochasticUpdate
@@ -31,7 +36,7 @@ from .update import State, StepContext, Update, read, run_together
 
 
 class TrainingStep:
-    """Any training method. Beside the state, a step holds a few copies of one stage's weights."""
+    """Any training method's step. Its temporaries are a few copies of one bucket's weights."""
 
     def __init__(
         self,
@@ -48,14 +53,14 @@ class TrainingStep:
         self._last: list[StochasticUpdate | Update] = []
 
     def multipliers(self) -> list[Tensor]:
-        """Return λ of the last step, or nothing."""
+        """Return λ of the last step, or an empty list."""
         return in_order([piece for each in self._last for piece in each.multipliers()])
 
     def forget_multipliers(self) -> None:
         self._last = []
 
     def update(self) -> None:
-        """Take one step from ``.grad``."""
+        """Take one training step from ``.grad``."""
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
             base_optimizers = (
@@ -68,24 +73,25 @@ class TrainingStep:
             plan.master_weights.refresh()
             if self.is_idle():
                 return self._create_state(plan)
-            if plan.nonlinear or plan.stochastic_updates:
+            if plan.nonlinear or plan.stochastic:
                 self._step_with_callables(plan)
             else:
                 self._move(plan, *self._project(plan))
         torch.clear_autocast_cache()
-        self._last = [*plan.stochastic_updates, *plan.updates]
+        self._last = [*plan.stochastic, *plan.updates]
         self._report(plan.updates)
-        for stochastic_update in plan.stochastic_updates:
-            if stochastic_update.out_of_reach:
-                warn(out_of_reach_warning(stochastic_update.out_of_reach))
+        for stochastic in plan.stochastic:
+            if stochastic.unattainable:
+                warn(unattainable_warning(stochastic.unattainable))
 
     def _step_with_callables(self, plan: Plan) -> None:
+        """Project and move, and undo the move if the user's code then raises."""
         with twice_differentiable():
             try:
                 projected = self._project(plan)
             except RuntimeError as error:
                 if not isinstance(error, FletcherError) or error.__cause__:
-                    _explain(plan)
+                    _require_fresh_graphs(plan)
                 raise
             if not plan.nonlinear:
                 return self._move(plan, *projected)
@@ -97,56 +103,55 @@ class TrainingStep:
                 raise
 
     def _project(self, plan: Plan) -> tuple[dict[Tensor, Tensor], bool]:
-        """Find all that can fail, and give the first stages' parts their directions. Write nothing.
+        """Compute λ and r, except in the later buckets, and run every check. Write no weight.
 
-        Return the other parameters' gradients, and whether a weight was edited between steps.
+        Return the gradients that no `Update` projects, and whether a weight was edited between
+        steps, so that it may be outside C.
         """
-        loose, touched = plan.loose_gradients(), plan.was_touched()
-        known = loose if plan.stochastic_updates else {}
-        run_together([p.project(plan.gradients(p.term, known), touched) for p in plan.closed_form])
-        for later in plan.later_updates if touched else ():
-            run_together([later.check_start()])
-        plan.require_finite(list(loose.values()))
+        unprojected, edited = plan.unprojected_gradients(), plan.was_edited()
+        known = unprojected if plan.stochastic else {}
+        run_together([u.project(plan.gradients(u.term, known), edited) for u in plan.closed_form])
+        for update in plan.later_updates if edited else ():
+            run_together([update.check_start()])
+        plan.require_finite(list(unprojected.values()))
         for update in plan.nonlinear:
             run_together([update.project(plan.gradients(update.term, known), True)])
-        return loose, touched
+        return unprojected, edited
 
-    def _move(self, plan: Plan, gradients: Mapping[Tensor, Tensor], touched: bool) -> None:
+    def _move(self, plan: Plan, gradients: Mapping[Tensor, Tensor], edited: bool) -> None:
+        """Move the buckets one by one. A later bucket computes its λ and r only in its turn."""
         plan.mark(inside=False)
         for base in plan.base_optimizers.values():
             base.prepare()
-        for bucket in plan.later if touched else ():
+        for bucket in plan.later_buckets if edited else ():
             bucket.prepare()
         for bucket in plan.buckets:
             self._move_bucket(plan, bucket, gradients)
-        for bucket in plan.later:
-            run_together([p.project(plan.gradients(p.term, {}), touched) for p in bucket.updates])
+        for bucket in plan.later_buckets:
+            run_together([u.project(plan.gradients(u.term, {}), edited) for u in bucket.updates])
             self._move_bucket(plan, bucket, {})
         plan.mark(inside=True)
 
     def _move_bucket(self, plan: Plan, bucket: Bucket, gradients: Mapping[Tensor, Tensor]) -> None:
+        """Let the base optimizers step along r, then shorten and correct their step."""
         for update in bucket.updates:
             update.begin()
-        for (
-            stochastic_update
-        ) in plan.stochastic_updates:  # With any of these there is only one stage.
-            stochastic_update.begin()
+        for stochastic in plan.stochastic:  # With any of these there is only one bucket.
+            stochastic.begin()
         bucket.step(gradients)
-        for stochastic_update in plan.stochastic_updates:
-            stochastic_update.finish()
-        if (
-            plan.master_weights.is_used and plan.nonlinear
-        ):  # A callable may read the parameters themselves.
+        for stochastic in plan.stochastic:
+            stochastic.finish()
+        if plan.master_weights.is_used and plan.nonlinear:  # A callable may read the parameters.
             plan.master_weights.publish(bucket.params)
         run_together([update.finish() for update in bucket.updates])
         if plan.master_weights.is_used:
             plan.master_weights.publish(bucket.params)
 
     def _create_state(self, plan: Plan) -> None:
-        """Have the stock optimizers take an empty step. The weights may not be initialised yet."""
+        """Have the base optimizers take a zero step. The weights may not be initialised yet."""
         for base in plan.base_optimizers.values():
             base.prepare()
-        for bucket in [*plan.buckets, *plan.later]:
+        for bucket in [*plan.buckets, *plan.later_buckets]:
             zeros = {
                 p: torch.zeros_like(plan.master_weights.copies.get(p, p)) for p in bucket.params
             }
@@ -156,11 +161,11 @@ class TrainingStep:
             for update in bucket.updates:
                 update.directions = ()
                 update.create_state()
-        for stochastic_update in plan.stochastic_updates:
-            stochastic_update.create_state()
+        for stochastic in plan.stochastic:
+            stochastic.create_state()
 
     def is_idle(self) -> bool:
-        """Return whether this is the step by which distributed checkpointing creates state."""
+        """Return whether all rates and gradients are 0, as when checkpointing creates the state."""
         if self.groups[0]["lr"] or any(group["lr"] for group in self.groups):
             return False
         grads = [p.grad for group in self.groups for p in group["params"] if p.grad is not None]
@@ -183,22 +188,20 @@ class TrainingStep:
                 warn_once(
                     "floor",
                     f"In {update.term.params[0].dtype}, ‖h‖ of {update.term.name} falls only to "
-                    f"about {update.floor:.1e}, so steps stop there. Raise feasibility_tol (and radius), "
-                    "or use a wider dtype. On a network, fewer equations help too.",
+                    f"about {update.floor:.1e}, so steps stop there. Raise feasibility_tol (and "
+                    "radius), or use a wider dtype. On a network, fewer equations help too.",
                 )
 
 
-def _explain(plan: Plan) -> None:
+def _require_fresh_graphs(plan: Plan) -> None:
     """Raise a clearer error, if a callable's graph is why autograd has failed."""
-    for term in [e.term for e in plan.stochastic_updates] + [
-        update.term for update in plan.nonlinear
-    ]:
+    for term in [u.term for u in plan.stochastic] + [u.term for u in plan.nonlinear]:
         cast(AutogradTerm, term).require_fresh_graph()
 
 
 @contextmanager
 def rollback(bucket: Bucket, groups: Sequence[Group], state: State) -> Iterator[None]:
-    """Put a stage's parameters, their state and the groups' entries back if anything is raised."""
+    """Put back a bucket's parameters, their state and the groups' entries if the body raises."""
     params, settings, known = bucket.params, [*map(dict, groups)], set(state)
     copies = {p: w for update in bucket.updates for p, w in update.copies.items()}
     weights = [copies[p] if p in copies else p.clone() for p in params]

@@ -1,21 +1,21 @@
-"""The split step on a constraint that is estimated anew in each step.
+"""Training under a callable with ``stochastic=True``, whose h is an estimate from one batch.
 
 Correcting each batch's h in full would chase its noise. So the step uses running means J̄ and λ̄ of
-earlier batches, whose noise is independent of this one's:
+the Jacobians and least-squares multipliers of earlier batches, whose noise is independent of it:
 
-1. The optimizer steps along r = ∇f − Jᵀλ̄, which is unbiased.
-2. The correction makes J̄·step = −ηh, so it cancels the step's own effect on h, and a small share η
+1. The base optimizer steps along r = ∇f − Jᵀλ̄, which is unbiased.
+2. The correction makes J̄·step = −ηh. It cancels the step's own effect on h, and a small fraction η
    of this batch's h.
 3. λ̄ moves towards the multipliers that would have made r tangent.
 
-That holds h closely if J̄ is accurate. But on a large model each J is mostly noise, and the noise in
-the steps raises a curved h in ways that J̄ does not see. So the multipliers of `Feedback` are added
-to λ̄ in 1. Step 2 would cancel their effect, so it lets through the integral term's share of λ.
-And while h keeps its sign, the proportional term takes over from η.
+That keeps h near 0 if J̄ is accurate. But on a large model each J is mostly noise, and noisy steps
+raise a curved h in ways that J̄ does not see. So the multipliers of `Feedback` are added to λ̄ in 1.
+The correction would cancel their effect, so it spares the fraction of the step that matches the
+integral's fraction of λ. While h keeps its sign, the proportional feedback takes over from η.
 
-An inequality is such an equation from when its running mean turns positive, until that mean is
-negative and its multiplier pulls the wrong way. Meanwhile its row of J̄ is left out. So is one whose
-work its neighbours do, since dependent equations would leave the step no freedom.
+An inequality joins the working set when its running mean turns positive, and is dropped when that
+mean is negative and its multiplier has the wrong sign. One that other rows make redundant is left
+out too, since dependent equations would leave the step no freedom.
 """
 
 from __future__ import annotations
@@ -43,64 +43,65 @@ from .feedback_scale import Scales
 from .linear_solvers import DAMPING
 from .update import StepContext, Update
 
-# The weights of a new batch in J̄ and in λ̄.
+# The weights of a new batch in J̄ and in λ̄. Smaller ones average more noise away, and lag more.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
 # η at the highest learning rate so far. It falls with the root of the rate, so the noise dies down.
 _GAIN = 0.02
 # In the first steps η is 3/(step + 30) instead, which takes h to a hundredth of its start.
 _EARLY_POWER, _EARLY_DELAY = 3, 30
-_MAX_ENTRIES = 2**28
-# ‖∇f‖/‖∇h‖ is the most that λ can be, and λ̄ supplies much of that, so the feedback starts lower.
-_FEEDBACK_SHARE = 0.1
+# The most entries of J̄, which is stored densely in the state.
+_MAX_JACOBIAN_ENTRIES = 2**28
+# This multiplies the feedback's scale u. ‖∇f‖/‖∇h‖ is the most that λ can be, and λ̄ supplies much.
+_FEEDBACK_SCALE_FACTOR = 0.1
 
 
 class StochasticUpdate:
-    """A step calls `project`, then `begin`, then the stock optimizer, then `finish`.
+    """One stochastic term's work in a step. It is called in the same order as an `Update`.
 
-    Only `project` runs the callable or can fail. Each parameter's state holds its columns of J̄, and
-    the first one's holds the rest.
+    Only `project` runs the callable or can fail. Each parameter's state has its columns of J̄, and
+    the first parameter's has the rest.
     """
 
     def __init__(self, term: AutogradTerm, updates: Sequence[Update], context: StepContext) -> None:
         self.term, self._context = term, context
-        #: The exact constraints on its parameters. It acts within their tangent spaces.
-        self._updates = [update for update in updates if set(update.term.params) & set(term.params)]
-        if (
-            not self._updates
-            and tightest([m.group for m in term.named_params], "feasibility_tol") is not None
-        ):
+        #: The updates of exact constraints on its parameters. J̄ is made tangent to those.
+        self._exact = [update for update in updates if set(update.term.params) & set(term.params)]
+        groups = [named.group for named in term.named_params]
+        if not self._exact and tightest(groups, "feasibility_tol") is not None:
             context.warn_once(
                 "tolerance",
                 f"feasibility_tol has no effect on training {term.name}: with stochastic=True the "
                 "constraint holds only on average. Lower the learning rate to bring it nearer.",
             )
-        #: The rows that the last step found out of reach, by name.
-        self.out_of_reach = ""
+        #: The names of the rows that the last step found unattainable.
+        self.unattainable = ""
+        #: This batch's h, J and ∇f.
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None
         self._start: tuple[Tensor, Tensor, NormalEquations | None, Tensor] | None = None
 
     def project(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
         """Evaluate h and J on this batch, and return r for each parameter. Move no weight."""
-        variables, (value, rows) = self.term.variables, self._evaluate()
+        variables, (value, matrix) = self.term.variables, self._evaluate()
         self._migrate(value)
         gradient = direction = variables.flatten(gradients)
         if self._has_means(value):
-            direction = torch.addmv(gradient, rows.T, self._multipliers(), alpha=-1)
-        self._batch = value, rows, gradient
+            direction = torch.addmv(gradient, matrix.T, self._multipliers(), alpha=-1)
+        self._batch = value, matrix, gradient
         return dict(zip(variables.params, variables.like_params(direction), strict=True))
 
     def begin(self) -> None:
+        """Choose the working set, factorise its rows of J̄, and find the change to λ̄."""
         assert self._batch is not None
-        value, rows, gradient = self._batch
-        has_past = self._has_means(value) and self._memory["batches"]
-        mean = self._mean_jacobian() if has_past else rows
-        mean = torch.stack([self._tangent(row) for row in mean]) if self._updates else mean
-        joined, change, normal_equations = self._joined(value, mean), torch.zeros_like(value), None
-        if joined.any():
-            normal_equations = NormalEquations(mean if joined.all() else mean[joined])
-            residual = gradient - self._least_squares() @ rows if has_past else gradient
-            change.masked_scatter_(joined, normal_equations.decompose(residual, DAMPING)[0])
-        self._start = self.term.variables.read(), joined, normal_equations, change
+        value, matrix, gradient = self._batch
+        has_past = self._has_means(value) and self._state["batches"]
+        mean = self._mean_jacobian() if has_past else matrix
+        mean = torch.stack([self._tangent(row) for row in mean]) if self._exact else mean
+        working, change, system = self._working_set(value, mean), torch.zeros_like(value), None
+        if working.any():
+            system = NormalEquations(mean if working.all() else mean[working])
+            residual = gradient - self._mean_multipliers() @ matrix if has_past else gradient
+            change.masked_scatter_(working, system.decompose(residual, DAMPING)[0])
+        self._start = self.term.variables.read(), working, system, change
 
     def create_state(self) -> None:
         """Create the means at zero. The callable runs, but only the size of its value matters."""
@@ -110,110 +111,103 @@ class StochasticUpdate:
             self._reset(value)
 
     def finish(self) -> None:
-        """Correct the step, and update the means and the feedback."""
+        """Correct the base optimizer's step, and add this batch to the means and the feedback."""
         assert self._batch is not None and self._start is not None
-        (value, rows, gradient), (start, joined, normal_equations, change) = (
-            self._batch,
-            self._start,
-        )
+        (value, matrix, gradient), (start, working, system, change) = self._batch, self._start
         self._batch = self._start = None
         if not self._has_means(value):
             self._reset(value)
-        memory, count = self._memory, self._memory["batches"]
+        state, count = self._state, self._state["batches"]
         weight = max(_JACOBIAN_WEIGHT, 1 / (count + 1))
-        memory["mean_value"] = memory["mean_value"].to(value).lerp(value, weight)
-        self.out_of_reach = ""
+        state["mean_value"] = state["mean_value"].to(value).lerp(value, weight)
+        self.unattainable = ""
         if rate := max(float(named.group["lr"]) for named in self.term.named_params):
-            memory["peak_lr"] = max(memory["peak_lr"], rate)
+            state["peak_lr"] = max(state["peak_lr"], rate)
             gain = max(_EARLY_POWER / (count + _EARLY_DELAY), _GAIN)
-            gain *= math.sqrt(rate / memory["peak_lr"])
-            self._update_feedback(value, joined, gain, norm(gradient), rows)
-            if normal_equations:
-                self._correct(start, value, joined, normal_equations, gain)
-        for p, columns in zip(
-            self.term.params, rows.split(self.term.variables.sizes, 1), strict=True
-        ):
+            gain *= math.sqrt(rate / state["peak_lr"])
+            self._update_feedback(value, working, gain, norm(gradient), matrix)
+            if system:
+                self._correct(start, value, working, system, gain)
+        blocks = matrix.split(self.term.variables.sizes, 1)
+        for p, columns in zip(self.term.params, blocks, strict=True):
             entry = self._context.state[p]
             entry["mean_jacobian"] = entry["mean_jacobian"].to(columns).lerp_(columns, weight)
         weight = max(_MULTIPLIER_WEIGHT, 1 / (count + 1))
-        least_squares = torch.add(self._least_squares(), change, alpha=weight)
-        memory["mean_multipliers"] = self._clamped(least_squares) * joined
-        memory["batches"] = count + 1
+        least_squares = torch.add(self._mean_multipliers(), change, alpha=weight)
+        state["mean_multipliers"] = self._clamped(least_squares) * working
+        state["batches"] = count + 1
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         multipliers = self._all_rows(self._multipliers())
         return self.term.shaped_multipliers(multipliers, self.term.variables.view())
 
-    def _joined(self, value: Tensor, mean: Tensor) -> Tensor:
-        """Mark the rows that are equations in this step. ``mean`` is J̄."""
-        one_sided, bound_multipliers = self._inequalities(value), torch.zeros_like(value)
-        if self.term.has_inequalities and self._has_means(value) and self._memory["batches"]:
-            value, bound_multipliers = (
-                self._memory["mean_value"].to(value),
-                self._multipliers().clamp_max(0),
-            )
-        rows = ~one_sided | (value > 0) | (bound_multipliers < 0)
+    def _working_set(self, value: Tensor, mean: Tensor) -> Tensor:
+        """Mark the rows that are treated as equations in this step. ``mean`` is J̄."""
+        one_sided, multipliers = self._inequalities(value), torch.zeros_like(value)
+        if self.term.has_inequalities and self._has_means(value) and self._state["batches"]:
+            value = self._state["mean_value"].to(value)
+            multipliers = self._multipliers().clamp_max(0)
+        rows = ~one_sided | (value > 0) | (multipliers < 0)
         if rows.sum() < 2 or not one_sided[rows].any():
             return rows
         return rows.masked_scatter(
-            rows,
-            strongly_active_rows(mean[rows], value[rows], one_sided[rows], bound_multipliers[rows]),
+            rows, strongly_active_rows(mean[rows], value[rows], one_sided[rows], multipliers[rows])
         )
 
-    def _least_squares(self) -> Tensor:
+    def _mean_multipliers(self) -> Tensor:
         variables = self.term.variables
-        return self._memory["mean_multipliers"].to(variables.device, variables.dtype)
+        return self._state["mean_multipliers"].to(variables.device, variables.dtype)
 
     def _multipliers(self) -> Tensor:
-        """Return λ̄ plus the feedback."""
-        mean, feedback = self._least_squares(), self._feedback
+        """Return λ: the running mean λ̄, plus the feedback."""
+        mean, feedback = self._mean_multipliers(), self._feedback
         proportional = feedback.persistence**2 * (feedback.multipliers - feedback.integral)
         return self._clamped(mean + like(feedback.integral + proportional, mean))
 
     def _clamped(self, multipliers: Tensor) -> Tensor:
-        """Return them within the ceiling, and at most 0 for an inequality."""
+        """Clamp multipliers to the feedback's ceiling, and to at most 0 for an inequality."""
         ceiling = like(self._feedback.ceiling, multipliers)
         return multipliers.clamp(-ceiling, ceiling.masked_fill(self._inequalities(multipliers), 0))
 
     def _update_feedback(
-        self, value: Tensor, joined: Tensor, gain: float, gradient_norm: float, rows: Tensor
+        self, value: Tensor, working: Tensor, gain: float, gradient_norm: float, matrix: Tensor
     ) -> None:
         """Give the feedback the part of h that the correction has failed to remove.
 
-        The deadband is |h| when a row becomes an equation, and then shrinks at half the rate η.
+        The deadband is |h| when a row joins the working set, and then shrinks at half the rate η.
         """
-        memory = self._memory
-        deadband = on_host(memory["feedback_deadband"]) * (1 - gain / 2)
+        state = self._state
+        deadband = on_host(state["feedback_deadband"]) * (1 - gain / 2)
         deadband = np.where(np.isinf(deadband), abs(h := on_host(value)), deadband)
-        deadband[is_left_out := ~joined.cpu().numpy()] = np.inf
-        memory["feedback_deadband"] = torch.from_numpy(deadband)
-        lengths = on_host(torch.linalg.vector_norm(rows, dim=1))
+        deadband[is_left_out := ~working.cpu().numpy()] = np.inf
+        state["feedback_deadband"] = torch.from_numpy(deadband)
+        lengths = on_host(torch.linalg.vector_norm(matrix, dim=1))
         scales = Scales(gradient_norm, lengths, gradient_norm)
-        # An inequality that is an equation now needs feedback of either sign, to offset λ̄.
+        # An inequality in the working set needs feedback of either sign, to offset λ̄.
         marks = self._feedback.update(h, is_left_out, scales, deadband)
         if marks.any():
-            mean, weights = map(self._all_rows, (memory["mean_value"], value.new_tensor(marks)))
-            self.out_of_reach = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
+            mean, weights = map(self._all_rows, (state["mean_value"], value.new_tensor(marks)))
+            self.unattainable = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
 
     def _correct(
-        self, start: Tensor, value: Tensor, joined: Tensor, plain: NormalEquations, gain: float
+        self, start: Tensor, value: Tensor, working: Tensor, euclidean: NormalEquations, gain: float
     ) -> None:
-        """``gain`` is η, and ``plain`` factorises J̄ without the optimizer's metric."""
+        """Make J̄·step = −ηh. ``gain`` is η, and ``euclidean`` factorises J̄ with no metric."""
         term = self.term
         trial = term.variables.read()
         if not math.isfinite(norm(trial)):
             return
-        weights = metric_of(term, self._context.state)
-        normal_equations = plain if weights is None else NormalEquations(plain.matrix, weights)
+        metric = metric_of(term, self._context.state)
+        system = euclidean if metric is None else NormalEquations(euclidean.matrix, metric)
         feedback = self._feedback
-        noise_share = like(1 - feedback.persistence**2, value)
-        pull = normal_equations.pinv_product((gain * noise_share * value)[joined], DAMPING)
-        if (length := norm(pull)) > (max_length := gain * (1 + norm(start))):
-            pull *= max_length / length
+        noise_fraction = like(1 - feedback.persistence**2, value)
+        normal_step = system.pinv_product((gain * noise_fraction * value)[working], DAMPING)
+        if (length := norm(normal_step)) > (max_length := gain * (1 + norm(start))):
+            normal_step *= max_length / length
         integral = like(feedback.integral, value)
-        kept = (integral / integral.hypot(self._least_squares())).square().nan_to_num(0)
-        cancelled = (1 - kept[joined]) * (plain.matrix @ (trial - start))
-        term.variables.write(trial - pull - normal_equations.pinv_product(cancelled, DAMPING))
+        spared = (integral / integral.hypot(self._mean_multipliers())).square().nan_to_num(0)
+        cancelled = (1 - spared[working]) * (euclidean.matrix @ (trial - start))
+        term.variables.write(trial - normal_step - system.pinv_product(cancelled, DAMPING))
 
     def _evaluate(self) -> tuple[Tensor, Tensor]:
         """Return h and J, averaged over the ranks."""
@@ -223,7 +217,7 @@ class StochasticUpdate:
         term.require_attached(h, leaves)
         with torch.enable_grad():
             h = self._own_rows(h)
-        if len(h) * len(x) > _MAX_ENTRIES:
+        if len(h) * len(x) > _MAX_JACOBIAN_ENTRIES:
             raise ConstraintError(
                 f"stochastic=True keeps a mean Jacobian, and {len(h):,} equations on {term.name} "
                 "make it too large. Reduce the estimate to a few equations, such as means over the "
@@ -253,19 +247,19 @@ class StochasticUpdate:
     def _tangent(self, row: Tensor) -> Tensor:
         variables = self.term.variables
         pieces = dict(zip(variables.params, variables.unflatten(row), strict=True))
-        for update in self._updates:
+        for update in self._exact:
             params = update.term.params
             given = [pieces[p] if p in pieces else torch.zeros_like(p) for p in params]
             pieces.update(zip(params, update.tangent(given), strict=True))
         return variables.flatten([pieces[p] for p in variables.params])
 
     @property
-    def _memory(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, Any]:
         return self._context.state[self.term.params[0]]
 
     @property
     def _feedback(self) -> Feedback:
-        return Feedback(self._memory["feedback"].numpy(), _FEEDBACK_SHARE)
+        return Feedback(self._state["feedback"].numpy(), _FEEDBACK_SCALE_FACTOR)
 
     def _entries(self) -> list[dict[str, Any]]:
         return [self._context.state.get(p, {}) for p in self.term.params]
@@ -283,19 +277,19 @@ class StochasticUpdate:
         return torch.cat([piece.to(variables.device, variables.dtype) for piece in columns], 1)
 
     def _reset(self, value: Tensor) -> None:
-        """Create the state. That must follow the stock optimizer, which fills only an empty one."""
+        """Create the state. That must follow the base optimizer, which fills only an empty one."""
         for p, size in zip(self.term.params, self.term.variables.sizes, strict=True):
             self._context.state[p]["mean_jacobian"] = value.new_zeros(len(value), size)
         zeros = {key: torch.zeros_like(value) for key in ("mean_multipliers", "mean_value")}
-        self._memory.update(zeros | _new_feedback(value), batches=0, peak_lr=0.0)
+        self._state.update(zeros | _new_feedback(value), batches=0, peak_lr=0.0)
 
     def _migrate(self, value: Tensor) -> None:
-        """Bring a state of format 2 or 3 up to date. The feedback replaces its sum of h."""
-        if "mean_push" not in (memory := self._entries()[0]):
+        """Convert a state of checkpoint format 2 or 3. The feedback replaces its sum of h."""
+        if "mean_push" not in (state := self._entries()[0]):
             return
-        del memory["mean_push"]
-        memory.update(_new_feedback(value))
-        if len(memory.setdefault("mean_value", torch.zeros_like(value))) == len(value) + 1:
+        del state["mean_push"]
+        state.update(_new_feedback(value))
+        if len(state.setdefault("mean_value", torch.zeros_like(value))) == len(value) + 1:
             for entry in self._entries():  # Inequalities were followed by a constant row.
                 for key in entry.keys() & {"mean_value", "mean_multipliers", "mean_jacobian"}:
                     entry[key] = entry[key][:-1].clone()

@@ -1,7 +1,4 @@
-"""Moving a term's parameters to and from one stack of blocks, sharded or not.
-
-Holding a stack of Hermitian matrices in little more than half its memory.
-"""
+"""Memory layout for `OrthogonalUpdate`: parameters as a stack of blocks, and packed multipliers."""
 
 from __future__ import annotations
 
@@ -16,9 +13,12 @@ from ..constraints.quadratic import QuadraticTerm
 from ..utils.shards import is_sharded
 from ..utils.vectors import working_dtype
 
+# The number and least width of `Packed`'s panels. Narrower ones would save little, for more calls.
+_MAX_PANELS, MIN_PANEL_WIDTH = 8, 16
+
 
 class Storage:
-    """Ordinary parameters. The stack is in float32 at least, and laid out for ``algebra``."""
+    """Copies unsharded parameters to and from a stack, in float32 at least, for ``algebra``."""
 
     def __init__(self, term: QuadraticTerm) -> None:
         self.params = term.variables.weights
@@ -28,10 +28,10 @@ class Storage:
         self._is_plain = all(p.is_contiguous() for p in self.params) and self._dtype == first.dtype
         self._can_view = self._is_plain and len(self.params) == 1 and not is_sharded(first)
         self._view: Tensor | None = None
-        #: Whether to keep one stack with its views, which cost more to make than to fill.
+        #: Whether to reuse one buffer and its views, as making views costs more than copying.
         self.keeps_buffer = False
         self._buffer: tuple[Tensor, list[Tensor]] | None = None
-        # Then the one parameter is its own stack.
+        # Whether there is one parameter, which has the stack's layout already.
         self._is_direct = (
             self._can_view and first.shape == self._shape and not self.algebra.converts
         )
@@ -123,16 +123,15 @@ def storage_of(term: QuadraticTerm) -> Storage:
     return _Sharded(term) if is_sharded(term.params[0]) else Storage(term)
 
 
-# Narrower panels would save a little more, and cost more calls.
-_MAX_PANELS, MIN_WIDTH = 8, 16
-
-
 class Packed:
-    """The panels on and above the diagonal. They are allocated once, which spares the heap."""
+    """A stack of Hermitian matrices in little more than half its memory.
+
+    It stores row panels from the diagonal on, allocated once so as not to fragment the heap.
+    """
 
     def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
         *stack, order, _ = self._shape = shape
-        self._width = width = max(MIN_WIDTH, -(-order // _MAX_PANELS))
+        self._width = width = max(MIN_PANEL_WIDTH, -(-order // _MAX_PANELS))
         self._panels = {
             i: torch.empty(*stack, min(width, order - i), order - i, dtype=dtype, device=device)
             for i in range(0, order, width)

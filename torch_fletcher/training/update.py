@@ -1,6 +1,7 @@
-"""Running several routines so that they share their host synchronisations.
+"""`Update`, the interface of one constraint's work in a training step.
 
-One term's share of a split step.
+Its methods are generators where they need a number from the device, so that `run_together` can
+serve many constraints with one host synchronisation.
 """
 
 from __future__ import annotations
@@ -52,6 +53,7 @@ def run_together(routines: Sequence[Routine]) -> None:
 
 
 def read(scalars: Sequence[Tensor]) -> list[float]:
+    """Return the values of one-element tensors, with one read from the device."""
     if len(scalars) <= 1:
         return [scalar.item() for scalar in scalars]
     device = scalars[0].device
@@ -62,7 +64,7 @@ State = dict[Tensor, dict[str, Any]]
 
 
 class StepContext(NamedTuple):
-    """What a part may need of the optimizer."""
+    """What an `Update` may need of the optimizer."""
 
     state: State
     replicas: Callable[[], Replicas | None]
@@ -70,18 +72,21 @@ class StepContext(NamedTuple):
 
 
 class Update(ABC):
-    """A step calls `project`, then `begin`, then the stock optimizer, then `finish`."""
+    """One term's work in a step: `project`, then `begin`, the base optimizer's step, and `finish`.
 
-    #: After `project`: r for each parameter.
+    "The start" is x before the step, and "the trial point" is x after the base optimizer's step.
+    """
+
+    #: After `project`: the tangent gradient r, for each parameter.
     directions: Sequence[Tensor]
     #: Whether `finish` runs the user's code, so that the step may have to be undone.
     can_fail: ClassVar[bool]
 
     def __init__(self, term: ParameterTerm) -> None:
         self.term = term
-        #: The parameters that this step found outside C.
+        #: The names of the parameters that this step found outside C, and restored.
         self.restored: list[str] = []
-        #: Whether this step's update was NaN or inf, and so was dropped.
+        #: Whether the base optimizer's step was NaN or inf, and so was undone.
         self.dropped = False
         #: After `project`: copies of the weights, if it had to make them anyway.
         self.copies: dict[Tensor, Tensor] = {}
@@ -95,9 +100,9 @@ class Update(ABC):
 
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        """Rebuild λ and r, at the restored point if the start is outside C. Write nothing."""
+        """Compute λ and r, at the restored start if the start is outside C. Write no weight."""
 
-    # A part that cannot fail may wait for a later stage. These three are asked only of such a part.
+    # Only an `Update` that cannot fail may be in a later bucket, or is asked for these three.
 
     def prefer(self, *, memory: bool) -> None:  # noqa: B027
         """Choose between saving memory and saving time."""
@@ -111,15 +116,15 @@ class Update(ABC):
         return torch.stack(finite_probes(self.directions)).sum()
 
     def create_state(self) -> None:  # noqa: B027
-        """Add its own entries to the state, which the stock optimizer has just created."""
+        """Add its own entries to the state, which the base optimizer has just created."""
 
     @abstractmethod
     def multipliers(self) -> list[tuple[int, Tensor]]:
-        """Return λ of the last step, as `Term.shaped` cuts it."""
+        """Return λ of the last step, in the pieces of `Term.shaped`."""
 
     @abstractmethod
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        """After `project`: return the part of a direction that leaves h unchanged."""
+        """After `project`: return the component of a direction in the null space of J."""
 
     @abstractmethod
     def begin(self) -> None:
@@ -127,7 +132,7 @@ class Update(ABC):
 
     @abstractmethod
     def finish(self) -> Routine:
-        """Shorten the step that the parameters have taken if it is too long, then step normally."""
+        """Shorten the base optimizer's step if it is too long, then correct towards h = 0."""
 
     @abstractmethod
     def violation(self) -> float:
@@ -135,4 +140,4 @@ class Update(ABC):
 
     @abstractmethod
     def restoration(self) -> Callable[[], None]:
-        """Find a point with ‖h‖ at rounding, or raise. Return a function that writes it."""
+        """Find a point with ‖h‖ at rounding level, or raise. Return a function that writes it."""
