@@ -104,7 +104,7 @@ def test_value_gradient_and_hessian_products(problem):
     assert_close(real(torch.autograd.grad(gradient @ v, params)), product, **close)
 
     method = FletcherOptimizer(groups, method="gradient-eigenstep")._driver
-    with method.problem_of(lambda: f(real(params)), "test", lasting=False) as visit:
+    with method.problem_of(lambda: f(real(params)), "test", keep_side_effects=False) as visit:
         point = visit.at(visit.start)
         assert point.merit(BETA) == pytest.approx(g.item(), abs=1e-10)
         assert_close(penalty_gradient(point, BETA), slope(x), **close)

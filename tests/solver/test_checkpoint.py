@@ -30,7 +30,7 @@ def test_every_field_has_a_key(kind):
 def assert_survives(optimizer, closure, saved):
     optimizer.load_state_dict(saved)
     driver = optimizer._driver
-    with driver.problem_of(closure, "test", lasting=False) as problem:
+    with driver.problem_of(closure, "test", keep_side_effects=False) as problem:
         state = checkpoint.load(driver.method(), driver.start(problem), driver.saved())
     assert_same(checkpoint.save(driver.method(), state), saved["state"][0])
 

@@ -118,10 +118,10 @@ class Algebra(ABC):
         """Return the ‖h‖ that rounding alone can leave in a block stored as ``dtype``."""
         rounding = rounding_of(dtype)
         # Half precision is only for storage. The arithmetic is in float32, and adds no error.
-        level = rounding.settled if dtype == working_dtype(dtype) else rounding.eps / 2
+        level = rounding.residual if dtype == working_dtype(dtype) else rounding.eps / 2
         return level * math.sqrt(self.order)
 
-    def settled(self, dtype: torch.dtype) -> float:
+    def feasible_level(self, dtype: torch.dtype) -> float:
         """Return the ‖h‖ below which a block counts as on the manifold."""
         return _ROUNDING_SPREAD * self.floor(dtype)
 

@@ -212,7 +212,7 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
 
     def at(self, x: Tensor) -> AbstractContextManager[None]:
         """Return a context in which the graph recorded at x is valid."""
-        return self.variables.holding(x) if self.reads_parameters else nullcontext()
+        return self.variables.loaded(x) if self.reads_parameters else nullcontext()
 
     def differentiate(self, x: Tensor) -> Graph:
         return Graph(self, x)

@@ -97,7 +97,7 @@ class Term(ABC):
     has_inequalities = False
 
     @abstractmethod
-    def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> Linearization:
+    def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> Linearization:
         """Return the linearization at x, or raise `NonFiniteError`."""
 
     @abstractmethod
@@ -124,11 +124,11 @@ class Term(ABC):
         """Return the multipliers w of its rows and those of its bounds, split as by `shaped`."""
         return self.shaped(w)
 
-    def entered(self, here: Linearization) -> Linearization:
+    def from_unscaled(self, here: Linearization) -> Linearization:
         """Convert a linearization of the unscaled term to one of this term, if this is scaled."""
         return here
 
-    def left(self, here: Linearization) -> Linearization:
+    def to_unscaled(self, here: Linearization) -> Linearization:
         """Convert a linearization of this term to one of the unscaled term."""
         return here
 
@@ -136,7 +136,7 @@ class Term(ABC):
         """Return False for a step that leaves the region C of the unscaled problem."""
         return True
 
-    def can_hold(self, here: Linearization) -> bool:
+    def radius_is_attainable(self, here: Linearization) -> bool:
         """Return False if the point is outside C and R is below the rounding error in h."""
         if here.violation <= self.radius:
             return True

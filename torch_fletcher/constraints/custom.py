@@ -43,12 +43,12 @@ class CustomTerm(FunctionTerm):
     def label(self) -> str:
         return self._label
 
-    def linearized(self, derivatives: Graph, effort: SolveBudget = EXACT) -> AutogradLinearization:
+    def linearized(self, derivatives: Graph, budget: SolveBudget = EXACT) -> AutogradLinearization:
         jacobian = _CustomJacobian(self, derivatives)
         if not self._is_checked:
             jacobian.check()
             self._is_checked = True
-        system = _CustomSystem(jacobian) if self.formulas.solve else choose_system(jacobian, effort)
+        system = _CustomSystem(jacobian) if self.formulas.solve else choose_system(jacobian, budget)
         here = NonlinearLinearization(derivatives, system, self.rounding)
         here.retracts = self.formulas.nearest is not None
         return here

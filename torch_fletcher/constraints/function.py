@@ -75,7 +75,7 @@ class FunctionTerm(AutogradTerm):
         named_params: the parameters that are variables.
         arguments: the parameters to pass, frozen ones too. With none, it reads them itself.
         neighbours: all the optimizer's parameters, to detect that it reads one that is not its own.
-        draws: whether a call advances the RNG, so that each call gets new random numbers.
+        advances_rng: whether a call advances the RNG, so that each call gets new random numbers.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class FunctionTerm(AutogradTerm):
         arguments: Sequence[Tensor],
         neighbours: Sequence[NamedParam] = (),
         *,
-        draws: bool = False,
+        advances_rng: bool = False,
     ) -> None:
         super().__init__(named_params)
         if isinstance(function, Inequality):
@@ -93,7 +93,7 @@ class FunctionTerm(AutogradTerm):
         self._function, self._dtypes = function, [(p, working_dtype(p.dtype)) for p in arguments]
         self.reads_parameters, self._neighbours = not arguments, neighbours
         self._attached = False
-        self._draws = draws
+        self._advances_rng = advances_rng
         self._upcast = True
         self._buffers: list[Tensor] = []
         self._outputs: Layout | None = None
@@ -167,7 +167,7 @@ class FunctionTerm(AutogradTerm):
             with before.watching() if watch else nullcontext():
                 return self._function()
         finally:
-            before.rewind(random_state=not self._draws)
+            before.rewind(random_state=not self._advances_rng)
             self._buffers = before.buffers
 
     def _flatten(self, output: Any) -> Tensor:

@@ -143,10 +143,10 @@ class InequalityTerm(MergedTerm):
         ):
             if own := [box for box in self.boxes if box.params[0] is p]:
                 sides = [box.sides(p.dtype) for box in own]
-                per_box.update(zip(own, attributed(multiplier, sides), strict=True))
-        return self.arranged(w, [per_box[box] for box in self.boxes])
+                per_box.update(zip(own, split_bound_multipliers(multiplier, sides), strict=True))
+        return self.shaped_per_box(w, [per_box[box] for box in self.boxes])
 
-    def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+    def shaped_per_box(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
         pieces, remaining = [], iter(shares)
         for term, part in zip(self._terms, w[:-1].split(self._sizes), strict=True):
             pieces += [piece for _, piece in term.shaped(part)]
@@ -188,7 +188,7 @@ def tightest_of(boxes: Sequence[Box]) -> Box:
     return Box(functools.reduce(torch.maximum, lowers), functools.reduce(torch.minimum, uppers))
 
 
-def attributed(multiplier: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
+def split_bound_multipliers(multiplier: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
     """Split bound multipliers among boxes: each goes to the first tightest bound on its side."""
     tightest, per_box = tightest_of(boxes), []
     for box in boxes:

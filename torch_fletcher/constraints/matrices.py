@@ -75,7 +75,7 @@ class Matrices(SolvingAlgebra):
         return factorised(torch.linalg.eigvalsh, h)
 
     def solver(self, h: Tensor, size: float) -> Operator:
-        rounding = self.settled(h.dtype)
+        rounding = self.feasible_level(h.dtype)
         if size < 1 and (sweeps := int(math.log(rounding) / math.log(size)) + 1) <= _MAX_SWEEPS:
             return lambda b: self._sweep(h, b / 4, sweeps)
         values, basis = factorised(torch.linalg.eigh, h)

@@ -61,7 +61,7 @@ class NonlinearLinearization(Delegating, Linearization, Generic[D_co]):
 
     @property
     def is_at_rounding(self) -> bool:
-        return self.violation <= self._rounding.settled * self.magnitude
+        return self.violation <= self._rounding.residual * self.magnitude
 
 
 class NonlinearTerm(Term, Generic[D_co]):
@@ -73,15 +73,15 @@ class NonlinearTerm(Term, Generic[D_co]):
     def differentiate(self, x: Tensor) -> D_co:
         """Evaluate h at x, or raise `NonFiniteError`. Derivatives are computed on first use."""
 
-    def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> NonlinearLinearization[D_co]:
-        return self.linearized(self.differentiate(x), effort)
+    def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> NonlinearLinearization[D_co]:
+        return self.linearized(self.differentiate(x), budget)
 
     def linearized(
-        self, derivatives: Any, effort: SolveBudget = EXACT
+        self, derivatives: Any, budget: SolveBudget = EXACT
     ) -> NonlinearLinearization[D_co]:
         """Return the linearization for a result of `differentiate`."""
         return NonlinearLinearization(
-            derivatives, choose_system(derivatives, effort), self.rounding
+            derivatives, choose_system(derivatives, budget), self.rounding
         )
 
     def restore(self, start: Linearization) -> Linearization:

@@ -54,7 +54,7 @@ class ParameterTerm(Term):
         with torch.enable_grad():
             return self.evaluate(self.params)
 
-    def arranged(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
+    def shaped_per_box(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
         """Return `shaped_multipliers`, given the bound multipliers of each `BoxTerm` in turn."""
         return self.shaped(w)
 

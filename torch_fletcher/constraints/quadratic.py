@@ -103,7 +103,7 @@ class QuadraticTerm(ParameterTerm):
         #: The ‖h‖ that rounding alone can leave in a block.
         self.floor = self.algebra.floor(first.dtype)
         #: The ‖h‖ up to which a block counts as feasible.
-        self.settled = self.algebra.settled(first.dtype)
+        self.feasible_level = self.algebra.feasible_level(first.dtype)
         self.is_cheap = self.algebra.is_entrywise
         self._is_complex, self.real_dtype = first.is_complex(), first.dtype.to_real()
         self._value_form = self.algebra.value_form(self.shape, self._is_complex)
@@ -121,7 +121,7 @@ class QuadraticTerm(ParameterTerm):
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         return to_real(self.algebra.attached_value(self.blocks(self.variables.flatten(values))))
 
-    def linearize(self, x: Tensor, effort: SolveBudget = EXACT) -> Linearization:
+    def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> Linearization:
         count("constraint_evaluations")
         return QuadraticLinearization(self, x)
 
@@ -163,7 +163,7 @@ class QuadraticLinearization(Linearization):
         self.magnitude = 2 * term.feasible_norm
         is_wider = x.dtype != term.real_dtype
         self._on_manifold = self.violation <= (
-            self._algebra.settled(x.dtype) if is_wider else term.settled
+            self._algebra.feasible_level(x.dtype) if is_wider else term.feasible_level
         )
         self._solve: Operator = lambda b: b * 0.25  # On the manifold, s²K = 4I.
         if not self._on_manifold:
@@ -204,7 +204,7 @@ class QuadraticLinearization(Linearization):
 
     @property
     def is_at_rounding(self) -> bool:
-        return self.violation <= self._term.settled
+        return self.violation <= self._term.feasible_level
 
     @property
     def x_norm(self) -> float:

@@ -37,31 +37,31 @@ def restore(
     *,
     goal: float = 0.0,
     enough: float = 0.0,
-    effort: SolveBudget = EXACT,
-    jumps: bool = True,
+    budget: SolveBudget = EXACT,
+    restarts: bool = True,
 ) -> L:
     """Reduce ‖h‖ to ``goal`` by Levenberg-Marquardt: Gauss-Newton steps in a trust region.
 
     A stall above the goal is accepted if ‖h‖ ≤ ``enough``, or if precision is the cause: h is at
     rounding level, or its equations are nearly dependent. Any other stall is at a critical point of
-    ‖h‖². With ``jumps``, the descent then restarts from beyond that point, a few times.
+    ‖h‖². With ``restarts``, the descent then restarts from beyond that point, a few times.
 
     Raises:
         InfeasibleError: if every descent stalls at such a point.
     """
-    best = here = _descend(term, start, goal, effort)
+    best = here = _descend(term, start, goal, budget)
     for attempt in itertools.count():
         if here is best and (
             best.violation <= max(goal, enough) or _is_limited_by_precision(term, best)
         ):
             return best
-        if not jumps or attempt == _MAX_RESTARTS:
+        if not restarts or attempt == _MAX_RESTARTS:
             break
         try:
             max_length = _RESTART_GROWTH**attempt
-            if not (ahead := _escape(term, here, effort) or _leap(term, here, max_length, effort)):
+            if not (ahead := _escape(term, here, budget) or _leap(term, here, max_length, budget)):
                 break
-            here = _descend(term, ahead, goal, effort)
+            here = _descend(term, ahead, goal, budget)
         except NonFiniteError:
             break
         best = min(best, here, key=lambda candidate: candidate.violation)
@@ -79,12 +79,12 @@ def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
 
 
 def gauss_newton_step(
-    term: Term, here: L, trust: float, effort: SolveBudget, tries: int = _MAX_BACKTRACKS
+    term: Term, here: L, trust: float, budget: SolveBudget, tries: int = _MAX_BACKTRACKS
 ) -> tuple[L | None, float]:
     """Return a point with smaller ‖h‖, if a normal step finds one, and the next trust radius."""
     for _ in range(tries):
         step = here.normal_step(trust)
-        trial = _moved(term, here, step, effort)
+        trial = _moved(term, here, step, budget)
         if trial and trial.violation <= here.violation / 2:
             return trial, max(trust, 2 * norm(step))
         promised = here.violation - norm(here.value + here.jvp(step))
@@ -96,7 +96,7 @@ def gauss_newton_step(
     return None, trust
 
 
-def _descend(term: Term, here: L, goal: float, effort: SolveBudget) -> L:
+def _descend(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
     trust, earlier = 1 + norm(here.x), math.inf
     for done in range(_MAX_STEPS):
         if here.violation <= max(goal, term.rounding.eps * here.magnitude):
@@ -105,7 +105,7 @@ def _descend(term: Term, here: L, goal: float, effort: SolveBudget) -> L:
             if here.violation > _STALL_FRACTION * earlier:
                 break
             earlier = here.violation
-        better, trust = gauss_newton_step(term, here, trust, effort)
+        better, trust = gauss_newton_step(term, here, trust, budget)
         if better is None:
             break
         here = better
@@ -139,7 +139,7 @@ def noise_of(
         return x.new_zeros(())
 
 
-def _escape(term: Term, here: L, effort: SolveBudget) -> L | None:
+def _escape(term: Term, here: L, budget: SolveBudget) -> L | None:
     """Follow negative curvature of ½‖h‖², whose Hessian is JᵀJ + Σ hᵢ∇²hᵢ.
 
     This leaves a point where J vanishes, such as the centre of a sphere.
@@ -152,14 +152,14 @@ def _escape(term: Term, here: L, effort: SolveBudget) -> L | None:
         return None
     step = pair.vector() * here.violation / math.sqrt(-pair.value)
     for _ in range(_MAX_BACKTRACKS // 2):
-        trial = _moved(term, here, step, effort)
+        trial = _moved(term, here, step, budget)
         if trial and trial.violation < (1 - term.rounding.half) * here.violation:
             return trial
         step = step / -2
     return None
 
 
-def _leap(term: Term, here: L, max_length: float, effort: SolveBudget) -> L | None:
+def _leap(term: Term, here: L, max_length: float, budget: SolveBudget) -> L | None:
     """Leave a local minimum of ‖h‖ by a few full Gauss-Newton steps, even if they raise ‖h‖.
 
     J is singular at such a minimum, so the full step is long and crosses the ridge around it.
@@ -170,14 +170,14 @@ def _leap(term: Term, here: L, max_length: float, effort: SolveBudget) -> L | No
         if not done or not step.any():
             is_idle = step.abs() <= term.rounding.half * step.abs().max()
             step = torch.where(is_idle, gaussian_like(here.x).sign() * limit, step)
-        if (ahead := _moved(term, here, step.clamp(-limit, limit), effort)) is None:
+        if (ahead := _moved(term, here, step.clamp(-limit, limit), budget)) is None:
             return None
         here = ahead
     return here
 
 
-def _moved(term: Term, here: L, step: Tensor, effort: SolveBudget) -> L | None:
+def _moved(term: Term, here: L, step: Tensor, budget: SolveBudget) -> L | None:
     try:
-        return cast(L, term.linearize(here.x + step, effort))
+        return cast(L, term.linearize(here.x + step, budget))
     except NonFiniteError:
         return None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Box, in_order
-from ..constraints.inequality import BoxTerm, attributed, boxes_of, tightest_of
+from ..constraints.inequality import BoxTerm, boxes_of, split_bound_multipliers, tightest_of
 from ..constraints.product import join
 from ..interop.assignment import Groups
 from ..interop.binding import bind_product
@@ -119,11 +119,15 @@ class FlatProblem:
                 shape = (*self._batch_shape, *p.shape)
                 sides = [Box(*(side.expand(shape)[members] for side in box)) for _, box in own]
                 by_box.update(
-                    zip([term for term, _ in own], attributed(multiplier, sides), strict=True)
+                    zip(
+                        [term for term, _ in own],
+                        split_bound_multipliers(multiplier, sides),
+                        strict=True,
+                    )
                 )
 
         def arranged(w: Tensor, by_box: list[list[Tensor]]) -> list[Tensor]:
             rows = zip(terms, w.split(self._row_counts), by_box, strict=True)
-            return in_order([piece for term, a, b in rows for piece in term.arranged(a, b)])
+            return in_order([piece for term, a, b in rows for piece in term.shaped_per_box(a, b)])
 
         return torch.vmap(arranged)(multipliers, [[by_box[b] for b in boxes_of(t)] for t in terms])

@@ -26,14 +26,14 @@ def attached(
     solution: Linearized,
     values: Values,
     bounds: Box,
-    doubts: dict[str, Tensor],
+    degeneracies: dict[str, Tensor],
     members: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Return x and f with their first derivatives. All tensors may have a leading batch dimension.
 
     Args:
         values: evaluates f and the constraint rows, on the graph of the user's tensors.
-        doubts: for each reason why x may have no derivative, a mask of where it applies.
+        degeneracies: for each reason why x may have no derivative, a mask of where it applies.
         members: the indices in a batch, for messages.
     """
     x, multipliers, sides, redundancy, vjp = solution
@@ -50,7 +50,10 @@ def attached(
         total = lagrangian.sum()
         (gradient,) = torch.autograd.grad(total, leaf, create_graph=True, materialize_grads=True)
         if redundancy.any() and _inputs_break_redundancy(rows, redundancy, inputs):
-            doubts = {**doubts, SINGULAR: redundancy.any(-1) | doubts.get(SINGULAR, False)}
+            degeneracies = {
+                **degeneracies,
+                SINGULAR: redundancy.any(-1) | degeneracies.get(SINGULAR, False),
+            }
 
         def x_vjp(incoming: Tensor) -> tuple[Tensor, ...]:
             before = SideEffects([x.device])  # Finite differences would rewind the random state.
@@ -58,13 +61,13 @@ def attached(
                 u, w, is_unexplained = vjp(incoming * ~is_fixed)
             before.rewind()
             is_used = incoming.any(-1)
-            for reason, mask in {FLAT: is_unexplained, **doubts}.items():
+            for reason, mask in {FLAT: is_unexplained, **degeneracies}.items():
                 _warn_of_doubt(reason, mask & is_used, members)
             return u, w, incoming * is_fixed
 
         def f_vjp(incoming: Tensor) -> tuple[Tensor, ...]:
-            if SINGULAR in doubts:
-                _warn_of_doubt(SINGULAR, doubts[SINGULAR] & (incoming != 0), members)
+            if SINGULAR in degeneracies:
+                _warn_of_doubt(SINGULAR, degeneracies[SINGULAR] & (incoming != 0), members)
             return (incoming,)
 
         moved = OnceDifferentiable.apply(x, x_vjp, gradient, rows, shift)

@@ -53,7 +53,7 @@ def solve_single(
         fun, *tensors = without_derivative([fun, *tensors], flat.inputs(), lambda: refuse(result))
         return dataclasses.replace(result, x=tensors, fun=fun)
     tolerances = driver.method().tolerances
-    with driver.problem_of(closure, "minimize", lasting=False) as problem:
+    with driver.problem_of(closure, "minimize", keep_side_effects=False) as problem:
         sensitivity = Sensitivity(problem.first_evaluation(), tolerances)
         if problem.objective.has_double_backward is False:
             raise ConstraintError(
@@ -65,7 +65,11 @@ def solve_single(
             certificate = needed_certificate(sensitivity.solution, tolerances)
             multipliers = unscaled.shaped_multipliers()
             result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
-    doubts = {sensitivity.doubt: fun.new_ones((), dtype=torch.bool)} if sensitivity.doubt else {}
+    degeneracies = (
+        {sensitivity.degeneracy: fun.new_ones((), dtype=torch.bool)}
+        if sensitivity.degeneracy
+        else {}
+    )
     place = None if arguments.place is None else torch.tensor(arguments.place, device=fun.device)
-    x, f = attached(solution, flat.values, flat.bounds(), doubts, place)
+    x, f = attached(solution, flat.values, flat.bounds(), degeneracies, place)
     return dataclasses.replace(result, x=flat.tensors(x), fun=flat.sign * f)

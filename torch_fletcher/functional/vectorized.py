@@ -91,7 +91,7 @@ class VectorizedSolve:
     def _find_candidates(self, index: Tensor, x: Tensor, counters: Counters) -> list[Candidates]:
         found, (steps, seconds) = list[Candidates](), (self.budget.max_steps, self.budget.max_time)
         settings, radius = self._method.settings, self._group["radius"]
-        time_limit = counters.limited(torch.inf if seconds is None else seconds, None)
+        time_limit = counters.time_limit(torch.inf if seconds is None else seconds, None)
         with differentiating(x.device), running(counters), time_limit, suppress(OutOfTime):
             for candidates in solve_vectorized(self._batch, index, x, settings, radius, steps):
                 found.append(candidates)
@@ -130,11 +130,11 @@ class VectorizedSolve:
             figures = {name: t.to(x) for name, t in optimality.figures().items()}
             if is_attached:
                 solution = batch_sensitivity.linearized(optimality, self._all_rows)
-                doubts = batch_sensitivity.doubts(optimality)
+                degeneracies = batch_sensitivity.degeneracies(optimality)
         if is_attached:
             values = partial(batch.mapped, candidates.members)
             bounds = taken(self._bounds, candidates.members)
-            x, f = attached(solution, values, bounds, doubts, candidates.members)
+            x, f = attached(solution, values, bounds, degeneracies, candidates.members)
         yes = torch.ones_like(f, dtype=torch.bool)
         certificate = BatchCertificate(
             **figures,

@@ -144,21 +144,23 @@ def _stack_key(block: Sequence[Assignment]) -> Hashable:
 
 
 def _term(
-    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], draws: bool
+    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], advances_rng: bool
 ) -> ParameterTerm:
     if len(blocks[0]) > 1:
-        terms = [_single([[assignment]], neighbours, draws) for assignment in blocks[0]]
+        terms = [_single([[assignment]], neighbours, advances_rng) for assignment in blocks[0]]
     else:
-        terms = [_single(blocks, neighbours, draws)]
+        terms = [_single(blocks, neighbours, advances_rng)]
     if any(term.is_one_sided or term.is_box for term in terms):
         return InequalityTerm(terms)
     return MergedTerm(terms) if len(terms) > 1 else terms[0]
 
 
 def _single(
-    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], draws: bool
+    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], advances_rng: bool
 ) -> ParameterTerm:
     first = blocks[0][0]
     if isinstance(first.item, Constraint):
         return first.item._term([block[0].named_params[0] for block in blocks])
-    return FunctionTerm(first.item, first.named_params, first.arguments, neighbours, draws=draws)
+    return FunctionTerm(
+        first.item, first.named_params, first.arguments, neighbours, advances_rng=advances_rng
+    )

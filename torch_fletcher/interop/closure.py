@@ -68,10 +68,10 @@ class Objective:
         return self._replicas()
 
     @contextmanager
-    def session(self, *, lasting: bool) -> Iterator[None]:
+    def session(self, *, keep_side_effects: bool) -> Iterator[None]:
         """The context for evaluations. On exit it restores ``.grad``, buffers and random state.
 
-        With ``lasting``, buffers and random state are left as after the first evaluation.
+        With ``keep_side_effects``, buffers and random state are left as after the first evaluation.
         """
         params = self.variables.params
         grads = [p.grad for p in params]
@@ -79,7 +79,7 @@ class Objective:
             with differentiating(self.variables.device):
                 yield
         finally:
-            (self._after if lasting and self._after else self._before).rewind()
+            (self._after if keep_side_effects and self._after else self._before).rewind()
             for p, grad in zip(params, grads, strict=True):
                 p.grad = grad
 

@@ -15,7 +15,7 @@ from ..errors import NonFiniteError
 from ..problem.objective import LossEvaluation
 from ..problem.problem import AttachedValues, Evaluation, Point, Problem
 from ..solver.optimality import InequalityPoint
-from ..solver.working_set import pushed_inside
+from ..solver.working_set import moved_inside
 from ..utils.vectors import gaussian_like
 from .binding import ParameterProduct
 from .closure import ClosureEvaluation, Objective
@@ -57,7 +57,7 @@ class ClosureProblem(Problem):
         try:
             return self.evaluation(self.start if torch.equal(x, self.start) else x)
         except NonFiniteError:
-            return self.evaluation(pushed_inside(x, bounds, x.abs().where(x != 0, 1.0)))
+            return self.evaluation(moved_inside(x, bounds, x.abs().where(x != 0, 1.0)))
 
     def is_repeatable(self, point: Evaluation) -> bool:
         return self.objective.is_repeatable(point.loss)
@@ -77,13 +77,13 @@ class ClosureProblem(Problem):
 
 @contextmanager
 def evaluating(
-    objective: Objective, product: ParameterProduct, *, lasting: bool
+    objective: Objective, product: ParameterProduct, *, keep_side_effects: bool
 ) -> Iterator[ClosureProblem]:
     """Yield the problem, and always leave the parameters at its accepted point afterwards.
 
-    ``lasting`` is as for `Objective.session`.
+    ``keep_side_effects`` is as for `Objective.session`.
     """
-    with objective.session(lasting=lasting):
+    with objective.session(keep_side_effects=keep_side_effects):
         problem = ClosureProblem(objective, product)
         try:
             yield problem

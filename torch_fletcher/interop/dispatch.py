@@ -121,7 +121,7 @@ class _Solving(Family):
                 )
             if not low < group[key] < high:
                 raise ValueError(f"{key} must lie strictly between {low} and {high}; got {value}")
-        kind.check(settings_of([group], kind.options, sharp=False), group["radius"])
+        kind.check(settings_of([group], kind.options, converges_fast=False), group["radius"])
         for key in ("penalty", "maximize", *TOLERANCES, *kind.options):
             if existing and group[key] != existing[0][key]:
                 raise ValueError(

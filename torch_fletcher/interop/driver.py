@@ -108,7 +108,7 @@ class Driver(ABC):
         latest: list[Any] = []  # The state after the last step, which is stored only when needed.
         with (
             closing(Callbacks(callback, progress, budget.max_steps)) as callbacks,
-            self.problem_of(closure, "solve", lasting=True) as problem,
+            self.problem_of(closure, "solve", keep_side_effects=True) as problem,
         ):
 
             def begin() -> SolverState:
@@ -135,14 +135,14 @@ class Driver(ABC):
         return result
 
     def certify(self, closure: Closure) -> Certificate:
-        with self.problem_of(closure, "certify", lasting=False) as problem:
+        with self.problem_of(closure, "certify", keep_side_effects=False) as problem:
             start = self.start(problem)
             certificate = examine(well_scaled_point(start), self.method().tolerances)[0]
             return with_distance(certificate, norm(problem.start - start.x))
 
     def eigenstep(self, closure: Closure) -> bool:
         method = self.method()
-        with self.problem_of(closure, "eigenstep", lasting=False) as problem:
+        with self.problem_of(closure, "eigenstep", keep_side_effects=False) as problem:
             point = well_scaled_point(self.start(problem))
             if not is_stationary(point, method.tolerances):
                 return False
@@ -152,14 +152,14 @@ class Driver(ABC):
             return isinstance(outcome, AcceptedStep)
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
-        with self.problem_of(closure, "penalty_thresholds", lasting=False) as problem:
+        with self.problem_of(closure, "penalty_thresholds", keep_side_effects=False) as problem:
             if problem.product.has_inequalities:
                 refuse_inequalities("penalty_thresholds")
             return thresholds(Point.of(self.start(problem)), problem.rounding.half)
 
     @contextmanager
     def problem_of(
-        self, closure: Closure | None, feature: str, *, lasting: bool
+        self, closure: Closure | None, feature: str, *, keep_side_effects: bool
     ) -> Iterator[ClosureProblem]:
         """Yield the closure and the constraints as a problem. ``feature`` names the caller."""
         if not callable(closure):
@@ -171,7 +171,10 @@ class Driver(ABC):
         product, replicas = bind_product(self.groups, feature), self.context.replicas
         objective = Objective(closure, product.variables, maximize, replicas)
         objective.expects_hessian = self.method().traits.expects_hessian
-        with outside_inference_mode(), evaluating(objective, product, lasting=lasting) as problem:
+        with (
+            outside_inference_mode(),
+            evaluating(objective, product, keep_side_effects=keep_side_effects) as problem,
+        ):
             objective.structure = self._loss_structure
             for number, term in enumerate(product.parameter_terms):
                 term.structures = self._structures.setdefault(number, term.structures)
@@ -186,13 +189,15 @@ class Driver(ABC):
             return problem.first_evaluation()
 
 
-def settings_of(groups: Sequence[Group], options: Iterable[str], *, sharp: bool) -> Settings:
+def settings_of(
+    groups: Sequence[Group], options: Iterable[str], *, converges_fast: bool
+) -> Settings:
     """Return the first group's settings, with the tightest tolerances of all."""
     first, keys = groups[0], ("feasibility_tol", "grad_tol", "curvature_tol")
     feasibility, gradient, curvature = (tightest(groups, key) for key in keys)
     second_order = any(group["curvature_tol"] != math.inf for group in groups)
     return Settings(
-        Tolerances(feasibility, gradient, curvature, second_order, sharp),
+        Tolerances(feasibility, gradient, curvature, second_order, converges_fast),
         float(first["lr"]),
         None if first["penalty"] is None else float(first["penalty"]),
         {key: first[key] for key in options},

@@ -32,7 +32,7 @@ class SolverDriver(Driver):
         kind, is_sqp = self._kind, self._kind.traits.kind == "sqp"
         if not is_sqp and has_inequalities(self.groups):
             refuse_inequalities(f"method={self.groups[0]['method']!r}")
-        return kind(settings_of(self.groups, kind.options, sharp=is_sqp))
+        return kind(settings_of(self.groups, kind.options, converges_fast=is_sqp))
 
     def saved(self) -> Mapping[str, Any] | None:
         saved = self.state.get(self._params[0], {})
@@ -54,7 +54,7 @@ class SolverDriver(Driver):
                 product = bind_product(self.groups, feature)
                 self._store(checkpoint.blank(method, product, product.variables.view()))
             return None
-        with self.problem_of(closure, feature, lasting=True) as problem:
+        with self.problem_of(closure, feature, keep_side_effects=True) as problem:
             start = self.start(problem)
             self._check_accumulation(problem.objective, feature)
             state = checkpoint.load(method, start, self.saved())

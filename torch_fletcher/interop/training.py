@@ -16,7 +16,7 @@ from ..methods.base import AcceptedStep, Method, Outcome, Settings, Traits
 from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical
 from ..problem.problem import Evaluation, Point
-from ..solver.polish import vanished
+from ..solver.polish import polished_if_tiny
 from ..training.gradients import run_closure, set_grads
 from ..training.lagrangian import Lagrangian
 from ..training.lagrangian_rows import Values
@@ -48,15 +48,17 @@ class TrainingDriver(Driver):
         self._training_step = TrainingStep(groups, Binder(groups), kinds, options, self.context)
 
     def method(self) -> Method[Any]:
-        return _TrainingMethod(self._training_step, settings_of(self.groups, (), sharp=False))
+        return _TrainingMethod(
+            self._training_step, settings_of(self.groups, (), converges_fast=False)
+        )
 
     def step(self, closure: Closure | None) -> Any:
         if closure is None:
-            return self._update()
+            return self._take_step()
         loss = run_closure(closure, self._params)
         may_be_stuck = loss is not None and self._takes_eigensteps and self._gradient_is_small()
         if not (may_be_stuck and self.eigenstep(closure)):
-            self._update()
+            self._take_step()
         return loss
 
     def lagrangian(
@@ -73,11 +75,11 @@ class TrainingDriver(Driver):
 
     @contextmanager
     def problem_of(
-        self, closure: Closure | None, feature: str, *, lasting: bool
+        self, closure: Closure | None, feature: str, *, keep_side_effects: bool
     ) -> Iterator[ClosureProblem]:
         if self._lagrangian.is_used or self._needs_lagrangian:
             raise ValueError(_needs_callables(feature))
-        with super().problem_of(closure, feature, lasting=lasting) as problem:
+        with super().problem_of(closure, feature, keep_side_effects=keep_side_effects) as problem:
             yield problem
 
     def start(self, problem: ClosureProblem) -> Evaluation:
@@ -97,18 +99,18 @@ class TrainingDriver(Driver):
         is_stochastic = any(group.get("stochastic") for group in self.groups)
         return is_stochastic and not self.groups.has_constraint
 
-    def _update(self) -> None:
+    def _take_step(self) -> None:
         """Step from ``.grad``, and then update the multipliers of ``lagrangian``."""
         lagrangian = self._lagrangian
         if not (lagrangian.is_used or self._needs_lagrangian):
-            return self._training_step.update()
+            return self._training_step.take()
         replicas = self._ranks.data_parallel(self._params)
         means = lagrangian.batch_means(replicas, self._params[0].device)
-        if means is None and not self._training_step.is_idle():
+        if means is None and not self._training_step.only_creates_state():
             self._report_missing_batch()
         if lagrangian.rejects(means):
             return
-        self._training_step.update()
+        self._training_step.take()
         # At a learning rate of 0 the weights cannot respond, so the multipliers would only grow.
         lagrangian.finish_step(means, updates=any(group["lr"] for group in self.groups))
 
@@ -162,11 +164,11 @@ class _TrainingMethod(Method[None]):
         penalty, problem = self.settings.penalty or 0.0, cast(ClosureProblem, point.problem)
         if is_nearly_critical(point, self.tolerances) and is_first_order(point, self.tolerances):
             return finish(point, self.tolerances, penalty), None
-        if accepted := vanished(point, self.tolerances, penalty):
+        if accepted := polished_if_tiny(point, self.tolerances, penalty):
             return accepted, None
         variables = problem.product.variables
         set_grads(variables.params, variables.like_params(problem.sign * point.loss.gradient))
         variables.load(point.x)
-        self._training_step.update()
+        self._training_step.take()
         moved = problem.at(variables.read())
         return AcceptedStep("split", moved, norm(moved.x - point.x), penalty), None

@@ -15,7 +15,7 @@ _SAFE_PIVOT = 1e-3
 _SHIFT_ITERATIONS = 5
 
 
-class Solves:
+class BatchSystem:
     """The pseudo-inverse of each member's Jacobian. Rows of zeros are ignored.
 
     Attributes:
@@ -38,14 +38,14 @@ class Solves:
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Return λ and v − Jᵀλ. One refinement recovers the accuracy lost in forming JJᵀ."""
-        multipliers = pulled(self._root, times(self._basis, v))
-        rest = v - pulled(self.jacobian, multipliers)
-        multipliers = multipliers + pulled(self._root, times(self._basis, rest))
-        return multipliers, v - pulled(self.jacobian, multipliers)
+        multipliers = transpose_times(self._root, times(self._basis, v))
+        rest = v - transpose_times(self.jacobian, multipliers)
+        multipliers = multipliers + transpose_times(self._root, times(self._basis, rest))
+        return multipliers, v - transpose_times(self.jacobian, multipliers)
 
     def pinv_product(self, w: Tensor) -> Tensor:
         """Return the shortest v whose Jv is nearest to w."""
-        return pulled(self._basis, times(self._root, w))
+        return transpose_times(self._basis, times(self._root, w))
 
     def normal_step(self, value: Tensor, max_length: Tensor) -> Tensor:
         """Return the v within this length that brings value + Jv nearest to zero."""
@@ -54,9 +54,9 @@ class Solves:
             rows = self.jacobian[is_long]
             squares, vectors = factorised(torch.linalg.eigh, rows @ rows.mT)
             roots = squares.clamp_min(rounding_of(rows.dtype).eps * squares[:, -1:]).sqrt()
-            slopes = roots * pulled(vectors, value[is_long])
+            slopes = roots * transpose_times(vectors, value[is_long])
             weights = _shifted_solutions(roots * roots, slopes, max_length[is_long, None])
-            step[is_long] = pulled(rows, times(vectors, weights / roots))
+            step[is_long] = transpose_times(rows, times(vectors, weights / roots))
         return step
 
     def reduced(self, hessian: Tensor, is_fixed: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,7 +89,9 @@ def ball_minimiser(matrix: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
     u = -torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
     if (is_long := (failed > 0) | ~(lengths(u) <= max_length)).any():
         values, vectors = factorised(torch.linalg.eigh, matrix[is_long])
-        weights = _shifted_solutions(values, pulled(vectors, c[is_long]), max_length[is_long, None])
+        weights = _shifted_solutions(
+            values, transpose_times(vectors, c[is_long]), max_length[is_long, None]
+        )
         u[is_long] = times(vectors, weights)
     return u
 
@@ -112,10 +114,10 @@ def scaled_twice(hessian: Tensor, scales: Tensor) -> Tensor:
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return pulled(matrices.mT, vectors)
+    return transpose_times(matrices.mT, vectors)
 
 
-def pulled(matrices: Tensor, vectors: Tensor) -> Tensor:
+def transpose_times(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Return Aᵀv for each member."""
     return torch.bmm(vectors[:, None], matrices)[:, 0]
 

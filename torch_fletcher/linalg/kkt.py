@@ -37,7 +37,7 @@ class Kkt(ABC):
     known_curvature = math.nan
 
     @abstractmethod
-    def couple(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         """Return a vector with the same tangent component as Hv."""
 
     @abstractmethod
@@ -95,7 +95,7 @@ class DenseKkt(Kkt):
     def __init__(self, system: LinearSystem, hessian: Operator) -> None:
         self._system, self._hessian = system, hessian
 
-    def couple(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         basis, images = self._images
         return torch.mv(images, v) @ basis
 
@@ -178,7 +178,7 @@ class IterativeKkt(Kkt):
         self._for_steps, self._for_eigenvalues = for_steps, for_eigenvalues
         self._cg_failed = False
 
-    def couple(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         return self._hessian(v)
 
     def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:

@@ -55,19 +55,19 @@ _FEW_VARIABLES, _MAX_DENSE_VARIABLES = 400, 4000
 # Each row raises the first number by this much, since factorising J has cost as much already.
 _VARIABLES_PER_ROW = 4
 # Without a dense J it is formed only up to this size, as a basis of ker J must be found first.
-_FITS_UNFACTORISED = 500
+_MAX_UNFACTORISED_VARIABLES = 500
 
 
-def choose_system(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
+def choose_system(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     """Return the system that should be cheapest for this Jacobian."""
     m, n = len(jacobian.value), len(jacobian.x)
-    if m <= (_ROWS_AT_ONCE if effort.tolerance else _FEW_ROWS) and m * n <= effort.entries:
+    if m <= (_ROWS_AT_ONCE if budget.tolerance else _FEW_ROWS) and m * n <= budget.entries:
         return DenseSystem(jacobian)
-    if not effort.tolerance:
-        return _Deferred(jacobian, lambda: _exact(jacobian, effort))
+    if not budget.tolerance:
+        return _Deferred(jacobian, lambda: _exact(jacobian, budget))
     # A rough solve is often done before a search for sparsity would be.
-    first = IterativeSystem(jacobian, effort.tolerance, effort.least_iterations, gives_up=True)
-    return _Fallback(first, lambda: sparse_system(jacobian) or _unstructured(jacobian, effort))
+    first = IterativeSystem(jacobian, budget.tolerance, budget.least_iterations, gives_up=True)
+    return _Fallback(first, lambda: sparse_system(jacobian) or _unstructured(jacobian, budget))
 
 
 def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
@@ -78,20 +78,22 @@ def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
     return system if system.projector.is_affordable else None
 
 
-def _exact(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
+def _exact(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     if system := sparse_system(jacobian):
         return system
     m, n = len(jacobian.value), len(jacobian.x)
-    is_small = m <= _ROWS_AT_ONCE and m * n <= effort.entries
-    return DenseSystem(jacobian) if is_small else _unstructured(jacobian, effort)
+    is_small = m <= _ROWS_AT_ONCE and m * n <= budget.entries
+    return DenseSystem(jacobian) if is_small else _unstructured(jacobian, budget)
 
 
-def _unstructured(jacobian: Jacobian, effort: SolveBudget) -> LinearSystem:
+def _unstructured(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     m, n = len(jacobian.value), len(jacobian.x)
     if m * max(m, n) > _MAX_FALLBACK_ENTRIES:
-        return IterativeSystem(jacobian, effort.tolerance, effort.iterations, gives_up=False)
-    budget = min(max(effort.least_iterations, min(m, n) // _ROWS_PER_ITERATION), effort.iterations)
-    iterative = IterativeSystem(jacobian, effort.tolerance, budget, gives_up=True)
+        return IterativeSystem(jacobian, budget.tolerance, budget.iterations, gives_up=False)
+    iterations = min(
+        max(budget.least_iterations, min(m, n) // _ROWS_PER_ITERATION), budget.iterations
+    )
+    iterative = IterativeSystem(jacobian, budget.tolerance, iterations, gives_up=True)
     return _Fallback(iterative, lambda: DenseSystem(jacobian))
 
 
@@ -208,7 +210,9 @@ def _without_sparsity(system: LinearSystem, hessian: Symmetric) -> Kkt:
     m, n = len(system.value), len(system.x)
     dense = DenseKkt(system, hessian)
     if not system.is_dense:
-        return IterativeKkt(system, hessian, None, dense if n <= _FITS_UNFACTORISED else None)
+        return IterativeKkt(
+            system, hessian, None, dense if n <= _MAX_UNFACTORISED_VARIABLES else None
+        )
     if n > _MAX_DENSE_VARIABLES:
         return IterativeKkt(system, hessian, None, None)
     if n > _FEW_VARIABLES + _VARIABLES_PER_ROW * m:

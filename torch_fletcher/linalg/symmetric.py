@@ -57,7 +57,7 @@ class Symmetric:
     def sparse(self) -> SparseMatrix | None:
         return self._recover()
 
-    def terms(self, sizes: Tensor) -> Tensor:
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
         """Return the row magnitudes, about Σⱼ|Aᵢⱼ|·sizesⱼ. A small A is formed, and then kept."""
         if len(sizes) > _MAX_FORMED_SIZE:
             if self.sparse is not None:

@@ -41,7 +41,7 @@ _WIDTHS = [10.0**-power for power in range(3, 11)]
 _STEPS_PER_STAGE = 50
 # The multipliers have blown up once the magnitude of Jᵀλ exceeds ‖∇f‖ by eps to this power.
 _BLOW_UP_POWER = -0.45
-_TOLERANCES = Tolerances(second_order=False, sharp=True)
+_TOLERANCES = Tolerances(second_order=False, converges_fast=True)
 
 
 @dataclass(frozen=True)

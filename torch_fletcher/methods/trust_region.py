@@ -92,7 +92,7 @@ class _TrustRegionSteps(TrialSteps):
             u, curvature = point.kkt.minimize(r, trust_radius, self._forcing)
             return TrialStep(u, norm(u), None, dot(r, u) + curvature / 2, curvature / 2)
         v, share = self._normal(self._share * trust_radius)
-        coupling = point.kkt.couple(v)
+        coupling = point.kkt.hessian_product(v)
         room = math.sqrt(max(trust_radius * trust_radius - dot(v, v), 0.0))
         u, curvature = point.kkt.minimize(share * r + coupling, room, self._forcing)
         quadratic = (curvature + dot(u, coupling)) / 2

@@ -84,7 +84,8 @@ def feasibility(point: Point, tolerances: Tolerances) -> Finding:
     found = judge_feasibility(_well_scaled(point), tolerances)
     pairs = unscaled.constraint.by_term()
     outside = max(
-        each.violation / term.radius if term.can_hold(each) else 0 for term, each in pairs
+        each.violation / term.radius if term.radius_is_attainable(each) else 0
+        for term, each in pairs
     )
     return found if found.excess >= outside else against(outside, 1.0, "‖h‖", "radius")
 

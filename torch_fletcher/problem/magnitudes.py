@@ -54,18 +54,20 @@ def typical_magnitudes(
         first += at.constraint.column_magnitudes(weights)
         with suppress(ConstraintError):  # Training needs no second derivatives of h.
             mixed = at.curvature(weights * (1 + gaussian_like(weights).abs()) / 2)
-            mixed.terms(least)
+            mixed.row_magnitudes(least)
             hessians.append((mixed, 1.0))
 
     def second(sizes: Tensor) -> Tensor:
-        return sum((h.terms(sizes) * weight for h, weight in hessians), torch.zeros_like(sizes))
+        return sum(
+            (h.row_magnitudes(sizes) * weight for h, weight in hessians), torch.zeros_like(sizes)
+        )
 
     return equilibrate(first, second, least)
 
 
 def loss_magnitude(at: Evaluation, sizes: Tensor) -> float:
     """Return the most that one variable of this size adds to the loss, to second order."""
-    return (sizes * (at.loss.gradient.abs() + at.loss_hessian.terms(sizes))).max().item()
+    return (sizes * (at.loss.gradient.abs() + at.loss_hessian.row_magnitudes(sizes))).max().item()
 
 
 def finite_or(sizes: Tensor, fallback: Tensor | float) -> Tensor:

@@ -224,7 +224,7 @@ class Point(Evaluation):
         from_f = self.rounding.noise * (abs(self.loss.value) + self.loss.gradient_norm * self.size)
         if not (self._multiplier_norm or penalty):
             return from_f
-        in_h = self.rounding.settled * self.constraint.magnitude
+        in_h = self.rounding.residual * self.constraint.magnitude
         return from_f + 2 * (self._multiplier_norm + penalty * (self.constraint_norm + in_h)) * in_h
 
     @cached_property

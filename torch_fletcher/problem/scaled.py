@@ -56,12 +56,14 @@ class ScaledProblem(Problem):
         """Return an evaluation of the original problem as one of this problem."""
         x = unscaled.x if self.scaling.columns is None else unscaled.x / self.scaling.columns
         pairs = zip(self.constraints.terms, unscaled.constraint.per_term, strict=True)
-        here = ProductLinearization(self.constraints, x, [t.entered(each) for t, each in pairs])
+        here = ProductLinearization(
+            self.constraints, x, [t.from_unscaled(each) for t, each in pairs]
+        )
         return Evaluation(self, here, _ScaledLoss(self, unscaled.loss, x))
 
     def unscaled_evaluation(self, evaluation: Evaluation) -> Evaluation:
         loss = cast(_ScaledLoss, evaluation.loss).original
-        per_term = [term.left(each) for term, each in evaluation.constraint.by_term()]
+        per_term = [term.to_unscaled(each) for term, each in evaluation.constraint.by_term()]
         here = ProductLinearization(self.original.constraints, loss.x, per_term)
         return Evaluation(self.original, here, loss)
 
@@ -200,16 +202,16 @@ class ScaledTerm(NonlinearTerm[ScaledDerivatives]):
         original = self._original.differentiate(x * self._columns)
         return ScaledDerivatives(original, self._columns, self._rows)
 
-    def linearized(self, derivatives: Any, effort: SolveBudget = EXACT) -> ScaledLinearization:
-        here = ScaledLinearization(derivatives, choose_system(derivatives, effort), self.rounding)
+    def linearized(self, derivatives: Any, budget: SolveBudget = EXACT) -> ScaledLinearization:
+        here = ScaledLinearization(derivatives, choose_system(derivatives, budget), self.rounding)
         here.radius = self.radius
         return here
 
-    def entered(self, here: Linearization) -> Linearization:
+    def from_unscaled(self, here: Linearization) -> Linearization:
         original = cast(NonlinearLinearization[Any], here).derivatives
         return self.linearized(ScaledDerivatives(original, self._columns, self._rows))
 
-    def left(self, here: Linearization) -> Linearization:
+    def to_unscaled(self, here: Linearization) -> Linearization:
         return self._original.linearized(cast(ScaledLinearization, here).derivatives.original)
 
     def allows(self, start: Linearization, end: Linearization) -> bool:

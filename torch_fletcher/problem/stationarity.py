@@ -51,9 +51,9 @@ class Equilibration:
         self.first_order = tolerances.relative(rounding) * first
 
         def second(sizes: Tensor) -> Tensor:
-            of_loss = point.loss_hessian.terms(sizes)
+            of_loss = point.loss_hessian.row_magnitudes(sizes)
             try:
-                return torch.add(point.hessian.terms(sizes), of_loss, alpha=share)
+                return torch.add(point.hessian.row_magnitudes(sizes), of_loss, alpha=share)
             except ConstraintError:  # Training needs no second derivatives of h.
                 return of_loss
 
@@ -65,7 +65,7 @@ class Equilibration:
         self.lengths = finite_or(self.sizes, 0.0)
         capped = self.lengths.minimum(x.clamp_min(1.0))  # One huge multiplier inflates the others.
         self.loss_magnitude = (
-            (capped * (gradient + share * point.loss_hessian.terms(capped))).max().item()
+            (capped * (gradient + share * point.loss_hessian.row_magnitudes(capped))).max().item()
         )
         # However large the multipliers, their rounding must not excuse a real slope of the loss.
         most = max(rounding.third, tolerances.floor(rounding)) * self.loss_magnitude
@@ -128,7 +128,10 @@ def _curvature_vanishes(point: Point, tolerances: Tolerances, equilibration: Equ
     """
     r, rounding = point.tangent_gradient, point.rounding
     with suppress(ConstraintError):
-        own = rounding.quarter * point.hessian.terms(point.x.abs()) + equilibration.first_order
+        own = (
+            rounding.quarter * point.hessian.row_magnitudes(point.x.abs())
+            + equilibration.first_order
+        )
         if not (doubtful := r.abs() > own + equilibration.negligible).any():
             return False
         stride = _OVERSHOOT * tolerances.relative(rounding) * equilibration.lengths

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from ..utils.rounding import Rounding
 from .problem import Point
 
-# The powers of eps for `Tolerances.floor`, with and without ``sharp``. Each gives a level a little
-# above what those methods can attain.
+# The powers of eps for `Tolerances.floor`, with and without ``converges_fast``. Each gives a level
+# a little above what those methods can attain.
 _SHARP_POWER, _LOOSE_POWER = 0.8, 0.45
 
 
@@ -21,22 +21,22 @@ class Tolerances:
 
     Attributes:
         second_order: whether success needs the curvature, and so whether eigensteps are taken.
-        sharp: whether the method converges fast enough for defaults near rounding level.
+        converges_fast: whether the method converges fast enough for defaults near rounding level.
     """
 
     feasibility: float | None = None
     gradient: float | None = None
     curvature: float | None = None
     second_order: bool = True
-    sharp: bool = False
+    converges_fast: bool = False
 
     def relative(self, rounding: Rounding) -> float:
         """Return the relative error in x that the default tests allow."""
-        return rounding.half if self.sharp else rounding.third
+        return rounding.half if self.converges_fast else rounding.third
 
     def floor(self, rounding: Rounding) -> float:
         """Return the fraction of a sum's magnitude that the default tests allow for rounding."""
-        return float(rounding.eps ** (_SHARP_POWER if self.sharp else _LOOSE_POWER))
+        return float(rounding.eps ** (_SHARP_POWER if self.converges_fast else _LOOSE_POWER))
 
     def expected_feasibility(self, point: Point) -> float:
         """Return about the ‖h‖ that will pass by default."""

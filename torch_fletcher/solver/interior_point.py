@@ -28,7 +28,7 @@ from ..problem.scaling import initial_scaling, power_of_two
 from ..problem.tolerances import Tolerances
 from .barrier_problem import BarrierProblem, SlackProblem, gaps_of
 from .optimality import InequalityPoint
-from .working_set import KktMultipliers, pushed_inside
+from .working_set import KktMultipliers, moved_inside
 
 # The first μ is this fraction of the largest scaled entry of ∇f, and at least its square times the
 # loss's magnitude. The first quasi-Newton Hessian is this fraction of that magnitude too.
@@ -57,7 +57,7 @@ _DAMPING_DISTANCE = 100
 MAX_DUAL_SHRINK, _DUAL_SPREAD = 100, 1e10
 # A row's scale factor is renewed only once its magnitude has changed by this factor.
 _ROW_CHANGE = 16
-_TOLERANCES = Tolerances(second_order=False, sharp=True)
+_TOLERANCES = Tolerances(second_order=False, converges_fast=True)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def begin_barrier(point: Point, mu: float | None = None) -> BarrierPoint:
     problem, columns = point.problem, (initial_scaling(point) or Scaling()).columns
     sizes = point.x.abs().maximum(torch.ones_like(point.x) if columns is None else columns)
     bounds = problem.constraints.bounds(point.x)
-    x = pushed_inside(point.x, bounds, sizes)
+    x = moved_inside(point.x, bounds, sizes)
     at = point if torch.equal(x, point.x) else problem.evaluation(x)
     here = at.constraint
     if off_manifold := [

@@ -122,7 +122,7 @@ class _Run:
     def result(self, budget: Budget) -> tuple[Result, Point]:
         seconds = math.inf if budget.max_time is None else budget.max_time
         try:
-            with self._counters.limited(seconds, self._best.problem.any_rank()):
+            with self._counters.time_limit(seconds, self._best.problem.any_rank()):
                 end = self._run(budget.max_steps)
         except OutOfTime:
             end = Status.MAX_TIME

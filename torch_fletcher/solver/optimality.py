@@ -38,7 +38,7 @@ from ..problem.scaling import find_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Certificate
 from ..utils.vectors import dot, norm
-from .working_set import EqualitySubproblem, KktMultipliers, constant_rows, pushed_inside
+from .working_set import EqualitySubproblem, KktMultipliers, constant_rows, moved_inside
 
 # The first rounds of pivoting add and drop inequalities together. That can cycle, so later rounds
 # add none until none is left to drop. The second number limits the rounds in all.
@@ -351,7 +351,7 @@ def _ignored_rows(point: InequalityPoint, tolerances: Tolerances) -> Finding:
 def _wrong_derivative(point: InequalityPoint) -> str:
     """Check the derivatives just inside the bounds, as a subproblem omits fixed variables."""
     bounds, sizes = point.problem.constraints.bounds(point.x), point.sizes
-    x = pushed_inside(point.x, bounds, sizes, _PROBE_ROOM * point.rounding.third)
+    x = moved_inside(point.x, bounds, sizes, _PROBE_ROOM * point.rounding.third)
     try:
         inside = point.problem.evaluation(x)
     except NonFiniteError:

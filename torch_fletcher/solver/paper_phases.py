@@ -16,7 +16,7 @@ from ..problem.certificate import is_first_order
 from ..problem.problem import Evaluation
 from ..results import Status
 from .phases import more_feasible_step, restoration_step
-from .polish import polished_at_stall, vanished
+from .polish import polished_at_stall, polished_if_tiny
 from .progress import Progress, diagnosis, unexplained_stall
 from .state import Phase, SolverState, Transition
 
@@ -47,7 +47,7 @@ def check(method: Method[Any], state: SolverState) -> Transition:
             return Phase.DONE, evolved(state, outcome=Failure(error))
         warn(restored_warning([term.name for term in outside]))
         return Phase.MONITOR, evolved(state, outcome=entry)
-    if move := vanished(point, method.tolerances, penalty):
+    if move := polished_if_tiny(point, method.tolerances, penalty):
         return Phase.MONITOR, evolved(state, outcome=move)
     return Phase.STEP, state
 

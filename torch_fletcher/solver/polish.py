@@ -32,7 +32,7 @@ def polished(
         # An exact zero can rob an equation of its gradient, so it is the second choice.
         shrunk = torch.where(small, point.rounding.eps * point.x, point.x)
         candidates = [shrunk, point.x.masked_fill(small, 0.0)]
-    if tolerances.sharp and feasibility(point, tolerances).excess > 1:
+    if tolerances.converges_fast and feasibility(point, tolerances).excess > 1:
         candidates.append(point.x + point.constraint.gauss_newton)
     for x in candidates:
         with suppress(NonFiniteError):
@@ -49,7 +49,7 @@ def polished_at_stall(point: Point, tolerances: Tolerances, penalty: float) -> A
     return polished(point, tolerances, penalty, _VANISHING_SHARE)
 
 
-def vanished(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
+def polished_if_tiny(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
     """Polish a nearly critical point once some entries are at rounding level, for slow methods."""
     x, below = point.x.abs(), point.rounding.noise
     if not (((x <= below) & (x > 0)).any() and is_nearly_critical(point, tolerances)):

@@ -53,11 +53,11 @@ class Linearized(NamedTuple):
 
 
 class Sensitivity:
-    """A solution, refined and well scaled. ``doubt`` says why it may have no derivative."""
+    """A solution, refined and well scaled. ``degeneracy`` says why it may have no derivative."""
 
     def __init__(self, solution: Evaluation, tolerances: Tolerances) -> None:
         self._subproblem: EqualitySubproblem | None = None
-        self.doubt, self.solution = "", well_scaled_point(solution)
+        self.degeneracy, self.solution = "", well_scaled_point(solution)
         vanishes = False
         for done in range(_REFINEMENTS + 1):
             self._enter(tolerances)
@@ -69,16 +69,16 @@ class Sensitivity:
             self.solution = better
         point = self._point
         if point.cancellation > 1 / point.rounding.third:
-            self.doubt = self.doubt or SINGULAR
-        self.doubt = self.doubt or (VANISHING if vanishes else "")
-        self.doubt = self.doubt or (DIFFERENCED if point.loss.differenced else "")
+            self.degeneracy = self.degeneracy or SINGULAR
+        self.degeneracy = self.degeneracy or (VANISHING if vanishes else "")
+        self.degeneracy = self.degeneracy or (DIFFERENCED if point.loss.differenced else "")
 
     def _enter(self, tolerances: Tolerances) -> None:
         self._point = point = self.solution
         if isinstance(point, InequalityPoint):
             active_set = point.active_set(tolerances)
             self._subproblem, self._point, _, weakly_active, is_dual_feasible = active_set
-            self.doubt = WEAKLY_ACTIVE if weakly_active.total or not is_dual_feasible else ""
+            self.degeneracy = WEAKLY_ACTIVE if weakly_active.total or not is_dual_feasible else ""
 
     def _cutoff(self, drift: float) -> float:
         """Return the curvature that counts as zero."""

@@ -108,7 +108,7 @@ class EqualitySubproblem(RestrictedProblem):
         return crossed.masked_scatter(crossed, active) if active.any() else crossed
 
 
-def pushed_inside(x: Tensor, bounds: Box, sizes: Tensor, share: float = 1e-2) -> Tensor:
+def moved_inside(x: Tensor, bounds: Box, sizes: Tensor, share: float = 1e-2) -> Tensor:
     """Return the nearest point that is clear of the bounds by a share of its size or width."""
     margin = share * sizes.minimum(bounds.upper - bounds.lower)
     return x.clamp(bounds.lower + margin, bounds.upper - margin)

@@ -73,8 +73,7 @@ class InequalityUpdate(NonlinearUpdate):
         one_sided, (lower, upper) = original.inequalities(here.value), original.bounds(x)
         active = self._was_active(one_sided)
         rows = ~one_sided | (active if active.any() else here.value > 0)
-        fixed, solver = (x <= lower) | (x >= upper), None
-        multipliers = torch.zeros_like(here.value)
+        fixed = (x <= lower) | (x >= upper)
         graph = original.differentiate(x) if original.boxes and rows.any() else None
         while True:
             solver, residual, multipliers = None, gradient, torch.zeros_like(here.value)
@@ -164,7 +163,7 @@ class InequalityUpdate(NonlinearUpdate):
         self._context.state[self.term.params[0]][_ACTIVE] = self._active
 
     def create_state(self) -> None:
-        with self.term.variables.roaming() as x:
+        with self.term.variables.trial_points() as x:
             value = self.term.value(x.nan_to_num())
         self._context.state[self.term.params[0]].setdefault(_ACTIVE, self._was_active(value > 0))
 
@@ -173,7 +172,7 @@ class InequalityUpdate(NonlinearUpdate):
 
     def violation(self) -> float:
         term = cast(ViolationTerm, self.term)
-        with term.variables.roaming() as x:
+        with term.variables.trial_points() as x:
             return math.hypot(norm(term.value(x)), norm(x - term.clamp(x)))
 
 

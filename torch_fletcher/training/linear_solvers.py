@@ -176,7 +176,7 @@ class MatrixFreeSolver(LinearSolver):
 
     #: The inverse squared length of each row of J.
     _inverse_diagonal: Tensor
-    _effort = ROUGH
+    _solve_budget = ROUGH
 
     @abstractmethod
     def _corrected(self, here: AutogradLinearization) -> Tensor:
@@ -185,12 +185,12 @@ class MatrixFreeSolver(LinearSolver):
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
         radius, rounding = self.term.radius, 2 * rounding_of(trial.dtype).eps * self._size
         try:
-            here = self.term.linearize(trial, self._effort)
+            here = self.term.linearize(trial, self._solve_budget)
             for count in range(_MAX_CORRECTIONS):
                 distance = self._distance(here)
                 if here.violation <= goal and (count or distance <= rounding):
                     break
-                better = self.term.linearize(self._corrected(here), self._effort)
+                better = self.term.linearize(self._corrected(here), self._solve_budget)
                 if here.violation > radius and better.violation > _REENTRY_FRACTION * radius:
                     return None
                 if not self._distance(better) <= distance / 2:
@@ -228,7 +228,7 @@ class ExactSolver(MatrixFreeSolver):
 class SparseSolver(ExactSolver):
     """Exact solves with a sparse J, which is formed at each point."""
 
-    _effort = EXACT
+    _solve_budget = EXACT
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start := term.linearized(start.derivatives, EXACT), gradient)

@@ -48,7 +48,7 @@ class NonlinearUpdate(Update):
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         term, self.restored = self.term, []
-        with term.variables.roaming() as x:
+        with term.variables.trial_points() as x:
             gradient = term.variables.flatten(gradients)
             if not math.isfinite(gradient_norm := norm(gradient)):
                 require_finite(term.named_params, projected=True)
@@ -113,7 +113,11 @@ class NonlinearUpdate(Update):
         self._solver = self._start = self.floor = None
         self.directions, self.copies = (), {}
         variables, loads = term.variables, term.reads_parameters
-        with variables.roaming(returns=False) if loads else nullcontext(variables.view()) as trial:
+        with (
+            variables.trial_points(returns=False)
+            if loads
+            else nullcontext(variables.view()) as trial
+        ):
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
             end = self._accepted_point(solver, start, start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:
@@ -130,8 +134,8 @@ class NonlinearUpdate(Update):
 
     def restoration(self) -> Callable[[], None]:
         term = self.term
-        with term.variables.roaming() as x:
-            end = restore(term, self._linearize(term.retracted(x)), effort=ROUGH)
+        with term.variables.trial_points() as x:
+            end = restore(term, self._linearize(term.retracted(x)), budget=ROUGH)
             if end.violation > term.rounding.margin * end.magnitude and end.is_nearly_dependent:
                 warn(
                     f"‖h‖ of {term.name} falls only to {end.violation:.1e}, as its equations are "
@@ -198,8 +202,8 @@ class NonlinearUpdate(Update):
         term = self.term
         here = self._linearize(term.retracted(outside.x))
         goal = _RESTORED_FRACTION * term.radius
-        return restore(term, here, goal=goal, enough=term.radius, effort=ROUGH, jumps=False)
+        return restore(term, here, goal=goal, enough=term.radius, budget=ROUGH, restarts=False)
 
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         here = self.term.linearize(end.x, ROUGH)
-        return TrialPoint.of(restore(self.term, here, goal=goal, effort=ROUGH, jumps=False))
+        return TrialPoint.of(restore(self.term, here, goal=goal, budget=ROUGH, restarts=False))

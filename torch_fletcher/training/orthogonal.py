@@ -176,7 +176,7 @@ class OrthogonalUpdate(Update):
     def _nearest(self, x: Tensor) -> Tensor:
         x = self._algebra.orthonormalize(x)
         norms = self._algebra.norms(self._algebra.value(x))
-        if (failed := ~(norms <= self._algebra.settled(self.term.variables.dtype))).any():
+        if (failed := ~(norms <= self._algebra.feasible_level(self.term.variables.dtype))).any():
             raise unreachable(list_names(self._names(failed)), norms.max().item())
         return x
 

@@ -59,7 +59,7 @@ class TrainingStep:
     def forget_multipliers(self) -> None:
         self._last = []
 
-    def update(self) -> None:
+    def take(self) -> None:
         """Take one training step from ``.grad``."""
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
@@ -71,7 +71,7 @@ class TrainingStep:
             plan = self._plan = Plan(self.groups, self._constraints, base_optimizers, self._context)
         with torch.set_grad_enabled(False), FullPrecision(plan.device):
             plan.master_weights.refresh()
-            if self.is_idle():
+            if self.only_creates_state():
                 return self._create_state(plan)
             if plan.nonlinear or plan.stochastic:
                 self._step_with_callables(plan)
@@ -164,7 +164,7 @@ class TrainingStep:
         for stochastic in plan.stochastic:
             stochastic.create_state()
 
-    def is_idle(self) -> bool:
+    def only_creates_state(self) -> bool:
         """Return whether all rates and gradients are 0, as when checkpointing creates the state."""
         if self.groups[0]["lr"] or any(group["lr"] for group in self.groups):
             return False

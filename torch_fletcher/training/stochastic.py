@@ -212,7 +212,7 @@ class StochasticUpdate:
     def _evaluate(self) -> tuple[Tensor, Tensor]:
         """Return h and J, averaged over the ranks."""
         term = self.term
-        with term.variables.roaming() as x:
+        with term.variables.trial_points() as x:
             h, leaves = term.record(x)
         term.require_attached(h, leaves)
         with torch.enable_grad():

@@ -35,7 +35,7 @@ class Counters:
         return time.perf_counter() - self._began
 
     @contextmanager
-    def limited(self, seconds: float, any_rank: Callable[[bool], bool] | None) -> Iterator[None]:
+    def time_limit(self, seconds: float, any_rank: Callable[[bool], bool] | None) -> Iterator[None]:
         """Raise `OutOfTime` inside this, once ``seconds`` have passed since construction.
 
         ``any_rank`` tells whether a flag is set on any of the ranks, which must all stop together.

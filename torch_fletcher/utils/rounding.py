@@ -24,7 +24,7 @@ class Rounding:
         #: The spacing of numbers near 1. Corrections aim for it, and a shorter step moves nothing.
         self.eps = eps
         #: Rounding level: what remains of a sum that should vanish, after all corrections.
-        self.settled = 4 * eps
+        self.residual = 4 * eps
         #: The most error expected in a computed value. A smaller change in it says nothing.
         self.noise = 10 * eps
         #: A difference above this is clearly real.

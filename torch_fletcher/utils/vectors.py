@@ -131,7 +131,7 @@ class Variables(Layout):
         self.devices = {p.device for p in params}
         #: The rounding levels of the least precise parameter.
         self.rounding = max((rounding_of(p.dtype) for p in params), key=lambda each: each.eps)
-        #: Inside `roaming`, the vector that is loaded into the parameters.
+        #: Inside `trial_points`, the vector that is loaded into the parameters.
         self._loaded: Tensor | None = None
 
     def view(self) -> Tensor:
@@ -166,15 +166,15 @@ class Variables(Layout):
         torch.autograd.graph.increment_version(self.params)
 
     @contextmanager
-    def holding(self, x: Tensor) -> Iterator[None]:
-        """Load x into the parameters for this context. Outside `roaming`, undo that afterwards."""
-        with nullcontext() if self._loaded is not None else self.roaming():
+    def loaded(self, x: Tensor) -> Iterator[None]:
+        """Have the parameters hold x. Outside `trial_points`, undo that on leaving."""
+        with nullcontext() if self._loaded is not None else self.trial_points():
             if x is not self._loaded:
                 self.load(x)
             yield
 
     @contextmanager
-    def roaming(self, *, returns: bool = True) -> Iterator[Tensor]:
+    def trial_points(self, *, returns: bool = True) -> Iterator[Tensor]:
         """Yield the current x, and allow trial points to stay loaded, which saves copies.
 
         On exit x is loaded again, unless ``returns`` is False.

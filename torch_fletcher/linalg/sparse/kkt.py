@@ -66,7 +66,7 @@ class SparseKkt(Kkt):
         m, n = self._rows.shape
         return is_affordable(self._lower(np.ones(n + m)).pattern)
 
-    def couple(self, v: Tensor) -> Tensor:
+    def hessian_product(self, v: Tensor) -> Tensor:
         return like(self._hessian @ on_host(v), v)
 
     def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ...linalg.batched import Solves, largest, lengths, pulled, scaled_twice, times
+from ...linalg.batched import BatchSystem, largest, lengths, scaled_twice, times, transpose_times
 from ...linalg.kernels import factorised
 from ...problem.feasibility import ratios
 from ...problem.magnitudes import equilibrate, finite_or
@@ -24,7 +24,7 @@ from .problem import Batch, BatchEvaluation, Candidates, taken
 _MARGIN_POWER = 0.1
 # An equilibrated scale factor is capped at this many times the larger of ‖x‖∞ and 1.
 _MAX_SCALE = 1e6
-# `Solves.reduced` gives the normal directions one large eigenvalue. If the least is above this
+# `BatchSystem.reduced` gives the normal directions one large eigenvalue. If the least is above this
 # fraction of it, there is no tangent direction.
 _OFF_TANGENT = 0.75
 
@@ -37,7 +37,7 @@ class Spectrum(NamedTuple):
     """
 
     scales: Tensor
-    solves: Solves
+    solves: BatchSystem
     values: Tensor
     vectors: Tensor
     noise: Tensor
@@ -62,15 +62,15 @@ class BatchOptimality:
         self.bounds = taken(batch.bounds, candidates.members)
         self._floor = tolerances.floor(rounding)
         self.is_fixed = (candidates.sides != 0) | (self.bounds.lower == self.bounds.upper)
-        rest = evaluation.gradient - pulled(evaluation.jacobian, multipliers)
+        rest = evaluation.gradient - transpose_times(evaluation.jacobian, multipliers)
         self.bound_multipliers, self.residual = rest * self.is_fixed, rest * ~self.is_fixed
         violations = torch.where(candidates.rows, evaluation.rows, evaluation.rows.clamp_min(0))
         self._norms = lengths(violations), lengths(self.residual)
 
         slopes, margin = evaluation.jacobian.abs(), rounding.eps**_MARGIN_POWER
-        first_order = evaluation.gradient.abs() + pulled(slopes, multipliers.abs())
+        first_order = evaluation.gradient.abs() + transpose_times(slopes, multipliers.abs())
         row_magnitudes = times(slopes, candidates.x.abs())
-        in_rows = pulled(
+        in_rows = transpose_times(
             slopes, torch.where(candidates.rows & (row_magnitudes > 0), 1 / row_magnitudes, 0.0)
         )
         allowed = (
@@ -116,11 +116,11 @@ class BatchOptimality:
         )
         self.typical = finite_or(self._sizes, 1.0).clamp_max(1.0).maximum(candidates.x.abs())
         own = largest(x * (candidates.evaluation.gradient.abs() + share * second))[:, None]
-        lost = torch.maximum(margin * floor * magnitude, rounding.settled * own)
+        lost = torch.maximum(margin * floor * magnitude, rounding.residual * own)
         balanced = margin * relative * own.minimum(magnitude) / self._sizes + lost * in_rows
         # An entry that passes only if its curvature persists is left to the single certificate.
-        lasting = margin * (rounding.quarter * second + floor * first_order)
-        return balanced.minimum(lasting + lost * in_rows.maximum(1 / x.clamp_min(1.0)))
+        robust = margin * (rounding.quarter * second + floor * first_order)
+        return balanced.minimum(robust + lost * in_rows.maximum(1 / x.clamp_min(1.0)))
 
     @cached_property
     def spectrum(self) -> Spectrum:
@@ -133,9 +133,9 @@ class BatchOptimality:
         noise = self.batch.rounding.margin * top[:, None]
         return Spectrum(scales, solves, values, vectors, noise)
 
-    def _reduced(self, scales: Tensor) -> tuple[Solves, Tensor, Tensor]:
+    def _reduced(self, scales: Tensor) -> tuple[BatchSystem, Tensor, Tensor]:
         candidates = self.candidates
-        solves = Solves(
+        solves = BatchSystem(
             candidates.evaluation.jacobian * candidates.rows[..., None] * scales[:, None]
         )
         return solves, *solves.reduced(scaled_twice(candidates.hessian, scales), self.is_fixed)
@@ -168,7 +168,7 @@ class BatchOptimality:
         """Mark where flat directions have no slope, and the others no predicted reduction."""
         scales, _, values, vectors, noise = self.spectrum
         evaluation, rounding = self.candidates.evaluation, self.batch.rounding
-        slopes = pulled(vectors, self.residual * scales)
+        slopes = transpose_times(vectors, self.residual * scales)
         steepest = largest(evaluation.gradient * scales)
         is_level = largest(slopes * (values <= noise)) <= rounding.noise * steepest
         reduction = torch.where(values > noise, slopes * slopes / values, 0.0).sum(1)

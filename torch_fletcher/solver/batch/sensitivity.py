@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...linalg.batched import dots, largest, pulled, scaled_twice, times
+from ...linalg.batched import dots, largest, scaled_twice, times, transpose_times
 from ...utils.vectors import gaussian_like
 from ..barrier_problem import gaps_of
 from ..sensitivity import MAX_CURVATURE_CHANGE, VANISHING, WEAKLY_ACTIVE, Linearized
@@ -21,7 +21,7 @@ def linearized(optimality: BatchOptimality, all_rows: Callable[[Tensor], Tensor]
     scales, solves = optimality.spectrum[:2]
     hessian = scaled_twice(candidates.hessian, scales)
     probe = gaussian_like(candidates.multipliers[0]) * candidates.rows
-    redundancy = probe - solves.decompose(pulled(solves.jacobian, probe))[0]
+    redundancy = probe - solves.decompose(transpose_times(solves.jacobian, probe))[0]
     redundancy *= (largest(redundancy) > rounding.quarter)[:, None]
 
     def vjp(gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -34,7 +34,7 @@ def linearized(optimality: BatchOptimality, all_rows: Callable[[Tensor], Tensor]
     return Linearized(candidates.x.to(dtype), multipliers, candidates.sides, redundancy, vjp)
 
 
-def doubts(optimality: BatchOptimality) -> dict[str, Tensor]:
+def degeneracies(optimality: BatchOptimality) -> dict[str, Tensor]:
     """Return, for each reason why x may have no derivative, a mark of where it applies."""
     return {
         WEAKLY_ACTIVE: _has_weakly_active(optimality),
@@ -45,7 +45,7 @@ def doubts(optimality: BatchOptimality) -> dict[str, Tensor]:
 def _solved(optimality: BatchOptimality, c: Tensor) -> Tensor:
     """Solve with the reduced Hessian as `Kkt.solve` does, in the scaling of the spectrum."""
     _, solves, values, vectors, noise = optimality.spectrum
-    slopes = pulled(vectors, solves.decompose(c)[1])
+    slopes = transpose_times(vectors, solves.decompose(c)[1])
     return times(vectors, torch.where(values > noise, slopes / values, 0.0))
 
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...linalg.batched import Solves, chosen, largest, scaled_twice, times
+from ...linalg.batched import BatchSystem, chosen, largest, scaled_twice, times
 from ...problem.magnitudes import finite_or
 from ...utils.vectors import identity_like
 from ..interior_point import FIRST_MU, FIRST_SLACK
-from ..working_set import pushed_inside
+from ..working_set import moved_inside
 from .problem import Batch, BatchEvaluation, Candidates, taken
 
 # The first trust radius over √n: with equalities alone, and in the barrier method, whose scale
@@ -78,7 +78,7 @@ def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> BatchState:
     """Return starts that are strictly inside their bounds, with positive slacks."""
     bounds, x = taken(batch.bounds, index), x.to(batch.wide)
     sizes = x.abs().clamp_min(1.0)
-    x = batch.rounded(pushed_inside(x, bounds, sizes))
+    x = batch.rounded(moved_inside(x, bounds, sizes))
     evaluation = batch.evaluation(index, x)
     scales = finite_or(evaluation.rows.abs() + times(evaluation.jacobian.abs(), sizes), 1.0)
     slack = (-evaluation.rows).maximum(FIRST_SLACK * scales)[:, batch.inequalities]
@@ -136,7 +136,7 @@ class Model:
         self.rows = self.in_barrier[:, None] | ~batch.inequalities | is_working
         self._weights = self.rows / members.scales
         whole = torch.cat([evaluation.jacobian, self._slacks.expand(len(sizes), -1, -1)], 2)
-        self.solves = Solves(whole.mul_(self._weights[..., None]).mul_(self.columns[:, None]))
+        self.solves = BatchSystem(whole.mul_(self._weights[..., None]).mul_(self.columns[:, None]))
         self.value = self.residual(evaluation.rows, members.z)
         self.infeasibility = largest(self.value)
         self.decompose()

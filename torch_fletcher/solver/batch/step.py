@@ -99,7 +99,7 @@ def _corrected_point(model: Model, step: Tensor, target: Tensor) -> _Trial:
 
     best = at(members.z + step * model.columns)
     for _ in range(_CORRECTIONS):
-        if not (is_off := largest(best.miss) > rounding.settled).any():
+        if not (is_off := largest(best.miss) > rounding.residual).any():
             break
         trial = at(best.z - model.solves.pinv_product(best.miss) * model.columns)
         is_better = is_off & (lengths(trial.miss) < lengths(best.miss))
