@@ -128,3 +128,13 @@ def test_building_certifying_and_an_eigenstep_spare_the_random_state(n):
     assert_same(snapshot(optimizer), before)
     assert torch.equal(x, start) and optimizer.eigenstep(loss)
     assert torch.equal(torch.get_rng_state(), random_state) and x.grad is gradient
+
+
+def test_the_least_curvature_of_a_saddle_is_that_in_the_users_own_variables():
+    """The least direction after scaling has a curvature of only −8e-6."""
+    centre = torch.tensor([1000.0, 1, 1], dtype=torch.float64)
+    hessian = centre.new_tensor([[1, 2, 0], [2, -1, 0], [0, 0, 0]]) / centre / centre[:, None]
+    x = torch.nn.Parameter(centre.clone())
+    optimizer = FletcherOptimizer([x], lambda x: x[2] - 1, method="newton")
+    certificate = optimizer.certify(lambda: (x - centre) @ hessian @ (x - centre) / 2 + x[2])
+    assert certificate.min_curvature == pytest.approx(torch.linalg.eigvalsh(hessian)[0].item())

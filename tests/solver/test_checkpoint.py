@@ -32,7 +32,8 @@ def assert_survives(optimizer, closure, saved):
     driver = optimizer._driver
     with driver.problem_of(closure, "test", keep_side_effects=False) as problem:
         state = checkpoint.load(driver.method(), driver.start(problem), driver.saved())
-    assert_same(checkpoint.save(driver.method(), state), saved["state"][0])
+    kept = {k: v for k, v in saved["state"][0].items() if not k.endswith(checkpoint.RETIRED_KEYS)}
+    assert_same(checkpoint.save(driver.method(), state), kept)
 
 
 @pytest.mark.parametrize("name", [name for name in phases.RUNS if "sgd" not in name])

@@ -15,7 +15,8 @@ active. Each such key is there only while it is in use, so an older state is one
 Format 4 adds the state of ``lagrangian``. The first group's ``constraint`` is then a pair of its
 description and that state. A key of its own would be silently lost, because a distributed load
 reads only the keys of the live optimizer, which has not seen those constraints yet. A stochastic
-callable gains a ``feedback`` table, and `StochasticUpdate` migrates an older state in its step.
+callable gains a ``feedback`` table, and `StochasticUpdate` migrates an older state in its step. A
+solver's state loses the `RETIRED_KEYS` of ``solver/checkpoint.py``.
 """
 
 from __future__ import annotations

@@ -25,8 +25,6 @@ _PENALTY_MARGIN = 3
 _PENALTY_DECAY = 10
 # β is raised until a normal step predicts a decrease in g of this many times its rounding.
 _NOISE_MARGIN = 10
-#: The ratio of a step that left the domain of f or h.
-OUTSIDE = -math.inf
 
 
 class TrialStep(NamedTuple):
@@ -91,7 +89,7 @@ def search(trials: TrialSteps, penalty: float) -> AcceptedStep | Blocked | None:
         try:
             trial = _corrected_point(trials.point, proposal.step)
         except NonFiniteError:
-            trial, ratio, met_edge = None, OUTSIDE, True
+            trial, met_edge = None, True
         if trial:
             ratio, used = trials.judge(proposal, trial, penalty)
             if ratio >= trials.required:
@@ -141,9 +139,7 @@ def needs_normal_step(point: Point, tolerances: Tolerances) -> bool:
         return False
     if tolerances.feasibility is not None:
         return True
-    if point.constraint_norm <= tolerances.expected_feasibility(point):
-        return False
-    return not point.is_feasible_to_noise
+    return point.constraint_norm > tolerances.expected_feasibility(point)
 
 
 def decrease(point: Point, trial: Point, penalty: float) -> float:

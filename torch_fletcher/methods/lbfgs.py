@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, NamedTuple, cast
+from typing import ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
@@ -14,7 +14,6 @@ from ..problem.problem import Point
 from ..utils.vectors import norm
 from .base import AcceptedStep, BaseState, Method, Option, Outcome, Traits, evolved
 from .globalization import (
-    OUTSIDE,
     TrialStep,
     TrialSteps,
     corrected_point,
@@ -133,7 +132,6 @@ class LBFGS(Method[LbfgsState]):
         move = search(trials, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
         if not isinstance(move, AcceptedStep):
             return move, state
-        max_length = trials.max_length
         share, t, curvature_pair = trials.share, first * trials.share, None
         # A longer normal step would hide what the tangent step did to r.
         if share * max_length < t * length:
@@ -173,9 +171,4 @@ class _BacktrackingSteps(TrialSteps):
 
     def reject(self, proposal: TrialStep, ratio: float | None) -> None:
         # With a ratio, go to the minimum of the parabola through both ends.
-        has_no_ratio = ratio is None or ratio == OUTSIDE
-        self.share *= (
-            _FIXED_CUT if has_no_ratio else max(_DEEPEST_CUT, 1 / (2 - 2 * cast(float, ratio)))
-        )
-        if ratio == OUTSIDE:  # The normal step ignores f, so it is the likelier cause.
-            self.max_length /= 2
+        self.share *= _FIXED_CUT if ratio is None else max(_DEEPEST_CUT, 1 / (2 - 2 * ratio))

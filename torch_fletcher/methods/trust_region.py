@@ -9,14 +9,13 @@ from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from ..problem.problem import Blocked, Point
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot, norm
 from .base import AcceptedStep
-from .globalization import OUTSIDE, TrialStep, TrialSteps, needs_normal_step, search
+from .globalization import TrialStep, TrialSteps, needs_normal_step, search
 
 # The normal step may use this fraction of the trust radius, which leaves room for a tangent step.
 NORMAL_SHARE = 0.8
@@ -27,7 +26,7 @@ POOR_RATIO, GOOD_RATIO = 0.25, 0.75
 # The factor by which it grows, and a more careful one for when a longer step has just failed.
 GROWTH, _CAREFUL_GROWTH = 2.5, 1.5
 # A rejection divides it by the first factor. It is the second if this is the first rejection and
-# only the constraint refused the step, since such a step was often nearly right.
+# the step could not be corrected or evaluated, since such a step was often nearly right.
 CUT, _GENTLE_CUT = 4, 2.5
 # The normal step is a shortened Gauss-Newton step if that keeps at least the first fraction of it,
 # and if its norm is at least the second factor times its largest entry. See `_normal`.
@@ -77,21 +76,15 @@ class _TrustRegionSteps(TrialSteps):
     def __init__(self, point: Point, tolerances: Tolerances, trust_radius: float) -> None:
         super().__init__(point)
         self.trust_radius, self.was_cut, self._tolerances = trust_radius, False, tolerances
-        self._share = NORMAL_SHARE
         self._is_feasible = not needs_normal_step(point, tolerances)
 
     def propose(self) -> TrialStep | None:
         """Return d = u + v, for a normal step v and a tangent step u that lowers the model."""
         point, r, trust_radius = self.point, self.point.tangent_gradient, self.trust_radius
-        if (
-            not self._is_feasible
-            and point.grad_norm <= point.rounding.noise * point.loss.gradient_norm
-        ):
-            r = torch.zeros_like(r)  # Where f is flat on ker J, its rounding would lead far away.
         if self._is_feasible:
             u, curvature = point.kkt.minimize(r, trust_radius, self._forcing)
             return TrialStep(u, norm(u), None, dot(r, u) + curvature / 2, curvature / 2)
-        v, share = self._normal(self._share * trust_radius)
+        v, share = self._normal(NORMAL_SHARE * trust_radius)
         coupling = point.kkt.hessian_product(v)
         room = math.sqrt(max(trust_radius * trust_radius - dot(v, v), 0.0))
         u, curvature = point.kkt.minimize(share * r + coupling, room, self._forcing)
@@ -118,9 +111,6 @@ class _TrustRegionSteps(TrialSteps):
         return here.normal_step(max_length), 1.0
 
     def reject(self, proposal: TrialStep, ratio: float | None) -> None:
-        if ratio == OUTSIDE and proposal.normal is not None:
-            # The normal step ignores f. Only a tangent one with more room can steer it back.
-            self._share /= 2
         is_gentle = ratio is None and not self.was_cut
         self.trust_radius = proposal.length / (_GENTLE_CUT if is_gentle else CUT)
         self.was_cut = True

@@ -177,10 +177,7 @@ class Point(Evaluation):
         super().__init__(problem, constraint, loss)
         if not decomposition and (prior := problem.prior) is not None:
             change, r = constraint.decompose(loss.gradient - constraint.vjp(prior))
-            is_noise = norm(r) <= self.rounding.noise * norm(
-                constraint.column_magnitudes(prior.abs())
-            )
-            decomposition = prior + change, r * (not is_noise)
+            decomposition = prior + change, r
         self.multipliers, self.tangent_gradient = decomposition or constraint.decompose(
             loss.gradient
         )
@@ -226,14 +223,6 @@ class Point(Evaluation):
             return from_f
         in_h = self.rounding.residual * self.constraint.magnitude
         return from_f + 2 * (self._multiplier_norm + penalty * (self.constraint_norm + in_h)) * in_h
-
-    @cached_property
-    def is_feasible_to_noise(self) -> bool:
-        """Whether h is within its measured rounding, which cancellation inside h can make large."""
-        here = self.constraint
-        if self.constraint_norm > self.rounding.half * here.magnitude:
-            return False
-        return self.constraint_norm <= norm(here.noise(self.x.abs()))
 
     def multiplier_adjoint(self, w: Tensor) -> Tensor:
         """Return Dλᵀw = HJᵀz + (Σ zᵢ∇²hᵢ)r with z = K⁺w, from differentiating Kλ = J∇f."""

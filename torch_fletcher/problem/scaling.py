@@ -73,20 +73,6 @@ def initial_scaling(at: Evaluation) -> Scaling | None:
     return find_scaling(at, joint=max(len(at.constraint.value) / _SHORT_CHAIN, 1.0) ** 2)
 
 
-def enlarged_scaling(at: Evaluation) -> Scaling | None:
-    """Return larger scale factors for any variables that have far outgrown theirs.
-
-    None shrinks, since a variable on its way to zero would take its equations' factors along.
-    """
-    if not at.x.abs().max() > LEEWAY:
-        return None
-    grown = at.x.abs().masked_fill_(_fixed_scale_columns(at), 1.0)
-    if grown.max() <= LEEWAY:
-        return None
-    columns = power_of_two(grown.clamp_min_(1.0))
-    return _composed(at, columns, _rows(at, columns))
-
-
 def curvature_scaling(at: Point, tolerances: Tolerances) -> Scaling | None:
     """Return scale factors that even out the variables' curvatures, if those differ much."""
     if (fixed_scale := _fixed_scale_columns(at)).all():
@@ -121,9 +107,6 @@ def _rows(at: Evaluation, columns: Tensor) -> Tensor:
     here = at.constraint
     fixed_scale = fixed_scale_mask(here.cut(here.value), here.product.terms)
     rows = here.value.abs() + here.row_magnitudes(columns)
-    if ((rows > 0) & (rows <= at.rounding.reordering * rows.max())).any():
-        # A tiny row may be only the rounding of an exact cancellation, so must not be magnified.
-        rows = rows.maximum(here.noise(at.x.abs()) / at.rounding.noise)
     return finite_or(rows, 1.0).masked_fill_(fixed_scale, 1.0)
 
 

@@ -20,6 +20,7 @@ from ..problem.problem import Evaluation, Point, Scaling
 from ..problem.scaling import initial_scaling
 from .crossover import WorkingSetState
 from .interior_point import BarrierState, resume_barrier
+from .optimality import InequalityPoint
 from .paper_phases import loss_scale
 from .progress import Progress
 from .rescaling import first_state
@@ -30,15 +31,13 @@ Entries = Mapping[str, Any]
 
 #: Each saved field, and its key. Released checkpoints hold the keys, so those never change.
 KEYS: dict[type, dict[str, str]] = {
-    SolverState: {"next_check": "sensitivity", "next_feasibility_check": "next_feasibility_check"},
+    SolverState: {"next_check": "sensitivity"},
     Scaling: {"columns": "unit_columns", "rows": "unit_rows"},
     Progress: {
         "best_grad_norm": "best_grad_norm",
         "best_constraint_norm": "best_constraint_norm",
         "idle_steps": "idle",
-        "least_violation": "least_violation",
         "slow_steps": "crawling",
-        "steps_since_least": "adrift",
     },
     Plateau: {
         "penalty": "penalty",
@@ -98,11 +97,12 @@ KEYS: dict[type, dict[str, str]] = {
         "rows": "limit_face_rows",
         "open_sides": "limit_face_open_sides",
         "sizes": "limit_face_sizes",
-        "prior": "limit_face_prior",
         "changes": "limit_face_changes",
         "has_dropped": "limit_face_is_released",
     },
 }
+#: Earlier releases saved these for heuristics that are gone. They are ignored, and not used again.
+RETIRED_KEYS = ("adrift", "least_violation", "next_feasibility_check", "limit_face_prior")
 # On a working set, the keys of the equality-constrained subproblem have this prefix.
 _SUBPROBLEM = "limit_inner_"
 # The count of rescalings, and the paper's scale of the loss, which is 0 until a step is taken.
@@ -191,7 +191,7 @@ def _load_inequalities(method: Method[Any], start: Evaluation, saved: Entries) -
             subproblem = working.subproblem(start)
             own = {k.removeprefix(_SUBPROBLEM): v for k, v in saved.items() if _SUBPROBLEM in k}
             state = _load_sqp(method, subproblem.enter(start), own)
-            point = working.point(subproblem, state.point)
+            point = InequalityPoint.from_subproblem(subproblem, state.point)
             return evolved(state, point=point, working_set=working, subproblem=subproblem, **kept)
         here = None if working else resume_barrier(start, barrier)
         if here and torch.equal((point := here.point()).x, start.x):

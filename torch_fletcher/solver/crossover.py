@@ -13,15 +13,12 @@ from torch import Tensor
 from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..problem.magnitudes import finite_or
-from ..problem.problem import Evaluation, Point, WorkingSet
-from ..utils.vectors import norm
+from ..problem.problem import Evaluation, WorkingSet
 from .optimality import InequalityPoint
 from .working_set import EqualitySubproblem
 
 # The most evaluations that may go to finding the bounds on which f is not defined.
 _MAX_PROBES = 64
-# A working set is inconsistent if its Gauss-Newton step leaves more than this fraction of ‖h‖.
-_INCONSISTENT_SHARE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,6 @@ class WorkingSetState:
     Attributes:
         sides, rows: the fields of its `WorkingSet`.
         open_sides: the bounds on which f or h is not defined, so that they cannot be active.
-        prior: the barrier method's multipliers, for `Problem.prior`.
         changes: how often the working set has changed since the crossover.
         has_dropped: whether one of those changes dropped an inequality for its multiplier.
     """
@@ -40,17 +36,12 @@ class WorkingSetState:
     rows: Tensor
     open_sides: Tensor
     sizes: Tensor
-    prior: Tensor
     changes: int = 0
     has_dropped: bool = False
 
     @classmethod
-    def near(
-        cls, point: InequalityPoint, working_set: WorkingSet, sizes: Tensor
-    ) -> WorkingSetState:
-        """Return the first state. Huge multipliers, as in a set with no interior, are ignored."""
-        prior = point.multipliers * (point.cancellation <= 1 / point.rounding.quarter)
-        return cls(*working_set, torch.zeros_like(working_set.sides), finite_or(sizes, 1.0), prior)
+    def first(cls, working_set: WorkingSet, sizes: Tensor) -> WorkingSetState:
+        return cls(*working_set, torch.zeros_like(working_set.sides), finite_or(sizes, 1.0))
 
     def changed(self, working_set: WorkingSet) -> WorkingSetState:
         return replace(
@@ -73,10 +64,6 @@ class WorkingSetState:
         )
         return EqualitySubproblem(at, WorkingSet(self.sides, self.rows), self.sizes, walls=walls)
 
-    def point(self, subproblem: EqualitySubproblem, inner: Point) -> InequalityPoint:
-        """Return a point of the subproblem as one of the user's problem."""
-        return InequalityPoint(*subproblem.kkt_multipliers(inner), (subproblem, inner), self.prior)
-
 
 def moved_to_bounds(
     point: InequalityPoint, on: WorkingSetState
@@ -84,13 +71,6 @@ def moved_to_bounds(
     """Put the working set's variables on their bounds. One where f is NaN leaves the set."""
     at, undefined = _snapped(point, on.sides)
     return at, replace(on, sides=on.sides * (undefined == 0), open_sides=undefined | on.open_sides)
-
-
-def is_consistent(inner: Point) -> bool:
-    """Return whether the linearized equalities of a subproblem have a solution, or nearly."""
-    here = inner.constraint
-    left, size = norm(here.value + here.jvp(here.gauss_newton)), norm(here.value)
-    return left <= max(_INCONSISTENT_SHARE * size, inner.rounding.half * here.magnitude)
 
 
 def _snapped(point: InequalityPoint, sides: Tensor) -> tuple[Evaluation, Tensor]:

@@ -21,7 +21,7 @@ from ..problem.scaling import initial_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Status
 from ..utils.vectors import norm
-from .crossover import WorkingSetState, is_consistent, moved_to_bounds
+from .crossover import WorkingSetState, moved_to_bounds
 from .interior_point import BarrierPoint, begin_barrier, resume_barrier
 from .optimality import InequalityPoint
 from .progress import unexplained_stall
@@ -62,7 +62,10 @@ def update_working_set(method: Method[Any], state: SolverState) -> Transition:
     working, tolerances = cast(WorkingSetState, state.working_set), method.tolerances
     subproblem = cast(EqualitySubproblem, state.subproblem)
     if isinstance(outcome, AcceptedStep):
-        return _done(state, outcome._replace(point=working.point(subproblem, outcome.point)))
+        return _done(
+            state,
+            outcome._replace(point=InequalityPoint.from_subproblem(subproblem, outcome.point)),
+        )
     if isinstance(outcome, Blocked):
         return _changed(method, state, working.changed(subproblem.working_set | outcome.by))
     if isinstance(outcome, Failure):
@@ -125,8 +128,8 @@ def _restore(method: Method[Any], state: SolverState, here: BarrierPoint) -> Tra
     state = _afresh(state, restarts=old.restarts + 1, best=old.best, best_value=old.best_value)
     state = _noting_best(state, end, method.tolerances)
     if old.restarts:  # The feasible set may have no interior, which a barrier needs.
-        working = WorkingSetState.near(
-            end, end.active_set(method.tolerances).subproblem.working_set, end.sizes
+        working = WorkingSetState.first(
+            end.active_set(method.tolerances).subproblem.working_set, end.sizes
         )
         if found := _to_working_set(method, evolved(state, barrier=start.barrier), end, working):
             return found
@@ -150,25 +153,22 @@ def _crossover(
         crossovers=old.crossovers + 1,
         next_crossover=_RETRY_SHARE * barrier.mu,
     )
-    working = WorkingSetState.near(
-        point := here.point(), active, here.slack_problem.widened(barrier.sizes)
-    )
+    point = here.point()
+    working = WorkingSetState.first(active, here.slack_problem.widened(barrier.sizes))
     return _to_working_set(method, state, point, working)
 
 
 def _to_working_set(
     method: Method[Any], state: SolverState, point: InequalityPoint, working: WorkingSetState
 ) -> Transition | None:
-    """Start the method on a working set, unless its equalities contradict each other."""
+    """Start the method on a working set, unless f or h is NaN there."""
     at, working = moved_to_bounds(point, working)
     try:
         subproblem = working.subproblem(at)
         start = subproblem.enter(at)
         inner = first_state(method, start, initial_scaling(start))
-        end = working.point(subproblem, inner.point)
+        end = InequalityPoint.from_subproblem(subproblem, inner.point)
     except NonFiniteError:
-        return None
-    if not is_consistent(inner.point):
         return None
     kept = {"point": state.point, "barrier": state.barrier, "inequalities": state.inequalities}
     state = evolved(inner, working_set=working, subproblem=subproblem, **kept)

@@ -40,9 +40,8 @@ from ..results import Certificate
 from ..utils.vectors import dot, norm
 from .working_set import EqualitySubproblem, KktMultipliers, constant_rows, moved_inside
 
-# The first rounds of pivoting add and drop inequalities together. That can cycle, so later rounds
-# add none until none is left to drop. The second number limits the rounds in all.
-_BLOCK_ROUNDS, _MAX_ROUNDS = 12, 30
+# Pivoting can cycle. After this many rounds the point is not certified.
+_MAX_ROUNDS = 30
 # After this many searches of the critical cone, all weakly active inequalities become equalities.
 _MAX_ATTEMPTS = 6
 # The derivative check starts this many of its step lengths inside the bounds, so as to stay inside.
@@ -71,7 +70,6 @@ class InequalityPoint(Point):
     Args:
         kkt_multipliers: a solver's own, if it has any.
         hint: the subproblem that they come from, and the point in it.
-        prior: multipliers of the right signs, for when dependent constraints leave a choice.
     """
 
     def __init__(
@@ -79,9 +77,7 @@ class InequalityPoint(Point):
         at: Evaluation,
         kkt_multipliers: KktMultipliers | None = None,
         hint: tuple[EqualitySubproblem, Point] | None = None,
-        prior: Tensor | None = None,
     ) -> None:
-        self._prior = prior
         self._at, self._hint, self._active_sets = at, hint, dict[Tolerances, ActiveSet]()
         self.violations = violations_of(at)
         self.kkt_multipliers = kkt_multipliers = kkt_multipliers or self._first_multipliers()
@@ -93,6 +89,11 @@ class InequalityPoint(Point):
         )
         self.constraint_norm = norm(self.violations)
         self._lagrangian = at.loss.value - dot(kkt_multipliers.multipliers, self.violations)
+
+    @classmethod
+    def from_subproblem(cls, subproblem: EqualitySubproblem, inner: Point) -> InequalityPoint:
+        """Return a point of the subproblem as one of the user's problem."""
+        return cls(*subproblem.kkt_multipliers(inner), (subproblem, inner))
 
     def _first_multipliers(self) -> KktMultipliers:
         """Estimate the multipliers. Far from feasibility, skip the scaling and the pivoting."""
@@ -167,13 +168,8 @@ class InequalityPoint(Point):
             of_rows = -torch.where(working_set.rows, of_rows, along.nan_to_num_(0.0, 0.0, 0.0))
             wrong = working_set.where(of_sides <= least, of_rows <= least)
             missed = (active - working_set).where(of_sides > 2 * least, of_rows > 2 * least)
-            if done >= _BLOCK_ROUNDS and wrong.total:
-                missed = missed - missed
             if not (wrong.total or missed.total) or done == _MAX_ROUNDS - 1:
                 break
-            if not done and self._prior is not None:
-                subproblem, point = self.on_working_set(working_set, self._prior)
-                continue
             working_set = (working_set - wrong) | missed
             is_kept = working_set.rows | ~at.constraint.inequalities
             subproblem, point = self.on_working_set(

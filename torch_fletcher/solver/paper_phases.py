@@ -10,14 +10,13 @@ from typing import Any
 
 from ..constraints.base import restored_warning, unreachable
 from ..errors import StalledError, warn
-from ..methods.base import Failure, Method, Outcome, evolved
+from ..methods.base import Failure, Method, evolved
 from ..methods.penalty import penalty_bound
-from ..problem.certificate import is_first_order
 from ..problem.problem import Evaluation
 from ..results import Status
 from .phases import more_feasible_step, restoration_step
-from .polish import polished_at_stall, polished_if_tiny
-from .progress import Progress, diagnosis, unexplained_stall
+from .polish import polished_if_tiny
+from .progress import diagnosis, unexplained_stall
 from .state import Phase, SolverState, Transition
 
 # A loss is tiny if its gradient, and the change in that over x, are below this.
@@ -53,15 +52,12 @@ def check(method: Method[Any], state: SolverState) -> Transition:
 
 
 def recover(method: Method[Any], state: SolverState) -> Transition:
-    """Polish the point if that finishes the solve. Otherwise say why it has stalled."""
-    return Phase.ACCEPT, evolved(state, outcome=_recovery(method, state), progress=Progress())
+    """End a stalled solve, and say why it has stalled."""
+    return Phase.DONE, evolved(state, outcome=_failure(method, state))
 
 
-def _recovery(method: Method[Any], state: SolverState) -> Outcome:
+def _failure(method: Method[Any], state: SolverState) -> Failure:
     point, tolerances, penalty = state.inner, method.tolerances, state.method.penalty
-    is_critical = is_first_order(point, tolerances)
-    if not is_critical and (move := polished_at_stall(point, tolerances, penalty)):
-        return move
     if failure := diagnosis(point):
         return failure
     if more_feasible_step(point, tolerances, penalty):

@@ -18,8 +18,8 @@ _NEW_LOW = 0.9
 _FAR_SHARE = 1e-3
 # There, a step is slow if it leaves more than this fraction of ‖h‖.
 _SLOW_SHARE = 0.95
-# Recovery begins after more than this many slow steps in a row, or steps with no new low of ‖h‖.
-_MAX_SLOW_STEPS, _MAX_STEPS_SINCE_LOW = 10, 100
+# Recovery begins after more than this many slow steps in a row.
+_MAX_SLOW_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,8 @@ class Progress:
     best_constraint_norm: float = math.inf
     #: The steps in a row that lowered neither g beyond rounding, nor ‖r‖ or ‖h‖.
     idle_steps: int = 0
-    #: Since x was last near the feasible set: the least ‖h‖, the slow steps in a row, and the steps
-    #: since that least value.
-    least_violation: float = math.inf
+    #: The steps in a row that were far from the feasible set, and hardly lowered ‖h‖.
     slow_steps: int = 0
-    steps_since_least: int = 0
 
     def after(self, point: Point, move: AcceptedStep) -> Progress:
         # These steps do not aim to lower g, and their number is limited anyway.
@@ -45,24 +42,20 @@ class Progress:
         is_visible = decrease > point.merit_noise(move.penalty)
         lowers_r = is_visible or new.grad_norm < _NEW_LOW * self.best_grad_norm
         lowers_h = is_visible or size < _NEW_LOW * self.best_constraint_norm
-        idleness = (
+        here = new.constraint
+        is_near = here.is_at_rounding or (here.inside and size <= _FAR_SHARE * here.magnitude)
+        is_slow = _SLOW_SHARE * point.constraint_norm < size <= point.constraint_norm
+        return Progress(
             new.grad_norm if lowers_r else self.best_grad_norm,
             size if lowers_h else self.best_constraint_norm,
-            0 if lowers_r or lowers_h else self.idle_steps + 1,
+            idle_steps=0 if lowers_r or lowers_h else self.idle_steps + 1,
+            slow_steps=self.slow_steps + 1 if is_slow and not is_near else 0,
         )
-        here = new.constraint
-        if here.is_at_rounding or (here.inside and size <= _FAR_SHARE * here.magnitude):
-            return Progress(*idleness)
-        is_slow = _SLOW_SHARE * point.constraint_norm < size <= point.constraint_norm
-        slow_steps = self.slow_steps + 1 if is_slow else 0
-        if size < _NEW_LOW * self.least_violation:
-            return Progress(*idleness, size, slow_steps, 0)
-        return Progress(*idleness, self.least_violation, slow_steps, self.steps_since_least + 1)
 
     @property
     def nears_feasibility(self) -> bool:
         """False once the steps have long stopped closing in on the feasible set."""
-        return self.slow_steps <= _MAX_SLOW_STEPS and self.steps_since_least <= _MAX_STEPS_SINCE_LOW
+        return self.slow_steps <= _MAX_SLOW_STEPS
 
 
 def diagnosis(point: Point) -> Failure | None:

@@ -7,21 +7,20 @@ from dataclasses import replace
 from typing import Any, cast
 
 from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, evolved
-from ..problem.problem import Evaluation, Point, Scaling
+from ..problem.problem import Evaluation, Scaling
 from ..problem.scaled import scaled, with_scaling
 from ..problem.scaling import (
     LEEWAY,
     boundary_scaling,
     curvature_scaling,
-    enlarged_scaling,
     find_scaling,
 )
 from ..results import Status
 from ..utils.vectors import norm
 from .state import Phase, SolverState, Transition
 
-# An unscaled problem is looked at again after this many steps, then after twice as many.
-_FIRST_REVIEW = 16
+# Curvatures are compared after this many steps, then after twice as many. Short runs skip the cost.
+_FIRST_REVIEW = 32
 # After a stall, scale factors are changed if they are off by this factor, but only so often.
 _NARROW_LEEWAY, _MAX_RESCALINGS = 4.0, 8
 
@@ -33,13 +32,11 @@ def first_state(method: Method[Any], start: Evaluation, scaling: Scaling | None)
 
 
 def scale(method: Method[Any], state: SolverState) -> Transition:
-    point, steps = state.inner, state.method.step
-    is_review = steps >= _FIRST_REVIEW and steps.bit_count() == 1
-    scaling = enlarged_scaling(point) if state.scaling or is_review else None
-    # Without the Hessian, a method is slow unless the variables are evenly scaled.
-    if is_review and steps > _FIRST_REVIEW and not (scaling or method.traits.expects_hessian):
-        scaling = curvature_scaling(point, method.tolerances)
-    state = _rescaled(method, state, scaling) if scaling else state
+    """In a long run without the Hessian, scale the variables to even out their curvatures."""
+    steps = state.method.step
+    is_due = steps >= _FIRST_REVIEW and steps.bit_count() == 1 and not method.traits.expects_hessian
+    if is_due and (scaling := curvature_scaling(state.inner, method.tolerances)):
+        state = _rescaled(method, state, scaling)
     return Phase.CHECK, evolved(state, was_rescaled=False, earlier_check=state.next_check)
 
 
@@ -56,7 +53,7 @@ def rescaled_after_step(method: Method[Any], state: SolverState) -> SolverState:
     """Scale again if the step met the edge of the domain, or the certificate has just said no."""
     move, scaling = cast(AcceptedStep, state.outcome), None
     if move.met_edge:  # There the magnitudes change fast, and old scale factors would trap the run.
-        scaling = _scaling_at_edge(state.inner)
+        scaling = find_scaling(state.inner, _NARROW_LEEWAY) or boundary_scaling(state.inner)
     elif state.scaling and state.next_check < state.earlier_check < math.inf:
         scaling = _scaling_after(Status.PRECISION, state)
         state = evolved(state, rescalings=state.rescalings + bool(scaling))
@@ -99,14 +96,8 @@ def _scaling_after(status: Status | None, state: SolverState) -> Scaling | None:
     """Return scale factors with which a failed run may get further."""
     if status in (Status.NOISY, Status.WRONG_DERIVATIVE) or state.rescalings >= _MAX_RESCALINGS:
         return None
-    if status is Status.NON_FINITE:
-        return _scaling_at_edge(state.inner)
     # Restoration is costly to repeat, and less sensitive to scaling.
     return find_scaling(state.inner, LEEWAY if status is Status.INFEASIBLE else _NARROW_LEEWAY)
-
-
-def _scaling_at_edge(point: Point) -> Scaling | None:
-    return find_scaling(point, _NARROW_LEEWAY) or boundary_scaling(point)
 
 
 def _penalty_scale(scaling: Scaling) -> float:

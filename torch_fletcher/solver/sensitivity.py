@@ -102,7 +102,7 @@ class Sensitivity:
         is_real = norm(step) > point.rounding.reordering * point.size
         vanishes = is_real and abs(after - before) > MAX_CURVATURE_CHANGE * abs(before)
         if self._subproblem:
-            end = InequalityPoint(*self._subproblem.kkt_multipliers(end), (self._subproblem, end))
+            end = InequalityPoint.from_subproblem(self._subproblem, end)
         return end if is_first_order(end, tolerances) else None, vanishes
 
     def linearized(self) -> Linearized:

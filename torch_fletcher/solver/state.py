@@ -22,7 +22,7 @@ class Phase(enum.Enum):
 
     WORKING_SET = "Add any violated inequality to the working set."
     BARRIER = "Take an interior-point step, or cross over to a working set."
-    SCALE = "Scale the variables again if they have outgrown their scale factors."
+    SCALE = "Scale the variables again if their curvatures differ much."
     CHECK = "Test for a solution, and leave a saddle point."
     STEP = "Take the method's own step."
     MONITOR = "Test whether the steps still make progress."
@@ -72,9 +72,8 @@ class SolverState:
     #: How often a failure has changed the scaling.
     rescalings: int = 0
     progress: Progress = field(default_factory=Progress)
-    #: The ‖r‖ at which to try the certificate again, and the ‖h‖ if that is what failed.
+    #: The ‖r‖ at which to try the certificate again.
     next_check: float = math.inf
-    next_feasibility_check: float | None = None
 
     # With inequalities. On a working set, ``barrier`` is where the barrier method left off.
     inequalities: InequalityProgress | None = None
@@ -91,8 +90,7 @@ class SolverState:
 
     def restarted(self, method_state: Any) -> SolverState:
         """Return the state after a move that was not the method's own, with its history cleared."""
-        checks = {"next_check": math.inf, "next_feasibility_check": None}
-        return evolved(self, method=method_state, progress=Progress(), **checks)
+        return evolved(self, method=method_state, progress=Progress(), next_check=math.inf)
 
 
 Transition = tuple[Phase, SolverState]
