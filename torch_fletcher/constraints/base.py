@@ -29,13 +29,8 @@ from ..utils.vectors import Operator, norm, to_real
 _MAX_NAMED_ROWS, _NAMED_FRACTION = 5, 0.1
 
 
-class Linearization(LinearSystem):
-    """h at x, the linear system of its Jacobian, and its second derivatives."""
-
-    #: The largest block's ‖h‖.
-    violation: float
-    #: Whether `Term.corrected_step` ends on the manifold, so that a step need not be tangent.
-    retracts = False
+class SecondDerivatives(ABC):
+    """The second derivatives of h at one point."""
 
     @abstractmethod
     def curvature(self, w: Tensor) -> Operator:
@@ -48,6 +43,15 @@ class Linearization(LinearSystem):
     @abstractmethod
     def second_derivative(self, u: Tensor) -> Operator:
         """Return the map v ↦ D²h[u, v], the adjoint of w ↦ (Σ wᵢ∇²hᵢ)u."""
+
+
+class Linearization(LinearSystem, SecondDerivatives):
+    """h at x, the linear system of its Jacobian, and its second derivatives."""
+
+    #: The largest block's ‖h‖.
+    violation: float
+    #: Whether `Term.corrected_step` ends on the manifold, so that a step need not be tangent.
+    retracts = False
 
     @property
     @abstractmethod
@@ -123,18 +127,6 @@ class Term(ABC):
     def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
         """Return the multipliers w of its rows and those of its bounds, split as by `shaped`."""
         return self.shaped(w)
-
-    def from_unscaled(self, here: Linearization) -> Linearization:
-        """Convert a linearization of the unscaled term to one of this term, if this is scaled."""
-        return here
-
-    def to_unscaled(self, here: Linearization) -> Linearization:
-        """Convert a linearization of this term to one of the unscaled term."""
-        return here
-
-    def allows(self, start: Linearization, end: Linearization) -> bool:
-        """Return False for a step that leaves the region C of the unscaled problem."""
-        return True
 
     def radius_is_attainable(self, here: Linearization) -> bool:
         """Return False if the point is outside C and R is below the rounding error in h."""

@@ -12,7 +12,7 @@ from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import Jacobian, LinearSystem
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, norm
-from .base import Linearization, Term
+from .base import Linearization, SecondDerivatives, Term
 from .restoration import noise_norm, restore
 
 # Each correction evaluates h, so they go on past the first number only while x is outside C.
@@ -21,8 +21,8 @@ _USUAL_CORRECTIONS, _MAX_CORRECTIONS = 3, 12
 _MAX_CONTRACTION = 0.3
 
 
-class Derivatives(Jacobian):
-    """h and its first two derivatives at x. `Linearization` describes the methods."""
+class Derivatives(Jacobian, SecondDerivatives):
+    """h and its first two derivatives at x."""
 
     value_norm: float
 
@@ -30,15 +30,6 @@ class Derivatives(Jacobian):
     def violation(self) -> float:
         """The ‖h‖ that is compared with the radius."""
         return self.value_norm
-
-    @abstractmethod
-    def curvature(self, w: Tensor) -> Operator: ...
-
-    @abstractmethod
-    def sparse_curvature(self, w: Tensor) -> SparseMatrix | None: ...
-
-    @abstractmethod
-    def second_derivative(self, u: Tensor) -> Operator: ...
 
 
 D_co = TypeVar("D_co", bound=Derivatives, covariant=True)

@@ -101,11 +101,6 @@ class ProductLinearization(Linearization):
         """Whether x is in C."""
         return all(each.violation <= term.radius for term, each in self.by_term())
 
-    def is_allowed_after(self, start: ProductLinearization) -> bool:
-        """Return whether every term `allows` the step from ``start`` to here."""
-        triples = zip(self.product.terms, start.per_term, self.per_term, strict=True)
-        return all(term.allows(before, after) for term, before, after in triples)
-
     def noise(self, sizes: Tensor) -> Tensor:
         """Return the measured rounding error in each entry of h, for variables of these sizes."""
         rounding = max((term.rounding for term in self.product.terms), key=lambda each: each.eps)

@@ -28,6 +28,7 @@ from ..errors import NonFiniteError
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Point, Problem
+from ..problem.scaled import ScaledLinearization, ScaledTerm
 from ..problem.tolerances import Tolerances
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, dot, identity_like, norm
@@ -198,7 +199,12 @@ class _ElasticTerm(NonlinearTerm[_ElasticDerivatives]):
 
     def keeps_region(self, start: Linearization, end: _ElasticDerivatives) -> bool:
         before = cast(NonlinearLinearization[_ElasticDerivatives], start).derivatives.original
-        return end.original.inside and end.original.is_allowed_after(before)
+        triples = zip(self._original.terms, before.per_term, end.original.per_term, strict=True)
+        return end.original.inside and all(
+            term.keeps_region(old, cast(ScaledLinearization, new).derivatives)
+            for term, old, new in triples
+            if isinstance(term, ScaledTerm)
+        )
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return [(0, w)]

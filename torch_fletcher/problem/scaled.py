@@ -56,14 +56,14 @@ class ScaledProblem(Problem):
         """Return an evaluation of the original problem as one of this problem."""
         x = unscaled.x if self.scaling.columns is None else unscaled.x / self.scaling.columns
         pairs = zip(self.constraints.terms, unscaled.constraint.per_term, strict=True)
-        here = ProductLinearization(
-            self.constraints, x, [t.from_unscaled(each) for t, each in pairs]
-        )
+        per_term = [t.enter(each) if isinstance(t, ScaledTerm) else each for t, each in pairs]
+        here = ProductLinearization(self.constraints, x, per_term)
         return Evaluation(self, here, _ScaledLoss(self, unscaled.loss, x))
 
     def unscaled_evaluation(self, evaluation: Evaluation) -> Evaluation:
         loss = cast(_ScaledLoss, evaluation.loss).original
-        per_term = [term.to_unscaled(each) for term, each in evaluation.constraint.by_term()]
+        pairs = evaluation.constraint.by_term()
+        per_term = [t.leave(each) if isinstance(t, ScaledTerm) else each for t, each in pairs]
         here = ProductLinearization(self.original.constraints, loss.x, per_term)
         return Evaluation(self.original, here, loss)
 
@@ -207,15 +207,14 @@ class ScaledTerm(NonlinearTerm[ScaledDerivatives]):
         here.radius = self.radius
         return here
 
-    def from_unscaled(self, here: Linearization) -> Linearization:
+    def enter(self, here: Linearization) -> Linearization:
+        """Convert a linearization of the unscaled term to one of this term."""
         original = cast(NonlinearLinearization[Any], here).derivatives
         return self.linearized(ScaledDerivatives(original, self._columns, self._rows))
 
-    def to_unscaled(self, here: Linearization) -> Linearization:
+    def leave(self, here: Linearization) -> Linearization:
+        """Convert a linearization of this term to one of the unscaled term."""
         return self._original.linearized(cast(ScaledLinearization, here).derivatives.original)
-
-    def allows(self, start: Linearization, end: Linearization) -> bool:
-        return self.keeps_region(start, cast(ScaledLinearization, end).derivatives)
 
     def keeps_region(self, start: Linearization, end: ScaledDerivatives) -> bool:
         if end.original.violation <= self.radius:
