@@ -21,7 +21,7 @@ from ..results import Certificate
 from ..utils.vectors import dot, norm
 from .derivative_check import wrong_derivative
 from .feasibility import Finding, judge_feasibility
-from .problem import Evaluation, Point, Scaling
+from .problem import Evaluation, Point
 from .scaled import scaled, with_scaling
 from .scaling import LEEWAY, find_scaling
 from .stationarity import Equilibration, judge_stationarity
@@ -235,7 +235,7 @@ def _default_curvature(point: Point, tolerances: Tolerances) -> tuple[Eigenpair,
 
 def _unscaled_curvature(point: Point, pair: Eigenpair, tolerance: float) -> tuple[float, float]:
     """Return the unscaled least curvature, and a tolerance that gives the same verdict on it."""
-    columns, _, loss = point.problem.scaling or Scaling()
+    columns, _, loss = point.scale_factors
     least = pair.value if columns is None else point.kkt.least_unscaled(pair, columns)
     if columns is not None and pair.value < -tolerance and _is_mildly_scaled(point, columns):
         least = min(least, point.unscaled.kkt.least_eigenpair(lambda _: 0.0, 0.0).value)
@@ -245,7 +245,7 @@ def _unscaled_curvature(point: Point, pair: Eigenpair, tolerance: float) -> tupl
 
 def _is_mildly_scaled(point: Point, columns: Tensor) -> bool:
     """Return whether the scale factors are even enough for an accurate unscaled tangent space."""
-    rows = cast(Tensor, (point.problem.scaling or Scaling()).rows)
+    rows = cast(Tensor, point.scale_factors.rows)
     in_rows = columns[point.constraint.column_magnitudes(torch.ones_like(rows)) > 0]
     spreads = [(each.max() / each.min()).item() for each in (in_rows, rows) if len(each)]
     return max(spreads) <= 1 / point.rounding.quarter
@@ -253,7 +253,7 @@ def _is_mildly_scaled(point: Point, columns: Tensor) -> bool:
 
 def _converted(pair: Eigenpair, source: Point, target: Point) -> Eigenpair:
     """Convert a direction of negative curvature from the scaling of one point to another's."""
-    old, new = source.problem.scaling or Scaling(), target.problem.scaling or Scaling()
+    old, new = source.scale_factors, target.scale_factors
     if source is target or not pair.value < 0:
         return pair
     direction = scaled(pair.vector(), old.columns)

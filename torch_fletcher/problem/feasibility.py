@@ -15,7 +15,7 @@ from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
 from ..utils.vectors import dot, norm
 from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
-from .problem import Point, Scaling
+from .problem import Point
 from .scaled import scaled
 from .tolerances import Tolerances
 
@@ -110,7 +110,7 @@ def _nears_singular_root(point: Point, magnitudes: Tensor, sizes: Tensor) -> boo
 
 def _noise(point: Point, sizes: Tensor) -> Tensor:
     """Measure the rounding in h unscaled, as a variable at zero may have a tiny scale factor."""
-    columns, rows, _ = point.problem.scaling or Scaling()
+    columns, rows, _ = point.scale_factors
     noise = point.problem.unscaled_evaluation(point).constraint.noise(scaled(sizes, columns))
     return noise if rows is None else noise / rows
 

@@ -145,6 +145,11 @@ class Evaluation:
             loss.hessian, lambda: loss.sparse_hessian if _may_be_sparse(constraint) else None
         )
 
+    @property
+    def scale_factors(self) -> Scaling:
+        """The problem's scaling, or the identity if it has none."""
+        return self.problem.scaling or Scaling()
+
     def curvature(self, w: Tensor) -> Symmetric:
         """Return Σwᵢ∇²hᵢ. It does not refer to the point, as a cycle would keep graphs alive."""
         here = self.constraint

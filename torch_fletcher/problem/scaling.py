@@ -112,7 +112,7 @@ def _rows(at: Evaluation, columns: Tensor) -> Tensor:
 
 def _composed(at: Evaluation, columns: Tensor, rows: Tensor) -> Scaling:
     """Combine factors that were found at a scaled point with those that it already has."""
-    old = at.problem.scaling or Scaling()
+    old = at.scale_factors
     return Scaling(scaled(columns, old.columns), scaled(power_of_two(rows), old.rows), old.loss)
 
 

@@ -18,7 +18,7 @@ from ..linalg.select import ROUGH
 from ..utils.vectors import norm
 from .feasibility import Finding, ratios
 from .magnitudes import equilibrate, finite_or
-from .problem import Point, Scaling
+from .problem import Point
 from .tolerances import Tolerances
 
 # A negligible step that removes this fraction of a positive loss shows that its minimum is zero.
@@ -87,7 +87,7 @@ def _least_slopes(point: Point) -> Tensor:
     in_rows = here.column_magnitudes(
         here.row_magnitudes(lengths).reciprocal().nan_to_num_(0.0, 0.0)
     )
-    if (columns := (point.problem.scaling or Scaling()).columns) is not None:
+    if (columns := point.scale_factors.columns) is not None:
         lengths = lengths.maximum(1 / columns)
     return in_rows.maximum(1 / lengths)
 
