@@ -16,9 +16,10 @@ from ..constraints.constraint import Constraint
 from ..constraints.function import FunctionTerm
 from ..constraints.inequality import InequalityTerm
 from ..constraints.merged import MergedTerm
-from ..constraints.parameters import Group, NamedParam, ParameterTerm
+from ..constraints.parameters import NamedParam, ParameterTerm
 from ..constraints.product import Product, join
 from ..problem.problem import AttachedValues
+from ..training.plan import MovingTerms
 from ..utils.shards import is_sharded, refuse_sharded
 from ..utils.vectors import Variables
 from .assignment import Assignment, Groups, assignments_of, is_joint, named_params_of
@@ -60,24 +61,24 @@ def bind(
     return terms, [named for place, named in variables.items() if place not in constrained]
 
 
-class Binder:
-    """Gives `TrainingStep` the groups' constraints, so that it need not import ``interop``."""
+def moving_terms(groups: Groups, stack_limit: float) -> MovingTerms:
+    """Return the terms and parameters that a training step moves, given the present gradients."""
+    # A joint constraint can move a parameter that the loss does not touch.
+    given = groups.given_constraints
+    joint = {id(g) for g in groups if g["params"] and is_joint(given[g["params"][0]].shared)}
 
-    def __init__(self, groups: Groups) -> None:
-        self._groups = groups
+    def moves(m: NamedParam) -> bool:
+        return m.param.requires_grad and (m.param.grad is not None or id(m.group) in joint)
 
-    def bind(
-        self,
-        is_variable: Callable[[NamedParam], bool],
-        stochastic: bool,
-        stack_limit: float = math.inf,
-    ) -> tuple[list[ParameterTerm], list[NamedParam]]:
-        return bind(self._groups, is_variable, stochastic, stack_limit)
-
-    def is_joint(self, group: Group) -> bool:
-        return bool(group["params"]) and is_joint(
-            self._groups.given_constraints[group["params"][0]].shared
-        )
+    active = {p for group in groups for p in group["params"] if p.grad is not None}
+    terms, _ = bind(groups, moves, stochastic=True)
+    estimated = [term for term in terms if active.intersection(term.params)]
+    stochastic = {p for term in estimated for p in term.params}
+    active |= stochastic
+    terms, others = bind(groups, moves, stochastic=False, stack_limit=stack_limit)
+    exact = [term for term in terms if active.intersection(term.params)]
+    free = [m for m in others if m.param in active and m.param not in stochastic]
+    return MovingTerms(exact, estimated, free, [m for m in others if m.param in stochastic])
 
 
 class ParameterProduct(Product):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -25,7 +26,7 @@ from ..training.update import State
 from ..utils.context import FullPrecision
 from ..utils.vectors import norm
 from .assignment import Groups
-from .binding import Binder, bind_product
+from .binding import bind_product, moving_terms
 from .closure import Closure
 from .closure_problem import ClosureProblem
 from .driver import Driver, settings_of
@@ -45,7 +46,8 @@ class TrainingDriver(Driver):
         super().__init__(groups, state, ranks)
         self._params = [p for group in groups for p in group["params"]]
         self._ranks, self._lagrangian = ranks, lagrangian
-        self._training_step = TrainingStep(groups, Binder(groups), kinds, options, self.context)
+        terms = partial(moving_terms, groups)
+        self._training_step = TrainingStep(groups, terms, kinds, options, self.context)
 
     def method(self) -> Method[Any]:
         return _TrainingMethod(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -33,16 +33,13 @@ _BUCKET_FRACTION = 1 / 64
 _MIN_BUCKET_SIZE = 2**16
 
 
-class Constraints(Protocol):
-    """The constraints on the groups."""
+class MovingTerms(NamedTuple):
+    """The terms that a step moves, and the moving parameters that are in no exact term."""
 
-    def bind(
-        self, is_variable: Callable[[NamedParam], bool], stochastic: bool, stack_limit: float = ...
-    ) -> tuple[list[ParameterTerm], list[NamedParam]]:
-        """Return the terms over the chosen parameters, and the chosen ones that are in none."""
-
-    def is_joint(self, group: Group) -> bool:
-        """Return whether the group's constraint ties all its parameters together."""
+    exact: list[ParameterTerm]
+    stochastic: list[ParameterTerm]
+    free: list[NamedParam]
+    only_stochastic: list[NamedParam]
 
 
 def signature_of(groups: Sequence[Group]) -> list[Any]:
@@ -69,7 +66,7 @@ class Plan:
     def __init__(
         self,
         groups: Sequence[Group],
-        constraints: Constraints,
+        moving_terms: Callable[[float], MovingTerms],
         base_optimizers: Mapping[str, BaseOptimizer],
         context: StepContext,
     ) -> None:
@@ -77,13 +74,9 @@ class Plan:
         params = [p for group in groups for p in group["params"]]
         for p in params:
             refuse_flattened(p)
-        max_size = max(
-            _MIN_BUCKET_SIZE,
-            _BUCKET_FRACTION * sum(p.numel() for p in params if p.grad is not None),
-        )
-        terms, stochastic_terms, self.free, self._stochastic_params = _moving_terms(
-            groups, constraints, max_size
-        )
+        size = sum(p.numel() for p in params if p.grad is not None)
+        max_size = max(_MIN_BUCKET_SIZE, _BUCKET_FRACTION * size)
+        terms, stochastic_terms, self.free, self._stochastic_params = moving_terms(max_size)
         self.master_weights = MasterWeights([*terms, *stochastic_terms], params, context.state)
         self.updates = updates_of(terms, context)
         self.stochastic = [
@@ -156,34 +149,6 @@ class Plan:
                 require_finite(named_params, projected=True)
         nonlinear = [named for update in self.nonlinear for named in update.term.named_params]
         require_finite([*self.free, *self._stochastic_params, *nonlinear], projected=False)
-
-
-def _moving_terms(
-    groups: Sequence[Group], constraints: Constraints, max_size: float
-) -> tuple[list[ParameterTerm], list[ParameterTerm], list[NamedParam], list[NamedParam]]:
-    """Return the exact terms, the stochastic terms, and the parameters in no exact term.
-
-    Those come in two lists: the unconstrained ones, and the ones in a stochastic term.
-    """
-    # A joint constraint can move a parameter that the loss does not touch.
-    joint = {id(group) for group in groups if constraints.is_joint(group)}
-
-    def moves(m: NamedParam) -> bool:
-        return m.param.requires_grad and (m.param.grad is not None or id(m.group) in joint)
-
-    active = {p for group in groups for p in group["params"] if p.grad is not None}
-    stochastic_terms = [
-        term for term in constraints.bind(moves, True)[0] if active.intersection(term.params)
-    ]
-    stochastic = {p for term in stochastic_terms for p in term.params}
-    active |= stochastic
-    terms, others = constraints.bind(moves, False, max_size)
-    return (
-        [term for term in terms if active.intersection(term.params)],
-        stochastic_terms,
-        [named for named in others if named.param in active and named.param not in stochastic],
-        [named for named in others if named.param in stochastic],
-    )
 
 
 def _partition(updates: Sequence[Update], max_size: float) -> list[list[Update]]:

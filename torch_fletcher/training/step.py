@@ -14,7 +14,7 @@ An `Update` is an object, one for each constraint. What changes the weights is c
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
@@ -30,24 +30,27 @@ from .base_optimizer import base_optimizers_of
 from .bucket import Bucket
 from .feedback import unattainable_warning
 from .gradients import finite_probes
-from .plan import Constraints, Plan, signature_of
+from .plan import MovingTerms, Plan, signature_of
 from .stochastic import StochasticUpdate
 from .update import State, StepContext, Update, read, run_together
 
 
 class TrainingStep:
-    """Any training method's step. Its temporaries are a few copies of one bucket's weights."""
+    """Any training method's step. Its temporaries are a few copies of one bucket's weights.
+
+    ``moving_terms`` binds the groups' constraints, in stacks of up to a given number of entries.
+    """
 
     def __init__(
         self,
         groups: Sequence[Group],
-        constraints: Constraints,
+        moving_terms: Callable[[float], MovingTerms],
         kinds: Mapping[str, Any],
         options: Mapping[str, Any],
         context: StepContext,
     ) -> None:
         self.groups, self.state = groups, context.state
-        self._constraints, self._context = constraints, context
+        self._moving_terms, self._context = moving_terms, context
         self._kinds, self._options = kinds, options
         self._plan: Plan | None = None
         self._last: list[StochasticUpdate | Update] = []
@@ -63,12 +66,11 @@ class TrainingStep:
         """Take one training step from ``.grad``."""
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
-            base_optimizers = (
-                plan.base_optimizers
-                if plan
-                else base_optimizers_of(self._kinds, self._options, self.groups, self.state)
-            )
-            plan = self._plan = Plan(self.groups, self._constraints, base_optimizers, self._context)
+            if plan:
+                bases = plan.base_optimizers
+            else:
+                bases = base_optimizers_of(self._kinds, self._options, self.groups, self.state)
+            plan = self._plan = Plan(self.groups, self._moving_terms, bases, self._context)
         with torch.set_grad_enabled(False), FullPrecision(plan.device):
             plan.master_weights.refresh()
             if self.only_creates_state():
