@@ -1,11 +1,9 @@
-"""The methods by name, and the options and checks of their two families: solvers and training."""
+"""The methods by name, and the options and checks of solvers and of training methods."""
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 from torch import optim
 from torch.optim import Optimizer
@@ -42,89 +40,56 @@ def kind_named(name: str) -> Kind:
     return kind
 
 
-class Family(ABC):
-    """The options, defaults and checks that one method applies to parameter groups."""
-
-    #: Whether it steps each parameter separately, so that it can be split over groups and ranks.
-    is_separable: ClassVar[bool]
-    #: The default of ``curvature_tol``.
-    curvature_tol: ClassVar[float | None]
-
-    @abstractmethod
-    def option_names(self) -> list[str] | None:
-        """Return its options, or ``None`` if it takes any."""
-
-    @abstractmethod
-    def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Return its own hyperparameters, with those of ``options`` that it has."""
-
-    @abstractmethod
-    def check(self, group: Group, existing: Sequence[Group]) -> None:
-        """Raise if a new group does not suit it."""
+def options_of(kind: Kind) -> list[str] | None:
+    """Return the names of a method's options, or ``None`` if it takes any."""
+    return ["lr", *kind.options] if issubclass(kind, Method) else option_names(kind)
 
 
-def family_of(kind: Kind) -> Family:
-    return _Solving(kind) if issubclass(kind, Method) else _Training(kind)
+def defaults_of(kind: Kind, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a method's own hyperparameters, with those of ``options`` that it has."""
+    if not issubclass(kind, Method):
+        return base_defaults(kind, options_for(kind, options))
+    own = {key: option.default for key, option in kind.options.items()}
+    return {"lr": 1.0, **own, **options}
 
 
-class _Training(Family):
-    is_separable, curvature_tol = True, math.inf
-
-    def __init__(self, kind: type[Optimizer]) -> None:
-        self._kind = kind
-
-    def option_names(self) -> list[str] | None:
-        return option_names(self._kind)
-
-    def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        return base_defaults(self._kind, options_for(self._kind, options))
-
-    def check(self, group: Group, existing: Sequence[Group]) -> None:
+def check_group(kind: Kind, group: Group, existing: Sequence[Group]) -> None:
+    """Raise if a new group does not suit its method."""
+    if not issubclass(kind, Method):
         ndims = {len(shape_of(p)) for p in group["params"]}
-        base_defaults(self._kind, constructor_options(self._kind, group), ndims)
-
-
-class _Solving(Family):
-    is_separable, curvature_tol = False, None
-
-    def __init__(self, kind: type[Method[Any]]) -> None:
-        self._kind = kind
-
-    def option_names(self) -> list[str] | None:
-        return ["lr", *self._kind.options]
-
-    def defaults(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        own = {key: option.default for key, option in self._kind.options.items()}
-        return {"lr": 1.0, **own, **options}
-
-    def check(self, group: Group, existing: Sequence[Group]) -> None:
-        kind, feature = self._kind, f"method={group['method']!r}"
-        refuse_sharded(group["params"], feature)
-        if group.get("stochastic"):
-            raise ValueError(
-                f"{feature} needs a deterministic constraint. With stochastic=True, use a training "
-                "method such as 'adam'."
+        base_defaults(kind, constructor_options(kind, group), ndims)
+        return
+    feature = f"method={group['method']!r}"
+    refuse_sharded(group["params"], feature)
+    if group.get("stochastic"):
+        raise ValueError(
+            f"{feature} needs a deterministic constraint. With stochastic=True, use a training "
+            "method such as 'adam'."
+        )
+    for p in group["params"]:
+        if p.requires_grad and p.dtype != working_dtype(p.dtype):
+            raise TypeError(
+                f"{feature} cannot compare losses in {p.dtype}. Use float32 or float64 "
+                "weights, or a training method such as 'adam'."
             )
-        for p in group["params"]:
-            if p.requires_grad and p.dtype != working_dtype(p.dtype):
-                raise TypeError(
-                    f"{feature} cannot compare losses in {p.dtype}. Use float32 or float64 "
-                    "weights, or a training method such as 'adam'."
-                )
-        for key, (default, low, high, number) in kind.options.items():
-            value: Any = group[key]
-            if value is None and default is None:
-                continue
-            if not isinstance(value, number):
-                raise TypeError(
-                    f"{key} must be {'an int' if number is int else 'a number'}; got {value!r}"
-                )
-            if not low < group[key] < high:
-                raise ValueError(f"{key} must lie strictly between {low} and {high}; got {value}")
-        kind.check(settings_of([group], kind.options, converges_fast=False), group["radius"])
-        for key in ("penalty", "maximize", *TOLERANCES, *kind.options):
-            if existing and group[key] != existing[0][key]:
-                raise ValueError(
-                    f"{feature} solves one problem over all groups, so {key} must be the same in "
-                    f"each; got {group[key]} and {existing[0][key]}"
-                )
+    for key, (default, low, high, number) in kind.options.items():
+        value: Any = group[key]
+        if value is None and default is None:
+            continue
+        if not isinstance(value, number):
+            expected = "an int" if number is int else "a number"
+            raise TypeError(f"{key} must be {expected}; got {value!r}")
+        if not low < group[key] < high:
+            raise ValueError(f"{key} must lie strictly between {low} and {high}; got {value}")
+    kind.check(settings_of([group], kind.options, converges_fast=False), group["radius"])
+    for key in ("penalty", "maximize", *TOLERANCES, *kind.options):
+        if existing and group[key] != existing[0][key]:
+            raise ValueError(
+                f"{feature} solves one problem over all groups, so {key} must be the same in "
+                f"each; got {group[key]} and {existing[0][key]}"
+            )
+
+
+def is_training(kind: Kind) -> bool:
+    """Return whether it is a training method. Only those can be split over groups and ranks."""
+    return not issubclass(kind, Method)

@@ -27,7 +27,7 @@ from .assignment import (
 from .checkpoint import FORMAT, OPTIONAL
 from .declarations import require_plain
 from .descriptions import recognise
-from .dispatch import METHODS, TOLERANCES, Family, Kind, family_of
+from .dispatch import METHODS, TOLERANCES, Kind, check_group, defaults_of, is_training, options_of
 from .precedence import precedence, warn_of_overridden_constraints
 from .ranks import Ranks
 from .registry import Registry
@@ -92,14 +92,13 @@ def set_up(
     )
     others = [resolve_method(m)[1] for group in groups if (m := group.get("method", name)) != name]
     _check_options(name, [kind, *others], options)
-    family = family_of(kind)
-    if common["curvature_tol"] is None:
-        common["curvature_tol"] = family.curvature_tol
+    if common["curvature_tol"] is None and is_training(kind):
+        common["curvature_tol"] = math.inf
     for key, default in OPTIONAL.items():  # `checkpoint` says why these keys are left out.
         if common.get(key) is default:
             del common[key]
     own = {"constraint": normalized(constraint), "method": name, "format": FORMAT}
-    return {**family.defaults(options), **own, **common}, Registry({name: kind}, options, ranks)
+    return {**defaults_of(kind, options), **own, **common}, Registry({name: kind}, options, ranks)
 
 
 def as_groups(params: Any) -> Any:
@@ -114,7 +113,7 @@ def _check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any])
     _check_numbers(options)
     known: list[str] = []
     for kind in kinds:
-        known += family_of(kind).option_names() or options
+        known += options_of(kind) or options
     if unknown := [key for key in options if key not in known]:
         choices = [*dict.fromkeys([*known, *_SETTINGS])]
         close = difflib.get_close_matches(unknown[0], choices, 1)
@@ -132,15 +131,15 @@ def add_group(
     _require_dict(given)
     existing = Groups(groups, registry.given_constraints)
     name, kind = _method_of(given.get("method", defaults["method"]), defaults, registry)
-    family, own = family_of(kind), defaults
+    own = defaults
     if name != defaults["method"]:
         common = {key: defaults[key] for key in _COMMON if key in defaults}
-        own = {**family.defaults(registry.options), **common}
+        own = {**defaults_of(kind, registry.options), **common}
     group = _completed({**given, "method": name}, own, existing)
-    family.check(group, existing)
+    check_group(kind, group, existing)
     given_constraints = _constraints(given, group, existing)
     if registry.ranks.partitioned:
-        _check_partitioned(group, family)
+        _check_partitioned(group, kind)
     if is_late:
         everything = Groups([*existing, group], {**registry.given_constraints, **given_constraints})
         warn_of_overridden_constraints(everything, len(existing))
@@ -217,7 +216,7 @@ def _method_of(method: Any, defaults: Group, registry: Registry) -> tuple[str, K
     if registry.kinds.get(name, kind) is not kind:
         raise ValueError(f"Two different methods are called {name}. Rename one of the classes.")
     first = registry.kinds[defaults["method"]]
-    if kind is not first and not (family_of(kind).is_separable and family_of(first).is_separable):
+    if kind is not first and not (is_training(kind) and is_training(first)):
         raise ValueError(
             f"Only training methods can differ between groups; got method={name!r} in a group "
             f"beside method={defaults['method']!r}. Give a solver to the optimizer as a whole."
@@ -225,8 +224,8 @@ def _method_of(method: Any, defaults: Group, registry: Registry) -> tuple[str, K
     return name, kind
 
 
-def _check_partitioned(group: Group, family: Family) -> None:
-    if not family.is_separable or is_joint(group["constraint"]) or group.get("stochastic"):
+def _check_partitioned(group: Group, kind: Kind) -> None:
+    if not is_training(kind) or is_joint(group["constraint"]) or group.get("stochastic"):
         raise ValueError(
             "ZeroRedundancyOptimizer gives each rank different parameters, so it suits only "
             "training methods with exact constraints on single parameters. Use plain DDP."
