@@ -290,14 +290,10 @@ class FletcherOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         registry = self._registry
-        own: dict[str, Any] = {
-            "_kinds": registry.kinds,
-            "_options": registry.options,
-            "_ranks": registry.ranks,
-        }
-        own["_lagrangian"] = registry.lagrangian.save()
+        own = {"_kinds": registry.kinds, "_options": registry.options, "_ranks": registry.ranks}
+        lagrangian = registry.lagrangian.save()
         groups = [*map(registry.live, self._groups)]
-        return {**super().__getstate__(), "param_groups": groups, **own}
+        return {**super().__getstate__(), "param_groups": groups, **own, "_lagrangian": lagrangian}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_options" not in state:  # ``load_state_dict`` comes through here too.

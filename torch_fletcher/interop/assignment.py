@@ -32,14 +32,14 @@ class Groups(list[Group]):
     """Parameter groups, which hold only descriptions, together with the constraint objects."""
 
     def __init__(
-        self, groups: Iterable[Group], given_constraints: Mapping[Tensor, GivenConstraints]
+        self, groups: Iterable[Group], constraints: Mapping[Tensor, GivenConstraints]
     ) -> None:
         super().__init__(groups)
-        self.given_constraints = given_constraints
+        self.constraints = constraints
 
     @property
     def has_constraint(self) -> bool:
-        return any(pair != (None, None) for pair in self.given_constraints.values())
+        return any(pair != (None, None) for pair in self.constraints.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return list, (list(self),)  # A copy leaves out the constraint objects.
@@ -79,11 +79,8 @@ def normalized(constraint: Any) -> Any:
                 "callable that returns what should be zero, an Inequality of what should be at "
                 f"most zero, or a list of these; got {item!r}"
             )
-    if (
-        type(constraint) is tuple
-        and len(constraint) > 1
-        and all(map(operator.is_, items, constraint))
-    ):
+    is_flat = type(constraint) is tuple and all(map(operator.is_, items, constraint))
+    if is_flat and len(constraint) > 1:
         return constraint
     return tuple(items) if len(items) > 1 else next(iter(items), None)
 
@@ -132,11 +129,11 @@ def named_params_of(groups: Sequence[Group], first: int = 0) -> list[list[NamedP
 
 
 def assignments_of(
-    by_group: Sequence[Sequence[NamedParam]], given_constraints: Mapping[Tensor, GivenConstraints]
+    by_group: Sequence[Sequence[NamedParam]], constraints: Mapping[Tensor, GivenConstraints]
 ) -> list[Assignment]:
     """Return all groups' assignments. Groups that share a callable of no arguments share one."""
     found: dict[Hashable, Assignment] = {}
-    assignments = (each for group in by_group for each in _in_group(group, given_constraints))
+    assignments = (each for group in by_group for each in _in_group(group, constraints))
     for number, new in enumerate(assignments):
         key: Hashable = number
         if not new.arguments:
@@ -149,11 +146,11 @@ def assignments_of(
 
 
 def check(
-    named_params: Sequence[NamedParam], given_constraints: Mapping[Tensor, GivenConstraints]
+    named_params: Sequence[NamedParam], constraints: Mapping[Tensor, GivenConstraints]
 ) -> None:
     """Raise if a group's constraints do not suit its parameters. No constraint is evaluated."""
     on_simplex: set[Tensor] = set()
-    for assignment in _in_group(named_params, given_constraints):
+    for assignment in _in_group(named_params, constraints):
         item = assignment.item
         if isinstance(item, Simplex):
             if (param := assignment.named_params[0].param) in on_simplex:
@@ -191,7 +188,7 @@ def _check_declared(constraint: Constraint, named: NamedParam) -> None:
 
 
 def _in_group(
-    named_params: Sequence[NamedParam], given_constraints: Mapping[Tensor, GivenConstraints]
+    named_params: Sequence[NamedParam], constraints: Mapping[Tensor, GivenConstraints]
 ) -> Iterator[Assignment]:
     """Yield the group's own constraints in order, and then its layers' declarations.
 
@@ -201,21 +198,17 @@ def _in_group(
     if not named_params:
         return
     group = named_params[0].group
-    shared = items_of(given_constraints[named_params[0].param].shared)
+    shared = items_of(constraints[named_params[0].param].shared)
     stochastic = group.get("stochastic", False)
-    declared = [(named, given_constraints[named.param].declared) for named in named_params]
+    declared = [(named, constraints[named.param].declared) for named in named_params]
     for item in shared:
         is_stochastic = stochastic and callable(item)
         if (form := form_of(item)) == "each":
-            yield from (
-                Assignment(item, [m], [m.param], is_stochastic)
-                for m, own in declared
-                if own is None
-            )
+            undeclared = [named for named, own in declared if own is None]
+            yield from (Assignment(item, [m], [m.param], is_stochastic) for m in undeclared)
         else:
-            yield Assignment(
-                item, list(named_params), group["params"] if form == "all" else [], is_stochastic
-            )
+            arguments = group["params"] if form == "all" else []
+            yield Assignment(item, list(named_params), arguments, is_stochastic)
     stochastic = stochastic and not any(map(callable, shared))
     for named, own in declared:
         for item in items_of(own):
@@ -235,13 +228,10 @@ def is_inequality(item: Item) -> bool:
 
 def has_inequalities(groups: Groups) -> bool:
     """Return whether a bound or an inequality acts on a trainable parameter."""
-    if not any(
-        is_inequality(item)
-        for pair in groups.given_constraints.values()
-        for item in items_of([*filter(None, pair)] or None)
-    ):
+    given = [c for pair in groups.constraints.values() for c in pair if c]
+    if not any(map(is_inequality, items_of(given or None))):
         return False
     return any(
         is_inequality(each.item) and any(named.param.requires_grad for named in each.named_params)
-        for each in assignments_of(named_params_of(groups), groups.given_constraints)
+        for each in assignments_of(named_params_of(groups), groups.constraints)
     )

@@ -41,7 +41,7 @@ def bind(
     variables = {named.place: named for named in neighbours if is_variable(named)}
     assignments = [
         dataclasses.replace(assignment, named_params=named_params)
-        for assignment in assignments_of(by_group, groups.given_constraints)
+        for assignment in assignments_of(by_group, groups.constraints)
         if stochastic in (None, assignment.stochastic)
         and (named_params := [m for m in assignment.named_params if m.place in variables])
     ]
@@ -52,9 +52,8 @@ def bind(
     for blocks in stacks.values():
         count = len(blocks)
         if count > 1:
-            count = int(
-                min(count, max(1, stack_limit / blocks[0][0].named_params[0].param.numel()))
-            )
+            size = blocks[0][0].named_params[0].param.numel()
+            count = int(min(count, max(1, stack_limit / size)))
         for first in range(0, len(blocks), count):
             terms.append(_term(blocks[first : first + count], neighbours, bool(stochastic)))
     constrained = {named.place for term in terms for named in term.named_params}
@@ -64,7 +63,7 @@ def bind(
 def moving_terms(groups: Groups, stack_limit: float) -> MovingTerms:
     """Return the terms and parameters that a training step moves, given the present gradients."""
     # A joint constraint can move a parameter that the loss does not touch.
-    given = groups.given_constraints
+    given = groups.constraints
     joint = {id(g) for g in groups if g["params"] and is_joint(given[g["params"][0]].shared)}
 
     def moves(m: NamedParam) -> bool:

@@ -54,11 +54,8 @@ def _is_true(answer: Any) -> bool:
     """Return whether it is a true boolean. A count, as from ``file.write``, must stop nothing."""
     if isinstance(answer, Tensor):
         return answer.dtype == torch.bool and bool(answer)
-    return (
-        isinstance(answer, bool | np.bool_ | np.ndarray)
-        and np.asarray(answer).dtype == bool
-        and bool(answer)
-    )
+    is_array_like = isinstance(answer, bool | np.bool_ | np.ndarray)
+    return is_array_like and np.asarray(answer).dtype == bool and bool(answer)
 
 
 class _CallbackMode(TorchFunctionMode):

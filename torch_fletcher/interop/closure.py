@@ -97,11 +97,9 @@ class Objective:
         self._before.rewind(random_state=False)
         again = self._evaluation(evaluation.x)
         tol = self.variables.rounding.reordering
-        same_value = abs(again.value - evaluation.value) <= tol * abs(evaluation.value)
-        return (
-            same_value
-            and norm(again.gradient - evaluation.gradient) <= tol * evaluation.gradient_norm
-        )
+        if not abs(again.value - evaluation.value) <= tol * abs(evaluation.value):
+            return False
+        return norm(again.gradient - evaluation.gradient) <= tol * evaluation.gradient_norm
 
     def mean(self, t: Tensor) -> Tensor:
         """Turn the closure's value or derivative into f's: average over ranks, and set the sign."""
@@ -119,9 +117,8 @@ class Objective:
             return ClosureEvaluation(self, x, returned, loss, self._gradient(loss))
         gradient = self.variables.flatten([p.grad for p in params]).clone()
         if first and loss.requires_grad:
-            self._graph_is_complete = not _hides_parameters(loss) and self._graph_matches_grad(
-                loss, gradient
-            )
+            is_visible = not _hides_parameters(loss)
+            self._graph_is_complete = is_visible and self._graph_matches_grad(loss, gradient)
         elif first and not self.calls_backward:
             self._require_constant(x, loss)
         if not self._graph_is_complete:

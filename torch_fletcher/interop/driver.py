@@ -48,8 +48,8 @@ class Driver(ABC):
         self.groups, self.state = groups, state
         #: Whether ``zero_grad`` has been called. If so, any gradients are deliberate, not stale.
         self.was_zeroed = False
-        params = [p for group in groups for p in group["params"]]
-        self.context = StepContext(state, partial(ranks.replicas, params), WarnOnce())
+        self._params = [p for group in groups for p in group["params"]]
+        self.context = StepContext(state, partial(ranks.replicas, self._params), WarnOnce())
         self._multipliers: list[Tensor] | None = None
         self._checked_noise = False
         # Sparsity patterns are kept between calls to save detection, and checked at every point.

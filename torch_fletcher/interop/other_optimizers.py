@@ -75,10 +75,8 @@ def _works_with_ours(optimizer: Optimizer) -> bool:
     """Return whether it is a base optimizer inside our step, or only wraps another optimizer."""
     if any(isinstance(value, Optimizer) for value in vars(optimizer).values()):
         return True
-    return any(
-        frame.f_globals is vars(base_optimizer)
-        for frame, _ in traceback.walk_stack(sys._getframe())
-    )
+    frames = traceback.walk_stack(sys._getframe())
+    return any(frame.f_globals is vars(base_optimizer) for frame, _ in frames)
 
 
 register_optimizer_step_post_hook(_after_step)

@@ -87,9 +87,7 @@ def set_up(
     options = {k: v for k, v in settings.items() if k not in _SETTINGS}
     if options.get("lr") is None:
         options.pop("lr", None)
-    groups = (
-        [group for group in given if isinstance(group, dict)] if isinstance(given, list) else []
-    )
+    groups = [g for g in given if isinstance(g, dict)] if isinstance(given, list) else []
     others = [resolve_method(m)[1] for group in groups if (m := group.get("method", name)) != name]
     _check_options(name, [kind, *others], options)
     if common["curvature_tol"] is None and is_training(kind):
@@ -117,11 +115,9 @@ def _check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any])
     if unknown := [key for key in options if key not in known]:
         choices = [*dict.fromkeys([*known, *_SETTINGS])]
         close = difflib.get_close_matches(unknown[0], choices, 1)
-        raise TypeError(
-            f"method={name!r} has no option {unknown[0]!r}. "
-            + (f"Did you mean {close[0]}? " if close else "")
-            + f"Its options are {', '.join(choices)}."
-        )
+        hint = f"Did you mean {close[0]}? " if close else ""
+        hint += f"Its options are {', '.join(choices)}."
+        raise TypeError(f"method={name!r} has no option {unknown[0]!r}. {hint}")
 
 
 def add_group(
@@ -129,7 +125,7 @@ def add_group(
 ) -> None:
     """Append a complete, valid group to ``groups``, or raise and change nothing."""
     _require_dict(given)
-    existing = Groups(groups, registry.given_constraints)
+    existing = Groups(groups, registry.constraints)
     name, kind = _method_of(given.get("method", defaults["method"]), defaults, registry)
     own = defaults
     if name != defaults["method"]:
@@ -137,14 +133,14 @@ def add_group(
         own = {**defaults_of(kind, registry.options), **common}
     group = _completed({**given, "method": name}, own, existing)
     check_group(kind, group, existing)
-    given_constraints = _constraints(given, group, existing)
+    constraints = _constraints(given, group, existing)
     if registry.ranks.partitioned:
         _check_partitioned(group, kind)
     if is_late:
-        everything = Groups([*existing, group], {**registry.given_constraints, **given_constraints})
+        everything = Groups([*existing, group], {**registry.constraints, **constraints})
         warn_of_overridden_constraints(everything, len(existing))
     registry.kinds[name] = kind
-    registry.register(group, given_constraints)
+    registry.register(group, constraints)
     registry.ranks.forget_unrelated()
     groups.append(group)
     share_momentum(groups, defaults)
@@ -152,13 +148,13 @@ def add_group(
 
 def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
     """Return groups that hold constraints and no method, from what an optimizer would take."""
-    given, given_constraints = as_groups(params), dict[Tensor, GivenConstraints]()
-    groups = Groups([], given_constraints)
+    given, constraints = as_groups(params), dict[Tensor, GivenConstraints]()
+    groups = Groups([], constraints)
     defaults = {"constraint": normalized(constraint), "radius": DEFAULT_RADIUS}
     for entry in given if given and isinstance(next(iter(given)), dict) else [{"params": given}]:
         _require_dict(entry)
         group = _completed(entry, defaults, groups)
-        given_constraints.update(_constraints(entry, group, groups))
+        constraints.update(_constraints(entry, group, groups))
         groups.append(group)
     require_constraint(groups)
     warn_of_overridden_constraints(groups, 0)
@@ -188,16 +184,16 @@ def _completed(given: Group, defaults: Group, existing: Groups) -> Group:
 def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, GivenConstraints]:
     """Return the constraints on each parameter of a new group, or raise if they do not fit."""
     if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
-        shared = recognise(shared, [pair.shared for pair in existing.given_constraints.values()])
+        shared = recognise(shared, [pair.shared for pair in existing.constraints.values()])
     group["constraint"] = normalized(shared)
     named_params = named_params_of([*existing, group], len(existing))[0]
     is_unconstrained = given.get("constraint", True) is None and "declared" not in given
     is_module = isinstance(given["params"], nn.Module)
-    given_constraints = precedence(
+    constraints = precedence(
         named_params, group["constraint"], is_unconstrained=is_unconstrained, is_module=is_module
     )
-    check(named_params, given_constraints)
-    return given_constraints
+    check(named_params, constraints)
+    return constraints
 
 
 def require_constraint(groups: Groups) -> None:

@@ -59,19 +59,15 @@ def _warn_of_manifolds(free: Sequence[NamedParam]) -> None:
 
 def warn_of_overridden_constraints(groups: Groups, first_new: int) -> None:
     """Warn if declarations override a new group's constraint on all its weights of some ndim."""
-    by_group, given_constraints = named_params_of(groups, first_new), groups.given_constraints
-    in_use = {
-        (id(pair.shared), len(shape_of(p)))
-        for p, pair in given_constraints.items()
-        if pair.declared is None
-    }
+    by_group, constraints = named_params_of(groups, first_new), groups.constraints
+    undeclared = [p for p, pair in constraints.items() if pair.declared is None]
+    in_use = {(id(constraints[p].shared), len(shape_of(p))) for p in undeclared}
     overridden = []
     for named in itertools.chain(*by_group):
-        param, (shared, declared) = named.param, given_constraints[named.param]
-        is_overridden = declared is not None and not covers(
-            declared, _on_single_parameters(shared), param
-        )
-        if is_overridden and (id(shared), param.ndim) not in in_use:
+        param, (shared, declared) = named.param, constraints[named.param]
+        if declared is None or covers(declared, _on_single_parameters(shared), param):
+            continue
+        if (id(shared), param.ndim) not in in_use:
             overridden.append(named.name)
     if overridden:
         warn(

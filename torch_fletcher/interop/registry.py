@@ -38,20 +38,20 @@ class Registry:
     def __init__(self, kinds: dict[str, Kind], options: Mapping[str, Any], ranks: Ranks) -> None:
         self.kinds, self.options, self.ranks = kinds, options, ranks
         self.lagrangian = Lagrangian()
-        self.given_constraints: dict[Tensor, GivenConstraints] = {}
+        self.constraints: dict[Tensor, GivenConstraints] = {}
         #: What layers had declared when each parameter was registered, whether or not it applies.
         self._known_declarations: dict[Tensor, Any] = {}
         #: Each group by its id, with its parameters' constraints when it was last seen.
         self._last_seen: dict[int, tuple[Group, list[GivenConstraints]]] = {}
         self._edits = Declarations.edits
         self._driver: Driver | None = None
-        self._driver_fingerprint: list[Any] = []
+        self._fingerprint: list[Any] = []
 
-    def register(self, group: Group, given_constraints: Mapping[Tensor, GivenConstraints]) -> None:
+    def register(self, group: Group, constraints: Mapping[Tensor, GivenConstraints]) -> None:
         """Keep a group's constraints, and leave their descriptions in it."""
-        self.given_constraints.update(given_constraints)
-        found = declared_on(given_constraints)
-        self._known_declarations.update({p: found.get(p) for p in given_constraints})
+        self.constraints.update(constraints)
+        found = declared_on(constraints)
+        self._known_declarations.update({p: found.get(p) for p in constraints})
         self._write_descriptions(group)
 
     def groups(self, param_groups: Sequence[Group], default: Any) -> Groups:
@@ -59,28 +59,24 @@ class Registry:
         for group in param_groups:
             if (name := group["method"]) not in self.kinds:
                 self.kinds[name] = kind_named(name)
-            given_constraints = self._constraints_of(group, default)
-            if given_constraints != {p: self.given_constraints.get(p) for p in given_constraints}:
-                self.register(group, given_constraints)
+            constraints = self._constraints_of(group, default)
+            if constraints != {p: self.constraints.get(p) for p in constraints}:
+                self.register(group, constraints)
             else:
                 self._write_descriptions(group)
         present = {p for group in param_groups for p in group["params"]}
-        for p in self.given_constraints.keys() - present:
-            del self.given_constraints[p], self._known_declarations[p]
+        for p in self.constraints.keys() - present:
+            del self.constraints[p], self._known_declarations[p]
         self._last_seen = {id(group): self._last_seen[id(group)] for group in param_groups}
-        return Groups(param_groups, self.given_constraints)
+        return Groups(param_groups, self.constraints)
 
-    def driver(self, param_groups: Sequence[Group], state: State, default: Any) -> Driver:
+    def driver(self, groups: Sequence[Group], state: State, default: Any) -> Driver:
         """Return the driver for these groups and this state, built anew if either has changed."""
         driver = self._driver
-        if (
-            driver is None
-            or driver.state is not state
-            or self._driver_fingerprint != _fingerprint(param_groups)
-        ):
-            groups = self.groups(param_groups, default)
+        if not driver or driver.state is not state or self._fingerprint != _fingerprint(groups):
+            groups = self.groups(groups, default)
             driver = self._new_driver(groups, state)
-            self._driver, self._driver_fingerprint = driver, _fingerprint(groups)
+            self._driver, self._fingerprint = driver, _fingerprint(groups)
         if self._edits != Declarations.edits:
             self._edits = Declarations.edits
             self._warn_of_late_declarations()
@@ -96,21 +92,17 @@ class Registry:
 
     def live(self, group: Group) -> Group:
         """Return a copy of the group that holds its constraints themselves, as a pickle must."""
-        if not (given_constraints := [self.given_constraints[p] for p in group["params"]]):
+        if not (pairs := [self.constraints[p] for p in group["params"]]):
             return dict(group)
-        return {
-            **group,
-            "constraint": given_constraints[0].shared,
-            "declared": [w.declared for w in given_constraints],
-        }
+        return {**group, "constraint": pairs[0].shared, "declared": [w.declared for w in pairs]}
 
     def _write_descriptions(self, group: Group) -> None:
-        given_constraints = [self.given_constraints[p] for p in group["params"]]
-        shared = given_constraints[0].shared if given_constraints else group["constraint"]
+        constraints = [self.constraints[p] for p in group["params"]]
+        shared = constraints[0].shared if constraints else group["constraint"]
         group["constraint"] = shared if isinstance(shared, str) else describe(shared)
-        group["declared"] = [describe(pair.declared) for pair in given_constraints]
+        group["declared"] = [describe(pair.declared) for pair in constraints]
         group["shapes"] = [*map(shape_of, group["params"])]
-        self._last_seen[id(group)] = group, given_constraints
+        self._last_seen[id(group)] = group, constraints
 
     def _constraints_of(self, group: Group, default: Any) -> dict[Tensor, GivenConstraints]:
         """Return a group's constraints. It may come from a file, or have been edited."""
@@ -118,34 +110,30 @@ class Registry:
             return {}
         shared, former = group["constraint"], self._last_seen.get(id(group), (group, []))[1]
         if isinstance(shared, str):
-            registered = self.given_constraints
+            registered = self.constraints
             known = former or [registered[p] for p in params if p in registered]
             if known and describe(known[0].shared) == shared:
                 shared = known[0].shared
             else:
                 shared = recognise(shared, [default, *(w.shared for w in registered.values())])
         shared, entries = normalized(shared), group.get("declared", ())
-        found = declared_on(p for p in params if p not in self.given_constraints)
-        given_constraints = {}
+        found = declared_on(p for p in params if p not in self.constraints)
+        constraints = {}
         for index, p in enumerate(params):
             declared = entries[index] if len(entries) == len(params) else "unknown"
-            if p in self.given_constraints:
-                declared = self.given_constraints[p].declared
+            if p in self.constraints:
+                declared = self.constraints[p].declared
             elif isinstance(declared, str):  # Accelerate swaps parameters for copies.
-                declared = found.get(
-                    p, former[index].declared if len(former) == len(params) else None
-                )
-            given_constraints[p] = GivenConstraints(shared, declared)
-        return given_constraints
+                inherited = former[index].declared if len(former) == len(params) else None
+                declared = found.get(p, inherited)
+            constraints[p] = GivenConstraints(shared, declared)
+        return constraints
 
     def _warn_of_late_declarations(self) -> None:
         found = declared_on(self._known_declarations)
         late = [p for p, new in found.items() if not covers(self._known_declarations[p], new, p)]
-        late = [
-            p
-            for p in late
-            if not covers([c for c in self.given_constraints[p] if items_of(c)], found[p], p)
-        ]
+        in_force = {p: [c for c in self.constraints[p] if items_of(c)] for p in late}
+        late = [p for p in late if not covers(in_force[p], found[p], p)]
         self._known_declarations.update(found)
         if late:
             shapes = list_names([str(tuple(p.shape)) for p in late])

@@ -26,7 +26,7 @@ _HARMLESS_FAILURES = (Status.PRECISION, Status.UNCERTIFIED)
 class SolverDriver(Driver):
     def __init__(self, kind: type[Method[Any]], groups: Groups, state: State, ranks: Ranks) -> None:
         super().__init__(groups, state, ranks)
-        self._kind, self._params = kind, [p for group in groups for p in group["params"]]
+        self._kind = kind
 
     def method(self) -> Method[Any]:
         kind, is_sqp = self._kind, self._kind.traits.kind == "sqp"

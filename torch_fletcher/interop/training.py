@@ -44,15 +44,13 @@ class TrainingDriver(Driver):
         lagrangian: Lagrangian,
     ) -> None:
         super().__init__(groups, state, ranks)
-        self._params = [p for group in groups for p in group["params"]]
         self._ranks, self._lagrangian = ranks, lagrangian
         terms = partial(moving_terms, groups)
         self._training_step = TrainingStep(groups, terms, kinds, options, self.context)
 
     def method(self) -> Method[Any]:
-        return _TrainingMethod(
-            self._training_step, settings_of(self.groups, (), converges_fast=False)
-        )
+        settings = settings_of(self.groups, (), converges_fast=False)
+        return _TrainingMethod(self._training_step, settings)
 
     def step(self, closure: Closure | None) -> Any:
         if closure is None:
