@@ -106,9 +106,8 @@ class BaseOptimizer:
         self._initial_state, self._inner.state = self._inner.state, state  # type: ignore[assignment]
         # The outer step has fired the hooks, so call the function beneath their wrapper.
         self._step = inspect.unwrap(kind.step, stop=lambda step: not hasattr(step, "hooked"))
-        self._borrows_betas = (
-            "momentum" in self._inner.defaults and "betas" not in self._inner.defaults
-        )
+        defaults = self._inner.defaults
+        self._borrows_betas = "momentum" in defaults and "betas" not in defaults
 
     def coupled_decay(self, group: Group) -> float:
         """Return the weight decay that is part of f, and so must be added before projecting."""
@@ -127,9 +126,8 @@ class BaseOptimizer:
         for group, _ in selection if self._borrows_betas else ():
             if len(set(betas := group.get("betas", ()))) == 2:  # See `share_momentum`.
                 group.update(momentum=betas[0], betas=(betas[0], betas[0]))
-        views = self._inner.param_groups = [
-            {**group, **overrides} for group, overrides in selection
-        ]
+        views = [{**group, **overrides} for group, overrides in selection]
+        self._inner.param_groups = views
         self._step(self._inner)
         if self.kind not in _COUPLED:  # Some optimizers keep running values in their groups.
             for view, (group, overrides) in zip(views, selection, strict=True):
@@ -171,10 +169,8 @@ class FusedAdam:
 
     def prepare(self) -> None:
         """Find or create the state, unless it is still the one of the last step."""
-        current = map(self._state.get, self._params)
-        if not (
-            self._entries and all(map(operator.is_, current, self._entries)) and all(self._entries)
-        ):
+        entries, current = self._entries, map(self._state.get, self._params)
+        if not (entries and all(map(operator.is_, current, entries)) and all(entries)):
             self._entries = [self._entry(p) for p in self._params]
             self._ones = [torch.ones_like(self._entries[0]["step"])] * len(self._entries)
 

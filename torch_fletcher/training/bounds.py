@@ -74,13 +74,9 @@ class Projection:
             return x if x.stride() == weight.stride() else torch.empty_like(weight).copy_(x)
         from torch.distributed.tensor import DTensor
 
-        whole = DTensor.from_local(
-            x.contiguous(),
-            weight.device_mesh,
-            self._placements,
-            shape=weight.shape,
-            stride=weight.stride(),
-        )
+        mesh, shape, stride = weight.device_mesh, weight.shape, weight.stride()
+        local = x.contiguous()
+        whole = DTensor.from_local(local, mesh, self._placements, shape=shape, stride=stride)
         return whole.redistribute(placements=weight.placements)
 
     def nearest(self, x: Tensor) -> Tensor:

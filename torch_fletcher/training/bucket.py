@@ -44,10 +44,7 @@ class Bucket:
                 self._fused.append((update, FusedAdam(group, weights, base.state)))
             else:
                 self._unfused_updates.append(update)
-        unfused = [
-            *self._unprojected,
-            *(p for update in self._unfused_updates for p in update.term.params),
-        ]
+        unfused = self._unprojected + [p for u in self._unfused_updates for p in u.term.params]
         self._unfused = [master_weights.copies.get(p, p) for p in unfused]
         self._selections = [
             (base, selection)

@@ -181,9 +181,8 @@ class Feedback:
         violation = np.sqrt(self._period_square)
         np.maximum(self._peak_cost, np.sqrt(self._period_cost_square), out=self._peak_cost)
         self._period_square[:] = self._period_cost_square[:] = 0
-        is_at_ceiling = (abs(self._integral) > _CEILING_FRACTION * ceiling) & (
-            self._same_sign >= _PERIOD
-        )
+        is_steady = self._same_sign >= _PERIOD
+        is_at_ceiling = (abs(self._integral) > _CEILING_FRACTION * ceiling) & is_steady
         least = np.where(is_at_ceiling & (self.steps > _PERIOD), self._least_violation, np.inf)
         has_stalled = violation > _STALL_FRACTION * least
         np.minimum(violation, least, out=self._least_violation)

@@ -87,14 +87,12 @@ class MultiplierScale:
         Return each row's new maximum size, or ``None`` if nothing has changed.
         """
         size = np.maximum(self._recent, self._largest_violation)
-        if not np.count_nonzero(
-            is_stale := rows & (self.row_scale > _OUTLIER_RATIO * size) & (size > 0)
-        ):
+        is_stale = rows & (self.row_scale > _OUTLIER_RATIO * size) & (size > 0)
+        if not np.count_nonzero(is_stale):
             return None
         max_size = np.where(is_stale, size, np.inf)
-        np.minimum(
-            self.row_scale, _OUTLIER_RATIO * max_size, out=self.row_scale
-        )  # Too low a u is safe.
+        # Too low a u is safe.
+        np.minimum(self.row_scale, _OUTLIER_RATIO * max_size, out=self.row_scale)
         np.minimum(self._row_square, max_size * max_size, out=self._row_square)
         return max_size
 

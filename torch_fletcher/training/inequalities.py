@@ -188,10 +188,8 @@ def nearest_feasible(
     The Jacobian is that of x, and is trusted up to ``max_length``. Equations keep their values.
     """
     working, (lower, upper), value = WorkingSetTerm(term), term.bounds(x), term.value(x)
-    one_sided, step_bounds = (
-        term.inequalities(value),
-        (lower - x, upper - x) if term.boxes else None,
-    )
+    one_sided = term.inequalities(value)
+    step_bounds = (lower - x, upper - x) if term.boxes else None
     rows, targets, end, found = active | ~one_sided, value * ~one_sided, x, None
     joining, everything = one_sided & ~rows & (value > 0), torch.ones_like(x, dtype=torch.bool)
     working.choose(rows | joining, everything)

@@ -78,7 +78,7 @@ class LinearSolver(ABC):
     accurate = True
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization) -> None:
-        self.term, self.start = term, start
+        self.term, self.start, self._derivatives = term, start, start.derivatives
         #: The scale of x, for lengths that have no other.
         self._size = 1 + start.x_norm
 
@@ -124,19 +124,20 @@ class DenseSolver(LinearSolver):
         tangential = trial - system.pinv_product(start.derivatives.matrix @ step, self._damping)
         length = system.length(step)
         max_length = self._max_normal_length(length)
-        distance = system.pinv_product_length(start.value, self._damping)
+        distance = self._distance(start.value)
         for _ in range(_MAX_BACKTRACKS):
             normal = system.short_pinv_product(start.value, self._damping, max_length)
             end = self._refined(self._at(tangential - normal), goal)
             # Accept a normal step longer than the base optimizer's only if ‖J⁺h‖ does not rise.
             max_length = min(max_length, distance)
-            if (
-                max_length <= length
-                or system.pinv_product_length(end.value, self._damping) <= distance
-            ):
+            if max_length <= length or self._distance(end.value) <= distance:
                 break
             max_length /= 4
         return end
+
+    def _distance(self, h: Tensor) -> float:
+        """Return ‖J⁺h‖, in the metric."""
+        return self._system.pinv_product_length(h, self._damping)
 
     def _max_normal_length(self, step_length: float) -> float:
         """Return the maximum length of the normal step, in the metric."""
@@ -233,10 +234,8 @@ class SparseSolver(ExactSolver):
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start := term.linearized(start.derivatives, EXACT), gradient)
         magnitudes = start.row_magnitudes(torch.ones_like(gradient))
-        self._inverse_diagonal, self.accurate = (
-            torch.where(magnitudes > 0, magnitudes**-2, 0),
-            start.accurate,
-        )
+        self._inverse_diagonal = torch.where(magnitudes > 0, magnitudes**-2, 0)
+        self.accurate = start.accurate
 
 
 class DiagonalSolver(MatrixFreeSolver):
@@ -247,33 +246,26 @@ class DiagonalSolver(MatrixFreeSolver):
     """
 
     def __init__(
-        self,
-        term: AutogradTerm,
-        start: AutogradLinearization,
-        gradient: Tensor,
-        gradient_norm: float,
+        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, grad_norm: float
     ) -> None:
         super().__init__(term, start)
         # A sum that is not positive gets a huge inverse, which fails the test unless its row is 0.
-        self._inverse_diagonal = (
-            start.derivatives.row_sums().clamp_min(torch.finfo(gradient.dtype).tiny).reciprocal_()
-        )
+        tiny = torch.finfo(gradient.dtype).tiny
+        self._inverse_diagonal = start.derivatives.row_sums().clamp_min(tiny).reciprocal_()
         self.multipliers = start.derivatives.jvp(gradient) * self._inverse_diagonal
         self.tangent_gradient = start.derivatives.subtract_vjp(gradient, self.multipliers)
-        self.is_valid = self._refine(rounding_of(gradient.dtype).noise * gradient_norm)
+        self.is_valid = self._refine(rounding_of(gradient.dtype).noise * grad_norm)
 
     def tangent(self, v: Tensor) -> Tensor:
-        return self.start.derivatives.subtract_vjp(
-            v, self.start.derivatives.jvp(v) * self._inverse_diagonal
-        )
+        return self._derivatives.subtract_vjp(v, self._derivatives.jvp(v) * self._inverse_diagonal)
 
     def _refine(self, rounding: float) -> bool:
         """Refine λ and r once. Return whether K acts as its diagonal on what was left in Jr."""
-        left = self.start.derivatives.jvp(self.tangent_gradient)
+        left = self._derivatives.jvp(self.tangent_gradient)
         extra = left * self._inverse_diagonal
         if (square := dot(left, extra)) <= rounding * rounding:
             return True
-        normal = self.start.derivatives.vjp(extra)
+        normal = self._derivatives.vjp(extra)
         self.multipliers += extra
         self.tangent_gradient -= normal
         # Rows that are nearly repeats leave little too, but K does not act on it as its diagonal.
@@ -282,7 +274,7 @@ class DiagonalSolver(MatrixFreeSolver):
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         scaled = here.value * self._inverse_diagonal
-        if self.start.derivatives.is_linear:
+        if self._derivatives.is_linear:
             return here.derivatives.subtract_vjp(here.x, scaled)
         # K has changed since the start, so take the length that comes nearest to J⁺h.
         direction = here.derivatives.vjp(scaled)
@@ -352,11 +344,8 @@ def choose_linear_solver(
     if term.has_cheap_solves:
         return ExactSolver(term, start, gradient)
     rows, entries = len(start.value), len(start.value) * len(start.x)
-    if (
-        len(term.params) > 1
-        and (rows <= _FEW_ROWS or entries <= _FEW_ENTRIES)
-        and rows <= _SMALL_JACOBIAN[0]
-    ):
+    is_tiny = (rows <= _FEW_ROWS or entries <= _FEW_ENTRIES) and rows <= _SMALL_JACOBIAN[0]
+    if is_tiny and len(term.params) > 1:
         return DenseSolver(term, start, gradient, metric)
     fits = rows <= _LARGEST_JACOBIAN[0] and entries <= _LARGEST_JACOBIAN[1]
     try:

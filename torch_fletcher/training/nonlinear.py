@@ -99,9 +99,8 @@ class NonlinearUpdate(Update):
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         if self._solver is None:
             return tensors
-        return self.term.variables.unflatten(
-            self._solver.tangent(self.term.variables.flatten(tensors))
-        )
+        variables = self.term.variables
+        return variables.unflatten(self._solver.tangent(variables.flatten(tensors)))
 
     def begin(self) -> None:
         if self._moves_start and self._start:
@@ -113,11 +112,8 @@ class NonlinearUpdate(Update):
         self._solver = self._start = self.floor = None
         self.directions, self.copies = (), {}
         variables, loads = term.variables, term.reads_parameters
-        with (
-            variables.trial_points(returns=False)
-            if loads
-            else nullcontext(variables.view()) as trial
-        ):
+        reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
+        with reading as trial:
             self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
             end = self._accepted_point(solver, start, start.x if self.dropped else trial)
             if goal is not None and end.violation > goal:

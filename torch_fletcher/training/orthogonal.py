@@ -182,7 +182,6 @@ class OrthogonalUpdate(Update):
 
     def _names(self, blocks: Tensor) -> list[str]:
         """Return the names of the parameters that own a marked block."""
-        marks = self._algebra.leave(blocks).reshape(len(self.term.named_params), -1).any(1).tolist()
-        return [
-            named.name for named, mark in zip(self.term.named_params, marks, strict=True) if mark
-        ]
+        named_params = self.term.named_params
+        marks = self._algebra.leave(blocks).reshape(len(named_params), -1).any(1).tolist()
+        return [named.name for named, mark in zip(named_params, marks, strict=True) if mark]

@@ -85,9 +85,8 @@ class Plan:
         self.nonlinear = [update for update in self.updates if update.can_fail]
         closed_form = [update for update in self.updates if not update.can_fail]
         bucket = partial(Bucket, base_optimizers, self.master_weights)
-        is_one_bucket = stochastic_terms or not all(
-            base.is_separable for base in base_optimizers.values()
-        )
+        is_separable = all(base.is_separable for base in base_optimizers.values())
+        is_one_bucket = stochastic_terms or not is_separable
         if is_one_bucket:
             self.closed_form, later = closed_form, []
             self.buckets = [bucket(self.updates, self.free, self._stochastic_params)]
@@ -98,9 +97,7 @@ class Plan:
                 self.buckets.append(bucket(self.closed_form, self.free))
         self.later_buckets = [bucket(updates) for updates in later]
         self.later_updates = [update for updates in later for update in updates]
-        self._later_params = [
-            named for update in self.later_updates for named in update.term.named_params
-        ]
+        self._later_params = [m for update in self.later_updates for m in update.term.named_params]
         for update in () if is_one_bucket else closed_form:
             update.prefer(memory=bool(later))
         self.device = (terms[0].params if terms else params)[0].device
@@ -136,9 +133,8 @@ class Plan:
     def require_finite(self, unprojected: Sequence[Tensor]) -> None:
         """Raise if these gradients or a closed-form `Update`'s are NaN or inf, in one read."""
         probes = [update.probe() for update in self.closed_form]
-        if grads := [
-            m.param.grad.to_dense() for m in self._later_params if m.param.grad is not None
-        ]:
+        later = [named.param.grad for named in self._later_params]
+        if grads := [grad.to_dense() for grad in later if grad is not None]:
             probes.append(torch.stack([t.to(self.device) for t in finite_probes(grads)]).sum())
         values = read(probes + finite_probes(unprojected) if unprojected else probes)
         if math.isfinite(sum(values)):

@@ -153,10 +153,9 @@ class TrainingStep:
         """Have the base optimizers take a zero step. The weights may not be initialised yet."""
         for base in plan.base_optimizers.values():
             base.prepare()
+        masters = plan.master_weights.copies
         for bucket in [*plan.buckets, *plan.later_buckets]:
-            zeros = {
-                p: torch.zeros_like(plan.master_weights.copies.get(p, p)) for p in bucket.params
-            }
+            zeros = {p: torch.zeros_like(masters.get(p, p)) for p in bucket.params}
             for update in bucket.updates:
                 update.directions = [zeros[p] for p in update.term.params]
             bucket.step(zeros)

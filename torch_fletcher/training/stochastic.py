@@ -150,9 +150,8 @@ class StochasticUpdate:
         rows = ~one_sided | (value > 0) | (multipliers < 0)
         if rows.sum() < 2 or not one_sided[rows].any():
             return rows
-        return rows.masked_scatter(
-            rows, strongly_active_rows(mean[rows], value[rows], one_sided[rows], multipliers[rows])
-        )
+        kept = strongly_active_rows(mean[rows], value[rows], one_sided[rows], multipliers[rows])
+        return rows.masked_scatter(rows, kept)
 
     def _mean_multipliers(self) -> Tensor:
         variables = self.term.variables

@@ -31,10 +31,9 @@ class Storage:
         #: Whether to reuse one buffer and its views, as making views costs more than copying.
         self.keeps_buffer = False
         self._buffer: tuple[Tensor, list[Tensor]] | None = None
+        has_layout = first.shape == self._shape and not self.algebra.converts
         # Whether there is one parameter, which has the stack's layout already.
-        self._is_direct = (
-            self._can_view and first.shape == self._shape and not self.algebra.converts
-        )
+        self._is_direct = self._can_view and has_layout
 
     def weights(self) -> Tensor:
         """Return the parameters' stack. For one plain parameter it is a view, made once."""
