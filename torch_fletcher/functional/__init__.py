@@ -92,11 +92,10 @@ def minimize(
 
     def solve(dtype: torch.dtype, *, stacks: bool = False) -> Result | BatchResult:
         arguments = Arguments(f, x0, constraint, args, dtype, stacks=stacks)
-        result = (
-            solve_batch(arguments, request)
-            if batched
-            else solve_single(arguments, request, _refuse)
-        )
+        if batched:
+            result: Result | BatchResult = solve_batch(arguments, request)
+        else:
+            result = solve_single(arguments, request, _refuse)
         return dataclasses.replace(result, x=arguments.shaped(result.x))
 
     grad_mode = torch.is_grad_enabled()

@@ -105,9 +105,8 @@ def _untried(
     if request.differentiable:
         nan, *x = without_derivative([nan, *x], flat.inputs(), lambda: _warn_of_gradient(members))
     ends = [Status.MAX_TIME] * size, [Status.MAX_TIME.message] * size
-    return PartialResult(
-        members, BatchResult(*ends, nan, [], BatchCertificate(**fields), no.long(), x)
-    )
+    certificate = BatchCertificate(**fields)
+    return PartialResult(members, BatchResult(*ends, nan, [], certificate, no.long(), x))
 
 
 def _warn_of_gradient(members: list[int]) -> None:

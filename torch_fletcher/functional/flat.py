@@ -63,9 +63,8 @@ class FlatProblem:
     def flattened(self, tensors: Sequence[Tensor]) -> Tensor:
         """Join batched tensors like those of ``x0`` into one flat x per member."""
         pieces = dict(zip(self._arguments.tensors, tensors, strict=True))
-        return self._variables.flatten_rows(
-            [pieces[p] for p in self._variables.params], len(tensors[0])
-        )
+        ordered = [pieces[p] for p in self._variables.params]
+        return self._variables.flatten_rows(ordered, len(tensors[0]))
 
     def bounds(self) -> Box:
         """Return the tightest bounds on x, with a row per member if there is a batch."""
@@ -76,19 +75,13 @@ class FlatProblem:
             shape, flat = (*self._batch_shape, *p.shape), (*self._batch_shape, size)
             if p.is_complex():  # It has no bounds, and two numbers for each entry.
                 shape = flat
-            found.append(
-                [side.expand(shape).reshape(flat).to(variables.dtype) for side in tightest]
-            )
+            found.append([s.expand(shape).reshape(flat).to(variables.dtype) for s in tightest])
         return Box(*(torch.cat(sides, -1) for sides in zip(*found, strict=True)))
 
     def _boxes(self, param: Tensor) -> list[tuple[BoxTerm, Box]]:
         whole = self._arguments.whole_bounds if self._batch_shape else {}
-        boxes = [
-            b
-            for term in self.product.parameter_terms
-            for b in boxes_of(term)
-            if b.params[0] is param
-        ]
+        terms = self.product.parameter_terms
+        boxes = [box for term in terms for box in boxes_of(term) if box.params[0] is param]
         return [(box, box.sides(param.dtype, whole.get(id(box.given)))) for box in boxes]
 
     def row_kinds(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,13 +111,8 @@ class FlatProblem:
             if own := self._boxes(p):
                 shape = (*self._batch_shape, *p.shape)
                 sides = [Box(*(side.expand(shape)[members] for side in box)) for _, box in own]
-                by_box.update(
-                    zip(
-                        [term for term, _ in own],
-                        split_bound_multipliers(multiplier, sides),
-                        strict=True,
-                    )
-                )
+                split = split_bound_multipliers(multiplier, sides)
+                by_box.update(zip([term for term, _ in own], split, strict=True))
 
         def arranged(w: Tensor, by_box: list[list[Tensor]]) -> list[Tensor]:
             rows = zip(terms, w.split(self._row_counts), by_box, strict=True)

@@ -50,10 +50,8 @@ def attached(
         total = lagrangian.sum()
         (gradient,) = torch.autograd.grad(total, leaf, create_graph=True, materialize_grads=True)
         if redundancy.any() and _inputs_break_redundancy(rows, redundancy, inputs):
-            degeneracies = {
-                **degeneracies,
-                SINGULAR: redundancy.any(-1) | degeneracies.get(SINGULAR, False),
-            }
+            is_singular = redundancy.any(-1) | degeneracies.get(SINGULAR, False)
+            degeneracies = {**degeneracies, SINGULAR: is_singular}
 
         def x_vjp(incoming: Tensor) -> tuple[Tensor, ...]:
             before = SideEffects([x.device])  # Finite differences would rewind the random state.

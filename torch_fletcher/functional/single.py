@@ -65,11 +65,8 @@ def solve_single(
             certificate = needed_certificate(sensitivity.solution, tolerances)
             multipliers = unscaled.shaped_multipliers()
             result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
-    degeneracies = (
-        {sensitivity.degeneracy: fun.new_ones((), dtype=torch.bool)}
-        if sensitivity.degeneracy
-        else {}
-    )
+    reason = sensitivity.degeneracy
+    degeneracies = {reason: fun.new_ones((), dtype=torch.bool)} if reason else {}
     place = None if arguments.place is None else torch.tensor(arguments.place, device=fun.device)
     x, f = attached(solution, flat.values, flat.bounds(), degeneracies, place)
     return dataclasses.replace(result, x=flat.tensors(x), fun=flat.sign * f)

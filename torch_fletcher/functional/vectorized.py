@@ -59,7 +59,7 @@ class VectorizedSolve:
         self._arguments, self._request, self._count = arguments, request, count
         member = arguments.member(0)
         driver = driver_for(member.params, member.constraint(), request.method, request.options)
-        self._method, self._group = driver.method(), driver.groups[0]
+        self._method, self._radius = driver.method(), driver.groups[0]["radius"]
         steps = self._method.traits.max_steps if request.max_steps is None else request.max_steps
         self.budget = Budget(steps, request.max_time)
         self.flat = FlatProblem(member, driver.groups, (count,))
@@ -75,9 +75,8 @@ class VectorizedSolve:
         if (size := x.shape[1] + len(constant) + int(inequalities.sum())) > _MAX_SIZE:
             return
         kept, self._row_count = (~constant).nonzero()[:, 0], len(constant)
-        self._batch = Batch(
-            flat.values, self._arguments.args, self._bounds, kept, inequalities[kept]
-        )
+        args = self._arguments.args
+        self._batch = Batch(flat.values, args, self._bounds, kept, inequalities[kept])
         counters, members = Counters(), torch.arange(self._count, device=device)
         try:
             for index in members.split(max(1, _CHUNK_ENTRIES // size**2)):
@@ -90,7 +89,7 @@ class VectorizedSolve:
 
     def _find_candidates(self, index: Tensor, x: Tensor, counters: Counters) -> list[Candidates]:
         found, (steps, seconds) = list[Candidates](), (self.budget.max_steps, self.budget.max_time)
-        settings, radius = self._method.settings, self._group["radius"]
+        settings, radius = self._method.settings, self._radius
         time_limit = counters.time_limit(torch.inf if seconds is None else seconds, None)
         with differentiating(x.device), running(counters), time_limit, suppress(OutOfTime):
             for candidates in solve_vectorized(self._batch, index, x, settings, radius, steps):
@@ -98,12 +97,8 @@ class VectorizedSolve:
         return found
 
     def _certify(self, candidates: Candidates) -> None:
-        optimality_of = partial(
-            BatchOptimality,
-            self._batch,
-            tolerances=self._method.tolerances,
-            radius=self._group["radius"],
-        )
+        batch, tolerances, radius = self._batch, self._method.tolerances, self._radius
+        optimality_of = partial(BatchOptimality, batch, tolerances=tolerances, radius=radius)
         with differentiating(candidates.x.device):
             optimality = optimality_of(candidates)
             if not (passes := optimality.passes()).all():
@@ -113,28 +108,24 @@ class VectorizedSolve:
                 if not passes.any():
                     return
                 optimality = optimality_of(taken(candidates, passes))
-        self.solved.append(
-            PartialResult(optimality.candidates.members.tolist(), self._result(optimality))
-        )
+        members = optimality.candidates.members.tolist()
+        self.solved.append(PartialResult(members, self._result(optimality)))
 
     def _result(self, optimality: BatchOptimality) -> BatchResult:
         candidates, batch, flat = optimality.candidates, self._batch, self.flat
         x, f = candidates.x.to(batch.dtype), candidates.evaluation.f.to(batch.dtype)
-        size = len(candidates.x)
+        members, size = candidates.members, len(candidates.x)
         is_attached = self._request.differentiable and torch.is_grad_enabled()
         with differentiating(x.device):
             multipliers = self._all_rows(candidates.multipliers).to(x)
-            shaped = flat.shaped(
-                multipliers, optimality.bound_multipliers.to(x), candidates.members
-            )
+            shaped = flat.shaped(multipliers, optimality.bound_multipliers.to(x), members)
             figures = {name: t.to(x) for name, t in optimality.figures().items()}
             if is_attached:
                 solution = batch_sensitivity.linearized(optimality, self._all_rows)
                 degeneracies = batch_sensitivity.degeneracies(optimality)
         if is_attached:
-            values = partial(batch.mapped, candidates.members)
-            bounds = taken(self._bounds, candidates.members)
-            x, f = attached(solution, values, bounds, degeneracies, candidates.members)
+            values, bounds = partial(batch.mapped, members), taken(self._bounds, members)
+            x, f = attached(solution, values, bounds, degeneracies, members)
         yes = torch.ones_like(f, dtype=torch.bool)
         certificate = BatchCertificate(
             **figures,
@@ -144,9 +135,8 @@ class VectorizedSolve:
             reason=[""] * size,
         )
         ends = [Status.CONVERGED] * size, [Status.CONVERGED.message] * size
-        return BatchResult(
-            *ends, flat.sign * f, shaped, certificate, candidates.steps, flat.tensors(x)
-        )
+        fun, tensors = flat.sign * f, flat.tensors(x)
+        return BatchResult(*ends, fun, shaped, certificate, candidates.steps, tensors)
 
     def _all_rows(self, w: Tensor) -> Tensor:
         """Insert zeros for the constant rows, which the vectorized solver leaves out."""
