@@ -48,7 +48,7 @@ class CustomTerm(FunctionTerm):
         if not self._is_checked:
             jacobian.check()
             self._is_checked = True
-        system = _CustomSystem(jacobian) if self.formulas.solve else choose_system(jacobian, budget)
+        system = jacobian if self.formulas.solve else choose_system(jacobian, budget)
         here = NonlinearLinearization(derivatives, system, self.rounding)
         here.retracts = self.formulas.nearest is not None
         return here
@@ -81,7 +81,9 @@ class CustomTerm(FunctionTerm):
         return output.flatten([answer.detach()])
 
 
-class _CustomJacobian(Jacobian):
+class _CustomJacobian(Jacobian, LinearSystem):
+    """J through the closed forms. If ``solve`` is among them, it is its own linear system."""
+
     def __init__(self, term: CustomTerm, graph: Graph) -> None:
         self.x, self.value, self._term, self._graph = graph.x, graph.value, term, graph
 
@@ -98,12 +100,20 @@ class _CustomJacobian(Jacobian):
         return term.apply("vjp", self.x, term.variables, *term.outputs.unflatten(w))
 
     def solve(self, w: Tensor) -> Tensor:
+        solution = self._given_solve(w)
+        self.require_finite(solution)
+        return solution
+
+    def _given_solve(self, w: Tensor) -> Tensor:
         term = self._term
         return term.apply("solve", self.x, term.outputs, *term.outputs.unflatten(w))
 
     @property
     def matrix(self) -> Tensor:
         return self._graph.matrix
+
+    def as_matrix(self) -> Tensor:
+        return self.matrix
 
     def require_finite(self, derivative: Tensor) -> None:
         self._graph.require_finite(derivative)
@@ -117,7 +127,7 @@ class _CustomJacobian(Jacobian):
         if formulas.vjp:
             self._require_equal("vjp", "Jᵀw", self.vjp(w), graph.vjp(w))
         if formulas.solve and (normal := graph.vjp(w)).any():
-            again = graph.vjp(self.solve(graph.jvp(normal)))
+            again = graph.vjp(self._given_solve(graph.jvp(normal)))
             self._require_equal("solve", "(JJᵀ)⁻¹w", again, normal)
 
     def _require_equal(self, name: str, meaning: str, given: Tensor, true: Tensor) -> None:
@@ -127,22 +137,3 @@ class _CustomJacobian(Jacobian):
                 "J is the Jacobian of value. It must hold off the constraint too. Correct it, or "
                 "remove it to use autograd."
             )
-
-
-class _CustomSystem(LinearSystem):
-    def __init__(self, jacobian: _CustomJacobian) -> None:
-        self.x, self.value, self._jacobian = jacobian.x, jacobian.value, jacobian
-
-    def jvp(self, v: Tensor) -> Tensor:
-        return self._jacobian.jvp(v)
-
-    def vjp(self, w: Tensor) -> Tensor:
-        return self._jacobian.vjp(w)
-
-    def solve(self, w: Tensor) -> Tensor:
-        solution = self._jacobian.solve(w)
-        self._jacobian.require_finite(solution)
-        return solution
-
-    def as_matrix(self) -> Tensor:
-        return self._jacobian.matrix
