@@ -50,9 +50,8 @@ class Graph(Derivatives):
         """Return v − Jᵀw. If h sums over entries, Jᵀw stays a broadcast and takes no memory."""
         variables = self._term.variables
         with self._term.at(self.x):
-            pairs = zip(
-                variables.unflatten(v), gradients([self._h], self._leaves, [w]), strict=True
-            )
+            pieces, normal = variables.unflatten(v), gradients([self._h], self._leaves, [w])
+        pairs = zip(pieces, normal, strict=True)
         return variables.flatten([a.clone() if b is None else a - b.to(a.device) for a, b in pairs])
 
     def jvp(self, v: Tensor) -> Tensor:

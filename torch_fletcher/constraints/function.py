@@ -111,9 +111,8 @@ class FunctionTerm(AutogradTerm):
                 "parameters from its Jacobian. Pass use_reentrant=False."
             )
         reached, own = leaves_of(h), set(leaves)
-        if strays := [
-            m.name for m in self._neighbours if m.param in reached and m.param not in own
-        ]:
+        strays = [m.name for m in self._neighbours if m.param in reached and m.param not in own]
+        if strays:
             raise ConstraintError(
                 f"The constraint on {self.name} also reads {list_names(strays)}, which the "
                 "optimizer would move without regard to it. Take every such parameter as an "

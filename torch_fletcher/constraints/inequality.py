@@ -57,10 +57,8 @@ class BoxTerm(FunctionTerm):
         """
         lower, upper = (given or self.given).sides()
         low, high = lower.to(dtype), upper.to(dtype)
-        inner_low, inner_high = (
-            _round_inwards(low, lower, math.inf),
-            _round_inwards(high, upper, -math.inf),
-        )
+        inner_low = _round_inwards(low, lower, math.inf)
+        inner_high = _round_inwards(high, upper, -math.inf)
         if not (fits := inner_low <= inner_high).all():
             inner_low, inner_high = inner_low.where(fits, low), inner_high.where(fits, high)
         return Box(inner_low.to(self.params[0].device), inner_high.to(self.params[0].device))
@@ -111,9 +109,7 @@ class InequalityTerm(MergedTerm):
     def has_new_bounds(self) -> bool:
         """Return whether the user's bounds changed since the last call, and if so reload them."""
         sides = [side for box in self.boxes for side in (box.given.lower, box.given.upper)]
-        versions = [
-            side._version for side in sides if isinstance(side, Tensor) and not side.is_inference()
-        ]
+        versions = [s._version for s in sides if isinstance(s, Tensor) and not s.is_inference()]
         if is_new := versions != self._versions:
             self._versions = versions
             vars(self).pop("_box", None)
@@ -138,9 +134,8 @@ class InequalityTerm(MergedTerm):
 
     def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
         per_box: dict[BoxTerm, Tensor] = {}
-        for p, multiplier in zip(
-            self.params, self.variables.unflatten(bound_multipliers), strict=True
-        ):
+        per_param = self.variables.unflatten(bound_multipliers)
+        for p, multiplier in zip(self.params, per_param, strict=True):
             if own := [box for box in self.boxes if box.params[0] is p]:
                 sides = [box.sides(p.dtype) for box in own]
                 per_box.update(zip(own, split_bound_multipliers(multiplier, sides), strict=True))
@@ -190,11 +185,9 @@ def tightest_of(boxes: Sequence[Box]) -> Box:
 
 def split_bound_multipliers(multiplier: Tensor, boxes: Sequence[Box]) -> list[Tensor]:
     """Split bound multipliers among boxes: each goes to the first tightest bound on its side."""
-    tightest, per_box = tightest_of(boxes), []
+    (lower, upper), per_box = tightest_of(boxes), []
     for box in boxes:
-        is_tight = torch.where(
-            multiplier > 0, box.lower == tightest.lower, box.upper == tightest.upper
-        )
+        is_tight = torch.where(multiplier > 0, box.lower == lower, box.upper == upper)
         per_box.append(multiplier * is_tight)
         multiplier = multiplier * ~is_tight
     return per_box
@@ -301,9 +294,9 @@ class WorkingSetTerm(_RowSelection):
         return self.original.evaluate(values)[self.rows]
 
     def differentiate(self, x: Tensor) -> Graph:
-        return (
-            MaskedGraph(self, self.clamp(x), self.free) if self.original.boxes else Graph(self, x)
-        )
+        if not self.original.boxes:
+            return Graph(self, x)
+        return MaskedGraph(self, self.clamp(x), self.free)
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return self.original.shaped(w.new_zeros(len(self.rows)).masked_scatter_(self.rows, w))

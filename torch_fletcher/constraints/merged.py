@@ -33,9 +33,8 @@ class MergedTerm(AutogradTerm):
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         pieces = [term.evaluate(self._values_for(term, values)) for term in self._terms]
         self._sizes = [len(piece) for piece in pieces]
-        return torch.cat(
-            [piece.to(self.variables.device, self.variables.dtype) for piece in pieces]
-        )
+        device, dtype = self.variables.device, self.variables.dtype
+        return torch.cat([piece.to(device, dtype) for piece in pieces])
 
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         """Check each callable alone, since an attached one would hide a detached one."""

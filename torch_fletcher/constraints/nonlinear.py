@@ -71,9 +71,8 @@ class NonlinearTerm(Term, Generic[D_co]):
         self, derivatives: Any, budget: SolveBudget = EXACT
     ) -> NonlinearLinearization[D_co]:
         """Return the linearization for a result of `differentiate`."""
-        return NonlinearLinearization(
-            derivatives, choose_system(derivatives, budget), self.rounding
-        )
+        system = choose_system(derivatives, budget)
+        return NonlinearLinearization(derivatives, system, self.rounding)
 
     def restore(self, start: Linearization) -> Linearization:
         return restore(self, start)

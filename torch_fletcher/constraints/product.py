@@ -129,9 +129,9 @@ class ProductLinearization(Linearization):
 
     def cut(self, w: Tensor) -> Sequence[Tensor]:
         """Return each term's piece of a vector like h."""
-        return (
-            [w] if len(self.per_term) == 1 else w.split([len(each.value) for each in self.per_term])
-        )
+        if len(self.per_term) == 1:
+            return [w]
+        return w.split([len(each.value) for each in self.per_term])
 
     @cached_property
     def inequalities(self) -> Tensor:
@@ -139,12 +139,10 @@ class ProductLinearization(Linearization):
 
     def shaped(self, w: Tensor, bound_multipliers: Tensor) -> list[Tensor]:
         """Return all the multipliers in the user's shapes, in the order of the parameters."""
-        triples = zip(
-            self.product.terms, self.cut(w), self.product.cut(bound_multipliers), strict=False
-        )
-        return in_order(
-            [piece for term, *own in triples for piece in term.shaped_multipliers(*own)]
-        )
+        of_rows, of_bounds = self.cut(w), self.product.cut(bound_multipliers)
+        triples = zip(self.product.terms, of_rows, of_bounds, strict=False)
+        pieces = [piece for term, *own in triples for piece in term.shaped_multipliers(*own)]
+        return in_order(pieces)
 
     def jvp(self, v: Tensor) -> Tensor:
         return join([each.jvp(piece) for each, piece in self._with_directions(v)])
@@ -186,14 +184,12 @@ class ProductLinearization(Linearization):
         return join([each.row_magnitudes(piece) for each, piece in self._with_directions(sizes)])
 
     def column_magnitudes(self, weights: Tensor) -> Tensor:
-        return self._pad(
-            [each.column_magnitudes(piece) for each, piece in self._with_values(weights)]
-        )
+        pairs = self._with_values(weights)
+        return self._pad([each.column_magnitudes(piece) for each, piece in pairs])
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
-        least, largest = zip(
-            *(each.singular_range(accuracy) for each in self.per_term), strict=True
-        )
+        ranges = [each.singular_range(accuracy) for each in self.per_term]
+        least, largest = zip(*ranges, strict=True)
         return min(least), max(largest)
 
     def as_matrix(self) -> Tensor:

@@ -128,9 +128,7 @@ class QuadraticTerm(ParameterTerm):
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         shape = self.constraint.value_shape(self.params[0].shape)
         pieces = self.small(w).reshape(len(self.named_params), *shape)
-        return [
-            (named.place, piece) for named, piece in zip(self.named_params, pieces, strict=True)
-        ]
+        return list(zip((named.place for named in self.named_params), pieces, strict=True))
 
     def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
         end = self.linearize(self._nearest(start.x + step))
@@ -162,9 +160,8 @@ class QuadraticLinearization(Linearization):
             raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
         self.magnitude = 2 * term.feasible_norm
         is_wider = x.dtype != term.real_dtype
-        self._on_manifold = self.violation <= (
-            self._algebra.feasible_level(x.dtype) if is_wider else term.feasible_level
-        )
+        level = self._algebra.feasible_level(x.dtype) if is_wider else term.feasible_level
+        self._on_manifold = self.violation <= level
         self._solve: Operator = lambda b: b * 0.25  # On the manifold, s²K = 4I.
         if not self._on_manifold:
             self._solve = self._algebra.solver(self._h, self.violation)
@@ -208,9 +205,9 @@ class QuadraticLinearization(Linearization):
 
     @property
     def x_norm(self) -> float:
-        return (
-            self._term.feasible_norm * self._algebra.scale if self._on_manifold else super().x_norm
-        )
+        if self._on_manifold:
+            return self._term.feasible_norm * self._algebra.scale
+        return super().x_norm
 
     def row_magnitudes(self, sizes: Tensor) -> Tensor:
         """Return 2 for every row, as each entry of h is a product of two columns of unit length."""

@@ -51,9 +51,8 @@ def restore(
     """
     best = here = _descend(term, start, goal, budget)
     for attempt in itertools.count():
-        if here is best and (
-            best.violation <= max(goal, enough) or _is_limited_by_precision(term, best)
-        ):
+        is_enough = best.violation <= max(goal, enough)
+        if here is best and (is_enough or _is_limited_by_precision(term, best)):
             return best
         if not restarts or attempt == _MAX_RESTARTS:
             break

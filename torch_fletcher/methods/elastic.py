@@ -83,13 +83,9 @@ def elastic_step(
             move, trust_radius = newton_step(start, _TOLERANCES, trust_radius, penalty)
             if isinstance(move, AcceptedStep):
                 end, slack = problem.leave(move.point)
-                return AcceptedStep("elastic", end, norm(end.x - point.x), 0.0), replace(
-                    state,
-                    slack=slack,
-                    steps=state.steps + 1,
-                    trust_radius=trust_radius,
-                    penalty=move.penalty,
-                )
+                state = replace(state, slack=slack, trust_radius=trust_radius, penalty=move.penalty)
+                taken = AcceptedStep("elastic", end, norm(end.x - point.x), 0.0)
+                return taken, replace(state, steps=state.steps + 1)
         state = ElasticState(slack, state.weight, state.scale, state.stage + 1)
     return None, state
 

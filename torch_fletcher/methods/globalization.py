@@ -45,9 +45,8 @@ class TrialStep(NamedTuple):
     def shortened(self, share: float) -> TrialStep:
         normal = None if self.normal is None else share * self.normal
         model = share * (self.model - (1 - share) * self.quadratic)
-        return TrialStep(
-            share * self.step, share * self.length, normal, model, share**2 * self.quadratic
-        )
+        quadratic = share**2 * self.quadratic
+        return TrialStep(share * self.step, share * self.length, normal, model, quadratic)
 
 
 class TrialSteps(ABC):
@@ -149,9 +148,8 @@ def decrease(point: Point, trial: Point, penalty: float) -> float:
     if measured > noise:
         return measured
     along = dot(point.tangent_gradient + trial.tangent_gradient, trial.x - point.x)
-    across = dot(
-        trial.multipliers - point.multipliers, point.constraint.value + trial.constraint.value
-    )
+    multiplier_change = trial.multipliers - point.multipliers
+    across = dot(multiplier_change, point.constraint.value + trial.constraint.value)
     estimate = (across - along) / 2
     if not (point.constraint.is_at_rounding and trial.constraint.is_at_rounding):
         estimate += penalty * (point.constraint_norm**2 - trial.constraint_norm**2)
@@ -168,9 +166,8 @@ def _cancellation_noise(point: Point, trial: Point) -> float:
     to rounding, so its error is that of the two values of h.
     """
     here, there, step = point.constraint, trial.constraint, trial.x - point.x
-    if (here.is_at_rounding and there.is_at_rounding) or norm(
-        step
-    ) > point.rounding.third * point.size:
+    at_rounding = here.is_at_rounding and there.is_at_rounding
+    if at_rounding or norm(step) > point.rounding.third * point.size:
         return 0.0
     error = there.value - here.value - (here.jvp(step) + there.jvp(step)) / 2
     return 2 * dot(point.multipliers.abs(), error.abs())

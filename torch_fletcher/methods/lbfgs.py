@@ -94,13 +94,7 @@ class LBFGS(Method[LbfgsState]):
         if state.curvature_pair:
             # Without positive curvature the model learns nothing, so look further next time.
             stretch = 1.0 if state.inverse.add_pair(*state.curvature_pair) else _GROWTH * stretch
-        return LbfgsState(
-            state.penalty,
-            state.step,
-            inverse=state.inverse,
-            trust_radius=state.trust_radius,
-            stretch=stretch,
-        )
+        return evolved(state, stretch=stretch, forgets=None, curvature_pair=None)
 
     def resume(self, state: LbfgsState) -> LbfgsState:
         return replace(state, forgets=True)
@@ -132,20 +126,15 @@ class LBFGS(Method[LbfgsState]):
         move = search(trials, max(self.settings.penalty or 0.0, relaxed(state.penalty)))
         if not isinstance(move, AcceptedStep):
             return move, state
-        share, t, curvature_pair = trials.share, first * trials.share, None
+        share, t, pair = trials.share, first * trials.share, None
         # A longer normal step would hide what the tangent step did to r.
         if share * max_length < t * length:
             gradients = point.tangent_gradient, move.point.tangent_gradient
-            curvature_pair = CurvaturePair(trials.tangent, t * length, t * slope, *gradients)
-        trust_radius = (
-            max(trust_radius, _GROWTH * max_length) if share == 1 else _GROWTH * share * max_length
-        )
-        return move, evolved(
-            state,
-            trust_radius=trust_radius,
-            stretch=state.stretch * share,
-            curvature_pair=curvature_pair,
-        )
+            pair = CurvaturePair(trials.tangent, t * length, t * slope, *gradients)
+        grown = _GROWTH * share * max_length
+        trust_radius = max(trust_radius, grown) if share == 1 else grown
+        stretch = state.stretch * share
+        return move, evolved(state, trust_radius=trust_radius, stretch=stretch, curvature_pair=pair)
 
 
 class _BacktrackingSteps(TrialSteps):
@@ -163,9 +152,8 @@ class _BacktrackingSteps(TrialSteps):
     def propose(self) -> TrialStep:
         t, max_length = self._first * self.share, self.max_length * self.share
         self.tangent = self._u if t == 1 else t * self._u
-        normal = (
-            self.point.constraint.normal_step(_LENGTH_MARGIN * max_length) if max_length else None
-        )
+        here = self.point.constraint
+        normal = here.normal_step(_LENGTH_MARGIN * max_length) if max_length else None
         step = self.tangent if normal is None else self.tangent + normal
         return TrialStep(step, math.hypot(t * self._length, max_length), normal, t * self._slope)
 

@@ -42,9 +42,8 @@ class Newton(Method[NewtonState]):
                 return move._replace(penalty=penalty), replace(state, elastic=elastic)
             state = replace(self.resume(state), tried_elastic=True)
         trust_radius = state.trust_radius or _FIRST_RADIUS * self.settings.lr * point.size
-        found = (
-            None if state.trust_radius else full_step(point, self.tolerances, trust_radius, penalty)
-        )
+        is_first = not state.trust_radius
+        found = full_step(point, self.tolerances, trust_radius, penalty) if is_first else None
         outcome, trust_radius = found or newton_step(point, self.tolerances, trust_radius, penalty)
         return outcome, replace(state, trust_radius=trust_radius)
 

@@ -102,9 +102,8 @@ def least_penalty_eigenpair(point: Point, penalty: float, tolerance: float) -> E
 def penalty_bound(point: Point, penalty: float) -> float:
     """Return the paper's B(x) = max(β₁, β₂, β₃), computed only roughly if clearly below β."""
     rough = max(thresholds(point, ROUGH.tolerance))
-    return (
-        rough if rough < _CLEARLY_BELOW * penalty else max(thresholds(point, point.rounding.half))
-    )
+    is_clear = rough < _CLEARLY_BELOW * penalty
+    return rough if is_clear else max(thresholds(point, point.rounding.half))
 
 
 def thresholds(point: Point, accuracy: float) -> tuple[float, float, float]:

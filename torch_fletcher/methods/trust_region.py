@@ -48,9 +48,8 @@ def newton_step(
     if move.ratio < POOR_RATIO:
         trust_radius = move.length / 2
     elif move.ratio > GOOD_RATIO:
-        trust_radius = max(
-            trust_radius, (_CAREFUL_GROWTH if trials.was_cut else GROWTH) * move.length
-        )
+        growth = _CAREFUL_GROWTH if trials.was_cut else GROWTH
+        trust_radius = max(trust_radius, growth * move.length)
     return move._replace(curvature=point.kkt.known_curvature), trust_radius
 
 
@@ -64,10 +63,9 @@ def full_step(
     if not NORMAL_SHARE * trust_radius < (needed := norm(point.constraint.gauss_newton)) < math.inf:
         return None
     found = search(_FullStep(point, tolerances, _FULL_STEP_RADIUS * needed), penalty)
-    return found and (
-        found,
-        GROWTH * found.length if isinstance(found, AcceptedStep) else trust_radius,
-    )
+    if found is None:
+        return None
+    return found, GROWTH * found.length if isinstance(found, AcceptedStep) else trust_radius
 
 
 class _TrustRegionSteps(TrialSteps):
@@ -103,10 +101,8 @@ class _TrustRegionSteps(TrialSteps):
         here = self.point.constraint
         full = here.gauss_newton
         needed = norm(full)
-        if (
-            _LEAST_SHARE * needed < max_length < needed
-            and needed > _LEAST_SPREAD * full.abs().max()
-        ):
+        can_shorten = _LEAST_SHARE * needed < max_length < needed
+        if can_shorten and needed > _LEAST_SPREAD * full.abs().max():
             return full * (max_length / needed), max_length / needed
         return here.normal_step(max_length), 1.0
 

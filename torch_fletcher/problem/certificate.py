@@ -71,9 +71,8 @@ def is_stationary(point: Point, tolerances: Tolerances) -> bool:
 @functools.singledispatch
 def is_first_order(point: Point, tolerances: Tolerances) -> bool:
     """Return whether the point passes the tests of feasibility and of stationarity."""
-    return (
-        feasibility(point, tolerances).excess <= 1 and stationarity(point, tolerances).excess <= 1
-    )
+    is_feasible = feasibility(point, tolerances).excess <= 1
+    return is_feasible and stationarity(point, tolerances).excess <= 1
 
 
 @_once
@@ -107,16 +106,14 @@ def first_order_certificate(point: Point, tolerances: Tolerances) -> Certificate
     of_h, of_r = feasibility(point, tolerances), stationarity(point, tolerances)
     doubt = _wrong_derivative(point, tolerances) if max(of_h.excess, of_r.excess) <= 1 else ""
     # Where a quantity is exactly zero no test is near its edge, so any small tolerance is true.
-    feasibility_tol = _implied(unscaled.constraint_norm, of_h, tolerances.feasibility)
-    grad_tol = _implied(unscaled.grad_norm, of_r, tolerances.gradient)
+    h_tol = _implied(unscaled.constraint_norm, of_h, tolerances.feasibility)
+    r_tol = _implied(unscaled.grad_norm, of_r, tolerances.gradient)
     return Certificate(
         constraint_norm=unscaled.constraint_norm,
         grad_norm=unscaled.grad_norm,
         min_curvature=math.nan,
-        feasibility_tol=(
-            floor * unscaled.constraint.magnitude if feasibility_tol is None else feasibility_tol
-        ),
-        grad_tol=floor * unscaled.loss.gradient_norm if grad_tol is None else grad_tol,
+        feasibility_tol=floor * unscaled.constraint.magnitude if h_tol is None else h_tol,
+        grad_tol=floor * unscaled.loss.gradient_norm if r_tol is None else r_tol,
         curvature_tol=math.inf,
         curvature_converged=False,
         hessian="not computed",
@@ -159,11 +156,9 @@ def needed_certificate(point: Point, tolerances: Tolerances) -> Certificate:
 def curvature_reason(certificate: Certificate) -> str:
     if certificate.min_curvature < -certificate.curvature_tol:
         return "The loss curves downwards along the feasible set, so this is no minimum."
-    return (
-        ""
-        if certificate.curvature_converged
-        else "The least curvature could not be computed reliably."
-    )
+    if not certificate.curvature_converged:
+        return "The least curvature could not be computed reliably."
+    return ""
 
 
 def against(size: float, tolerance: float, quantity: str, name: str) -> Finding:
@@ -259,6 +254,5 @@ def _converted(pair: Eigenpair, source: Point, target: Point) -> Eigenpair:
     direction = scaled(pair.vector(), old.columns)
     direction = direction if new.columns is None else direction / new.columns
     factor = old.loss / new.loss / (length := norm(direction)) ** 2
-    return Eigenpair(
-        factor * pair.value, factor * pair.scale, pair.converged, lambda: direction / length
-    )
+    value, scale = factor * pair.value, factor * pair.scale
+    return Eigenpair(value, scale, pair.converged, lambda: direction / length)

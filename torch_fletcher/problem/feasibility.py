@@ -35,9 +35,7 @@ def judge_feasibility(point: Point, tolerances: Tolerances) -> Finding:
     size, magnitudes = here.value.abs(), here.row_magnitudes(point.x.abs())
     excess = ratios(size, floor * magnitudes)
     if excess.max().item() > 1:
-        excess = torch.minimum(
-            excess, _excess_of_small_rows(point, tolerances, magnitudes, excess > 1)
-        )
+        excess = excess.minimum(_excess_of_small_rows(point, tolerances, magnitudes, excess > 1))
     return worst_of(here, excess, floor)
 
 
@@ -70,12 +68,10 @@ def _excess_of_small_rows(
     size, floor = here.value.abs(), tolerances.floor(rounding)
     # A far-off variable inflates the first measure of the loss, and an added constant the second.
     of_loss = abs(point.loss.value) + dot(point.loss.gradient.abs(), x)
-    in_loss = finite_or(
-        typical_magnitudes(point, x, loss_magnitude=min(loss_magnitude(point, x), of_loss)), x
-    )
-    sizes = torch.maximum(
-        in_loss, finite_or(typical_magnitudes(point, x, magnitudes.masked_fill(failing, 0.0)), x)
-    )
+    of_loss = min(loss_magnitude(point, x), of_loss)
+    in_loss = finite_or(typical_magnitudes(point, x, loss_magnitude=of_loss), x)
+    in_rows = finite_or(typical_magnitudes(point, x, magnitudes.masked_fill(failing, 0.0)), x)
+    sizes = torch.maximum(in_loss, in_rows)
     if (cancellation := _cancellation(point, in_loss)) > 1 / rounding.quarter:
         level = min(floor * cancellation, max(floor, rounding.half))
         wide = ratios(size, level * here.row_magnitudes(in_loss))

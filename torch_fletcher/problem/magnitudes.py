@@ -58,9 +58,8 @@ def typical_magnitudes(
             hessians.append((mixed, 1.0))
 
     def second(sizes: Tensor) -> Tensor:
-        return sum(
-            (h.row_magnitudes(sizes) * weight for h, weight in hessians), torch.zeros_like(sizes)
-        )
+        products = (hessian.row_magnitudes(sizes) * weight for hessian, weight in hessians)
+        return sum(products, torch.zeros_like(sizes))
 
     return equilibrate(first, second, least)
 

@@ -183,9 +183,8 @@ class Point(Evaluation):
         if not decomposition and (prior := problem.prior) is not None:
             change, r = constraint.decompose(loss.gradient - constraint.vjp(prior))
             decomposition = prior + change, r
-        self.multipliers, self.tangent_gradient = decomposition or constraint.decompose(
-            loss.gradient
-        )
+        decomposition = decomposition or constraint.decompose(loss.gradient)
+        self.multipliers, self.tangent_gradient = decomposition
         self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)
         #: v ↦ Hv, where H = ∇²f − Σ λᵢ∇²hᵢ.
         self.hessian = self.loss_hessian - self.curvature(self.multipliers)

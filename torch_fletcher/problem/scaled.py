@@ -81,9 +81,8 @@ class ScaledProblem(Problem):
     def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
         if type(self.original).step_share is Problem.step_share:
             return 1.0
-        return self.original.step_share(
-            self.unscaled_evaluation(start), scaled(step, self.scaling.columns)
-        )
+        unscaled = self.unscaled_evaluation(start)
+        return self.original.step_share(unscaled, scaled(step, self.scaling.columns))
 
     def is_repeatable(self, point: Evaluation) -> bool:
         return self.original.is_repeatable(self.unscaled_evaluation(point))
@@ -92,9 +91,8 @@ class ScaledProblem(Problem):
         return self.original.any_rank()
 
     def attached(self, point: Point) -> AttachedValues | None:
-        if self.scaling.columns is not None or not (
-            found := self.original.attached(point.unscaled)
-        ):
+        found = self.original.attached(point.unscaled) if self.scaling.columns is None else None
+        if not found:
             return None
         with torch.enable_grad():
             return found._replace(loss=found.loss / self.scaling.loss)
@@ -107,10 +105,8 @@ def scaled(v: Tensor, factors: Tensor | None) -> Tensor:
 class _ScaledLoss(LossEvaluation):
     def __init__(self, problem: ScaledProblem, original: LossEvaluation, x: Tensor) -> None:
         self.original, self._scaling = original, problem.scaling
-        value, gradient = (
-            original.value / self._scaling.loss,
-            self._scaled_gradient(original.gradient),
-        )
+        value = original.value / self._scaling.loss
+        gradient = self._scaled_gradient(original.gradient)
         super().__init__(problem.evaluate, problem.rounding, x, value, gradient)
 
     def exact_hessian(self, v: Tensor) -> Tensor | None:
@@ -222,10 +218,8 @@ class ScaledTerm(NonlinearTerm[ScaledDerivatives]):
         if cast(ScaledLinearization, start).derivatives.original.violation > self.radius:
             return True
         # No step could stay in a region that is thinner than the rounding in h.
-        return (
-            self.rounding.noise * norm(start.row_magnitudes(start.x.abs()) * self._rows)
-            > self.radius
-        )
+        magnitude = norm(start.row_magnitudes(start.x.abs()) * self._rows)
+        return self.rounding.noise * magnitude > self.radius
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return self._original.shaped(w)

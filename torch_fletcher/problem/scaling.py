@@ -123,9 +123,8 @@ def _sizes(at: Evaluation, known: Tensor) -> Tensor:
         loss = abs(at.loss.value) + loss_magnitude(at, sizes)
         if done and not (loss or sizes.any()):
             loss = 1.0  # Every magnitude is zero here, so only ratios of sizes can be found.
-        found = finite_or(
-            typical_magnitudes(at, sizes, h + at.constraint.row_magnitudes(sizes), loss), sizes
-        )
+        rows = h + at.constraint.row_magnitudes(sizes)
+        found = finite_or(typical_magnitudes(at, sizes, rows, loss), sizes)
         before, sizes = sizes, torch.where(sizes > 0, sizes, found) if done else found
         if sizes.all() or (done and torch.equal(sizes, before)):
             break
@@ -138,10 +137,8 @@ def _with_near_zeros_estimated(at: Evaluation, known: Tensor) -> Tensor:
     An equation in such variables alone would confirm their tiny values as their scale. At exactly
     zero its magnitude vanishes, so it is left out of the estimate.
     """
-    in_loss = finite_or(
-        typical_magnitudes(at, known, loss_magnitude=loss_magnitude(at, known)), 0.0
-    )
-    near_zero = known <= _NEAR_ZERO * in_loss.clamp_min_(1.0)
+    in_loss = typical_magnitudes(at, known, loss_magnitude=loss_magnitude(at, known))
+    near_zero = known <= _NEAR_ZERO * finite_or(in_loss, 0.0).clamp_min_(1.0)
     if not known[near_zero].any():
         return known
     try:
@@ -165,10 +162,9 @@ def _without_noise(at: Evaluation, sizes: Tensor, known: Tensor) -> Tensor:
         return sizes
     is_real = at.constraint.column_magnitudes(torch.ones_like(at.constraint.value)) > 0
     probe = probe * finite_or(sizes, 1.0)
-    for a, b in (
-        (at.loss.gradient, other.gradient),
-        (at.loss_hessian(probe), other.hessian(probe)),
-    ):
+    gradients = at.loss.gradient, other.gradient
+    products = at.loss_hessian(probe), other.hessian(probe)
+    for a, b in gradients, products:
         is_real |= (a - b).abs() < at.rounding.quarter * a.abs()
     return torch.where(is_long & ~is_real, plain, sizes)
 

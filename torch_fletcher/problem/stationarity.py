@@ -46,9 +46,10 @@ class Equilibration:
 
     def __init__(self, point: Point, tolerances: Tolerances) -> None:
         rounding, x, gradient = point.rounding, point.x.abs(), point.loss.gradient.abs()
-        self.share = share = tolerances.floor(rounding) / tolerances.relative(rounding)
+        floor, relative = tolerances.floor(rounding), tolerances.relative(rounding)
+        self.share = share = floor / relative
         first = share * (gradient + point.constraint.column_magnitudes(point.multipliers.abs()))
-        self.first_order = tolerances.relative(rounding) * first
+        self.first_order = relative * first
 
         def second(sizes: Tensor) -> Tensor:
             of_loss = point.loss_hessian.row_magnitudes(sizes)
@@ -64,14 +65,13 @@ class Equilibration:
         self.sizes = equilibrate(first / magnitude, lambda sizes: second(sizes) / magnitude, x)
         self.lengths = finite_or(self.sizes, 0.0)
         capped = self.lengths.minimum(x.clamp_min(1.0))  # One huge multiplier inflates the others.
-        self.loss_magnitude = (
-            (capped * (gradient + share * point.loss_hessian.row_magnitudes(capped))).max().item()
-        )
+        to_loss = capped * (gradient + share * point.loss_hessian.row_magnitudes(capped))
+        self.loss_magnitude = to_loss.max().item()
         # However large the multipliers, their rounding must not excuse a real slope of the loss.
-        most = max(rounding.third, tolerances.floor(rounding)) * self.loss_magnitude
+        most = max(rounding.third, floor) * self.loss_magnitude
         # A multiplier that should be zero picks up the rounding of the largest first-order part.
         leaked = rounding.noise * (x * first).max().item() / share
-        lost = max(tolerances.floor(rounding) * magnitude, leaked)
+        lost = max(floor * magnitude, leaked)
         self.negligible = min(lost, most) * _least_slopes(point)
         self.errors = point.tangent_gradient.abs() * capped / magnitude
 
@@ -84,9 +84,8 @@ def _least_slopes(point: Point) -> Tensor:
     |xⱼ|, a scaled 1 and an unscaled 1.
     """
     here, lengths = point.constraint, point.x.abs().clamp_min(1.0)
-    in_rows = here.column_magnitudes(
-        here.row_magnitudes(lengths).reciprocal().nan_to_num_(0.0, 0.0)
-    )
+    weights = here.row_magnitudes(lengths).reciprocal().nan_to_num_(0.0, 0.0)
+    in_rows = here.column_magnitudes(weights)
     if (columns := point.scale_factors.columns) is not None:
         lengths = lengths.maximum(1 / columns)
     return in_rows.maximum(1 / lengths)
@@ -128,10 +127,8 @@ def _curvature_vanishes(point: Point, tolerances: Tolerances, equilibration: Equ
     """
     r, rounding = point.tangent_gradient, point.rounding
     with suppress(ConstraintError):
-        own = (
-            rounding.quarter * point.hessian.row_magnitudes(point.x.abs())
-            + equilibration.first_order
-        )
+        curvature = point.hessian.row_magnitudes(point.x.abs())
+        own = rounding.quarter * curvature + equilibration.first_order
         if not (doubtful := r.abs() > own + equilibration.negligible).any():
             return False
         stride = _OVERSHOOT * tolerances.relative(rounding) * equilibration.lengths
@@ -159,26 +156,19 @@ def _remaining_reduction(
     length = norm(point.x)
     if not length or 0 <= f <= rounding.eps * rounding.third * equilibration.total:
         return 0.0
-    magnitude = equilibration.magnitude
+    magnitude, relative = equilibration.magnitude, tolerances.relative(rounding)
     normal, floor = norm(point.loss.gradient - r), tolerances.floor(rounding)
-    allowed_reduction = (
-        floor * abs(f)
-        + (_OVERSHOOT * tolerances.relative(rounding)) ** 2 * length * normal
-        + rounding.noise**2 * magnitude
-    )
+    allowed_reduction = floor * abs(f) + (_OVERSHOOT * relative) ** 2 * length * normal
+    allowed_reduction += rounding.noise**2 * magnitude
     allowed_slope = rounding.third * abs(f) / length + floor * normal
-    predicted_reduction = partial(
-        point.kkt.predicted_reduction, r, noise=rounding.noise * magnitude / length**2
-    )
+    noise = rounding.noise * magnitude / length**2
+    predicted_reduction = partial(point.kkt.predicted_reduction, r, noise=noise)
     rough, short = ROUGH.tolerance * point.grad_norm, rounding.quarter * length
     reduction = predicted_reduction(length / rounding.quarter, rough)[0]
     if reduction <= allowed_reduction and point.grad_norm <= allowed_slope:
         return 0.0
-    if (
-        0 < _ZERO_LOSS_SHARE * f <= reduction
-        and _ZERO_LOSS_SHARE * f
-        <= predicted_reduction(tolerances.relative(rounding) * length, rough)[0]
-    ):
+    enough = _ZERO_LOSS_SHARE * f
+    if 0 < enough <= reduction and enough <= predicted_reduction(relative * length, rough)[0]:
         return 0.0
     if reduction > allowed_reduction:
         return math.sqrt(reduction / allowed_reduction)
