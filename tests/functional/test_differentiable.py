@@ -53,7 +53,7 @@ def system(request, monkeypatch):
         always_sparse(monkeypatch)
     if request.param == "matrix-free":
         iterate_first(monkeypatch)
-        for name in "_FEW_VARIABLES", "_MAX_DENSE_VARIABLES", "_FITS_UNFACTORISED":
+        for name in "_FEW_VARIABLES", "_MAX_DENSE_VARIABLES", "_MAX_UNFACTORISED_VARIABLES":
             monkeypatch.setattr(select, name, 0)
 
 

@@ -80,7 +80,7 @@ def test_randomly_scaled_problems(method, dtype, size, monkeypatch):
         always_sparse(monkeypatch)
     elif not is_dense:
         iterate_first(monkeypatch)
-        monkeypatch.setattr(select, "_FITS_UNFACTORISED", 0)
+        monkeypatch.setattr(select, "_MAX_UNFACTORISED_VARIABLES", 0)
 
     @settings(max_examples=16 if is_dense else 2)
     @given(
