@@ -14,7 +14,6 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..constraints.autograd import AutogradLinearization, Graph
 from ..constraints.base import Box
@@ -30,47 +29,71 @@ from ..utils.vectors import Operator, identity_like, norm
 _WHOLE_ENTRIES = 2**20
 
 
-class Restriction(NonlinearTerm["Restricted"]):
-    """A restricted term. Its variables are the ``free`` entries of x, and then the slacks.
+class _IndexMap:
+    """Converts vectors between an original's variables and rows, and those of its restriction.
 
-    Its rows are those marked in ``kept``, and the ones marked in ``slack`` get a slack.
+    Args:
+        free: marks the entries of x that stay variables.
+        kept, slack: mark the rows that stay, and those of them that get a slack.
+        is_slack: marks the slacks among the restriction's variables.
     """
+
+    def __init__(
+        self, x: Tensor, free: Tensor, kept: Tensor, slack: Tensor, is_slack: Tensor
+    ) -> None:
+        self._x, self.row_count, self.size = x, len(kept), len(is_slack)
+        self.columns, self.rows = free.nonzero()[:, 0], kept.nonzero()[:, 0]
+        #: The places among `rows` of those with a slack.
+        self.slack_rows = slack[kept].nonzero()[:, 0]
+        #: The places, among its variables, of the entries of x and of the slacks.
+        self.places, self.slack_places = (~is_slack).nonzero()[:, 0], is_slack.nonzero()[:, 0]
+
+    def original_x(self, x: Tensor) -> Tensor:
+        return self._x.index_copy(0, self.columns, x[self.places])
+
+    def widened(self, v: Tensor) -> Tensor:
+        """Return a direction in the original's variables: zero where fixed, and with no slacks."""
+        wide = v.new_zeros(*v.shape[:-1], len(self._x))
+        return wide.index_copy_(-1, self.columns, v.index_select(-1, self.places))
+
+    def narrowed(self, v: Tensor, slack: Tensor | float = 0.0) -> Tensor:
+        """Undo `widened`. The slacks get one number, or their entries of a vector over `rows`."""
+        narrow = v.new_full((*v.shape[:-1], self.size), 0 if isinstance(slack, Tensor) else slack)
+        if isinstance(slack, Tensor):
+            narrow[..., self.slack_places] = slack[..., self.slack_rows]
+        return narrow.index_copy_(-1, self.places, v.index_select(-1, self.columns))
+
+    def all_rows(self, w: Tensor) -> Tensor:
+        return w.new_zeros(*w.shape[:-1], self.row_count).index_copy_(-1, self.rows, w)
+
+    @cached_property
+    def hessian_selection(self) -> Reindexing:
+        """The map that restricts a sparse Hessian."""
+        places = places_of(self.columns.cpu().numpy(), len(self._x), self.places.cpu().numpy())
+        return Reindexing(places, places, (self.size, self.size))
+
+
+class Restriction(_IndexMap, NonlinearTerm["Restricted"]):
+    """A restricted term. Its variables are the ``free`` entries of x, and then the slacks."""
 
     def __init__(
         self, original: InequalityTerm, x: Tensor, free: Tensor, kept: Tensor, slack: Tensor
     ) -> None:
-        self.original, self._x, self.row_count = original, x, len(kept)
-        self.columns, self.rows = free.nonzero()[:, 0], kept.nonzero()[:, 0]
-        #: The places among `rows` of those with a slack.
-        self.slack_rows = slack[kept].nonzero()[:, 0]
-        self.count = len(self.columns)
-        self.name, self.size = original.name, self.count + len(self.slack_rows)
-        self.radius, self.rounding = original.radius, original.rounding
+        self.original, self.count = original, int(free.sum())
+        places = torch.arange(self.count + int(slack[kept].sum()), device=free.device)
+        super().__init__(x, free, kept, slack, is_slack=places >= self.count)
+        self.name, self.radius, self.rounding = original.name, original.radius, original.rounding
         #: Where the corrections of a step must stay, if they are confined.
         self.confinement: Box | None = None
 
     def differentiate(self, x: Tensor) -> Restricted:
         x = self.confinement.clamp(x) if self.confinement else x
-        whole = self._x.index_copy(0, self.columns, x[: self.count])
-        return Restricted(self, self.original.differentiate(whole), x)
+        return Restricted(self, self.original.differentiate(self.original_x(x)), x)
 
     def enter(self, graph: Graph, slack: Tensor) -> NonlinearLinearization[Restricted]:
         """Return the term at a point of the original. ``slack`` has an entry for every row."""
         x = torch.cat([graph.x[self.columns], slack[self.rows[self.slack_rows]]])
         return self.linearized(Restricted(self, graph, x))
-
-    def widened(self, v: Tensor) -> Tensor:
-        """Return a direction in the original's variables: zero where fixed, and with no slacks."""
-        wide = v.new_zeros(*v.shape[:-1], len(self._x))
-        return wide.index_copy_(-1, self.columns, v[..., : self.count])
-
-    def narrowed(self, v: Tensor, slack: Tensor | None = None) -> Tensor:
-        """Undo `widened`, with these entries or zeros for the slacks."""
-        v = v.index_select(-1, self.columns)
-        return pad(v, (0, len(self.slack_rows))) if slack is None else torch.cat([v, slack], -1)
-
-    def all_rows(self, w: Tensor) -> Tensor:
-        return w.new_zeros(*w.shape[:-1], self.row_count).index_copy_(-1, self.rows, w)
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return self.original.shaped(self.all_rows(w))
@@ -79,17 +102,13 @@ class Restriction(NonlinearTerm["Restricted"]):
         return self.original.worst_rows(self.all_rows(value), self.all_rows(weights))
 
     @cached_property
-    def selections(self) -> tuple[Reindexing, Reindexing, SparseMatrix]:
-        """The maps that restrict a sparse J and a sparse Hessian, and the slacks' columns of J."""
-        n, shape = len(self._x), (len(self.rows), self.size)
-        rows, columns = self.rows.cpu().numpy(), self.columns.cpu().numpy()
-        of_rows, of_columns = places_of(rows, self.row_count), places_of(columns, n)
+    def jacobian_selection(self) -> tuple[Reindexing, SparseMatrix]:
+        """The map that restricts a sparse J, and the slacks' columns of J."""
+        rows = places_of(self.rows.cpu().numpy(), self.row_count)
+        columns = places_of(self.columns.cpu().numpy(), len(self._x))
+        shape = len(self.rows), self.size
         slacks = Pattern(self.slack_rows.cpu().numpy(), np.arange(self.count, self.size), shape)
-        return (
-            Reindexing(of_rows, of_columns, shape),
-            Reindexing(of_columns, of_columns, (self.size, self.size)),
-            SparseMatrix(slacks, np.ones(len(slacks))),
-        )
+        return Reindexing(rows, columns, shape), SparseMatrix(slacks, np.ones(len(slacks)))
 
 
 class Restricted(Derivatives):
@@ -111,8 +130,7 @@ class Restricted(Derivatives):
         return self._with_slack(self.original.jvp(self._term.widened(v)), v)
 
     def vjp(self, w: Tensor) -> Tensor:
-        term = self._term
-        return term.narrowed(self.original.vjp(term.all_rows(w)), w[..., term.slack_rows])
+        return self._term.narrowed(self.original.vjp(self._term.all_rows(w)), w)
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -120,13 +138,13 @@ class Restricted(Derivatives):
         if term.row_count * len(self.original.x) > _WHOLE_ENTRIES:
             self.require_finite(matrix := self.vjp(identity))
             return matrix
-        return term.narrowed(self.original.matrix[term.rows], identity[:, term.slack_rows])
+        return term.narrowed(self.original.matrix[term.rows], identity)
 
     @cached_property
     def sparse(self) -> SparseMatrix | None:
         if (matrix := self.original.sparse) is None:
             return None
-        select, _, slacks = self._term.selections
+        select, slacks = self._term.jacobian_selection
         return assembled([Block(select(matrix)), Block(slacks)], slacks.shape)
 
     def require_finite(self, derivative: Tensor) -> None:
@@ -139,7 +157,7 @@ class Restricted(Derivatives):
 
     def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
         matrix = self.original.sparse_curvature(self._term.all_rows(w))
-        return matrix and self._term.selections[1](matrix)
+        return matrix and self._term.hessian_selection(matrix)
 
     def second_derivative(self, u: Tensor) -> Operator:
         term = self._term
@@ -147,16 +165,16 @@ class Restricted(Derivatives):
         return lambda v: apply(term.widened(v))[term.rows]
 
 
-class RestrictedProblem(Problem):
+class RestrictedProblem(Problem, _IndexMap):
     """A problem in which each term with inequalities is replaced by its `Restriction`.
 
     Args:
         at: a point of the original, which gives the values of the fixed variables.
-        free, kept, slack: the masks of `Restriction`, for the whole problem.
+        free, kept, slack: the masks of `_IndexMap`, for the whole problem.
     """
 
     def __init__(self, at: Evaluation, free: Tensor, kept: Tensor, slack: Tensor) -> None:
-        self.original, self.sign, self._x = at.problem, at.problem.sign, at.x
+        self.original, self.sign = at.problem, at.problem.sign
         here, product = at.constraint, at.problem.constraints
         pieces = product.cut(at.x), product.cut(free), here.cut(kept), here.cut(slack)
         terms = [
@@ -164,17 +182,13 @@ class RestrictedProblem(Problem):
             for term, *own in zip(product.terms, *pieces, strict=False)
         ]
         super().__init__(Product(terms, product.free_size), self.original.rounding)
-        self.columns, self.rows = free.nonzero()[:, 0], kept.nonzero()[:, 0]
-        self._row_count, self.slack_rows = len(kept), slack.nonzero()[:, 0]
         is_slack = torch.zeros(self.constraints.size, dtype=torch.bool, device=free.device)
         for piece, count in zip(self.constraints.cut(is_slack), pieces[1], strict=True):
             piece[int(count.sum()) :] = True
-        #: The places, among its variables, of the entries of x and of the slacks.
-        self.places, self.slack_places = (~is_slack).nonzero()[:, 0], is_slack.nonzero()[:, 0]
+        _IndexMap.__init__(self, at.x, free, kept, slack, is_slack)
 
     def evaluate(self, x: Tensor) -> LossEvaluation:
-        whole = self._x.index_copy(0, self.columns, x[self.places])
-        return _RestrictedLoss(self, self.original.evaluate(whole), x)
+        return _RestrictedLoss(self, self.original.evaluate(self.original_x(x)), x)
 
     def enter(self, at: Evaluation, slack: Tensor | None = None) -> Evaluation:
         """Convert an evaluation of the original. ``slack`` has an entry per row, by default −c."""
@@ -201,23 +215,6 @@ class RestrictedProblem(Problem):
         here = ProductLinearization(self.original.constraints, loss.x, per_term)
         return Evaluation(self.original, here, loss)
 
-    def widened(self, v: Tensor) -> Tensor:
-        """Return a direction in the original's variables: zero where fixed, and with no slacks."""
-        wide = v.new_zeros(*v.shape[:-1], len(self._x))
-        return wide.index_copy_(-1, self.columns, v.index_select(-1, self.places))
-
-    def narrowed(self, v: Tensor, slack: Tensor | float = 0.0) -> Tensor:
-        """Undo `widened`. The slacks get one number, or their rows' entries of a vector."""
-        narrow = v.new_full(
-            (*v.shape[:-1], self.constraints.size), 0 if isinstance(slack, Tensor) else slack
-        )
-        if isinstance(slack, Tensor):
-            narrow[self.slack_places] = slack[self.slack_rows]
-        return narrow.index_copy_(-1, self.places, v.index_select(-1, self.columns))
-
-    def all_rows(self, w: Tensor) -> Tensor:
-        return w.new_zeros(self._row_count).index_copy_(0, self.rows, w)
-
     def confine(self, box: Box | None) -> None:
         """Keep every corrected step within this box."""
         pieces = [*zip(*map(self.constraints.cut, box), strict=True)] if box else []
@@ -230,11 +227,6 @@ class RestrictedProblem(Problem):
 
     def any_rank(self) -> Callable[[bool], bool] | None:
         return self.original.any_rank()
-
-    @cached_property
-    def selection(self) -> Reindexing:
-        places = places_of(self.columns.cpu().numpy(), len(self._x), self.places.cpu().numpy())
-        return Reindexing(places, places, (self.constraints.size, self.constraints.size))
 
 
 class _RestrictedLoss(LossEvaluation):
@@ -251,4 +243,4 @@ class _RestrictedLoss(LossEvaluation):
     @cached_property
     def sparse_hessian(self) -> SparseMatrix | None:
         matrix = self.original.sparse_hessian
-        return matrix and self._problem.selection(matrix)
+        return matrix and self._problem.hessian_selection(matrix)
