@@ -33,7 +33,6 @@ from ..problem.certificate import (
 from ..problem.derivative_check import wrong_derivative
 from ..problem.feasibility import Finding, ratios, worst_of
 from ..problem.problem import Blocked, Evaluation, Point, Scaling, WorkingSet
-from ..problem.scaled import scaled
 from ..problem.scaling import find_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Certificate
@@ -59,7 +58,7 @@ class ActiveSet(NamedTuple):
 
     subproblem: EqualitySubproblem
     point: Point
-    kkt_multipliers: KktMultipliers
+    kkt: KktMultipliers
     weakly_active: WorkingSet
     is_dual_feasible: bool
 
@@ -68,27 +67,24 @@ class InequalityPoint(Point):
     """A point with inequalities: ‖h‖ includes their violations, and r = ∇f − Jᵀλ − ν.
 
     Args:
-        kkt_multipliers: a solver's own, if it has any.
+        kkt: a solver's own multipliers, if it has any.
         hint: the subproblem that they come from, and the point in it.
     """
 
     def __init__(
         self,
         at: Evaluation,
-        kkt_multipliers: KktMultipliers | None = None,
+        kkt: KktMultipliers | None = None,
         hint: tuple[EqualitySubproblem, Point] | None = None,
     ) -> None:
         self._at, self._hint, self._active_sets = at, hint, dict[Tolerances, ActiveSet]()
-        self.violations = violations_of(at)
-        self.kkt_multipliers = kkt_multipliers = kkt_multipliers or self._first_multipliers()
-        super().__init__(
-            at.problem,
-            at.constraint,
-            at.loss,
-            (kkt_multipliers.multipliers, kkt_multipliers.residual),
-        )
+        value = at.constraint.value
+        #: The constraints' values, with zero for each inequality that holds.
+        self.violations = value.masked_fill(at.constraint.inequalities & (value < 0), 0.0)
+        self._kkt_multipliers = kkt = kkt or self._first_multipliers()
+        super().__init__(at.problem, at.constraint, at.loss, (kkt.multipliers, kkt.residual))
         self.constraint_norm = norm(self.violations)
-        self._lagrangian = at.loss.value - dot(kkt_multipliers.multipliers, self.violations)
+        self._lagrangian = at.loss.value - dot(kkt.multipliers, self.violations)
 
     @classmethod
     def from_subproblem(cls, subproblem: EqualitySubproblem, inner: Point) -> InequalityPoint:
@@ -99,19 +95,16 @@ class InequalityPoint(Point):
         """Estimate the multipliers. Far from feasibility, skip the scaling and the pivoting."""
         at = self._at
         if norm(self.violations) <= at.rounding.quarter * at.constraint.magnitude:
-            return self.active_set(_DEFAULTS).kkt_multipliers
+            return self.active_set(_DEFAULTS).kkt
         working_set = WorkingSet(torch.zeros_like(at.x, dtype=torch.int8), self.violations > 0)
         subproblem = EqualitySubproblem(at, working_set, torch.ones_like(at.x))
         return subproblem.kkt_multipliers(Point.of(subproblem.enter(at)))[1]
 
     def shaped_multipliers(self) -> list[Tensor]:
         """Return the multipliers for the user: those of the last active set found, if any."""
-        kkt_multipliers = (
-            [*self._active_sets.values()][-1].kkt_multipliers
-            if self._active_sets
-            else self.kkt_multipliers
-        )
-        return self.constraint.shaped(kkt_multipliers.multipliers, kkt_multipliers.bounds)
+        found = [*self._active_sets.values()]
+        kkt = found[-1].kkt if found else self._kkt_multipliers
+        return self.constraint.shaped(kkt.multipliers, kkt.bounds)
 
     @cached_property
     def sizes(self) -> Tensor:
@@ -153,18 +146,13 @@ class InequalityPoint(Point):
         subproblem, point = self._hint or self.on_working_set(active, None)
         active |= subproblem.working_set
         for done in range(_MAX_ROUNDS):
-            kkt_multipliers = subproblem.kkt_multipliers(point)[1]
-            working_set = subproblem.working_set
-            of_sides, of_rows, least = _scaled_multipliers(
-                at, kkt_multipliers, self.sizes, self.row_sizes
-            )
-            # Outside the working set, the component of r along an inequality acts as its
-            # multiplier.
-            of_sides = active.sides * (of_sides + kkt_multipliers.residual * self.sizes)
-            along = (
-                at.constraint.jvp(_ascent(subproblem, point, kkt_multipliers, self.sizes))
-                / self.row_sizes
-            )
+            kkt, working_set = subproblem.kkt_multipliers(point)[1], subproblem.working_set
+            sizes, row_sizes = self.sizes, self.row_sizes
+            of_sides, of_rows = kkt.bounds * sizes, kkt.multipliers * row_sizes
+            least = _multiplier_noise(at, kkt.multipliers, sizes)
+            # Outside the working set, r's component along an inequality acts as its multiplier.
+            of_sides = active.sides * (of_sides + kkt.residual * sizes)
+            along = at.constraint.jvp(_ascent(subproblem, point, kkt.residual, sizes)) / row_sizes
             of_rows = -torch.where(working_set.rows, of_rows, along.nan_to_num_(0.0, 0.0, 0.0))
             wrong = working_set.where(of_sides <= least, of_rows <= least)
             missed = (active - working_set).where(of_sides > 2 * least, of_rows > 2 * least)
@@ -172,43 +160,26 @@ class InequalityPoint(Point):
                 break
             working_set = (working_set - wrong) | missed
             is_kept = working_set.rows | ~at.constraint.inequalities
-            subproblem, point = self.on_working_set(
-                working_set, kkt_multipliers.multipliers * is_kept
-            )
-        return ActiveSet(
-            subproblem, point, kkt_multipliers, active - subproblem.working_set, not wrong.total
-        )
+            subproblem, point = self.on_working_set(working_set, kkt.multipliers * is_kept)
+        return ActiveSet(subproblem, point, kkt, active - subproblem.working_set, not wrong.total)
 
 
 def _ascent(
-    subproblem: EqualitySubproblem, point: Point, kkt_multipliers: KktMultipliers, sizes: Tensor
+    subproblem: EqualitySubproblem, point: Point, residual: Tensor, sizes: Tensor
 ) -> Tensor:
     """Return the subproblem's direction of steepest ascent, scaled by the variables' sizes.
 
     It must be tangent. Else a row nearly parallel to one in the working set gets its rate from the
     normal component, and is dropped and added again for ever.
     """
-    v = subproblem.widened(
-        scaled(point.tangent_gradient, (point.problem.scaling or Scaling()).columns)
-    )
-    return v * (norm(kkt_multipliers.residual * sizes) / (norm(v / sizes) or 1.0))
+    v = subproblem.unscaled_direction(point, point.tangent_gradient)
+    return v * (norm(residual * sizes) / (norm(v / sizes) or 1.0))
 
 
-def violations_of(at: Evaluation) -> Tensor:
-    """Return the constraints' values, with zero for each inequality that holds."""
-    value = at.constraint.value
-    return value.masked_fill(at.constraint.inequalities & (value < 0), 0.0)
-
-
-def _scaled_multipliers(
-    at: Evaluation, kkt_multipliers: KktMultipliers, sizes: Tensor, row_sizes: Tensor
-) -> tuple[Tensor, Tensor, float]:
-    """Return the multipliers of the bounds and rows times their sizes, and their noise level."""
-    magnitudes = at.loss.gradient.abs() + at.constraint.column_magnitudes(
-        kkt_multipliers.multipliers.abs()
-    )
-    least = at.rounding.margin * (magnitudes * sizes).max().item()
-    return kkt_multipliers.bounds * sizes, kkt_multipliers.multipliers * row_sizes, least
+def _multiplier_noise(at: Evaluation, multipliers: Tensor, sizes: Tensor) -> float:
+    """Return the rounding level of a multiplier times the size of its variable or row."""
+    magnitudes = at.loss.gradient.abs() + at.constraint.column_magnitudes(multipliers.abs())
+    return at.rounding.margin * (magnitudes * sizes).max().item()
 
 
 class CriticalDirection(NamedTuple):
@@ -221,20 +192,20 @@ class CriticalDirection(NamedTuple):
 
 
 @is_stationary.register
-def _(point: InequalityPoint, tolerances: Tolerances) -> bool:
+def _is_stationary(point: InequalityPoint, tolerances: Tolerances) -> bool:
     active_set = point.active_set(tolerances)
     return active_set.is_dual_feasible and is_stationary(active_set.point, tolerances)
 
 
 @is_first_order.register
-def _(point: InequalityPoint, tolerances: Tolerances) -> bool:
+def _is_first_order(point: InequalityPoint, tolerances: Tolerances) -> bool:
     active_set = point.active_set(tolerances)
     is_met = active_set.is_dual_feasible and _ignored_rows(point, tolerances).excess <= 1
     return is_met and is_first_order(active_set.point, tolerances)
 
 
 @first_order_certificate.register
-def _(point: InequalityPoint, tolerances: Tolerances) -> Certificate:
+def _first_order_certificate(point: InequalityPoint, tolerances: Tolerances) -> Certificate:
     active_set = point.active_set(tolerances)
     own = first_order_certificate(active_set.point, tolerances)
     ignored = _ignored_rows(point, tolerances)
@@ -245,11 +216,7 @@ def _(point: InequalityPoint, tolerances: Tolerances) -> Certificate:
         own = replace(own, feasibility_tol=size / found.excess)
     if not active_set.is_dual_feasible:
         reason = own.reason or "No multipliers of the right signs were found."
-        size = max(
-            own.grad_norm,
-            norm(active_set.kkt_multipliers.bounds),
-            norm(active_set.kkt_multipliers.multipliers),
-        )
+        size = max(own.grad_norm, norm(active_set.kkt.bounds), norm(active_set.kkt.multipliers))
         return replace(own, grad_norm=size, grad_tol=min(own.grad_tol, size / 2), reason=reason)
     if own.is_first_order and (doubt := _wrong_derivative(point)):
         return replace(own, derivatives_agree=False, reason=doubt)
@@ -257,7 +224,7 @@ def _(point: InequalityPoint, tolerances: Tolerances) -> Certificate:
 
 
 @examine.register
-def _(point: InequalityPoint, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
+def _examine(point: InequalityPoint, tolerances: Tolerances) -> tuple[Certificate, Eigenpair]:
     first = first_order_certificate(point, tolerances)
     found = least_curvature_in_cone(point, tolerances)
     second = found.certificate
@@ -272,7 +239,7 @@ def _(point: InequalityPoint, tolerances: Tolerances) -> tuple[Certificate, Eige
 
 
 @leave_saddle.register
-def _(
+def _leave_saddle(
     point: InequalityPoint, tolerances: Tolerances, penalty: float
 ) -> AcceptedStep | Termination | Blocked:
     certificate = examine(point, tolerances)[0]
@@ -304,26 +271,23 @@ def least_curvature_in_cone(point: InequalityPoint, tolerances: Tolerances) -> C
     if its direction, or the opposite one, violates no weakly active inequality. Else those that it
     violates become equalities too, and the search is repeated.
     """
-    subproblem, inner, kkt_multipliers, weakly_active, _ = point.active_set(tolerances)
+    subproblem, inner, kkt, weakly_active, _ = point.active_set(tolerances)
     for attempt in range(_MAX_ATTEMPTS + 1):
         certificate, pair = examine(inner, tolerances)
         if not (weakly_active.total and certificate.min_curvature < -certificate.curvature_tol):
             break
         direction = pair.vector()
-        v = subproblem.widened(scaled(direction, (inner.problem.scaling or Scaling()).columns))
+        v = subproblem.unscaled_direction(inner, direction)
         of_sides, of_rows = weakly_active.sides * v, point.constraint.jvp(v)
         ahead, behind = (weakly_active.where(s * of_sides < 0, s * of_rows > 0) for s in (1, -1))
         crossed = min(ahead, behind, key=lambda each: each.total)
         if not crossed.total:
             direction = direction if crossed is ahead else -direction
-            return CriticalDirection(
-                subproblem, inner, certificate, pair._replace(vector=direction.clone)
-            )
+            pair = pair._replace(vector=direction.clone)
+            break
         crossed = weakly_active if attempt == _MAX_ATTEMPTS - 1 else crossed
-        (subproblem, inner), weakly_active = (
-            point.on_working_set(subproblem.working_set | crossed, kkt_multipliers.multipliers),
-            weakly_active - crossed,
-        )
+        subproblem, inner = point.on_working_set(subproblem.working_set | crossed, kkt.multipliers)
+        weakly_active -= crossed
     return CriticalDirection(subproblem, inner, certificate, pair)
 
 

@@ -111,10 +111,8 @@ class Sensitivity:
         here, probe = point.constraint, gaussian_like(point.constraint.value)
         redundancy = probe - here.jvp(here.pinv_product(probe))
         redundancy = redundancy * (norm(redundancy) > point.rounding.quarter * norm(probe))
-        kkt, cutoff = (
-            point.kkt,
-            self._cutoff(_CURVATURE_DRIFT),
-        )  # A backward pass must not evaluate f.
+        # A backward pass must not evaluate f.
+        kkt, cutoff = point.kkt, self._cutoff(_CURVATURE_DRIFT)
 
         def in_rows(w: Tensor) -> Tensor:
             w = w if rows is None else w / rows
@@ -125,12 +123,8 @@ class Sensitivity:
             u = kkt.solve(c, cutoff)
             w, rest = here.decompose(c - point.hessian(u))
             is_unexplained = not (norm(rest) <= point.rounding.third * norm(c) and here.accurate)
-            u = scaled(u, columns)
-            return (
-                -(subproblem.widened(u) if subproblem else u),
-                -in_rows(w),
-                c.new_tensor(is_unexplained).bool(),
-            )
+            u = subproblem.unscaled_direction(point, u) if subproblem else scaled(u, columns)
+            return -u, -in_rows(w), c.new_tensor(is_unexplained).bool()
 
         if subproblem:
             multipliers = subproblem.kkt_multipliers(point)[1].multipliers

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ..constraints.base import Box
 from ..linalg.qp import shortest_step
-from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
+from ..problem.problem import Blocked, Evaluation, Point, Scaling, WorkingSet
+from ..problem.scaled import scaled
 from .restriction import RestrictedProblem
 
 # An inequality blocks a step at once if it is within this fraction of the variables' sizes.
@@ -70,6 +71,10 @@ class EqualitySubproblem(RestrictedProblem):
         residual = self.widened(unscaled.tangent_gradient)
         return at, KktMultipliers(multipliers, rest.masked_fill_(self._free, 0.0), residual)
 
+    def unscaled_direction(self, point: Point, v: Tensor) -> Tensor:
+        """Return a direction at a point of this subproblem in the original's variables."""
+        return self.widened(scaled(v, (point.problem.scaling or Scaling()).columns))
+
     def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
         """Do the ratio test: stop just short of a blocking inequality, or report one next to x."""
         at, v = self.leave(start), self.widened(step)
@@ -78,14 +83,12 @@ class EqualitySubproblem(RestrictedProblem):
         of_rows = torch.full_like(at.constraint.value, math.inf)
         if self._ignored.any():
             rates = at.constraint.jvp(v)
-            of_rows = torch.where(
-                self._ignored & (rates > 0), -at.constraint.value / rates, of_rows
-            )
+            is_nearing = self._ignored & (rates > 0)
+            of_rows = torch.where(is_nearing, -at.constraint.value / rates, of_rows)
         if (share := min(of_bounds.min().item(), of_rows.min().item())) >= 1:
             return 1.0
-        near = min(
-            _BLOCKING_DISTANCE / (v / self.sizes.maximum(at.x.abs())).abs().max().item(), 1.0
-        )
+        length = (v / self.sizes.maximum(at.x.abs())).abs().max().item()
+        near = min(_BLOCKING_DISTANCE / length, 1.0)
         if share > near:
             return share - near / 2
         rows = self._blocking_rows(start, at, of_rows <= near, near * v)
@@ -102,7 +105,7 @@ class EqualitySubproblem(RestrictedProblem):
             return crossed
         here, places = at.constraint, torch.arange(len(crossed), device=crossed.device)
         normals = [here.vjp((places == row).to(step.dtype)) for row in places[crossed]]
-        matrix = torch.stack([start.constraint.project(self.narrowed(n, 0.0)) for n in normals])
+        matrix = torch.stack([start.constraint.project(self.narrowed(n)) for n in normals])
         value = (here.value + here.jvp(step))[crossed]
         active = shortest_step(matrix, value, crossed.new_ones(count), None, None)[1]
         return crossed.masked_scatter(crossed, active) if active.any() else crossed
