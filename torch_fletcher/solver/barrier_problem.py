@@ -22,6 +22,9 @@ from ..utils.vectors import dot
 from .restriction import RestrictedProblem
 from .working_set import constant_rows
 
+# The fraction-to-the-boundary rule. Second-order corrections may go half of the remaining way.
+TO_BOUNDARY = 0.99
+
 
 class SlackProblem(RestrictedProblem):
     """The problem with a slack for each inequality, and without its fixed variables."""
@@ -47,21 +50,14 @@ class BarrierProblem(Problem):
     Args:
         curvature: the primal-dual diagonal, which replaces the Hessian of the logarithms.
         damping: a small linear cost, so that a variable with one bound is not driven off for ever.
-        share: the fraction of the way to a bound that one step may go.
     """
 
     def __init__(
-        self,
-        original: Problem,
-        bounds: Box,
-        mu: float,
-        curvature: Tensor,
-        damping: Tensor,
-        share: float,
+        self, original: Problem, bounds: Box, mu: float, curvature: Tensor, damping: Tensor
     ) -> None:
         super().__init__(original.constraints, original.rounding)
         self.original, self.bounds, self.mu = original, bounds, mu
-        self.curvature, self.damping, self._share = curvature, damping, share
+        self.curvature, self.damping = curvature, damping
 
     def evaluate(self, x: Tensor) -> LossEvaluation:
         return self.loss_of(self.original.evaluate(x))
@@ -71,7 +67,7 @@ class BarrierProblem(Problem):
 
     def step_share(self, start: Evaluation, step: Tensor) -> float:
         nearing = (step / (torch.where(step < 0, *self.bounds) - start.x)).max().item()
-        return self._share / nearing if nearing > self._share else 1.0
+        return TO_BOUNDARY / nearing if nearing > TO_BOUNDARY else 1.0
 
 
 def gaps_of(x: Tensor, bounds: Box) -> Tensor:

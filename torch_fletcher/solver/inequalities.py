@@ -24,7 +24,7 @@ from ..utils.vectors import norm
 from .crossover import WorkingSetState, moved_to_bounds
 from .interior_point import BarrierPoint, begin_barrier, resume_barrier
 from .optimality import InequalityPoint
-from .progress import unexplained_stall
+from .progress import NEW_LOW, unexplained_stall
 from .rescaling import first_state
 from .state import InequalityProgress, Phase, SolverState, Transition
 from .working_set import EqualitySubproblem
@@ -34,8 +34,8 @@ from .working_set import EqualitySubproblem
 _CLEAR_SHARE, _FORCED_SHARE, _RETRY_SHARE = 1e-4, 1e-8, 1e-2
 # These end cycling: between the two methods, among working sets, and through restoration.
 _MAX_CROSSOVERS, _MAX_WORKING_SET_CHANGES, _MAX_RESTARTS = 5, 12, 6
-# The barrier method has stalled if so many steps have not taken the infeasibility below this share.
-_PATIENCE, _NEW_LOW = 15, 0.9
+# The barrier method has stalled if so many steps have not taken the infeasibility to a new low.
+_PATIENCE = 15
 # The curvature pairs that stand in for the Hessian in barrier steps, under L-BFGS.
 _HISTORY_SIZE = 12
 
@@ -51,9 +51,8 @@ def working_set(method: Method[Any], state: SolverState) -> Transition:
     violated = point.constraint.inequalities & ~working.rows & (point.violations > noise)
     if not violated.any():
         return Phase.SCALE, state
-    return _changed(
-        method, state, working.changed(WorkingSet(working.sides, working.rows | violated))
-    )
+    enlarged = WorkingSet(working.sides, working.rows | violated)
+    return _changed(method, state, working.changed(enlarged))
 
 
 def update_working_set(method: Method[Any], state: SolverState) -> Transition:
@@ -62,10 +61,8 @@ def update_working_set(method: Method[Any], state: SolverState) -> Transition:
     working, tolerances = cast(WorkingSetState, state.working_set), method.tolerances
     subproblem = cast(EqualitySubproblem, state.subproblem)
     if isinstance(outcome, AcceptedStep):
-        return _done(
-            state,
-            outcome._replace(point=InequalityPoint.from_subproblem(subproblem, outcome.point)),
-        )
+        end = InequalityPoint.from_subproblem(subproblem, outcome.point)
+        return _done(state, outcome._replace(point=end))
     if isinstance(outcome, Blocked):
         return _changed(method, state, working.changed(subproblem.working_set | outcome.by))
     if isinstance(outcome, Failure):
@@ -110,7 +107,7 @@ def barrier(method: Method[Any], state: SolverState) -> Transition:
             return found
         is_stalled, state = True, _counting(state, idle_steps=0)
     state = _counting(state, idle_steps=_counters(state).idle_steps + 1)
-    if end.infeasibility < max(_NEW_LOW * _counters(state).least_infeasibility, rounding.quarter):
+    if end.infeasibility < max(NEW_LOW * _counters(state).least_infeasibility, rounding.quarter):
         state = _counting(state, idle_steps=0, least_infeasibility=end.infeasibility)
     return _to_barrier(state, end, "barrier")
 
@@ -128,9 +125,8 @@ def _restore(method: Method[Any], state: SolverState, here: BarrierPoint) -> Tra
     state = _afresh(state, restarts=old.restarts + 1, best=old.best, best_value=old.best_value)
     state = _noting_best(state, end, method.tolerances)
     if old.restarts:  # The feasible set may have no interior, which a barrier needs.
-        working = WorkingSetState.first(
-            end.active_set(method.tolerances).subproblem.working_set, end.sizes
-        )
+        active = end.active_set(method.tolerances).subproblem.working_set
+        working = WorkingSetState.first(active, end.sizes)
         if found := _to_working_set(method, evolved(state, barrier=start.barrier), end, working):
             return found
     return _to_barrier(state, start, "restoration")
@@ -154,7 +150,7 @@ def _crossover(
         next_crossover=_RETRY_SHARE * barrier.mu,
     )
     point = here.point()
-    working = WorkingSetState.first(active, here.slack_problem.widened(barrier.sizes))
+    working = WorkingSetState.first(active, here.problem.widened(barrier.sizes))
     return _to_working_set(method, state, point, working)
 
 

@@ -26,7 +26,7 @@ from ..problem.problem import Evaluation, Point, Scaling, WorkingSet
 from ..problem.scaled import ScaledProblem
 from ..problem.scaling import initial_scaling, power_of_two
 from ..problem.tolerances import Tolerances
-from .barrier_problem import BarrierProblem, SlackProblem, gaps_of
+from .barrier_problem import TO_BOUNDARY, BarrierProblem, SlackProblem, gaps_of
 from .optimality import InequalityPoint
 from .working_set import KktMultipliers, moved_inside
 
@@ -41,8 +41,6 @@ _FIRST_RADIUS = 30
 # A barrier subproblem is solved once its errors are within this many μ. Then μ is multiplied by a
 # factor between the other two, which is smaller as μ gets small.
 _CENTRING_TOLERANCE, _MAX_MU_FACTOR, MIN_MU_FACTOR = 10, 0.2, 0.05
-# The fraction-to-the-boundary rule. Second-order corrections may go half of the remaining way.
-TO_BOUNDARY = 0.99
 # A step is jammed if a bound cuts it below this fraction. At an infeasible point μ then grows by
 # this factor, to move the iterates away from the bounds.
 JAMMED, MU_GROWTH = 0.25, 3
@@ -54,7 +52,7 @@ _SCALE_GROWTH = 100
 _DAMPING_DISTANCE = 100
 # A bound's multiplier is reset if a step would shrink it by more than the first factor. It is kept
 # within the second factor of μ/distance, so that the primal-dual Hessian stays near the primal one.
-MAX_DUAL_SHRINK, _DUAL_SPREAD = 100, 1e10
+_MAX_DUAL_SHRINK, _DUAL_SPREAD = 100, 1e10
 # A row's scale factor is renewed only once its magnitude has changed by this factor.
 _ROW_CHANGE = 16
 _TOLERANCES = Tolerances(second_order=False, converges_fast=True)
@@ -107,38 +105,35 @@ def begin_barrier(point: Point, mu: float | None = None) -> BarrierPoint:
     mu = mu or FIRST_MU * max(slope, FIRST_MU * scale)
     x, rows = start.x, power_of_two(rows).masked_fill_(slack_problem.fixed_scale_rows, 1.0)
     duals, sizes = mu / gaps_of(x, slack_problem.bounds), slack_problem.narrowed(sizes, rows)
-    barrier = BarrierState(
-        x, sizes, rows, duals, torch.zeros_like(x), x.new_zeros(0, len(x)), mu, scale
-    )
+    ratios, pairs = torch.zeros_like(x), x.new_zeros(0, len(x))
+    barrier = BarrierState(x, sizes, rows, duals, ratios, pairs, mu, scale)
     return BarrierPoint(slack_problem, start, barrier)
 
 
 def resume_barrier(at: Evaluation, barrier: BarrierState) -> BarrierPoint | None:
     """Return the saved iterate, if it still fits the problem that ``at`` is a point of."""
-    slack_problem = SlackProblem(at)
-    shapes = slack_problem.bounds.lower.shape, at.constraint.value.shape
+    problem = SlackProblem(at)
+    shapes = problem.bounds.lower.shape, at.constraint.value.shape
     if (barrier.x.shape, barrier.rows.shape) != shapes:
         return None
-    gaps = gaps_of(barrier.x, slack_problem.bounds)
+    gaps = gaps_of(barrier.x, problem.bounds)
     if not (gaps.min() > 0 and torch.equal(gaps < math.inf, barrier.duals > 0)):
         return None
-    start = slack_problem.enter(at, slack_problem.slack_of(barrier.x))
-    return BarrierPoint(
-        slack_problem,
-        start if torch.equal(start.x, barrier.x) else slack_problem.evaluation(barrier.x),
-        barrier,
-    )
+    start = problem.enter(at, problem.slack_of(barrier.x))
+    if not torch.equal(start.x, barrier.x):
+        start = problem.evaluation(barrier.x)
+    return BarrierPoint(problem, start, barrier)
 
 
 class BarrierPoint:
     """An iterate of the barrier method, with its multipliers."""
 
-    def __init__(self, slack_problem: SlackProblem, at: Evaluation, barrier: BarrierState) -> None:
-        self.slack_problem, self.at, self.barrier = slack_problem, at, barrier
-        self._gaps = gaps_of(at.x, slack_problem.bounds)
+    def __init__(self, problem: SlackProblem, at: Evaluation, barrier: BarrierState) -> None:
+        self.problem, self.at, self.barrier = problem, at, barrier
+        self._gaps = gaps_of(at.x, problem.bounds)
         self._sizes = barrier.sizes.maximum(at.x.abs())
         self._columns = power_of_two(self._sizes.minimum(self._gaps.amin(0)))
-        self._columns.masked_fill_(slack_problem.fixed_scale_columns, 1.0)
+        self._columns.masked_fill_(problem.fixed_scale_columns, 1.0)
         self._scaled = ScaledProblem(at, Scaling(self._columns, barrier.rows)).enter(at)
         bound_multipliers = (barrier.duals[0] - barrier.duals[1]) * self._columns
         gradient = self._scaled.loss.gradient - bound_multipliers
@@ -148,13 +143,11 @@ class BarrierPoint:
 
     def point(self) -> InequalityPoint:
         """Return it as a point of the user's problem."""
-        slack_problem, duals = self.slack_problem, self.barrier.duals
-        kkt_multipliers = KktMultipliers(
-            self._multipliers / self.barrier.rows,
-            slack_problem.widened(duals[0] - duals[1]),
-            slack_problem.widened(self._residual / self._columns),
-        )
-        return InequalityPoint(slack_problem.leave(self.at), kkt_multipliers)
+        problem, duals = self.problem, self.barrier.duals
+        bounds = problem.widened(duals[0] - duals[1])
+        residual = problem.widened(self._residual / self._columns)
+        kkt = KktMultipliers(self._multipliers / self.barrier.rows, bounds, residual)
+        return InequalityPoint(problem.leave(self.at), kkt)
 
     @property
     def is_centred(self) -> bool:
@@ -164,19 +157,15 @@ class BarrierPoint:
             return False
         products = (self._gaps * barrier.duals).nan_to_num_(0.0).max().item()
         # Near a bound, the multiplier that would remove the residual must still be positive.
-        is_near = (self._gaps.amin(0) < self._sizes).index_fill_(
-            0, self.slack_problem.slack_places, True
-        )
+        is_near = (self._gaps.amin(0) < self._sizes).index_fill_(0, self.problem.slack_places, True)
         residual = self._residual.abs() * torch.where(is_near, _CENTRING_TOLERANCE, 1)
         return max(residual.max().item(), products) <= allowed
 
     def with_lower_mu(self) -> BarrierPoint:
         """Return the same point for a lower μ."""
-        barrier, slack_problem, lower = self.barrier, self.slack_problem, copy.copy(self)
-        scale = (
-            loss_magnitude(slack_problem.leave(self.at), slack_problem.widened(self._sizes))
-            or barrier.scale
-        )
+        barrier, problem, lower = self.barrier, self.problem, copy.copy(self)
+        scale = loss_magnitude(problem.leave(self.at), problem.widened(self._sizes))
+        scale = scale or barrier.scale
         mu = barrier.mu * min(max(math.sqrt(barrier.mu / scale), MIN_MU_FACTOR), _MAX_MU_FACTOR)
         past = {"previous_mu": barrier.mu, "ratios": self._ratios()}
         lower.barrier = evolved(barrier, mu=mu, scale=scale, **past)
@@ -188,11 +177,11 @@ class BarrierPoint:
         As μ decreases, so does an active inequality's slack, and an inactive one's multiplier.
         Comparing the two rates is scale-invariant (Tapia's indicator).
         """
-        slack_problem, barrier = self.slack_problem, self.barrier
+        problem, barrier = self.problem, self.barrier
         trend = (self._ratios() - barrier.ratios) / math.log(barrier.previous_mu / barrier.mu)
         is_active = trend.nan_to_num_(1.0) < 0
         sides = torch.where(self._gaps[0] <= self._gaps[1], 1, -1).to(torch.int8) * is_active
-        working_set = WorkingSet(slack_problem.widened(sides), slack_problem.slack_of(is_active))
+        working_set = WorkingSet(problem.widened(sides), problem.slack_of(is_active))
         return working_set, bool((trend.abs() > 1 / 2).all())
 
     def _ratios(self) -> Tensor:
@@ -201,32 +190,28 @@ class BarrierPoint:
 
     def step(self, lr: float, history: int) -> BarrierPoint | None:
         """Return the next iterate, or ``None`` at a stall. ``history`` is 0 for exact Hessians."""
-        barrier, slack_problem = self.barrier, self.slack_problem
+        barrier, problem = self.barrier, self.problem
         model = DirectHessian(barrier.pairs, FIRST_MU * barrier.scale) if history else None
         widest = _FIRST_RADIUS * math.sqrt(len(barrier.x))
         trust_radius = min(barrier.trust_radius, widest / JAMMED) or lr * widest
         margins = (self._gaps * ((1 - TO_BOUNDARY) / 2)).nan_to_num_(posinf=0.0)
-        slack_problem.confine(
-            Box(slack_problem.bounds.lower + margins[0], slack_problem.bounds.upper - margins[1])
-        )
+        problem.confine(Box(problem.bounds.lower + margins[0], problem.bounds.upper - margins[1]))
         try:
-            move, after = newton_step(
-                self._barrier(model), _TOLERANCES, trust_radius, relaxed(barrier.penalty)
-            )
+            start, penalty = self._barrier(model), relaxed(barrier.penalty)
+            move, after = newton_step(start, _TOLERANCES, trust_radius, penalty)
         finally:
-            slack_problem.confine(None)
+            problem.confine(None)
         if not (isinstance(move, AcceptedStep) and move.length > self.at.rounding.half):
             return None
         is_feasible = self.infeasibility <= self.at.rounding.quarter
         if move.share < 1 and move.length > trust_radius * move.share * _AT_RADIUS:
             # Both the radius and a bound cut it. Away from h = 0 only the full step is a guide.
-            after = trust_radius * (
-                min(max(move.share / JAMMED, JAMMED), 1) if is_feasible else 1 / JAMMED
-            )
+            factor = min(max(move.share / JAMMED, JAMMED), 1) if is_feasible else 1 / JAMMED
+            after = trust_radius * factor
         at, barrier = self._end_of(move, evolved(barrier, trust_radius=after, penalty=move.penalty))
         if move.share < JAMMED and not is_feasible:
             barrier = evolved(barrier, mu=MU_GROWTH * barrier.mu, previous_mu=0.0)
-        end = BarrierPoint(slack_problem, at, _rescaled(slack_problem, at, barrier))
+        end = BarrierPoint(problem, at, _rescaled(problem, at, barrier))
         if model:
             end.barrier = evolved(end.barrier, pairs=model.with_pair(*self._pair(end), history))
         return end
@@ -237,54 +222,53 @@ class BarrierPoint:
         curvature = (barrier.duals * columns / gaps * columns).sum(0)
         is_bounded = gaps.isfinite().to(columns.dtype)
         damping = (is_bounded[0] - is_bounded[1]) * columns / barrier.sizes / _DAMPING_DISTANCE
-        bounds = Box(*(side / columns for side in self.slack_problem.bounds))
-        problem = BarrierProblem(
-            scaled.problem, bounds, barrier.mu, curvature, damping, TO_BOUNDARY
-        )
-        point = Point(problem, scaled.constraint, problem.loss_of(scaled.loss))
+        bounds = Box(*(side / columns for side in self.problem.bounds))
+        subproblem = BarrierProblem(scaled.problem, bounds, barrier.mu, curvature, damping)
+        point = Point(subproblem, scaled.constraint, subproblem.loss_of(scaled.loss))
         if model:
-            scaling = (columns / barrier.sizes).index_fill_(0, self.slack_problem.slack_places, 0.0)
+            scaling = (columns / barrier.sizes).index_fill_(0, self.problem.slack_places, 0.0)
             point.hessian = Symmetric(lambda v: model(v * scaling) * scaling + curvature * v)
         return point
 
     def _end_of(self, move: AcceptedStep, barrier: BarrierState) -> tuple[Evaluation, BarrierState]:
         """Return the end of a step, and the state with the bounds' multipliers updated."""
-        slack_problem, scaled, end = self.slack_problem, self._scaled.problem, move.point
-        at = scaled.unscaled_evaluation(
-            Evaluation(scaled, end.constraint, cast(Any, end.loss).original)
-        )
+        problem, scaled, end = self.problem, self._scaled.problem, move.point
+        loss = cast(Any, end.loss).original
+        at = scaled.unscaled_evaluation(Evaluation(scaled, end.constraint, loss))
         change = (at.x - self.at.x) / move.share  # The multipliers take the whole step.
-        duals = (barrier.mu - barrier.duals * torch.stack([change, -change])) / self._gaps
         # A slack that is too small for its inequality can rise at no cost.
-        unscaled = slack_problem.leave(at)
-        at = slack_problem.enter(
-            unscaled, slack_problem.slack_of(at.x).maximum(-unscaled.constraint.value)
-        )
-        centre = barrier.mu / gaps_of(at.x, slack_problem.bounds)
-        least = torch.minimum(barrier.duals, centre)
-        duals = duals.where(MAX_DUAL_SHRINK * duals > least, least)
-        return at, evolved(
-            barrier, x=at.x, duals=duals.clamp_(centre / _DUAL_SPREAD, centre * _DUAL_SPREAD)
-        )
+        original = problem.leave(at)
+        at = problem.enter(original, problem.slack_of(at.x).maximum(-original.constraint.value))
+        centre = barrier.mu / gaps_of(at.x, problem.bounds)
+        duals = updated_duals(barrier.duals, barrier.mu, self._gaps, change, centre)
+        duals.clamp_(centre / _DUAL_SPREAD, centre * _DUAL_SPREAD)
+        return at, evolved(barrier, x=at.x, duals=duals)
 
     def _pair(self, end: BarrierPoint) -> tuple[Tensor, Tensor]:
         """Return the step and the change in the Lagrangian's gradient, without the slacks."""
         multipliers, sizes = end._multipliers / end.barrier.rows, self.barrier.sizes
         old, new = (at.loss.gradient - at.constraint.vjp(multipliers) for at in (self.at, end.at))
-        step = ((end.at.x - self.at.x) / sizes).index_fill_(0, self.slack_problem.slack_places, 0.0)
+        step = ((end.at.x - self.at.x) / sizes).index_fill_(0, self.problem.slack_places, 0.0)
         return step, (new - old) * sizes
 
 
-def _rescaled(slack_problem: SlackProblem, at: Evaluation, barrier: BarrierState) -> BarrierState:
+def updated_duals(
+    duals: Tensor, mu: Tensor | float, gaps: Tensor, change: Tensor, centre: Tensor
+) -> Tensor:
+    """Return the bounds' multipliers after x changes. ``centre`` is μ/distance at the new x."""
+    new = (mu - duals * torch.stack([change, -change], -2)) / gaps
+    least = duals.minimum(centre)
+    return new.where(_MAX_DUAL_SHRINK * new > least, least)
+
+
+def _rescaled(problem: SlackProblem, at: Evaluation, barrier: BarrierState) -> BarrierState:
     """Update the magnitudes of the rows and of the loss, which may be far from the start's."""
-    sizes, here = barrier.sizes.maximum(at.x.abs()), slack_problem.leave(at).constraint
-    magnitudes = here.row_magnitudes(slack_problem.widened(sizes)) + here.value.abs()
+    sizes, here = barrier.sizes.maximum(at.x.abs()), problem.leave(at).constraint
+    magnitudes = here.row_magnitudes(problem.widened(sizes)) + here.value.abs()
     magnitudes = power_of_two(finite_or(magnitudes, barrier.rows))
     is_stale = (magnitudes > _ROW_CHANGE * barrier.rows) | (magnitudes * _ROW_CHANGE < barrier.rows)
-    barrier = evolved(
-        barrier,
-        rows=torch.where(is_stale & ~slack_problem.fixed_scale_rows, magnitudes, barrier.rows),
-    )
+    is_stale &= ~problem.fixed_scale_rows
+    barrier = evolved(barrier, rows=torch.where(is_stale, magnitudes, barrier.rows))
     slope = (at.loss.gradient.abs() * sizes).max().item()
     if (growth := slope / barrier.scale) <= _SCALE_GROWTH:
         return barrier

@@ -13,7 +13,7 @@ from ..results import Status
 from ..utils.vectors import norm
 
 # A norm has set a new low if it is below this share of the old one.
-_NEW_LOW = 0.9
+NEW_LOW = 0.9
 # A point is far from the feasible set if ‖h‖ is above this fraction of the magnitude of h.
 _FAR_SHARE = 1e-3
 # There, a step is slow if it leaves more than this fraction of ‖h‖.
@@ -40,8 +40,8 @@ class Progress:
         new, size = move.point, move.point.constraint_norm
         decrease = point.merit(move.penalty) - new.merit(move.penalty)
         is_visible = decrease > point.merit_noise(move.penalty)
-        lowers_r = is_visible or new.grad_norm < _NEW_LOW * self.best_grad_norm
-        lowers_h = is_visible or size < _NEW_LOW * self.best_constraint_norm
+        lowers_r = is_visible or new.grad_norm < NEW_LOW * self.best_grad_norm
+        lowers_h = is_visible or size < NEW_LOW * self.best_constraint_norm
         here = new.constraint
         is_near = here.is_at_rounding or (here.inside and size <= _FAR_SHARE * here.magnitude)
         is_slow = _SLOW_SHARE * point.constraint_norm < size <= point.constraint_norm

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...linalg.batched import chosen, largest
 from ...methods.base import Settings
 from ..interior_point import MIN_MU_FACTOR
+from ..progress import NEW_LOW
 from .certificate import BatchOptimality
 from .problem import Batch, Candidates, taken
 from .state import BatchState, Model, begin
@@ -17,8 +18,8 @@ from .step import take_step
 
 # A member leaves for the single solver after so many passes, or changes of its working set.
 _MAX_PASSES, _MAX_CHANGES = 100, 12
-# It also does if so many passes have not taken its infeasibility below this share.
-_PATIENCE, _NEW_LOW = 10, 0.9
+# It also does if so many passes have not taken its infeasibility to a new low.
+_PATIENCE = 10
 # It goes back from a working set to the barrier method after so many such passes.
 _WORKING_SET_PATIENCE = 1
 # It is as near to a solution as it will get after so many steps that predicted only rounding.
@@ -56,7 +57,7 @@ def solve_vectorized(
 def _note_progress(model: Model) -> None:
     members = model.members
     is_feasible = model.infeasibility <= model.batch.rounding.quarter
-    is_low = model.infeasibility < _NEW_LOW * members.least
+    is_low = model.infeasibility < NEW_LOW * members.least
     members.least = torch.where(is_low, model.infeasibility, members.least)
     members.least.masked_fill_(is_feasible, torch.inf)
     members.stuck = (members.stuck + 1) * ~(is_low | is_feasible)
@@ -75,9 +76,8 @@ def _lower_mu(model: Model) -> Tensor:
     leaves = is_centred & (mu <= _CROSSOVER_SHARE * members.scale) & members.ratios.any(1)
     members.crossover_z = chosen(leaves, members.z, members.crossover_z)
     members.next_mu = torch.where(leaves, MIN_MU_FACTOR * mu, members.next_mu)
-    members.fix_at_bounds(
-        (1 - 2 * nearer).to(torch.int8) * (ratios < members.ratios) * leaves[:, None]
-    )
+    sides = (1 - 2 * nearer).to(torch.int8) * (ratios < members.ratios)
+    members.fix_at_bounds(sides * leaves[:, None])
     members.ratios = chosen(is_centred, ratios, members.ratios)
     members.mu = torch.where(is_centred, MIN_MU_FACTOR * mu * ~leaves, mu)
     model.decompose()
@@ -91,9 +91,8 @@ def _return_to_barrier(members: BatchState, least_share: float) -> None:
     if is_wrong.any():
         members.z = chosen(is_wrong, members.crossover_z, members.z)
         members.mu = torch.where(is_wrong, members.next_mu, members.mu)
-        members.trust_radius = torch.where(
-            is_wrong, members.trust_radius.clamp_min(1.0), members.trust_radius
-        )
+        radius = members.trust_radius
+        members.trust_radius = torch.where(is_wrong, radius.clamp_min(1.0), radius)
         for counts in members.sides, members.stuck, members.changes:
             counts[is_wrong] = 0
 
@@ -110,11 +109,8 @@ def _examined(
     if is_due.any():
         optimality = BatchOptimality(batch, model.candidates(is_due), tolerances, radius)
         has_converged = optimality.is_first_order | (members.quiet[is_due] >= _MAX_QUIET)
-        weak = torch.cat(
-            [optimality.weakly_active_sides, optimality.weakly_active_rows[:, batch.inequalities]],
-            1,
-        )
-        weak &= has_converged[:, None]
+        weak_rows = optimality.weakly_active_rows[:, batch.inequalities]
+        weak = torch.cat([optimality.weakly_active_sides, weak_rows], 1) & has_converged[:, None]
         members.sides[is_due] *= ~weak
         is_done[is_due], has_dropped[is_due] = has_converged & ~weak.any(1), weak.any(1)
         members.changes = members.changes + has_dropped

@@ -10,7 +10,8 @@ from torch import Tensor
 from ...constraints.base import Box
 from ...linalg.batched import ball_minimiser, chosen, dots, largest, lengths, times
 from ...methods.trust_region import ACCEPT_RATIO, CUT, GOOD_RATIO, GROWTH, NORMAL_SHARE, POOR_RATIO
-from ..interior_point import JAMMED, MAX_DUAL_SHRINK, MU_GROWTH, TO_BOUNDARY
+from ..barrier_problem import TO_BOUNDARY
+from ..interior_point import JAMMED, MU_GROWTH, updated_duals
 from .state import Model
 
 # The most second-order corrections of a trial step. Each costs an evaluation of the whole batch.
@@ -44,13 +45,10 @@ def take_step(model: Model, moves: Tensor, radius: float) -> None:
     before, after = (_violation(model, rows) for rows in (model.evaluation.rows, trial.rows))
     ratio = torch.where(after <= before.clamp_min(radius), ratio.nan_to_num(-1.0), -1.0)
     is_kept, length = moves & (ratio >= ACCEPT_RATIO), share * lengths(step)
-    trust_radius = torch.where(
-        ratio > GOOD_RATIO, members.trust_radius.maximum(GROWTH * length), members.trust_radius
-    )
-    trust_radius = torch.where(
-        ratio < POOR_RATIO, length / torch.where(is_kept, 2, CUT), trust_radius
-    )
-    members.trust_radius = torch.where(moves, trust_radius, members.trust_radius)
+    old = members.trust_radius
+    new = torch.where(ratio > GOOD_RATIO, old.maximum(GROWTH * length), old)
+    new = torch.where(ratio < POOR_RATIO, length / torch.where(is_kept, 2, CUT), new)
+    members.trust_radius = torch.where(moves, new, old)
     members.penalty = torch.where(is_kept, penalty, members.penalty)
     members.steps = members.steps + is_kept
     members.quiet = (members.quiet + 1) * (moves & is_quiet)
@@ -64,28 +62,22 @@ def _proposal(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Return a step, its change in the rows, and its model's linear and quadratic parts."""
     solves, trust_radius, hessian = model.solves, model.members.trust_radius, model.curvature()
     near = trust_radius.clamp_max(_NORMAL_ROOM * model.columns.shape[1] ** 0.5)
-    normal = solves.normal_step(
-        model.value, NORMAL_SHARE * chosen(model.in_barrier, near, trust_radius)
-    )
+    normal_radius = NORMAL_SHARE * chosen(model.in_barrier, near, trust_radius)
+    normal = solves.normal_step(model.value, normal_radius)
     c = solves.decompose(model.tangent + times(hessian, normal))[1]
     reduced, top = solves.reduced(hessian, model.columns == 0)
     reduced.diagonal(dim1=1, dim2=2).add_(model.batch.rounding.eps * top[:, None])
     tangent = ball_minimiser(reduced, c, trust_radius)
     step = normal + tangent
-    return (
-        step,
-        times(solves.jacobian, normal),
-        dots(model.tangent, tangent),
-        dots(step, times(hessian, step)) / 2,
-    )
+    slope, quadratic = dots(model.tangent, tangent), dots(step, times(hessian, step)) / 2
+    return step, times(solves.jacobian, normal), slope, quadratic
 
 
 def _corrected_point(model: Model, step: Tensor, target: Tensor) -> _Trial:
     """Return the end of a step, with second-order corrections."""
     members, batch, n, rounding = model.members, model.batch, model.n, model.batch.rounding
-    margins = chosen(model.in_barrier, model.gaps * ((1 - TO_BOUNDARY) / 2), 0.0).nan_to_num(
-        posinf=0.0
-    )
+    margins = chosen(model.in_barrier, model.gaps * ((1 - TO_BOUNDARY) / 2), 0.0)
+    margins = margins.nan_to_num(posinf=0.0)
     room = Box(members.lower + margins[:, 0], members.upper - margins[:, 1])
     # What is left of an entry that a step has cancelled is rounding, and has no size.
     lost = rounding.noise * largest(step)[:, None] * model.columns
@@ -143,9 +135,7 @@ def _move(model: Model, is_kept: Tensor, trial: _Trial, change: Tensor) -> None:
     members.z = z = chosen(is_kept, torch.cat([trial.z[:, :n], end], 1), members.z)
 
     mu = members.mu[:, None, None]
-    duals = (mu - members.duals * torch.stack([change, -change], 1)) / model.gaps
-    least = members.duals.minimum(mu / members.gaps(z))
-    duals = duals.where(MAX_DUAL_SHRINK * duals > least, least)
+    duals = updated_duals(members.duals, mu, model.gaps, change, mu / members.gaps(z))
     members.duals = chosen(is_kept & in_barrier, duals, members.duals)
 
     below = torch.cat([((z <= members.lower) & (change < 0))[:, :n], slack < 0], 1)
