@@ -44,9 +44,8 @@ class WorkingSetState:
         return cls(*working_set, torch.zeros_like(working_set.sides), finite_or(sizes, 1.0))
 
     def changed(self, working_set: WorkingSet) -> WorkingSetState:
-        return replace(
-            self, sides=working_set.sides, rows=working_set.rows, changes=self.changes + 1
-        )
+        sides, rows = working_set
+        return replace(self, sides=sides, rows=rows, changes=self.changes + 1)
 
     def fits(self, at: Evaluation) -> bool:
         """Return whether a saved state has this problem's shapes, and x is on its bounds."""

@@ -57,9 +57,8 @@ class History:
 
     def _penalty_grad_norm(self, point: Point, penalty: float) -> float:
         try:
-            with self._counters.time_limit(
-                math.inf, None
-            ):  # A step that was taken must be recorded.
+            # A step that was taken must be recorded.
+            with self._counters.time_limit(math.inf, None):
                 return norm(penalty_gradient(point, penalty))
         except NonFiniteError:  # The next step meets this too, and reports it.
             return math.nan

@@ -54,6 +54,6 @@ def polished_if_tiny(point: Point, tolerances: Tolerances, penalty: float) -> Ac
     x, below = point.x.abs(), point.rounding.noise
     if not (((x <= below) & (x > 0)).any() and is_nearly_critical(point, tolerances)):
         return None
-    return (
-        None if is_first_order(point, tolerances) else polished(point, tolerances, penalty, below)
-    )
+    if is_first_order(point, tolerances):
+        return None
+    return polished(point, tolerances, penalty, below)

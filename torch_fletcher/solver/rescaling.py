@@ -9,12 +9,7 @@ from typing import Any, cast
 from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, evolved
 from ..problem.problem import Evaluation, Scaling
 from ..problem.scaled import scaled, with_scaling
-from ..problem.scaling import (
-    LEEWAY,
-    boundary_scaling,
-    curvature_scaling,
-    find_scaling,
-)
+from ..problem.scaling import LEEWAY, boundary_scaling, curvature_scaling, find_scaling
 from ..results import Status
 from ..utils.vectors import norm
 from .state import Phase, SolverState, Transition
@@ -102,6 +97,5 @@ def _scaling_after(status: Status | None, state: SolverState) -> Scaling | None:
 
 def _penalty_scale(scaling: Scaling) -> float:
     """Return the user's β that weighs a typical equation as much as β = 1 does after scaling."""
-    return (
-        scaling.loss if scaling.rows is None else 4.0 ** -round(scaling.rows.log2().mean().item())
-    )
+    rows = scaling.rows
+    return scaling.loss if rows is None else 4.0 ** -round(rows.log2().mean().item())

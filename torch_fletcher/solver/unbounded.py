@@ -33,10 +33,8 @@ class UnboundednessDetector:
         self._value, self._gain = start.loss.value, 0.0
         self._columns = (start.problem.scaling or Scaling()).columns
         self._horizon = start.size * _HORIZON
-        self._least_loss = (
-            -(1 + abs(start.loss.value) + start.loss.gradient_norm * start.size)
-            / start.rounding.eps**2
-        )
+        magnitude = 1 + abs(start.loss.value) + start.loss.gradient_norm * start.size
+        self._least_loss = -magnitude / start.rounding.eps**2
 
     def is_unbounded(self, point: Point, steps: int) -> bool:
         if point.loss.value < self._least_loss:

@@ -70,49 +70,37 @@ class BatchOptimality:
         slopes, margin = evaluation.jacobian.abs(), rounding.eps**_MARGIN_POWER
         first_order = evaluation.gradient.abs() + transpose_times(slopes, multipliers.abs())
         row_magnitudes = times(slopes, candidates.x.abs())
-        in_rows = transpose_times(
-            slopes, torch.where(candidates.rows & (row_magnitudes > 0), 1 / row_magnitudes, 0.0)
-        )
-        allowed = (
-            margin * self._floor * row_magnitudes,
-            self._equilibrate(first_order, in_rows, margin),
-        )
-        tests = (violations, self.residual), (tolerances.feasibility, tolerances.gradient)
+        inverses = torch.where(candidates.rows & (row_magnitudes > 0), 1 / row_magnitudes, 0.0)
+        allowed_h = margin * self._floor * row_magnitudes
+        allowed_r = self._equilibrate(first_order, transpose_times(slopes, inverses), margin)
         #: How many times too large h and r are.
-        self._excess = [
-            largest(ratios(entries.abs(), default))
-            if given is None
-            else ratios(size, size.new_tensor(given))
-            for entries, given, default, size in zip(*tests, allowed, self._norms, strict=True)
-        ]
+        self._excess = (
+            _excess(violations, allowed_h, self._norms[0], tolerances.feasibility),
+            _excess(self.residual, allowed_r, self._norms[1], tolerances.gradient),
+        )
         self.is_first_order = (torch.maximum(*self._excess) <= 1) & (self._norms[0] <= radius)
 
         dominant = largest(first_order * self.typical)
         least = rounding.reordering * dominant[:, None]
-        self.weakly_active_sides = (candidates.sides != 0) & (
-            candidates.sides * self.bound_multipliers * self.typical <= least
-        )
+        of_sides = candidates.sides * self.bound_multipliers * self.typical
+        self.weakly_active_sides = (candidates.sides != 0) & (of_sides <= least)
         is_strongly_active = -multipliers * times(slopes, self.typical) > least
         self.weakly_active_rows = candidates.rows & batch.inequalities & ~is_strongly_active
         # Where the magnitude of Jᵀλ dwarfs ∇f, its rounding could hide a real slope.
-        self._is_regular = rounding.quarter * dominant <= largest(
-            evaluation.gradient * self.typical
-        )
+        steepest = largest(evaluation.gradient * self.typical)
+        self._is_regular = rounding.quarter * dominant <= steepest
 
     def _equilibrate(self, first_order: Tensor, in_rows: Tensor, margin: float) -> Tensor:
         """Find the sizes as `Equilibration` does, and return what each entry of r is allowed."""
         candidates, rounding, floor = self.candidates, self.batch.rounding, self._floor
         relative, magnitudes = self.tolerances.relative(rounding), candidates.hessian.abs()
-        share, x = floor / relative, candidates.x.abs() * ~self.is_fixed
+        share, is_free = floor / relative, ~self.is_fixed
+        x = candidates.x.abs() * is_free
         first, second = share * first_order, times(magnitudes, x)
-        magnitude = largest(x * (first + second))[:, None]
-        self._magnitude = magnitude = finite_or(
-            magnitude, torch.finfo(self.batch.dtype).tiny ** 0.5
-        )
+        least = torch.finfo(self.batch.dtype).tiny ** 0.5
+        self._magnitude = magnitude = finite_or(largest(x * (first + second))[:, None], least)
         self._sizes = equilibrate(
-            first / magnitude,
-            lambda sizes: times(magnitudes, sizes * ~self.is_fixed) / magnitude,
-            x,
+            first / magnitude, lambda sizes: times(magnitudes, sizes * is_free) / magnitude, x
         )
         self.typical = finite_or(self._sizes, 1.0).clamp_max(1.0).maximum(candidates.x.abs())
         own = largest(x * (candidates.evaluation.gradient.abs() + share * second))[:, None]
@@ -124,8 +112,7 @@ class BatchOptimality:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        candidates = self.candidates
-        most = _MAX_SCALE * largest(candidates.x).clamp_min(1.0)[:, None]
+        most = _MAX_SCALE * largest(self.candidates.x).clamp_min(1.0)[:, None]
         scales = finite_or(self._sizes, 1.0).minimum(most) * ~self.is_fixed
         scales = scales / finite_or(largest(scales), 1.0)[:, None]
         solves, reduced, top = self._reduced(scales)
@@ -135,9 +122,8 @@ class BatchOptimality:
 
     def _reduced(self, scales: Tensor) -> tuple[BatchSystem, Tensor, Tensor]:
         candidates = self.candidates
-        solves = BatchSystem(
-            candidates.evaluation.jacobian * candidates.rows[..., None] * scales[:, None]
-        )
+        jacobian = candidates.evaluation.jacobian * candidates.rows[..., None]
+        solves = BatchSystem(jacobian * scales[:, None])
         return solves, *solves.reduced(scaled_twice(candidates.hessian, scales), self.is_fixed)
 
     @cached_property
@@ -149,13 +135,11 @@ class BatchOptimality:
     def passes(self) -> Tensor:
         """Mark the members that are certified."""
         candidates, given, spectrum = self.candidates, self.tolerances, self.spectrum
-        passes = self.is_first_order & ~(
-            self.weakly_active_sides.any(1) | self.weakly_active_rows.any(1)
-        )
+        has_weak = self.weakly_active_sides.any(1) | self.weakly_active_rows.any(1)
+        passes = self.is_first_order & ~has_weak
         # Dependent inequalities leave a choice of multipliers, which takes pivoting.
-        has_inequalities = candidates.sides.any(1) | (
-            candidates.rows & self.batch.inequalities
-        ).any(1)
+        active_rows = candidates.rows & self.batch.inequalities
+        has_inequalities = candidates.sides.any(1) | active_rows.any(1)
         passes &= ~(has_inequalities & spectrum.solves.is_dependent)
         passes &= (spectrum.values >= -spectrum.noise).all(1) & self._derivatives_agree()
         if given.gradient is None:
@@ -213,3 +197,10 @@ class BatchOptimality:
             "grad_tol": tolerance(given.gradient, of_r),
             "curvature_tol": tolerance(given.curvature, flat.maximum(-least)),
         }
+
+
+def _excess(entries: Tensor, allowed: Tensor, size: Tensor, given: float | None) -> Tensor:
+    """Return the norm ``size`` over a given tolerance, or else the worst entry over its own."""
+    if given is None:
+        return largest(ratios(entries.abs(), allowed))
+    return ratios(size, size.new_tensor(given))

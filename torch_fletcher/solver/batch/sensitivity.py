@@ -52,9 +52,8 @@ def _solved(optimality: BatchOptimality, c: Tensor) -> Tensor:
 def _has_weakly_active(optimality: BatchOptimality) -> Tensor:
     candidates, near = optimality.candidates, optimality.batch.rounding.margin * optimality.typical
     on_bound = (gaps_of(candidates.x, optimality.bounds).amin(0) <= near) & ~optimality.is_fixed
-    on_row = (
-        candidates.evaluation.rows >= -times(candidates.evaluation.jacobian.abs(), near)
-    ) & ~candidates.rows
+    evaluation = candidates.evaluation
+    on_row = (evaluation.rows >= -times(evaluation.jacobian.abs(), near)) & ~candidates.rows
     return on_bound.any(1) | on_row.any(1)
 
 
@@ -64,8 +63,7 @@ def _curvature_vanishes(optimality: BatchOptimality) -> Tensor:
     step = -_solved(optimality, optimality.residual * scales) * scales
     if not (is_real := largest(step / optimality.typical) > batch.rounding.reordering).any():
         return is_real
-    there = batch.hessian(
-        candidates.members, optimality.bounds.clamp(candidates.x + step), candidates.multipliers
-    )
+    end = optimality.bounds.clamp(candidates.x + step)
+    there = batch.hessian(candidates.members, end, candidates.multipliers)
     before, after = (dots(step, times(hessian, step)) for hessian in (candidates.hessian, there))
     return is_real & ~((after - before).abs() <= MAX_CURVATURE_CHANGE * before)

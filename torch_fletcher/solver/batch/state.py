@@ -87,9 +87,7 @@ def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> BatchState:
     upper = torch.cat([bounds.upper, torch.full_like(slack, math.inf)], 1)
     has_barrier = ((lower.isfinite() | upper.isfinite()) & (lower < upper)).any(1)
     scale = finite_or(largest(evaluation.gradient * sizes), 1.0)
-    trust_radius = (
-        torch.where(has_barrier, _BARRIER_RADIUS, _FIRST_RADIUS).to(z) * lr * z.shape[1] ** 0.5
-    )
+    first_radius = torch.where(has_barrier, _BARRIER_RADIUS, _FIRST_RADIUS).to(z)
     members = BatchState(
         index=index,
         z=z,
@@ -101,7 +99,7 @@ def begin(batch: Batch, index: Tensor, x: Tensor, lr: float) -> BatchState:
         sides=torch.zeros_like(z, dtype=torch.int8),
         mu=FIRST_MU * scale * has_barrier,
         scale=scale,
-        trust_radius=trust_radius,
+        trust_radius=first_radius * lr * z.shape[1] ** 0.5,
         penalty=torch.zeros_like(scale),
         crossover_z=z,
         next_mu=torch.zeros_like(scale),
@@ -147,11 +145,8 @@ class Model:
     def decompose(self) -> None:
         """Find the multipliers and `tangent`, for the present μ."""
         barrier_slopes = chosen(self.in_barrier, self.members.mu[:, None, None] / self.gaps, 0.0)
-        gradient = (
-            pad(self.evaluation.gradient, (0, self._padding))
-            - barrier_slopes[:, 0]
-            + barrier_slopes[:, 1]
-        )
+        gradient = pad(self.evaluation.gradient, (0, self._padding))
+        gradient = gradient - barrier_slopes[:, 0] + barrier_slopes[:, 1]
         self.multipliers, self.tangent = self.solves.decompose(gradient * self.columns)
 
     @cached_property
@@ -176,6 +171,5 @@ class Model:
         members, n = self.members, self.n
         own = members.index, members.z[:, :n], members.sides[:, :n], self.rows
         multipliers = self.multipliers * self._weights
-        return taken(
-            Candidates(*own, self.evaluation, multipliers, self.hessian, members.steps), marks
-        )
+        everyone = Candidates(*own, self.evaluation, multipliers, self.hessian, members.steps)
+        return taken(everyone, marks)
