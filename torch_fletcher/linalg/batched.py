@@ -89,9 +89,8 @@ def ball_minimiser(matrix: Tensor, c: Tensor, max_length: Tensor) -> Tensor:
     u = -torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
     if (is_long := (failed > 0) | ~(lengths(u) <= max_length)).any():
         values, vectors = factorised(torch.linalg.eigh, matrix[is_long])
-        weights = _shifted_solutions(
-            values, transpose_times(vectors, c[is_long]), max_length[is_long, None]
-        )
+        slopes = transpose_times(vectors, c[is_long])
+        weights = _shifted_solutions(values, slopes, max_length[is_long, None])
         u[is_long] = times(vectors, weights)
     return u
 

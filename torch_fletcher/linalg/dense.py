@@ -48,9 +48,8 @@ class DenseSystem(LinearSystem):
         rows = torch.nn.functional.normalize(self._jacobian.matrix, dim=1)
         values = factorised(torch.linalg.svdvals, rows)
         strong = int((values * _DECAY_FACTOR > values[0]).sum())
-        return 0 < strong < len(values) and bool(
-            (values[:strong] < _GAP_FACTOR * values[1 : strong + 1]).all()
-        )
+        is_gradual = values[:-1] < _GAP_FACTOR * values[1:]
+        return 0 < strong < len(values) and bool(is_gradual[:strong].all())
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         normal = torch.mv(self._factors.rows, v)

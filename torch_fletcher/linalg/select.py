@@ -90,9 +90,8 @@ def _unstructured(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     m, n = len(jacobian.value), len(jacobian.x)
     if m * max(m, n) > _MAX_FALLBACK_ENTRIES:
         return IterativeSystem(jacobian, budget.tolerance, budget.iterations, gives_up=False)
-    iterations = min(
-        max(budget.least_iterations, min(m, n) // _ROWS_PER_ITERATION), budget.iterations
-    )
+    break_even = max(budget.least_iterations, min(m, n) // _ROWS_PER_ITERATION)
+    iterations = min(break_even, budget.iterations)
     iterative = IterativeSystem(jacobian, budget.tolerance, iterations, gives_up=True)
     return _Fallback(iterative, lambda: DenseSystem(jacobian))
 
@@ -210,9 +209,8 @@ def _without_sparsity(system: LinearSystem, hessian: Symmetric) -> Kkt:
     m, n = len(system.value), len(system.x)
     dense = DenseKkt(system, hessian)
     if not system.is_dense:
-        return IterativeKkt(
-            system, hessian, None, dense if n <= _MAX_UNFACTORISED_VARIABLES else None
-        )
+        for_eigenvalues = dense if n <= _MAX_UNFACTORISED_VARIABLES else None
+        return IterativeKkt(system, hessian, None, for_eigenvalues)
     if n > _MAX_DENSE_VARIABLES:
         return IterativeKkt(system, hessian, None, None)
     if n > _FEW_VARIABLES + _VARIABLES_PER_ROW * m:

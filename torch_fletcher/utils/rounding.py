@@ -61,9 +61,8 @@ def measured_noise(function: Callable[[Tensor], Tensor], x: Tensor, step: Tensor
         found = table.diff(n=_DIFFERENCE_ORDER, dim=0).abs().amax(0) / _NOISE_GAIN
         noise = found if noise is None or pending is None else torch.where(pending, found, noise)
         pending = (table == table[0]).all(0) & (table[0] != 0)
-        if not pending.any() or torch.equal(
-            step, longer := (_STEP_GROWTH * step).clamp(-longest, longest)
-        ):
+        longer = (_STEP_GROWTH * step).clamp(-longest, longest)
+        if not pending.any() or torch.equal(step, longer):
             break
         step = longer
     return cast(Tensor, noise)

@@ -39,9 +39,8 @@ class Products(NamedTuple):
     def transpose_product(self, w: Array) -> Array:
         batch = max(1, _BATCH_ENTRIES // max(self.shape))
         if w.ndim == 2 and len(w) > batch:
-            return np.concatenate(
-                [self.transpose_product(w[k : k + batch]) for k in range(0, len(w), batch)]
-            )
+            chunks = [w[k : k + batch] for k in range(0, len(w), batch)]
+            return np.concatenate([self.transpose_product(chunk) for chunk in chunks])
         return on_host(self.vjp(like(w, self.example)).detach())
 
     def transposed(self) -> Products:

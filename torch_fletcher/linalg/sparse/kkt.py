@@ -141,16 +141,12 @@ class SparseKkt(Kkt):
                 break
             residual = span.outside(c + span.image(weights)) if len(span) else c
             rest = float(np.linalg.norm(residual))
-            goal = tolerance * (
-                _EAGER_FRACTION if done < _EAGER_DIRECTIONS and not at_boundary else 1
-            )
+            is_eager = done < _EAGER_DIRECTIONS and not at_boundary
+            goal = tolerance * (_EAGER_FRACTION if is_eager else 1)
             if not (rest > max(goal, self._rounding.noise * size) and max_length):
                 break
-            if (
-                at_boundary
-                and done == _EAGER_DIRECTIONS - 1
-                and shift > _SHIFT_SPREAD * self._shift
-            ):
+            has_outgrown_factors = at_boundary and shift > _SHIFT_SPREAD * self._shift
+            if has_outgrown_factors and done == _EAGER_DIRECTIONS - 1:
                 self._factorise(shift)
             if done == _MAX_DIRECTIONS - 1 or not (
                 span.add(self._preconditioned(residual)) or span.add(residual)
@@ -209,11 +205,8 @@ class SparseKkt(Kkt):
         return np.abs(self._hessian.by_rows.diagonal())
 
     def _lower(self, added: Array) -> SparseMatrix:
-        blocks = (
-            Block(self._hessian),
-            Block(self._rows, self._rows.shape[1]),
-            Block(diagonal(added)),
-        )
+        n = self._rows.shape[1]
+        blocks = Block(self._hessian), Block(self._rows, n), Block(diagonal(added))
         return assembled(blocks, (len(added), len(added)), lower=True)
 
     def _preconditioned(self, residual: Array) -> Array:

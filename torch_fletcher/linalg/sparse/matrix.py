@@ -155,9 +155,8 @@ def assembled(blocks: Sequence[Block], shape: tuple[int, int], lower: bool = Fal
         return pattern, places
 
     others = tuple((each.pattern, row, column) for each, row, column in blocks[1:])
-    pattern, places = blocks[0].matrix.pattern.derived(
-        (shape, lower, blocks[0][1:], others), layout
-    )
+    key = shape, lower, blocks[0][1:], others
+    pattern, places = blocks[0].matrix.pattern.derived(key, layout)
     values = np.concatenate([block.matrix.values for block in blocks])
     sums = np.bincount(places, values, len(pattern) + 1)[:-1]
     return SparseMatrix(pattern, sums.astype(np.float64, copy=False))

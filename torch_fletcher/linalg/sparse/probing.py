@@ -41,9 +41,8 @@ def find_pattern(products: Products) -> Pattern | None:
     weights, apart = 1 + random.random(m), np.zeros(0, np.intp)
     blocks = Pattern(np.zeros(n, np.intp), np.arange(n), (1, n))
     for level in reversed(range(max(1, math.ceil(math.log(m, _BRANCHES) - 1e-9)))):
-        is_long = long_columns(_BRANCHES * blocks.column_counts) & (
-            blocks.column_counts > _BRANCHES
-        )
+        counts = blocks.column_counts
+        is_long = long_columns(_BRANCHES * counts) & (counts > _BRANCHES)
         apart = np.r_[apart, np.flatnonzero(is_long)]
         blocks = blocks.part(~is_long[blocks.columns])
         if len(apart) > _MAX_LONG_COLUMNS or len(blocks) > _MAX_ENTRIES * (m + n):

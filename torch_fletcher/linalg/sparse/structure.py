@@ -129,20 +129,16 @@ class Sparsity:
     def _recovered(self, colouring: Colouring, products: Products) -> _Check:
         """Compute the entries, or reuse the last ones if the check's product is bitwise equal."""
         last, pattern = self._last, colouring.pattern
-        if last and np.array_equal(
-            product := products.transpose_product(last.weights), last.product
-        ):
+        product = products.transpose_product(last.weights) if last else np.empty(0)
+        if last and np.array_equal(product, last.product):
             return last
         matrix = SparseMatrix(pattern, colouring.values(products))
         scales = matrix.row_scales.clip(max=_MAX_WEIGHT)
         if self._symmetric and matrix.values.any():  # A Hessian often has rows of pure rounding.
             half = rounding_of(products.example.dtype).half
             scales = scales.clip(max=1 / (half * np.abs(matrix.values).max()))
-        if (
-            last
-            and (drift := last.weights / scales).min() > 1 / _MAX_DRIFT
-            and drift.max() < _MAX_DRIFT
-        ):
+        drift = last.weights / scales if last else scales
+        if last and drift.min() > 1 / _MAX_DRIFT and drift.max() < _MAX_DRIFT:
             return _Check(matrix, last.weights, product)
         weights = scales * (1 + np.random.default_rng(0).random(len(scales)))
         return _Check(matrix, weights, products.transpose_product(weights))
