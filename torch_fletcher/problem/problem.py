@@ -182,7 +182,8 @@ class Point(Evaluation):
         super().__init__(problem, constraint, loss)
         if not decomposition and (prior := problem.prior) is not None:
             change, r = constraint.decompose(loss.gradient - constraint.vjp(prior))
-            decomposition = prior + change, r
+            noise = self.rounding.noise * norm(constraint.column_magnitudes(prior.abs()))
+            decomposition = prior + change, r * (norm(r) > noise)
         decomposition = decomposition or constraint.decompose(loss.gradient)
         self.multipliers, self.tangent_gradient = decomposition
         self.grad_norm, self.constraint_norm = norm(self.tangent_gradient), norm(constraint.value)

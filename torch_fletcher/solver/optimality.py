@@ -39,8 +39,9 @@ from ..results import Certificate
 from ..utils.vectors import dot, norm
 from .working_set import EqualitySubproblem, KktMultipliers, constant_rows, moved_inside
 
-# Pivoting can cycle. After this many rounds the point is not certified.
-_MAX_ROUNDS = 30
+# The first rounds of pivoting add and drop inequalities together. That can cycle, so later rounds
+# add none until none is left to drop. The second number limits the rounds in all.
+_BLOCK_ROUNDS, _MAX_ROUNDS = 12, 30
 # After this many searches of the critical cone, all weakly active inequalities become equalities.
 _MAX_ATTEMPTS = 6
 # The derivative check starts this many of its step lengths inside the bounds, so as to stay inside.
@@ -156,6 +157,8 @@ class InequalityPoint(Point):
             of_rows = -torch.where(working_set.rows, of_rows, along.nan_to_num_(0.0, 0.0, 0.0))
             wrong = working_set.where(of_sides <= least, of_rows <= least)
             missed = (active - working_set).where(of_sides > 2 * least, of_rows > 2 * least)
+            if done >= _BLOCK_ROUNDS and wrong.total:
+                missed = missed - missed
             if not (wrong.total or missed.total) or done == _MAX_ROUNDS - 1:
                 break
             working_set = (working_set - wrong) | missed
