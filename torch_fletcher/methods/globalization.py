@@ -20,9 +20,9 @@ from .base import AcceptedStep
 # Each rejection at least halves a step, so this many take any step below rounding.
 _MAX_TRIALS = 60
 # A β that has to rise is set to this multiple of the least that predicts any decrease in g.
-_PENALTY_MARGIN = 3
+PENALTY_MARGIN = 3
 # β is divided by this before each step, so that one bad point does not keep it large.
-_PENALTY_DECAY = 10
+PENALTY_DECAY = 10
 # β is raised until a normal step predicts a decrease in g of this many times its rounding.
 _NOISE_MARGIN = 10
 
@@ -130,7 +130,7 @@ def is_negligible(point: Point, step: Tensor, length: float) -> bool:
 
 def relaxed(penalty: float) -> float:
     """Return the lowered β that the next step starts from."""
-    return penalty / _PENALTY_DECAY
+    return penalty / PENALTY_DECAY
 
 
 def needs_normal_step(point: Point, tolerances: Tolerances) -> bool:
@@ -193,7 +193,7 @@ def _reduction_ratio(
         middle = point.constraint.value + change / 2
         delta, m = -2 * dot(change, middle), model - dot(multiplier_change, middle)
         if delta > 0 and m > penalty * delta / 2:
-            penalty = _PENALTY_MARGIN * m / delta
+            penalty = PENALTY_MARGIN * m / delta
         if point.constraint_norm > point.rounding.reordering * point.constraint.magnitude:
             # Where f and λ hardly change, let the decrease in ‖h‖ decide, and not rounding.
             visible = _NOISE_MARGIN * point.merit_noise(0.0)

@@ -23,7 +23,7 @@ from ..problem.certificate import (
     is_nearly_critical,
     stationarity,
 )
-from ..problem.problem import Point, Scaling
+from ..problem.problem import Point
 from ..utils.vectors import dot, norm
 from .base import AcceptedStep, BaseState, Method, Option, Outcome, Settings, Termination, Traits
 from .globalization import in_region, is_negligible
@@ -48,7 +48,7 @@ class GradientEigenstep(Method[Plateau]):
             return self.algorithm_2(x, beta, gradient)
         if self.tolerances.second_order:
             certificate = examine(x, self.tolerances)[0]
-            epsilon_2 = certificate.curvature_tol / (x.problem.scaling or Scaling()).loss
+            epsilon_2 = certificate.curvature_tol / x.scale_factors.loss
             least = least_penalty_eigenpair(x, beta, epsilon_2)
             if least.value < -epsilon_2:
                 d = least.vector()

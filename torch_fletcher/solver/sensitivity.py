@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..problem.certificate import is_first_order, well_scaled_point
-from ..problem.problem import Evaluation, Point, Scaling
+from ..problem.problem import Evaluation, Point
 from ..problem.scaled import scaled
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot, gaussian_like, norm
@@ -107,7 +107,7 @@ class Sensitivity:
 
     def linearized(self) -> Linearized:
         point, subproblem, unscaled = self._point, self._subproblem, self.solution.unscaled
-        columns, rows, _ = point.problem.scaling or Scaling()
+        columns, rows, _ = point.scale_factors
         here, probe = point.constraint, gaussian_like(point.constraint.value)
         redundancy = probe - here.jvp(here.pinv_product(probe))
         redundancy = redundancy * (norm(redundancy) > point.rounding.quarter * norm(probe))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..problem.problem import Point, Scaling
+from ..problem.problem import Point
 from ..problem.scaled import scaled
 from ..utils.vectors import norm
 
@@ -31,7 +31,7 @@ class UnboundednessDetector:
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_test = start.x, start.size, _FIRST_TEST
         self._value, self._gain = start.loss.value, 0.0
-        self._columns = (start.problem.scaling or Scaling()).columns
+        self._columns = start.scale_factors.columns
         self._horizon = start.size * _HORIZON
         magnitude = 1 + abs(start.loss.value) + start.loss.gradient_norm * start.size
         self._least_loss = -magnitude / start.rounding.eps**2
@@ -56,7 +56,7 @@ class UnboundednessDetector:
 
     def carry_over(self, point: Point) -> None:
         """Convert the remembered iterate to the scaling of this point."""
-        columns, known = (point.problem.scaling or Scaling()).columns, self._columns
+        columns, known = point.scale_factors.columns, self._columns
         anchor = scaled(self._anchor, known)
         self._anchor, self._columns = anchor if columns is None else anchor / columns, columns
         self._size = 1 + norm(self._anchor)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..constraints.base import Box
 from ..linalg.qp import shortest_step
-from ..problem.problem import Blocked, Evaluation, Point, Scaling, WorkingSet
+from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
 from ..problem.scaled import scaled
 from .restriction import RestrictedProblem
 
@@ -73,7 +73,7 @@ class EqualitySubproblem(RestrictedProblem):
 
     def unscaled_direction(self, point: Point, v: Tensor) -> Tensor:
         """Return a direction at a point of this subproblem in the original's variables."""
-        return self.widened(scaled(v, (point.problem.scaling or Scaling()).columns))
+        return self.widened(scaled(v, point.scale_factors.columns))
 
     def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
         """Do the ratio test: stop just short of a blocking inequality, or report one next to x."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...constraints.base import Box
 from ...linalg.batched import ball_minimiser, chosen, dots, largest, lengths, times
+from ...methods.globalization import PENALTY_DECAY, PENALTY_MARGIN
 from ...methods.trust_region import ACCEPT_RATIO, CUT, GOOD_RATIO, GROWTH, NORMAL_SHARE, POOR_RATIO
 from ..barrier_problem import TO_BOUNDARY
 from ..interior_point import JAMMED, MU_GROWTH, updated_duals
@@ -18,9 +19,6 @@ from .state import Model
 _CORRECTIONS = 2
 # In the barrier method, a normal step takes a typical entry at most this far towards its bound.
 _NORMAL_ROOM = 0.5
-# β is divided by the first factor in each step. It is then raised until the predicted decrease in
-# β‖h‖² is the second factor times any predicted increase in the Lagrangian.
-_PENALTY_DECAY, _PENALTY_MARGIN = 10, 3
 
 
 class _Trial(NamedTuple):
@@ -112,8 +110,8 @@ def _judged(
     noise = rounding.noise * magnitudes + torch.finfo(model.batch.dtype).tiny ** 0.5
     size, value = dots(model.value, model.value), model.residual(trial.rows, trial.z)
     gain = size - dots(target, target)
-    needed = torch.where(gain > 0, _PENALTY_MARGIN * (predicted.clamp_min(0) + noise) / gain, 0.0)
-    penalty = (members.penalty / _PENALTY_DECAY).maximum(needed) * (size > rounding.reordering**2)
+    needed = torch.where(gain > 0, PENALTY_MARGIN * (predicted.clamp_min(0) + noise) / gain, 0.0)
+    penalty = (members.penalty / PENALTY_DECAY).maximum(needed) * (size > rounding.reordering**2)
 
     is_barred = model.in_barrier[:, None, None] & model.gaps.isfinite()
     logs = torch.where(is_barred, (members.gaps(trial.z) / model.gaps).log(), 0.0).sum((1, 2))
