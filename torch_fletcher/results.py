@@ -138,7 +138,7 @@ class Step:
     Attributes:
         kind: ``"gradient"``, ``"eigenstep"``, ``"newton"``, ``"lbfgs"``, ``"split"`` (a training
             step), ``"restoration"``, ``"elastic"``, ``"barrier"``, or ``"start"`` in
-            ``Result.start``.
+            ``Result.start``. A polishing step or a change of working set is ``"restoration"`` too.
         f: the closure's loss.
         g: Fletcher's augmented Lagrangian at ``penalty``.
         constraint_norm: the violation, ‖h‖.

@@ -3,6 +3,9 @@
 The barrier method shows which inequalities are active. With those as equalities, the chosen method
 finishes the solve, and a few may join or leave the working set on the way. If that does not settle,
 the barrier method goes on from where it left off.
+
+μ is the barrier parameter, and a point is centred if it solves the barrier problem for that μ.
+Crossover is the switch from the barrier method to a working set.
 """
 
 from __future__ import annotations

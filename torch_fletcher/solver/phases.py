@@ -82,7 +82,7 @@ def monitor(method: Method[Any], state: SolverState) -> Transition:
 
 
 def recover(method: Method[Any], state: SolverState) -> Transition:
-    """``state.outcome`` is ``None`` after a stall, or else a step that was too slow."""
+    """Try the remedies for a stall. ``state.outcome`` is a slow step to fall back on, if any."""
     try:
         state = _recovered(method, state)
     except NonFiniteError:  # A restoration that leaves the domain of f is no better than that step.

@@ -7,14 +7,9 @@ With the Lagrangian f − λᵀh and the Jacobian J of h, a training step (step.
 3. Shorten that step if it ends too far from the region C = {x : ‖h(x)‖ ≤ R}, where R is ``radius``.
 4. Correct towards h = 0 by a normal step, which is about −J⁺h.
 
-Each kind of constraint has a class for 1, 3 and 4. This is where it computes λ:
-
-Constraint        File               Function                          λ
-Stiefel, Sphere   orthogonal.py      OrthogonalUpdate._decompose       J∇f/4, in closed form
-a callable        linear_solvers.py  each LinearSolver's constructor   argmin ‖∇f − Jᵀλ‖
-Inequality        inequalities.py    InequalityUpdate._choose_solver   the same, on a working set
-Bounds, Simplex   bounds.py          BoundsUpdate.project              read from ∇f
-stochastic=True   stochastic.py      StochasticUpdate._multipliers     a running mean, plus feedback
+Each kind of constraint has an `Update`, whose `project` computes λ, and whose `finish` does 3 and 4:
+orthogonal.py for `Stiefel` and `Sphere`, nonlinear.py with linear_solvers.py for a callable,
+inequalities.py, and bounds.py. stochastic.py keeps a running mean of λ instead.
 
 ``optimizer.lagrangian`` (lagrangian.py) adds −λᵀh to the loss instead, so that autograd does 1, and
 it has no 3 or 4. Its λ comes from `Feedback.update` (feedback.py), after each step.

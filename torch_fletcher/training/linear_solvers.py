@@ -1,8 +1,9 @@
 """The linear algebra of a training step under a callable h, with Jacobian J and K = JJᵀ.
 
 A `LinearSolver`'s constructor computes the least-squares multipliers λ = argmin ‖∇f − Jᵀλ‖ and
-r = ∇f − Jᵀλ. Its `corrected_step` then moves the trial point towards h = 0. `choose_linear_solver`
-picks a solver from the point and the gradient alone, so a resumed run picks the same one.
+r = ∇f − Jᵀλ, damped in `DenseSolver` if J has no clear rank. Its `corrected_step` then moves the
+trial point towards h = 0. `choose_linear_solver` picks a solver from the point and the gradient
+alone, so a resumed run picks the same one.
 """
 
 from __future__ import annotations

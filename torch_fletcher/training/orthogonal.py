@@ -1,6 +1,6 @@
 """Training under `Stiefel` and `Sphere`: four matrix products a step, and no factorisation.
 
-With h = XᵀX − I and G = ∇f, the multipliers are λ = JG/4 = (XᵀG + GᵀX)/4, and r = G − 2Xλ. The
+For a tall X of ``scale`` s, h = XᵀX/s² − I. With G = ∇f, λ = (XᵀG + GᵀX)/4 and r = G − 2Xλ/s². The
 normal step X ← X − ½Xh is one Newton-Schulz iteration for the polar factor.
 """
 

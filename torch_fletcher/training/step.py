@@ -1,4 +1,4 @@
-"""The training step, in order. The package's docstring says where each constraint computes λ.
+"""The training step, in order. ``training/__init__.py`` says where each constraint computes λ.
 
 1. `Update.project` computes λ and r = ∇f − Jᵀλ for each constraint, and writes no weight.
 2. `Bucket.step` lets the base optimizer step along r.
