@@ -40,7 +40,11 @@ class Tolerances:
 
     def expected_feasibility(self, point: Point) -> float:
         """Return about the ‖h‖ that will pass by default."""
-        return self.floor(point.rounding) * point.constraint.magnitude
+        level, rounding = self.floor(point.rounding), point.rounding
+        share = point.constraint_norm / (point.constraint.magnitude or 1.0)
+        if level < share <= rounding.half and point.cancellation > 1 / rounding.quarter:
+            level = min(level * point.cancellation, rounding.half)  # J is losing rank.
+        return level * point.constraint.magnitude
 
     def expected_gradient(self, point: Point, *, with_rounding: bool = False) -> float:
         """Return about the ‖r‖ that will pass. Allowing for rounding in ∇f costs evaluations."""

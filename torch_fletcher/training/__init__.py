@@ -7,7 +7,7 @@ With the Lagrangian f − λᵀh and the Jacobian J of h, a training step (step.
 3. Shorten that step if it ends too far from the region C = {x : ‖h(x)‖ ≤ R}, where R is ``radius``.
 4. Correct towards h = 0 by a normal step, which is about −J⁺h.
 
-Each kind of constraint has an `Update`, whose `project` computes λ, and whose `finish` does 3 and 4:
+Each kind of constraint has an `Update`, whose `project` computes λ and whose `finish` does 3 and 4:
 orthogonal.py for `Stiefel` and `Sphere`, nonlinear.py with linear_solvers.py for a callable,
 inequalities.py, and bounds.py. stochastic.py keeps a running mean of λ instead.
 
