@@ -155,5 +155,5 @@ class Method(ABC, Generic[S]):
 def evolved(state: S, **changes: Any) -> S:
     """Return a copy with these fields changed: ``dataclasses.replace`` in a fifth of its time."""
     new = object.__new__(type(state))
-    vars(new).update(vars(state), **changes)
+    object.__setattr__(new, "__dict__", state.__dict__ | changes)
     return new

@@ -92,8 +92,8 @@ def search(trials: TrialSteps, penalty: float) -> AcceptedStep | Blocked | None:
         if trial:
             ratio, used = trials.judge(proposal, trial, penalty)
             if ratio >= trials.required:
-                move = AcceptedStep(trials.kind, trial, proposal.length, used)
-                return move._replace(met_edge=met_edge, share=share, ratio=ratio)
+                kind, length = trials.kind, proposal.length
+                return AcceptedStep(kind, trial, length, used, math.nan, met_edge, share, ratio)
         trials.reject(proposal, ratio)
     return None
 

@@ -61,9 +61,9 @@ def iterate(method: Method[Any], before: SolverState) -> tuple[Outcome, SolverSt
     """Run one iteration. The state changes only if the outcome is a step."""
     table = _INEQUALITIES if before.inequalities else _BY_KIND[method.traits.kind]
     phase, state = next(iter(table)), before
-    while phase in table:
+    while run := table.get(phase):
         try:
-            phase, state = table[phase](method, state)
+            phase, state = run(method, state)
         except FletcherError as error:
             if error.status is None:
                 raise

@@ -17,7 +17,7 @@ from .progress import Progress
 from .working_set import EqualitySubproblem
 
 
-class Phase(enum.Enum):
+class Phase(enum.StrEnum):
     """Each is a function of the method and the state, which returns the next phase and state."""
 
     WORKING_SET = "Add any violated inequality to the working set."
