@@ -31,7 +31,7 @@ Entries = Mapping[str, Any]
 
 #: Each saved field, and its key. Released checkpoints hold the keys, so those never change.
 KEYS: dict[type, dict[str, str]] = {
-    SolverState: {"next_check": "sensitivity"},
+    SolverState: {"next_check": "sensitivity", "next_feasibility_check": "next_feasibility_check"},
     Scaling: {"columns": "unit_columns", "rows": "unit_rows"},
     Progress: {
         "best_grad_norm": "best_grad_norm",
@@ -102,7 +102,7 @@ KEYS: dict[type, dict[str, str]] = {
     },
 }
 #: Earlier releases saved these for heuristics that are gone. They are ignored, and not used again.
-RETIRED_KEYS = ("adrift", "least_violation", "next_feasibility_check", "limit_face_prior")
+RETIRED_KEYS = ("adrift", "least_violation", "limit_face_prior")
 # On a working set, the keys of the equality-constrained subproblem have this prefix.
 _SUBPROBLEM = "limit_inner_"
 # The count of rescalings, and the paper's scale of the loss, which is 0 until a step is taken.

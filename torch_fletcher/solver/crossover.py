@@ -13,12 +13,15 @@ from torch import Tensor
 from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..problem.magnitudes import finite_or
-from ..problem.problem import Evaluation, WorkingSet
+from ..problem.problem import Evaluation, Point, WorkingSet
+from ..utils.vectors import norm
 from .optimality import InequalityPoint
 from .working_set import EqualitySubproblem
 
 # The most evaluations that may go to finding the bounds on which f is not defined.
 _MAX_PROBES = 64
+# A working set is inconsistent if its Gauss-Newton step leaves more than this fraction of ‖h‖.
+_INCONSISTENT_SHARE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,13 @@ def moved_to_bounds(
     """Put the working set's variables on their bounds. One where f is NaN leaves the set."""
     at, undefined = _snapped(point, on.sides)
     return at, replace(on, sides=on.sides * (undefined == 0), open_sides=undefined | on.open_sides)
+
+
+def is_consistent(inner: Point) -> bool:
+    """Return whether the linearized equalities of a subproblem have a solution, or nearly."""
+    here = inner.constraint
+    left, size = norm(here.value + here.jvp(here.gauss_newton)), norm(here.value)
+    return left <= max(_INCONSISTENT_SHARE * size, inner.rounding.half * here.magnitude)
 
 
 def _snapped(point: InequalityPoint, sides: Tensor) -> tuple[Evaluation, Tensor]:

@@ -24,7 +24,7 @@ from ..problem.scaling import initial_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Status
 from ..utils.vectors import norm
-from .crossover import WorkingSetState, moved_to_bounds
+from .crossover import WorkingSetState, is_consistent, moved_to_bounds
 from .interior_point import BarrierPoint, begin_barrier, resume_barrier
 from .optimality import InequalityPoint
 from .progress import NEW_LOW, unexplained_stall
@@ -160,7 +160,7 @@ def _crossover(
 def _to_working_set(
     method: Method[Any], state: SolverState, point: InequalityPoint, working: WorkingSetState
 ) -> Transition | None:
-    """Start the method on a working set, unless f or h is NaN there."""
+    """Start the method on a working set, unless its equalities contradict each other."""
     at, working = moved_to_bounds(point, working)
     try:
         subproblem = working.subproblem(at)
@@ -168,6 +168,8 @@ def _to_working_set(
         inner = first_state(method, start, initial_scaling(start))
         end = InequalityPoint.from_subproblem(subproblem, inner.point)
     except NonFiniteError:
+        return None
+    if not is_consistent(inner.point):
         return None
     kept = {"point": state.point, "barrier": state.barrier, "inequalities": state.inequalities}
     state = evolved(inner, working_set=working, subproblem=subproblem, **kept)

@@ -35,6 +35,8 @@ from .state import Phase, SolverState, Transition
 _RECHECK_MARGIN, _MAX_RECHECK_FACTOR = 2, 1e4
 # The first is tried once ‖r‖ has lost a quarter of its digits, but for this factor.
 _FIRST_CHECK_MARGIN = 10
+# If ‖h‖ was at fault, it is tried once that has fallen by this factor.
+_FEASIBILITY_RECHECK = 30
 
 
 def check(method: Method[Any], state: SolverState) -> Transition:
@@ -50,6 +52,9 @@ def check(method: Method[Any], state: SolverState) -> Transition:
         elif feasibility(point, tolerances).excess <= 1:
             outcome = finish(point, tolerances, penalty)
             return Phase.MONITOR, evolved(_after(outcome, method, state), progress=state.progress)
+        else:
+            limit = point.constraint_norm / _FEASIBILITY_RECHECK
+            state = evolved(state, next_feasibility_check=limit)
         is_done = excess <= 1 or norm(point.x) <= point.rounding.quarter
         move = polished(point, tolerances, penalty, point.rounding.quarter) if is_done else None
         # Zeros can cost J its rank, and a minimum its certificate. The steps may do better.
@@ -154,6 +159,9 @@ def _is_check_due(method: Method[Any], state: SolverState) -> bool:
         if point.unscaled.grad_norm > tolerances.gradient:
             return False
     elif point.grad_norm > (_first_check(point) if is_overdue else state.next_check):
+        return False
+    limit = state.next_feasibility_check
+    if tolerances.feasibility is None and limit is not None and point.constraint_norm > limit:
         return False
     return is_nearly_feasible(point, tolerances)
 

@@ -72,8 +72,9 @@ class SolverState:
     #: How often a failure has changed the scaling.
     rescalings: int = 0
     progress: Progress = field(default_factory=Progress)
-    #: The ‖r‖ at which to try the certificate again.
+    #: The ‖r‖ at which to try the certificate again, and the ‖h‖ if that is what failed.
     next_check: float = math.inf
+    next_feasibility_check: float | None = None
 
     # With inequalities. On a working set, ``barrier`` is where the barrier method left off.
     inequalities: InequalityProgress | None = None
@@ -90,7 +91,8 @@ class SolverState:
 
     def restarted(self, method_state: Any) -> SolverState:
         """Return the state after a move that was not the method's own, with its history cleared."""
-        return evolved(self, method=method_state, progress=Progress(), next_check=math.inf)
+        checks = {"next_check": math.inf, "next_feasibility_check": None}
+        return evolved(self, method=method_state, progress=Progress(), **checks)
 
 
 Transition = tuple[Phase, SolverState]
