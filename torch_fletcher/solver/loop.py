@@ -158,8 +158,8 @@ class _Run:
         return Status.CONVERGED if is_done else Status.MAX_STEPS
 
     def _conclusion(self) -> Termination | None:
-        state = self._state
-        state = evolved(state, scaling=None) if state.inequalities else state  # It is not inner.
+        """Test the last iterate. With inequalities it is in the user's problem, and not scaled."""
+        state = evolved(self._state, scaling=None) if self._state.inequalities else self._state
         method = rescaling.with_scaled_penalty(self._method, state.scaling)
         finish = method.conclude(state.point, state.method)
         return cast(Termination | None, rescaling.unscaled_outcome(finish, state))
