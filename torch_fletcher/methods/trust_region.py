@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 
+import torch
 from torch import Tensor
 
 from ..problem.problem import Blocked, Point
@@ -82,6 +83,8 @@ class _TrustRegionSteps(TrialSteps):
         if self._is_feasible:
             u, curvature = point.kkt.minimize(r, trust_radius, self._forcing)
             return TrialStep(u, norm(u), None, dot(r, u) + curvature / 2, curvature / 2)
+        if point.grad_norm <= point.rounding.noise * point.loss.gradient_norm:
+            r = torch.zeros_like(r)  # Where f is flat on ker J, its rounding would lead far away.
         v, share = self._normal(NORMAL_SHARE * trust_radius)
         coupling = point.kkt.hessian_product(v)
         room = math.sqrt(max(trust_radius * trust_radius - dot(v, v), 0.0))
