@@ -53,16 +53,10 @@ def check(method: Method[Any], state: SolverState) -> Transition:
 
 def recover(method: Method[Any], state: SolverState) -> Transition:
     """End a stalled solve, and say why it has stalled."""
-    return Phase.DONE, evolved(state, outcome=_failure(method, state))
-
-
-def _failure(method: Method[Any], state: SolverState) -> Failure:
-    point, tolerances, penalty = state.inner, method.tolerances, state.method.penalty
-    if failure := diagnosis(point):
-        return failure
-    if more_feasible_step(point, tolerances, penalty):
-        fixed = method.settings.penalty
+    point, fixed = state.inner, method.settings.penalty
+    failure = diagnosis(point)
+    if not failure and more_feasible_step(point, method.tolerances, state.method.penalty):
         is_far = point.constraint_norm > point.rounding.third * point.constraint.magnitude
         if is_far and fixed is not None and fixed <= penalty_bound(point, fixed) < math.inf:
-            return Failure(StalledError(Status.PENALTY_TOO_SMALL))
-    return unexplained_stall(point)
+            failure = Failure(StalledError(Status.PENALTY_TOO_SMALL))
+    return Phase.DONE, evolved(state, outcome=failure or unexplained_stall(point))
