@@ -194,6 +194,14 @@ def test_the_shortest_step_into_a_polyhedron(seed, count, equations):
     assert (value + matrix @ step)[active].abs().sum() < 1e-6 and active.sum() <= 5
 
 
+def test_a_step_across_repeated_rows_comes_back_to_the_corner():
+    matrix = torch.tensor([[2, 1], [1, -2], [1, -2], [0, -2], [-2, -2.0]])
+    offset, x = torch.tensor([-3, 3, 4, 4, 4]), nn.Parameter(torch.tensor([0, 2.0]))
+    constraint = Inequality(lambda x: offset + matrix @ x)
+    FletcherOptimizer([x], constraint, method="sgd", lr=1).step(lambda: x @ x / 2)
+    assert_close(x, torch.tensor([0, 2.0]))
+
+
 class Run:
     """A network whose mean output has a ceiling."""
 

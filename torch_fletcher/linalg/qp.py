@@ -20,6 +20,8 @@ _REGULARISATION = 1e-11
 _MAX_ROUNDS = 8
 # Non-negative least squares may take this many iterations for each row.
 _ITERATIONS_PER_ROW = 30
+# Its answer must meet the KKT conditions to this relative accuracy.
+_KKT_TOLERANCE = 1e-8
 # The point is moved along −Jᵀλ by this multiple of its largest distance from a row, so λ dominates.
 _DISPLACEMENT = 100
 
@@ -66,19 +68,31 @@ def strongly_active_rows(
 
 def _dual_solution(gram: np.ndarray, target: np.ndarray, one_sided: np.ndarray) -> np.ndarray:
     """Return the λ that minimises ½λᵀKλ − targetᵀλ, with λ ≥ 0 where ``one_sided``."""
-    from scipy.optimize import nnls  # It is slow to load, and only inequalities need it.
-
     order, free = np.argsort(one_sided, kind="stable"), np.count_nonzero(~one_sided)
     unit, scales = unit_diagonal(gram[np.ix_(order, order)])
     # With K = RᵀR this is ‖Rλ − b‖², whose first rows the equations' multipliers bring to zero.
     root = cholesky(unit + _REGULARISATION * np.eye(len(unit)))
     b = solve_triangular(root, np.nan_to_num(target[order] * scales), trans="T")
-    if free < len(b):
-        tail = nnls(root[free:, free:], b[free:], maxiter=_ITERATIONS_PER_ROW * len(b))[0]
-    else:
-        tail = b[free:]
+    tail = _non_negative_fit(root[free:, free:], b[free:]) if free < len(b) else b[free:]
     head = b[:free] - root[:free, free:] @ tail
     head = solve_triangular(root[:free, :free], head) if free else head
     multipliers = np.empty_like(b)
     multipliers[order] = np.concatenate([head, tail]) * scales
     return multipliers
+
+
+def _non_negative_fit(matrix: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the y ≥ 0 that minimises ‖matrix·y − b‖, for columns of length at most 1.
+
+    SciPy's ``nnls`` is fast, but can stop at a wrong point when columns repeat. So its answer must
+    pass the KKT conditions, or else the slower bounded-variable method decides.
+    """
+    from scipy.optimize import lsq_linear, nnls  # They are slow to load, and seldom needed.
+
+    y = nnls(matrix, b, maxiter=_ITERATIONS_PER_ROW * len(b))[0]
+    gradient, target = (matrix @ y - b) @ matrix, b @ matrix
+    error = np.where(y > 0, np.abs(gradient), -gradient).max()
+    if error <= _KKT_TOLERANCE * (size := y.sum() + target.clip(min=0).max()):
+        return y
+    # Its tolerances are absolute, so it gets a problem whose answer is of size 1.
+    return size * lsq_linear(matrix, b / size, (0, np.inf), method="bvls", tol=_REGULARISATION).x
