@@ -260,6 +260,13 @@ def test_a_constraint_that_reads_a_parameter_outside_its_groups_is_refused(metho
             FletcherOptimizer(groups, method=method).step(lambda: (a * a + b * b).sum())
 
 
+@pytest.mark.parametrize("method", ["sgd", "newton"])
+def test_a_callable_that_ignores_its_argument_is_told_to_use_it(method):
+    a = nn.Parameter(torch.ones(3))
+    with pytest.raises(ConstraintError, match="Use the argument, or write a callable that takes"):
+        FletcherOptimizer([a], lambda _: a.sum() - 1, method=method).step(lambda: a @ a)
+
+
 @pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
 def test_a_nan_update_is_dropped_with_a_warning(constraint):
     w = orthogonal(4, 2)

@@ -111,12 +111,17 @@ class FunctionTerm(AutogradTerm):
                 "parameters from its Jacobian. Pass use_reentrant=False."
             )
         reached, own = leaves_of(h), set(leaves)
-        strays = [m.name for m in self._neighbours if m.param in reached and m.param not in own]
+        strays = [m for m in self._neighbours if m.param in reached and m.param not in own]
+        if any(m.param in set(self.params) for m in strays):
+            raise ConstraintError(
+                f"The constraint on {self.name} is given that parameter as an argument, but reads "
+                "the parameter itself. Use the argument, or write a callable that takes none."
+            )
         if strays:
             raise ConstraintError(
-                f"The constraint on {self.name} also reads {list_names(strays)}, which the "
-                "optimizer would move without regard to it. Take every such parameter as an "
-                "argument, or give all their groups one callable of no arguments."
+                f"The constraint on {self.name} also reads {list_names([m.name for m in strays])}, "
+                "which the optimizer would move without regard to it. Take every such parameter "
+                "as an argument, or give all their groups one callable of no arguments."
             )
         if not (h.requires_grad and reached & own):
             raise ConstraintError(
