@@ -24,6 +24,7 @@ from torch_fletcher import (
     constrain,
     minimize,
 )
+from torch_fletcher.linalg.formed import DenseJacobian
 from torch_fletcher.linalg.qp import shortest_step
 
 from ..helpers import assert_same, randn, snapshot, twin
@@ -183,7 +184,7 @@ def test_the_shortest_step_into_a_polyhedron(seed, count, equations):
     matrix, metric = randn(count + equations, 5), torch.rand(5).double() + 0.1
     one_sided = torch.randperm(count + equations) >= equations
     value = -matrix @ randn(5) - torch.rand(len(matrix)) * one_sided
-    step, active = shortest_step(matrix, value, one_sided, metric, None)
+    step, active = shortest_step(DenseJacobian(matrix), value, one_sided, metric, None)
     rows = scipy.optimize.LinearConstraint(matrix, (-value).masked_fill(one_sided, -1e9), -value)
     with warnings.catch_warnings():  # It prefers its equations apart.
         warnings.simplefilter("ignore")

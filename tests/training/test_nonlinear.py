@@ -13,8 +13,10 @@ from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, minimize
+from torch_fletcher.linalg import costs
+from torch_fletcher.linalg.formed import DenseJacobian
 from torch_fletcher.linalg.normal_equations import NormalEquations
-from torch_fletcher.training import linear_solvers, nonlinear
+from torch_fletcher.training import nonlinear, solver_choice
 
 from ..helpers import assert_same, gram_residual, never_sparse, orthogonal, randn, snapshot, twin
 from ..interop.test_closures import SilentCube
@@ -65,7 +67,7 @@ def taken(monkeypatch):
     names = set()
 
     def choose(*arguments):
-        names.add(type(solver := linear_solvers.choose_linear_solver(*arguments)).__name__)
+        names.add(type(solver := solver_choice.choose_linear_solver(*arguments)).__name__)
         return solver
 
     monkeypatch.setattr(nonlinear, "choose_linear_solver", choose)
@@ -133,7 +135,7 @@ def test_the_factorisation_is_the_damped_pseudo_inverse_of_unit_rows(damping):
     gains = (values / (values**2 + damping * values[0] ** 2))[:4]
     w[5] = 0
     expected = metric.sqrt() * ((w / lengths) @ left[:, :4] * gains @ right[:4])
-    system = NormalEquations(scales[:, None] * matrix, metric)
+    system = NormalEquations(DenseJacobian(scales[:, None] * matrix), metric)
     assert_close(system.pinv_product(scales * w, damping), expected)
     assert system.pinv_product_length(scales * w, damping) == pytest.approx(system.length(expected))
     max_length = system.length(expected) / 3
@@ -234,7 +236,7 @@ LINEAR_SOLVERS = {
     "repeated rows": (lambda w: (w.sum(1) - 1, 3 * w.sum(1) - 3), "DiagonalSolver"),
     "rows and columns": (lambda w: (w.sum(1) - 1, w.sum(0) - 1.5), "DenseSolver"),
     "nearly repeated rows": (lambda w: (w.sum(1), w.sum(1) + 1e-4 * w[:, 0]), "DenseSolver"),
-    "sums that cancel": (lambda w: w[:20] - w[:20].T, "DenseSolver"),
+    "sums that cancel": (lambda w: w[:20] - w[:20].T, "SparseSolver"),
     "many rows": (lambda w: SCALES[1:, None] * (w[1:] - 0.1 * w[:-1] - 0.05), "SparseSolver"),
     "many dense rows": (lambda w: w[1:] - 0.1 * w[:-1] - 0.1 * w.mean() - 0.05, "IterativeSolver"),
 }
@@ -277,7 +279,7 @@ def test_a_sphere_given_as_a_callable_follows_the_built_in_one(taken):
 
 
 def test_a_jacobian_too_large_to_form_and_too_hard_to_iterate_on_is_reported(monkeypatch):
-    monkeypatch.setattr(linear_solvers, "_LARGEST_JACOBIAN", (0, 0))
+    monkeypatch.setattr(costs, "MAX_ENTRIES", 0)
     never_sparse(monkeypatch)
     x = nn.Parameter(torch.zeros(600).double())
     optimizer = FletcherOptimizer([x], lambda x: x.diff(n=2))
@@ -301,6 +303,14 @@ def test_training_needs_no_double_backward():
     )
     descend(optimizer, lambda: (x - 1).square().sum(), 200)
     assert_close(x, torch.full_like(x, 0.5 ** (1 / 3)), rtol=0, atol=1e-4)
+
+
+@restores
+def test_many_rows_need_no_double_backward_either():
+    x = nn.Parameter(1 + torch.rand(300, 2).double())
+    optimizer = FletcherOptimizer([x], lambda x: SilentCube.apply(x).sum(1) - 2, method="sgd")
+    descend(optimizer, lambda: x.sum(), 3)
+    assert optimizer.violation() < 1e-3
 
 
 def test_only_the_callables_own_state_is_copied():

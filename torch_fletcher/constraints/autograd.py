@@ -7,34 +7,59 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, NonFiniteError, WarnOnce
+from ..linalg.costs import Costs, require_fit
+from ..linalg.formed import DenseJacobian, FormedJacobian, Submatrix
 from ..linalg.sparse.colouring import Products
 from ..linalg.sparse.matrix import SparseMatrix
+from ..linalg.sparse.probing import looks_dense
+from ..linalg.system import NoDoubleBackward
 from ..utils.context import SideEffects
 from ..utils.counters import count
-from ..utils.derivatives import gradients, is_stale, jacobian, leaves_of, pull_back
+from ..utils.derivatives import gradients, is_stale, leaves_of, pull_back
 from ..utils.vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
 from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from .parameters import ParameterTerm
 
 
+class Piece(NamedTuple):
+    """Consecutive rows of h, with their graph, and the term that can form their Jacobian."""
+
+    term: ParameterTerm
+    h: Tensor
+
+
+class Recording(NamedTuple):
+    """h with its graph, the graph's leaves, and the pieces that h was joined from."""
+
+    h: Tensor
+    leaves: Sequence[Tensor]
+    pieces: Sequence[Piece]
+
+
 class Graph(Derivatives):
     """h at one point, with the recorded graph from which all its derivatives there come."""
 
-    def __init__(self, term: AutogradTerm, x: Tensor) -> None:
-        self.x, self._term = x, term
-        self._h, self._leaves = term.record(x)
+    def __init__(self, term: AutogradTerm, x: Tensor, recording: Recording) -> None:
+        self.x, self._term, self.recording = x, term, recording
+        self._h, self._leaves = recording.h, recording.leaves
         self.value = self._h.detach()
         self.value_norm = norm(self.value)
+        #: The indices of the rows that were formed last, and their Jacobian.
+        self._formed: tuple[Tensor, FormedJacobian] | None = None
+
+    def require_usable(self) -> None:
+        """Raise if h is NaN or inf, or if its graph would give wrong derivatives."""
         if not math.isfinite(self.value_norm):
             raise NonFiniteError(
-                f"The constraint on {term.name} is NaN or inf. Start where it is defined."
+                f"The constraint on {self._term.name} is NaN or inf. Start where it is defined."
             )
-        term.require_attached(self._h, self._leaves)
+        self._term.require_attached(self._h, self._leaves)
 
     def matches(self, value: Tensor) -> bool:
         """Return whether another evaluation of h here differs by no more than rounding."""
@@ -69,16 +94,78 @@ class Graph(Derivatives):
             try:
                 reached = {leaf for t in self._dual[1] if t is not None for leaf in leaves_of(t)}
                 self._term.is_linear = reached.isdisjoint(self._leaves)
-            except ConstraintError:
+            except NoDoubleBackward:
                 self._term.is_linear = False
         return self._term.is_linear
 
     @cached_property
     def matrix(self) -> Tensor:
+        matrix = self._form(self._all_rows).as_matrix()
+        self.require_finite(matrix)
+        return matrix
+
+    @property
+    def formed(self) -> FormedJacobian:
+        return self.formed_rows(self._all_rows)
+
+    def formed_rows(self, rows: Tensor, free: Tensor | None = None) -> FormedJacobian:
+        """Return these rows of J, given in rising order, with zeros outside the ``free`` columns.
+
+        Rows that were formed last time are not formed again.
+        """
+        if self._formed is None or not torch.isin(rows, self._formed[0]).all():
+            self._formed = None
+            if len(pieces := self._split(rows)) > 1 or not pieces[0][0].term.forms_own_rows:
+                require_fit(len(rows), len(self.x))
+            formed = self._form(rows)
+            self.require_finite(formed.vjp(self.value.new_ones(len(rows))))
+            self._formed = rows, formed
+        known, formed = self._formed
+        if free is None and len(rows) == len(known):
+            return formed
+        return Submatrix(formed, torch.searchsorted(known, rows), free)
+
+    @cached_property
+    def costs(self) -> Costs:
+        return self.costs_of(self._all_rows)
+
+    def costs_of(self, rows: Tensor) -> Costs:
+        """Return the `costs` for these rows alone."""
+        product = sum(term.graph_size(h).product for term, h in self.recording.pieces)
+        forming = sum(term.forming_time(h, len(own)) for (term, h), own in self._split(rows))
+        return Costs.of(product, forming, len(rows), len(self.x))
+
+    @property
+    def looks_dense(self) -> bool:
+        """Whether a few rows of J show that it is not sparse. The term caches it."""
+        if self._term.looks_dense is None:
+            self._term.looks_dense = looks_dense(self._products)
+        return self._term.looks_dense
+
+    @property
+    def _all_rows(self) -> Tensor:
+        return torch.arange(len(self.value), device=self.value.device)
+
+    def _form(self, rows: Tensor) -> FormedJacobian:
         with self._term.at(self.x):
-            rows = jacobian(self._h, self._leaves, self._term.variables)
-        self.require_finite(rows)
-        return rows
+            layout = self._term.variables
+            blocks = [
+                t.formed_rows(h, self._leaves, layout, own) for (t, h), own in self._split(rows)
+            ]
+        if len(blocks) == 1:
+            return blocks[0]
+        return DenseJacobian(torch.cat([block.as_matrix() for block in blocks]))
+
+    def _split(self, rows: Tensor) -> list[tuple[Piece, Tensor]]:
+        """Return each piece that has some of these rows, with their indices in it."""
+        if len(pieces := self.recording.pieces) == 1:
+            return [(pieces[0], rows)]
+        found, start = [], 0
+        for piece in pieces:
+            if len(own := rows[(start <= rows) & (rows < start + len(piece.h))] - start):
+                found.append((piece, own.to(piece.h.device)))
+            start += len(piece.h)
+        return found
 
     @cached_property
     def sparse(self) -> SparseMatrix | None:
@@ -87,7 +174,7 @@ class Graph(Derivatives):
             found = term.structures[0].matrix(
                 self._products, self.x, lambda x: term.differentiate(x)._products
             )
-        except ConstraintError:  # A dense column takes a Jv, which needs double backward.
+        except NoDoubleBackward:  # A dense column takes a Jv.
             return None
         if found is not None:
             self.require_finite(torch.from_numpy(found.values))
@@ -146,7 +233,7 @@ class Graph(Derivatives):
         return torch.zeros_like(self.value) if image is None or image._is_zerotensor() else image
 
     def _verify_double_backward(self) -> None:
-        """Raise `ConstraintError` unless ⟨Jv, w⟩ = ⟨v, Jᵀw⟩ for random v and w."""
+        """Raise `NoDoubleBackward` unless ⟨Jv, w⟩ = ⟨v, Jᵀw⟩ for random v and w."""
         w, v = gaussian_like(self.value).requires_grad_(), gaussian_like(self.x).flip(0)
         fault: Exception | None = None
         try:
@@ -159,7 +246,7 @@ class Graph(Derivatives):
         except RuntimeError as error:
             fault = error
         if not self._term.verified:
-            raise ConstraintError(
+            raise NoDoubleBackward(
                 f"The constraint on {self._term.name} has no double backward. Write it with "
                 "operations that autograd can differentiate twice."
             ) from fault
@@ -186,6 +273,8 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
     verified = False
     #: Whether h is linear, or ``None`` until `Graph.is_linear` has found out.
     is_linear: bool | None = None
+    #: Whether J is dense, or ``None`` until `Graph.looks_dense` has found out.
+    looks_dense: bool | None = None
     #: Whether `evaluate` reads the parameters themselves, whatever values it is given.
     reads_parameters: bool
     #: Whether an exact solve with its Jacobian costs about as much as a product.
@@ -200,21 +289,27 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         """Raise `ConstraintError` unless the graph of h gives its true derivatives."""
 
-    def record(self, x: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        """Return h(x) with its graph, and the graph's leaves."""
+    def evaluate_in_pieces(self, values: Sequence[Tensor]) -> tuple[Tensor, Sequence[Piece]]:
+        """Return the result of `evaluate`, and its pieces."""
+        return (h := self.evaluate(values)), [Piece(self, h)]
+
+    def record(self, x: Tensor) -> Recording:
+        """Evaluate h(x), with its graph."""
         count("constraint_evaluations")
         leaves = self.params
         if not self.reads_parameters:
             leaves = [piece.detach().requires_grad_() for piece in self.variables.unflatten(x)]
         with self.at(x), torch.enable_grad():
-            return self.evaluate(leaves), leaves
+            h, pieces = self.evaluate_in_pieces(leaves)
+        return Recording(h, leaves, pieces)
 
     def at(self, x: Tensor) -> AbstractContextManager[None]:
         """Return a context in which the graph recorded at x is valid."""
         return self.variables.loaded(x) if self.reads_parameters else nullcontext()
 
     def differentiate(self, x: Tensor) -> Graph:
-        return Graph(self, x)
+        (graph := Graph(self, x, self.record(x))).require_usable()
+        return graph
 
     def retracted(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point if there is a formula for it, and else x."""
@@ -231,7 +326,7 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
             graph = self.differentiate(x)
             for device in {torch.device("cpu"), *self.variables.devices}:
                 torch.rand(1, device=device)
-            return graph.matches(self.record(x)[0].detach())
+            return graph.matches(self.record(x).h.detach())
         except NonFiniteError:
             return True  # That is reported where it matters.
         finally:
@@ -240,7 +335,7 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
     def require_fresh_graph(self) -> None:
         """Explain a failure of autograd, by raising, if h comes from a graph already used."""
         try:
-            h = self.record(self.variables.read())[0]
+            h = self.record(self.variables.read()).h
         except RuntimeError:  # The callable itself fails, and the caller has that error.
             return
         if is_stale(h):
@@ -261,4 +356,4 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
 
     def value(self, x: Tensor) -> Tensor:
         """Return h(x) alone, for an x near the one last recorded."""
-        return self.record(x)[0].detach()
+        return self.record(x).h.detach()

@@ -124,6 +124,14 @@ class Term(ABC):
         """Return a mask of the rows that are inequalities, c ≤ 0."""
         return torch.zeros_like(value, dtype=torch.bool)
 
+    @property
+    def has_bounds(self) -> bool:
+        return False
+
+    def violations(self, value: Tensor) -> Tensor:
+        """Return the value, with zero for each inequality that is satisfied."""
+        return value.masked_fill(self.inequalities(value) & (value < 0), 0.0)
+
     def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
         """Return the multipliers w of its rows and those of its bounds, split as by `shaped`."""
         return self.shaped(w)

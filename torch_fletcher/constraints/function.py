@@ -141,7 +141,7 @@ class FunctionTerm(AutogradTerm):
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         if self.reads_parameters:
-            return self._flatten(self._call_isolated())
+            return self._flatten(self._call_isolated(self._function))
         given, arguments = dict(zip(self.params, values, strict=True)), []
         for p, wide in self._dtypes:
             argument = given.get(p, p)
@@ -162,14 +162,14 @@ class FunctionTerm(AutogradTerm):
         count("constraint_evaluations")
         # The buffers are known by now, and finding them is a third of a small network's pass.
         with self.at(x), torch.enable_grad():
-            return self._flatten(self._call_isolated(watch=False)).detach()
+            return self._flatten(self._call_isolated(self._function, watch=False)).detach()
 
-    def _call_isolated(self, *, watch: bool = True) -> object:
+    def _call_isolated(self, function: Function, *, watch: bool = True) -> Any:
         """Run a callable that may run a network, with no effect on its buffers or the RNG."""
         before = SideEffects(self.variables.devices, () if watch else self._buffers)
         try:
             with before.watching() if watch else nullcontext():
-                return self._function()
+                return function()
         finally:
             before.rewind(random_state=not self._advances_rng)
             self._buffers = before.buffers

@@ -1,7 +1,7 @@
 """Terms with bounds or inequalities.
 
 `InequalityTerm` holds all the constraints on its parameters. Restoration and training need plain
-equations, which `ViolationTerm` and `WorkingSetTerm` select from its rows at each point.
+equations, which the terms of selection.py pick from its rows at each point.
 """
 
 from __future__ import annotations
@@ -16,12 +16,13 @@ import torch
 from torch import Tensor
 
 from ..errors import WarnOnce
-from .autograd import AutogradTerm, Graph
+from .autograd import Graph, Piece
 from .base import Box, Linearization, named_rows
 from .function import FunctionTerm
 from .merged import MergedTerm
 from .parameters import NamedParam, ParameterTerm
 from .restoration import restore
+from .selection import ViolationTerm
 
 
 class HasBounds(Protocol):
@@ -75,11 +76,16 @@ class InequalityTerm(MergedTerm):
     _versions: list[int] | None = None
 
     @property
+    def has_bounds(self) -> bool:
+        return any(term.is_box for term in self._terms)
+
+    @property
     def boxes(self) -> list[BoxTerm]:
         return [term for term in self._terms if isinstance(term, BoxTerm)]
 
-    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        return torch.nn.functional.pad(super().evaluate(values), (0, 1), value=-1.0)
+    def _pieces(self, values: Sequence[Tensor]) -> list[Piece]:
+        pieces = super()._pieces(values)
+        return [*pieces, Piece(self, pieces[0].h.new_full((1,), -1.0))]
 
     def differentiate(self, x: Tensor) -> Graph:
         self.bounds(x).require(x)
@@ -90,10 +96,6 @@ class InequalityTerm(MergedTerm):
 
     def inequalities(self, value: Tensor) -> Tensor:
         return self._inequalities
-
-    def violations(self, value: Tensor) -> Tensor:
-        """Return the value, with zero for each inequality that is satisfied."""
-        return value.masked_fill(self._inequalities & (value < 0), 0.0)
 
     @torch.no_grad()
     def sides(self, param: Tensor) -> Box | None:
@@ -199,104 +201,3 @@ def _round_inwards(rounded: Tensor, exact: Tensor, direction: float) -> Tensor:
     is_outside = (exact.detach().to(wide) - plain.to(wide)) * direction > 0
     step = plain.nextafter(plain.new_tensor(direction)) - plain
     return rounded + step.where(is_outside, 0.0).nan_to_num(0.0, 0.0, 0.0)
-
-
-class MaskedGraph(Graph):
-    """Its Jacobian is zero outside the ``free`` columns, so no correction moves the others."""
-
-    def __init__(self, term: AutogradTerm, x: Tensor, free: Tensor) -> None:
-        super().__init__(term, x)
-        self._free = free
-
-    def vjp(self, w: Tensor) -> Tensor:
-        return super().vjp(w) * self._free
-
-    def subtract_vjp(self, v: Tensor, w: Tensor) -> Tensor:
-        return v - self.vjp(w)
-
-    def jvp(self, v: Tensor) -> Tensor:
-        return super().jvp(v * self._free)
-
-    def row_sums(self) -> Tensor:
-        return self.jvp(self.vjp(torch.ones_like(self.value)))
-
-    @cached_property
-    def matrix(self) -> Tensor:
-        return Graph.matrix.func(self) * self._free  # type: ignore[attr-defined]
-
-
-class _RowSelection(AutogradTerm):
-    """Some rows of an `InequalityTerm`, as equations. Each point is first clamped to the bounds."""
-
-    def __init__(self, original: InequalityTerm) -> None:
-        super().__init__(original.named_params)
-        self.original, self.variables = original, original.variables
-        self.reads_parameters = original.reads_parameters
-
-    @property
-    def label(self) -> str:
-        return self.original.label
-
-    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
-        self.original.require_attached(h, leaves)
-
-    def warn_of_noise(self, warn_once: WarnOnce) -> None:
-        self.original.warn_of_noise(warn_once)
-
-    def clamp(self, x: Tensor) -> Tensor:
-        within = self.original.bounds(x).clamp(x) if self.original.boxes else x
-        return x if within is x or torch.equal(within, x) else within
-
-    def value(self, x: Tensor) -> Tensor:
-        return super().value(self.clamp(x))
-
-
-class ViolationTerm(_RowSelection):
-    """The equations and the violated inequalities, in the variables that no bound blocks.
-
-    Gauss-Newton steps on it are those of a projected, semismooth Levenberg-Marquardt method.
-    """
-
-    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        return self.original.violations(self.original.evaluate(values))
-
-    def differentiate(self, x: Tensor) -> Graph:
-        if not self.original.boxes:
-            return Graph(self, x)
-        x, (lower, upper) = self.clamp(x), self.original.bounds(x)
-        graph = MaskedGraph(self, x, free := torch.ones_like(x, dtype=torch.bool))
-        if ((x == lower) | (x == upper)).any():
-            gradient = graph.vjp(graph.value)
-            is_blocked = ((x == lower) & (gradient > 0)) | ((x == upper) & (gradient < 0))
-            free &= ~(is_blocked | (lower == upper))
-        return graph
-
-    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        return self.original.shaped(w)
-
-    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
-        return self.original.worst_rows(value, weights)
-
-
-class WorkingSetTerm(_RowSelection):
-    """The rows of the working set as equations, in the variables not fixed at a bound."""
-
-    def __init__(self, original: InequalityTerm) -> None:
-        super().__init__(original)
-        self.rows = self.free = torch.empty(0)
-
-    def choose(self, rows: Tensor, free: Tensor) -> None:
-        if rows.shape != self.rows.shape or not torch.equal(rows, self.rows):
-            self.is_linear = None
-        self.rows, self.free = rows, free
-
-    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        return self.original.evaluate(values)[self.rows]
-
-    def differentiate(self, x: Tensor) -> Graph:
-        if not self.original.boxes:
-            return Graph(self, x)
-        return MaskedGraph(self, self.clamp(x), self.free)
-
-    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        return self.original.shaped(w.new_zeros(len(self.rows)).masked_scatter_(self.rows, w))

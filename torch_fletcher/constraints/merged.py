@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..utils.shards import refuse_sharded
-from .autograd import AutogradTerm
+from .autograd import AutogradTerm, Piece
 from .parameters import ParameterTerm
 
 
@@ -31,10 +31,18 @@ class MergedTerm(AutogradTerm):
         return " or ".join(term.label for term in self._callables)
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        pieces = [term.evaluate(self._values_for(term, values)) for term in self._terms]
-        self._sizes = [len(piece) for piece in pieces]
-        device, dtype = self.variables.device, self.variables.dtype
-        return torch.cat([piece.to(device, dtype) for piece in pieces])
+        return self.evaluate_in_pieces(values)[0]
+
+    def evaluate_in_pieces(self, values: Sequence[Tensor]) -> tuple[Tensor, Sequence[Piece]]:
+        pieces, device, dtype = self._pieces(values), self.variables.device, self.variables.dtype
+        h = torch.cat([piece.h.to(device, dtype) for piece in pieces])
+        is_one_pass_enough = not any(term.forms_own_rows for term in self._terms)
+        return h, [Piece(self, h)] if is_one_pass_enough else pieces
+
+    def _pieces(self, values: Sequence[Tensor]) -> list[Piece]:
+        pieces = [Piece(t, t.evaluate(self._values_for(t, values))) for t in self._terms]
+        self._sizes = [len(piece.h) for piece in pieces]
+        return pieces
 
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         """Check each callable alone, since an attached one would hide a detached one."""

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, WarnOnce
+from ..linalg.costs import GraphSize
+from ..linalg.formed import DenseJacobian, FormedJacobian
 from ..linalg.sparse.structure import Sparsity
 from ..utils.counters import count
+from ..utils.derivatives import graph_size, jacobian
 from ..utils.shards import Replicas
-from ..utils.vectors import Variables, gaussian_like
+from ..utils.vectors import Layout, Variables, gaussian_like
 from .base import Linearization, Term, list_names
 
 Group = dict[str, Any]
@@ -33,6 +36,9 @@ class ParameterTerm(Term):
     is_one_sided = False
     #: Whether it is `Bounds` or a `Simplex`, and so runs none of the user's code.
     is_box = False
+    #: Whether its `formed_rows` is faster than a backward pass for each row.
+    forms_own_rows = False
+    _graph_size: GraphSize | None = None
 
     def __init__(self, named_params: Sequence[NamedParam]) -> None:
         self.named_params = list(named_params)
@@ -47,6 +53,21 @@ class ParameterTerm(Term):
     @abstractmethod
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         """Return h, in differentiable operations, with these tensors in place of the parameters."""
+
+    def formed_rows(
+        self, h: Tensor, leaves: Sequence[Tensor], layout: Layout, rows: Tensor
+    ) -> FormedJacobian:
+        """Return these rows of the Jacobian of h, which is a result of `evaluate`."""
+        return DenseJacobian(jacobian(h, leaves, layout, rows, self.graph_size(h).gradients))
+
+    def forming_time(self, h: Tensor, rows: int) -> float:
+        """Return about how long `formed_rows` takes for so many rows, in the unit of `Costs`."""
+        return self.graph_size(h).product + rows * self.graph_size(h).row
+
+    def graph_size(self, h: Tensor) -> GraphSize:
+        """Return the size of the graph of h, which is measured once."""
+        self._graph_size = self._graph_size or GraphSize(*graph_size(h))
+        return self._graph_size
 
     def attached_value(self) -> Tensor:
         """Return h at the parameters, on their autograd graph."""

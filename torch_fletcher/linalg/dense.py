@@ -46,10 +46,7 @@ class DenseSystem(LinearSystem):
         if len(self.value) > len(self.x):
             return False
         rows = torch.nn.functional.normalize(self._jacobian.matrix, dim=1)
-        values = factorised(torch.linalg.svdvals, rows)
-        strong = int((values * _DECAY_FACTOR > values[0]).sum())
-        is_gradual = values[:-1] < _GAP_FACTOR * values[1:]
-        return 0 < strong < len(values) and bool(is_gradual[:strong].all())
+        return decays_gradually(factorised(torch.linalg.svdvals, rows))
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         normal = torch.mv(self._factors.rows, v)
@@ -91,6 +88,13 @@ class DenseSystem(LinearSystem):
     @cached_property
     def _factors(self) -> Factorization:
         return Factorization(self._jacobian.matrix)
+
+
+def decays_gradually(values: Tensor) -> bool:
+    """Return whether these singular values, in falling order, become small with no gap."""
+    strong = int((values * _DECAY_FACTOR > values[0]).sum())
+    is_gradual = values[:-1] < _GAP_FACTOR * values[1:]
+    return 0 < strong < len(values) and bool(is_gradual[:strong].all())
 
 
 class Factorization:

@@ -11,8 +11,9 @@ import torch
 from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
+from .formed import DenseJacobian, FormedJacobian
 from .kernels import like, on_host
-from .normal_equations import gram_matrix, unit_diagonal
+from .normal_equations import unit_diagonal
 
 # Added to the diagonal of K for rows of length 1, so that dependent rows can be factorised.
 _REGULARISATION = 1e-11
@@ -27,7 +28,7 @@ _DISPLACEMENT = 100
 
 
 def shortest_step(
-    matrix: Tensor,
+    jacobian: FormedJacobian,
     value: Tensor,
     one_sided: Tensor,
     metric: Tensor | None,
@@ -37,18 +38,18 @@ def shortest_step(
 
     Rows that are not ``one_sided`` are equations. D is ``metric``.
     """
-    metric = torch.ones_like(matrix[0]) if metric is None else metric
-    fixed_step, is_free = torch.zeros_like(metric), torch.ones_like(metric, dtype=torch.bool)
+    free_metric, target, was_free = metric, value, None
     for _ in range(_MAX_ROUNDS):
-        gram = gram_matrix(matrix, (metric * is_free).sqrt())
-        target = on_host(torch.addmv(value, matrix, fixed_step))
-        multipliers = like(_dual_solution(gram, target, one_sided.cpu().numpy()), matrix)
-        wanted = -(multipliers @ matrix) * metric
-        step = wanted if box is None else wanted.clamp(*box)
-        was_free, is_free = is_free, step == wanted
-        if torch.equal(is_free, was_free):
+        dual = _dual_solution(jacobian.gram(free_metric), on_host(target), one_sided.cpu().numpy())
+        multipliers = like(dual, value)
+        step = wanted = jacobian.vjp(-multipliers).mul_(1 if metric is None else metric)
+        if box is None:
             break
-        fixed_step = step * ~is_free
+        is_free = (step := wanted.clamp(*box)) == wanted
+        if is_free.all() if was_free is None else torch.equal(is_free, was_free):
+            break
+        free_metric = is_free.to(step) if metric is None else metric * is_free
+        target, was_free = value + jacobian.jvp(step * ~is_free), is_free
     return step, ~one_sided | (multipliers > 0)
 
 
@@ -63,7 +64,7 @@ def strongly_active_rows(
     farthest = (value.abs() / matrix.norm(dim=1)).nan_to_num(0.0, 0.0).max()
     if direction.any():
         value = value + matrix @ direction * (_DISPLACEMENT * farthest / direction.norm())
-    return shortest_step(matrix, value, one_sided, None, None)[1]
+    return shortest_step(DenseJacobian(matrix), value, one_sided, None, None)[1]
 
 
 def _dual_solution(gram: np.ndarray, target: np.ndarray, one_sided: np.ndarray) -> np.ndarray:

@@ -11,14 +11,16 @@ from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
+from .costs import TooLarge
 from .dense import DenseSystem
 from .iterative import IterativeSystem, NotConverged
 from .kkt import DenseKkt, IterativeKkt, Kkt
+from .normal_equations import NormalSystem
 from .sparse.kkt import SparseKkt
 from .sparse.matrix import SparseMatrix
 from .sparse.system import SparseSystem
 from .symmetric import Symmetric
-from .system import Jacobian, LinearSystem
+from .system import Jacobian, LinearSystem, NoDoubleBackward
 
 T = TypeVar("T")
 
@@ -28,25 +30,25 @@ class SolveBudget(NamedTuple):
 
     Attributes:
         tolerance: the relative accuracy that will do, or 0 for all that rounding allows.
-        entries: the most entries for which J is formed without first trying to iterate.
         iterations: the most iterations for one solve, where J is too large to form.
         least_iterations: the fewest to try, where J could be formed instead.
     """
 
     tolerance: float
-    entries: int
     iterations: int
     least_iterations: int
 
 
-EXACT = SolveBudget(0.0, 2**20, 5000, 60)
+EXACT = SolveBudget(0.0, 5000, 60)
 #: Two digits are enough for a step that is then checked by evaluating h.
-ROUGH = SolveBudget(1e-2, 2**22, 200, 25)
-# Above the first number of rows, a sparse J is cheaper to keep sparse. Above the second, forming a
-# dense J takes longer than iterating usually does.
-_FEW_ROWS, _ROWS_AT_ONCE = 150, 400
-# Up to this many entries, J is still formed when conjugate gradients run out of iterations.
-_MAX_FALLBACK_ENTRIES = 2**25
+ROUGH = SolveBudget(1e-2, 200, 25)
+# An exact solve forms J at once up to this many entries and the first number of rows. Up to the
+# second it does so unless J is sparse.
+_FEW_ENTRIES, _FEW_ROWS, _ROWS_AT_ONCE = 2**20, 150, 400
+# QR and the SVD copy J, so they take at most this many entries.
+_MAX_QR_ENTRIES = 2**25
+# A rough solve uses them too, for their accuracy, while they take only this many multiply-adds.
+_SMALL_QR = 2**24
 # Forming and factorising J costs about one iteration for every this many rows.
 _ROWS_PER_ITERATION = 5
 # With a dense J, the reduced Hessian is formed at once up to the first number of variables. Up to
@@ -60,14 +62,12 @@ _MAX_UNFACTORISED_VARIABLES = 500
 
 def choose_system(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     """Return the system that should be cheapest for this Jacobian."""
+    if budget.tolerance:
+        return Deferred(jacobian, lambda: _rough(jacobian, budget))
     m, n = len(jacobian.value), len(jacobian.x)
-    if m <= (_ROWS_AT_ONCE if budget.tolerance else _FEW_ROWS) and m * n <= budget.entries:
+    if m <= _FEW_ROWS and m * n <= _FEW_ENTRIES:
         return DenseSystem(jacobian)
-    if not budget.tolerance:
-        return _Deferred(jacobian, lambda: _exact(jacobian, budget))
-    # A rough solve is often done before a search for sparsity would be.
-    first = IterativeSystem(jacobian, budget.tolerance, budget.least_iterations, gives_up=True)
-    return _Fallback(first, lambda: sparse_system(jacobian) or _unstructured(jacobian, budget))
+    return Deferred(jacobian, lambda: _exact(jacobian, budget))
 
 
 def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
@@ -78,18 +78,42 @@ def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
     return system if system.projector.is_affordable else None
 
 
+def _rough(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
+    """Iterate for as long as forming J would take, since rough solves are often done sooner."""
+    m, n = len(jacobian.value), len(jacobian.x)
+
+    def direct() -> LinearSystem:
+        if m * n * min(m, n) <= _SMALL_QR:
+            return DenseSystem(jacobian)
+        try:
+            return NormalSystem(jacobian)
+        except TooLarge:
+            return IterativeSystem(jacobian, budget.tolerance, budget.iterations, gives_up=False)
+
+    def iterating(iterations: int, then: Callable[[], LinearSystem]) -> LinearSystem:
+        return _Fallback(
+            IterativeSystem(jacobian, budget.tolerance, iterations, gives_up=True), then
+        )
+
+    break_even = min(int(jacobian.costs.products / 2), budget.iterations)
+    if break_even < budget.least_iterations:
+        return direct()
+    if break_even < 2 * budget.least_iterations:
+        return iterating(break_even, direct)
+    # A few iterations are also cheaper than a search for sparsity.
+    return iterating(
+        budget.least_iterations, lambda: sparse_system(jacobian) or iterating(break_even, direct)
+    )
+
+
 def _exact(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     if system := sparse_system(jacobian):
         return system
     m, n = len(jacobian.value), len(jacobian.x)
-    is_small = m <= _ROWS_AT_ONCE and m * n <= budget.entries
-    return DenseSystem(jacobian) if is_small else _unstructured(jacobian, budget)
-
-
-def _unstructured(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
-    m, n = len(jacobian.value), len(jacobian.x)
-    if m * max(m, n) > _MAX_FALLBACK_ENTRIES:
+    if m * max(m, n) > _MAX_QR_ENTRIES:
         return IterativeSystem(jacobian, budget.tolerance, budget.iterations, gives_up=False)
+    if m <= _ROWS_AT_ONCE and (m * n <= _FEW_ENTRIES or m <= budget.least_iterations):
+        return DenseSystem(jacobian)  # With so few rows, iterating takes as many products.
     break_even = max(budget.least_iterations, min(m, n) // _ROWS_PER_ITERATION)
     iterations = min(break_even, budget.iterations)
     iterative = IterativeSystem(jacobian, budget.tolerance, iterations, gives_up=True)
@@ -105,7 +129,7 @@ class Delegating(LinearSystem):
         return work(self.system)
 
     def jvp(self, v: Tensor) -> Tensor:
-        return self.system.jvp(v)
+        return self._call(lambda system: system.jvp(v))
 
     def vjp(self, w: Tensor) -> Tensor:
         return self.system.vjp(w)
@@ -148,10 +172,10 @@ class Delegating(LinearSystem):
 
     @cached_property
     def magnitude(self) -> float:
-        return self.system.magnitude
+        return self._call(lambda system: system.magnitude)
 
     def row_magnitudes(self, sizes: Tensor) -> Tensor:
-        return self.system.row_magnitudes(sizes)
+        return self._call(lambda system: system.row_magnitudes(sizes))
 
     def column_magnitudes(self, weights: Tensor) -> Tensor:
         return self.system.column_magnitudes(weights)
@@ -169,7 +193,7 @@ class Delegating(LinearSystem):
         return self.system.tangent_basis()
 
 
-class _Deferred(Delegating):
+class Deferred(Delegating):
     """Chooses its system on first use. Choosing takes products, and some points only need h."""
 
     def __init__(self, jacobian: Jacobian, choose: Callable[[], LinearSystem]) -> None:
@@ -181,16 +205,19 @@ class _Deferred(Delegating):
 
 
 class _Fallback(Delegating):
-    """Iterates until a solve raises `NotConverged`, and uses the next system from then on."""
+    """Iterates until that fails, and uses the next system from then on."""
 
     def __init__(self, iterative: LinearSystem, then: Callable[[], LinearSystem]) -> None:
-        self.x, self.value, self.system, self._then = iterative.x, iterative.value, iterative, then
+        self.x, self.value, self.system = iterative.x, iterative.value, iterative
+        self._then: Callable[[], LinearSystem] | None = then
 
     def _call(self, work: Callable[[LinearSystem], T]) -> T:
         try:
             return work(self.system)
-        except NotConverged:
-            self.system = self._then()
+        except (NotConverged, NoDoubleBackward):
+            if self._then is None:
+                raise
+            self.system, self._then = self._then(), None
             return work(self.system)
 
 

@@ -9,7 +9,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..errors import ConstraintError
 from ..utils.vectors import gaussian_like, identity_like, magnitudes, norm
+from .costs import Costs, GraphSize, require_fit
+from .formed import DenseJacobian, FormedJacobian
 from .kernels import factorised
 from .lanczos import spectral_norm
 from .sparse.matrix import SparseMatrix
@@ -18,6 +21,12 @@ from .trust_region import to_boundary
 
 # Solves mix the rows' rounding, so each row's magnitude is padded by this fraction of the total.
 _ROW_MAGNITUDE_FLOOR = 3e-3
+# The nodes that a graph is taken to have, if it cannot be inspected.
+_TYPICAL_NODES = 10
+
+
+class NoDoubleBackward(ConstraintError):
+    """Autograd cannot differentiate h twice, so there is no product Jv unless J is formed."""
 
 
 class Jacobian(ABC):
@@ -38,6 +47,19 @@ class Jacobian(ABC):
     @abstractmethod
     def matrix(self) -> Tensor:
         """J, formed on first use."""
+
+    @property
+    def formed(self) -> FormedJacobian:
+        """J, in whichever form is cheapest. It raises `TooLarge` where `matrix` would try."""
+        require_fit(len(self.value), len(self.x))
+        return DenseJacobian(self.matrix)
+
+    @property
+    def costs(self) -> Costs:
+        """By default, those of a short graph of elementwise operations."""
+        m, n = len(self.value), len(self.x)
+        size = GraphSize(_TYPICAL_NODES, m + n, m + n)
+        return Costs.of(size.product, size.product + m * size.row, m, n)
 
     @property
     def sparse(self) -> SparseMatrix | None:
@@ -170,3 +192,40 @@ def weighted_magnitude(values: Tensor, row_magnitudes: Tensor) -> float:
     total = norm(row_magnitudes)
     relative = norm(values / (row_magnitudes + _ROW_MAGNITUDE_FLOOR * total)) if total else 0.0
     return min(total, norm(values) * len(values) ** 0.5 / relative) if relative else total
+
+
+class Padded(LinearSystem):
+    """Another system's rows, at the places that a mask marks, among rows that are all zero."""
+
+    def __init__(self, system: LinearSystem, rows: Tensor) -> None:
+        self._system, self._rows = system, rows
+        self.x, self.value = system.x, self._padded(system.value)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self._padded(self._system.jvp(v))
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return self._system.vjp(w[self._rows])
+
+    def solve(self, w: Tensor) -> Tensor:
+        return self._padded(self._system.solve(w[self._rows]))
+
+    def pinv_product(self, w: Tensor) -> Tensor:
+        return self._system.pinv_product(w[self._rows])
+
+    def normal_step(self, max_length: float) -> Tensor:
+        return self._system.normal_step(max_length)
+
+    @property
+    def is_nearly_dependent(self) -> bool:
+        return self._system.is_nearly_dependent
+
+    @cached_property
+    def magnitude(self) -> float:
+        return self._system.magnitude
+
+    def row_magnitudes(self, sizes: Tensor) -> Tensor:
+        return self._padded(self._system.row_magnitudes(sizes))
+
+    def _padded(self, w: Tensor) -> Tensor:
+        return w.new_zeros(len(self._rows)).masked_scatter_(self._rows, w)

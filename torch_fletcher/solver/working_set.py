@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Box
+from ..linalg.formed import DenseJacobian
 from ..linalg.qp import shortest_step
 from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
 from ..problem.scaled import scaled
@@ -107,7 +108,7 @@ class EqualitySubproblem(RestrictedProblem):
         normals = [here.vjp((places == row).to(step.dtype)) for row in places[crossed]]
         matrix = torch.stack([start.constraint.project(self.narrowed(n)) for n in normals])
         value = (here.value + here.jvp(step))[crossed]
-        active = shortest_step(matrix, value, crossed.new_ones(count), None, None)[1]
+        active = shortest_step(DenseJacobian(matrix), value, crossed.new_ones(count), None, None)[1]
         return crossed.masked_scatter(crossed, active) if active.any() else crossed
 
 

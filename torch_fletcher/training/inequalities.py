@@ -11,42 +11,36 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import cast
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from ..constraints.autograd import AutogradLinearization
-from ..constraints.inequality import InequalityTerm, ViolationTerm, WorkingSetTerm
-from ..errors import ConstraintError, NonFiniteError
-from ..linalg.qp import shortest_step
+from ..constraints.inequality import InequalityTerm
+from ..constraints.selection import ViolationTerm
+from ..errors import NonFiniteError
 from ..linalg.select import ROUGH
 from ..utils.vectors import gaussian_like, norm
 from .bounds import Projection
-from .linear_solvers import (
-    MAX_CORRECTION,
-    DiagonalSolver,
-    LinearSolver,
-    TrialPoint,
-    choose_linear_solver,
-    is_small,
-)
+from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint
+from .nearest_feasible import MAX_DEPENDENT_ROWS, nearest_feasible
 from .nonlinear import NonlinearUpdate
+from .solver_choice import choose_linear_solver
 from .update import Routine, StepContext
 
 # The state's key for the mask of the inequalities in the working set.
 _ACTIVE = "limit_active"
-# One round of `nearest_feasible` adds at most this many violated rows, or as many as it has, which
-# keeps its quadratic programme small. Each round costs a Jacobian and an evaluation.
-_ROWS_PER_ROUND, _MAX_ROUNDS = 32, 12
 
 
 class InequalityUpdate(NonlinearUpdate):
     """A `NonlinearUpdate` whose ``term`` is the violation, and whose solves use the working set."""
 
+    term: ViolationTerm
+
     def __init__(self, term: InequalityTerm, context: StepContext) -> None:
         super().__init__(ViolationTerm(term), context)
-        self._original, self._working_set = term, WorkingSetTerm(term)
+        self._original, self._working_set = term, self.term.working_set()
         bounded = {box.params[0] for box in term.boxes}
         self._projections = {p: Projection(term, p) for p in term.params if p in bounded}
         sums = sum(box.dim is not None for box in term.boxes)
@@ -74,13 +68,14 @@ class InequalityUpdate(NonlinearUpdate):
         active = self._was_active(one_sided)
         rows = ~one_sided | (active if active.any() else here.value > 0)
         fixed = (x <= lower) | (x >= upper)
-        graph = original.differentiate(x) if original.boxes and rows.any() else None
+        whole, metric = self.term.whole_of(here), cache(self._metric)
+        graph = whole if original.has_bounds and rows.any() else None
         while True:
             solver, residual, multipliers = None, gradient, torch.zeros_like(here.value)
             if rows.any():
-                working.choose(rows, ~fixed)
-                start = working.linearize(x, ROUGH)
-                solver = choose_linear_solver(working, start, gradient, gradient_norm, self._metric)
+                working.choose(rows, ~fixed if original.has_bounds else None)
+                start = working.linearized(working.select(whole), ROUGH)
+                solver = choose_linear_solver(working, start, gradient, gradient_norm, metric)
                 multipliers.masked_scatter_(rows, solver.multipliers)
                 residual = gradient - graph.vjp(multipliers) if graph else gradient
             wrong_sign = one_sided & (multipliers > 0)
@@ -104,7 +99,7 @@ class InequalityUpdate(NonlinearUpdate):
         self, solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
     ) -> TrialPoint:
         """Correct for the working set, and then for any other row that is now violated."""
-        term, trial = cast(ViolationTerm, self.term), cast(ViolationTerm, self.term).clamp(trial)
+        term, trial = self.term, self.term.clamp(trial)
         corrected = solver and solver.corrected_step(trial, self._goal)
         x = term.clamp(corrected.x) if corrected and corrected.violation <= term.radius else trial
         value = term.value(x)
@@ -123,13 +118,13 @@ class InequalityUpdate(NonlinearUpdate):
         violated = self._original.inequalities(here.value) & (here.value > 0)
         max_length = length + MAX_CORRECTION * (1 + here.x_norm)
         found = violated.any() and nearest_feasible(
-            self._original, here.x, self._active, self._metric(), max_length
+            self.term, self.term.whole_of(here), self._active, self._metric(), max_length
         )
         if found and found[0].violation < here.violation:
             self._active = self._active | found[1]
             return found[0]
         self._active = self._active | violated
-        if not is_small(count := int(violated.sum()), len(here.x)):
+        if (count := int(violated.sum())) > MAX_DEPENDENT_ROWS:
             self._warn_of_overlap(here, violated, count)
         return super()._normal_step(here, length)
 
@@ -158,6 +153,7 @@ class InequalityUpdate(NonlinearUpdate):
 
     def finish(self) -> Routine:
         yield from super().finish()
+        self.term.forget()
         self.floor = None if self._simplices_overlap else self.floor
         self._last_multipliers = self._pending_multipliers
         self._context.state[self.term.params[0]][_ACTIVE] = self._active
@@ -171,63 +167,8 @@ class InequalityUpdate(NonlinearUpdate):
         return self._original.shaped_multipliers(*self._last_multipliers)
 
     def violation(self) -> float:
-        term = cast(ViolationTerm, self.term)
+        term = self.term
         with term.variables.trial_points() as x:
-            return math.hypot(norm(term.value(x)), norm(x - term.clamp(x)))
-
-
-def nearest_feasible(
-    term: InequalityTerm, x: Tensor, active: Tensor, metric: Tensor | None, max_length: float
-) -> tuple[TrialPoint, Tensor] | None:
-    """Return the nearest feasible point and its strongly active rows, or ``None`` if too costly.
-
-    Making every violated row an equation would go too far, since one row may mend its neighbours,
-    and with more rows than variables it would leave no freedom. So each round solves a quadratic
-    programme on a growing subset of the violated rows, beginning with ``active``.
-
-    The Jacobian is that of x, and is trusted up to ``max_length``. Equations keep their values.
-    """
-    working, (lower, upper), value = WorkingSetTerm(term), term.bounds(x), term.value(x)
-    one_sided = term.inequalities(value)
-    step_bounds = (lower - x, upper - x) if term.boxes else None
-    rows, targets, end, found = active | ~one_sided, value * ~one_sided, x, None
-    joining, everything = one_sided & ~rows & (value > 0), torch.ones_like(x, dtype=torch.bool)
-    working.choose(rows | joining, everything)
-    if working.rows.sum() > _ROWS_PER_ROUND and _are_orthogonal(working, x):
-        return None
-    for _ in range(_MAX_ROUNDS):
-        rows = rows | _subset(joining, value, max(_ROWS_PER_ROUND, int(rows.sum())))
-        if not is_small(int(rows.sum()), len(x)):
-            return None
-        working.choose(rows, everything)
-        matrix = working.differentiate(x).matrix
-        at_x = (value - targets)[rows] - matrix @ (end - x)
-        step, is_active = shortest_step(matrix, at_x, one_sided[rows], metric, step_bounds)
-        if not norm(step) <= max_length:
-            return None
-        rows, end = rows.masked_scatter(rows, is_active), (x + step).clamp(lower, upper)
-        violations = term.violations(value := term.value(end))
-        found = TrialPoint(end, violations, norm(violations)), rows & one_sided
-        # The solved rows are off only by rounding or curvature. Any that is off by more joins.
-        joining = one_sided & (value > (value * (working.rows & one_sided)).max())
-        if not joining.any():
-            break
-    return found
-
-
-def _are_orthogonal(working: WorkingSetTerm, x: Tensor) -> bool:
-    """Return whether the rows are orthogonal, so that all violated ones are strongly active."""
-    probe = gaussian_like(x)
-    try:
-        return DiagonalSolver(working, working.linearize(x, ROUGH), probe, norm(probe)).is_valid
-    except ConstraintError:  # There is no double backward.
-        return False
-
-
-def _subset(marks: Tensor, value: Tensor, count: int) -> Tensor:
-    """Keep the most violated marked row, and ``count`` spread evenly, as neighbours are alike."""
-    places, kept = marks.nonzero()[:, 0], torch.zeros_like(marks)
-    if len(places):
-        kept[places[:: math.ceil(len(places) / count)]] = True
-        kept[places[value[places].argmax()]] = True
-    return kept
+            violation = math.hypot(norm(term.value(x)), norm(x - term.clamp(x)))
+        term.forget()
+        return violation

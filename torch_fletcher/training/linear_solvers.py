@@ -2,8 +2,7 @@
 
 A `LinearSolver`'s constructor computes the least-squares multipliers λ = argmin ‖∇f − Jᵀλ‖ and
 r = ∇f − Jᵀλ, damped in `DenseSolver` if J has no clear rank. Its `corrected_step` then moves the
-trial point towards h = 0. `choose_linear_solver` picks a solver from the point and the gradient
-alone, so a resumed run picks the same one.
+trial point towards h = 0. solver_choice.py picks one in each step.
 """
 
 from __future__ import annotations
@@ -11,20 +10,20 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization, AutogradTerm
+from ..constraints.autograd import AutogradLinearization, AutogradTerm, Graph
 from ..constraints.base import Linearization
-from ..errors import ConstraintError, NonFiniteError
+from ..constraints.nonlinear import NonlinearLinearization
+from ..errors import NonFiniteError
 from ..linalg.iterative import Fit, least_squares
 from ..linalg.normal_equations import NormalEquations
-from ..linalg.select import EXACT, ROUGH, sparse_system
+from ..linalg.select import EXACT, ROUGH, Deferred, choose_system, sparse_system
 from ..utils.rounding import rounding_of
-from ..utils.vectors import dot, gaussian_like, norm
+from ..utils.vectors import Operator, dot, norm
 
 #: Returns the diagonal D of the base optimizer's metric, or ``None`` for the Euclidean one.
 Metric = Callable[[], Tensor | None]
@@ -42,19 +41,11 @@ _MAX_DAMPING = 1e-2
 _MAX_CORRECTIONS, _MAX_BACKTRACKS = 10, 10
 # How far from tangent r may be. Adam magnifies what is left, so a rough solve will not do.
 _ANGLE_TOL = 1e-4
-# The number of random products that estimate the rows' lengths, to about a factor of two.
-_PROBES = 4
 # The fraction of a residual that may lie in directions which a diagonal K does not describe.
 _OFF_DIAGONAL_TOL = 0.1
 # A trial point outside C is accepted if one correction takes ‖h‖ to this fraction of the radius. On
 # an orthogonal matrix at the default radius, that matches the test of `OrthogonalUpdate`.
 _REENTRY_FRACTION = 1 / 8
-# With so few rows or entries, forming J costs about as much as testing for a diagonal K.
-_FEW_ROWS, _FEW_ENTRIES = 4, 2**20
-# The most (rows, entries) for forming J at once, and for forming it if conjugate gradients fail.
-_SMALL_JACOBIAN, _LARGEST_JACOBIAN = (400, 2**26), (2048, 2**28)
-# Forming J costs about one iteration per this many rows, which sets the budget above the minimum.
-_ROWS_PER_ITERATION, _MIN_ITERATIONS = 8, 25
 
 
 class TrialPoint(NamedTuple):
@@ -108,12 +99,12 @@ class DenseSolver(LinearSolver):
         self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
     ) -> None:
         super().__init__(term, start)
-        matrix, diagonal = start.derivatives.matrix, metric()
-        self._system = system = NormalEquations(matrix, diagonal)
+        formed, diagonal = start.derivatives.formed, metric()
+        self._system = system = NormalEquations(formed, diagonal)
         self._max_length = MAX_CORRECTION * self._size
         self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
-        self._projector = system if self._damping or diagonal is None else NormalEquations(matrix)
+        self._projector = system if self._damping or diagonal is None else NormalEquations(formed)
         self.multipliers, self.tangent_gradient = self._projector.decompose(gradient, self._damping)
 
     def tangent(self, v: Tensor) -> Tensor:
@@ -122,7 +113,7 @@ class DenseSolver(LinearSolver):
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint:
         """Make the step tangent, add a normal step for the start's h, and correct what is left."""
         start, step, system = self.start, trial - self.start.x, self._system
-        tangential = trial - system.pinv_product(start.derivatives.matrix @ step, self._damping)
+        tangential = trial - system.pinv_product(system.jacobian.jvp(step), self._damping)
         length = system.length(step)
         max_length = self._max_normal_length(length)
         distance = self._distance(start.value)
@@ -178,21 +169,27 @@ class MatrixFreeSolver(LinearSolver):
 
     #: The inverse squared length of each row of J.
     _inverse_diagonal: Tensor
-    _solve_budget = ROUGH
 
     @abstractmethod
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         """Return about x − J⁺h for a point near the start, moving at most 1 + ‖x‖."""
 
+    @staticmethod
+    def _linearized(term: AutogradTerm, graph: Graph) -> AutogradLinearization:
+        return term.linearized(graph, ROUGH)
+
+    def _linearize(self, x: Tensor) -> AutogradLinearization:
+        return self._linearized(self.term, self.term.differentiate(x))
+
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
         radius, rounding = self.term.radius, 2 * rounding_of(trial.dtype).eps * self._size
         try:
-            here = self.term.linearize(trial, self._solve_budget)
+            here = self._linearize(trial)
             for count in range(_MAX_CORRECTIONS):
                 distance = self._distance(here)
                 if here.violation <= goal and (count or distance <= rounding):
                     break
-                better = self.term.linearize(self._corrected(here), self._solve_budget)
+                better = self._linearize(self._corrected(here))
                 if here.violation > radius and better.violation > _REENTRY_FRACTION * radius:
                     return None
                 if not self._distance(better) <= distance / 2:
@@ -230,13 +227,16 @@ class ExactSolver(MatrixFreeSolver):
 class SparseSolver(ExactSolver):
     """Exact solves with a sparse J, which is formed at each point."""
 
-    _solve_budget = EXACT
-
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
-        super().__init__(term, start := term.linearized(start.derivatives, EXACT), gradient)
+        super().__init__(term, start := self._linearized(term, start.derivatives), gradient)
         magnitudes = start.row_magnitudes(torch.ones_like(gradient))
         self._inverse_diagonal = torch.where(magnitudes > 0, magnitudes**-2, 0)
         self.accurate = start.accurate
+
+    @staticmethod
+    def _linearized(term: AutogradTerm, graph: Graph) -> AutogradLinearization:
+        system = Deferred(graph, lambda: sparse_system(graph) or choose_system(graph, EXACT))
+        return NonlinearLinearization(graph, system, term.rounding)
 
 
 class DiagonalSolver(MatrixFreeSolver):
@@ -289,83 +289,37 @@ class IterativeSolver(MatrixFreeSolver):
     """Conjugate gradients, on rows scaled to about unit length."""
 
     def __init__(
-        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, budget: int
+        self,
+        term: AutogradTerm,
+        start: AutogradLinearization,
+        gradient: Tensor,
+        scales: Tensor,
+        budget: int,
     ) -> None:
         super().__init__(term, start)
-        probes = gaussian_like(start.x.expand(_PROBES, -1))
-        squares = torch.stack([start.derivatives.jvp(probe) for probe in probes]).square_().mean(0)
-        start.derivatives.require_finite(squares)
-        self._inverse_diagonal, self._budget = torch.where(squares > 0, 1 / squares, 0), budget
+        self._scales, self._inverse_diagonal, self._budget = scales, scales * scales, budget
         fit = self._fit(gradient)
-        self.multipliers, self.tangent_gradient = fit.solution * self._scales, fit.residual
+        self.multipliers, self.tangent_gradient = fit.solution * scales, fit.residual
         self.accurate = fit.converged
 
     def tangent(self, v: Tensor) -> Tensor:
         return self._fit(v).residual
 
     def _fit(self, v: Tensor) -> Fit:
-        start, scales = self.start, self._scales
-        return least_squares(
-            lambda w: start.derivatives.vjp(w * scales),
-            lambda u: start.derivatives.jvp(u) * scales,
-            v,
-            max_iterations=self._budget,
-            angle_tol=_ANGLE_TOL,
-        )
+        apply, adjoint = scaled_products(self._derivatives, self._scales)
+        return least_squares(adjoint, apply, v, max_iterations=self._budget, angle_tol=_ANGLE_TOL)
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:
-        scales = self._scales
         fit = least_squares(
-            lambda u: here.derivatives.jvp(u) * scales,
-            lambda w: here.derivatives.vjp(w * scales),
-            here.value * scales,
+            *scaled_products(here.derivatives, self._scales),
+            here.value * self._scales,
             max_iterations=self._budget,
             residual_tol=ROUGH.tolerance,
             max_length=self._size,
         )
         return here.x - fit.solution
 
-    @cached_property
-    def _scales(self) -> Tensor:
-        return self._inverse_diagonal.sqrt()
 
-
-def choose_linear_solver(
-    term: AutogradTerm,
-    start: AutogradLinearization,
-    gradient: Tensor,
-    gradient_norm: float,
-    metric: Metric,
-) -> LinearSolver:
-    """Return the cheapest linear solver that suits the constraint here, with its λ and r.
-
-    A constraint on one tensor is always tested for a diagonal K, since it may spell out a built-in
-    one. The others are usually a network's outputs.
-    """
-    if term.has_cheap_solves:
-        return ExactSolver(term, start, gradient)
-    rows, entries = len(start.value), len(start.value) * len(start.x)
-    is_tiny = (rows <= _FEW_ROWS or entries <= _FEW_ENTRIES) and rows <= _SMALL_JACOBIAN[0]
-    if is_tiny and len(term.params) > 1:
-        return DenseSolver(term, start, gradient, metric)
-    fits = rows <= _LARGEST_JACOBIAN[0] and entries <= _LARGEST_JACOBIAN[1]
-    try:
-        if (diagonal := DiagonalSolver(term, start, gradient, gradient_norm)).is_valid:
-            return diagonal
-    except ConstraintError:  # There is no double backward, and only `DenseSolver` needs none.
-        if not fits:
-            raise
-        return DenseSolver(term, start, gradient, metric)
-    if not is_small(rows, len(start.x)):
-        if sparse_system(start.derivatives):
-            return SparseSolver(term, start, gradient)
-        budget = max(_MIN_ITERATIONS, rows // _ROWS_PER_ITERATION) if fits else ROUGH.iterations
-        iterative = IterativeSolver(term, start, gradient, budget)
-        if iterative.accurate or not fits:
-            return iterative
-    return DenseSolver(term, start, gradient, metric)
-
-
-def is_small(rows: int, columns: int) -> bool:
-    """Return whether a Jacobian of this shape is cheap enough to form in every step."""
-    return rows <= _SMALL_JACOBIAN[0] and rows * columns <= _SMALL_JACOBIAN[1]
+def scaled_products(graph: Graph, scales: Tensor) -> tuple[Operator, Operator]:
+    """Return the products with diag(scales)·J and with its transpose."""
+    return lambda v: graph.jvp(v) * scales, lambda w: graph.vjp(w * scales)

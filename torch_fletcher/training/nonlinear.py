@@ -20,7 +20,8 @@ from ..linalg.select import ROUGH
 from ..utils.vectors import norm
 from .base_optimizer import metric_of
 from .gradients import require_finite
-from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint, choose_linear_solver
+from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint
+from .solver_choice import choose_linear_solver
 from .update import Routine, StepContext, Update
 
 # A start outside C is restored to this fraction of the radius, which leaves room for the step.
@@ -89,7 +90,7 @@ class NonlinearUpdate(Update):
                 f"The Jacobian of the constraint on {term.name} is too large to form, and too "
                 f"ill-conditioned for {ROUGH.iterations} conjugate gradient iterations. Steps stay "
                 "within the radius, but are slow and may settle off the optimum. Use fewer "
-                "equations.",
+                "equations, or optimizer.lagrangian, which needs no Jacobian.",
             )
         return solver.tangent_gradient
 
@@ -126,7 +127,7 @@ class NonlinearUpdate(Update):
         yield from ()
 
     def violation(self) -> float:
-        return norm(self.term.record(self.term.variables.read())[0].detach())
+        return norm(self.term.record(self.term.variables.read()).h.detach())
 
     def restoration(self) -> Callable[[], None]:
         term = self.term

@@ -32,6 +32,8 @@ from torch.nn.functional import pad
 from ..constraints.autograd import AutogradTerm
 from ..constraints.parameters import tightest
 from ..errors import ConstraintError, NonFiniteError
+from ..linalg.costs import MAX_ENTRIES
+from ..linalg.formed import DenseJacobian
 from ..linalg.kernels import like, on_host
 from ..linalg.normal_equations import NormalEquations
 from ..linalg.qp import strongly_active_rows
@@ -49,8 +51,6 @@ _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
 _GAIN = 0.02
 # In the first steps η is 3/(step + 30) instead, which takes h to a hundredth of its start.
 _EARLY_POWER, _EARLY_DELAY = 3, 30
-# The most entries of J̄, which is stored densely in the state.
-_MAX_JACOBIAN_ENTRIES = 2**28
 # This multiplies the feedback's scale u. ‖∇f‖/‖∇h‖ is the most that λ can be, and λ̄ supplies much.
 _FEEDBACK_SCALE_FACTOR = 0.1
 
@@ -98,14 +98,14 @@ class StochasticUpdate:
         mean = torch.stack([self._tangent(row) for row in mean]) if self._exact else mean
         working, change, system = self._working_set(value, mean), torch.zeros_like(value), None
         if working.any():
-            system = NormalEquations(mean if working.all() else mean[working])
+            system = NormalEquations(DenseJacobian(mean if working.all() else mean[working]))
             residual = gradient - self._mean_multipliers() @ matrix if has_past else gradient
             change.masked_scatter_(working, system.decompose(residual, DAMPING)[0])
         self._start = self.term.variables.read(), working, system, change
 
     def create_state(self) -> None:
         """Create the means at zero. The callable runs, but only the size of its value matters."""
-        value = self._own_rows(self.term.record(self.term.variables.read())[0].detach())
+        value = self._own_rows(self.term.record(self.term.variables.read()).h.detach())
         self._migrate(value)
         if not self._has_means(value):
             self._reset(value)
@@ -197,7 +197,7 @@ class StochasticUpdate:
         if not math.isfinite(norm(trial)):
             return
         metric = metric_of(term, self._context.state)
-        system = euclidean if metric is None else NormalEquations(euclidean.matrix, metric)
+        system = euclidean if metric is None else NormalEquations(euclidean.jacobian, metric)
         feedback = self._feedback
         noise_fraction = like(1 - feedback.persistence**2, value)
         normal_step = system.pinv_product((gain * noise_fraction * value)[working], DAMPING)
@@ -205,18 +205,18 @@ class StochasticUpdate:
             normal_step *= max_length / length
         integral = like(feedback.integral, value)
         spared = (integral / integral.hypot(self._mean_multipliers())).square().nan_to_num(0)
-        cancelled = (1 - spared[working]) * (euclidean.matrix @ (trial - start))
+        cancelled = (1 - spared[working]) * euclidean.jacobian.jvp(trial - start)
         term.variables.write(trial - normal_step - system.pinv_product(cancelled, DAMPING))
 
     def _evaluate(self) -> tuple[Tensor, Tensor]:
         """Return h and J, averaged over the ranks."""
         term = self.term
         with term.variables.trial_points() as x:
-            h, leaves = term.record(x)
+            h, leaves, _ = term.record(x)
         term.require_attached(h, leaves)
         with torch.enable_grad():
             h = self._own_rows(h)
-        if len(h) * len(x) > _MAX_JACOBIAN_ENTRIES:
+        if len(h) * len(x) > MAX_ENTRIES:
             raise ConstraintError(
                 f"stochastic=True keeps a mean Jacobian, and {len(h):,} equations on {term.name} "
                 "make it too large. Reduce the estimate to a few equations, such as means over the "

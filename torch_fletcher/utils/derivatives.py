@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
-from torch.autograd.graph import _engine_run_backward
+from torch.autograd.graph import GradientEdge, _engine_run_backward
 
 from .counters import check_time
 from .vectors import Layout
@@ -31,7 +33,7 @@ def pull_back(
     The graph is kept. Inputs that the output does not depend on get zeros.
     """
     if cotangent is not None and cotangent.ndim == 2:
-        rows = max(1, min(_BATCH_ROWS, _BATCH_ENTRIES // layout.size))
+        rows = _batch_size(layout.size)
         chunks = cotangent.split(rows) if len(cotangent) > rows else [cotangent]
         blocks = [_pull_back_rows(output, inputs, layout, chunk) for chunk in chunks]
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
@@ -47,7 +49,7 @@ def pull_back(
 
 def gradients(
     outputs: Sequence[Tensor | None],
-    inputs: Sequence[Tensor],
+    inputs: Sequence[Tensor | GradientEdge],
     cotangents: Sequence[Tensor | None],
     *,
     differentiable: bool = False,
@@ -67,10 +69,33 @@ def gradients(
     )
 
 
-def jacobian(output: Tensor, inputs: Sequence[Tensor], layout: Layout) -> Tensor:
-    """Return ∂output/∂inputs for a vector ``output``, by batched backward passes."""
-    rows = torch.eye(len(output), dtype=output.dtype, device=output.device)
-    return pull_back(output, inputs, layout, rows)
+def jacobian(
+    output: Tensor,
+    inputs: Sequence[Tensor],
+    layout: Layout,
+    rows: Tensor | None = None,
+    entries: int = 0,
+) -> Tensor:
+    """Return ∂output/∂inputs for a vector ``output``, or these rows, by batched backward passes.
+
+    ``entries`` is the size of the gradients in one pass, if it is known.
+    """
+    rows = torch.arange(len(output), device=output.device) if rows is None else rows
+
+    def block(chunk: Tensor) -> Tensor:
+        seeds = output.new_zeros(len(chunk), len(output)).scatter_(1, chunk[:, None], 1)
+        return _pull_back_rows(output, inputs, layout, seeds)
+
+    if len(rows) <= (size := _batch_size(max(layout.size, len(output), entries))):
+        return block(rows)
+    matrix = torch.empty(len(rows), layout.size, dtype=layout.dtype, device=layout.device)
+    for chunk, part in zip(rows.split(size), matrix.split(size), strict=True):
+        part.copy_(block(chunk))
+    return matrix
+
+
+def _batch_size(entries: int) -> int:
+    return max(1, min(_BATCH_ROWS, _BATCH_ENTRIES // entries))
 
 
 def _pull_back_rows(
@@ -104,7 +129,7 @@ def _load_batching_rules() -> None:
     torch.vmap(torch.neg)(torch.zeros(1, device="cpu"))
 
 
-def graph_nodes(output: Tensor) -> Iterator[object]:
+def graph_nodes(output: Tensor) -> Iterator[Any]:
     """Yield each node of the graph behind ``output`` once."""
     pending, seen = [output.grad_fn], set()
     while pending:
@@ -113,6 +138,31 @@ def graph_nodes(output: Tensor) -> Iterator[object]:
             seen.add(node)
             pending.extend(parent for parent, _ in node.next_functions)
             yield node
+
+
+def graph_size(output: Tensor) -> tuple[int, int, int]:
+    """Return the graph's nodes, and the entries of its gradients and of its saved tensors."""
+    nodes = gradient_entries = saved_entries = 0
+    for node in graph_nodes(output):
+        nodes += 1
+        gradient_entries += sum(
+            math.prod(each.shape) for each in node._input_metadata if not each.is_nested_tensor
+        )
+        saved = (saved_tensor(node, name) for name in _saved_names(node.__class__))
+        saved_entries += sum(t.numel() for t in saved if t is not None)
+    return nodes, gradient_entries, saved_entries
+
+
+def saved_tensor(node: Any, name: str) -> Tensor | None:
+    """Return a tensor that a node has saved, unless a hook, such as a checkpoint's, holds it."""
+    is_held = getattr(getattr(node, f"_raw_saved_{name}"), "unpack_hook", True) is not None
+    return None if is_held else getattr(node, f"_saved_{name}")
+
+
+@cache
+def _saved_names(kind: type) -> list[str]:
+    prefix = "_raw_saved_"
+    return [name.removeprefix(prefix) for name in dir(kind) if name.startswith(prefix)]
 
 
 def is_reentrant(node: object) -> bool:

@@ -30,8 +30,8 @@ def looks_dense(products: Products) -> bool:
     m, n = products.shape
     seeds = np.zeros((_SAMPLED_ROWS, m))
     seeds[range(_SAMPLED_ROWS), np.random.default_rng(0).integers(m, size=_SAMPLED_ROWS)] = 1
-    lengths = np.count_nonzero(products.transpose_product(seeds), axis=1)
-    return bool(m * np.median(lengths) > _MAX_ENTRIES * (m + n))
+    length = np.median(np.count_nonzero(products.transpose_product(seeds), axis=1))
+    return bool(m * length > _MAX_ENTRIES * (m + n) or length > max(m, n / 2))
 
 
 def find_pattern(products: Products) -> Pattern | None:

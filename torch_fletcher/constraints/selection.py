@@ -1,0 +1,213 @@
+"""Some rows of a term with inequalities, as plain equations, for restoration and training.
+
+`ViolationTerm` picks the violated rows at each point, and `WorkingSetTerm` the rows that it is told
+to. Both are views of one `Graph` of all the rows, so neither evaluates h or forms a row of J twice.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache, cached_property, partial
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import WarnOnce
+from ..linalg.costs import Costs
+from ..linalg.formed import FormedJacobian
+from ..linalg.select import EXACT, Deferred, SolveBudget, choose_system
+from ..linalg.sparse.matrix import Reindexing, SparseMatrix, places_of
+from ..linalg.system import LinearSystem, Padded
+from .autograd import AutogradLinearization, AutogradTerm, Graph, Piece, Recording
+from .nonlinear import NonlinearLinearization
+
+
+class _PartialGraph(Graph):
+    """A function h of the rows of another graph, in the ``free`` variables, or in all of them."""
+
+    def __init__(self, term: AutogradTerm, whole: Graph, h: Tensor, free: Tensor | None) -> None:
+        super().__init__(term, whole.x, Recording(h, whole.recording.leaves, [Piece(term, h)]))
+        self.whole, self.free = whole, free
+
+    def vjp(self, w: Tensor) -> Tensor:
+        return super().vjp(w) if self.free is None else super().vjp(w) * self.free
+
+    def subtract_vjp(self, v: Tensor, w: Tensor) -> Tensor:
+        return super().subtract_vjp(v, w) if self.free is None else v - self.vjp(w)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return super().jvp(v if self.free is None else v * self.free)
+
+    def row_sums(self) -> Tensor:
+        if self.free is None:
+            return super().row_sums()
+        return self.jvp(self.vjp(torch.ones_like(self.value)))
+
+
+class _SelectedRows(_PartialGraph):
+    """The working set's rows. Its formed and its sparse Jacobian come from the whole graph's."""
+
+    def __init__(self, term: WorkingSetTerm, whole: Graph) -> None:
+        with torch.enable_grad():
+            h = whole.recording.h.index_select(0, term.indices)
+        super().__init__(term, whole, h, term.free)
+        self._indices, self._reindexing = term.indices, term.reindexing
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        return self.formed.as_matrix()
+
+    @property
+    def formed(self) -> FormedJacobian:
+        return self.whole.formed_rows(self._indices, self.free)
+
+    @cached_property
+    def costs(self) -> Costs:
+        return self.whole.costs_of(self._indices)
+
+    @property
+    def looks_dense(self) -> bool:
+        return self.whole.looks_dense
+
+    @cached_property
+    def sparse(self) -> SparseMatrix | None:
+        return None if self.whole.sparse is None else self._reindexing()(self.whole.sparse)
+
+
+class _Selection(AutogradTerm):
+    """What the two terms share. Each point is first clamped to the bounds."""
+
+    def __init__(self, original: AutogradTerm, last: list[Graph]) -> None:
+        super().__init__(original.named_params)
+        self.original, self.variables = original, original.variables
+        self.reads_parameters = original.reads_parameters
+        #: The last result of `whole`, if there is one, in a list that related terms share.
+        self._last = last
+
+    @property
+    def label(self) -> str:
+        return self.original.label
+
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        self.original.require_attached(h, leaves)
+
+    def warn_of_noise(self, warn_once: WarnOnce) -> None:
+        self.original.warn_of_noise(warn_once)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        within = self.original.bounds(x).clamp(x) if self.original.has_bounds else x
+        return x if within is x or torch.equal(within, x) else within
+
+    def whole(self, x: Tensor) -> Graph:
+        """Return the graph of all the rows, which is the last one again if x is the same object."""
+        if not (self._last and self._last[0].x is x):
+            self._last.clear()
+            self._last.append(Graph(self.original, x := self.clamp(x), self.original.record(x)))
+        return self._last[0]
+
+    @staticmethod
+    def whole_of(here: AutogradLinearization) -> Graph:
+        """Return the graph of all the rows, from which this term's linearization was made."""
+        return cast(_PartialGraph, here.derivatives).whole
+
+    def forget(self) -> None:
+        """Release the memory of the last graph."""
+        self._last.clear()
+
+
+class WorkingSetTerm(_Selection):
+    """The rows of the working set as equations, in the variables not fixed at a bound."""
+
+    #: The mask of the rows, and the mask of the variables, which is ``None`` if all are free.
+    rows: Tensor = torch.empty(0)
+    free: Tensor | None = None
+
+    def choose(self, rows: Tensor, free: Tensor | None) -> None:
+        is_same_free = free is self.free or (
+            free is not None and self.free is not None and torch.equal(free, self.free)
+        )
+        if is_same_free and rows.shape == self.rows.shape and torch.equal(rows, self.rows):
+            return  # The sparse pattern is then the same object, with its ordering.
+        self.rows, self.free, self.indices = rows, free, rows.nonzero()[:, 0]
+        self.reindexing = cache(partial(_reindexing, rows, free, self.size))
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        return self.original.evaluate(values)[self.rows]
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.whole(x).value[self.indices]
+
+    def differentiate(self, x: Tensor) -> Graph:
+        return self.select(self.whole(x))
+
+    def select(self, whole: Graph) -> Graph:
+        """Return the working set's part of a result of `whole`."""
+        (graph := _SelectedRows(self, whole)).require_usable()
+        return graph
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return self.original.shaped(w.new_zeros(len(self.rows)).masked_scatter_(self.rows, w))
+
+
+def _reindexing(rows: Tensor, free: Tensor | None, size: int) -> Reindexing:
+    kept = np.flatnonzero(rows.cpu().numpy())
+    columns = np.arange(size) if free is None else np.where(free.cpu().numpy(), np.arange(size), -1)
+    return Reindexing(places_of(kept, len(rows)), columns, (len(kept), size))
+
+
+class ViolationTerm(_Selection):
+    """The equations and the violated inequalities, in the variables that no bound blocks.
+
+    Its value has every row, with zero for those that are satisfied. Gauss-Newton steps on it are
+    those of a projected, semismooth Levenberg-Marquardt method.
+    """
+
+    def __init__(self, original: AutogradTerm) -> None:
+        super().__init__(original, [])
+        self._violated = self.working_set()
+
+    def working_set(self) -> WorkingSetTerm:
+        """Return a new `WorkingSetTerm`, which shares evaluations with this term."""
+        return WorkingSetTerm(self.original, self._last)
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        return self.original.violations(self.original.evaluate(values))
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.original.violations(self.whole(x).value)
+
+    def differentiate(self, x: Tensor) -> Graph:
+        whole = self.whole(x)
+        with torch.enable_grad():
+            graph = _PartialGraph(self, whole, self.original.violations(whole.recording.h), None)
+        graph.require_usable()
+        if self.original.has_bounds:
+            x, (lower, upper) = whole.x, self.original.bounds(x)
+            if ((x == lower) | (x == upper)).any():
+                gradient = graph.vjp(graph.value)
+                is_blocked = ((x == lower) & (gradient > 0)) | ((x == upper) & (gradient < 0))
+                graph.free = ~(is_blocked | (lower == upper))
+        return graph
+
+    def linearized(
+        self, derivatives: _PartialGraph, budget: SolveBudget = EXACT
+    ) -> AutogradLinearization:
+        """Solve with the violated rows alone, so that the others cost nothing."""
+
+        def system() -> LinearSystem:
+            rows = derivatives.value == derivatives.whole.value
+            rows[-1] = not rows.any()  # The constant row keeps the system from being empty.
+            self._violated.choose(rows, derivatives.free)
+            graph = self._violated.select(derivatives.whole)
+            graph.value = derivatives.value[rows]
+            return Padded(choose_system(graph, budget), rows)
+
+        return NonlinearLinearization(derivatives, Deferred(derivatives, system), self.rounding)
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        return self.original.shaped(w)
+
+    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
+        return self.original.worst_rows(value, weights)

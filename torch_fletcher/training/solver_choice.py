@@ -1,0 +1,106 @@
+"""The choice of a `LinearSolver` for a training step, by estimated cost.
+
+The dense solver suits any Jacobian that fits in memory. Each of the others suits only some, and is
+tried first if it would be cheaper. The choice depends on the point and the gradient alone, so a
+resumed run makes the same one.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from ..constraints.autograd import AutogradLinearization, AutogradTerm, Graph
+from ..linalg.costs import TooLarge
+from ..linalg.iterative import least_squares
+from ..linalg.select import ROUGH, sparse_system
+from ..linalg.system import NoDoubleBackward
+from ..utils.vectors import gaussian_like, norm
+from .linear_solvers import (
+    DenseSolver,
+    DiagonalSolver,
+    ExactSolver,
+    IterativeSolver,
+    LinearSolver,
+    Metric,
+    SparseSolver,
+    scaled_products,
+)
+
+# About how many products with J each of these solvers takes in a step, where it suits.
+_DIAGONAL_COST, _SPARSE_COST, _ITERATIVE_COST = 12, 40, 100
+# The number of random products that estimate the rows' lengths, to about a factor of two.
+_PROBES = 4
+# Conjugate gradients are worth trying if so many iterations leave at most this fraction of a random
+# right-hand side. On a network's outputs they leave nearly all of it.
+_TRIAL_ITERATIONS, _TRIAL_RESIDUAL = 4, 0.9
+
+
+def choose_linear_solver(
+    term: AutogradTerm,
+    start: AutogradLinearization,
+    gradient: Tensor,
+    gradient_norm: float,
+    metric: Metric,
+) -> LinearSolver:
+    """Return the cheapest linear solver that suits the constraint here, with its λ and r.
+
+    Raises:
+        TooLarge: if J can neither be formed nor iterated on.
+    """
+    if term.has_cheap_solves:
+        return ExactSolver(term, start, gradient)
+    graph, products = start.derivatives, start.derivatives.costs.products
+    scales = iterative = None
+    with suppress(NoDoubleBackward):  # Only the dense solver needs none.
+        # A constraint on one tensor may spell out a built-in one, and should then take its steps.
+        if len(term.params) == 1 or (products > _DIAGONAL_COST and not graph.looks_dense):
+            diagonal = DiagonalSolver(term, start, gradient, gradient_norm)
+            if diagonal.is_valid:
+                return diagonal
+        if products > _SPARSE_COST and sparse_system(graph):
+            return SparseSolver(term, start, gradient)
+        if products > _ITERATIVE_COST:
+            scales = _inverse_row_lengths(graph)
+            if _unexplained(graph, scales, _TRIAL_ITERATIONS) <= _TRIAL_RESIDUAL:
+                budget = min(int(products / 2), ROUGH.iterations)
+                if (iterative := IterativeSolver(term, start, gradient, scales, budget)).accurate:
+                    return iterative
+    try:
+        return DenseSolver(term, start, gradient, metric)
+    except TooLarge:
+        with suppress(NoDoubleBackward):
+            scales = _inverse_row_lengths(graph) if scales is None else scales
+            return iterative or IterativeSolver(term, start, gradient, scales, ROUGH.iterations)
+        raise
+
+
+def are_independent(graph: Graph) -> bool:
+    """Return whether products with J show that its rows are independent."""
+    with suppress(NoDoubleBackward):
+        scales = _inverse_row_lengths(graph)
+        if _unexplained(graph, scales, _TRIAL_ITERATIONS) > _TRIAL_RESIDUAL:
+            return False
+        if _unexplained(graph, scales, ROUGH.iterations // 4) <= ROUGH.tolerance:
+            return True
+        system = sparse_system(graph)
+        return system is not None and system.independence > 0
+    return False
+
+
+def _inverse_row_lengths(graph: Graph) -> Tensor:
+    """Return about 1/‖row‖ for each row of J, or 0 for an empty one."""
+    probes = gaussian_like(graph.x.expand(_PROBES, -1))
+    squares = torch.stack([graph.jvp(probe) for probe in probes]).square_().mean(0)
+    graph.require_finite(squares)
+    return torch.where(squares > 0, squares.rsqrt(), 0)
+
+
+def _unexplained(graph: Graph, scales: Tensor, iterations: int) -> float:
+    """Return the fraction of a random w that so many iterations on Jv = w leave."""
+    w = gaussian_like(graph.value) * (scales > 0)
+    products = scaled_products(graph, scales)
+    fit = least_squares(*products, w, max_iterations=iterations, residual_tol=ROUGH.tolerance)
+    return norm(fit.residual) / (norm(w) or 1.0)
