@@ -35,6 +35,7 @@ class Case(NamedTuple):
     equations: int = 52
     dtype: torch.dtype = torch.float32
     method: str = "adam"
+    per_sample: bool = True
 
 
 CASES = {
@@ -54,9 +55,8 @@ class Run:
         options = {"lr": rate, **({"momentum": 0.9} if case.method == "sgd" else {})}
         self._loss: Callable[[], torch.Tensor] = problem.loss
         if weight is None:
-            self._optimizer = FletcherOptimizer(
-                problem.net, problem.h, method=case.method, **options
-            )
+            h = problem.per_sample() if case.per_sample else problem.h
+            self._optimizer = FletcherOptimizer(problem.net, h, method=case.method, **options)
         else:
             kind = torch.optim.SGD if case.method == "sgd" else torch.optim.Adam
             self._optimizer = kind(problem.net.parameters(), **options)

@@ -7,6 +7,8 @@ from math import pi
 import torch
 from torch import Tensor, nn
 
+from torch_fletcher import PerSample
+
 Field = Callable[[Tensor], Tensor]
 
 
@@ -95,7 +97,14 @@ class Instance:
         return (self._equation.interior(self.u, self._inside) - self._source).square().mean()
 
     def h(self) -> Tensor:
-        return self._equation.boundary(self.u, self._edge) - self._data
+        return self._boundary_error(self._edge, self._data)
+
+    def per_sample(self) -> PerSample:
+        """Return `h`, with its rows declared independent."""
+        return PerSample(self._boundary_error, self._edge, self._data)
+
+    def _boundary_error(self, points: Tensor, values: Tensor) -> Tensor:
+        return self._equation.boundary(self.u, points) - values
 
     @torch.no_grad()
     def error(self) -> float:

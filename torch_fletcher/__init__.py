@@ -13,6 +13,7 @@ from ._compat import register_former_names
 from .constraints.bounds import Bounds, Simplex
 from .constraints.constraint import Constraint
 from .constraints.function import Inequality
+from .constraints.per_sample import PerSample
 from .constraints.sphere import Sphere
 from .constraints.stiefel import Stiefel
 from .errors import (
@@ -45,6 +46,7 @@ __all__ = [
     "Inequality",
     "InfeasibleError",
     "NonFiniteError",
+    "PerSample",
     "Result",
     "Simplex",
     "Sphere",

@@ -17,6 +17,7 @@ from ..constraints.function import FunctionTerm
 from ..constraints.inequality import InequalityTerm
 from ..constraints.merged import MergedTerm
 from ..constraints.parameters import NamedParam, ParameterTerm
+from ..constraints.per_sample import PerSampleTerm, is_per_sample
 from ..constraints.product import Product, join
 from ..problem.problem import AttachedValues
 from ..training.plan import MovingTerms
@@ -161,6 +162,7 @@ def _single(
     first = blocks[0][0]
     if isinstance(first.item, Constraint):
         return first.item._term([block[0].named_params[0] for block in blocks])
-    return FunctionTerm(
+    kind = PerSampleTerm if is_per_sample(first.item) and not advances_rng else FunctionTerm
+    return kind(
         first.item, first.named_params, first.arguments, neighbours, advances_rng=advances_rng
     )

@@ -1,0 +1,195 @@
+"""`PerSample`: equations at many points, whose Jacobian costs time linear in their number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import ConstraintError
+from ..linalg.costs import require_fit
+from ..linalg.formed import DenseJacobian, FormedJacobian
+from ..utils.derivatives import jacobian, pull_back
+from ..utils.vectors import Layout, gaussian_like, magnitudes, norm
+from .function import Function, FunctionTerm, Inequality
+from .layer_factors import factored_jacobian, uses_of
+
+# Up to this many entries, products with a matrix are faster than with its factors.
+_SMALL_MATRIX = 2**22
+# Evaluating and differentiating one more chunk takes about as long as this many backward passes.
+_PASSES_PER_CHUNK = 4
+
+
+class PerSample:
+    """The equations ``function(*data) = 0``, where row i reads only row i of each tensor.
+
+    It means the same as ``lambda: function(*data)``. But the time of a step then grows with the
+    number of samples, and not with its square. For inequalities, put it inside `Inequality`.
+
+    Args:
+        function: takes any subset of the samples, and returns a tensor, or a sequence of tensors,
+            whose first dimension counts them. It reads the parameters itself.
+        *data: tensors whose first dimension counts the samples.
+
+    Example:
+        >>> from torch_fletcher import FletcherOptimizer
+        >>> net = torch.nn.Linear(1, 1)
+        >>> points, values = torch.tensor([[0.0], [1.0]]), torch.tensor([[1.0], [3.0]])
+        >>> FletcherOptimizer(net, PerSample(lambda x, y: net(x) - y, points, values)).restore()
+        >>> round(net.weight.item(), 3), round(net.bias.item(), 3)
+        (2.0, 1.0)
+    """
+
+    def __init__(self, function: Function, *data: Tensor) -> None:
+        if isinstance(function, type | Inequality | PerSample) or not callable(function):
+            raise TypeError(
+                f"PerSample takes a function and then its data; got {function!r}. For "
+                "inequalities, write Inequality(PerSample(function, *data))."
+            )
+        if not data or not all(isinstance(t, Tensor) and t.ndim for t in data):
+            raise TypeError(
+                "PerSample needs one or more tensors after the function, each with a row for every "
+                "sample. Let the function read anything else from outside."
+            )
+        if len(lengths := {len(t) for t in data}) > 1 or 0 in lengths:
+            raise ValueError(
+                "PerSample's tensors must have the same number of rows, and at least one; got "
+                f"{[len(t) for t in data]}."
+            )
+        self.function, self.data = function, data
+
+    def __call__(self) -> Any:
+        return self.function(*self.data)
+
+    def __repr__(self) -> str:
+        return f"PerSample({self.function!r}, {len(self.data[0])} samples)"
+
+
+def is_per_sample(item: object) -> bool:
+    return isinstance(item.function if isinstance(item, Inequality) else item, PerSample)
+
+
+class PerSampleTerm(FunctionTerm):
+    """Forms J in the first of three ways that agrees with a random product on the whole graph.
+
+    They are the factors of linear layers, chunks of the samples, and a backward pass for each row.
+    """
+
+    _function: PerSample
+    forms_own_rows = True
+
+    @property
+    def label(self) -> str:
+        return getattr(function := self._function.function, "__qualname__", type(function).__name__)
+
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        """The first time, also require that two samples give the same rows on their own."""
+        if not self._attached:
+            super().require_attached(h, leaves)
+            self._attached = False
+            samples = self._table.new_tensor([len(self._table) - 1, len(self._table) // 2])
+            with torch.enable_grad():
+                whole = self.evaluate(self.params)[self._table[samples].flatten()]
+            self._require_same(whole, self._evaluate_samples(samples).detach().flatten())
+        super().require_attached(h, leaves)
+
+    def forming_time(self, h: Tensor, rows: int) -> float:
+        return self.graph_size(h).product * (1 + min(rows, self._table.shape[1]))
+
+    def formed_rows(
+        self, h: Tensor, leaves: Sequence[Tensor], layout: Layout, rows: Tensor
+    ) -> FormedJacobian:
+        weights = gaussian_like(h.detach())[rows]
+        product = pull_back(h, leaves, layout, torch.zeros_like(h).index_copy_(0, rows, weights))
+        tolerance = self.rounding.half * norm(product)
+
+        def agrees(formed: FormedJacobian) -> bool:
+            return norm(formed.vjp(weights).sub_(product)) <= tolerance
+
+        if uses := uses_of(h, leaves, len(self._table)):
+            formed: FormedJacobian = factored_jacobian(h, uses, leaves, layout, rows, self._table)
+            if len(rows) * layout.size <= _SMALL_MATRIX:
+                formed = DenseJacobian(formed.as_matrix())
+            if agrees(formed):
+                return formed
+        require_fit(len(rows), layout.size)
+        value, formed = self._by_chunks(h, leaves, layout, rows)
+        if agrees(formed):
+            return formed
+        with torch.enable_grad():
+            self._require_same(h[rows], value)
+        # Rounding can take a chunk to the other side of a ReLU's kink, which is no error.
+        del formed
+        return super().formed_rows(h, leaves, layout, rows)
+
+    def _by_chunks(
+        self, h: Tensor, leaves: Sequence[Tensor], layout: Layout, rows: Tensor
+    ) -> tuple[Tensor, FormedJacobian]:
+        """Return these rows of h and of J, by running the function on a few samples at a time."""
+        (count, width), size = self._table.shape, self.graph_size(h)
+        places = self._table.flatten().argsort()[rows]
+        samples, outputs = places // width, places % width
+        # This length balances the fixed time of a chunk against that of its rows, which is square.
+        length = math.sqrt(_PASSES_PER_CHUNK * size.product * count / (size.row * width))
+        value = h.new_empty(len(rows))
+        matrix = torch.empty(len(rows), layout.size, dtype=layout.dtype, device=layout.device)
+        distinct = samples.unique()
+        for chunk in distinct.tensor_split(max(1, int(len(distinct) / max(length, 2)))):
+            wanted = torch.isin(samples, chunk).nonzero()[:, 0]
+            own = torch.searchsorted(chunk, samples[wanted]) * width + outputs[wanted]
+            # A function that squeezes its output would fail on one sample.
+            table = self._evaluate_samples(chunk if len(chunk) > 1 else chunk.repeat(2))
+            with torch.enable_grad():
+                part = table.flatten()
+            value[wanted], matrix[wanted] = part.detach()[own], jacobian(part, leaves, layout, own)
+        return value, DenseJacobian(matrix)
+
+    def _evaluate_samples(self, samples: Tensor) -> Tensor:
+        """Return h on these samples alone, with its graph, laid out like `_table`."""
+        given = self._function
+        with torch.enable_grad():
+            parts = [t[samples.to(t.device)] for t in given.data]
+            try:
+                output = self._call_isolated(partial(given.function, *parts))
+                tensors = list(output) if isinstance(output, list | tuple) else [output]
+                sizes = [size // len(self._table) for size in self.outputs.sizes]
+                flat = Layout(tensors, self.variables.dtype).flatten(tensors)
+                blocks = flat.split([len(samples) * size for size in sizes])
+            except (RuntimeError, ValueError, IndexError) as error:
+                raise ConstraintError(
+                    f"PerSample's function {self.label} fails on a part of its data, or returns "
+                    "rows for other samples. Pass every tensor with a row for each sample as data, "
+                    "and do not read it, or the number of samples, from outside."
+                ) from error
+            return torch.cat([block.view(len(samples), -1) for block in blocks], 1)
+
+    @cached_property
+    def _table(self) -> Tensor:
+        """The indices of each sample's rows in h, one sample to a line."""
+        count, outputs = len(self._function.data[0]), self.outputs
+        if any(not shape or shape[0] != count for shape, _ in outputs.forms):
+            raise ConstraintError(
+                f"PerSample's function {self.label} must return a row for each of its {count} "
+                f"samples; got shapes {[tuple(shape) for shape, _ in outputs.forms]}. For a mean "
+                "over the samples, use a plain callable."
+            )
+        indices = torch.arange(outputs.size, device=outputs.device).split(outputs.sizes)
+        return torch.cat([each.view(count, -1) for each in indices], 1)
+
+    def _require_same(self, rows: Tensor, alone: Tensor) -> None:
+        """Raise unless rows of h, with their graph, are what their samples give alone."""
+        layout = Layout(self.params)
+        spread = pull_back(rows, self.params, layout, gaussian_like(alone))
+        size = norm(spread * magnitudes(layout.flatten([p.detach() for p in self.params])))
+        size += norm(rows.detach()) + min(self.radius, 1.0)
+        if norm(rows.detach() - alone) > self.rounding.third * size:
+            raise ConstraintError(
+                f"The rows of PerSample's function {self.label} are not independent: a sample's "
+                "result changes with the other samples. Batch normalisation and dropout do that in "
+                "training mode, so call eval() on them. If the rows must be coupled, use a plain "
+                "callable, lambda: function(*data)."
+            )
