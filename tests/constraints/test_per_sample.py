@@ -129,6 +129,7 @@ def test_rows_that_are_not_independent_are_refused(layer, count, wrap):
     assert_same((snapshot(optimizer), net.state_dict()), before)
 
 
+@pytest.mark.filterwarnings("ignore:.*two different values")
 def test_batch_normalisation_works_in_eval_mode_and_is_refused_once_it_trains():
     net = mlp(nn.BatchNorm1d(8)).eval()
     optimizer = train(net, PerSample(lambda x: net(x) - x, randn(400, 2)))

@@ -1,15 +1,18 @@
-"""``restore`` brings ‖h‖ to rounding level or says why it cannot, as a solve does."""
+"""Restoration, in ``restore`` and in a training step: it gives up last, and wrecks nothing."""
+
+import math
 
 import pytest
 import torch
 from torch import nn
 
 from benchmarks.pde_problems import Instance
-from torch_fletcher import FletcherOptimizer, FletcherWarning, InfeasibleError
+from torch_fletcher import FletcherOptimizer, FletcherWarning, Inequality, InfeasibleError
 
 from ..helpers import gram_residual, unit_norm
 
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+restores = pytest.mark.filterwarnings("ignore:Restored")
 
 
 @dtypes
@@ -49,3 +52,93 @@ def test_nearly_dependent_equations_are_restored_as_far_as_they_go_with_a_warnin
     with pytest.warns(FletcherWarning, match="nearly dependent"):
         FletcherOptimizer(case.net, case.h).restore()
     assert case.h().norm() < 1e-2
+
+
+@restores
+@pytest.mark.parametrize(("shape", "h"), [((3,), unit_norm), ((4, 3), gram_residual)])
+def test_a_training_step_leaves_a_singular_start_too(shape, h):
+    x = nn.Parameter(torch.zeros(shape))
+    FletcherOptimizer([x], h).step(x.sum)
+    assert h(x).norm() <= 0.5
+
+
+@restores
+def test_a_step_gets_past_the_kinks_of_a_convex_margin():
+    layer, inputs = nn.Linear(32, 100), torch.randn(32) + 0.01 * torch.randn(5, 32)
+    own = torch.arange(5)[:, None]
+
+    def margins():
+        logits = layer(inputs)
+        return 1 + logits.scatter(1, own, -torch.inf).amax(1) - logits.gather(1, own)[:, 0]
+
+    FletcherOptimizer(layer, Inequality(margins)).step(lambda: layer.weight.square().sum())
+    assert margins().relu().norm() <= 0.5
+
+
+@pytest.mark.parametrize(
+    "c",
+    [
+        lambda w: torch.linalg.matrix_norm(w, 2) - 1,
+        lambda w: w.abs().sum() - 2,
+        lambda w: w.max() - 1,
+    ],
+)
+def test_a_convex_inequality_with_kinks_is_not_infeasible(c):
+    w = nn.Parameter(torch.randn(16, 16))
+    FletcherOptimizer([w], Inequality(c)).restore()
+    assert c(w) < 1e-4
+
+
+def test_a_failure_at_a_kink_says_so():
+    w = nn.Parameter(torch.randn(5))
+    with pytest.raises(InfeasibleError, match="not smooth, as it takes absolute values"):
+        FletcherOptimizer([w], Inequality(lambda w: w.norm(1) + 1)).restore()
+
+
+@restores
+@dtypes
+@pytest.mark.parametrize(("start", "offset"), [(10.0, 1.6), (0.0, 12.0), (-40.0, 53.0)])
+def test_a_saturated_sigmoid_is_brought_back(start, offset, dtype):
+    a = nn.Parameter(torch.tensor(start, dtype=dtype))
+    optimizer = FletcherOptimizer([a], lambda a: (a + offset).sigmoid() - 0.2, lr=0.1)
+    for _ in range(20):
+        optimizer.step(lambda: a * a)
+    assert a.item() == pytest.approx(math.log(0.2 / 0.8) - offset, abs=1e-2)
+
+
+@restores
+@pytest.mark.parametrize("start", [(8.0, 9.0), (6.0, 6.5), (10.0, 7.0, 12.0)])
+def test_restoration_does_not_saturate_a_sigmoid_on_the_other_side(start):
+    a = nn.Parameter(torch.tensor(start))
+    optimizer = FletcherOptimizer([a], lambda a: a.sigmoid().mean() - 0.2, lr=0.1)
+    for _ in range(40):
+        optimizer.step(lambda: (1 - a.sigmoid()).square().sum())
+    assert a.sigmoid().mean().item() == pytest.approx(0.2, abs=1e-3)
+
+
+@restores
+@pytest.mark.parametrize("is_positive", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_loss_chooses_the_branch(seed, is_positive):
+    torch.manual_seed(seed)
+    net = nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 1))
+    p = torch.linspace(0, 3, 100)[:, None]
+    y = (1 + p * p).sqrt() + 0.1 * torch.randn_like(p)
+
+    def band():
+        excess = (u := net(p)).square() - p * p
+        return 0.95 - excess, excess - 1.05, *([-u] if is_positive else [])
+
+    optimizer = FletcherOptimizer(net, Inequality(band), lr=0.01)
+    for _ in range(5):
+        loss = optimizer.step(lambda: (net(p) - y).square().mean())
+    assert loss < 0.02
+
+
+@restores
+@pytest.mark.parametrize("wrap", [lambda h: h, Inequality])
+def test_the_loss_takes_no_part_where_the_nearest_point_is_the_only_branch(wrap):
+    x = nn.Parameter(torch.tensor([2.0, 5.0]).double())
+    optimizer = FletcherOptimizer([x], wrap(lambda x: x[0] - 1), method="sgd", lr=1e-9)
+    optimizer.step(lambda: x[0] + 3 * x[1])
+    torch.testing.assert_close(x, torch.tensor([1.0, 5.0]).double())

@@ -96,11 +96,8 @@ def test_a_default_initialisation_is_restored_with_one_warning(shape, constraint
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize(
-    ("constraint", "action"),
-    [(c, action) for c in (Stiefel(), Sphere()) for action in ("step", "restore")]
-    + [(gram_residual, "step")],
-)
+@pytest.mark.parametrize("action", ["step", "restore"])
+@pytest.mark.parametrize("constraint", [Stiefel(), Sphere()])
 def test_an_all_zero_weight_is_named(constraint, action):
     params = {"fine": nn.Parameter(randn(4, 3)), "dead": nn.Parameter(0 * randn(4, 3))}
     optimizer = FletcherOptimizer(params.items(), constraint)

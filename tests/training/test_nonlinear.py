@@ -194,7 +194,7 @@ def test_a_network_is_restored_only_into_the_region_and_then_takes_one_jacobian(
     optimizer = FletcherOptimizer(problem.net, problem.h, method=method, lr=0.01)
     with pytest.warns(FletcherWarning, match="Restored"):
         optimizer.step(problem.loss)
-    assert problem.calls < 30 and 1e-4 < optimizer.violation() <= 0.5
+    assert problem.calls < 45 and 1e-4 < optimizer.violation() <= 0.5
     problem.calls, first = 0, problem.loss()
     problem.net[0].weight.register_hook(lambda _: passes.append(1))
     for _ in range(100):

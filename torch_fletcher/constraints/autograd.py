@@ -23,6 +23,7 @@ from ..utils.context import SideEffects
 from ..utils.counters import count
 from ..utils.derivatives import gradients, is_stale, leaves_of, pull_back
 from ..utils.vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
+from .kinks import kink_advice
 from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from .parameters import ParameterTerm
 
@@ -346,6 +347,9 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
                 "    optimizer = FletcherOptimizer(params, stochastic=True)\n"
                 "    optimizer.lagrangian(loss, inequalities=kl - budget).backward()"
             )
+
+    def kink_advice(self, x: Tensor) -> str:
+        return kink_advice(self.record(x).h)
 
     def noise_warning(self) -> str:
         return (

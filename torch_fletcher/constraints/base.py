@@ -142,6 +142,10 @@ class Term(ABC):
             return True
         return self.rounding.noise * norm(here.row_magnitudes(here.x.abs())) <= self.radius
 
+    def kink_advice(self, x: Tensor) -> str:
+        """Return, for a message, what in h is not smooth and how to avoid it, if that is known."""
+        return ""
+
     def worst_rows(self, value: Tensor, weights: Tensor) -> str:
         """List, for a message, the few entries of h at which ``weights`` is largest in size."""
         return named_rows([("h", piece) for _, piece in self.shaped(value)], weights)

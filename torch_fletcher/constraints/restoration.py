@@ -1,10 +1,17 @@
-"""Feasibility restoration: bring a term with no closed form to h = 0, ignoring the loss."""
+"""Feasibility restoration: bring a term with no closed form to h = 0, in training and in solves.
+
+It tries three things, and each only if the one before has stalled:
+
+1. Levenberg-Marquardt, with short steps. A long one could saturate a network.
+2. Full Gauss-Newton steps, even if they raise ‖h‖. These get past a kink.
+3. Restarts from beyond a critical point of ‖h‖².
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import torch
@@ -23,48 +30,78 @@ _MAX_STEPS, _MAX_BACKTRACKS, _MAX_RESTARTS = 300, 50, 8
 _STALL_WINDOW, _STALL_FRACTION = 10, 0.98
 # Ratios of actual to predicted reduction that accept a step, and that enlarge the trust region.
 _ACCEPT_RATIO, _EXPAND_RATIO = 0.1, 0.5
+# The first trust radius, relative to 1 + ‖x‖.
+_FIRST_RADIUS = 0.1
+# A step is halved if the half achieves this fraction of its reduction. That is tested if the
+# reduction differs from the predicted one by more than the second fraction.
+_HALF_STEP_SHARE, _MODEL_ERROR = 0.9, 0.25
+# Full steps end after this many, or after the second number with no new least ‖h‖.
+_MAX_FULL_STEPS, _PATIENCE = 2000, 50
+# One that is longer than this multiple of 1 + ‖x‖ comes from a vanishing J, and not from a kink.
+_LONGEST_FULL_STEP = 10
 # Each restart from a local minimum may go this factor farther, and takes this many full steps.
 _RESTART_GROWTH, _RESTART_STEPS = 1.25, 3
 # Nearly dependent equations excuse a stall only while ‖h‖ is below this fraction of its magnitude.
 _DEPENDENT_STALL_FRACTION = 2e-3
+# The lengths that `downhill_start` tries, relative to 1 + ‖x‖. It stops once ‖h‖ has grown by the
+# first factor, and wants ‖h‖ below the second factor of both its start and its linear model.
+_DOWNHILL_LENGTHS = [2 ** (-k / 2) for k in range(12, -1, -1)]
+_DOWNHILL_GROWTH, _DOWNHILL_GAIN = 4, 0.7
 
 L = TypeVar("L", bound=Linearization)
 
 
 def restore(
-    term: Term,
-    start: L,
-    *,
-    goal: float = 0.0,
-    enough: float = 0.0,
-    budget: SolveBudget = EXACT,
-    restarts: bool = True,
+    term: Term, start: L, *, goal: float = 0.0, enough: float = 0.0, budget: SolveBudget = EXACT
 ) -> L:
-    """Reduce ‖h‖ to ``goal`` by Levenberg-Marquardt: Gauss-Newton steps in a trust region.
+    """Reduce ‖h‖ to ``goal``.
 
     A stall above the goal is accepted if ‖h‖ ≤ ``enough``, or if precision is the cause: h is at
-    rounding level, or its equations are nearly dependent. Any other stall is at a critical point of
-    ‖h‖². With ``restarts``, the descent then restarts from beyond that point, a few times.
+    rounding level, or its equations are nearly dependent.
 
     Raises:
-        InfeasibleError: if every descent stalls at such a point.
+        InfeasibleError: if every attempt stalls elsewhere.
     """
-    best = here = _descend(term, start, goal, budget)
-    for attempt in itertools.count():
-        is_enough = best.violation <= max(goal, enough)
-        if here is best and (is_enough or _is_limited_by_precision(term, best)):
-            return best
-        if not restarts or attempt == _MAX_RESTARTS:
-            break
-        try:
+
+    def is_done(here: L) -> bool:
+        return here.violation <= max(goal, enough) or is_limited_by_precision(term, here)
+
+    if is_done(best := _descend(term, start, goal, budget)):
+        return best
+    with suppress(NonFiniteError):
+        if (here := _full_steps(term, best, goal, budget)) is not best:
+            if is_done(here := _descend(term, here, goal, budget)):
+                return here
+            best = here
+        for attempt in range(_MAX_RESTARTS):
             max_length = _RESTART_GROWTH**attempt
             if not (ahead := _escape(term, here, budget) or _leap(term, here, max_length, budget)):
                 break
             here = _descend(term, ahead, goal, budget)
-        except NonFiniteError:
-            break
-        best = min(best, here, key=lambda candidate: candidate.violation)
+            if here.violation < best.violation and is_done(best := here):
+                return best
     raise _infeasible(term, best)
+
+
+def downhill_start(term: Term, here: L, gradient: Tensor, budget: SolveBudget) -> L:
+    """Return a point along −∇f from which to restore, if the loss leads to another branch of h = 0.
+
+    Restoration ends on the nearest branch, such as the negative root of u² = 1, whatever the loss
+    is there. A branch downhill shows as a fall in ‖h‖ that the linearization does not predict. A
+    linear equation or a convex inequality never has one, and restoration then starts from ``here``.
+    """
+    if not 0 < (length := norm(gradient)) < math.inf:
+        return here
+    best, direction = here, gradient * -((1 + norm(here.x)) / length)
+    for fraction in _DOWNHILL_LENGTHS:
+        trial = _moved(term, here, fraction * direction, budget)
+        if trial is None or trial.violation > _DOWNHILL_GROWTH * best.violation:
+            break
+        best = min(best, trial, key=lambda candidate: candidate.violation)
+    if not best.violation < _DOWNHILL_GAIN * here.violation:
+        return here
+    predicted = norm(term.violations(here.value + here.jvp(best.x - here.x)))
+    return best if best.violation < _DOWNHILL_GAIN * predicted else here
 
 
 def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
@@ -73,7 +110,7 @@ def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
         advice += " Some have no slope here, as at an all-zero weight, so try a random start."
     return InfeasibleError(
         f"Cannot restore {term.name}: ‖h‖ stops falling above zero. The worst equations are "
-        f"{term.worst_rows(here.value, here.value)}. {advice}"
+        f"{term.worst_rows(here.value, here.value)}. {advice} {term.kink_advice(here.x)}".rstrip()
     )
 
 
@@ -81,24 +118,48 @@ def gauss_newton_step(
     term: Term, here: L, trust: float, budget: SolveBudget, tries: int = _MAX_BACKTRACKS
 ) -> tuple[L | None, float]:
     """Return a point with smaller ‖h‖, if a normal step finds one, and the next trust radius."""
+    visible, may_grow = term.rounding.half * here.violation, True
     for _ in range(tries):
-        step = here.normal_step(trust)
+        length = norm(step := here.normal_step(trust))
         trial = _moved(term, here, step, budget)
-        if trial and trial.violation <= here.violation / 2:
-            return trial, max(trust, 2 * norm(step))
-        promised = here.violation - norm(here.value + here.jvp(step))
-        if not promised > term.rounding.half * here.violation or here.is_at_rounding:
+        actual = here.violation - trial.violation if trial else -math.inf
+        predicted = here.violation - norm(here.value + here.jvp(step))
+        is_halved = actual >= here.violation / 2
+        if not is_halved and here.is_at_rounding:
             break
-        if trial and (ratio := (here.violation - trial.violation) / promised) > _ACCEPT_RATIO:
-            return trial, norm(step) * (2 if ratio > _EXPAND_RATIO else 1 / 2)
-        trust = norm(step) / 4
+        if trial and (is_halved or actual > max(_ACCEPT_RATIO * predicted, visible)):
+            if abs(actual - predicted) > _MODEL_ERROR * predicted or not trial.violation:
+                trial, length = _shortened(term, here, trial, step, budget)
+            if is_halved:
+                return trial, max(trust, 2 * length)
+            return trial, length * (2 if actual > _EXPAND_RATIO * predicted else 1 / 2)
+        if predicted > visible:
+            trust, may_grow = length / 4, False
+        elif may_grow and length > trust / 2 and actual > -visible:
+            trust *= 2  # h is flat here, as a saturated sigmoid is, but may not be further on.
+        else:
+            break
     return None, trust
 
 
+def _shortened(term: Term, here: L, end: L, step: Tensor, budget: SolveBudget) -> tuple[L, float]:
+    """Halve a step while that loses little, as it does beyond where h saturates."""
+    enough = here.violation - _HALF_STEP_SHARE * (here.violation - end.violation)
+    for _ in range(_MAX_BACKTRACKS):
+        if not ((nearer := _moved(term, here, step / 2, budget)) and nearer.violation <= enough):
+            break
+        end, step = nearer, step / 2
+    return end, norm(step)
+
+
+def _has_reached(term: Term, here: Linearization, goal: float) -> bool:
+    return here.violation <= goal or here.violation <= term.rounding.eps * here.magnitude
+
+
 def _descend(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
-    trust, earlier = 1 + norm(here.x), math.inf
+    trust, earlier = _FIRST_RADIUS * (1 + norm(here.x)), math.inf
     for done in range(_MAX_STEPS):
-        if here.violation <= max(goal, term.rounding.eps * here.magnitude):
+        if _has_reached(term, here, goal):
             break
         if done % _STALL_WINDOW == 0:
             if here.violation > _STALL_FRACTION * earlier:
@@ -111,7 +172,28 @@ def _descend(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
     return here
 
 
-def _is_limited_by_precision(term: Term, here: Linearization) -> bool:
+def _full_steps(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
+    """Step onto the linearized constraints again and again, and return the best point.
+
+    At a kink, as of a maximum, no step lowers ‖h‖. But for convex inequalities each of these steps
+    comes nearer to every feasible point. With one row this is Polyak's subgradient method.
+    """
+    best, idle = here, 0
+    for _ in range(_MAX_FULL_STEPS):
+        step = here.normal_step(_LONGEST_FULL_STEP * (1 + norm(here.x)))
+        is_consistent = norm(here.value + here.jvp(step)) <= here.violation / 2
+        if not (is_consistent and (ahead := _moved(term, here, step, budget))):
+            break
+        here, idle = ahead, idle + 1
+        if here.violation < _STALL_FRACTION * best.violation:
+            best, idle = here, 0
+        if idle == _PATIENCE or _has_reached(term, best, goal):
+            break
+    return best
+
+
+def is_limited_by_precision(term: Term, here: Linearization) -> bool:
+    """Return whether h is at rounding level, or is small and its equations nearly dependent."""
     if here.violation <= term.rounding.margin * here.magnitude:
         return True
     if here.violation > term.radius:

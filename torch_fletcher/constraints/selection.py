@@ -173,15 +173,18 @@ class ViolationTerm(_Selection):
         return WorkingSetTerm(self.original, self._last)
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        return self.original.violations(self.original.evaluate(values))
+        return self.violations(self.original.evaluate(values))
+
+    def violations(self, value: Tensor) -> Tensor:
+        return self.original.violations(value)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.original.violations(self.whole(x).value)
+        return self.violations(self.whole(x).value)
 
     def differentiate(self, x: Tensor) -> Graph:
         whole = self.whole(x)
         with torch.enable_grad():
-            graph = _PartialGraph(self, whole, self.original.violations(whole.recording.h), None)
+            graph = _PartialGraph(self, whole, self.violations(whole.recording.h), None)
         graph.require_usable()
         if self.original.has_bounds:
             x, (lower, upper) = whole.x, self.original.bounds(x)

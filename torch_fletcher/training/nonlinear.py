@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..constraints.autograd import AutogradLinearization, AutogradTerm
 from ..constraints.parameters import require_agreement
-from ..constraints.restoration import gauss_newton_step, restore
+from ..constraints.restoration import downhill_start, gauss_newton_step, restore
 from ..errors import NonFiniteError, warn
 from ..linalg.select import ROUGH
 from ..utils.vectors import norm
@@ -57,7 +57,7 @@ class NonlinearUpdate(Update):
             if check_start:
                 self._check_noise(here)
                 if here.violation > term.radius:
-                    here = self._restored_start(here)
+                    here = self._restored_start(here, gradient)
                     self.restored = [term.name]
             self._moves_start = here.x is not x
             solver = self._choose_solver(here, gradient, gradient_norm)
@@ -194,13 +194,17 @@ class NonlinearUpdate(Update):
         better = gauss_newton_step(self.term, here, max_length, ROUGH, _MAX_NORMAL_TRIES)[0]
         return TrialPoint.of(better or here)
 
-    def _restored_start(self, outside: AutogradLinearization) -> AutogradLinearization:
-        """Return a start in C. A singular point raises, since leaving it takes a random choice."""
-        term = self.term
-        here = self._linearize(term.retracted(outside.x))
+    def _restored_start(
+        self, outside: AutogradLinearization, gradient: Tensor
+    ) -> AutogradLinearization:
+        """Return a start in C."""
+        term, here = self.term, outside
+        if (retracted := term.retracted(outside.x)) is not outside.x:
+            here = self._linearize(retracted)
         goal = _RESTORED_FRACTION * term.radius
-        return restore(term, here, goal=goal, enough=term.radius, budget=ROUGH, restarts=False)
+        here = downhill_start(term, here, gradient, ROUGH) if here.violation > goal else here
+        return restore(term, here, goal=goal, enough=term.radius, budget=ROUGH)
 
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         here = self.term.linearize(end.x, ROUGH)
-        return TrialPoint.of(restore(self.term, here, goal=goal, budget=ROUGH, restarts=False))
+        return TrialPoint.of(restore(self.term, here, goal=goal, budget=ROUGH))
