@@ -23,6 +23,7 @@ from .gradients import require_finite
 from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint
 from .solver_choice import choose_linear_solver
 from .update import Routine, StepContext, Update
+from .violation_monitor import ViolationMonitor
 
 # A start outside C is restored to this fraction of the radius, which leaves room for the step.
 _RESTORED_FRACTION = 1 / 2
@@ -46,6 +47,7 @@ class NonlinearUpdate(Update):
         self._start: AutogradLinearization | None = None
         self._moves_start = False
         self._last: TrialPoint | None = None
+        self._monitor = ViolationMonitor(term)
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         term, self.restored = self.term, []
@@ -59,6 +61,7 @@ class NonlinearUpdate(Update):
                 if here.violation > term.radius:
                     here = self._restored_start(here, gradient)
                     self.restored = [term.name]
+                self._check_violation(here)
             self._moves_start = here.x is not x
             solver = self._choose_solver(here, gradient, gradient_norm)
         direction = gradient if solver is None else self._checked_gradient(solver)
@@ -156,6 +159,13 @@ class NonlinearUpdate(Update):
             self.term.warn_of_noise(warn_once)
         elif not torch.equal(last.value, here.value) and self._has_changed(here, last):
             warn_once("noise", self.term.noise_warning())
+
+    def _check_violation(self, here: AutogradLinearization) -> None:
+        """Warn if ‖h‖ stays up. A random h does, and has had its own warning."""
+        warn_once, kind = self._context.warn_once, f"violated {self.term.name}"
+        is_watched = warn_once.given.isdisjoint({kind, "noise"})
+        if is_watched and (warning := self._monitor.warning(here, self.tolerance)):
+            warn_once(kind, warning)
 
     def _has_changed(self, here: AutogradLinearization, last: TrialPoint) -> bool:
         """Return whether h differs at the same weights, which writing may have rounded."""

@@ -1,0 +1,68 @@
+"""Noticing that a callable stays violated in training, although every step is inside C."""
+
+from __future__ import annotations
+
+import math
+import statistics
+
+from ..constraints.autograd import AutogradLinearization, AutogradTerm
+from ..constraints.restoration import gauss_newton_step, is_limited_by_precision
+from ..linalg.select import ROUGH
+from .linear_solvers import MAX_CORRECTION
+
+# The violation stays if its median over this many steps is above this fraction of the one before.
+_WINDOW, _STALL_FRACTION = 25, 0.8
+# It is large if it is above this fraction of the magnitude of h. Long steps leave less.
+_LARGE_FRACTION = 2e-2
+# A level that was found harmless is not examined again for this many windows, unless it doubles.
+_TRUSTED_WINDOWS = 8
+
+
+class ViolationMonitor:
+    """Watches ‖h‖ at the start of each step. It only warns, so checkpoints leave it out."""
+
+    def __init__(self, term: AutogradTerm) -> None:
+        self._term = term
+        self._recent: list[float] = []
+        self._median = math.inf
+        self._is_suspect = False
+        self._harmless, self._trusted_windows = 0.0, 0
+
+    def warning(self, here: AutogradLinearization, tolerance: float | None) -> str | None:
+        """Record a step's start, and return a warning if the violation has come to stay."""
+        self._recent.append(here.violation)
+        if len(self._recent) == _WINDOW:
+            earlier, self._median = self._median, statistics.median(self._recent)
+            self._recent.clear()
+            self._trusted_windows -= 1
+            harmless = 2 * self._harmless if self._trusted_windows > 0 else 0.0
+            self._is_suspect = self._median > max(
+                _STALL_FRACTION * earlier, harmless, tolerance or 0
+            )
+        if not (self._is_suspect and here.violation >= self._median / 2):
+            return None
+        self._is_suspect = False
+        if self._is_harmless(here):
+            self._harmless, self._trusted_windows = self._median, _TRUSTED_WINDOWS
+            return None
+        term = self._term
+        advice = term.kink_advice(here.x) or (
+            "Check that its rows agree and are smooth, and that they have a slope here, which a "
+            "saturated sigmoid has not. If so, lower the learning rate or set feasibility_tol."
+        )
+        return (
+            f"The constraint stays violated: ‖h‖ of {term.name} has stopped falling, at about "
+            f"{self._median:.2g}. The worst rows are {term.worst_rows(here.value, here.value)}. "
+            f"Training goes on, but may end far from the optimum. {advice}"
+        )
+
+    def _is_harmless(self, here: AutogradLinearization) -> bool:
+        """Return whether the violation is small, and is left by the steps or by rounding."""
+        term = self._term
+        if here.violation <= term.rounding.margin * here.magnitude:
+            return True
+        if self._median <= _LARGE_FRACTION * here.magnitude:
+            better = gauss_newton_step(term, here, MAX_CORRECTION * (1 + here.x_norm), ROUGH)[0]
+            if better and better.violation <= _STALL_FRACTION * here.violation:
+                return True
+        return is_limited_by_precision(term, here)
