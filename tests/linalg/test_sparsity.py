@@ -7,13 +7,19 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from torch.testing import assert_close
 
+from torch_fletcher import minimize
+from torch_fletcher.linalg.sparse import structure
 from torch_fletcher.linalg.sparse.colouring import Products
 from torch_fletcher.linalg.sparse.ldl import is_affordable
 from torch_fletcher.linalg.sparse.matrix import Pattern, SparseMatrix
 from torch_fletcher.linalg.sparse.projector import Projector
 from torch_fletcher.linalg.sparse.structure import Sparsity
+from torch_fletcher.linalg.symmetric import Symmetric
 from torch_fletcher.utils.rounding import rounding_of
+
+from ..helpers import randn
 
 
 class Counted:
@@ -140,3 +146,22 @@ def test_excessive_fill_is_predicted_before_factorising():
     assert not is_affordable(
         lower(graph(np.random.default_rng(0).integers(20_000, size=(3, 20_000))))
     )
+
+
+def test_a_few_full_rows_on_many_variables_are_not_searched_for_a_pattern(monkeypatch):
+    monkeypatch.setattr(structure, "find_pattern", None)
+    matrix = randn(5, 250_000)
+    result = minimize(lambda x: x @ x, torch.zeros(250_000).double(), lambda x: matrix @ x - 1)
+    assert result.success
+    assert_close(result.x, torch.linalg.solve(matrix @ matrix.T, torch.ones(5).double()) @ matrix)
+
+
+@pytest.mark.parametrize("coupling", [0.0, 0.3])
+def test_the_row_magnitudes_of_a_diagonal_operator_are_exact(coupling):
+    matrix = (
+        randn(200).diag() + coupling * torch.ones(199).diag(1) + coupling * torch.ones(199).diag(-1)
+    )
+    sizes = randn(200).exp()
+    ratios = Symmetric(lambda v: v @ matrix).row_magnitudes(sizes) / (matrix.abs() @ sizes)
+    assert torch.allclose(ratios, torch.ones_like(ratios)) == (not coupling)
+    assert 0.1 < ratios.median() < 3

@@ -140,7 +140,7 @@ class Graph(Derivatives):
     def looks_dense(self) -> bool:
         """Whether a few rows of J show that it is not sparse. The term caches it."""
         if self._term.looks_dense is None:
-            self._term.looks_dense = looks_dense(self._products)
+            self._term.looks_dense = looks_dense(self._products, few_entries=0)
         return self._term.looks_dense
 
     @property

@@ -112,8 +112,8 @@ def _exact(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     m, n = len(jacobian.value), len(jacobian.x)
     if m * max(m, n) > _MAX_QR_ENTRIES:
         return IterativeSystem(jacobian, budget.tolerance, budget.iterations, gives_up=False)
-    if m <= _ROWS_AT_ONCE and (m * n <= _FEW_ENTRIES or m <= budget.least_iterations):
-        return DenseSystem(jacobian)  # With so few rows, iterating takes as many products.
+    if m <= _ROWS_AT_ONCE and m * n <= _FEW_ENTRIES:
+        return DenseSystem(jacobian)
     break_even = max(budget.least_iterations, min(m, n) // _ROWS_PER_ITERATION)
     iterations = min(break_even, budget.iterations)
     iterative = IterativeSystem(jacobian, budget.tolerance, iterations, gives_up=True)

@@ -160,7 +160,7 @@ class Evaluation:
             return made()(v)
 
         def recover() -> SparseMatrix | None:
-            return here.sparse_curvature(w) if _may_be_sparse(here) and here.as_sparse() else None
+            return here.sparse_curvature(w) if _may_be_sparse(here) else None
 
         return Symmetric(apply, recover)
 
@@ -251,5 +251,6 @@ class Point(Evaluation):
 
 
 def _may_be_sparse(here: ProductLinearization) -> bool:
-    """A closed form's Jacobian is never formed, so a sparse Hessian would be of no use."""
-    return not any(term.has_fixed_scale for term in here.product.terms)
+    """A sparse Hessian is of use only beside a sparse Jacobian, which a closed form never forms."""
+    has_closed_form = any(term.has_fixed_scale for term in here.product.terms)
+    return not has_closed_form and here.as_sparse() is not None

@@ -39,7 +39,8 @@ def polished(
             end = point.problem.at(x)
             rise = end.merit(0.0) - point.merit(0.0)
             is_level = rise <= point.merit_noise(0.0) + point.grad_norm * norm(x - point.x)
-            if is_level and end.constraint.inside and is_first_order(end, tolerances):
+            may_pass = is_level and end.constraint.inside and is_nearly_critical(end, tolerances)
+            if may_pass and is_first_order(end, tolerances):
                 return AcceptedStep("restoration", end, norm(x - point.x), penalty)
     return None
 

@@ -60,7 +60,7 @@ def choose_linear_solver(
             diagonal = DiagonalSolver(term, start, gradient, gradient_norm)
             if diagonal.is_valid:
                 return diagonal
-        if products > _SPARSE_COST and sparse_system(graph):
+        if products > _SPARSE_COST and not graph.looks_dense and sparse_system(graph):
             return SparseSolver(term, start, gradient)
         if products > _ITERATIVE_COST:
             scales = _inverse_row_lengths(graph)

@@ -17,6 +17,8 @@ from .matrix import Indices, Pattern
 _BRANCHES = 4
 # A matrix is dense if it has more entries than this for each row and column.
 _MAX_ENTRIES = 40
+# A wide matrix of full rows is dense if it has more entries than this.
+_FEW_ENTRIES = 2**20
 # It is also dense if its blocks need more colours than this, or more columns than this are long.
 _MAX_COLOURS, _MAX_LONG_COLUMNS = 128, 256
 # The rows that `looks_dense` reads, at one product each. That is all that a dense matrix wastes.
@@ -25,13 +27,18 @@ _SAMPLED_ROWS = 3
 _BATCH_ENTRIES = 2**20
 
 
-def looks_dense(products: Products) -> bool:
-    """Return whether a few single rows show that a search is not worth starting."""
+def looks_dense(products: Products, few_entries: int = _FEW_ENTRIES) -> bool:
+    """Return whether a few single rows show that a search is not worth starting.
+
+    A few full rows still count as sparse up to ``few_entries``, since they can then border a sparse
+    Hessian in one factorisation.
+    """
     m, n = products.shape
     seeds = np.zeros((_SAMPLED_ROWS, m))
     seeds[range(_SAMPLED_ROWS), np.random.default_rng(0).integers(m, size=_SAMPLED_ROWS)] = 1
     length = np.median(np.count_nonzero(products.transpose_product(seeds), axis=1))
-    return bool(m * length > _MAX_ENTRIES * (m + n) or length > max(m, n / 2))
+    is_full = length > max(m, n / 2)
+    return bool(m * length > _MAX_ENTRIES * (m + n) or (is_full and m * n > few_entries))
 
 
 def find_pattern(products: Products) -> Pattern | None:
