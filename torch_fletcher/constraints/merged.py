@@ -51,7 +51,7 @@ class MergedTerm(AutogradTerm):
         for term in self._callables:
             own = self._values_for(term, leaves)
             with torch.enable_grad():
-                term.require_attached(term.evaluate(own), own)
+                term.require_attached(h if len(self._terms) == 1 else term.evaluate(own), own)
         self._checked = True
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:

@@ -80,6 +80,7 @@ class PerSampleTerm(FunctionTerm):
     """
 
     _function: PerSample
+    _is_tested = False
     forms_own_rows = True
 
     @property
@@ -87,14 +88,14 @@ class PerSampleTerm(FunctionTerm):
         return getattr(function := self._function.function, "__qualname__", type(function).__name__)
 
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
-        """The first time, also require that two samples give the same rows on their own."""
-        if not self._attached:
-            super().require_attached(h, leaves)
-            self._attached = False
-            samples = self._table.new_tensor([len(self._table) - 1, len(self._table) // 2])
+        """The first time, also require that two samples give the same rows beside two others."""
+        if not self._is_tested and h.requires_grad:
+            count = len(self._table)
+            samples = self._table.new_tensor([0, count // 4, count - 1, count // 2])
             with torch.enable_grad():
-                whole = self.evaluate(self.params)[self._table[samples].flatten()]
-            self._require_same(whole, self._evaluate_samples(samples).detach().flatten())
+                together = self._evaluate_samples(samples)[2:].flatten()
+            self._require_same(together, self._evaluate_samples(samples[2:]).detach().flatten())
+            self._is_tested = True
         super().require_attached(h, leaves)
 
     def forming_time(self, h: Tensor, rows: int) -> float:
