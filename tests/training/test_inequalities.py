@@ -135,6 +135,24 @@ def test_an_inequality_on_the_norm_of_each_of_many_rows():
     assert_close(w, target.renorm(2, 0, 1), rtol=0, atol=1e-2)
 
 
+@pytest.mark.parametrize("size", [20, 300, 1000])
+def test_many_independent_rows_that_join_at_once_hold_after_the_step(size):
+    x, target = nn.Parameter(torch.zeros(2 * size + 1).double()), randn(2 * size + 1)
+    matrix = sum(torch.eye(2 * size + 1)[k : k + 2 * size : 2] for k in (0, 1)).double()
+    matrix += 0.5 * torch.eye(2 * size + 1)[2::2]
+
+    def rows(x):
+        return x[:-1:2] + x[1::2] + 0.5 * x[2::2] - 0.05
+
+    optimizer = FletcherOptimizer([x], Inequality(rows), method="sgd", lr=0.1, radius=10.0)
+    for _ in range(40):
+        optimizer.step(lambda: (x - target).square().sum())
+        assert rows(x).max() < 1e-2
+    (multipliers,) = optimizer.multipliers()
+    assert (multipliers <= 0).all() and (multipliers * rows(x)).abs().max() < 1e-3
+    assert_close(2 * (x - target), multipliers @ matrix, rtol=0, atol=1e-2)
+
+
 def rising_fit(points):
     """Return a loss in the 12 weights of a curve, and the rows that keep the curve from falling."""
 

@@ -12,7 +12,14 @@ from torch import nn
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
-from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, minimize
+from torch_fletcher import (
+    ConstraintError,
+    FletcherOptimizer,
+    FletcherWarning,
+    Inequality,
+    Sphere,
+    minimize,
+)
 from torch_fletcher.linalg import costs
 from torch_fletcher.linalg.formed import DenseJacobian
 from torch_fletcher.linalg.normal_equations import NormalEquations
@@ -260,6 +267,33 @@ def test_each_linear_solver_ends_at_the_projection(case, taken):
         optimizer.step(lambda: (w - target).square().sum())
     assert_close(w.flatten(), expected, rtol=0, atol=1e-6)
     assert solver in taken and (solver != "DiagonalSolver" or taken == {solver})
+
+
+def separate_rows(layer):
+    return Inequality(lambda: layer.weight.norm(dim=1) + layer.bias.square() - 0.3)
+
+
+@restores
+@pytest.mark.parametrize("rows", [300, 512])
+@pytest.mark.parametrize("tensors", [1, 2])
+def test_rows_that_do_not_overlap_never_form_the_whole_jacobian(rows, tensors):
+    layer, x, y = nn.Linear(20, rows), torch.randn(64, 20), torch.randn(64, rows)
+    constraint = Inequality(lambda w: w.norm(dim=1) - 0.3) if tensors == 1 else separate_rows(layer)
+    optimizer = FletcherOptimizer([layer.weight, layer.bias][:tensors], constraint, lr=0.01)
+    with Operators() as operators:
+        for _ in range(5):
+            optimizer.step(lambda: (layer(x) - y).square().mean())
+    assert optimizer.violation() < 1e-2
+    assert operators.largest < rows / 4 * layer.weight.numel()
+
+
+def test_a_jacobian_that_can_neither_be_formed_nor_iterated_on_is_refused(monkeypatch):
+    monkeypatch.setattr(costs, "MAX_ENTRIES", 5)
+    x = nn.Parameter(torch.ones(3, 2).double())
+    optimizer = FletcherOptimizer([x], lambda x: SilentCube.apply(x).sum(1) - 2)
+    with pytest.raises(ConstraintError, match=r"3 equations in 6 variables.*optimizer\.lagrangian"):
+        optimizer.step(x.sum)
+    assert (x == 1).all() and not optimizer.state
 
 
 def test_a_small_row_is_not_hidden_by_the_rounding_of_a_large_one():
