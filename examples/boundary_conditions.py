@@ -12,7 +12,7 @@ from common import picture
 from matplotlib.colors import LogNorm
 from torch import Tensor, nn
 
-from torch_fletcher import FletcherOptimizer
+from torch_fletcher import FletcherOptimizer, PerSample
 
 RATE, PENALTY = 3e-2, 1000
 
@@ -38,9 +38,7 @@ def train(hard: bool, steps: int) -> nn.Module:
     inside.requires_grad_()
     lattice = torch.cartesian_prod(torch.arange(14), torch.arange(14))
     edge = lattice[(lattice % 13 == 0).any(1)] / 13  # 52 points.
-
-    def boundary_error() -> Tensor:
-        return u(edge) - edge.prod(1)
+    boundary_error = PerSample(lambda points, values: u(points) - values, edge, edge.prod(1))
 
     optimizer: torch.optim.Optimizer = torch.optim.Adam(u.parameters(), lr=RATE)
     if hard:
