@@ -30,7 +30,7 @@ def mlp(*middle):
 
 
 def slopes(net, x):
-    x = x.requires_grad_()
+    x.requires_grad = True
     return torch.autograd.grad(net(x)[:, 0].sum(), x, create_graph=True)[0]
 
 
@@ -105,6 +105,22 @@ def test_the_work_is_linear_in_the_samples(layers):
         return sum(work)
 
     assert total(4000) < 6 * total(1000)
+
+
+def test_it_joins_a_constraint_on_a_wider_dtype():
+    net, x, scale = mlp().float(), torch.randn(3, 2), nn.Parameter(randn(1))
+
+    def tie():
+        return scale - net[0].bias.sum()
+
+    groups = [
+        {"params": net.parameters(), "constraint": [PerSample(net, x), tie]},
+        {"params": [scale], "constraint": tie},
+    ]
+    optimizer = FletcherOptimizer(groups)
+    for _ in range(5):
+        optimizer.step(lambda: net(-x).sum() + scale.sum())
+    assert optimizer.violation() < 1e-3
 
 
 def test_a_solver_takes_it_and_the_answer_is_that_of_least_squares():

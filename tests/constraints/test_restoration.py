@@ -9,7 +9,7 @@ from torch import nn
 from benchmarks.pde_problems import Instance
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Inequality, InfeasibleError
 
-from ..helpers import gram_residual, unit_norm
+from ..helpers import gram_residual, randn, unit_norm
 
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 restores = pytest.mark.filterwarnings("ignore:Restored")
@@ -46,9 +46,10 @@ def test_rounding_from_cancellation_is_not_infeasibility():
     assert abs(x @ x - 0.7001234) < 2e-4
 
 
-def test_nearly_dependent_equations_are_restored_as_far_as_they_go_with_a_warning(monkeypatch):
+@pytest.mark.parametrize("count", [52, 130])
+def test_nearly_dependent_equations_go_as_far_as_they_can_with_a_warning(count, monkeypatch):
     monkeypatch.setattr("torch_fletcher.constraints.restoration._MAX_STEPS", 40)
-    case = Instance("Poisson", 0, 52, torch.float64)
+    case = Instance("Poisson", 0, count, torch.float64)
     with pytest.warns(FletcherWarning, match="nearly dependent"):
         FletcherOptimizer(case.net, case.h).restore()
     assert case.h().norm() < 1e-2
@@ -60,6 +61,14 @@ def test_a_training_step_leaves_a_singular_start_too(shape, h):
     x = nn.Parameter(torch.zeros(shape))
     FletcherOptimizer([x], h).step(x.sum)
     assert h(x).norm() <= 0.5
+
+
+@restores
+def test_a_step_that_must_jump_over_a_ridge_says_so():
+    x = nn.Parameter(torch.tensor(1.2))
+    with pytest.warns(FletcherWarning, match="only by a jump"):
+        FletcherOptimizer([x], lambda x: x**3 - 3 * x + 3).step(lambda: -x)
+    assert abs(x**3 - 3 * x + 3) <= 0.5
 
 
 @restores
@@ -133,6 +142,30 @@ def test_the_loss_chooses_the_branch(seed, is_positive):
     for _ in range(5):
         loss = optimizer.step(lambda: (net(p) - y).square().mean())
     assert loss < 0.02
+
+
+@restores
+def test_looking_downhill_spares_the_variables_that_h_does_not_read():
+    u, w = nn.Parameter(torch.tensor(-0.1)), nn.Parameter(torch.ones(100))
+    optimizer = FletcherOptimizer([u, w], lambda: u**2 - 1, lr=1e-6)
+    optimizer.step(lambda: 10 * (w - 0.99).square().sum() - u)
+    assert u > 0.8 and (w - 1).abs().max() < 1e-4
+
+
+@restores
+def test_looking_downhill_goes_no_farther_than_restoration_would():
+    x = nn.Parameter(torch.tensor([0.0, 50.0]))
+    optimizer = FletcherOptimizer([x], lambda x: (1 - x[0]) * (x[1] / 20).tanh(), lr=1e-6)
+    optimizer.step(lambda: x[1])
+    assert x[1] > 49
+
+
+def test_ill_conditioned_rows_keep_their_digits_in_float64():
+    left, right = (torch.linalg.qr(randn(400, 300))[0] for _ in range(2))
+    matrix = torch.linalg.qr(left[:300])[0] * torch.logspace(0, -9, 300) @ right.T
+    x, target = nn.Parameter(torch.zeros(400).double()), matrix @ randn(400)
+    FletcherOptimizer([x], lambda x: matrix @ x - target).restore()
+    assert (matrix @ x - target).norm() < 1e-12
 
 
 @restores

@@ -45,7 +45,7 @@ def test_a_low_rank_is_found_without_the_whole_gram_matrix(rank, dtype, monkeypa
     monkeypatch.setattr(normal_equations, "MAX_ORDER", 0)
     matrix, metric, v = randn(400, rank) @ randn(rank, 150), randn(150).exp(), randn(150)
     matrix *= torch.logspace(-4, 4, 400)[:, None]
-    system = NormalEquations(DenseJacobian(matrix.to(dtype)), metric.to(dtype))
+    system = NormalEquations(DenseJacobian(matrix.to(dtype)), metric.to(dtype), may_refuse=True)
     scaled = torch.nn.functional.normalize(matrix * metric.sqrt(), eps=0)
     expected = metric.sqrt() * (torch.linalg.pinv(scaled, rtol=1e-9) @ scaled @ (v / metric.sqrt()))
     assert len(system.values) == rank and system.has_clear_rank
@@ -57,7 +57,7 @@ def test_a_full_rank_is_not_cut_short(monkeypatch):
     assert len(NormalEquations(jacobian).values) == 200
     monkeypatch.setattr(normal_equations, "MAX_ORDER", 199)
     with pytest.raises(TooLarge, match="lagrangian"):
-        NormalEquations(jacobian)
+        NormalEquations(jacobian, may_refuse=True)
 
 
 def test_the_trust_region_step_is_levenberg_marquardts():

@@ -269,6 +269,35 @@ def test_each_linear_solver_ends_at_the_projection(case, taken):
     assert solver in taken and (solver != "DiagonalSolver" or taken == {solver})
 
 
+@restores
+@pytest.mark.parametrize("points", [40, 150, 600])
+def test_a_small_network_at_many_points_is_damped(points, taken):
+    net = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
+    x = torch.linspace(0, 1, points)[:, None]
+    descend(FletcherOptimizer(net, lambda: net(x) - x * x), lambda: net(x - 1).sum(), 3)
+    assert taken == {"DenseSolver"}
+
+
+@pytest.mark.filterwarnings("ignore::torch_fletcher.FletcherWarning")
+@pytest.mark.parametrize("wrap", [lambda h: h, Inequality])
+@pytest.mark.parametrize("fault", ["radius", "update"])
+def test_a_step_that_is_given_up_does_not_use_the_starts_stale_graph(fault, wrap):
+    w = nn.Parameter(torch.linspace(1.415, 1.42, 200))
+    radius = 1e-9 if fault == "radius" else 0.5
+    optimizer = FletcherOptimizer([w], wrap(lambda: w * w - 2), radius=radius, lr=0.1)
+    for _ in range(2):
+        optimizer.step(lambda: -w.sum())
+        optimizer.state[w]["exp_avg"].mul_(torch.nan if fault == "update" else 1)
+    assert (w * w - 2).max() < 1e-4
+
+
+def test_a_target_may_have_a_used_graph_of_its_own():
+    net, teacher, x = nn.Linear(3, 1), nn.Linear(3, 1), torch.randn(2, 3)
+    (target := teacher(x).tanh()).sum().backward()
+    FletcherOptimizer(net, lambda: net(x) - target).restore()
+    assert_close(net(x), target)
+
+
 def separate_rows(layer):
     return Inequality(lambda: layer.weight.norm(dim=1) + layer.bias.square() - 0.3)
 

@@ -17,7 +17,7 @@ from ..linalg.costs import Costs, require_fit
 from ..linalg.formed import DenseJacobian, FormedJacobian, Submatrix
 from ..linalg.sparse.colouring import Products
 from ..linalg.sparse.matrix import SparseMatrix
-from ..linalg.sparse.probing import looks_dense
+from ..linalg.sparse.probing import row_length
 from ..linalg.system import NoDoubleBackward
 from ..utils.context import SideEffects
 from ..utils.counters import count
@@ -26,6 +26,9 @@ from ..utils.vectors import Layout, Operator, dot, gaussian_like, magnitudes, no
 from .kinks import kink_advice
 from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from .parameters import ParameterTerm
+
+# A row of J is full if it reads this fraction of the variables. Under ReLU about half are zero.
+_FULL_FRACTION = 0.1
 
 
 class Piece(NamedTuple):
@@ -137,11 +140,11 @@ class Graph(Derivatives):
         return Costs.of(product, forming, len(rows), len(self.x))
 
     @property
-    def looks_dense(self) -> bool:
-        """Whether a few rows of J show that it is not sparse. The term caches it."""
-        if self._term.looks_dense is None:
-            self._term.looks_dense = looks_dense(self._products, few_entries=0)
-        return self._term.looks_dense
+    def has_full_rows(self) -> bool:
+        """The term caches it."""
+        if self._term.has_full_rows is None:
+            self._term.has_full_rows = row_length(self._products) > _FULL_FRACTION * len(self.x)
+        return self._term.has_full_rows
 
     @property
     def _all_rows(self) -> Tensor:
@@ -274,8 +277,8 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
     verified = False
     #: Whether h is linear, or ``None`` until `Graph.is_linear` has found out.
     is_linear: bool | None = None
-    #: Whether J is dense, or ``None`` until `Graph.looks_dense` has found out.
-    looks_dense: bool | None = None
+    #: ``None`` until `Graph.has_full_rows` has found out.
+    has_full_rows: bool | None = None
     #: Whether `evaluate` reads the parameters themselves, whatever values it is given.
     reads_parameters: bool
     #: Whether an exact solve with its Jacobian costs about as much as a product.

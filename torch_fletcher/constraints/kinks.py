@@ -28,7 +28,7 @@ _ABSOLUTE = (
 _KINKS = {
     "LinalgSvdBackward0": _SINGULAR,
     **{f"{name}Backward0": _EXTREME for name in ("Amax", "Amin", "Max", "Min")},
-    **dict.fromkeys(["MaxBackward1", "MinBackward1", "TopkBackward0"], _EXTREME),
+    **dict.fromkeys(["MaxBackward1", "MinBackward1", "TopkBackward0", "SortBackward0"], _EXTREME),
     "AbsBackward0": _ABSOLUTE,
 }
 _NORMS = {1: "AbsBackward0", float("inf"): "AmaxBackward0"}

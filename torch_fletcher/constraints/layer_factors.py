@@ -10,6 +10,7 @@ The samples are assumed to come first, in order. The caller must check the resul
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -44,6 +45,12 @@ class Use(NamedTuple):
     other: Tensor | None
     is_left: bool
     is_transposed: bool
+
+    @property
+    def entries(self) -> int:
+        """The size of its two factors for all the samples."""
+        gradient: int = math.prod(self.node._input_metadata[0].shape)
+        return gradient + (0 if self.other is None else self.other.numel())
 
 
 def uses_of(h: Tensor, params: Sequence[Tensor], count: int) -> list[Use] | None:

@@ -13,11 +13,12 @@ from ..errors import ConstraintError, WarnOnce
 from ..linalg.costs import GraphSize
 from ..linalg.formed import DenseJacobian, FormedJacobian
 from ..linalg.sparse.structure import Sparsity
+from ..linalg.system import Jacobian, LinearSystem
 from ..utils.counters import count
 from ..utils.derivatives import graph_size, jacobian
 from ..utils.shards import Replicas
 from ..utils.vectors import Layout, Variables, gaussian_like
-from .base import Linearization, Term, list_names
+from .base import Term, list_names
 
 Group = dict[str, Any]
 
@@ -89,7 +90,7 @@ def tightest(groups: Sequence[Group], key: str) -> float | None:
     return min(given) if given else None
 
 
-def require_agreement(replicas: Replicas, here: Linearization) -> None:
+def require_agreement(replicas: Replicas, here: Jacobian | LinearSystem) -> None:
     """Raise `ConstraintError` if the value or the Jacobian differs between ranks."""
     w = gaussian_like(here.value)
     checksums = torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])

@@ -109,9 +109,10 @@ class PerSampleTerm(FunctionTerm):
         tolerance = self.rounding.half * norm(product)
 
         def agrees(formed: FormedJacobian) -> bool:
-            return norm(formed.vjp(weights).sub_(product)) <= tolerance
+            return norm(formed.vjp(weights.to(product)).sub_(product)) <= tolerance
 
         if uses := uses_of(h, leaves, len(self._table)):
+            require_fit(len(rows), sum(use.entries for use in uses) // len(self._table))
             formed: FormedJacobian = factored_jacobian(h, uses, leaves, layout, rows, self._table)
             if len(rows) * layout.size <= _SMALL_MATRIX:
                 formed = DenseJacobian(formed.as_matrix())
@@ -153,7 +154,7 @@ class PerSampleTerm(FunctionTerm):
         """Return h on these samples alone, with its graph, laid out like `_table`."""
         given = self._function
         with torch.enable_grad():
-            parts = [t[samples.to(t.device)] for t in given.data]
+            parts = [self._rows_of(t, samples) for t in given.data]
             try:
                 output = self._call_isolated(partial(given.function, *parts))
                 tensors = list(output) if isinstance(output, list | tuple) else [output]
@@ -167,6 +168,12 @@ class PerSampleTerm(FunctionTerm):
                     "and do not read it, or the number of samples, from outside."
                 ) from error
             return torch.cat([block.view(len(samples), -1) for block in blocks], 1)
+
+    def _rows_of(self, data: Tensor, samples: Tensor) -> Tensor:
+        """Return rows that are a leaf if the data is, since the function may set requires_grad."""
+        rows = data[samples.to(data.device)]
+        is_constant = data.is_leaf and data not in set(self.params)
+        return rows.detach().requires_grad_(data.requires_grad) if is_constant else rows
 
     @cached_property
     def _table(self) -> Tensor:

@@ -10,7 +10,7 @@ It tries three things, and each only if the one before has stalled:
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TypeVar, cast
 
@@ -20,6 +20,7 @@ from torch import Tensor
 from ..errors import InfeasibleError, NonFiniteError
 from ..linalg.lanczos import least_eigenpair
 from ..linalg.select import EXACT, ROUGH, SolveBudget
+from ..linalg.system import NoDoubleBackward
 from ..utils.rounding import Rounding, measured_noise
 from ..utils.vectors import gaussian_like, norm
 from .base import Linearization, Term
@@ -37,27 +38,35 @@ _FIRST_RADIUS = 0.1
 _HALF_STEP_SHARE, _MODEL_ERROR = 0.9, 0.25
 # Full steps end after this many, or after the second number with no new least ‖h‖.
 _MAX_FULL_STEPS, _PATIENCE = 2000, 50
-# One that is longer than this multiple of 1 + ‖x‖ comes from a vanishing J, and not from a kink.
-_LONGEST_FULL_STEP = 10
+# No step is longer than this multiple of 1 + ‖x‖.
+_LONGEST_STEP = 10
 # Each restart from a local minimum may go this factor farther, and takes this many full steps.
 _RESTART_GROWTH, _RESTART_STEPS = 1.25, 3
 # Nearly dependent equations excuse a stall only while ‖h‖ is below this fraction of its magnitude.
 _DEPENDENT_STALL_FRACTION = 2e-3
-# The lengths that `downhill_start` tries, relative to 1 + ‖x‖. It stops once ‖h‖ has grown by the
-# first factor, and wants ‖h‖ below the second factor of both its start and its linear model.
-_DOWNHILL_LENGTHS = [2 ** (-k / 2) for k in range(12, -1, -1)]
+# `downhill_start` goes at most this many normal steps far, and tries these fractions of that.
+_DOWNHILL_REACH, _DOWNHILL_LENGTHS = 2, [2 ** (-k / 2) for k in range(12, -1, -1)]
+# It stops once ‖h‖ has grown by the first factor. It wants ‖h‖ below the second factor of both its
+# start and its linear model.
 _DOWNHILL_GROWTH, _DOWNHILL_GAIN = 4, 0.7
 
 L = TypeVar("L", bound=Linearization)
 
 
 def restore(
-    term: Term, start: L, *, goal: float = 0.0, enough: float = 0.0, budget: SolveBudget = EXACT
+    term: Term,
+    start: L,
+    *,
+    goal: float = 0.0,
+    enough: float = 0.0,
+    budget: SolveBudget = EXACT,
+    on_leap: Callable[[L, L], None] | None = None,
 ) -> L:
     """Reduce ‖h‖ to ``goal``.
 
     A stall above the goal is accepted if ‖h‖ ≤ ``enough``, or if precision is the cause: h is at
-    rounding level, or its equations are nearly dependent.
+    rounding level, or its equations are nearly dependent. ``on_leap`` is told the start and the end
+    if it took a long jump over a ridge of ‖h‖.
 
     Raises:
         InfeasibleError: if every attempt stalls elsewhere.
@@ -68,19 +77,29 @@ def restore(
 
     if is_done(best := _descend(term, start, goal, budget)):
         return best
-    with suppress(NonFiniteError):
-        if (here := _full_steps(term, best, goal, budget)) is not best:
-            if is_done(here := _descend(term, here, goal, budget)):
-                return here
-            best = here
-        for attempt in range(_MAX_RESTARTS):
-            max_length = _RESTART_GROWTH**attempt
-            if not (ahead := _escape(term, here, budget) or _leap(term, here, max_length, budget)):
-                break
-            here = _descend(term, ahead, goal, budget)
+    with suppress(NonFiniteError, NoDoubleBackward):
+        for here, has_leapt in _attempts(term, best, goal, budget):
             if here.violation < best.violation and is_done(best := here):
+                if has_leapt and on_leap:
+                    on_leap(start, best)
                 return best
     raise _infeasible(term, best)
+
+
+def _attempts(term: Term, stall: L, goal: float, budget: SolveBudget) -> Iterator[tuple[L, bool]]:
+    """Yield the end of each new descent after a stall, and whether a jump has led to it."""
+    here, has_leapt = _full_steps(term, stall, goal, budget), False
+    if here is not stall:
+        is_far = norm(here.x - stall.x) > _FIRST_RADIUS * (1 + norm(stall.x))
+        # Past a kink the full steps are the direct way. Past a smooth minimum they cross a ridge.
+        has_leapt = is_far and not term.kink_advice(stall.x)
+        yield (here := _descend(term, here, goal, budget)), has_leapt
+    for attempt in range(_MAX_RESTARTS):
+        if not (ahead := _escape(term, here, budget)):
+            ahead, has_leapt = _leap(term, here, _RESTART_GROWTH**attempt, budget), True
+        if not ahead:
+            return
+        yield (here := _descend(term, ahead, goal, budget)), has_leapt
 
 
 def downhill_start(term: Term, here: L, gradient: Tensor, budget: SolveBudget) -> L:
@@ -89,10 +108,16 @@ def downhill_start(term: Term, here: L, gradient: Tensor, budget: SolveBudget) -
     Restoration ends on the nearest branch, such as the negative root of u² = 1, whatever the loss
     is there. A branch downhill shows as a fall in ‖h‖ that the linearization does not predict. A
     linear equation or a convex inequality never has one, and restoration then starts from ``here``.
+
+    The loss itself is not known here. So the search moves only variables that h reads, and not much
+    farther than a normal step would: far enough out, a ruined network meets many constraints.
     """
+    gradient = gradient * (here.vjp(gaussian_like(here.value)) != 0)
     if not 0 < (length := norm(gradient)) < math.inf:
         return here
-    best, direction = here, gradient * -((1 + norm(here.x)) / length)
+    size = 1 + norm(here.x)
+    reach = min(size, _DOWNHILL_REACH * norm(here.normal_step(size)))
+    best, direction = here, gradient * -(reach / length)
     for fraction in _DOWNHILL_LENGTHS:
         trial = _moved(term, here, fraction * direction, budget)
         if trial is None or trial.violation > _DOWNHILL_GROWTH * best.violation:
@@ -115,10 +140,18 @@ def _infeasible(term: Term, here: Linearization) -> InfeasibleError:
 
 
 def gauss_newton_step(
-    term: Term, here: L, trust: float, budget: SolveBudget, tries: int = _MAX_BACKTRACKS
+    term: Term,
+    here: L,
+    trust: float,
+    budget: SolveBudget,
+    tries: int = _MAX_BACKTRACKS,
+    max_trust: float = 0.0,
 ) -> tuple[L | None, float]:
-    """Return a point with smaller ‖h‖, if a normal step finds one, and the next trust radius."""
-    visible, may_grow = term.rounding.half * here.violation, True
+    """Return a point with smaller ‖h‖, if a normal step finds one, and the next trust radius.
+
+    Where h is flat, the trust radius may first grow up to ``max_trust``.
+    """
+    visible = term.rounding.half * here.violation
     for _ in range(tries):
         length = norm(step := here.normal_step(trust))
         trial = _moved(term, here, step, budget)
@@ -134,8 +167,8 @@ def gauss_newton_step(
                 return trial, max(trust, 2 * length)
             return trial, length * (2 if actual > _EXPAND_RATIO * predicted else 1 / 2)
         if predicted > visible:
-            trust, may_grow = length / 4, False
-        elif may_grow and length > trust / 2 and actual > -visible:
+            trust, max_trust = length / 4, 0.0
+        elif 2 * trust <= max_trust and length > trust / 2 and actual > -visible:
             trust *= 2  # h is flat here, as a saturated sigmoid is, but may not be further on.
         else:
             break
@@ -165,7 +198,8 @@ def _descend(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
             if here.violation > _STALL_FRACTION * earlier:
                 break
             earlier = here.violation
-        better, trust = gauss_newton_step(term, here, trust, budget)
+        longest = _LONGEST_STEP * (1 + norm(here.x))
+        better, trust = gauss_newton_step(term, here, trust, budget, max_trust=longest)
         if better is None:
             break
         here = better
@@ -180,7 +214,7 @@ def _full_steps(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
     """
     best, idle = here, 0
     for _ in range(_MAX_FULL_STEPS):
-        step = here.normal_step(_LONGEST_FULL_STEP * (1 + norm(here.x)))
+        step = here.normal_step(_LONGEST_STEP * (1 + norm(here.x)))
         is_consistent = norm(here.value + here.jvp(step)) <= here.violation / 2
         if not (is_consistent and (ahead := _moved(term, here, step, budget))):
             break

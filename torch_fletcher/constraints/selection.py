@@ -68,8 +68,8 @@ class _SelectedRows(_PartialGraph):
         return self.whole.costs_of(self._indices)
 
     @property
-    def looks_dense(self) -> bool:
-        return self.whole.looks_dense
+    def has_full_rows(self) -> bool:
+        return self.whole.has_full_rows
 
     @cached_property
     def sparse(self) -> SparseMatrix | None:
@@ -113,7 +113,7 @@ class _Selection(AutogradTerm):
         return cast(_PartialGraph, here.derivatives).whole
 
     def forget(self) -> None:
-        """Release the memory of the last graph."""
+        """Release the last graph."""
         self._last.clear()
 
 

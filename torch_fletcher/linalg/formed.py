@@ -16,6 +16,8 @@ from .kernels import Array, on_host
 _SLAB_ENTRIES = 2**19
 # The most entries in a product of a factor with its own transpose.
 _MAX_FACTOR_GRAM = 2**24
+# A `Submatrix` cuts its K from the whole one, unless that has more than this many times its rows.
+_SHARED_GRAM_RATIO = 2
 
 
 class FormedJacobian(ABC):
@@ -161,6 +163,8 @@ class Submatrix(FormedJacobian):
         return (slab[self._rows] for slab in self._whole.scaled_slabs(self._free))
 
     def _computed_gram(self, metric: Tensor | None) -> Array:
+        if self._whole.shape[0] > _SHARED_GRAM_RATIO * self.shape[0]:
+            return super()._computed_gram(metric)
         if self._free is not None:
             metric = self._free.to(self.example) if metric is None else metric * self._free
         rows = self._rows.cpu().numpy()

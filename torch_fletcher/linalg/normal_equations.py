@@ -38,14 +38,18 @@ class NormalEquations:
     to J, as it does for redundant rows, are always left out.
 
     Raises:
-        TooLarge: if K is too large to factorise, and its rank is not low.
+        TooLarge: if it ``may_refuse``, K is too large to factorise, and its rank is not low.
     """
 
-    def __init__(self, jacobian: FormedJacobian, metric: Tensor | None = None) -> None:
+    def __init__(
+        self, jacobian: FormedJacobian, metric: Tensor | None = None, *, may_refuse: bool = False
+    ) -> None:
         self.jacobian, self._metric = jacobian, metric
         self._root = None if metric is None else metric.sqrt()
         noise = max(rounding_of(jacobian.example.dtype).rank ** 2, _GRAM_ROUNDING)
         spectrum = _low_rank_spectrum(jacobian, self._root, noise)
+        if may_refuse and not spectrum and jacobian.shape[0] > MAX_ORDER:
+            raise TooLarge.of(*jacobian.shape)
         values, vectors, self._scales = spectrum or _full_spectrum(jacobian, metric)
         self._largest = values[-1]
         first = np.searchsorted(values, noise * self._largest, "right")
@@ -116,8 +120,6 @@ _Spectrum = tuple[Array, Array, Array]
 
 
 def _full_spectrum(jacobian: FormedJacobian, metric: Tensor | None) -> _Spectrum:
-    if jacobian.shape[0] > MAX_ORDER:
-        raise TooLarge.of(*jacobian.shape)
     unit, scales = unit_diagonal(jacobian.gram(metric))
     values, vectors = map(on_host, torch.linalg.eigh(torch.from_numpy(unit)))
     return values, vectors, scales
@@ -151,6 +153,11 @@ def _low_rank_spectrum(
     return None
 
 
+def resolves_rank(dtype: torch.dtype) -> bool:
+    """Return whether JJᵀ in float64 keeps every singular value that counts in this dtype."""
+    return rounding_of(dtype).rank ** 2 >= _GRAM_ROUNDING
+
+
 def unit_diagonal(gram: Array) -> tuple[Array, Array]:
     """Return K for rows of length 1, and the rows' `_inverse_lengths`."""
     scales = _inverse_lengths(np.sqrt(gram.diagonal().clip(min=0)))
@@ -167,7 +174,7 @@ class NormalSystem(LinearSystem):
 
     def __init__(self, jacobian: Jacobian) -> None:
         self.x, self.value, self._formed = jacobian.x, jacobian.value, jacobian.formed
-        self._equations = NormalEquations(self._formed)
+        self._equations = NormalEquations(self._formed, may_refuse=True)
 
     def jvp(self, v: Tensor) -> Tensor:
         return self._formed.jvp(v)
@@ -180,10 +187,9 @@ class NormalSystem(LinearSystem):
 
     @property
     def is_nearly_dependent(self) -> bool:
-        (m, n), values = self._formed.shape, np.sqrt(self._equations.values[::-1])
-        return m <= n and decays_gradually(
-            torch.from_numpy(np.r_[values, [0.0] * (len(values) < m)])
-        )
+        values = np.sqrt(self._equations.values[::-1])
+        dropped = np.zeros(int(len(values) < min(self._formed.shape)))
+        return decays_gradually(torch.from_numpy(np.r_[values, dropped]))
 
     def normal_step(self, max_length: float) -> Tensor:
         return self._equations.trust_region_step(self.value, max_length)

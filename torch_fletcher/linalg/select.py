@@ -15,7 +15,7 @@ from .costs import TooLarge
 from .dense import DenseSystem
 from .iterative import IterativeSystem, NotConverged
 from .kkt import DenseKkt, IterativeKkt, Kkt
-from .normal_equations import NormalSystem
+from .normal_equations import NormalSystem, resolves_rank
 from .sparse.kkt import SparseKkt
 from .sparse.matrix import SparseMatrix
 from .sparse.system import SparseSystem
@@ -47,7 +47,7 @@ ROUGH = SolveBudget(1e-2, 200, 25)
 _FEW_ENTRIES, _FEW_ROWS, _ROWS_AT_ONCE = 2**20, 150, 400
 # QR and the SVD copy J, so they take at most this many entries.
 _MAX_QR_ENTRIES = 2**25
-# A rough solve uses them too, for their accuracy, while they take only this many multiply-adds.
+# A rough solve uses them where JJᵀ would lose digits, or if they take only so many multiply-adds.
 _SMALL_QR = 2**24
 # Forming and factorising J costs about one iteration for every this many rows.
 _ROWS_PER_ITERATION = 5
@@ -83,7 +83,8 @@ def _rough(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     m, n = len(jacobian.value), len(jacobian.x)
 
     def direct() -> LinearSystem:
-        if m * n * min(m, n) <= _SMALL_QR:
+        is_needed = not resolves_rank(jacobian.x.dtype) and m * n <= _MAX_QR_ENTRIES
+        if is_needed or m * n * min(m, n) <= _SMALL_QR:
             return DenseSystem(jacobian)
         try:
             return NormalSystem(jacobian)
@@ -98,7 +99,7 @@ def _rough(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     break_even = min(int(jacobian.costs.products / 2), budget.iterations)
     if break_even < budget.least_iterations:
         return direct()
-    if break_even < 2 * budget.least_iterations:
+    if break_even < 2 * budget.least_iterations or jacobian.has_full_rows:
         return iterating(break_even, direct)
     # A few iterations are also cheaper than a search for sparsity.
     return iterating(
@@ -210,6 +211,11 @@ class _Fallback(Delegating):
     def __init__(self, iterative: LinearSystem, then: Callable[[], LinearSystem]) -> None:
         self.x, self.value, self.system = iterative.x, iterative.value, iterative
         self._then: Callable[[], LinearSystem] | None = then
+
+    @property
+    def is_nearly_dependent(self) -> bool:
+        self.pinv_product(self.value)  # Only a solve shows whether iterating fails.
+        return self.system.is_nearly_dependent
 
     def _call(self, work: Callable[[LinearSystem], T]) -> T:
         try:

@@ -62,6 +62,11 @@ class Jacobian(ABC):
         return Costs.of(size.product, size.product + m * size.row, m, n)
 
     @property
+    def has_full_rows(self) -> bool:
+        """Whether a row is known to read a large share of the variables, as a network's does."""
+        return False
+
+    @property
     def sparse(self) -> SparseMatrix | None:
         """J as a sparse matrix, if it is one."""
         return None

@@ -152,6 +152,7 @@ class InequalityUpdate(NonlinearUpdate):
         return TrialPoint(x, value := self.term.value(x), norm(value))
 
     def finish(self) -> Routine:
+        self.term.forget()  # The base optimizer's write has made the start's graph stale.
         yield from super().finish()
         self.term.forget()
         self.floor = None if self._simplices_overlap else self.floor

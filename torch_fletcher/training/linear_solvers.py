@@ -100,7 +100,7 @@ class DenseSolver(LinearSolver):
     ) -> None:
         super().__init__(term, start)
         formed, diagonal = start.derivatives.formed, metric()
-        self._system = system = NormalEquations(formed, diagonal)
+        self._system = system = NormalEquations(formed, diagonal, may_refuse=True)
         self._max_length = MAX_CORRECTION * self._size
         self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.

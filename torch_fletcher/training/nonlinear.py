@@ -147,7 +147,7 @@ class NonlinearUpdate(Update):
     def _linearize(self, x: Tensor) -> AutogradLinearization:
         here = self.term.linearize(x, ROUGH)
         if replicas := self._context.replicas():
-            require_agreement(replicas, here)
+            require_agreement(replicas, here.derivatives)
         return here
 
     def _check_noise(self, here: AutogradLinearization) -> None:
@@ -195,7 +195,8 @@ class NonlinearUpdate(Update):
                 step = step * max(factor, _MIN_BACKTRACK_FACTOR)
             except NonFiniteError:
                 step = step * (1 / 2 if norm(step) <= 1 + norm(start.x) else _MIN_BACKTRACK_FACTOR)
-        return self._normal_step(start, 0.0)
+        # The base optimizer's write has made the start's own graph stale.
+        return self._normal_step(term.linearize(start.x.clone(), ROUGH), 0.0)
 
     def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
         max_length = length + MAX_CORRECTION * (1 + here.x_norm)
@@ -213,8 +214,21 @@ class NonlinearUpdate(Update):
             here = self._linearize(retracted)
         goal = _RESTORED_FRACTION * term.radius
         here = downhill_start(term, here, gradient, ROUGH) if here.violation > goal else here
-        return restore(term, here, goal=goal, enough=term.radius, budget=ROUGH)
+        return self._restored(here, goal, enough=term.radius)
 
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
-        here = self.term.linearize(end.x, ROUGH)
-        return TrialPoint.of(restore(self.term, here, goal=goal, budget=ROUGH))
+        return TrialPoint.of(self._restored(self.term.linearize(end.x, ROUGH), goal))
+
+    def _restored(
+        self, here: AutogradLinearization, goal: float, enough: float = 0.0
+    ) -> AutogradLinearization:
+        def warn_of_leap(start: AutogradLinearization, end: AutogradLinearization) -> None:
+            warn(
+                f"‖h‖ had a local minimum above zero, which {self.term.name} left only by a jump "
+                f"of length {norm(end.x - start.x):.3g}, from a norm of {start.x_norm:.3g}. What "
+                "the weights had learnt may be lost. If that matters, relax the constraint."
+            )
+
+        return restore(
+            self.term, here, goal=goal, enough=enough, budget=ROUGH, on_leap=warn_of_leap
+        )

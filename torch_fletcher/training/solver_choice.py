@@ -1,8 +1,8 @@
 """The choice of a `LinearSolver` for a training step, by estimated cost.
 
 The dense solver suits any Jacobian that fits in memory. Each of the others suits only some, and is
-tried first if it would be cheaper. The choice depends on the point and the gradient alone, so a
-resumed run makes the same one.
+tried first if it would be cheaper. The choice depends on the point, the gradient and the structure
+of J, and not on how earlier steps went, so a resumed run makes the same one.
 """
 
 from __future__ import annotations
@@ -56,11 +56,11 @@ def choose_linear_solver(
     scales = iterative = None
     with suppress(NoDoubleBackward):  # Only the dense solver needs none.
         # A constraint on one tensor may spell out a built-in one, and should then take its steps.
-        if len(term.params) == 1 or (products > _DIAGONAL_COST and not graph.looks_dense):
+        if len(term.params) == 1 or (products > _DIAGONAL_COST and not graph.has_full_rows):
             diagonal = DiagonalSolver(term, start, gradient, gradient_norm)
             if diagonal.is_valid:
                 return diagonal
-        if products > _SPARSE_COST and not graph.looks_dense and sparse_system(graph):
+        if products > _SPARSE_COST and not graph.has_full_rows and sparse_system(graph):
             return SparseSolver(term, start, gradient)
         if products > _ITERATIVE_COST:
             scales = _inverse_row_lengths(graph)
@@ -85,7 +85,7 @@ def are_independent(graph: Graph) -> bool:
             return False
         if _unexplained(graph, scales, ROUGH.iterations // 4) <= ROUGH.tolerance:
             return True
-        system = sparse_system(graph)
+        system = None if graph.has_full_rows else sparse_system(graph)
         return system is not None and system.independence > 0
     return False
 

@@ -154,9 +154,12 @@ def graph_size(output: Tensor) -> tuple[int, int, int]:
 
 
 def saved_tensor(node: Any, name: str) -> Tensor | None:
-    """Return a tensor that a node has saved, unless a hook, such as a checkpoint's, holds it."""
+    """Return a tensor that a node has saved, unless it is stale or a checkpoint holds it."""
     is_held = getattr(getattr(node, f"_raw_saved_{name}"), "unpack_hook", True) is not None
-    return None if is_held else getattr(node, f"_saved_{name}")
+    try:
+        return None if is_held else getattr(node, f"_saved_{name}")
+    except RuntimeError:  # That is harmless in a branch that leads to no variable.
+        return None
 
 
 @cache

@@ -21,24 +21,28 @@ _MAX_ENTRIES = 40
 _FEW_ENTRIES = 2**20
 # It is also dense if its blocks need more colours than this, or more columns than this are long.
 _MAX_COLOURS, _MAX_LONG_COLUMNS = 128, 256
-# The rows that `looks_dense` reads, at one product each. That is all that a dense matrix wastes.
+# The rows that `row_length` reads, at one product each. That is all that a dense matrix wastes.
 _SAMPLED_ROWS = 3
 # The most entries in one batch of probes, which caps their memory.
 _BATCH_ENTRIES = 2**20
 
 
-def looks_dense(products: Products, few_entries: int = _FEW_ENTRIES) -> bool:
+def looks_dense(products: Products) -> bool:
     """Return whether a few single rows show that a search is not worth starting.
 
-    A few full rows still count as sparse up to ``few_entries``, since they can then border a sparse
-    Hessian in one factorisation.
+    A few full rows still count as sparse, as they can border a sparse Hessian in one factorisation.
     """
-    m, n = products.shape
+    (m, n), length = products.shape, row_length(products)
+    is_large_and_full = m * n > _FEW_ENTRIES and length > max(m, n / 2)
+    return m * length > _MAX_ENTRIES * (m + n) or is_large_and_full
+
+
+def row_length(products: Products) -> float:
+    """Return the median number of entries in a few rows."""
+    m = products.shape[0]
     seeds = np.zeros((_SAMPLED_ROWS, m))
     seeds[range(_SAMPLED_ROWS), np.random.default_rng(0).integers(m, size=_SAMPLED_ROWS)] = 1
-    length = np.median(np.count_nonzero(products.transpose_product(seeds), axis=1))
-    is_full = length > max(m, n / 2)
-    return bool(m * length > _MAX_ENTRIES * (m + n) or (is_full and m * n > few_entries))
+    return float(np.median(np.count_nonzero(products.transpose_product(seeds), axis=1)))
 
 
 def find_pattern(products: Products) -> Pattern | None:
