@@ -98,6 +98,14 @@ class Failure(NamedTuple):
 
     error: FletcherError
 
+    @classmethod
+    def caught(cls, error: FletcherError) -> Failure:
+        """Return the failure for an error that has a status, and raise any other again."""
+        if error.status is None:
+            raise error
+        # Its traceback would keep the frames, and so their autograd graphs, alive in a cycle.
+        return cls(error.with_traceback(None))
+
     @property
     def status(self) -> Status:
         return cast(Status, self.error.status)

@@ -154,14 +154,12 @@ def _load_paper(method: Method[Any], start: Evaluation, saved: Entries) -> Solve
 
 
 def _load_sqp(method: Method[Any], start: Evaluation, saved: Entries) -> SolverState:
-    columns, rows = (saved.get(key) for key in KEYS[Scaling].values())
-    scaling = (
-        None if columns is None or rows is None else Scaling(columns.to(start.x), rows.to(start.x))
-    )
-    shapes = [cast(Tensor, factors).shape for factors in scaling[:2]] if scaling else None
+    factors = _fields(Scaling, saved)
+    shapes = {"columns": start.x.shape, "rows": start.constraint.value.shape}
     # The shapes differ if parameters were added or frozen.
-    if not saved.get("step") or shapes not in (None, [start.x.shape, start.constraint.value.shape]):
+    if not saved.get("step") or any(t.shape != shapes[name] for name, t in factors.items()):
         return first_state(method, start, initial_scaling(start))
+    scaling = Scaling(**{name: t.to(start.x) for name, t in factors.items()}) if factors else None
     state = _resumed(first_state(method, start, scaling), saved)
     return evolved(state, rescalings=saved.get(_RESCALINGS, 0))
 

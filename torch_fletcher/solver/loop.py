@@ -65,10 +65,7 @@ def iterate(method: Method[Any], before: SolverState) -> tuple[Outcome, SolverSt
         try:
             phase, state = run(method, state)
         except FletcherError as error:
-            if error.status is None:
-                raise
-            # Its traceback would keep the frames, and so their autograd graphs, alive in a cycle.
-            state = evolved(state, outcome=Failure(error.with_traceback(None)))
+            state = evolved(state, outcome=Failure.caught(error))
             phase = _AFTER_ERROR.get(phase, Phase.DONE)
     if not isinstance(outcome := state.outcome, AcceptedStep):
         return outcome, before
@@ -127,9 +124,7 @@ class _Run:
         except OutOfTime:
             end = Status.MAX_TIME
         except FletcherError as error:  # From an evaluation outside `iterate`.
-            if error.status is None:
-                raise
-            end = Failure(error.with_traceback(None))
+            end = Failure.caught(error)
         status = end if isinstance(end, Status) else end.status
         point = self._state.point if self._certificate else self._best
         certificate = self._certificate or first_order_certificate(point, self._method.tolerances)

@@ -25,7 +25,7 @@ from ..problem.certificate import (
 from ..problem.problem import Point
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import norm
-from .polish import polished, polished_at_stall
+from .polish import polished
 from .progress import Progress, diagnosis, unexplained_stall
 from .rescaling import rescaled_after_step, unscaled_outcome, with_scaled_penalty
 from .state import Phase, SolverState, Transition
@@ -37,6 +37,8 @@ _RECHECK_MARGIN, _MAX_RECHECK_FACTOR = 2, 1e4
 _FIRST_CHECK_MARGIN = 10
 # If ‖h‖ was at fault, it is tried once that has fallen by this factor.
 _FEASIBILITY_RECHECK = 30
+# At a stall no step will shrink an entry, so one below this share of its scale factor may be zero.
+_VANISHING_SHARE = 1e-2
 
 
 def check(method: Method[Any], state: SolverState) -> Transition:
@@ -112,7 +114,7 @@ def _recovered(method: Method[Any], state: SolverState) -> SolverState:
     point, tolerances, penalty = state.inner, method.tolerances, state.method.penalty
     if is_first_order(point, tolerances):
         return _after(finish(point, tolerances, penalty), method, state)
-    if move := polished_at_stall(point, tolerances, penalty):
+    if move := polished(point, tolerances, penalty, _VANISHING_SHARE):
         return _after(move, method, state)
     if failure := diagnosis(point):
         return evolved(state, outcome=failure)

@@ -13,9 +13,6 @@ from ..problem.problem import Point
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import norm
 
-# At a stall, an entry below this share of its scale factor may be on its way to zero.
-_VANISHING_SHARE = 1e-2
-
 
 def polished(
     point: Point, tolerances: Tolerances, penalty: float, below: float
@@ -43,11 +40,6 @@ def polished(
             if may_pass and is_first_order(end, tolerances):
                 return AcceptedStep("restoration", end, norm(x - point.x), penalty)
     return None
-
-
-def polished_at_stall(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
-    """Polish after a stall, with a wider threshold, since no step will shrink an entry further."""
-    return polished(point, tolerances, penalty, _VANISHING_SHARE)
 
 
 def polished_if_tiny(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
