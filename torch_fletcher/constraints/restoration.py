@@ -33,9 +33,9 @@ _STALL_WINDOW, _STALL_FRACTION = 10, 0.98
 _ACCEPT_RATIO, _EXPAND_RATIO = 0.1, 0.5
 # The first trust radius, relative to 1 + ‖x‖.
 _FIRST_RADIUS = 0.1
-# A step is halved if the half achieves this fraction of its reduction. That is tested if the
-# reduction differs from the predicted one by more than the second fraction.
-_HALF_STEP_SHARE, _MODEL_ERROR = 0.9, 0.25
+# A step is halved if the half achieves this fraction of its reduction. That is tested if the ratio
+# of actual to predicted reduction would not enlarge the trust region, or is above the second.
+_HALF_STEP_SHARE, _MAX_RATIO = 0.9, 1.25
 # Full steps end after this many, or after the second number with no new least ‖h‖.
 _MAX_FULL_STEPS, _PATIENCE = 2000, 50
 # No step is longer than this multiple of 1 + ‖x‖.
@@ -112,7 +112,8 @@ def downhill_start(term: Term, here: L, gradient: Tensor, budget: SolveBudget) -
     The loss itself is not known here. So the search moves only variables that h reads, and not much
     farther than a normal step would: far enough out, a ruined network meets many constraints.
     """
-    gradient = gradient * (here.vjp(gaussian_like(here.value)) != 0)
+    if gradient.any():
+        gradient = gradient * (here.vjp(gaussian_like(here.value)) != 0)
     if not 0 < (length := norm(gradient)) < math.inf:
         return here
     size = 1 + norm(here.x)
@@ -161,7 +162,8 @@ def gauss_newton_step(
         if not is_halved and here.is_at_rounding:
             break
         if trial and (is_halved or actual > max(_ACCEPT_RATIO * predicted, visible)):
-            if abs(actual - predicted) > _MODEL_ERROR * predicted or not trial.violation:
+            is_predicted = _EXPAND_RATIO * predicted < actual <= _MAX_RATIO * predicted
+            if not (is_predicted and trial.violation):
                 trial, length = _shortened(term, here, trial, step, budget)
             if is_halved:
                 return trial, max(trust, 2 * length)
