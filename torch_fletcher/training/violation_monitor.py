@@ -57,11 +57,13 @@ class ViolationMonitor:
         )
 
     def _is_harmless(self, here: AutogradLinearization) -> bool:
-        """Return whether the violation is small, and is left by the steps or by rounding."""
+        """Return whether the violation is small, and is left by steps, damping or rounding."""
         term = self._term
         if here.violation <= term.rounding.margin * here.magnitude:
             return True
         if self._median <= _LARGE_FRACTION * here.magnitude:
+            if here.is_nearly_dependent:  # The damping leaves that on purpose.
+                return True
             better = gauss_newton_step(term, here, MAX_CORRECTION * (1 + here.x_norm), ROUGH)[0]
             if better and better.violation <= _STALL_FRACTION * here.violation:
                 return True
