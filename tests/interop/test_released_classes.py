@@ -35,6 +35,15 @@ def test_models_and_optimizers_go_on(saved):
         assert optimizer.state[model[0].weight]["step"] == 4 and optimizer.violation() < 0.5
 
 
+@pytest.mark.parametrize("number", range(4, FORMAT + 1))
+def test_per_sample(number):
+    path = FOLDER / f"format-{number}" / "per_sample.pickle"
+    layer, x, optimizer = torch.load(path, weights_only=False)
+    layer.bias.data += 5
+    optimizer.restore()
+    assert layer(x).max().abs() < 1e-5
+
+
 def test_results_statuses_and_errors(saved):
     for old, new in zip(saved["results"], classes.results(), strict=True):
         assert vars(old).keys() == vars(new).keys() and old.status == new.status
