@@ -13,6 +13,7 @@ import statistics
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -20,7 +21,7 @@ import torch
 from torch_fletcher import FletcherOptimizer
 
 from .pde_problems import Instance
-from .timing import header, interleave, row
+from .timing import header, interleave, ratio, row
 
 STEPS, BURST, SEEDS = 1000, 50, (1, 2, 3)
 RATES = {"adam": (1e-2, 3e-2, 1e-1), "sgd": (1e-4, 1e-3, 1e-2)}
@@ -106,12 +107,33 @@ def compare(label: str) -> None:
         seconds = {name: sum(ts) for name, ts in interleave(bursts, STEPS // BURST).items()}
         figures = [f(run.problem) for run in runs.values() for f in (Instance.error, violation)]
         results.append([*figures, seconds["ours"] / seconds["penalty"]])
-    *figures, ratio = map(statistics.median, zip(*results, strict=True))
-    steps = round(ratio * STEPS)
+    *figures, slower = map(statistics.median, zip(*results, strict=True))
+    steps = round(slower * STEPS)
     longer = ranked(case, penalties[:4], steps)[0]
     at_equal_time = statistics.median(errors([(case, longer, seed, steps) for seed in SEEDS]))
     cells = (f"{figure:.1e}" for figure in (*figures, at_equal_time))
-    row(label, *cells, f"{ratio:.2f}×", f"{ours[0]}; {penalties[0]}; {longer}")
+    row(label, *cells, f"{slower:.2f}×", f"{ours[0]}; {penalties[0]}; {longer}")
+
+
+def compare_callables() -> None:
+    """Time `PerSample` beside the plain callable and the penalty, on Poisson's equation."""
+    header("Boundary points", "PerSample, ms", "Plain callable / it", "It / penalty")
+    for count in 52, 200, 800, 3200:
+        case, steps = Case("Poisson", count), max(1, 1600 // count)
+        runs = {"ours": Run(case, (0.03, None), 1), "penalty": Run(case, (0.03, 1e3), 1)}
+        runs["plain"] = Run(case._replace(per_sample=False), (0.03, None), 1)
+        bursts = {name: partial(run.advance(1).advance, steps) for name, run in runs.items()}
+        seconds = interleave(bursts, 7)
+        gain, cost = (
+            ratio(seconds[a], seconds[b])
+            for a, b in itertools.pairwise(["plain", "ours", "penalty"])
+        )
+        row(
+            count,
+            f"{1e3 * statistics.median(seconds['ours']) / steps:.1f}",
+            f"{gain:.1f}×",
+            f"{cost:.1f}×",
+        )
 
 
 def violation(problem: Instance) -> float:
@@ -125,6 +147,7 @@ def quiet() -> None:
 
 if __name__ == "__main__":
     quiet()
+    compare_callables()
     titles = "Our error", "Our ‖h‖", "Penalty's error", "Its ‖h‖", "Its error at equal time"
     header("Problem", *titles, "Our time / penalty's", "Settings")
     for label in sys.argv[1:] or CASES:
