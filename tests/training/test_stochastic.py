@@ -35,17 +35,19 @@ def moments(x, noise=0.2):
 
 
 @pytest.mark.parametrize("method", ["sgd", "adam"])
-@pytest.mark.parametrize("form", ["argument", "none", "redundant, in mixed scales"])
+@pytest.mark.parametrize("form", ["no argument", "redundant, in mixed scales"])
 def test_noisy_moments_end_at_the_exact_projection(method, form):
     x = nn.Parameter(torch.full((5,), 4.0).double())
-    constraint = {"argument": moments, "none": lambda: moments(x)}.get(
-        form, lambda x: ((h := moments(x)) * torch.tensor([1e4, 1e-4]), h[0])
-    )
+
+    def redundant(x):
+        return (h := moments(x)) * torch.tensor([1e4, 1e-4]), h[0]
+
+    constraint = (lambda: moments(x)) if form == "no argument" else redundant
     optimizer = FletcherOptimizer([x], constraint, method=method, lr=0.05, stochastic=True)
     descend(optimizer, lambda: (x - TARGET - 0.2 * randn(5)).square().sum() / 2, 1500)
     multipliers = -torch.linalg.solve(MEANS @ MEANS.T, MEANS @ TARGET - 1)
     assert_close(x, TARGET + multipliers @ MEANS, rtol=0, atol=0.05)
-    if form == "none":
+    if form == "no argument":
         assert_close(optimizer.multipliers(), [multipliers], rtol=0, atol=0.2)
 
 

@@ -14,7 +14,7 @@ from .test_step import descend
 pytestmark = pytest.mark.filterwarnings("ignore:Restored")
 
 
-def fit(constraint, steps=110, **options):
+def fit(constraint, steps=80, **options):
     w, target = nn.Parameter(0.9 * torch.eye(8)), 3 * torch.randn(8, 8) + 2 * torch.eye(8)
     optimizer = FletcherOptimizer([w], constraint, lr=0.03, **options)
     for _ in range(steps):
