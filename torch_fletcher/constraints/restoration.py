@@ -3,7 +3,7 @@
 It tries three things, and each only if the one before has stalled:
 
 1. Levenberg-Marquardt, with short steps. A long one could saturate a network.
-2. Full Gauss-Newton steps, even if they raise ‖h‖. These get past a kink.
+2. Longer steps, and then full Gauss-Newton steps even if they raise ‖h‖. These get past a kink.
 3. Restarts from beyond a critical point of ‖h‖².
 """
 
@@ -38,7 +38,7 @@ _FIRST_RADIUS = 0.1
 _HALF_STEP_SHARE, _MAX_RATIO = 0.9, 1.25
 # Full steps end after this many, or after the second number with no new least ‖h‖.
 _MAX_FULL_STEPS, _PATIENCE = 2000, 50
-# No step is longer than this multiple of 1 + ‖x‖.
+# A full step, or a first try across a flat h, is at most this multiple of 1 + ‖x‖.
 _LONGEST_STEP = 10
 # Each restart from a local minimum may go this factor farther, and takes this many full steps.
 _RESTART_GROWTH, _RESTART_STEPS = 1.25, 3
@@ -88,7 +88,8 @@ def restore(
 
 def _attempts(term: Term, stall: L, goal: float, budget: SolveBudget) -> Iterator[tuple[L, bool]]:
     """Yield the end of each new descent after a stall, and whether a jump has led to it."""
-    here, has_leapt = _full_steps(term, stall, goal, budget), False
+    here = _descend(term, stall, goal, budget, max_growth=math.inf)
+    here, has_leapt = _full_steps(term, here, goal, budget), False
     if here is not stall:
         is_far = norm(here.x - stall.x) > _FIRST_RADIUS * (1 + norm(stall.x))
         # Past a kink the full steps are the direct way. Past a smooth minimum they cross a ridge.
@@ -191,7 +192,10 @@ def _has_reached(term: Term, here: Linearization, goal: float) -> bool:
     return here.violation <= goal or here.violation <= term.rounding.eps * here.magnitude
 
 
-def _descend(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
+def _descend(
+    term: Term, here: L, goal: float, budget: SolveBudget, max_growth: float = _LONGEST_STEP
+) -> L:
+    """Run Levenberg-Marquardt. Where h is flat, a step may grow to ``max_growth``·(1 + ‖x‖)."""
     trust, earlier = _FIRST_RADIUS * (1 + norm(here.x)), math.inf
     for done in range(_MAX_STEPS):
         if _has_reached(term, here, goal):
@@ -200,7 +204,7 @@ def _descend(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
             if here.violation > _STALL_FRACTION * earlier:
                 break
             earlier = here.violation
-        longest = _LONGEST_STEP * (1 + norm(here.x))
+        longest = max_growth * (1 + norm(here.x))
         better, trust = gauss_newton_step(term, here, trust, budget, max_trust=longest)
         if better is None:
             break
