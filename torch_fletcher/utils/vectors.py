@@ -123,6 +123,9 @@ class Layout:
 class Variables(Layout):
     """Parameters as one real vector x."""
 
+    #: The parameters that are packed as Hermitian matrices, as only `PackedVariables` has.
+    hermitian: frozenset[Tensor] = frozenset()
+
     def __init__(self, params: Sequence[Tensor]) -> None:
         super().__init__(params)
         self.params = list(params)
@@ -136,18 +139,26 @@ class Variables(Layout):
 
     def view(self) -> Tensor:
         """Return x, which may share the parameters' memory."""
-        return self.flatten([p.detach() for p in self.weights])
+        return self.flatten_point([p.detach() for p in self.weights])
+
+    def flatten_point(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Undo `unflatten`. Where matrices are packed, `flatten` suits only gradients."""
+        return self.flatten(tensors)
+
+    def unflatten_gradient(self, v: Tensor) -> list[Tensor]:
+        """Undo `flatten`. Where matrices are packed, `unflatten` suits only points and steps."""
+        return self.unflatten(v)
 
     def read(self) -> Tensor:
         return self.view().clone() if len(self.params) == 1 else self.view()
 
     def like_params(self, v: Tensor) -> list[Tensor]:
-        """Cut a vector into tensors with the parameters' dtypes and strides, as ``.grad`` has."""
+        """Cut a gradient into tensors with the parameters' dtypes and strides, as ``.grad`` has."""
         return [
             piece
             if (piece.dtype, piece.device, piece.stride()) == (p.dtype, p.device, p.stride())
             else torch.empty_like(p).copy_(piece)
-            for p, piece in zip(self.weights, self.unflatten(v), strict=True)
+            for p, piece in zip(self.weights, self.unflatten_gradient(v), strict=True)
         ]
 
     def load(self, x: Tensor) -> None:
