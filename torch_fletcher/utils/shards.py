@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.distributed as dist
@@ -46,6 +46,58 @@ def shard_like(whole: Tensor, param: Any) -> Tensor:
 def gathered(t: Any) -> Tensor:
     """Return the whole of ``t`` as a plain tensor on every rank, with its graph."""
     return t.full_tensor() if is_sharded(t) else t
+
+
+def shares_memory(a: Any, b: Any) -> bool:
+    """Return whether two tensors begin at the same address, as one and its ``detach()`` do."""
+    first, second = (t.to_local() if is_sharded(t) else t for t in (a, b))
+    return a is b or first.data_ptr() == second.data_ptr() != 0
+
+
+class Shard:
+    """This rank's part of a parameter, with some dimensions gathered. A plain tensor is whole."""
+
+    def __init__(self, param: Any, whole_dims: Sequence[int]) -> None:
+        self._param, self._placements = param, list[Any]()
+        if is_sharded(param):
+            from torch.distributed.tensor import Replicate
+
+            self._placements = [
+                Replicate() if any(map(p.is_shard, whole_dims)) else p for p in param.placements
+            ]
+
+    def local(self, t: Any) -> Tensor:
+        """Return the part of a tensor that is sharded as the parameter is, in float32 at least."""
+        if self._placements:
+            t = t.detach().redistribute(placements=self._placements).to_local()
+        t = t.detach() if t.requires_grad else t
+        return cast(Tensor, t.float() if t.dtype in (torch.float16, torch.bfloat16) else t)
+
+    def like(self, x: Tensor, weight: Any) -> Tensor:
+        """Undo `local`: return x with the dtype and layout of ``weight``."""
+        x = x if x.dtype == weight.dtype else x.to(weight.dtype)
+        if not self._placements:
+            return x if x.stride() == weight.stride() else torch.empty_like(weight).copy_(x)
+        return cast(Tensor, self.joined(x, weight.shape).redistribute(placements=weight.placements))
+
+    def joined(self, x: Tensor, shape: Sequence[int]) -> Any:
+        """Return the tensor of this shape whose `local` part is x."""
+        if not self._placements:
+            return x
+        from torch.distributed.tensor import DTensor
+
+        whole, mesh = torch.empty(tuple(shape), device="meta"), self._param.device_mesh
+        return DTensor.from_local(
+            x.contiguous(), mesh, self._placements, shape=whole.shape, stride=whole.stride()
+        )
+
+    def total(self, x: Tensor) -> Tensor:
+        """Return a sum of all ranks' entries, which counts some twice, to test it for NaN."""
+        return sum_over_shards(x.sum(), self._param) if self._placements else x.sum()
+
+    def whole(self, x: Tensor) -> Tensor:
+        """Gather a `local` tensor from all ranks into the parameter's full shape."""
+        return gathered(self.joined(x, self._param.shape))
 
 
 def sum_over_shards(t: Tensor, param: Any) -> Tensor:
