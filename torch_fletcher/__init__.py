@@ -10,10 +10,13 @@ The entry points are `FletcherOptimizer`, `minimize` and `constrain`. The algori
 
 from . import nn as nn  # Not in __all__, where a star import would hide torch.nn.
 from ._compat import register_former_names
+from .constraints.ball import Ball
 from .constraints.bounds import Bounds, Simplex
 from .constraints.constraint import Constraint
+from .constraints.eigenvalues import EigenvalueBounds
 from .constraints.function import Inequality
 from .constraints.per_sample import PerSample
+from .constraints.singular_values import SingularValueBounds
 from .constraints.sphere import Sphere
 from .constraints.stiefel import Stiefel
 from .errors import (
@@ -34,12 +37,14 @@ __version__ = "0.2.0"
 register_former_names()
 
 __all__ = [
+    "Ball",
     "BatchCertificate",
     "BatchResult",
     "Bounds",
     "Certificate",
     "Constraint",
     "ConstraintError",
+    "EigenvalueBounds",
     "FletcherError",
     "FletcherOptimizer",
     "FletcherWarning",
@@ -49,6 +54,7 @@ __all__ = [
     "PerSample",
     "Result",
     "Simplex",
+    "SingularValueBounds",
     "Sphere",
     "StalledError",
     "Status",

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from .constraints.base import list_names
+from .constraints.singular_values import SingularValueBounds
 from .constraints.stiefel import Stiefel
 from .errors import warn
-from .interop.assignment import AnyConstraint, covers, is_inequality, is_joint, items_of, normalized
+from .interop.assignment import (
+    AnyConstraint,
+    Item,
+    covers,
+    is_inequality,
+    is_joint,
+    items_of,
+    normalized,
+)
 from .interop.declarations import declare, declared_by
 from .interop.direct import restore_all
 from .interop.param_groups import bare_groups
@@ -56,7 +66,8 @@ def constrain(
         raise TypeError(f"constrain takes the layer, not its weight; got {type(module).__name__}")
     weights = _matching(module, name)
     constraints = {
-        path: _checked_constraint(path, weight, constraint) for path, weight in weights.items()
+        path: _checked_constraint(module, path, weight, constraint)
+        for path, weight in weights.items()
     }
     # Copies are moved first, so that a weight that cannot be restored leaves all as they were.
     copies = {path: weight.detach().clone().requires_grad_() for path, weight in weights.items()}
@@ -102,7 +113,7 @@ def _matching(module: nn.Module, name: str) -> dict[str, Tensor]:
 
 
 def _checked_constraint(
-    path: str, weight: Tensor, constraint: AnyConstraint | None
+    module: nn.Module, path: str, weight: Tensor, constraint: AnyConstraint | None
 ) -> AnyConstraint:
     """Return the constraint to declare on this weight, or raise."""
     if nn.parameter.is_lazy(weight):
@@ -114,7 +125,15 @@ def _checked_constraint(
             "A layer's constraint must take the weight as its one argument. Pass a constraint on "
             "several parameters to FletcherOptimizer."
         )
-    return flat
+    owner = module.get_submodule(path.rpartition(".")[0])
+    if isinstance(owner, nn.Conv1d | nn.ConvTranspose1d):  # Its filter looks like a stack.
+        return cast(AnyConstraint, normalized([*map(_flattening, items_of(flat))]))
+    return cast(AnyConstraint, flat)
+
+
+def _flattening(item: Item) -> Item:
+    is_unsaid = isinstance(item, SingularValueBounds) and item.mode is None
+    return replace(cast(SingularValueBounds, item), mode="flatten") if is_unsaid else item
 
 
 def _is_trained(weight: Tensor, restored: Tensor, constraint: AnyConstraint) -> bool:

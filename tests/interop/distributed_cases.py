@@ -26,13 +26,16 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from torch_fletcher import (
+    Ball,
     Bounds,
     ConstraintError,
+    EigenvalueBounds,
     FletcherOptimizer,
     FletcherWarning,
     Inequality,
     NonFiniteError,
     Simplex,
+    SingularValueBounds,
     Sphere,
     Stiefel,
     constrain,
@@ -105,7 +108,16 @@ def bounded():
     return nn.Sequential(*map(constrain, layers, ["weight"] * 4, forms)).double()
 
 
+def in_sets():
+    """Blocks along and across the shards, an unsharded center, and one row for two ranks."""
+    near = Ball(0.3, None, center=torch.linspace(-0.3, 0.3, 27).view(3, 9))
+    forms = Ball(0.4), Ball(1, 0, p=1), near, EigenvalueBounds(0.1), SingularValueBounds(0.3, 0.5)
+    layers = map(nn.Linear, (6, 7, 9, 3, 3, 1), (7, 9, 3, 3, 1, 2))
+    return nn.Sequential(*map(constrain, layers, ["weight"] * 6, [*forms, Ball(0.2)])).double()
+
+
 def check_training(wrap):
+    assert_matches_one_process(wrap, in_sets(), lr=0.05)
     assert_matches_one_process(wrap, bounded(), lr=0.05)
     assert_matches_one_process(wrap, scaled(), lr=0.02)
     assert_matches_one_process(wrap, shapes(), lr=0.01, weight_decay=0.1)
@@ -376,10 +388,13 @@ def fsdp_tall_matrices_communicate_only_their_gram(_):
 
 @case
 def fsdp_nan_on_one_rank_stops_both(_):
-    model = shard(shapes())
-    optimizer = FletcherOptimizer(model)
-    for name in "0.weight", "3.weight", "2.bias":
-        optimizer.zero_grad()
+    for build, name in (
+        (shapes, "0.weight"),
+        (shapes, "3.weight"),
+        (shapes, "2.bias"),
+        (in_sets, "0.weight"),
+    ):
+        optimizer = FletcherOptimizer(model := shard(build()))
         regression_loss(model, rows=own_rows()).backward()
         if dist.get_rank() == 1:
             model.get_parameter(name).grad.to_local().fill_(float("nan"))
@@ -391,7 +406,11 @@ def fsdp_nan_on_one_rank_stops_both(_):
 
 @case
 def fsdp_checkpoint(folder):
-    first, second = shard(shapes()), shard(shapes())
+    for build in shapes, in_sets:
+        check_distributed_checkpoint(shard(build()), shard(build()), folder / build.__name__)
+
+
+def check_distributed_checkpoint(first, second, folder):
     optimizers = [FletcherOptimizer(model, lr=0.01) for model in (first, second)]
     run(first, optimizers[0], own_rows())
     dcp.save(
@@ -415,6 +434,7 @@ def what_sharding_cannot_do_is_refused(_):
         lambda: FletcherOptimizer([model[0].weight], gram_residual),
         lambda: FletcherOptimizer([model[0].weight], Inequality(torch.neg)),
         lambda: FletcherOptimizer([model[0].weight], [Simplex(0), Simplex(1)]),
+        lambda: constrain(model[0], constraint=[Ball(), Bounds(0)]),
         lambda: FletcherOptimizer(model).certify(lambda: regression_loss(model)),
         lambda: FletcherOptimizer(model).eigenstep(lambda: regression_loss(model)),
     ):

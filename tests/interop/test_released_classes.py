@@ -44,6 +44,16 @@ def test_per_sample(number):
     assert layer(x).max().abs() < 1e-5
 
 
+@pytest.mark.parametrize("number", range(4, FORMAT + 1))
+def test_simple_sets(number):
+    saved = torch.load(FOLDER / f"format-{number}" / "sets.pickle", weights_only=False)
+    (model, optimizer), (expected, _) = (
+        classes.advance_in_sets(*each) for each in (saved, classes.with_sets())
+    )
+    torch.testing.assert_close(model.state_dict(), expected.state_dict(), atol=1e-3, rtol=0)
+    assert optimizer.violation() < 1e-5 and tf.FletcherOptimizer(model).violation() < 1e-5
+
+
 def test_results_statuses_and_errors(saved):
     for old, new in zip(saved["results"], classes.results(), strict=True):
         assert vars(old).keys() == vars(new).keys() and old.status == new.status

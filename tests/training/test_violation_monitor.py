@@ -6,7 +6,14 @@ import pytest
 import torch
 from torch import nn
 
-from torch_fletcher import Bounds, FletcherOptimizer, FletcherWarning, Inequality
+from torch_fletcher import (
+    Ball,
+    Bounds,
+    FletcherOptimizer,
+    FletcherWarning,
+    Inequality,
+    SingularValueBounds,
+)
 
 from .test_nonlinear import Network
 from .test_step import descend
@@ -25,8 +32,8 @@ def fit(constraint, steps=80, **options):
 @pytest.mark.parametrize(
     ("constraint", "message"),
     [
-        (Inequality(lambda w: torch.linalg.matrix_norm(w, 2) - 1), "not smooth.*svdvals"),
-        (Inequality(lambda w: w.abs().sum() - 8), "not smooth.*absolute values"),
+        (Inequality(lambda w: torch.linalg.matrix_norm(w, 2) - 1), "not smooth.*SingularValueB"),
+        (Inequality(lambda w: w.abs().sum() - 8), r"absolute values.*Ball\(p=1\)"),
         (Inequality(lambda w: w.max() - 1), "not smooth.*a row for each value.*Bounds"),
         (lambda w: (w.sum() - 7, w.sum() - 7.03), "rows agree"),
         (lambda w: 1e-6 * (w.square().sum() + 1), "rows agree"),
@@ -45,6 +52,8 @@ def test_a_violation_that_stays_is_named_once(constraint, message):
     "constraint",
     [
         Inequality(lambda w: torch.linalg.svdvals(w) - 1),
+        SingularValueBounds(upper=1),
+        Ball(8, None, p=1),
         Inequality(lambda w: w - 1),
         Inequality(lambda w: w.abs().sum() - 1e3),
         lambda w: w.T @ w - torch.eye(8),

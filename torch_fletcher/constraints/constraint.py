@@ -75,6 +75,9 @@ class Constraint(ABC):
         }
         return CustomTerm(type(self).__name__, ClosedForms(**given), named_params)
 
+    def _check_parameter(self, param: Tensor) -> None:  # noqa: B027
+        """Raise as `check` does, for a reason other than the shape."""
+
     def _meaning(self, shape: torch.Size) -> object:
         """Return a key that is equal for constraints that are equivalent on this shape."""
         return id(self)

@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 
 from ..errors import WarnOnce
+from ..utils.hermitian import packed
+from ..utils.vectors import Variables
 from .autograd import Graph, Piece
-from .base import Box, Linearization, named_rows
+from .base import Box, Linearization
 from .function import FunctionTerm
 from .merged import MergedTerm
 from .parameters import NamedParam, ParameterTerm
@@ -38,6 +40,8 @@ class BoxTerm(FunctionTerm):
     """Bounds on one parameter. For a simplex, its entries also sum to 1 along ``dim``."""
 
     is_box = True
+    #: Whether its parameter is a symmetric matrix, so that a bound holds for two entries.
+    is_mirrored = False
 
     def __init__(
         self, bounds: HasBounds, named_params: Sequence[NamedParam], dim: int | None = None
@@ -57,6 +61,8 @@ class BoxTerm(FunctionTerm):
         Other bounds may be ``given`` in their place. They keep their graph if gradients are on.
         """
         lower, upper = (given or self.given).sides()
+        if self.is_mirrored:
+            lower, upper = _mirrored(Box(lower, upper), self.params[0].shape[-1])
         low, high = lower.to(dtype), upper.to(dtype)
         inner_low = _round_inwards(low, lower, math.inf)
         inner_high = _round_inwards(high, upper, -math.inf)
@@ -75,9 +81,15 @@ class InequalityTerm(MergedTerm):
     has_inequalities = True
     _versions: list[int] | None = None
 
+    def __init__(self, terms: Sequence[ParameterTerm]) -> None:
+        super().__init__(terms)
+        self.non_negative = [slack for term in terms for slack in term.non_negative]
+        for box in self.boxes:
+            box.is_mirrored = box.params[0] in self.variables.hermitian
+
     @property
     def has_bounds(self) -> bool:
-        return any(term.is_box for term in self._terms)
+        return any(term.is_box or term.non_negative for term in self._terms)
 
     @property
     def boxes(self) -> list[BoxTerm]:
@@ -131,12 +143,9 @@ class InequalityTerm(MergedTerm):
         if self._callables and not self._is_repeatable(self._box.clamp(self.variables.read())):
             warn_once("noise", self.noise_warning())
 
-    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        return super().shaped(w[:-1])
-
     def shaped_multipliers(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
         per_box: dict[BoxTerm, Tensor] = {}
-        per_param = self.variables.unflatten(bound_multipliers)
+        per_param = self.variables.unflatten_gradient(bound_multipliers)
         for p, multiplier in zip(self.params, per_param, strict=True):
             if own := [box for box in self.boxes if box.params[0] is p]:
                 sides = [box.sides(p.dtype) for box in own]
@@ -145,29 +154,14 @@ class InequalityTerm(MergedTerm):
 
     def shaped_per_box(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
         pieces, remaining = [], iter(shares)
-        for term, part in zip(self._terms, w[:-1].split(self._sizes), strict=True):
+        for term, part in self.parts(w):
             pieces += [piece for _, piece in term.shaped(part)]
             pieces += [next(remaining)] if term.is_box else []
         return [(self.named_params[0].place, piece) for piece in pieces]
 
-    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
-        pairs = zip(self._terms, value[:-1].split(self._sizes), strict=True)
-        outputs = [
-            ("c" if term.is_one_sided else "h", piece)
-            for term, part in pairs
-            for _, piece in term.shaped(part)
-        ]
-        return named_rows(outputs, weights[:-1])
-
     @cached_property
     def _box(self) -> Box:
-        pieces: tuple[list[Tensor], list[Tensor]] = [], []
-        for p, size in zip(self.params, self.variables.sizes, strict=True):
-            box = self.sides(p) or Box.around(torch.empty(size, device=p.device))
-            for side, found in zip(box, pieces, strict=True):
-                side = side.to(self.variables.device, self.variables.dtype)
-                found.append(side if side.numel() == size else side.expand(p.shape))
-        return Box(*(torch.cat([side.flatten() for side in found]) for found in pieces))
+        return flat_box(self.variables, [self.sides(p) for p in self.params], self.non_negative)
 
     @cached_property
     def _inequalities(self) -> Tensor:
@@ -178,6 +172,40 @@ class InequalityTerm(MergedTerm):
 
 def boxes_of(term: ParameterTerm) -> list[BoxTerm]:
     return term.boxes if isinstance(term, InequalityTerm) else []
+
+
+def flat_box(
+    variables: Variables,
+    boxes: Sequence[Box | None],
+    non_negative: Sequence[Tensor],
+    batch_shape: tuple[int, ...] = (),
+) -> Box:
+    """Join the parameters' bounds into bounds on x, with a row for each member of a batch."""
+    found, device, dtype = [], variables.device, variables.dtype
+    for p, size, box in zip(variables.params, variables.sizes, boxes, strict=True):
+        shape = (*batch_shape, size)
+        if box is None:
+            free = Box.around(torch.empty(shape, dtype=dtype, device=device))
+            found.append(
+                Box(free.lower.clamp_min(0), free.upper) if p in set(non_negative) else free
+            )
+            continue
+        sides = [side.to(device, dtype).expand((*batch_shape, *p.shape)) for side in box]
+        sides = [packed(side) if p in variables.hermitian else side for side in sides]
+        found.append(Box(*(side.reshape(shape) for side in sides)))
+    return Box(*(torch.cat(sides, -1) for sides in zip(*found, strict=True)))
+
+
+def _mirrored(box: Box, order: int) -> Box:
+    """Return the bounds that entry (i, j) has if it must also keep those of entry (j, i)."""
+    square = [side.expand((*side.shape[:-2], order, order)) for side in box]
+    lower, upper = tightest_of([Box(*square), Box(*(side.mT for side in square))])
+    if (lower > upper).any():
+        raise ValueError(
+            "No symmetric matrix is within the bounds: those on an entry and on its mirror image "
+            "contradict each other. Make the bounds symmetric."
+        )
+    return Box(lower, upper)
 
 
 def tightest_of(boxes: Sequence[Box]) -> Box:

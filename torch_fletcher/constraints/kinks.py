@@ -13,7 +13,12 @@ from ..utils.derivatives import graph_nodes
 
 _SINGULAR = (
     "singular values, which have a kink where two are equal",
-    "Return a row for each of them, as torch.linalg.svdvals(w) - 1 does for a spectral norm.",
+    "For a weight, use SingularValueBounds. Else return a row for each of them, as "
+    "torch.linalg.svdvals(a) - 1 does for a spectral norm.",
+)
+_EIGENVALUES = (
+    "eigenvalues, which have a kink where two are equal",
+    "For a parameter, use EigenvalueBounds.",
 )
 _EXTREME = (
     "a maximum or a minimum",
@@ -21,12 +26,12 @@ _EXTREME = (
 )
 _ABSOLUTE = (
     "absolute values",
-    "Return two rows for each, v - b and -v - b. For their sum, write w = u - v with Bounds(0) on "
-    "both, and bound the sum of u + v.",
+    "Return two rows for each, v - b and -v - b. For their sum over a weight, use Ball(p=1).",
 )
 # By the name of the node, with the most telling first: a spectral norm has a maximum too.
 _KINKS = {
     "LinalgSvdBackward0": _SINGULAR,
+    "LinalgEighBackward0": _EIGENVALUES,
     **{f"{name}Backward0": _EXTREME for name in ("Amax", "Amin", "Max", "Min")},
     **dict.fromkeys(["MaxBackward1", "MinBackward1", "TopkBackward0", "SortBackward0"], _EXTREME),
     "AbsBackward0": _ABSOLUTE,

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..utils.shards import refuse_sharded
-from .autograd import AutogradTerm, Piece
+from .autograd import AutogradTerm, Graph, Piece
 from .parameters import ParameterTerm
+from .slacks import Slacks
 
 
 class MergedTerm(AutogradTerm):
@@ -17,14 +17,14 @@ class MergedTerm(AutogradTerm):
 
     def __init__(self, terms: Sequence[ParameterTerm]) -> None:
         named_params = {named.place: named for term in terms for named in term.named_params}
-        super().__init__([named_params[place] for place in sorted(named_params)])
-        if not all(term.is_box for term in terms):
-            refuse_sharded(self.params, "A list of constraints")
+        slacks = [slack for term in terms for slack in term.slacks]
+        hermitian = {p for term in terms for p in term.variables.hermitian}
+        super().__init__([named_params[place] for place in sorted(named_params)], slacks, hermitian)
         self._terms = list(terms)
         self._callables = [t for t in terms if isinstance(t, AutogradTerm) and not t.is_box]
         self.reads_parameters = any(term.reads_parameters for term in self._callables)
         self._sizes: list[int] = []
-        self._checked = False
+        self._checked, self._slacks = False, Slacks(terms, self.variables)
 
     @property
     def label(self) -> str:
@@ -36,8 +36,13 @@ class MergedTerm(AutogradTerm):
     def evaluate_in_pieces(self, values: Sequence[Tensor]) -> tuple[Tensor, Sequence[Piece]]:
         pieces, device, dtype = self._pieces(values), self.variables.device, self.variables.dtype
         h = torch.cat([piece.h.to(device, dtype) for piece in pieces])
-        is_one_pass_enough = not any(term.forms_own_rows for term in self._terms)
-        return h, [Piece(self, h)] if is_one_pass_enough else pieces
+        # A term that forms its own rows knows nothing of packed matrices.
+        by_pieces = not self.variables.hermitian and any(t.forms_own_rows for t in self._terms)
+        return h, pieces if by_pieces else [Piece(self, h)]
+
+    def differentiate(self, x: Tensor) -> Graph:
+        with self._slacks.guarding(x):
+            return super().differentiate(x)
 
     def _pieces(self, values: Sequence[Tensor]) -> list[Piece]:
         pieces = [Piece(t, t.evaluate(self._values_for(t, values))) for t in self._terms]
@@ -55,9 +60,15 @@ class MergedTerm(AutogradTerm):
         self._checked = True
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        pairs = zip(self._terms, w.split(self._sizes), strict=True)
         place = self.named_params[0].place
-        return [(place, piece) for term, part in pairs for _, piece in term.shaped(part)]
+        return [(place, piece) for term, part in self.parts(w) for _, piece in term.shaped(part)]
+
+    def parts(self, w: Tensor) -> list[tuple[ParameterTerm, Tensor]]:
+        return list(zip(self._terms, w[: sum(self._sizes)].split(self._sizes), strict=True))
+
+    @property
+    def terms(self) -> Sequence[ParameterTerm]:
+        return self._terms
 
     def _values_for(self, term: ParameterTerm, values: Sequence[Tensor]) -> list[Tensor]:
         given = dict(zip(self.params, values, strict=True))

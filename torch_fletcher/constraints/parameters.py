@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,9 +16,10 @@ from ..linalg.sparse.structure import Sparsity
 from ..linalg.system import Jacobian, LinearSystem
 from ..utils.counters import count
 from ..utils.derivatives import graph_size, jacobian
+from ..utils.hermitian import variables_of
 from ..utils.shards import Replicas
-from ..utils.vectors import Layout, Variables, gaussian_like
-from .base import Term, list_names
+from ..utils.vectors import Layout, gaussian_like
+from .base import Term, list_names, named_rows
 
 Group = dict[str, Any]
 
@@ -33,18 +34,31 @@ class NamedParam(NamedTuple):
 
 
 class ParameterTerm(Term):
+    """A term whose variables are parameters, and then any slack variables of its own.
+
+    Args:
+        hermitian: the parameters that are Hermitian matrices, of which only a triangle is in x.
+    """
+
     #: Whether all its entries are inequalities.
     is_one_sided = False
     #: Whether it is `Bounds` or a `Simplex`, and so runs none of the user's code.
     is_box = False
     #: Whether its `formed_rows` is faster than a backward pass for each row.
     forms_own_rows = False
+    #: Those of its slacks that have the lower bound 0.
+    non_negative: Sequence[Tensor] = ()
     _graph_size: GraphSize | None = None
 
-    def __init__(self, named_params: Sequence[NamedParam]) -> None:
-        self.named_params = list(named_params)
-        self.params = [named.param for named in named_params]
-        self.variables = Variables(self.params)
+    def __init__(
+        self,
+        named_params: Sequence[NamedParam],
+        slacks: Sequence[Tensor] = (),
+        hermitian: Collection[Tensor] = (),
+    ) -> None:
+        self.named_params, self.slacks = list(named_params), list(slacks)
+        self.params = [*(named.param for named in named_params), *slacks]
+        self.variables = variables_of(self.params, hermitian)
         self.name = list_names([named.name for named in named_params])
         self.size, self.rounding = self.variables.size, self.variables.rounding
         self.radius = min(named.group["radius"] for named in named_params)
@@ -79,6 +93,23 @@ class ParameterTerm(Term):
     def shaped_per_box(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
         """Return `shaped_multipliers`, given the bound multipliers of each `BoxTerm` in turn."""
         return self.shaped(w)
+
+    def parts(self, w: Tensor) -> list[tuple[ParameterTerm, Tensor]]:
+        """Return the terms that it was merged from, each with its piece of a vector like h."""
+        return [(self, w)]
+
+    @property
+    def terms(self) -> Sequence[ParameterTerm]:
+        """The terms that it was merged from, or itself."""
+        return [self]
+
+    def labelled(self, value: Tensor) -> list[tuple[str, Tensor]]:
+        """Split h into its outputs, each with the name that messages give it."""
+        return [("c" if self.is_one_sided else "h", piece) for _, piece in self.shaped(value)]
+
+    def worst_rows(self, value: Tensor, weights: Tensor) -> str:
+        outputs = [each for term, part in self.parts(value) for each in term.labelled(part)]
+        return named_rows(outputs, weights[: sum(len(part) for _, part in self.parts(value))])
 
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
         """Warn if h gives two values at the parameters as they are."""

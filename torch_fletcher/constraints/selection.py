@@ -80,7 +80,7 @@ class _Selection(AutogradTerm):
     """What the two terms share. Each point is first clamped to the bounds."""
 
     def __init__(self, original: AutogradTerm, last: list[Graph]) -> None:
-        super().__init__(original.named_params)
+        super().__init__(original.named_params, original.slacks)
         self.original, self.variables = original, original.variables
         self.reads_parameters = original.reads_parameters
         #: The last result of `whole`, if there is one, in a list that related terms share.

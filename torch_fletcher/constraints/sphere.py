@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,15 +32,11 @@ class Sphere(Quadratic):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.dim, list):
-            object.__setattr__(self, "dim", tuple(self.dim))
-        dims = self.dim if isinstance(self.dim, tuple) else (self.dim,)
-        if not (self.dim is None or (dims and all(isinstance(dim, int) for dim in dims))):
-            raise TypeError(f"dim must be an int, a tuple of ints or None; got {self.dim!r}")
+        object.__setattr__(self, "dim", as_dims(self.dim))
 
     def stack_shape(self, shape: torch.Size) -> Shape:
         """Merge neighbouring dimensions, so that the vectors run along the odd axes."""
-        along, sizes = self._along(shape), [1]
+        along, sizes = vector_dims(self.dim, len(shape)), [1]
         for index, size in enumerate(shape):
             if (index in along) == len(sizes) % 2:
                 sizes.append(1)
@@ -47,21 +44,31 @@ class Sphere(Quadratic):
         return (*sizes, *[1] * max(3 - len(sizes), 1 - len(sizes) % 2))
 
     def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
-        along = self._along(shape)
+        along = vector_dims(self.dim, len(shape))
         return tuple(size for index, size in enumerate(shape) if index not in along)
 
     def algebra(self, shape: torch.Size) -> SolvingAlgebra:
         return _Vectors(len(self.stack_shape(shape)), self.scale)
 
-    def _along(self, shape: torch.Size) -> set[int]:
-        if self.dim is None:
-            return set(range(len(shape)))
-        dims = self.dim if isinstance(self.dim, tuple) else (self.dim,)
-        if not all(-len(shape) <= dim < len(shape) for dim in dims):
-            raise ValueError(f"it has {len(shape)} dimensions. Choose a dim among them.")
-        if len(along := {dim % len(shape) for dim in dims}) < len(dims):
-            raise ValueError("dim names one of its dimensions twice.")
-        return along
+
+def as_dims(dim: Any) -> int | tuple[int, ...] | None:
+    """Return a ``dim`` argument with a tuple in place of a list, or raise."""
+    dims = tuple(dim) if isinstance(dim, list | tuple) else (dim,)
+    if not (dim is None or (dims and all(isinstance(each, int) for each in dims))):
+        raise TypeError(f"dim must be an int, a tuple of ints or None; got {dim!r}")
+    return dims if isinstance(dim, list) else dim
+
+
+def vector_dims(dim: int | tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:
+    """Return the dimensions that ``dim`` names, from 0 and in order, or raise ``ValueError``."""
+    if dim is None:
+        return tuple(range(ndim))
+    dims = dim if isinstance(dim, tuple) else (dim,)
+    if not all(-ndim <= each < ndim for each in dims):
+        raise ValueError(f"it has {ndim} dimensions. Choose a dim among them.")
+    if len(along := {each % ndim for each in dims}) < len(dims):
+        raise ValueError("dim names one of its dimensions twice.")
+    return tuple(sorted(along))
 
 
 class _Vectors(SolvingAlgebra):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ..errors import FletcherError
-from ..interop.assignment import AnyConstraint, form_of, items_of, normalized
+from ..interop.assignment import AnyConstraint, form_of, has_inequalities, items_of, normalized
 from ..interop.binding import bind_product, refuse_inequalities
 from ..interop.callbacks import Callback
 from ..interop.other_optimizers import allow_any_optimizer
@@ -85,7 +85,7 @@ def minimize(
     if constraint is None or "none" in map(form_of, items_of(normalized(constraint))):
         raise TypeError(
             "minimize needs a constraint: a function of x that returns what should be zero, an "
-            "Inequality of x, Bounds(), Simplex(), Stiefel(), Sphere(), or a list of these."
+            "Inequality of x, a built-in one such as Bounds() or Stiefel(), or a list of these."
         )
     args = args if isinstance(args, tuple | list) else (args,)
     request = Request(method, options, max_steps, max_time, callback, progress, differentiable)
@@ -149,8 +149,8 @@ def fletcher_penalty(
     if not 0 <= beta < math.inf:
         raise ValueError(f"penalty must be finite and at least 0; got {penalty}")
     params = [params] if isinstance(params, Tensor) else params
-    product = bind_product(bare_groups(params, constraint), "fletcher_penalty")
-    if product.has_inequalities:
+    product = bind_product(groups := bare_groups(params, constraint), "fletcher_penalty")
+    if has_inequalities(groups):
         refuse_inequalities("fletcher_penalty")
     allow_any_optimizer(product.variables.params)
     if callable(loss):

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..constraints.ball import Ball
 from ..constraints.bounds import Bounds
 from ..constraints.constraint import Constraint
 from ..constraints.function import Inequality, signature_of
@@ -105,7 +107,7 @@ class Arguments:
                 "problems share, or let the functions read it themselves."
             )
         for item in self.items:
-            if isinstance(item, Bounds):
+            if isinstance(item, Bounds) or (isinstance(item, Ball) and self.is_split(item.center)):
                 for name, t in self.params:
                     try:
                         item.check(t.shape)
@@ -113,20 +115,26 @@ class Arguments:
                         raise ValueError(f"{item} does not fit the batch {name}: {error}") from None
         return count
 
+    def is_split(self, t: object) -> bool:
+        """Return whether a constraint's tensor has the batch dimension."""
+        return isinstance(t, Tensor) and t.ndim == max(each.ndim for each in self.tensors)
+
     def member(self, index: int, start: Sequence[Tensor] | None = None) -> Arguments:
-        """Return one problem of a batch. Bounds with the batch dimension are indexed too."""
-        own, ndim = copy.copy(self), max(t.ndim for t in self.tensors)
+        """Return one problem of a batch, with its own bounds and centers where they differ."""
+        own = copy.copy(self)
         own.tensors = [_variable(t, t.dtype) for t in start or [t[index] for t in self.tensors]]
         own.place = index
         own.args = tuple(t[index] if isinstance(t, Tensor) else t for t in self.args)
 
         def side(t: Any) -> Any:
-            return t[min(index, len(t) - 1)] if isinstance(t, Tensor) and t.ndim == ndim else t
+            return t[min(index, len(t) - 1)] if self.is_split(t) else t
 
-        own.items = [
-            Bounds(side(item.lower), side(item.upper)) if isinstance(item, Bounds) else item
-            for item in self.items
-        ]
+        def indexed(item: Any) -> Any:
+            if isinstance(item, Bounds):
+                return Bounds(side(item.lower), side(item.upper))
+            return replace(item, center=side(item.center)) if isinstance(item, Ball) else item
+
+        own.items = [*map(indexed, self.items)]
         pairs = zip(own.items, self.items, strict=True)
         own.whole_bounds = {id(a): b for a, b in pairs if isinstance(b, Bounds)}
         return own

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,13 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Box, in_order
-from ..constraints.inequality import BoxTerm, boxes_of, split_bound_multipliers, tightest_of
+from ..constraints.inequality import (
+    BoxTerm,
+    boxes_of,
+    flat_box,
+    split_bound_multipliers,
+    tightest_of,
+)
 from ..constraints.product import join
 from ..interop.assignment import Groups
 from ..interop.binding import bind_product
@@ -46,7 +51,7 @@ class FlatProblem:
 
     def inputs(self) -> list[Tensor]:
         """Return tensors whose autograd graphs contain every tensor that the problem reads."""
-        bounds, x = self.bounds(), self._variables.read()
+        bounds, x = self.bounds(), self.product.read()
         first = Box(*(side.detach().reshape(-1, len(x))[0] for side in bounds))
         return [*self.values(first.clamp(x)), *bounds]
 
@@ -68,15 +73,10 @@ class FlatProblem:
 
     def bounds(self) -> Box:
         """Return the tightest bounds on x, with a row per member if there is a batch."""
-        variables, found = self._variables, []
-        free = Box(*torch.tensor([-math.inf, math.inf], device=variables.device))
-        for p, size in zip(variables.params, variables.sizes, strict=True):
-            tightest = tightest_of([box for _, box in self._boxes(p)] or [free])
-            shape, flat = (*self._batch_shape, *p.shape), (*self._batch_shape, size)
-            if p.is_complex():  # It has no bounds, and two numbers for each entry.
-                shape = flat
-            found.append([s.expand(shape).reshape(flat).to(variables.dtype) for s in tightest])
-        return Box(*(torch.cat(sides, -1) for sides in zip(*found, strict=True)))
+        per_param = [[box for _, box in self._boxes(p)] for p in self._variables.params]
+        tightest = [tightest_of(boxes) if boxes else None for boxes in per_param]
+        non_negative = [t for term in self.product.parameter_terms for t in term.non_negative]
+        return flat_box(self._variables, tightest, non_negative, self._batch_shape)
 
     def _boxes(self, param: Tensor) -> list[tuple[BoxTerm, Box]]:
         whole = self._arguments.whole_bounds if self._batch_shape else {}

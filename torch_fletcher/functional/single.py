@@ -61,6 +61,7 @@ def solve_single(
                 "Write f with operations that it can differentiate twice."
             )
         solution, unscaled = sensitivity.linearized(), sensitivity.solution.unscaled
+        solution = solution._replace(x=problem.snapped(solution.x))
         if not torch.equal(unscaled.x, problem.start):
             certificate = needed_certificate(sensitivity.solution, tolerances)
             multipliers = unscaled.shaped_multipliers()

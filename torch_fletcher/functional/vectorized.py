@@ -9,7 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..constraints.ball import Ball
 from ..constraints.base import Box
+from ..constraints.simple_set import SimpleSet
 from ..errors import FletcherError
 from ..interop.direct import driver_for
 from ..interop.misuse import explaining_numpy
@@ -67,6 +69,8 @@ class VectorizedSolve:
     def solve(self) -> None:
         if not self._method.traits.expects_hessian or self._request.callback:
             return
+        if not all(map(self._is_mappable, self._arguments.items)):
+            return
         flat, self._bounds = self.flat, self.flat.bounds()
         with differentiating(device := self._bounds.lower.device), explaining_numpy():
             x = flat.flattened(self._arguments.tensors)
@@ -86,6 +90,12 @@ class VectorizedSolve:
             if isinstance(error, FletcherError | torch.OutOfMemoryError):
                 raise
             raise Unmappable(error) from error
+
+    def _is_mappable(self, item: object) -> bool:
+        """Return False for a set that has slacks, or that differs between the members."""
+        if not isinstance(item, SimpleSet):
+            return True
+        return isinstance(item, Ball) and item.p == 2 and not self._arguments.is_split(item.center)
 
     def _find_candidates(self, index: Tensor, x: Tensor, counters: Counters) -> list[Candidates]:
         found, (steps, seconds) = list[Candidates](), (self.budget.max_steps, self.budget.max_time)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -15,6 +16,7 @@ from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Function, Inequality, calling_form, signature_of
 from ..constraints.parameters import Group, NamedParam
+from ..constraints.simple_set import SimpleSet
 from ..utils.shards import refuse_sharded
 
 Item = Constraint | Function
@@ -170,6 +172,24 @@ def check(
                 ) from None
 
 
+def refuse_combined_sets(groups: Groups) -> None:
+    """Raise if a `SimpleSet` shares a parameter with an exact constraint, as training cannot."""
+    if not any(isinstance(item, SimpleSet) for item in given_items(groups)):
+        return
+    by_place: dict[int, list[Item]] = defaultdict(list)
+    for each in assignments_of(named_params_of(groups), groups.constraints):
+        for named in () if each.stochastic else each.named_params:
+            (items := by_place[named.place]).append(each.item)
+            sets = [item for item in items if isinstance(item, SimpleSet)]
+            if sets and len(items) > 1 and named.param.requires_grad:
+                raise ValueError(
+                    f"Training keeps {sets[0]} by projecting onto it, which would undo the other "
+                    f"constraint on {named.name}. Let that one hold on average, with lagrangian or "
+                    "as a callable with stochastic=True. Or use method='newton' or 'lbfgs', which "
+                    "keep any combination."
+                )
+
+
 def _check_declared(constraint: Constraint, named: NamedParam) -> None:
     name, radius = constraint._description(), named.group["radius"]
     if radius >= constraint.max_radius and constraint.max_radius < math.inf:
@@ -183,6 +203,7 @@ def _check_declared(constraint: Constraint, named: NamedParam) -> None:
         raise TypeError(f"{name} needs real numbers, but {named.name} is complex.")
     try:
         constraint.check(named.param.shape)
+        constraint._check_parameter(named.param)
     except ValueError as error:
         raise ValueError(f"{name} does not fit {named.name}: {error}") from None
 
@@ -223,13 +244,21 @@ def _name(group: Group, number: int, index: int) -> str:
 
 
 def is_inequality(item: Item) -> bool:
-    return isinstance(item, Bounds | Simplex | Inequality)
+    return isinstance(item, Bounds | Simplex | SimpleSet | Inequality)
+
+
+def given_items(groups: Groups) -> list[Item]:
+    """Return every single constraint that the groups and their layers were given."""
+    return items_of([c for pair in groups.constraints.values() for c in pair if c] or None)
+
+
+def has_squared_slacks(groups: Groups) -> bool:
+    return any(isinstance(c, SimpleSet) and c._has_squared_slacks for c in given_items(groups))
 
 
 def has_inequalities(groups: Groups) -> bool:
     """Return whether a bound or an inequality acts on a trainable parameter."""
-    given = [c for pair in groups.constraints.values() for c in pair if c]
-    if not any(map(is_inequality, items_of(given or None))):
+    if not any(map(is_inequality, given_items(groups))):
         return False
     return any(
         is_inequality(each.item) and any(named.param.requires_grad for named in each.named_params)

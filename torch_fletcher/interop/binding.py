@@ -19,11 +19,20 @@ from ..constraints.merged import MergedTerm
 from ..constraints.parameters import NamedParam, ParameterTerm
 from ..constraints.per_sample import PerSampleTerm, is_per_sample
 from ..constraints.product import Product, join
+from ..constraints.simple_set import SetTerm
+from ..constraints.slacks import Slacks, SlackTerm
 from ..problem.problem import AttachedValues
 from ..training.plan import MovingTerms
+from ..utils.hermitian import variables_of
 from ..utils.shards import is_sharded, refuse_sharded
-from ..utils.vectors import Variables
-from .assignment import Assignment, Groups, assignments_of, is_joint, named_params_of
+from .assignment import (
+    Assignment,
+    Groups,
+    assignments_of,
+    is_joint,
+    named_params_of,
+    refuse_combined_sets,
+)
 
 
 def bind(
@@ -31,11 +40,14 @@ def bind(
     is_variable: Callable[[NamedParam], bool],
     stochastic: bool | None = None,
     stack_limit: float = math.inf,
+    *,
+    for_solver: bool = False,
 ) -> tuple[list[ParameterTerm], list[NamedParam]]:
     """Return the terms on the parameters that pass ``is_variable``, and the unconstrained rest.
 
     ``stochastic`` selects only the stochastic constraints, or only the others. Like parameters with
-    the same closed-form constraint are stacked into terms of up to ``stack_limit`` entries.
+    the same closed-form constraint are stacked into terms of up to ``stack_limit`` entries. A
+    `SimpleSet` gets slacks ``for_solver``, or if it shares its parameter with another constraint.
     """
     by_group = named_params_of(groups)
     neighbours = list(itertools.chain(*by_group))
@@ -56,13 +68,15 @@ def bind(
             size = blocks[0][0].named_params[0].param.numel()
             count = int(min(count, max(1, stack_limit / size)))
         for first in range(0, len(blocks), count):
-            terms.append(_term(blocks[first : first + count], neighbours, bool(stochastic)))
+            stack = blocks[first : first + count]
+            terms.append(_term(stack, neighbours, bool(stochastic), for_solver=for_solver))
     constrained = {named.place for term in terms for named in term.named_params}
     return terms, [named for place, named in variables.items() if place not in constrained]
 
 
 def moving_terms(groups: Groups, stack_limit: float) -> MovingTerms:
     """Return the terms and parameters that a training step moves, given the present gradients."""
+    refuse_combined_sets(groups)
     # A joint constraint can move a parameter that the loss does not touch.
     given = groups.constraints
     joint = {id(g) for g in groups if g["params"] and is_joint(given[g["params"][0]].shared)}
@@ -86,10 +100,16 @@ class ParameterProduct(Product):
 
     def __init__(self, terms: Sequence[ParameterTerm], free: Sequence[Tensor]) -> None:
         self.parameter_terms = terms
-        self.variables = Variables([*(p for term in terms for p in term.params), *free])
+        params = [*(p for term in terms for p in term.params), *free]
+        self.variables = variables_of(params, {p for t in terms for p in t.variables.hermitian})
+        self.slacks = Slacks(terms, self.variables)
         super().__init__(terms, self.variables.size - sum(term.size for term in terms))
         for term in terms:  # One vector has one dtype, the widest among the parameters.
             term.variables.dtype = self.variables.dtype
+
+    def read(self) -> Tensor:
+        """Return x at the parameters as they are, with the slacks that suit them."""
+        return self.slacks.completed(self.variables.read())
 
     def attach(self, loss: Tensor) -> AttachedValues:
         """Return a loss together with h, on the graph of the parameters as they are."""
@@ -100,22 +120,21 @@ class ParameterProduct(Product):
 
 def refuse_inequalities(feature: str) -> NoReturn:
     raise ValueError(
-        f"{feature} rests on the paper's theory, which is for equations alone. For Bounds, Simplex "
-        "or Inequality, use method='newton' or 'lbfgs'. Or write c(x) ≤ 0 as the equation "
+        f"{feature} rests on the paper's theory, which is for equations alone. For bounds and "
+        "other inequalities, use method='newton' or 'lbfgs'. Or write c(x) ≤ 0 as the equation "
         "c(x) + s² = 0, with a new variable s."
     )
 
 
 def bind_product(groups: Groups, feature: str) -> ParameterProduct:
     """Return the constraint on all trainable parameters. ``feature`` names the caller."""
-    terms, free = bind(groups, lambda named: named.param.requires_grad)
+    refuse_sharded([p for group in groups for p in group["params"] if p.requires_grad], feature)
+    terms, free = bind(groups, lambda named: named.param.requires_grad, for_solver=True)
     if not terms:
         raise ValueError(
             f"{feature} found no constrained parameter with requires_grad=True. Unfreeze one."
         )
-    product = ParameterProduct(terms, [named.param for named in free])
-    refuse_sharded(product.variables.params, feature)
-    return product
+    return ParameterProduct(terms, [named.param for named in free])
 
 
 def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
@@ -145,13 +164,23 @@ def _stack_key(block: Sequence[Assignment]) -> Hashable:
 
 
 def _term(
-    blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], advances_rng: bool
+    blocks: Sequence[Sequence[Assignment]],
+    neighbours: Sequence[NamedParam],
+    advances_rng: bool,
+    *,
+    for_solver: bool,
 ) -> ParameterTerm:
     if len(blocks[0]) > 1:
         terms = [_single([[assignment]], neighbours, advances_rng) for assignment in blocks[0]]
     else:
         terms = [_single(blocks, neighbours, advances_rng)]
-    if any(term.is_one_sided or term.is_box for term in terms):
+    if len(terms) > 1 and not all(term.is_box for term in terms):
+        refuse_sharded([p for term in terms for p in term.params], "A list of constraints")
+    if for_solver or len(terms) > 1:
+        terms = [
+            SlackTerm(t.given, *t.named_params) if isinstance(t, SetTerm) else t for t in terms
+        ]
+    if any(term.is_one_sided or term.is_box or term.non_negative for term in terms):
         return InequalityTerm(terms)
     return MergedTerm(terms) if len(terms) > 1 else terms[0]
 

@@ -14,6 +14,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
 from ..constraints.base import Box
+from ..constraints.slacks import Slacks
 from ..errors import FletcherError, NonFiniteError
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.sparse.structure import Sparsity
@@ -52,6 +53,8 @@ class Objective:
         self.expects_hessian = False
         #: Where f may be evaluated, if not everywhere.
         self.bounds: Box | None = None
+        #: The sets outside which f may raise an error.
+        self.slacks = Slacks((), variables)
         #: The sparsity pattern of ∇²f, which is detected on first use.
         self.structure = Sparsity(symmetric=True)
         self._closure, self.calls_backward = closure, True
@@ -88,7 +91,8 @@ class Objective:
         if self.bounds:
             self.bounds.require(x)
         self._before.rewind()
-        return self._evaluation(x)
+        with self.slacks.guarding(x):
+            return self._evaluation(x)
 
     def is_repeatable(self, evaluation: LossEvaluation) -> bool:
         """Return whether the closure gives the same again, with fresh random numbers."""

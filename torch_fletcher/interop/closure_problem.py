@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -11,9 +13,13 @@ import torch
 from torch import Tensor
 
 from ..constraints.parameters import require_agreement
+from ..constraints.slacks import INTERIOR_SHARE
 from ..errors import NonFiniteError
+from ..problem.certificate import examine, is_first_order, well_scaled_point
 from ..problem.objective import LossEvaluation
 from ..problem.problem import AttachedValues, Evaluation, Point, Problem
+from ..problem.tolerances import Tolerances
+from ..results import Certificate
 from ..solver.optimality import InequalityPoint
 from ..solver.working_set import moved_inside
 from ..utils.vectors import gaussian_like
@@ -22,12 +28,22 @@ from .closure import ClosureEvaluation, Objective
 
 
 class ClosureProblem(Problem):
-    """A `Problem` whose evaluations write x to the parameters. They are left at ``accepted``."""
+    """A `Problem` whose evaluations write x to the parameters. They are left at ``accepted``.
 
-    def __init__(self, objective: Objective, product: ParameterProduct) -> None:
+    Args:
+        earlier: x as an earlier call left it. Its slacks are used if the parameters are the same.
+    """
+
+    def __init__(
+        self, objective: Objective, product: ParameterProduct, earlier: Tensor | None = None
+    ) -> None:
         super().__init__(product, product.variables.rounding)
         self.objective, self.product, self.sign = objective, product, objective.sign
-        self.start = self.accepted = product.variables.read()
+        start, slacks = product.read(), product.slacks
+        #: Whether the start is an earlier call's iterate, which need not be in the sets.
+        self.is_resumed = earlier is not None and slacks.can_resume(start, earlier)
+        self.start = self.accepted = cast(Tensor, earlier) if self.is_resumed else start
+        self._asymmetry, objective.slacks = slacks.asymmetry(), slacks
         if product.has_inequalities:
             objective.bounds = product.bounds(self.start)
 
@@ -44,20 +60,65 @@ class ClosureProblem(Problem):
         if replicas := self.objective.replicas:
             if not replicas.agree((self.start @ gaussian_like(self.start))[None]):
                 # A lazy wrapper copies the first rank's weights in its first forward pass.
-                self.start = self.accepted = self.product.variables.read()
+                self.start = self.accepted = self.product.read()
                 point = self._near_start()
             require_agreement(replicas, point.constraint)
         return point
 
     def _near_start(self) -> Evaluation:
-        """Start within the bounds, and a little inside them if f or h is not defined on them."""
-        if (bounds := self.objective.bounds) is None:
-            return self.evaluation(self.start)
-        x = bounds.clamp(self.start)
+        """Start within the bounds and sets, and a little inside if f or h is not defined there."""
+        bounds, slacks = self.objective.bounds, self.product.slacks
+        x = self.start if self.is_resumed else slacks.projected(self.start)
+        x = bounds.clamp(x) if bounds else x
         try:
-            return self.evaluation(self.start if torch.equal(x, self.start) else x)
+            return self.evaluation(
+                self.start if x is self.start or torch.equal(x, self.start) else x
+            )
         except NonFiniteError:
-            return self.evaluation(moved_inside(x, bounds, x.abs().where(x != 0, 1.0)))
+            if not (bounds or slacks.are_squared):
+                raise
+        x = slacks.projected(x, INTERIOR_SHARE)
+        return self.evaluation(moved_inside(x, bounds, x.abs().where(x != 0, 1.0)) if bounds else x)
+
+    def solver_start(self, start: Evaluation, tolerances: Tolerances) -> Evaluation:
+        """Move a new start inside its sets, unless it is a solution."""
+        slacks, bounds = self.product.slacks, self.objective.bounds
+        if self.is_resumed or not slacks.are_squared:
+            return start
+        point = well_scaled_point(start)
+        if is_first_order(point, tolerances) and examine(point, tolerances)[0].is_second_order:
+            return start
+        x = slacks.projected(start.x, INTERIOR_SHARE)
+        try:
+            return self.evaluation(bounds.clamp(x) if bounds else x)
+        except NonFiniteError:
+            return start
+
+    def with_signs_checked(self, certificate: Certificate, point: Point) -> Certificate:
+        """Count wrong signs of a matrix multiplier in ``grad_norm``, as those of any inequality.
+
+        With a squared slack such a point passes as first-order, and is nearly always a saddle.
+        """
+        slacks, point = self.product.slacks, point.unscaled
+        if not (slacks.are_squared and certificate.is_first_order):
+            return certificate
+        if certificate.is_second_order and not slacks.have_opposite_eigenvalues(point.x):
+            return certificate
+        error = slacks.sign_error(point.constraint.cut(point.multipliers))
+        if error <= max(certificate.grad_tol, point.rounding.half * point.loss.gradient_norm):
+            return certificate
+        size = math.hypot(certificate.grad_norm, error)
+        reason = "A multiplier has the wrong sign, so the loss falls in a feasible direction."
+        return replace(certificate, grad_norm=size, reason=reason)
+
+    def snapped(self, x: Tensor) -> Tensor:
+        """Return `Slacks.snapped`, within the bounds."""
+        snapped, bounds = self.product.slacks.snapped(x), self.objective.bounds
+        return x if snapped is x or not bounds else bounds.clamp(snapped)
+
+    def distance_to(self, x: Tensor) -> float:
+        """Return how far the parameters as they were given are from those in x."""
+        return math.hypot(self.product.slacks.distance(self.start, x), self._asymmetry)
 
     def is_repeatable(self, point: Evaluation) -> bool:
         return self.objective.is_repeatable(point.loss)
@@ -77,16 +138,23 @@ class ClosureProblem(Problem):
 
 @contextmanager
 def evaluating(
-    objective: Objective, product: ParameterProduct, *, keep_side_effects: bool
+    objective: Objective,
+    product: ParameterProduct,
+    earlier: Tensor | None,
+    *,
+    keep_side_effects: bool,
 ) -> Iterator[ClosureProblem]:
     """Yield the problem, and always leave the parameters at its accepted point afterwards.
 
     ``keep_side_effects`` is as for `Objective.session`.
     """
     with objective.session(keep_side_effects=keep_side_effects):
-        problem = ClosureProblem(objective, product)
+        problem = ClosureProblem(objective, product, earlier)
+        originals = {p: p.detach().clone() for p in product.variables.hermitian}
         try:
             yield problem
         finally:
             moved = problem.accepted is not problem.start
             (product.variables.write if moved else product.variables.load)(problem.accepted)
+            for p, original in () if moved else originals.items():
+                p.data.copy_(original)

@@ -6,14 +6,18 @@ import ast
 from collections.abc import Iterable
 from typing import Any
 
+from ..constraints.ball import Ball
 from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
+from ..constraints.eigenvalues import EigenvalueBounds
 from ..constraints.function import Inequality
+from ..constraints.singular_values import SingularValueBounds
 from ..constraints.sphere import Sphere
 from ..constraints.stiefel import Stiefel
 from .assignment import items_of, normalized
 
-_BUILT_IN = {kind.__name__: kind for kind in (Bounds, Simplex, Sphere, Stiefel)}
+_KINDS = Ball, Bounds, EigenvalueBounds, Simplex, SingularValueBounds, Sphere, Stiefel
+_BUILT_IN = {kind.__name__: kind for kind in _KINDS}
 
 
 def describe(constraint: Any) -> str | None:

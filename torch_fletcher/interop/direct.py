@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
+from torch import Tensor
 
-from ..constraints.parameters import Group
+from ..constraints.autograd import AutogradTerm
+from ..constraints.parameters import Group, ParameterTerm
+from ..constraints.slacks import INTERIOR_SHARE, Slacks, SlackTerm
 from ..errors import WarnOnce
 from ..training.plan import updates_of
 from ..training.update import StepContext, Update
 from ..utils.context import differentiating
+from ..utils.vectors import norm
 from .assignment import AnyConstraint, Groups
 from .binding import bind
 from .driver import Driver
@@ -50,9 +54,39 @@ def restore_all(groups: Groups, context: StepContext | None = None) -> None:
 
 
 @contextmanager
-def _updates(groups: Groups, context: StepContext, *, frozen: bool) -> Iterator[list[Update]]:
+def _updates(
+    groups: Groups, context: StepContext, *, frozen: bool
+) -> Iterator[list[Update | _Combination]]:
     """Yield training's updates, which unlike a `Problem` take sharded and 16-bit weights."""
     terms, _ = bind(groups, lambda named: frozen or named.param.requires_grad)
     device = terms[0].variables.device if terms else torch.device("cpu")
+    combined = [t for t in terms if any(isinstance(each, SlackTerm) for each in t.terms)]
     with torch.inference_mode(False), differentiating(device):
-        yield updates_of(terms, context)
+        trainable = [term for term in terms if term not in combined]
+        yield [*updates_of(trainable, context), *map(_Combination, combined)]
+
+
+class _Combination:
+    """A `SimpleSet` beside other constraints. It has no `Update`, as training refuses it."""
+
+    def __init__(self, term: ParameterTerm) -> None:
+        self._term, self._slacks = term, Slacks([term], term.variables)
+
+    def violation(self) -> float:
+        with self._term.variables.trial_points() as x:
+            return math.hypot(self._violation(x), self._slacks.asymmetry())
+
+    def restoration(self) -> Callable[[], None]:
+        term, slacks = self._term, self._slacks
+        with term.variables.trial_points() as x:
+            end = term.linearize(term.bounds(x).clamp(slacks.projected(x)))
+            if not norm(term.violations(end.value)) <= term.rounding.noise * end.magnitude:
+                inside = slacks.projected(x, INTERIOR_SHARE)
+                end = term.restore(term.linearize(term.bounds(x).clamp(inside)))
+        return lambda: term.variables.write(end.x)
+
+    def _violation(self, x: Tensor) -> float:
+        term = cast(AutogradTerm, self._term)
+        within = term.bounds(x).clamp(x)
+        value = term.record(self._slacks.completed(within)).h.detach()
+        return math.hypot(norm(term.violations(value)), norm(x - within))

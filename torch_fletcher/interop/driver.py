@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,14 +29,16 @@ from ..solver.state import SolverState
 from ..training.lagrangian_rows import Values
 from ..training.update import State, StepContext
 from ..utils.context import outside_inference_mode
-from ..utils.vectors import norm
-from .assignment import Groups
+from .assignment import Groups, has_inequalities, has_squared_slacks
 from .binding import bind_product, refuse_inequalities
 from .callbacks import Callback, Callbacks
 from .closure import Closure, Objective
 from .closure_problem import ClosureProblem, evaluating
 from .misuse import explaining_numpy
 from .ranks import Ranks
+
+#: The state's key for the whole of x, if that has slacks.
+WITH_SLACKS = "x_with_slacks"
 
 
 class Driver(ABC):
@@ -112,7 +115,7 @@ class Driver(ABC):
         ):
 
             def begin() -> SolverState:
-                return checkpoint.load(method, self.start(problem), self.saved())
+                return self.resumed(method, problem, self.start(problem))
 
             def observe(step: Step, point: Point, state: SolverState) -> bool:
                 problem.accepted, latest[:] = point.x, [state]
@@ -129,6 +132,9 @@ class Driver(ABC):
                     self.store(method, *latest)
             if end:
                 self.accept(problem, end)
+                result = _revised(result, problem.with_signs_checked(result.certificate, end))
+            if result.success:
+                problem.accepted = problem.snapped(problem.accepted)
         if not result.success and result.status is not Status.STOPPED:
             ending = f"solve ended with {result.status.name} after {result.steps} steps."
             warn(f"{ending} {result.message}")
@@ -137,8 +143,9 @@ class Driver(ABC):
     def certify(self, closure: Closure) -> Certificate:
         with self.problem_of(closure, "certify", keep_side_effects=False) as problem:
             start = self.start(problem)
-            certificate = examine(well_scaled_point(start), self.method().tolerances)[0]
-            return with_distance(certificate, norm(problem.start - start.x))
+            certificate = examine(point := well_scaled_point(start), self.method().tolerances)[0]
+            certificate = problem.with_signs_checked(certificate, point)
+            return with_distance(certificate, problem.distance_to(start.x))
 
     def eigenstep(self, closure: Closure) -> bool:
         method = self.method()
@@ -153,7 +160,7 @@ class Driver(ABC):
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
         with self.problem_of(closure, "penalty_thresholds", keep_side_effects=False) as problem:
-            if problem.product.has_inequalities:
+            if has_inequalities(self.groups):
                 refuse_inequalities("penalty_thresholds")
             return thresholds(Point.of(self.start(problem)), problem.rounding.half)
 
@@ -170,10 +177,11 @@ class Driver(ABC):
         maximize = self.maximizes(feature)
         product, replicas = bind_product(self.groups, feature), self.context.replicas
         objective = Objective(closure, product.variables, maximize, replicas)
+        earlier = (self.saved() or {}).get(WITH_SLACKS)
         objective.expects_hessian = self.method().traits.expects_hessian
         with (
             outside_inference_mode(),
-            evaluating(objective, product, keep_side_effects=keep_side_effects) as problem,
+            evaluating(objective, product, earlier, keep_side_effects=keep_side_effects) as problem,
         ):
             objective.structure = self._loss_structure
             for number, term in enumerate(product.parameter_terms):
@@ -188,6 +196,22 @@ class Driver(ABC):
             self._checked_noise = True
             return problem.first_evaluation()
 
+    def resumed(
+        self, method: Method[Any], problem: ClosureProblem, start: Evaluation
+    ) -> SolverState:
+        """Return the solver's state at this start."""
+        if method.traits.kind != "training":
+            start = problem.solver_start(start, method.tolerances)
+        return checkpoint.load(method, start, self.saved())
+
+
+def _revised(result: Result, certificate: Certificate) -> Result:
+    """Return the result with another certificate, which may take its success away."""
+    if result.success and not certificate.is_first_order:
+        message = f"{Status.STALLED.message} {certificate.reason}"
+        result = replace(result, status=Status.STALLED, message=message)
+    return replace(result, certificate=certificate)
+
 
 def settings_of(
     groups: Sequence[Group], options: Iterable[str], *, converges_fast: bool
@@ -196,6 +220,8 @@ def settings_of(
     first, keys = groups[0], ("feasibility_tol", "grad_tol", "curvature_tol")
     feasibility, gradient, curvature = (tightest(groups, key) for key in keys)
     second_order = any(group["curvature_tol"] != math.inf for group in groups)
+    # With squared slacks, only the curvature shows that a multiplier has the wrong sign.
+    second_order |= isinstance(groups, Groups) and has_squared_slacks(groups)
     return Settings(
         Tolerances(feasibility, gradient, curvature, second_order, converges_fast),
         float(first["lr"]),

@@ -23,6 +23,7 @@ from .assignment import (
     is_joint,
     named_params_of,
     normalized,
+    refuse_combined_sets,
 )
 from .checkpoint import FORMAT, OPTIONAL
 from .declarations import require_plain
@@ -136,8 +137,10 @@ def add_group(
     constraints = _constraints(given, group, existing)
     if registry.ranks.partitioned:
         _check_partitioned(group, kind)
+    everything = Groups([*existing, group], {**registry.constraints, **constraints})
+    if is_training(kind):
+        refuse_combined_sets(everything)
     if is_late:
-        everything = Groups([*existing, group], {**registry.constraints, **constraints})
         warn_of_overridden_constraints(everything, len(existing))
     registry.kinds[name] = kind
     registry.register(group, constraints)

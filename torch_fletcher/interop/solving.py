@@ -16,7 +16,8 @@ from ..training.update import State
 from .assignment import Groups, has_inequalities
 from .binding import bind_product, refuse_inequalities
 from .closure import Closure, ClosureEvaluation, Objective
-from .driver import Driver, settings_of
+from .closure_problem import ClosureProblem
+from .driver import WITH_SLACKS, Driver, settings_of
 from .ranks import Ranks
 
 # These failures leave a good point, so ``step`` stays there and does not raise.
@@ -39,7 +40,10 @@ class SolverDriver(Driver):
         return saved if "penalty" in saved else None
 
     def store(self, method: Method[Any], state: SolverState) -> None:
-        self._store(checkpoint.save(method, state))
+        saved, end = checkpoint.save(method, state), state.point.unscaled
+        if any(term.slacks for term in cast(ClosureProblem, end.problem).product.parameter_terms):
+            saved[WITH_SLACKS] = end.x
+        self._store(saved)
 
     def _store(self, saved: dict[str, Any]) -> None:
         self.state[self._params[0]] = saved
@@ -57,7 +61,7 @@ class SolverDriver(Driver):
         with self.problem_of(closure, feature, keep_side_effects=True) as problem:
             start = self.start(problem)
             self._check_accumulation(problem.objective, feature)
-            state = checkpoint.load(method, start, self.saved())
+            state = self.resumed(method, problem, start)
             outcome, state = iterate(method, state) if method.settings.lr else (None, state)
             if isinstance(outcome, Failure) and outcome.status not in _HARMLESS_FAILURES:
                 raise outcome.error

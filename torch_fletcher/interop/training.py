@@ -25,7 +25,7 @@ from ..training.step import TrainingStep
 from ..training.update import State
 from ..utils.context import FullPrecision
 from ..utils.vectors import norm
-from .assignment import Groups
+from .assignment import Groups, has_inequalities
 from .binding import bind_product, moving_terms
 from .closure import Closure
 from .closure_problem import ClosureProblem
@@ -131,7 +131,7 @@ class TrainingDriver(Driver):
     def _gradient_is_small(self) -> bool:
         """Return whether ‖r‖ may be within ε₁, judging from ``.grad`` alone."""
         product = bind_product(self.groups, "A finite curvature_tol")
-        if product.has_inequalities:  # Only the certificate can tell which of them are active.
+        if has_inequalities(self.groups):  # Only the certificate can tell which of them are active.
             return True
         variables, tolerances = product.variables, self.method().tolerances
         with torch.no_grad(), FullPrecision(variables.device):
@@ -170,5 +170,5 @@ class _TrainingMethod(Method[None]):
         set_grads(variables.params, variables.like_params(problem.sign * point.loss.gradient))
         variables.load(point.x)
         self._training_step.take()
-        moved = problem.at(variables.read())
+        moved = problem.at(problem.product.read())
         return AcceptedStep("split", moved, norm(moved.x - point.x), penalty), None

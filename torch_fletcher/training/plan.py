@@ -14,6 +14,7 @@ from ..constraints.autograd import AutogradTerm
 from ..constraints.inequality import InequalityTerm
 from ..constraints.parameters import Group, NamedParam, ParameterTerm
 from ..constraints.quadratic import QuadraticTerm
+from ..constraints.simple_set import SetTerm
 from ..utils.shards import refuse_flattened
 from .base_optimizer import BaseOptimizer
 from .bounds import BoundsUpdate
@@ -23,6 +24,7 @@ from .inequalities import InequalityUpdate
 from .master_weights import MasterWeights
 from .nonlinear import NonlinearUpdate
 from .orthogonal import OrthogonalUpdate
+from .simple_sets import SetUpdate
 from .stochastic import StochasticUpdate
 from .update import StepContext, Update, read
 
@@ -58,8 +60,8 @@ class Plan:
     """The parameters and constraints that have gradients now, sorted into buckets.
 
     A callable can fail after the base optimizer has moved, so its parameters go first, in a bucket
-    that can be undone. Nothing else is then copied. The closed-form updates (`Stiefel`, `Sphere`,
-    `Bounds`, `Simplex`) follow a few at a time, to save memory: those of ``later_buckets`` compute
+    that can be undone. Nothing else is then copied. The closed-form updates (those of the built-in
+    constraints) follow a few at a time, to save memory: those of ``later_buckets`` compute
     r only in their turn. ``free`` lists the parameters that have no constraint.
     """
 
@@ -178,6 +180,8 @@ def updates_of(terms: Sequence[ParameterTerm], context: StepContext) -> list[Upd
     def update_of(term: ParameterTerm) -> Update:
         if isinstance(term, QuadraticTerm):
             return OrthogonalUpdate(term)
+        if isinstance(term, SetTerm):
+            return SetUpdate(term, context.state)
         if isinstance(term, InequalityTerm):
             return BoundsUpdate(term) if term.has_projection else InequalityUpdate(term, context)
         assert isinstance(term, AutogradTerm)

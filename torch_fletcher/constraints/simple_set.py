@@ -1,0 +1,141 @@
+"""`SimpleSet`, the base class of the sets whose Euclidean projection is cheap.
+
+Training needs only that projection (training/simple_sets.py). A solver needs smooth constraints, so
+for it a set is written as rows in the parameter and in some slack variables (slacks.py).
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import fields
+from numbers import Real
+from typing import Any, ClassVar, cast
+
+import torch
+from torch import Tensor
+
+from .constraint import Constraint
+from .function import FunctionTerm
+from .parameters import NamedParam, ParameterTerm
+
+#: A bound or a radius. A tensor has no dimensions and is not copied, so edits and gradients work.
+Number = float | Tensor
+
+
+class SimpleSet(Constraint):
+    """Bounds on some values of each block of a parameter: a norm, or a spectrum.
+
+    Subclasses are dataclasses. Their methods take one parameter, or its shard of whole blocks.
+    """
+
+    _shards: ClassVar[bool] = True
+    #: Whether its members are Hermitian matrices.
+    _is_hermitian: ClassVar[bool] = False
+    #: Whether its slacks are Hermitian matrices that are squared. If not, they are non-negative.
+    _has_squared_slacks: ClassVar[bool] = False
+
+    def __repr__(self) -> str:
+        """Checkpoints hold this text, so it leaves a tensor's entries out."""
+        shown = [f"{k}={'tensor' if isinstance(v, Tensor) else repr(v)}" for k, v in self._fields]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return x minus the nearest point of the set."""
+        return x - self.nearest(x)
+
+    @abstractmethod
+    def nearest(self, x: Tensor) -> Tensor:
+        """Return the nearest point of the set. It may be x itself."""
+
+    def _write_nearest(self, x: Tensor, out: Tensor) -> Tensor:
+        return out.copy_(self.nearest(x))
+
+    @abstractmethod
+    def _check_bounds(self) -> None:
+        """Raise ``ValueError`` if the bounds, as they are now, describe no set."""
+
+    @abstractmethod
+    def _block_dims(self, ndim: int) -> tuple[int, ...]:
+        """Return the dimensions along which one block runs, from 0."""
+
+    def _unsharded_dims(self, ndim: int) -> tuple[int, ...]:
+        """Return the dimensions that `nearest` must see whole."""
+        return self._block_dims(ndim)
+
+    @abstractmethod
+    def _multipliers(self, x: Tensor, normal: Tensor) -> Tensor:
+        """Return a multiplier for each value, given the vector −Jᵀλ of the normal cone at x."""
+
+    # The rest is for solvers.
+
+    @abstractmethod
+    def _slack_shapes(self, shape: torch.Size) -> list[tuple[int, ...]]: ...
+
+    @abstractmethod
+    def _slacks(self, x: Tensor) -> list[Tensor]:
+        """Return slacks for which the `_rows` hold, if x is in the set."""
+
+    @abstractmethod
+    def _rows(self, x: Tensor, slacks: Sequence[Tensor]) -> list[Tensor]:
+        """Return smooth real functions that some slacks satisfy if and only if x is in the set.
+
+        They are equations, unless the set has slacks of neither kind.
+        """
+
+    @abstractmethod
+    def _row_multipliers(self, param: Tensor, multipliers: Sequence[Tensor]) -> Tensor:
+        """Return the multipliers of the `_rows` as one for each value."""
+
+    def _snapped(self, x: Tensor, slacks: Sequence[Tensor]) -> Tensor:
+        """Return a solution with exact zeros where its slacks show that it has zeros."""
+        return x
+
+    def _sign_error(self, param: Tensor, multipliers: Sequence[Tensor]) -> float:
+        """With squared slacks: return the norm of those multipliers that have the wrong sign."""
+        return 0.0
+
+    def _moved_inside(self, x: Tensor, share: float) -> Tensor:
+        """With squared slacks: return the nearest point that is this far from the boundary."""
+        return self.nearest(x)
+
+    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
+        return SetTerm(self, named_params)
+
+    def _meaning(self, shape: torch.Size) -> object:
+        own = [(k, v) for k, v in self._fields if k not in ("dim", "mode")]
+        values = [id(v) if isinstance(v, Tensor) else v for _, v in own]
+        try:
+            return type(self), self._block_dims(len(shape)), *values
+        except ValueError:
+            return self
+
+    def _description(self) -> str:
+        return repr(self)
+
+    @property
+    def _fields(self) -> list[tuple[str, Any]]:
+        return [(field.name, getattr(self, field.name)) for field in fields(cast(Any, self))]
+
+
+def as_number(given: Any, name: str) -> Number:
+    """Return a float, or the tensor itself. Raise if it is not one real number."""
+    if isinstance(given, Tensor) and given.ndim == 0 and not given.is_complex():
+        return given
+    if isinstance(given, bool) or not isinstance(given, Real):
+        shape = getattr(given, "shape", None)
+        got = f"one of shape {tuple(shape)}" if shape else repr(given)
+        raise TypeError(f"{name} must be a real number, or a tensor with no dimensions; got {got}")
+    return float(given)
+
+
+def plain(number: Number) -> float:
+    return number.item() if isinstance(number, Tensor) else number
+
+
+class SetTerm(FunctionTerm):
+    """A `SimpleSet` on one parameter, for training, which projects and never differentiates it."""
+
+    def __init__(self, given: SimpleSet, named_params: Sequence[NamedParam]) -> None:
+        super().__init__(given.value, named_params, [named_params[0].param])
+        self.given = given

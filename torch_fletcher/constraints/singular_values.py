@@ -1,0 +1,130 @@
+"""The `SingularValueBounds` constraint: a cap on the spectral norm, or a floor under the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from ..linalg.kernels import factorised
+from ..utils.hermitian import hermitian_part
+from .matrices import Matrices
+from .simple_set import Number
+from .spectral import SpectralSet, is_between
+
+# WᴴW loses twice the digits by which a singular value is below the largest. Its eigenvalues serve
+# in place of the far slower SVD while each bound, and any value below one, is within this factor.
+_MAX_RATIO = 2.0
+# Below this, squares of float32 entries may have underflowed.
+_LEAST_SQUARE = 1e-30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SingularValueBounds(SpectralSet):
+    """Keep every singular value of a real or complex matrix between two bounds.
+
+    ``upper`` caps the spectral norm, which is a linear layer's Lipschitz constant. A flattened
+    filter's norm is not that of its convolution, which can be √(kernel area) times as large.
+
+    Args:
+        lower: a number, a tensor with no dimensions, or ``None`` for no bound.
+        upper: likewise.
+        mode: how to read more than two dimensions. ``"batch"`` is a stack of matrices in the last
+            two, and the default for three. ``"flatten"`` is one matrix of the first by the rest. It
+            is the default for four or more, and for any convolution given to `constrain`.
+
+    Example:
+        >>> SingularValueBounds(upper=1.0).nearest(torch.tensor([[3.0, 0.0], [0.0, 0.5]]))
+        tensor([[1.0000, 0.0000],
+                [0.0000, 0.5000]])
+    """
+
+    mode: Literal["batch", "flatten"] | None = None
+
+    _least: ClassVar[float] = 0.0
+    _descends: ClassVar[bool] = True
+
+    def check(self, shape: torch.Size) -> None:
+        if len(shape) < 2:
+            raise ValueError(
+                "it needs a matrix. Use Ball() for a vector, and put free parameters such as "
+                "biases in a group with 'constraint': None."
+            )
+        if shape.numel() == 0:
+            raise ValueError("it is empty.")
+
+    def nearest(self, x: Tensor) -> Tensor:
+        stack = x.reshape(-1, *self._stack_shape(x.shape)[-2:])
+        nearest = _clamped_by_gram(stack, *self._interval)
+        return (_clamped(stack, *self._interval) if nearest is None else nearest).view(x.shape)
+
+    def _check_bounds(self) -> None:
+        if self.mode not in (None, "batch", "flatten"):
+            raise ValueError(f"mode must be 'batch', 'flatten' or None; got {self.mode!r}")
+        lower, upper = self._interval
+        if lower < 0 or upper <= 0:
+            raise ValueError(
+                f"Singular values are never negative, so lower must be at least 0 and upper above "
+                f"0; got {lower:g} and {upper:g}"
+            )
+        super()._check_bounds()
+
+    def _block_dims(self, ndim: int) -> tuple[int, ...]:
+        is_stack = self.mode == "batch" or (self.mode is None and ndim == 3)
+        return tuple(range(ndim - 2 if is_stack else 0, ndim))
+
+    def _multipliers(self, x: Tensor, normal: Tensor) -> Tensor:
+        """−Wᴴ·normal has the eigenvalues σλ, and σ is on a bound wherever λ is not 0."""
+        x, normal = (t.reshape(self._stack_shape(t.shape)) for t in (x, normal))
+        products = self._spectrum(-hermitian_part(_gram(x, normal)))
+        lower, upper = self._interval
+        return torch.where(products < 0, products / upper, products / (lower or math.inf))
+
+    def _stack_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        first = self._block_dims(len(shape))[0]
+        return (*shape[: first + 1], math.prod(shape[first + 1 :]))
+
+    def _values(self, x: Tensor) -> Tensor:
+        values: Tensor = factorised(torch.linalg.svdvals, x.reshape(self._stack_shape(x.shape)))
+        return values
+
+    def _shifted(self, x: Tensor, bound: Number) -> tuple[Tensor, Number]:
+        return _gram(x.reshape(self._stack_shape(x.shape))) / (2 * bound), bound / 2
+
+
+def _gram(a: Tensor, b: Tensor | None = None) -> Tensor:
+    """Return AᴴB, or ABᴴ if that is smaller. By default B is A."""
+    b = a if b is None else b
+    return a @ b.mH if a.shape[-2] < a.shape[-1] else a.mH @ b
+
+
+def _clamped(stack: Tensor, lower: float, upper: float) -> Tensor:
+    """Clamp the singular values. A matrix that needs no change keeps its entries exactly."""
+    left, values, right = factorised(torch.linalg.svd, stack, full_matrices=False)
+    clamped = values.clamp(lower, upper)
+    is_inside = (clamped == values).all(-1)[:, None, None]
+    return torch.where(is_inside, stack, left * clamped[:, None] @ right).contiguous()
+
+
+def _clamped_by_gram(stack: Tensor, lower: float, upper: float) -> Tensor | None:
+    """Return `_clamped` from the eigenvectors of WᴴW, or ``None`` if that would be inaccurate."""
+    gram = Matrices(*stack.shape[1:]).gram(stack)
+    if not lower and is_between(gram, -math.inf, upper * upper):
+        return stack
+    if not gram.diagonal(0, 1, 2).sum().isfinite():
+        return None
+    squares, vectors = factorised(torch.linalg.eigh, gram)
+    values = squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
+    least = values[:, 0].clamp_max(upper) if lower else upper
+    if not ((values[:, -1] < _MAX_RATIO * least) & (squares[:, -1] > _LEAST_SQUARE)).all():
+        return None
+    shares = 1 - values.clamp(lower, upper) / values
+    vectors, shares = (t[..., shares.any(0)] for t in (vectors, shares))
+    weighted = vectors * shares[:, None]
+    if stack.shape[1] < stack.shape[2]:
+        return torch.baddbmm(stack, weighted, vectors.mH @ stack, alpha=-1)
+    return torch.baddbmm(stack, stack @ vectors, weighted.mH, alpha=-1)

@@ -1,0 +1,164 @@
+"""A `SimpleSet` as a solver sees it: smooth rows in the parameter and in slack variables.
+
+The slacks are hidden parameters, which exist only for one call, and are computed from the user's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..errors import NonFiniteError
+from ..linalg.kernels import factorised
+from ..utils.vectors import Variables, norm, to_real, working_dtype
+from .autograd import AutogradTerm
+from .parameters import NamedParam, ParameterTerm
+from .simple_set import SimpleSet
+
+# A start is moved inside by this share of its size, since a squared slack of 0 has no gradient.
+INTERIOR_SHARE = 1e-2
+
+
+class SlackTerm(AutogradTerm):
+    """One set on one parameter."""
+
+    reads_parameters = False
+
+    def __init__(self, given: SimpleSet, named: NamedParam) -> None:
+        given._check_bounds()
+        param, dtype = named.param, working_dtype(named.param.dtype)
+        shapes = given._slack_shapes(param.shape)
+        slacks = [param.new_zeros(shape, dtype=dtype).requires_grad_() for shape in shapes]
+        hermitian = [param] * given._is_hermitian + slacks * given._has_squared_slacks
+        super().__init__([named], slacks, hermitian)
+        self.given, self.non_negative = given, [] if given._has_squared_slacks else slacks
+        with torch.no_grad():
+            self._shapes = [rows.shape for rows in self._rows(self.params)]
+        # With no rows it counts as an inequality too, since only an `InequalityTerm` may have none.
+        self.is_one_sided = not (slacks or (given._has_squared_slacks and self._shapes))
+
+    @property
+    def label(self) -> str:
+        return type(self.given).__name__
+
+    def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
+        """It runs none of the user's code."""
+
+    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
+        rows = [each.flatten() for each in self._rows(values)]
+        return torch.cat(rows) if rows else values[0].real.flatten()[:0]
+
+    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
+        multipliers = self.given._row_multipliers(self.params[0], self._split(w))
+        return [(self.named_params[0].place, multipliers)]
+
+    def labelled(self, value: Tensor) -> list[tuple[str, Tensor]]:
+        return [(self.label, value)]
+
+    def sign_error(self, w: Tensor) -> float:
+        return self.given._sign_error(self.params[0], self._split(w))
+
+    def _rows(self, values: Sequence[Tensor]) -> list[Tensor]:
+        x, *slacks = (t.to(working_dtype(t.dtype)) for t in values)
+        return self.given._rows(x, slacks)
+
+    def _split(self, w: Tensor) -> list[Tensor]:
+        pieces = w.split([shape.numel() for shape in self._shapes]) if self._shapes else []
+        return [piece.reshape(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
+
+
+class Slacks:
+    """The sets among some terms, and the ways to find their slacks in x. It may hold none."""
+
+    def __init__(self, terms: Sequence[ParameterTerm], variables: Variables) -> None:
+        self.terms = [each for term in terms for each in term.terms if isinstance(each, SlackTerm)]
+        self._merged, self._variables = terms, variables
+        self.are_squared = any(t.slacks and t.given._has_squared_slacks for t in self.terms)
+
+    def completed(self, x: Tensor) -> Tensor:
+        """Return x with the slacks that suit its parameters."""
+        return self._placed(x, None)
+
+    def projected(self, x: Tensor, share: float = 0.0) -> Tensor:
+        """Return `completed` of x, after moving it into each set, and inside by this share."""
+        return self._placed(x, share)
+
+    @torch.no_grad()
+    def snapped(self, x: Tensor) -> Tensor:
+        """Return a solution, with exact zeros where an L1 ball has left rounding errors."""
+        if not any(term.non_negative for term in self.terms):
+            return x
+        values = self._values(x)
+        for term in self.terms:
+            param, *slacks = term.params
+            values[param] = term.given._snapped(values[param], [values[s] for s in slacks])
+        return self._variables.flatten_point(list(values.values()))
+
+    def distance(self, x: Tensor, other: Tensor) -> float:
+        """Return the distance between two vectors' parameters, leaving out their slacks."""
+        if (x.shape, x.dtype) != (other.shape, other.dtype):
+            return math.inf
+        slacks, variables = {s for term in self.terms for s in term.slacks}, self._variables
+        changes = zip(variables.params, variables.unflatten(x - other), strict=True)
+        return math.hypot(*(norm(to_real(change)) for p, change in changes if p not in slacks))
+
+    def can_resume(self, x: Tensor, earlier: Tensor) -> bool:
+        """Return whether an earlier iterate has the parameters of x, and slacks that can go on."""
+        return self.distance(x, earlier) == 0 and not self.have_opposite_eigenvalues(earlier)
+
+    def asymmetry(self) -> float:
+        """Return the distance of the parameters from the Hermitian matrices, which x leaves out."""
+        skews = [p.detach() - p.detach().mH for p in self._variables.hermitian]
+        return math.hypot(*(norm(to_real(skew)) / 2 for skew in skews))
+
+    def sign_error(self, multipliers: Sequence[Tensor]) -> float:
+        """Return the norm of the matrix multipliers of the wrong sign, from each term's λ."""
+        pairs = zip(self._merged, multipliers, strict=True)
+        parts = [part for term, w in pairs for part in term.parts(w)]
+        return math.hypot(*(term.sign_error(w) for term, w in parts if isinstance(term, SlackTerm)))
+
+    def have_opposite_eigenvalues(self, x: Tensor) -> bool:
+        """Return whether a squared slack has eigenvalues σ and −σ, where squaring is singular."""
+        variables, level = self._variables, self._variables.rounding.quarter
+        values = self._values(x)
+        for slack in (s for term in self.terms for s in term.slacks if s in variables.hermitian):
+            column = factorised(torch.linalg.eigvalsh, values[slack]).unsqueeze(-1)
+            is_positive = column > level * column.abs().amax(-2, keepdim=True)
+            if (is_positive & ((column + column.mT).abs() < level * column)).any():
+                return True
+        return False
+
+    @contextmanager
+    def guarding(self, x: Tensor) -> Iterator[None]:
+        """Raise `NonFiniteError` if the user's code refuses an x that is not inside the sets.
+
+        A Cholesky factorisation or a distribution does, at a trial point that is indefinite.
+        """
+        try:
+            yield
+        except (ValueError, torch.linalg.LinAlgError) as error:
+            share = self._variables.rounding.half
+            if not (self.are_squared and self.distance(x, self.projected(x, share))):
+                raise
+            raise NonFiniteError(f"At a point that is not inside its set: {error}") from error
+
+    def _values(self, x: Tensor) -> dict[Tensor, Tensor]:
+        return dict(zip(self._variables.params, self._variables.unflatten(x), strict=True))
+
+    @torch.no_grad()
+    def _placed(self, x: Tensor, share: float | None) -> Tensor:
+        if not self.terms or not x.isfinite().all():
+            return x
+        variables, values = self._variables, self._values(x)
+        for term in self.terms if share is not None else ():
+            old, given = values[param := term.params[0]], term.given
+            new = given._moved_inside(old, share) if share else given.nearest(old)
+            is_rounding = norm(to_real(new - old)) <= variables.rounding.noise * norm(to_real(old))
+            values[param] = old if is_rounding else new
+        for term in self.terms:
+            values.update(zip(term.slacks, term.given._slacks(values[term.params[0]]), strict=True))
+        return variables.flatten_point(list(values.values()))

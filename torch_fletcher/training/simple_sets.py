@@ -1,0 +1,173 @@
+"""Training within a `SimpleSet`, for any base optimizer, from the Euclidean projection P alone.
+
+The state holds a vector n of the normal cone at x, which estimates −Jᵀλ. One step is
+
+    y = the base optimizer's step from x, along ∇f + n
+    z = y + t·n,    x ← P(z),    n ← (z − x)/t.
+
+This is the method of multipliers, with 1/t as its penalty parameter and one step for each update of
+n. If neither x nor n changes, then y = x and so ∇f + n = 0. That is the KKT condition, whatever
+metric the base optimizer has. Inside the set n is 0, and the steps are the base optimizer's own.
+
+SGD's metric is Euclidean already, so it steps along ∇f, and z = y: the projected gradient method.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from ..constraints.base import unreachable
+from ..constraints.simple_set import SetTerm
+from ..utils.hermitian import hermitian_part
+from ..utils.rounding import rounding_of
+from ..utils.shards import Shard
+from .gradients import finite_probes
+from .projected import ProjectedUpdate
+from .update import Routine, State, run_together
+
+# The state's keys: n, and each block's running means of the lengths of the step and of ∇f + n.
+_NORMAL, _MEANS = "normal", ("mean_step_norm", "mean_gradient_norm")
+# n follows the gradient over about this many steps, and so do the means. If it were faster than the
+# base optimizer's momentum, it would overshoot and throw x off the boundary.
+_MEMORY = 10
+# z is at most this many times as long as x, since projecting from there loses as many digits.
+_MAX_EXTENSION = 10
+# This keeps quotients finite where x or the gradient is 0. Its square is a normal float32.
+_TINY = 1e-18
+
+
+class SetUpdate(ProjectedUpdate):
+    term: SetTerm
+
+    def __init__(self, term: SetTerm, state: State) -> None:
+        (named,), self._set, self._state = term.named_params, term.given, state
+        self._param, ndim = named.param, named.param.ndim
+        super().__init__(term, Shard(named.param, self._set._unsharded_dims(ndim)))
+        self._dims, self._rounding = self._set._block_dims(ndim), rounding_of(self._weight.dtype)
+        self._is_euclidean = named.group.get("method", "").lower() == "sgd"
+        self._bounds = [v for _, v in self._set._fields if isinstance(v, Tensor)]
+        self._versions: list[int] | None = None
+        #: From `project` until `finish`: n, the two means, and this step's lengths for them.
+        self._normal: Tensor | None = None
+        self._means: list[Tensor] = []
+        self._step_norms = self._gradient_norms = torch.empty(0)
+
+    def check_start(self) -> Routine:
+        self._set._check_bounds()
+        if not math.isfinite((yield finite_probes([self._weight])[0])):
+            raise unreachable(self.term.name, math.nan)
+
+    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+        self._normal, self._means = self._saved()
+        yield from super().project(gradients, check_start)
+
+    def _nearest(self, x: Tensor) -> Tensor:
+        return self._set.nearest(x)
+
+    def _reload_bounds(self) -> bool:
+        versions = [t._version for t in self._bounds if not t.is_inference()]
+        if is_new := versions != self._versions:
+            self._set._check_bounds()
+            self._versions = versions
+        return is_new
+
+    def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
+        """Keep a block that is feasible to rounding, and its n if that is still normal there."""
+        assert self._normal is not None
+        if self._is_euclidean:  # The gradient is that at x, and n does not enter the step.
+            return x.clone()
+        if was_edited and self._normal.any():
+            z = x + self._normal / self._penalty(self._normal, self._norms(x))
+            self._normal = self._normal * self._is_rounding(self._nearest(z) - x, z)
+        return torch.where(self._is_rounding((nearest := self._nearest(x)) - x, x), x, nearest)
+
+    def _direction(self, start: Tensor, gradient: Tensor) -> Tensor:
+        assert self._normal is not None
+        gradient = hermitian_part(gradient) if self._set._is_hermitian else gradient
+        share, out = 0 if self._is_euclidean else 1, self._buffer("direction", start)
+        direction = torch.add(gradient, self._normal, alpha=share, out=out)
+        self._gradient_norms = self._norms(direction)
+        return direction
+
+    def probe(self) -> Tensor:
+        return self._shard.total(self._gradient_norms)
+
+    def _probe_step(self, start: Tensor, trial: Tensor) -> Tensor:
+        spent = self._shard.local(self.directions[0])
+        self._step_norms = self._norms(torch.sub(trial, start, out=spent))
+        return self._shard.total(self._step_norms)
+
+    def _end(self, trial: Tensor) -> Tensor:
+        normal, means, sizes = cast(Tensor, self._normal), self._means, self._norms(trial)
+        # A step that is lost in rounding counts as long as the rounding, or n would be all noise.
+        self._step_norms.add_(sizes, alpha=self._rounding.noise).clamp_min_(_TINY)
+        torch._foreach_lerp_(means, [self._step_norms, self._gradient_norms], 1 / _MEMORY)
+        penalty = self._penalty(normal, sizes)
+        if self._is_euclidean:
+            z = normal.copy_(trial)
+        else:
+            z = torch.addcdiv(trial, normal, penalty, out=normal)
+        x = self._set._write_nearest(z, out=trial)
+        self._save(z.sub_(x).mul_(penalty), means)
+        return x
+
+    def _penalty(self, normal: Tensor, sizes: Tensor) -> Tensor:
+        """Return 1/t for each block. t is a multiple of the base optimizer's mean step size."""
+        step, gradient = self._means
+        if self._is_euclidean:
+            return gradient / step
+        least = self._norms(normal).div_(sizes + step).mul_(1 / _MAX_EXTENSION)
+        return least.addcdiv_(gradient, step, value=1 / _MEMORY).clamp_min_(_TINY)
+
+    def create_state(self) -> None:
+        self._save(*self._saved())
+
+    def multipliers(self) -> list[tuple[int, Tensor]]:
+        shard = self._shard
+        x, normal = shard.whole(shard.local(self._weight)), shard.whole(self._saved()[0])
+        multipliers = self._set._multipliers(x, normal)
+        return [(self.term.named_params[0].place, multipliers)]
+
+    def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Return the component along the supporting hyperplane that n defines."""
+        assert self._normal is not None
+        v = self._shard.local(tensors[0])
+        v = hermitian_part(v) if self._set._is_hermitian else v
+        unit = (self._normal / self._norms(self._normal)).nan_to_num_(0.0, 0.0, 0.0)
+        along = (unit.conj() * v).real.sum(self._dims, keepdim=True)
+        return [self._shard.like(v - along * unit, self._weight)]
+
+    def violation(self) -> float:
+        x = self._shard.whole(self._shard.local(self._weight))
+        if not x.isfinite().all():
+            return math.nan
+        return self._norms(self._set.value(x)).max().item()
+
+    def restoration(self) -> Callable[[], None]:
+        run_together([self.check_start()])
+        return super().restoration()
+
+    def _norms(self, t: Tensor) -> Tensor:
+        norms: Tensor = torch.linalg.vector_norm(t, dim=self._dims, keepdim=True)
+        return norms
+
+    def _is_rounding(self, change: Tensor, x: Tensor) -> Tensor:
+        return self._norms(change) <= self._rounding.margin * self._norms(x)
+
+    def _saved(self) -> tuple[Tensor, list[Tensor]]:
+        entry, local = self._state.get(self._param, {}), self._shard.local
+        if _NORMAL in entry:
+            return local(entry[_NORMAL]), [local(entry[key]) for key in _MEANS]
+        x = local(self._weight)
+        return torch.zeros_like(x), [torch.zeros_like(self._norms(x)) for _ in _MEANS]
+
+    def _save(self, normal: Tensor, means: Sequence[Tensor]) -> None:
+        shape = [1 if dim in self._dims else size for dim, size in enumerate(self._param.shape)]
+        entry: dict[str, Any] = self._state[self._param]
+        entry[_NORMAL] = self._shard.like(normal, self._weight)
+        entry.update(zip(_MEANS, (self._shard.joined(t, shape) for t in means), strict=True))
