@@ -36,10 +36,10 @@ class FletcherOptimizer(Optimizer):
         params: what any torch optimizer takes, or an ``nn.Module``. Constraints declared on layers
             are found either way. A group may have its own ``"constraint"`` (``None`` for none), and
             its own training ``"method"``. Its ``"params"`` may be a module too.
-        constraint: `Stiefel`, `Sphere`, `Bounds`, `Simplex`, an `Inequality`, a subclass of
-            `Constraint`, or a callable that returns what should be zero. A callable of one argument
-            is applied to each parameter, one of several receives the group's parameters in order,
-            and one of none reads the parameters itself. A list imposes all its items.
+        constraint: a built-in one such as `Stiefel`, `Bounds` or `Ball`, an `Inequality`, a
+            subclass of `Constraint`, or a callable that returns what should be zero. A callable of
+            one argument is applied to each parameter, one of several receives the group's
+            parameters in order, and one of none reads them itself. A list imposes all its items.
         method: a *training method*: ``"adam"``, ``"adamw"``, ``"sgd"`` or an ``Optimizer`` class
             that steps from ``.grad``. Or, for a deterministic closure, a *solver*: ``"newton"``,
             ``"lbfgs"`` or the paper's ``"gradient-eigenstep"``.

@@ -16,7 +16,8 @@ Format 4 adds the state of ``lagrangian``. The first group's ``constraint`` is t
 description and that state. A key of its own would be silently lost, because a distributed load
 reads only the keys of the live optimizer, which has not seen those constraints yet. A stochastic
 callable gains a ``feedback`` table, and `StochasticUpdate` migrates an older state in its step. A
-solver's state loses the `RETIRED_KEYS` of ``solver/checkpoint.py``.
+solver's state loses the `RETIRED_KEYS` of ``solver/checkpoint.py``. Under a `SimpleSet`, which is
+new too, a training state has a ``normal`` and two means, and a solver's has ``x_with_slacks``.
 """
 
 from __future__ import annotations
