@@ -146,6 +146,35 @@ def test_a_minimum_that_only_the_slack_has_is_no_success(monkeypatch):
     assert optimizer.solve(lambda: x[0, 1]).success and abs(x[0, 1] + 1) < 1e-8
 
 
+def test_a_start_at_a_maximum_with_no_multiplier_is_left():
+    result = minimize(lambda x: -x.square().sum(), torch.zeros(2, 2), EigenvalueBounds(0, 1))
+    assert result.success and result.fun == pytest.approx(-2)
+
+
+@pytest.mark.parametrize("kind", [EigenvalueBounds, SingularValueBounds])
+def test_a_gradient_at_a_kink_warns(kind):
+    target = torch.tensor([1, 0.5]).double().diag().requires_grad_()
+    result = minimize(distance_to(target), 0 * target, kind(upper=1), differentiable=True)
+    with pytest.warns(FletcherWarning, match="kink"):
+        result.x[0, 0].backward()
+
+
+def test_a_bound_may_change_after_a_solve_but_not_be_a_variable():
+    x, bound = nn.Parameter(torch.zeros(2, 2).double()), nn.Parameter(torch.tensor(5.0).double())
+    optimizer = FletcherOptimizer(
+        [x], [EigenvalueBounds(upper=bound), Ball(bound)], method="newton"
+    )
+    optimizer.solve(closure := lambda: distance_to(torch.eye(2))(x) + 0 * bound)
+    bound.data.fill_(3)
+    assert optimizer.certify(closure).is_second_order
+    bound.data.fill_(0.5)
+    assert optimizer.violation() == pytest.approx(1)  # Both sets are √½ away.
+    for constraint in Ball(bound), Bounds(None, bound):
+        groups = [{"params": [x], "constraint": constraint}, {"params": [bound]}]
+        with pytest.raises(ValueError, match="one of the variables"):
+            FletcherOptimizer(groups, method="newton").solve(closure)
+
+
 def test_certify_changes_nothing_and_counts_the_distance_from_the_set():
     for start in [[1.0, 0.5], [-0.5, 1.0]], [[1.0, 0.0], [0.0, -0.5]]:
         before = twin(x := nn.Parameter(torch.tensor(start).double()))

@@ -21,7 +21,7 @@ from torch_fletcher import (
     constrain,
 )
 
-from ..helpers import assert_same, randn, regression_loss, snapshot, train, twin
+from ..helpers import assert_same, polar, randn, regression_loss, snapshot, train, twin
 from ..interop.test_checkpoints import through_a_file
 from ..sets import SETS, Weighted, clip_eigenvalues
 
@@ -94,6 +94,23 @@ def test_sgd_is_the_projected_gradient_method_from_a_far_start(name):
         expected = problem.project(expected - 0.3 * problem.weights * (expected - problem.target))
         assert (x - expected).abs().max() < 1e-10
     assert_close(optimizer.multipliers()[0], problem.multipliers(), atol=1e-3, rtol=0)
+
+
+def test_sgd_reports_the_multiplier_whatever_its_rate():
+    x = nn.Parameter(torch.ones(1))
+    optimizer = FletcherOptimizer([x], Ball(), method="sgd", lr=0.1)
+    descend(optimizer, x, lambda x: -2 * torch.ones(1), 100)
+    assert optimizer.multipliers()[0].item() == pytest.approx(-2, rel=0.02)
+
+
+def test_a_floor_under_the_singular_values_throws_none_to_the_far_side():
+    x, target = nn.Parameter(torch.eye(4)), 0.3 * torch.eye(4) + 0.03 * torch.randn(4, 4)
+    optimizer = FletcherOptimizer([x], SingularValueBounds(0.9, 1.1), lr=0.01)
+    for _ in range(400):
+        x.grad = x.detach() - target
+        optimizer.step()
+        assert torch.linalg.eigvalsh(x + x.T)[0] > 1
+    assert_close(x, 0.9 * polar(target), atol=0.01, rtol=0)
 
 
 def test_inside_the_set_the_steps_are_adams():
@@ -181,6 +198,33 @@ def test_a_radius_may_change_in_place_and_a_weight_be_replaced():
     with pytest.raises(ValueError, match="above 0"):
         optimizer.step()
     assert_same(snapshot(optimizer), before)
+
+
+def test_a_bad_radius_moves_no_weight_of_a_large_model():
+    radius, weights = torch.tensor(1.0), [nn.Parameter(torch.randn(300, 300)) for _ in range(2)]
+    pairs = zip(weights, (Ball(), Ball(radius)), strict=True)
+    optimizer = FletcherOptimizer([{"params": [w], "constraint": c} for w, c in pairs])
+    optimizer.step(lambda: sum(map(torch.sum, weights)))
+    before, _ = snapshot(optimizer), radius.data.fill_(math.nan)
+    with pytest.raises(ValueError, match="finite"):
+        optimizer.step()
+    assert_same(snapshot(optimizer), before)
+
+
+@pytest.mark.parametrize("method", ["adam", "sgd"])
+def test_the_model_may_be_cast_between_steps(method):
+    model = model_of_sets()
+    optimizer = FletcherOptimizer([layer.weight for layer in model], method=method, lr=0.05)
+    for dtype in torch.float32, torch.float64, torch.float32:
+        train(model.to(dtype), optimizer, range(2))
+        assert optimizer.violation() < 100 * torch.finfo(dtype).eps
+
+
+def test_an_eigenstep_stays_in_the_ball():
+    x = nn.Parameter(torch.zeros(3).double())
+    optimizer = FletcherOptimizer([x], Ball(0.01), curvature_tol=1e-3)
+    optimizer.step(lambda: -x @ x)
+    assert x.norm().item() == pytest.approx(0.01)
 
 
 def test_a_bad_gradient_changes_nothing_and_a_bad_step_is_dropped():

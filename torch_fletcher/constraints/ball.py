@@ -58,7 +58,7 @@ class Ball(SimpleSet):
                 given = tuple(self.center.shape)
                 raise ValueError(f"a center of shape {given} does not broadcast to it.") from None
 
-    def nearest(self, x: Tensor) -> Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         offset, dims, radius = self._offset(x), self._block_dims(x.ndim), plain(self.radius)
         if self.p == 2:
             norms = torch.linalg.vector_norm(offset, 2, dims, keepdim=True)
@@ -171,6 +171,7 @@ def _as_center(given: Any) -> Tensor | float | None:
     if given is None or isinstance(given, Tensor):
         return given
     try:
+        np.negative(given)  # This refuses text, which the conversion would parse.
         center = torch.from_numpy(
             np.array(given, dtype=complex if np.iscomplexobj(given) else float)
         )

@@ -45,7 +45,7 @@ class EigenvalueBounds(SpectralSet):
         if shape.numel() == 0:
             raise ValueError("it is empty.")
 
-    def nearest(self, x: Tensor) -> Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         if is_between(x := hermitian_part(x), *self._interval):
             return x
         values, vectors = factorised(torch.linalg.eigh, x)

@@ -181,14 +181,12 @@ def flat_box(
     batch_shape: tuple[int, ...] = (),
 ) -> Box:
     """Join the parameters' bounds into bounds on x, with a row for each member of a batch."""
-    found, device, dtype = [], variables.device, variables.dtype
+    found, device, dtype, positive = [], variables.device, variables.dtype, set(non_negative)
     for p, size, box in zip(variables.params, variables.sizes, boxes, strict=True):
         shape = (*batch_shape, size)
         if box is None:
             free = Box.around(torch.empty(shape, dtype=dtype, device=device))
-            found.append(
-                Box(free.lower.clamp_min(0), free.upper) if p in set(non_negative) else free
-            )
+            found.append(Box(free.lower.clamp_min(0), free.upper) if p in positive else free)
             continue
         sides = [side.to(device, dtype).expand((*batch_shape, *p.shape)) for side in box]
         sides = [packed(side) if p in variables.hermitian else side for side in sides]

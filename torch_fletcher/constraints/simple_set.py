@@ -15,6 +15,7 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
+from ..utils.vectors import working_dtype
 from .constraint import Constraint
 from .function import FunctionTerm
 from .parameters import NamedParam, ParameterTerm
@@ -44,12 +45,16 @@ class SimpleSet(Constraint):
         """Return x minus the nearest point of the set."""
         return x - self.nearest(x)
 
-    @abstractmethod
     def nearest(self, x: Tensor) -> Tensor:
-        """Return the nearest point of the set. It may be x itself."""
+        """Return the nearest point of the set. It may share the memory of x."""
+        return self._nearest(x.to(working_dtype(x.dtype))).to(x.dtype)
+
+    @abstractmethod
+    def _nearest(self, x: Tensor) -> Tensor:
+        """Return `nearest`, for float32 or more."""
 
     def _write_nearest(self, x: Tensor, out: Tensor) -> Tensor:
-        return out.copy_(self.nearest(x))
+        return out.copy_(self._nearest(x))
 
     @abstractmethod
     def _check_bounds(self) -> None:
@@ -66,6 +71,10 @@ class SimpleSet(Constraint):
     @abstractmethod
     def _multipliers(self, x: Tensor, normal: Tensor) -> Tensor:
         """Return a multiplier for each value, given the vector −Jᵀλ of the normal cone at x."""
+
+    def _least_penalty(self, x: Tensor, normal: Tensor) -> Tensor | None:
+        """If it is not convex: return a 1/t for each block, at which x + t·normal projects to x."""
+        return None
 
     # The rest is for solvers.
 
@@ -95,8 +104,17 @@ class SimpleSet(Constraint):
         """With squared slacks: return the norm of those multipliers that have the wrong sign."""
         return 0.0
 
+    def _is_weakly_active(
+        self, x: Tensor, slacks: Sequence[Tensor], multipliers: Sequence[Tensor], scale: float
+    ) -> bool:
+        """With squared slacks: return whether a value is on its bound with a multiplier of 0.
+
+        ``scale`` is the magnitude of the gradient.
+        """
+        return False
+
     def _moved_inside(self, x: Tensor, share: float) -> Tensor:
-        """With squared slacks: return the nearest point that is this far from the boundary."""
+        """Return the nearest point of the set, and if its slacks are squared, this far inside."""
         return self.nearest(x)
 
     def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
@@ -114,14 +132,20 @@ class SimpleSet(Constraint):
         return repr(self)
 
     @property
+    def _tensors(self) -> list[Tensor]:
+        """Its bounds and its center, where those are tensors."""
+        return [value for _, value in self._fields if isinstance(value, Tensor)]
+
+    @property
     def _fields(self) -> list[tuple[str, Any]]:
         return [(field.name, getattr(self, field.name)) for field in fields(cast(Any, self))]
 
 
 def as_number(given: Any, name: str) -> Number:
     """Return a float, or the tensor itself. Raise if it is not one real number."""
-    if isinstance(given, Tensor) and given.ndim == 0 and not given.is_complex():
-        return given
+    is_scalar = isinstance(given, Tensor) and given.ndim == 0
+    if is_scalar and not (given.is_complex() or given.dtype == torch.bool):
+        return cast(Tensor, given)
     if isinstance(given, bool) or not isinstance(given, Real):
         shape = getattr(given, "shape", None)
         got = f"one of shape {tuple(shape)}" if shape else repr(given)

@@ -57,7 +57,7 @@ class SingularValueBounds(SpectralSet):
         if shape.numel() == 0:
             raise ValueError("it is empty.")
 
-    def nearest(self, x: Tensor) -> Tensor:
+    def _nearest(self, x: Tensor) -> Tensor:
         stack = x.reshape(-1, *self._stack_shape(x.shape)[-2:])
         nearest = _clamped_by_gram(stack, *self._interval)
         return (_clamped(stack, *self._interval) if nearest is None else nearest).view(x.shape)
@@ -83,6 +83,12 @@ class SingularValueBounds(SpectralSet):
         products = self._spectrum(-hermitian_part(_gram(x, normal)))
         lower, upper = self._interval
         return torch.where(products < 0, products / upper, products / (lower or math.inf))
+
+    def _least_penalty(self, x: Tensor, normal: Tensor) -> Tensor | None:
+        """A singular value that is pushed through 0 is projected to the far side."""
+        if not (lower := self._interval[0]):
+            return None
+        return self._multipliers(x, normal).amax(-1) * (2 / lower)
 
     def _stack_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         first = self._block_dims(len(shape))[0]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..linalg.kernels import factorised
-from ..utils.vectors import Variables, norm, to_real, working_dtype
+from ..utils.vectors import Variables, gaussian_like, norm, to_real, working_dtype
 from .autograd import AutogradTerm
 from .parameters import NamedParam, ParameterTerm
 from .simple_set import SimpleSet
@@ -53,20 +53,18 @@ class SlackTerm(AutogradTerm):
         return torch.cat(rows) if rows else values[0].real.flatten()[:0]
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        multipliers = self.given._row_multipliers(self.params[0], self._split(w))
+        multipliers = self.given._row_multipliers(self.params[0], self.split(w))
         return [(self.named_params[0].place, multipliers)]
 
     def labelled(self, value: Tensor) -> list[tuple[str, Tensor]]:
         return [(self.label, value)]
 
-    def sign_error(self, w: Tensor) -> float:
-        return self.given._sign_error(self.params[0], self._split(w))
-
     def _rows(self, values: Sequence[Tensor]) -> list[Tensor]:
         x, *slacks = (t.to(working_dtype(t.dtype)) for t in values)
         return self.given._rows(x, slacks)
 
-    def _split(self, w: Tensor) -> list[Tensor]:
+    def split(self, w: Tensor) -> list[Tensor]:
+        """Cut a vector like h into the shapes of the set's `_rows`."""
         pieces = w.split([shape.numel() for shape in self._shapes]) if self._shapes else []
         return [piece.reshape(shape) for piece, shape in zip(pieces, self._shapes, strict=True)]
 
@@ -79,13 +77,27 @@ class Slacks:
         self._merged, self._variables = terms, variables
         self.are_squared = any(t.slacks and t.given._has_squared_slacks for t in self.terms)
 
+    @torch.no_grad()
     def completed(self, x: Tensor) -> Tensor:
         """Return x with the slacks that suit its parameters."""
-        return self._placed(x, None)
+        if not self.terms or not x.isfinite().all():
+            return x
+        values = self._values(x)
+        for term in self.terms:
+            values.update(zip(term.slacks, term.given._slacks(values[term.params[0]]), strict=True))
+        return self._variables.flatten_point(list(values.values()))
 
+    @torch.no_grad()
     def projected(self, x: Tensor, share: float = 0.0) -> Tensor:
         """Return `completed` of x, after moving it into each set, and inside by this share."""
-        return self._placed(x, share)
+        if not self.terms or not x.isfinite().all():
+            return x
+        values, noise = self._values(x), self._variables.rounding.noise
+        for term in self.terms:
+            old, given = values[param := term.params[0]], term.given
+            new = given._moved_inside(old, share) if share else given.nearest(old)
+            values[param] = new if norm(to_real(new - old)) > noise * norm(to_real(old)) else old
+        return self.completed(self._variables.flatten_point(list(values.values())))
 
     @torch.no_grad()
     def snapped(self, x: Tensor) -> Tensor:
@@ -106,9 +118,11 @@ class Slacks:
         changes = zip(variables.params, variables.unflatten(x - other), strict=True)
         return math.hypot(*(norm(to_real(change)) for p, change in changes if p not in slacks))
 
-    def can_resume(self, x: Tensor, earlier: Tensor) -> bool:
-        """Return whether an earlier iterate has the parameters of x, and slacks that can go on."""
-        return self.distance(x, earlier) == 0 and not self.have_opposite_eigenvalues(earlier)
+    @property
+    def bounds(self) -> list[float]:
+        """A number for each tensor among the bounds and centers, which shows if that changes."""
+        tensors = [to_real(t.detach()) for term in self.terms for t in term.given._tensors]
+        return [(t * gaussian_like(t.float())).sum().item() for t in tensors]
 
     def asymmetry(self) -> float:
         """Return the distance of the parameters from the Hermitian matrices, which x leaves out."""
@@ -117,9 +131,17 @@ class Slacks:
 
     def sign_error(self, multipliers: Sequence[Tensor]) -> float:
         """Return the norm of the matrix multipliers of the wrong sign, from each term's λ."""
-        pairs = zip(self._merged, multipliers, strict=True)
-        parts = [part for term, w in pairs for part in term.parts(w)]
-        return math.hypot(*(term.sign_error(w) for term, w in parts if isinstance(term, SlackTerm)))
+        per_set = self._per_set(multipliers)
+        return math.hypot(*(term.given._sign_error(term.params[0], w) for term, w in per_set))
+
+    def is_weakly_active(self, x: Tensor, multipliers: Sequence[Tensor], scale: float) -> bool:
+        """Return whether a squared slack and its multiplier are both 0 along some direction."""
+        values = self._values(x)
+        for term, w in self._per_set(multipliers):
+            param, *slacks = (values[p] for p in term.params)
+            if term.given._is_weakly_active(param, slacks, w, scale):
+                return True
+        return False
 
     def have_opposite_eigenvalues(self, x: Tensor) -> bool:
         """Return whether a squared slack has eigenvalues σ and −σ, where squaring is singular."""
@@ -149,16 +171,8 @@ class Slacks:
     def _values(self, x: Tensor) -> dict[Tensor, Tensor]:
         return dict(zip(self._variables.params, self._variables.unflatten(x), strict=True))
 
-    @torch.no_grad()
-    def _placed(self, x: Tensor, share: float | None) -> Tensor:
-        if not self.terms or not x.isfinite().all():
-            return x
-        variables, values = self._variables, self._values(x)
-        for term in self.terms if share is not None else ():
-            old, given = values[param := term.params[0]], term.given
-            new = given._moved_inside(old, share) if share else given.nearest(old)
-            is_rounding = norm(to_real(new - old)) <= variables.rounding.noise * norm(to_real(old))
-            values[param] = old if is_rounding else new
-        for term in self.terms:
-            values.update(zip(term.slacks, term.given._slacks(values[term.params[0]]), strict=True))
-        return variables.flatten_point(list(values.values()))
+    def _per_set(self, multipliers: Sequence[Tensor]) -> list[tuple[SlackTerm, list[Tensor]]]:
+        """Return each set with the multipliers of its rows, given those of each merged term."""
+        pairs = zip(self._merged, multipliers, strict=True)
+        parts = [part for term, w in pairs for part in term.parts(w)]
+        return [(term, term.split(w)) for term, w in parts if isinstance(term, SlackTerm)]

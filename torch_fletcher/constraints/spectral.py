@@ -24,6 +24,9 @@ from ..utils.rounding import rounding_of
 from ..utils.vectors import norm
 from .simple_set import Number, SimpleSet, as_number, plain
 
+# A gap or a multiplier counts as 0 up to this many times the error that a solution may have.
+_WEAK_MARGIN = 4
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SpectralSet(SimpleSet):
@@ -115,19 +118,36 @@ class SpectralSet(SimpleSet):
         signed = [sign * self._spectrum(self._matrix(param, w)) for (_, sign), w in pairs]
         return math.hypot(*(norm(values.clamp_max(0)) for values in signed))
 
+    def _is_weakly_active(
+        self, x: Tensor, slacks: Sequence[Tensor], multipliers: Sequence[Tensor], scale: float
+    ) -> bool:
+        """By strict complementarity, the gap plus the multiplier is definite."""
+        level = _WEAK_MARGIN * rounding_of(x.dtype).half
+        for (_, sign), slack, w in zip(self._sides, slacks, multipliers, strict=False):
+            total = slack @ slack / self._size(x) + sign * self._matrix(x, w) / (scale or 1.0)
+            if not is_between(total, level, math.inf):
+                return True
+        return False
+
     def _moved_inside(self, x: Tensor, share: float) -> Tensor:
         lower, upper = self._interval
-        ends = [abs(plain(bound)) for bound, _ in self._sides]
-        size = max([self._values(x).abs().max().item(), *ends]) or 1.0
-        margin = share * min(size, upper - lower)
+        margin = share * self._size(x)
         return replace(self, lower=lower + margin, upper=upper - margin).nearest(x)
+
+    def _size(self, x: Tensor) -> float:
+        """Return the magnitude of the values and the bounds, or the interval's width if less."""
+        (lower, upper), ends = self._interval, [abs(plain(bound)) for bound, _ in self._sides]
+        return min(max([self._values(x).abs().max().item(), *ends]) or 1.0, upper - lower)
 
     def _matrix(self, param: Tensor, w: Tensor) -> Tensor:
         """Return the multipliers of one matrix equation as a Hermitian matrix."""
         return unpacked_gradient(w, min(self._stack_shape(param.shape)[-2:]), param.is_complex())
 
     def _spectrum(self, multipliers: Tensor) -> Tensor:
-        """Return a matrix multiplier's eigenvalues, in the order of the values that they bound."""
+        """Return a matrix multiplier's eigenvalues, in the order of the values that they bound.
+
+        Sorting is enough: the largest values have negative multipliers, and the least positive.
+        """
         values: Tensor = factorised(torch.linalg.eigvalsh, multipliers)
         return values if self._descends else values.flip(-1)
 

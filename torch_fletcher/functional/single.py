@@ -14,7 +14,7 @@ from ..interop.callbacks import Callback
 from ..interop.direct import driver_for
 from ..problem.certificate import needed_certificate
 from ..results import Result
-from ..solver.sensitivity import Sensitivity
+from ..solver.sensitivity import WEAKLY_ACTIVE, Sensitivity
 from .arguments import Arguments
 from .flat import FlatProblem
 from .implicit import attached, without_derivative
@@ -61,12 +61,13 @@ def solve_single(
                 "Write f with operations that it can differentiate twice."
             )
         solution, unscaled = sensitivity.linearized(), sensitivity.solution.unscaled
+        is_kink = problem.is_weakly_active(sensitivity.solution)
+        reason = WEAKLY_ACTIVE if is_kink else sensitivity.degeneracy
         solution = solution._replace(x=problem.snapped(solution.x))
         if not torch.equal(unscaled.x, problem.start):
             certificate = needed_certificate(sensitivity.solution, tolerances)
             multipliers = unscaled.shaped_multipliers()
             result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
-    reason = sensitivity.degeneracy
     degeneracies = {reason: fun.new_ones((), dtype=torch.bool)} if reason else {}
     place = None if arguments.place is None else torch.tensor(arguments.place, device=fun.device)
     x, f = attached(solution, flat.values, flat.bounds(), degeneracies, place)

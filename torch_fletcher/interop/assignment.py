@@ -177,8 +177,9 @@ def refuse_combined_sets(groups: Groups) -> None:
     if not any(isinstance(item, SimpleSet) for item in given_items(groups)):
         return
     by_place: dict[int, list[Item]] = defaultdict(list)
-    for each in assignments_of(named_params_of(groups), groups.constraints):
-        for named in () if each.stochastic else each.named_params:
+    assignments = assignments_of(named_params_of(groups), groups.constraints)
+    for each in (exact for exact in assignments if not exact.stochastic):
+        for named in each.named_params:
             (items := by_place[named.place]).append(each.item)
             sets = [item for item in items if isinstance(item, SimpleSet)]
             if sets and len(items) > 1 and named.param.requires_grad:

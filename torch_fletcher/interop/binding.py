@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..constraints.constraint import Constraint
 from ..constraints.function import FunctionTerm
-from ..constraints.inequality import InequalityTerm
+from ..constraints.inequality import BoxTerm, InequalityTerm
 from ..constraints.merged import MergedTerm
 from ..constraints.parameters import NamedParam, ParameterTerm
 from ..constraints.per_sample import PerSampleTerm, is_per_sample
@@ -134,7 +134,24 @@ def bind_product(groups: Groups, feature: str) -> ParameterProduct:
         raise ValueError(
             f"{feature} found no constrained parameter with requires_grad=True. Unfreeze one."
         )
-    return ParameterProduct(terms, [named.param for named in free])
+    product = ParameterProduct(terms, [named.param for named in free])
+    _refuse_moving_bounds(product)
+    return product
+
+
+def _refuse_moving_bounds(product: ParameterProduct) -> None:
+    """Raise if a bound is one of the variables, since the solver takes it for a constant."""
+    variables = set(product.variables.params)
+    for term in (each for merged in product.parameter_terms for each in merged.terms):
+        if isinstance(term, BoxTerm):
+            bounds = [t for t in (term.given.lower, term.given.upper) if isinstance(t, Tensor)]
+        else:
+            bounds = term.given._tensors if isinstance(term, SlackTerm) else []
+        if not variables.isdisjoint(bounds):
+            raise ValueError(
+                f"A bound on {term.name} is itself one of the variables. Write that constraint as "
+                "an Inequality that takes both."
+            )
 
 
 def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:

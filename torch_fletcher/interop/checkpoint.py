@@ -17,7 +17,8 @@ description and that state. A key of its own would be silently lost, because a d
 reads only the keys of the live optimizer, which has not seen those constraints yet. A stochastic
 callable gains a ``feedback`` table, and `StochasticUpdate` migrates an older state in its step. A
 solver's state loses the `RETIRED_KEYS` of ``solver/checkpoint.py``. Under a `SimpleSet`, which is
-new too, a training state has a ``normal`` and two means, and a solver's has ``x_with_slacks``.
+new too, a training state has a ``normal`` and two means, and a solver's has ``x_with_slacks``
+and ``set_bounds``.
 """
 
 from __future__ import annotations

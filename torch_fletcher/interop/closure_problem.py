@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -26,23 +26,30 @@ from ..utils.vectors import gaussian_like
 from .binding import ParameterProduct
 from .closure import ClosureEvaluation, Objective
 
+# The keys of a solver's state for the whole of x, if that has slacks, and for `Slacks.bounds`.
+_WITH_SLACKS, _SET_BOUNDS = "x_with_slacks", "set_bounds"
+
 
 class ClosureProblem(Problem):
     """A `Problem` whose evaluations write x to the parameters. They are left at ``accepted``.
 
     Args:
-        earlier: x as an earlier call left it. Its slacks are used if the parameters are the same.
+        saved: a solver's state. Its slacks are used if the parameters and the sets are the same.
     """
 
     def __init__(
-        self, objective: Objective, product: ParameterProduct, earlier: Tensor | None = None
+        self, objective: Objective, product: ParameterProduct, saved: Mapping[str, Any]
     ) -> None:
         super().__init__(product, product.variables.rounding)
         self.objective, self.product, self.sign = objective, product, objective.sign
         start, slacks = product.read(), product.slacks
         #: Whether the start is an earlier call's iterate, which need not be in the sets.
-        self.is_resumed = earlier is not None and slacks.can_resume(start, earlier)
-        self.start = self.accepted = cast(Tensor, earlier) if self.is_resumed else start
+        self.is_resumed = (
+            saved.get(_SET_BOUNDS) == slacks.bounds
+            and slacks.distance(start, saved[_WITH_SLACKS]) == 0
+            and not slacks.have_opposite_eigenvalues(saved[_WITH_SLACKS])
+        )
+        self.start = self.accepted = saved[_WITH_SLACKS] if self.is_resumed else start
         self._asymmetry, objective.slacks = slacks.asymmetry(), slacks
         if product.has_inequalities:
             objective.bounds = product.bounds(self.start)
@@ -68,12 +75,9 @@ class ClosureProblem(Problem):
     def _near_start(self) -> Evaluation:
         """Start within the bounds and sets, and a little inside if f or h is not defined there."""
         bounds, slacks = self.objective.bounds, self.product.slacks
-        x = self.start if self.is_resumed else slacks.projected(self.start)
-        x = bounds.clamp(x) if bounds else x
+        x = self._clamped(self.start) if self.is_resumed else self.within_sets(self.start)
         try:
-            return self.evaluation(
-                self.start if x is self.start or torch.equal(x, self.start) else x
-            )
+            return self.evaluation(x)
         except NonFiniteError:
             if not (bounds or slacks.are_squared):
                 raise
@@ -81,18 +85,31 @@ class ClosureProblem(Problem):
         return self.evaluation(moved_inside(x, bounds, x.abs().where(x != 0, 1.0)) if bounds else x)
 
     def solver_start(self, start: Evaluation, tolerances: Tolerances) -> Evaluation:
-        """Move a new start inside its sets, unless it is a solution."""
-        slacks, bounds = self.product.slacks, self.objective.bounds
-        if self.is_resumed or not slacks.are_squared:
+        """Move a new start inside its sets, unless it is a solution with strict complementarity."""
+        if self.is_resumed or not self.product.slacks.are_squared:
             return start
         point = well_scaled_point(start)
-        if is_first_order(point, tolerances) and examine(point, tolerances)[0].is_second_order:
+        passes = is_first_order(point, tolerances) and examine(point, tolerances)[0].is_second_order
+        if passes and not self.is_weakly_active(point):
             return start
-        x = slacks.projected(start.x, INTERIOR_SHARE)
         try:
-            return self.evaluation(bounds.clamp(x) if bounds else x)
+            return self.evaluation(self.within_sets(start.x, INTERIOR_SHARE))
         except NonFiniteError:
             return start
+
+    def slack_state(self, x: Tensor) -> dict[str, Any]:
+        """Return what a solver's state needs besides, to go on from x."""
+        if not any(term.slacks for term in self.product.slacks.terms):
+            return {}
+        return {_WITH_SLACKS: x, _SET_BOUNDS: self.product.slacks.bounds}
+
+    def is_weakly_active(self, point: Point) -> bool:
+        """Return whether a matrix is on a bound with a zero multiplier, where its slack is flat."""
+        slacks, point = self.product.slacks, point.unscaled
+        if not slacks.are_squared:
+            return False
+        scale = point.loss.gradient_norm + point.loss.hessian_magnitude
+        return slacks.is_weakly_active(point.x, point.constraint.cut(point.multipliers), scale)
 
     def with_signs_checked(self, certificate: Certificate, point: Point) -> Certificate:
         """Count wrong signs of a matrix multiplier in ``grad_norm``, as those of any inequality.
@@ -111,10 +128,16 @@ class ClosureProblem(Problem):
         reason = "A multiplier has the wrong sign, so the loss falls in a feasible direction."
         return replace(certificate, grad_norm=size, reason=reason)
 
+    def within_sets(self, x: Tensor, share: float = 0.0) -> Tensor:
+        return self._clamped(self.product.slacks.projected(x, share))
+
     def snapped(self, x: Tensor) -> Tensor:
-        """Return `Slacks.snapped`, within the bounds."""
-        snapped, bounds = self.product.slacks.snapped(x), self.objective.bounds
-        return x if snapped is x or not bounds else bounds.clamp(snapped)
+        return self._clamped(self.product.slacks.snapped(x))
+
+    def _clamped(self, x: Tensor) -> Tensor:
+        """Return the nearest point within the bounds, which is the same object if x is."""
+        bounds = self.objective.bounds
+        return x if not bounds or torch.equal(within := bounds.clamp(x), x) else within
 
     def distance_to(self, x: Tensor) -> float:
         """Return how far the parameters as they were given are from those in x."""
@@ -140,7 +163,7 @@ class ClosureProblem(Problem):
 def evaluating(
     objective: Objective,
     product: ParameterProduct,
-    earlier: Tensor | None,
+    saved: Mapping[str, Any],
     *,
     keep_side_effects: bool,
 ) -> Iterator[ClosureProblem]:
@@ -149,12 +172,14 @@ def evaluating(
     ``keep_side_effects`` is as for `Objective.session`.
     """
     with objective.session(keep_side_effects=keep_side_effects):
-        problem = ClosureProblem(objective, product, earlier)
+        problem = ClosureProblem(objective, product, saved)
+        # Loading x makes a matrix symmetric, which a call that takes no step must not do.
         originals = {p: p.detach().clone() for p in product.variables.hermitian}
         try:
             yield problem
         finally:
             moved = problem.accepted is not problem.start
             (product.variables.write if moved else product.variables.load)(problem.accepted)
-            for p, original in () if moved else originals.items():
-                p.data.copy_(original)
+            if not moved:
+                for p, original in originals.items():
+                    p.data.copy_(original)

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from typing import Any, cast
 
 import torch
-from torch import Tensor
 
 from ..constraints.autograd import AutogradTerm
 from ..constraints.parameters import Group, ParameterTerm
@@ -18,7 +17,7 @@ from ..errors import WarnOnce
 from ..training.plan import updates_of
 from ..training.update import StepContext, Update
 from ..utils.context import differentiating
-from ..utils.vectors import norm
+from ..utils.vectors import norm, to_real
 from .assignment import AnyConstraint, Groups
 from .binding import bind
 from .driver import Driver
@@ -73,8 +72,16 @@ class _Combination:
         self._term, self._slacks = term, Slacks([term], term.variables)
 
     def violation(self) -> float:
-        with self._term.variables.trial_points() as x:
-            return math.hypot(self._violation(x), self._slacks.asymmetry())
+        """A set counts by the distance from it, and not by its rows."""
+        term = cast(AutogradTerm, self._term)
+        distances = [
+            norm(to_real(each.given.value(each.params[0].detach()))) for each in self._slacks.terms
+        ]
+        with term.variables.trial_points() as x:
+            within = term.bounds(x).clamp(x)
+            parts = term.parts(term.violations(term.record(within).h.detach()))
+        others = [norm(part) for each, part in parts if not isinstance(each, SlackTerm)]
+        return math.hypot(*distances, *others, norm(x - within))
 
     def restoration(self) -> Callable[[], None]:
         term, slacks = self._term, self._slacks
@@ -84,9 +91,3 @@ class _Combination:
                 inside = slacks.projected(x, INTERIOR_SHARE)
                 end = term.restore(term.linearize(term.bounds(x).clamp(inside)))
         return lambda: term.variables.write(end.x)
-
-    def _violation(self, x: Tensor) -> float:
-        term = cast(AutogradTerm, self._term)
-        within = term.bounds(x).clamp(x)
-        value = term.record(self._slacks.completed(within)).h.detach()
-        return math.hypot(norm(term.violations(value)), norm(x - within))

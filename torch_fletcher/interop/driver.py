@@ -37,9 +37,6 @@ from .closure_problem import ClosureProblem, evaluating
 from .misuse import explaining_numpy
 from .ranks import Ranks
 
-#: The state's key for the whole of x, if that has slacks.
-WITH_SLACKS = "x_with_slacks"
-
 
 class Driver(ABC):
     """A method bound to parameter groups and their state.
@@ -156,6 +153,7 @@ class Driver(ABC):
             outcome = leave_saddle(point, method.tolerances, method.settings.penalty or 0.0)
             if isinstance(outcome, AcceptedStep):
                 self.accept(problem, outcome.point)
+                problem.accepted = problem.within_sets(problem.accepted)
             return isinstance(outcome, AcceptedStep)
 
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
@@ -177,11 +175,11 @@ class Driver(ABC):
         maximize = self.maximizes(feature)
         product, replicas = bind_product(self.groups, feature), self.context.replicas
         objective = Objective(closure, product.variables, maximize, replicas)
-        earlier = (self.saved() or {}).get(WITH_SLACKS)
+        saved = self.saved() or {}
         objective.expects_hessian = self.method().traits.expects_hessian
         with (
             outside_inference_mode(),
-            evaluating(objective, product, earlier, keep_side_effects=keep_side_effects) as problem,
+            evaluating(objective, product, saved, keep_side_effects=keep_side_effects) as problem,
         ):
             objective.structure = self._loss_structure
             for number, term in enumerate(product.parameter_terms):

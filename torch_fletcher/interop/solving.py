@@ -17,7 +17,7 @@ from .assignment import Groups, has_inequalities
 from .binding import bind_product, refuse_inequalities
 from .closure import Closure, ClosureEvaluation, Objective
 from .closure_problem import ClosureProblem
-from .driver import WITH_SLACKS, Driver, settings_of
+from .driver import Driver, settings_of
 from .ranks import Ranks
 
 # These failures leave a good point, so ``step`` stays there and does not raise.
@@ -40,10 +40,9 @@ class SolverDriver(Driver):
         return saved if "penalty" in saved else None
 
     def store(self, method: Method[Any], state: SolverState) -> None:
-        saved, end = checkpoint.save(method, state), state.point.unscaled
-        if any(term.slacks for term in cast(ClosureProblem, end.problem).product.parameter_terms):
-            saved[WITH_SLACKS] = end.x
-        self._store(saved)
+        end = state.point.unscaled
+        slacks = cast(ClosureProblem, end.problem).slack_state(end.x)
+        self._store(checkpoint.save(method, state) | slacks)
 
     def _store(self, saved: dict[str, Any]) -> None:
         self.state[self._params[0]] = saved

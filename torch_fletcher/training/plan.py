@@ -24,7 +24,7 @@ from .inequalities import InequalityUpdate
 from .master_weights import MasterWeights
 from .nonlinear import NonlinearUpdate
 from .orthogonal import OrthogonalUpdate
-from .simple_sets import SetUpdate
+from .simple_sets import ProjectedGradientUpdate, SetUpdate
 from .stochastic import StochasticUpdate
 from .update import StepContext, Update, read
 
@@ -181,7 +181,8 @@ def updates_of(terms: Sequence[ParameterTerm], context: StepContext) -> list[Upd
         if isinstance(term, QuadraticTerm):
             return OrthogonalUpdate(term)
         if isinstance(term, SetTerm):
-            return SetUpdate(term, context.state)
+            is_sgd = term.named_params[0].group.get("method") in ("sgd", "SGD")
+            return (ProjectedGradientUpdate if is_sgd else SetUpdate)(term, context.state)
         if isinstance(term, InequalityTerm):
             return BoundsUpdate(term) if term.has_projection else InequalityUpdate(term, context)
         assert isinstance(term, AutogradTerm)

@@ -30,7 +30,7 @@ class ProjectedUpdate(Update):
         super().__init__(term)
         self._shard, (self._weight,) = shard, term.variables.weights
         self._start: Tensor | None = None
-        self._moves_start = False
+        self._moves_start = self._has_new_bounds = False
         self._buffers: dict[str, Tensor] | None = None
 
     @abstractmethod
@@ -60,8 +60,12 @@ class ProjectedUpdate(Update):
             self._buffers[name] = torch.empty_like(like)
         return self._buffers[name]
 
+    def check_bounds(self) -> None:
+        self._has_new_bounds |= self._reload_bounds()
+
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        self._moves_start, x = self._reload_bounds() or check_start, self._shard.local(self._weight)
+        self.check_bounds()
+        self._moves_start, x = self._has_new_bounds or check_start, self._shard.local(self._weight)
         if check_start:
             yield from self.check_start()
         if self._moves_start:
@@ -72,6 +76,7 @@ class ProjectedUpdate(Update):
         self._start, self.directions = start, [self._shard.like(direction, self._weight)]
 
     def begin(self) -> None:
+        self._has_new_bounds = False
         if self._moves_start and self._start is not None:
             self._write(self._start)
 

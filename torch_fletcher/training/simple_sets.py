@@ -8,8 +8,6 @@ The state holds a vector n of the normal cone at x, which estimates −Jᵀλ. O
 This is the method of multipliers, with 1/t as its penalty parameter and one step for each update of
 n. If neither x nor n changes, then y = x and so ∇f + n = 0. That is the KKT condition, whatever
 metric the base optimizer has. Inside the set n is 0, and the steps are the base optimizer's own.
-
-SGD's metric is Euclidean already, so it steps along ∇f, and z = y: the projected gradient method.
 """
 
 from __future__ import annotations
@@ -26,6 +24,7 @@ from ..constraints.simple_set import SetTerm
 from ..utils.hermitian import hermitian_part
 from ..utils.rounding import rounding_of
 from ..utils.shards import Shard
+from ..utils.vectors import working_dtype
 from .gradients import finite_probes
 from .projected import ProjectedUpdate
 from .update import Routine, State, run_together
@@ -49,9 +48,9 @@ class SetUpdate(ProjectedUpdate):
         self._param, ndim = named.param, named.param.ndim
         super().__init__(term, Shard(named.param, self._set._unsharded_dims(ndim)))
         self._dims, self._rounding = self._set._block_dims(ndim), rounding_of(self._weight.dtype)
-        self._is_euclidean = named.group.get("method", "").lower() == "sgd"
-        self._bounds = [v for _, v in self._set._fields if isinstance(v, Tensor)]
-        self._versions: list[int] | None = None
+        self._dtype = working_dtype(self._weight.dtype)
+        self._bounds = self._set._tensors
+        self._versions: list[float] | None = None
         #: From `project` until `finish`: n, the two means, and this step's lengths for them.
         self._normal: Tensor | None = None
         self._means: list[Tensor] = []
@@ -70,7 +69,9 @@ class SetUpdate(ProjectedUpdate):
         return self._set.nearest(x)
 
     def _reload_bounds(self) -> bool:
-        versions = [t._version for t in self._bounds if not t.is_inference()]
+        versions = [
+            t._version if t.ndim else t.item() for t in self._bounds if not t.is_inference()
+        ]
         if is_new := versions != self._versions:
             self._set._check_bounds()
             self._versions = versions
@@ -79,26 +80,25 @@ class SetUpdate(ProjectedUpdate):
     def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
         """Keep a block that is feasible to rounding, and its n if that is still normal there."""
         assert self._normal is not None
-        if self._is_euclidean:  # The gradient is that at x, and n does not enter the step.
-            return x.clone()
         if was_edited and self._normal.any():
-            z = x + self._normal / self._penalty(self._normal, self._norms(x))
+            z = x + self._normal / self._penalty(x, self._normal, self._norms(x))
             self._normal = self._normal * self._is_rounding(self._nearest(z) - x, z)
         return torch.where(self._is_rounding((nearest := self._nearest(x)) - x, x), x, nearest)
 
     def _direction(self, start: Tensor, gradient: Tensor) -> Tensor:
-        assert self._normal is not None
         gradient = hermitian_part(gradient) if self._set._is_hermitian else gradient
-        share, out = 0 if self._is_euclidean else 1, self._buffer("direction", start)
-        direction = torch.add(gradient, self._normal, alpha=share, out=out)
+        direction = self._with_normal(gradient, out=self._buffer("direction", start))
         self._gradient_norms = self._norms(direction)
         return direction
+
+    def _with_normal(self, gradient: Tensor, out: Tensor) -> Tensor:
+        return torch.add(gradient, cast(Tensor, self._normal), out=out)
 
     def probe(self) -> Tensor:
         return self._shard.total(self._gradient_norms)
 
     def _probe_step(self, start: Tensor, trial: Tensor) -> Tensor:
-        spent = self._shard.local(self.directions[0])
+        spent = self._shard.local(self.directions[0])  # Its memory is free now.
         self._step_norms = self._norms(torch.sub(trial, start, out=spent))
         return self._shard.total(self._step_norms)
 
@@ -107,22 +107,19 @@ class SetUpdate(ProjectedUpdate):
         # A step that is lost in rounding counts as long as the rounding, or n would be all noise.
         self._step_norms.add_(sizes, alpha=self._rounding.noise).clamp_min_(_TINY)
         torch._foreach_lerp_(means, [self._step_norms, self._gradient_norms], 1 / _MEMORY)
-        penalty = self._penalty(normal, sizes)
-        if self._is_euclidean:
-            z = normal.copy_(trial)
-        else:
-            z = torch.addcdiv(trial, normal, penalty, out=normal)
+        penalty = self._penalty(cast(Tensor, self._start), normal, sizes)
+        z = torch.addcdiv(trial, normal, penalty, out=normal)  # It becomes the next n in place.
         x = self._set._write_nearest(z, out=trial)
         self._save(z.sub_(x).mul_(penalty), means)
         return x
 
-    def _penalty(self, normal: Tensor, sizes: Tensor) -> Tensor:
+    def _penalty(self, x: Tensor, normal: Tensor, sizes: Tensor) -> Tensor:
         """Return 1/t for each block. t is a multiple of the base optimizer's mean step size."""
         step, gradient = self._means
-        if self._is_euclidean:
-            return gradient / step
         least = self._norms(normal).div_(sizes + step).mul_(1 / _MAX_EXTENSION)
-        return least.addcdiv_(gradient, step, value=1 / _MEMORY).clamp_min_(_TINY)
+        penalty = least.addcdiv_(gradient, step, value=1 / _MEMORY).clamp_min_(_TINY)
+        needed = self._set._least_penalty(x, normal)
+        return penalty if needed is None else penalty.maximum(needed.view_as(penalty))
 
     def create_state(self) -> None:
         self._save(*self._saved())
@@ -161,13 +158,34 @@ class SetUpdate(ProjectedUpdate):
 
     def _saved(self) -> tuple[Tensor, list[Tensor]]:
         entry, local = self._state.get(self._param, {}), self._shard.local
-        if _NORMAL in entry:
-            return local(entry[_NORMAL]), [local(entry[key]) for key in _MEANS]
-        x = local(self._weight)
-        return torch.zeros_like(x), [torch.zeros_like(self._norms(x)) for _ in _MEANS]
+        if _NORMAL not in entry:
+            x = local(self._weight)
+            return torch.zeros_like(x), [torch.zeros_like(self._norms(x)) for _ in _MEANS]
+        normal, *means = (local(entry[key]) for key in (_NORMAL, *_MEANS))
+        if (dtype := self._dtype) != normal.dtype or dtype.to_real() != means[0].dtype:
+            return normal.to(dtype), [mean.to(dtype.to_real()) for mean in means]  # It was cast.
+        return normal, means
 
     def _save(self, normal: Tensor, means: Sequence[Tensor]) -> None:
         shape = [1 if dim in self._dims else size for dim, size in enumerate(self._param.shape)]
         entry: dict[str, Any] = self._state[self._param]
         entry[_NORMAL] = self._shard.like(normal, self._weight)
         entry.update(zip(_MEANS, (self._shard.joined(t, shape) for t in means), strict=True))
+
+
+class ProjectedGradientUpdate(SetUpdate):
+    """SGD's metric is Euclidean already, so x ← P(y) is right. Here n is only for reporting."""
+
+    def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
+        return x.clone()
+
+    def _with_normal(self, gradient: Tensor, out: Tensor) -> Tensor:
+        return out.copy_(gradient)
+
+    def _end(self, trial: Tensor) -> Tensor:
+        """n is the share of the gradient that the projection takes from the step."""
+        removed, step = trial - (x := self._nearest(trial)), self._step_norms
+        normal = removed * (self._gradient_norms / step.maximum(self._norms(removed)))
+        is_visible = step > self._rounding.margin * self._norms(x)
+        self._save(torch.where(is_visible, normal, cast(Tensor, self._normal)), self._means)
+        return x

@@ -113,8 +113,10 @@ class TrainingStep:
         unprojected, edited = plan.unprojected_gradients(), plan.was_edited()
         known = unprojected if plan.stochastic else {}
         run_together([u.project(plan.gradients(u.term, known), edited) for u in plan.closed_form])
-        for update in plan.later_updates if edited else ():
-            run_together([update.check_start()])
+        for update in plan.later_updates:
+            update.check_bounds()
+            if edited:
+                run_together([update.check_start()])
         plan.require_finite(list(unprojected.values()))
         for update in plan.nonlinear:
             run_together([update.project(plan.gradients(update.term, known), True)])

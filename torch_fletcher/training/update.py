@@ -102,10 +102,13 @@ class Update(ABC):
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         """Compute λ and r, at the restored start if the start is outside C. Write no weight."""
 
-    # Only an `Update` that cannot fail may be in a later bucket, or is asked for these three.
+    # Only an `Update` that cannot fail may be in a later bucket, or is asked for these four.
 
     def prefer(self, *, memory: bool) -> None:  # noqa: B027
         """Choose between saving memory and saving time."""
+
+    def check_bounds(self) -> None:  # noqa: B027
+        """Raise now if `project` would refuse bounds that the user has changed in place."""
 
     def check_start(self) -> Routine:
         """Raise now if `project` would fail to restore the start."""

@@ -49,9 +49,10 @@ def gathered(t: Any) -> Tensor:
 
 
 def shares_memory(a: Any, b: Any) -> bool:
-    """Return whether two tensors begin at the same address, as one and its ``detach()`` do."""
+    """Return whether a begins within the memory of b, as ``b.detach()`` and its views do."""
     first, second = (t.to_local() if is_sharded(t) else t for t in (a, b))
-    return a is b or first.data_ptr() == second.data_ptr() != 0
+    offset = first.data_ptr() - second.data_ptr()
+    return a is b or (second.data_ptr() != 0 and 0 <= offset < second.nbytes)
 
 
 class Shard:
