@@ -204,7 +204,7 @@ def test_a_chemical_equilibrium(dtype, loss):
 
 
 @pytest.mark.parametrize("low", [0, 1])
-def test_an_ill_conditioned_fit_is_right_or_no_success(low):
+def test_a_fit_whose_hessian_is_singular_to_rounding(low):
     points = low + torch.rand(300, 2, dtype=torch.float64)
     x, y = points.T
     a = torch.stack([x**i * y**j for i in range(9) for j in range(9 - i)], 1)
@@ -219,8 +219,7 @@ def test_an_ill_conditioned_fit_is_right_or_no_success(low):
         lambda c: a[:3] @ c - b[:3],
         max_steps=300,
     )
-    assert result.success == (low == 0)
-    assert not result.success or result.fun == pytest.approx(least, rel=1e-6)
+    assert result.success and result.fun == pytest.approx(least, rel=1e-6)
 
 
 @pytest.mark.parametrize("method", ["newton", "adam"])

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 #: MPS has no QR factorisation and no symmetric eigensolver.
 WITHOUT_KERNELS = {"mps"}

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +14,11 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..utils.rounding import rounding_of
-from ..utils.vectors import Operator, dot, norm
-from .kernels import Array, factorised, like, on_host
+from ..utils.vectors import Operator, dot, gaussian_like, norm
+from .kernels import Array, Mask, factorised, like, on_host
 from .lanczos import Eigenpair, least_eigenpair
+from .small_eigenvalues import refined
+from .symmetric import Symmetric
 from .system import LinearSystem
 from .trust_region import shifted_solution, truncated_cg
 
@@ -28,6 +31,19 @@ _LANCZOS_RESOLUTION = 1e-4
 
 #: Maps the norm of the model's gradient to the residual at which an iterative solve may stop.
 Forcing = Callable[[float], float]
+
+
+class Prediction(NamedTuple):
+    """What the quadratic model says of a step towards its critical point.
+
+    Attributes:
+        slope: the norm of the gradient that is left, if curvature below the noise removes none.
+        flat_slope: the same, if such a curvature counts where it could be measured again.
+    """
+
+    reduction: float
+    slope: float
+    flat_slope: float
 
 
 class Kkt(ABC):
@@ -47,11 +63,11 @@ class Kkt(ABC):
     @abstractmethod
     def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
-    ) -> tuple[float, float]:
-        """Return the model's decrease towards its critical point, and the gradient norm left.
+    ) -> Prediction:
+        """Return the model's decrease towards its critical point, and the gradient left.
 
-        Negative curvature adds nothing to the decrease. Curvature below ``noise`` is raised to
-        that, but removes none of the gradient. Iterations stop at a gradient norm of ``tolerance``.
+        Negative curvature adds nothing to the decrease, and one below ``noise`` is raised to that,
+        unless it can be measured again. Iterations stop at a gradient norm of ``tolerance``.
         """
 
     @abstractmethod
@@ -80,44 +96,46 @@ def inverted(values: Array, cutoff: float) -> Array:
 
 
 def spectral_reduction(
-    values: Array, slopes: Array, max_length: float, noise: float
-) -> tuple[float, float]:
+    values: Array, slopes: Array, max_length: float, noise: float, is_resolved: Mask | bool = False
+) -> Prediction:
     """Return `Kkt.predicted_reduction`, given H's eigenvalues and c in its eigenvectors."""
     values = np.abs(values)
-    u = shifted_solution(bounded := np.maximum(values, noise), slopes, max_length)
-    residual = slopes + np.where(values > noise, values, 0.0) * u
-    return -float((slopes + bounded * u / 2) @ u), math.hypot(*residual)
+    bounded = np.where(is_resolved, values, np.maximum(values, noise))
+    u = shifted_solution(bounded, slopes, max_length)
+    left = [
+        slopes + values * u * curved for curved in (values > noise, (values > noise) | is_resolved)
+    ]
+    return Prediction(-float((slopes + bounded * u / 2) @ u), *(math.hypot(*each) for each in left))
 
 
 class DenseKkt(Kkt):
     """The null-space method: the reduced Hessian is diagonalised, so every step is exact."""
 
-    def __init__(self, system: LinearSystem, hessian: Operator) -> None:
+    def __init__(self, system: LinearSystem, hessian: Symmetric) -> None:
         self._system, self._hessian = system, hessian
+        self._refined: tuple[Array, Tensor, Mask] | None = None
 
     def hessian_product(self, v: Tensor) -> Tensor:
-        basis, images = self._images
+        basis, images, _ = self._images
         return torch.mv(images, v) @ basis
 
     def minimize(self, c: Tensor, max_length: float, forcing: Forcing) -> tuple[Tensor, float]:
         if self._spectrum is None:
             raise NonFiniteError("The Hessian is NaN or inf here. Try method='lbfgs'.")
-        values, directions = self._spectrum
         # Raise eigenvalues at rounding level, or noise would drive a step along a flat direction.
-        sizes = np.abs(values)
-        noise = rounding_of(c.dtype).noise * sizes.max(initial=0.0)
-        values = np.where(sizes < noise, noise, values)
+        values, directions, noise, is_resolved = self._spectrum_for(c, max_length, 0.0)
+        values = np.where(is_resolved | (np.abs(values) >= noise), values, noise)
         weights = shifted_solution(values, on_host(torch.mv(directions, c)), max_length)
         return like(weights, c) @ directions, float(weights @ (values * weights))
 
     def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
-    ) -> tuple[float, float]:
+    ) -> Prediction:
         if self._spectrum is None:
-            return 0.0, 0.0  # The second-order check reports the NaN.
-        values, slopes = self._spectrum[0], on_host(torch.mv(self._spectrum[1], c))
-        noise = max(noise, rounding_of(c.dtype).noise * np.abs(values).max(initial=0.0))
-        return spectral_reduction(values, slopes, max_length, noise)
+            return Prediction(0.0, 0.0, 0.0)  # The second-order check reports the NaN.
+        values, directions, noise, is_resolved = self._spectrum_for(c, math.inf, noise)
+        slopes = on_host(torch.mv(directions, c))
+        return spectral_reduction(values, slopes, max_length, noise, is_resolved)
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if self._spectrum is None:
@@ -140,16 +158,44 @@ class DenseKkt(Kkt):
         values, rows = self._spectrum[0], on_host(self._spectrum[1]) * on_host(scales)
         return float(np.linalg.norm(rows / np.sqrt(values)[:, None], 2) ** -2)
 
+    def _spectrum_for(
+        self, c: Tensor, max_length: float, noise: float
+    ) -> tuple[Array, Tensor, float, Mask | bool]:
+        """Return the eigenvalues, their directions, the noise, and which are right though below it.
+
+        The small ones are measured again, unless the step for c is too long even without that.
+        """
+        assert self._spectrum is not None
+        (values, directions), rounding = self._spectrum, rounding_of(c.dtype)
+        scale = max(np.abs(values).max(initial=0.0), self._images[2])
+        noise, is_small = (
+            max(noise, rounding.noise * scale),
+            np.abs(values) < rounding.margin * scale,
+        )
+        if not is_small.any():
+            return values, directions, noise, False
+        lengths = on_host(torch.mv(directions, c)) / np.maximum(np.abs(values), noise)
+        if np.linalg.norm(lengths) > max_length:
+            return values, directions, noise, False
+        if self._refined is None:
+            self._refined = refined(self._hessian.fresh, values, directions, is_small, scale)
+        values, directions, is_resolved = self._refined
+        return values, directions, noise, is_resolved
+
     @cached_property
-    def _images(self) -> tuple[Tensor, Tensor]:
-        """A basis of ker J as rows, and H times each."""
-        basis = self._system.tangent_basis()
-        return basis, self._hessian(basis) if len(basis) else basis
+    def _images(self) -> tuple[Tensor, Tensor, float]:
+        """A basis of ker J as rows, H times each, and the size of H, which may vanish on ker J."""
+        if not len(basis := self._system.tangent_basis()):
+            return basis, basis, 0.0
+        probe = gaussian_like(self._system.x)
+        images = self._hessian(torch.cat([basis, probe[None]]))
+        size = norm(images[-1]) / norm(probe)
+        return basis, images[:-1], size if math.isfinite(size) else 0.0
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Tensor] | None:
         """The eigenvalues, and the eigenvectors as rows like x, unless H is NaN or inf."""
-        basis, images = self._images
+        basis, images, _ = self._images
         matrix = torch.mm(images, basis.T)
         if not math.isfinite(matrix.sum().item()):
             return None
@@ -200,7 +246,7 @@ class IterativeKkt(Kkt):
 
     def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
-    ) -> tuple[float, float]:
+    ) -> Prediction:
         if self._for_eigenvalues:
             return self._for_eigenvalues.predicted_reduction(c, max_length, tolerance, noise)
 
@@ -209,8 +255,9 @@ class IterativeKkt(Kkt):
             shifted, project, project(c), max_length, tolerance, _MAX_CG_ITERATIONS
         )
         if curvature < 0:
-            return 0.0, 0.0
-        return -dot(c, u) - curvature / 2, norm(project(c + self._hessian(u)))
+            return Prediction(0.0, 0.0, 0.0)
+        slope = norm(project(c + self._hessian(u)))
+        return Prediction(-dot(c, u) - curvature / 2, slope, slope)
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if self._for_eigenvalues:

@@ -42,6 +42,7 @@ class Symmetric:
         self, apply: Operator, recover: Callable[[], SparseMatrix | None] = lambda: None
     ) -> None:
         self._apply, self._recover = apply, recover
+        self._fresh: Operator | None = None
         self._matrix: Tensor | None = None
         self._magnitudes: Tensor | None = None
         self._is_diagonal: bool | None = None
@@ -51,13 +52,19 @@ class Symmetric:
             return like((sparse @ on_host(v).T).T, v)
         return self._apply(v) if self._matrix is None else v @ self._matrix
 
+    def fresh(self, v: Tensor) -> Tensor:
+        """Return Av with its own rounding, and not that of a matrix that was formed earlier."""
+        return (self._fresh or self._apply)(v)
+
     def __sub__(self, other: Symmetric) -> Symmetric:
         def recover() -> SparseMatrix | None:
             if self.sparse is None or other.sparse is None:
                 return None
             return assembled([Block(self.sparse), Block(-other.sparse)], self.sparse.shape)
 
-        return Symmetric(lambda v: self(v) - other(v), recover)
+        difference = Symmetric(lambda v: self(v) - other(v), recover)
+        difference._fresh = lambda v: self.fresh(v) - other.fresh(v)
+        return difference
 
     @cached_property
     def sparse(self) -> SparseMatrix | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +28,13 @@ _TYPICAL_NODES = 10
 
 class NoDoubleBackward(ConstraintError):
     """Autograd cannot differentiate h twice, so there is no product Jv unless J is formed."""
+
+
+class SlackColumns(NamedTuple):
+    """The last columns of a J. The k-th is zero but for ``diagonal[k]``, in row ``rows[k]``."""
+
+    rows: Tensor
+    diagonal: Tensor
 
 
 class Jacobian(ABC):
@@ -71,6 +79,15 @@ class Jacobian(ABC):
         """J as a sparse matrix, if it is one."""
         return None
 
+    @property
+    def slacks(self) -> SlackColumns | None:
+        """The columns of the slack variables, if there are any."""
+        return None
+
+    @property
+    def matrix_without_slacks(self) -> Tensor:
+        return self.matrix
+
     @abstractmethod
     def require_finite(self, derivative: Tensor) -> None:
         """Raise an error that names the equations, if a product with J is NaN or inf."""
@@ -107,6 +124,11 @@ class LinearSystem(ABC):
     def is_dense(self) -> bool:
         """Whether J is factorised as a dense matrix, which makes `tangent_basis` cheap."""
         return False
+
+    @property
+    def eliminated(self) -> int:
+        """How many rows, and as many variables, were eliminated before J was factorised."""
+        return 0
 
     @property
     def is_factorised(self) -> bool:

@@ -64,4 +64,4 @@ class NegativeCurvatureSteps(TrialSteps):
         self._length = proposal.length / 2
 
     def judge(self, proposal: TrialStep, trial: Point, penalty: float) -> tuple[float, float]:
-        return decrease(self.point, trial, penalty) / -proposal.model, penalty
+        return decrease(self.point, trial, penalty) / (-proposal.model or math.inf), penalty

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..constraints.product import Product, ProductLinearization
@@ -118,6 +119,10 @@ class Problem(ABC):
     def step_share(self, start: Evaluation, step: Tensor) -> float | Blocked:
         """Return the fraction of a step that the bounds and inequalities allow."""
         return 1.0
+
+    def outside_bounds(self, x: Tensor) -> Tensor:
+        """Mark the entries that are beyond the bounds which the user has given."""
+        return torch.zeros_like(x, dtype=torch.bool)
 
     def is_repeatable(self, point: Evaluation) -> bool:
         """Return whether evaluating f here again gives the same result."""

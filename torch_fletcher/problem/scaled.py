@@ -21,6 +21,7 @@ from ..errors import NonFiniteError
 from ..linalg.kernels import on_host
 from ..linalg.select import EXACT, SolveBudget, choose_system
 from ..linalg.sparse.matrix import SparseMatrix
+from ..linalg.system import SlackColumns
 from ..utils.vectors import Operator, norm
 from .objective import LossEvaluation
 from .problem import AttachedValues, Blocked, Evaluation, Point, Problem, Scaling
@@ -83,6 +84,9 @@ class ScaledProblem(Problem):
             return 1.0
         unscaled = self.unscaled_evaluation(start)
         return self.original.step_share(unscaled, scaled(step, self.scaling.columns))
+
+    def outside_bounds(self, x: Tensor) -> Tensor:
+        return self.original.outside_bounds(scaled(x, self.scaling.columns))
 
     def is_repeatable(self, point: Evaluation) -> bool:
         return self.original.is_repeatable(self.unscaled_evaluation(point))
@@ -150,6 +154,18 @@ class ScaledDerivatives(Derivatives):
         if (matrix := self.original.sparse) is None:
             return None
         return matrix.scaled(1 / on_host(self.rows), on_host(self._columns))
+
+    @property
+    def slacks(self) -> SlackColumns | None:
+        if not (slacks := self.original.slacks):
+            return None
+        rows, diagonal = slacks
+        return SlackColumns(rows, diagonal * self._columns[-len(rows) :] / self.rows[rows])
+
+    @property
+    def matrix_without_slacks(self) -> Tensor:
+        matrix = self.original.matrix_without_slacks
+        return (matrix * self._columns[: matrix.shape[1]]).div_(self.rows[:, None])
 
     def require_finite(self, derivative: Tensor) -> None:
         self.original.require_finite(derivative)

@@ -8,21 +8,25 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, NonFiniteError
+from ..linalg.kkt import Prediction
 from ..linalg.select import ROUGH
-from ..utils.vectors import norm
+from ..utils.vectors import dot, gaussian_like, norm
 from .feasibility import Finding, ratios
 from .magnitudes import equilibrate, finite_or
 from .problem import Point
 from .tolerances import Tolerances
 
-# A negligible step that removes this fraction of a positive loss shows that its minimum is zero.
-_ZERO_LOSS_SHARE = 1 / 4
+# Below this share of its magnitude a loss is 0, as a sum of squares that cancel to ten digits.
+# Towards the zero of a fourth power, the model would go on predicting the loss's whole value.
+_ZERO_LOSS = 1e-21
+# Rounding is measured at this many points, and may be up to this many times the most seen.
+_NOISE_SAMPLES, _NOISE_MARGIN = 3, 4
 # The step that tests a curvature is this many times the longest that could be needed.
 _OVERSHOOT = 4
 # The excess reported if that test fails. It makes the solver check again a little later.
@@ -123,7 +127,8 @@ def _curvature_vanishes(point: Point, tolerances: Tolerances, equilibration: Equ
     """Return whether some entry of r passed only because of a curvature that does not persist.
 
     A variable near zero can pass with a large rⱼ, because the curvature predicts that a negligible
-    step would remove it. That prediction is wrong for x·log x near 0, so the step is tried.
+    step would remove it. That prediction is wrong for x·log x near 0, so the step is tried. If it
+    would cross a bound, that bound is as near as the minimum need be.
     """
     r, rounding = point.tangent_gradient, point.rounding
     with suppress(ConstraintError):
@@ -132,6 +137,7 @@ def _curvature_vanishes(point: Point, tolerances: Tolerances, equilibration: Equ
         if not (doubtful := r.abs() > own + equilibration.negligible).any():
             return False
         stride = _OVERSHOOT * tolerances.relative(rounding) * equilibration.lengths
+        doubtful &= ~point.problem.outside_bounds(point.x - r.sign() * stride)
         step = torch.where(doubtful, -r.sign() * stride, 0.0)
         try:
             there = point.problem.evaluation(point.x + step)
@@ -149,28 +155,62 @@ def _remaining_reduction(
     """Return the excess of the reduction in f that the quadratic model still predicts.
 
     Rounding in the steep directions can hide a real slope along a flat one. So the full Newton step
-    must predict next to no reduction, and a short one must leave next to no slope.
+    must predict next to no reduction, and a short one must leave next to no slope. Next to none is
+    measured against f and against its rounding, which is all that there is where f is 0.
     """
     rounding, r, f = point.rounding, point.tangent_gradient, point.loss.value
-    # A loss at rounding level above zero is minimal, even where it grows as a fourth power.
-    length = norm(point.x)
-    if not length or 0 <= f <= rounding.eps * rounding.third * equilibration.total:
+    if not (length := norm(point.x)) or 0 <= f <= _ZERO_LOSS * equilibration.total:
         return 0.0
-    magnitude, relative = equilibration.magnitude, tolerances.relative(rounding)
-    normal, floor = norm(point.loss.gradient - r), tolerances.floor(rounding)
+    relative, floor = tolerances.relative(rounding), tolerances.floor(rounding)
+    normal = norm(point.loss.gradient - r)
     allowed_reduction = floor * abs(f) + (_OVERSHOOT * relative) ** 2 * length * normal
-    allowed_reduction += rounding.noise**2 * magnitude
+    allowed_reduction += floor**2 * equilibration.total
     allowed_slope = rounding.third * abs(f) / length + floor * normal
-    noise = rounding.noise * magnitude / length**2
-    predicted_reduction = partial(point.kkt.predicted_reduction, r, noise=noise)
-    rough, short = ROUGH.tolerance * point.grad_norm, rounding.quarter * length
-    reduction = predicted_reduction(length / rounding.quarter, rough)[0]
-    if reduction <= allowed_reduction and point.grad_norm <= allowed_slope:
+    noise = rounding.noise * equilibration.magnitude / length**2
+    predicted = partial(point.kkt.predicted_reduction, noise=noise)
+
+    def reduction_of(c: Tensor) -> float:
+        return predicted(c, length / rounding.quarter, ROUGH.tolerance * norm(c)).reduction
+
+    def short_step(c: Tensor) -> Prediction:
+        return predicted(c, rounding.quarter * length, allowed_slope / 2)
+
+    rounding_errors = cache(partial(_rounding_errors, point))
+    if (reduction := reduction_of(r)) > allowed_reduction:
+        in_f, in_r = rounding_errors()
+        if reduction <= _NOISE_MARGIN * in_f:
+            allowed_reduction += _NOISE_MARGIN**2 * max(map(reduction_of, in_r), default=0.0)
+        if reduction > allowed_reduction:
+            return math.sqrt(_over(reduction, allowed_reduction))
+    if point.grad_norm <= allowed_slope:
         return 0.0
-    enough = _ZERO_LOSS_SHARE * f
-    if 0 < enough <= reduction and enough <= predicted_reduction(relative * length, rough)[0]:
-        return 0.0
-    if reduction > allowed_reduction:
-        return math.sqrt(reduction / allowed_reduction)
-    slope = predicted_reduction(short, allowed_slope / 2)[1]
-    return slope / allowed_slope if allowed_slope else math.inf
+    if (left := short_step(r)).slope <= allowed_slope:
+        return _over(left.slope, allowed_slope)
+    # A slope may be the noise in r. But if it is flat, it must not show in f over the length of x.
+    in_f, in_r = rounding_errors()
+    noise_in_r = max((short_step(error).slope for error in in_r), default=0.0)
+    return max(
+        _over(left.slope, allowed_slope + _NOISE_MARGIN * noise_in_r),
+        _over(left.flat_slope, allowed_slope + _NOISE_MARGIN**3 * in_f / length),
+    )
+
+
+def _over(size: float, allowed: float) -> float:
+    return size / allowed if allowed else math.inf if size else 0.0
+
+
+def _rounding_errors(point: Point) -> tuple[float, list[Tensor]]:
+    """Measure the rounding in f, and return that with some samples of the one in r.
+
+    They are what the derivatives miss in central differences over the last bits of x.
+    """
+    in_f, in_r, x, multipliers = 0.0, [], point.x, point.multipliers
+    for shares in gaussian_like(x.expand(_NOISE_SAMPLES, -1)):
+        step = x * (1 + 2 * point.rounding.eps * shares) - x
+        with suppress(NonFiniteError, ConstraintError):
+            a, b = (point.problem.evaluation(end) for end in (x + step, x - step))
+            ahead, behind = (at.loss.gradient - at.constraint.vjp(multipliers) for at in (a, b))
+            in_r.append(point.constraint.project(ahead - behind - point.hessian(a.x - b.x)))
+            change = dot(a.loss.gradient + b.loss.gradient, a.x - b.x) / 2
+            in_f = max(in_f, abs(a.loss.value - b.loss.value - change))
+    return in_f, in_r

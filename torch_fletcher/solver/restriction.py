@@ -21,6 +21,7 @@ from ..constraints.inequality import InequalityTerm
 from ..constraints.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from ..constraints.product import Product, ProductLinearization
 from ..linalg.sparse.matrix import Block, Pattern, Reindexing, SparseMatrix, assembled, places_of
+from ..linalg.system import SlackColumns
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
 from ..utils.vectors import Operator, identity_like, norm
@@ -134,11 +135,22 @@ class Restricted(Derivatives):
 
     @cached_property
     def matrix(self) -> Tensor:
-        term, identity = self._term, identity_like(self.value)
+        term = self._term
         if term.row_count * len(self.original.x) > _WHOLE_ENTRIES:
-            self.require_finite(matrix := self.vjp(identity))
+            self.require_finite(matrix := self.vjp(identity_like(self.value)))
             return matrix
-        return term.narrowed(self.original.matrix[term.rows], identity)
+        matrix = term.narrowed(self.original.matrix[term.rows])
+        matrix[term.slack_rows, term.slack_places] = 1
+        return matrix
+
+    @property
+    def slacks(self) -> SlackColumns | None:
+        rows = self._term.slack_rows
+        return SlackColumns(rows, self.x.new_ones(len(rows))) if len(rows) else None
+
+    @property
+    def matrix_without_slacks(self) -> Tensor:
+        return self.original.matrix[self._term.rows][:, self._term.columns]
 
     @cached_property
     def sparse(self) -> SparseMatrix | None:
@@ -221,6 +233,10 @@ class RestrictedProblem(Problem, _IndexMap):
         for number, term in enumerate(self.constraints.terms):
             if isinstance(term, Restriction):
                 term.confinement = Box(*pieces[number]) if box else None
+
+    def outside_bounds(self, x: Tensor) -> Tensor:
+        x = self.original_x(x)
+        return self.narrowed(self.original.constraints.bounds(x).clamp(x) != x)
 
     def is_repeatable(self, point: Evaluation) -> bool:
         return self.original.is_repeatable(self.leave(point))

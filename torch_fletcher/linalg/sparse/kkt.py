@@ -20,7 +20,7 @@ from torch import Tensor
 from ...errors import NonFiniteError
 from ...utils.rounding import rounding_of
 from ..kernels import Array, like, on_host
-from ..kkt import Forcing, Kkt, inverted, spectral_reduction
+from ..kkt import Forcing, Kkt, Prediction, inverted, spectral_reduction
 from ..lanczos import Eigenpair
 from ..system import LinearSystem
 from ..trust_region import shifted_solution
@@ -79,14 +79,14 @@ class SparseKkt(Kkt):
 
     def predicted_reduction(
         self, c: Tensor, max_length: float, tolerance: float, noise: float
-    ) -> tuple[float, float]:
+    ) -> Prediction:
         if not math.isfinite(self._norm):
-            return 0.0, 0.0  # The second-order check reports the NaN.
+            return Prediction(0.0, 0.0, 0.0)  # The second-order check reports the NaN.
         gradient = self._project(on_host(c))
         values, slopes, _, rest = self._minimized(gradient, max_length, tolerance, noise)
         noise = max(noise, self._rounding.noise * self._norm)
-        decrease, within = spectral_reduction(values, slopes, max_length, noise)
-        return decrease, math.hypot(within, rest)
+        decrease, within, _ = spectral_reduction(values, slopes, max_length, noise)
+        return Prediction(decrease, slope := math.hypot(within, rest), slope)
 
     def least_eigenpair(self, tolerance: Callable[[float], float], noise: float) -> Eigenpair:
         if not math.isfinite(self._norm):

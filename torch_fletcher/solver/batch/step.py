@@ -64,7 +64,8 @@ def _proposal(model: Model) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     normal = solves.normal_step(model.value, normal_radius)
     c = solves.decompose(model.tangent + times(hessian, normal))[1]
     reduced, top = solves.reduced(hessian, model.columns == 0)
-    reduced.diagonal(dim1=1, dim2=2).add_(model.batch.rounding.eps * top[:, None])
+    # As for one problem, rounding must not drive a step along a flat direction.
+    reduced.diagonal(dim1=1, dim2=2).add_(model.batch.rounding.noise / 2 * top[:, None])
     tangent = ball_minimiser(reduced, c, trust_radius)
     step = normal + tangent
     slope, quadratic = dots(model.tangent, tangent), dots(step, times(hessian, step)) / 2
