@@ -22,13 +22,15 @@ from ..linalg.system import NoDoubleBackward
 from ..utils.context import SideEffects
 from ..utils.counters import count
 from ..utils.derivatives import gradients, is_stale, leaves_of, pull_back
-from ..utils.vectors import Layout, Operator, dot, gaussian_like, magnitudes, norm
+from ..utils.vectors import Layout, Operator, dot, gaussian_like, identity_like, magnitudes, norm
 from .kinks import kink_advice
 from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from .parameters import ParameterTerm
 
 # A row of J is full if it reads this fraction of the variables. Under ReLU about half are zero.
 _FULL_FRACTION = 0.1
+# Rows are formed in batches, so columns are faster only if there are this many times fewer.
+_TALL_FACTOR = 20
 
 
 class Piece(NamedTuple):
@@ -104,9 +106,19 @@ class Graph(Derivatives):
 
     @cached_property
     def matrix(self) -> Tensor:
-        matrix = self._form(self._all_rows).as_matrix()
+        matrix = self._by_columns()
+        matrix = self._form(self._all_rows).as_matrix() if matrix is None else matrix
         self.require_finite(matrix)
         return matrix
+
+    def _by_columns(self) -> Tensor | None:
+        """Return a tall J from a product for each column, in time that is linear in its rows."""
+        if len(self.value) < _TALL_FACTOR * len(self.x):
+            return None
+        try:
+            return torch.stack([self.jvp(v) for v in identity_like(self.x)], 1)
+        except NoDoubleBackward:
+            return None
 
     @property
     def formed(self) -> FormedJacobian:

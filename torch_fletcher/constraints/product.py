@@ -72,6 +72,10 @@ class ProductLinearization(Linearization):
         return all(each.is_dense for each in self.per_term)
 
     @property
+    def eliminated(self) -> int:
+        return sum(each.eliminated for each in self.per_term)
+
+    @property
     def is_factorised(self) -> bool:
         return all(each.is_factorised for each in self.per_term)
 

@@ -103,12 +103,13 @@ class Factorization:
     A QR factorisation serves when J has full row rank by a safe margin. Otherwise an SVD drops
     the singular values σ below μ = eps^¾·σ₁, which are rounding noise from redundant rows, and
     inverts the others as σ/(σ² + μ²). That gives the paper's regularised multipliers λ_γ with
-    γ = 2μ², which stay bounded as J loses rank.
+    γ = 2μ², which stay bounded as J loses rank. eps is that of ``precision``, if the entries came
+    from a narrower dtype.
     """
 
-    def __init__(self, matrix: Tensor) -> None:
+    def __init__(self, matrix: Tensor, precision: torch.dtype | None = None) -> None:
         self._matrix = matrix
-        self._cutoff = rounding_of(matrix.dtype).rank
+        self._cutoff = rounding_of(precision or matrix.dtype).rank
         self._basis: Tensor | None = None
         m, n = matrix.shape
         if m <= n:

@@ -16,6 +16,7 @@ from .dense import DenseSystem
 from .iterative import IterativeSystem, NotConverged
 from .kkt import DenseKkt, IterativeKkt, Kkt
 from .normal_equations import NormalSystem, resolves_rank
+from .slacks import SlackSystem
 from .sparse.kkt import SparseKkt
 from .sparse.matrix import SparseMatrix
 from .sparse.system import SparseSystem
@@ -45,6 +46,8 @@ ROUGH = SolveBudget(1e-2, 200, 25)
 # An exact solve forms J at once up to this many entries and the first number of rows. Up to the
 # second it does so unless J is sparse.
 _FEW_ENTRIES, _FEW_ROWS, _ROWS_AT_ONCE = 2**20, 150, 400
+# With this many rows for each column, few columns are as good as few rows.
+_TALL_FACTOR = 4
 # QR and the SVD copy J, so they take at most this many entries.
 _MAX_QR_ENTRIES = 2**25
 # A rough solve uses them where JJᵀ would lose digits, or if they take only so many multiply-adds.
@@ -65,8 +68,12 @@ def choose_system(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     if budget.tolerance:
         return Deferred(jacobian, lambda: _rough(jacobian, budget))
     m, n = len(jacobian.value), len(jacobian.x)
-    if m <= _FEW_ROWS and m * n <= _FEW_ENTRIES:
+    is_tall = m >= _TALL_FACTOR * n
+    if (n if is_tall else m) <= _FEW_ROWS and m * n <= _FEW_ENTRIES:
         return DenseSystem(jacobian)
+    others = n - len(slacks.rows) if (slacks := jacobian.slacks) else n
+    if slacks and others <= min(_FEW_ROWS, n / 2) and m * others <= _MAX_QR_ENTRIES:
+        return Deferred(jacobian, lambda: SlackSystem(jacobian, slacks))
     return Deferred(jacobian, lambda: _exact(jacobian, budget))
 
 
@@ -145,6 +152,10 @@ class Delegating(LinearSystem):
     @property
     def is_dense(self) -> bool:
         return self.system.is_dense
+
+    @property
+    def eliminated(self) -> int:
+        return self.system.eliminated
 
     @property
     def is_factorised(self) -> bool:
@@ -230,7 +241,7 @@ class _Fallback(Delegating):
 def choose_kkt(system: LinearSystem, hessian: Symmetric) -> Kkt:
     """Return the KKT solver that should be cheapest for this system and Hessian."""
     general = _without_sparsity(system, hessian)
-    if system.is_dense and len(system.x) <= _FEW_VARIABLES:
+    if system.is_dense and len(system.x) - system.eliminated <= _FEW_VARIABLES:
         return general
     if (matrix := hessian.sparse) is None or (jacobian := system.as_sparse()) is None:
         return general
@@ -239,7 +250,7 @@ def choose_kkt(system: LinearSystem, hessian: Symmetric) -> Kkt:
 
 
 def _without_sparsity(system: LinearSystem, hessian: Symmetric) -> Kkt:
-    m, n = len(system.value), len(system.x)
+    m, n = len(system.value) - system.eliminated, len(system.x) - system.eliminated
     dense = DenseKkt(system, hessian)
     if not system.is_dense:
         for_eigenvalues = dense if n <= _MAX_UNFACTORISED_VARIABLES else None
