@@ -1,7 +1,7 @@
-"""A small quadratic program: the shortest step under linear constraints, within a box.
+"""Small quadratic programs: the shortest step under linear constraints, and a general one.
 
-It is solved through its dual, a least-squares problem in one multiplier for each row. Those of the
-inequalities are non-negative, and the positive ones belong to independent rows.
+Each is solved through its dual, a least-squares problem in one multiplier for each row. Those of
+the inequalities are non-negative, and the positive ones belong to independent rows.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
 from .formed import DenseJacobian, FormedJacobian
-from .kernels import like, on_host
+from .kernels import Array, Mask, like, on_host
 from .normal_equations import unit_diagonal
 
 # Added to the diagonal of K for rows of length 1, so that dependent rows can be factorised.
@@ -25,6 +25,8 @@ _ITERATIONS_PER_ROW = 30
 _KKT_TOLERANCE = 1e-8
 # The point is moved along −Jᵀλ by this multiple of its largest distance from a row, so λ dominates.
 _DISPLACEMENT = 100
+# A curvature is raised until the unconstrained minimum is at most this far along its direction.
+_FARTHEST = 1e4
 
 
 def shortest_step(
@@ -65,6 +67,59 @@ def strongly_active_rows(
     if direction.any():
         value = value + matrix @ direction * (_DISPLACEMENT * farthest / direction.norm())
     return shortest_step(DenseJacobian(matrix), value, one_sided, None, None)[1]
+
+
+def solve_qp(
+    hessian: Array, gradient: Array, matrix: Array, value: Array, one_sided: Mask
+) -> tuple[Array, Mask] | None:
+    """Minimise ⟨gradient, d⟩ + ½⟨d, Hd⟩ subject to value + matrix·d ≤ 0, in few variables.
+
+    Rows that are not ``one_sided`` are equations. H is first made positive definite on their null
+    space. Return d and the strongly active rows, or ``None`` if no d is feasible.
+    """
+    lengths = np.linalg.norm(matrix, axis=1).clip(min=np.finfo(float).tiny)
+    matrix, value, active = matrix / lengths[:, None], value / lengths, ~one_sided
+    left, singular, right = np.linalg.svd(matrix[active])
+    rank = np.count_nonzero(singular > _KKT_TOLERANCE)
+    normal, tangents = (
+        -(value[active] @ left[:, :rank] / singular[:rank]) @ right[:rank],
+        right[rank:],
+    )
+    values, vectors = np.linalg.eigh(tangents @ hessian @ tangents.T)
+    slopes = (gradient + hessian @ normal) @ tangents.T @ vectors
+    least = np.abs(slopes) / _FARTHEST + _REGULARISATION * np.abs(values).max(initial=0.0)
+    roots = np.sqrt(np.maximum(np.abs(values), least + _REGULARISATION * np.linalg.norm(gradient)))
+    if not roots.all():
+        return None
+    # In these coordinates the problem is to find the point nearest to the unconstrained minimum.
+    basis = tangents.T @ vectors / roots
+    free, rows = normal - basis @ (slopes / roots), matrix[one_sided]
+    if not (found := _least_distance(rows @ basis, value[one_sided] + rows @ free)):
+        return None
+    active[one_sided] = found[1]
+    return free + basis @ found[0], active
+
+
+def _least_distance(matrix: Array, value: Array) -> tuple[Array, Mask] | None:
+    """Return the shortest y with value + matrix·y ≤ 0, and its strongly active rows.
+
+    This is the method of Lawson and Hanson, whose cost is linear in the number of rows.
+    """
+    lengths = np.linalg.norm(matrix, axis=1)
+    moves = lengths > _REGULARISATION * lengths.max(initial=0.0)
+    active, distances = np.zeros_like(moves), value[moves] / lengths[moves]
+    if not (size := distances.max(initial=0.0)) > 0:
+        return np.zeros(matrix.shape[1]), active
+    columns = np.vstack(
+        [-matrix[moves].T / lengths[moves], distances.clip(min=-size / _REGULARISATION) / size]
+    )
+    columns, last = columns / np.linalg.norm(columns, axis=0), np.eye(len(columns))[-1]
+    weights = _non_negative_fit(columns, last)
+    *direction, shortfall = columns @ weights - last
+    if not -shortfall > _REGULARISATION:
+        return None
+    active[moves] = weights > 0
+    return np.array(direction) * (size / -shortfall), active
 
 
 def _dual_solution(gram: np.ndarray, target: np.ndarray, one_sided: np.ndarray) -> np.ndarray:

@@ -6,12 +6,17 @@ import itertools
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..constraints.base import Box
 from ..errors import NonFiniteError
+from ..linalg.kernels import like, on_host
+from ..linalg.qp import solve_qp
 from ..problem.magnitudes import finite_or
 from ..problem.problem import Evaluation, Point, WorkingSet
 from ..utils.vectors import norm
@@ -22,6 +27,9 @@ from .working_set import EqualitySubproblem
 _MAX_PROBES = 64
 # A working set is inconsistent if its Gauss-Newton step leaves more than this fraction of ‖h‖.
 _INCONSISTENT_SHARE = 1e-2
+# A quadratic program chooses the working set for up to the first number of variables, if there are
+# the second number of inequalities for each, and the third besides.
+_MAX_QP_VARIABLES, _ROWS_PER_VARIABLE, _FEW_ROWS = 150, 2, 10
 
 
 @dataclass(frozen=True)
@@ -67,12 +75,45 @@ class WorkingSetState:
         return EqualitySubproblem(at, WorkingSet(self.sides, self.rows), self.sizes, walls=walls)
 
 
-def moved_to_bounds(
-    point: InequalityPoint, on: WorkingSetState
-) -> tuple[Evaluation, WorkingSetState]:
+def moved_to_bounds(point: Evaluation, on: WorkingSetState) -> tuple[Evaluation, WorkingSetState]:
     """Put the working set's variables on their bounds. One where f is NaN leaves the set."""
-    at, undefined = _snapped(point, on.sides)
+    at, undefined = snapped(point, on.sides)
     return at, replace(on, sides=on.sides * (undefined == 0), open_sides=undefined | on.open_sides)
+
+
+def has_many_rows(point: Evaluation) -> bool:
+    """Return whether far more inequalities than variables may crowd around the solution.
+
+    Those that seem active are then dependent, as on a fine grid, and only `after_qp` can choose.
+    """
+    count, n = int(point.constraint.inequalities.sum()), len(point.x)
+    return n <= _MAX_QP_VARIABLES and count > _ROWS_PER_VARIABLE * n + _FEW_ROWS
+
+
+def after_qp(point: InequalityPoint, on: WorkingSetState) -> tuple[Evaluation, WorkingSetState]:
+    """Return the end of an SQP step with all the inequalities, and the working set there."""
+    here, x, scales = point.constraint, point.x, on.sizes.maximum(point.x.abs()).diag()
+    bounds = point.problem.constraints.bounds(x)
+    value = torch.cat([here.value, bounds.lower - x, x - bounds.upper])
+    matrix = torch.cat([here.as_matrix() @ scales, -scales, scales])
+    one_sided = pad(here.inequalities, (0, 2 * len(x)), value=True)
+    is_used = value.isfinite() & matrix.any(1)
+    model = point.hessian(scales) @ scales, point.loss.gradient @ scales
+    arrays: list[Any] = [on_host(t) for t in (*model, matrix[is_used], value[is_used])]
+    is_finite = all(np.isfinite(array).all() for array in arrays)
+    arrays.append(one_sided[is_used].cpu().numpy())
+    if not (found := is_finite and solve_qp(*arrays)):
+        return point, on
+    active = torch.zeros_like(is_used).masked_scatter_(
+        is_used, torch.from_numpy(found[1]).to(x.device)
+    )
+    rows, below, above = (active & one_sided).split([len(here.value), len(x), len(x)])
+    sides = (below.to(torch.int8) - above.to(torch.int8)) * (bounds.lower < bounds.upper)
+    try:
+        end = point.problem.evaluation(bounds.clamp(x + like(found[0], x) @ scales))
+    except NonFiniteError:
+        return point, on
+    return end, replace(on, sides=sides, rows=rows)
 
 
 def is_consistent(inner: Point) -> bool:
@@ -82,13 +123,13 @@ def is_consistent(inner: Point) -> bool:
     return left <= max(_INCONSISTENT_SHARE * size, inner.rounding.half * here.magnitude)
 
 
-def _snapped(point: InequalityPoint, sides: Tensor) -> tuple[Evaluation, Tensor]:
+def snapped(point: Evaluation, sides: Tensor) -> tuple[Evaluation, Tensor]:
     """Return the point with these variables on their bounds, and the sides that gave NaN.
 
     Those are found by bisection, and their variables are left where they were.
     """
     target = torch.where(sides > 0, *point.problem.constraints.bounds(point.x))
-    at: Evaluation = point
+    at = point
     pending, undefined = [((sides != 0) & (target != point.x)).nonzero()[:, 0]], sides * 0
     for done in itertools.count():
         if not (pending and len(group := pending.pop(0))):

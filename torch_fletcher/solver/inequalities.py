@@ -24,7 +24,7 @@ from ..problem.scaling import initial_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Status
 from ..utils.vectors import norm
-from .crossover import WorkingSetState, is_consistent, moved_to_bounds
+from .crossover import WorkingSetState, after_qp, has_many_rows, is_consistent, moved_to_bounds
 from .interior_point import BarrierPoint, begin_barrier, resume_barrier
 from .optimality import InequalityPoint
 from .progress import NEW_LOW, unexplained_stall
@@ -52,7 +52,7 @@ def working_set(method: Method[Any], state: SolverState) -> Transition:
     level = max(point.rounding.margin, method.tolerances.floor(point.rounding))
     noise = level * point.constraint.row_magnitudes(working.sizes.maximum(point.x.abs()))
     violated = point.constraint.inequalities & ~working.rows & (point.violations > noise)
-    if not violated.any():
+    if not (violated.any() and (violated & (point.violations > point.row_noise)).any()):
         return Phase.SCALE, state
     enlarged = WorkingSet(working.sides, working.rows | violated)
     return _changed(method, state, working.changed(enlarged))
@@ -64,8 +64,7 @@ def update_working_set(method: Method[Any], state: SolverState) -> Transition:
     working, tolerances = cast(WorkingSetState, state.working_set), method.tolerances
     subproblem = cast(EqualitySubproblem, state.subproblem)
     if isinstance(outcome, AcceptedStep):
-        end = InequalityPoint.from_subproblem(subproblem, outcome.point)
-        return _done(state, outcome._replace(point=end))
+        return _on_working_set(method, state, outcome)
     if isinstance(outcome, Blocked):
         return _changed(method, state, working.changed(subproblem.working_set | outcome.by))
     if isinstance(outcome, Failure):
@@ -81,6 +80,26 @@ def update_working_set(method: Method[Any], state: SolverState) -> Transition:
     if is_final and is_first_order(point, tolerances):
         return _finish(method, state)
     return _changed(method, state, replace(working.changed(active), has_dropped=True))
+
+
+def _on_working_set(method: Method[Any], state: SolverState, move: AcceptedStep) -> Transition:
+    """Keep a step of the subproblem, unless its steps have long been leading nowhere.
+
+    They should converge at once. They do not if they stay far from the constraints, or if they
+    move next to nothing, as they can for ever across a kink or towards one at 0.
+    """
+    end = InequalityPoint.from_subproblem(cast(EqualitySubproblem, state.subproblem), move.point)
+    sizes, rounding = cast(WorkingSetState, state.working_set).sizes, end.rounding
+    is_far = move.point.constraint_norm > rounding.quarter * move.point.constraint.magnitude
+    is_tiny = bool(((end.x - state.point.x).abs() <= rounding.rank * sizes).all())
+    idle_steps = _counters(state).idle_steps + 1 if is_far or is_tiny else 0
+    if idle_steps <= 2 * max(_PATIENCE, method.traits.patience):
+        return _done(_counting(state, idle_steps=idle_steps), move._replace(point=end))
+    if is_far:
+        return _back_to_barrier(method, _counting(state, idle_steps=0))
+    if is_first_order(state.point, method.tolerances):
+        return _finish(method, state)
+    return _done(state, unexplained_stall(state.point))
 
 
 def barrier(method: Method[Any], state: SolverState) -> Transition:
@@ -143,6 +162,7 @@ def _crossover(
     if not barrier.previous_mu or barrier.mu > old.next_crossover:
         return None
     active, is_clear = here.guess_active_set()
+    is_clear = is_clear or has_many_rows(state.point)
     share = _CLEAR_SHARE if is_clear else max(_FORCED_SHARE, here.at.rounding.margin)
     if barrier.mu > share * barrier.scale and not is_stalled:
         return None
@@ -161,7 +181,8 @@ def _to_working_set(
     method: Method[Any], state: SolverState, point: InequalityPoint, working: WorkingSetState
 ) -> Transition | None:
     """Start the method on a working set, unless its equalities contradict each other."""
-    at, working = moved_to_bounds(point, working)
+    moved = after_qp(point, working) if has_many_rows(point) else (point, working)
+    at, working = moved_to_bounds(*moved)
     try:
         subproblem = working.subproblem(at)
         start = subproblem.enter(at)

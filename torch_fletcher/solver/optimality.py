@@ -8,6 +8,7 @@ need only hold.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
+from ..constraints.restoration import noise_of
+from ..errors import ConstraintError, NonFiniteError
 from ..linalg.lanczos import Eigenpair
 from ..methods.base import AcceptedStep, Termination
 from ..methods.globalization import search
@@ -46,6 +48,8 @@ _BLOCK_ROUNDS, _MAX_ROUNDS = 12, 30
 _MAX_ATTEMPTS = 6
 # The derivative check starts this many of its step lengths inside the bounds, so as to stay inside.
 _PROBE_ROOM = 8
+# Among many rows, the rounding in some is this many times what a few evaluations have shown.
+_NOISE_MARGIN = 2
 _DEFAULTS = Tolerances()
 
 
@@ -117,6 +121,13 @@ class InequalityPoint(Point):
     def row_sizes(self) -> Tensor:
         return self._at.constraint.row_magnitudes(self.sizes)
 
+    @cached_property
+    def row_noise(self) -> Tensor:
+        """The measured rounding in each row, which cancellation can put far above its magnitude."""
+        at, constraints = self._at, self.problem.constraints
+        x = moved_inside(at.x, constraints.bounds(at.x), self.sizes, at.rounding.quarter)
+        return _NOISE_MARGIN * noise_of(constraints.linearize, x, self.sizes, at.rounding)
+
     def active_set(self, tolerances: Tolerances) -> ActiveSet:
         if tolerances not in self._active_sets:
             self._active_sets[tolerances] = self._find_active_set(tolerances)
@@ -164,7 +175,22 @@ class InequalityPoint(Point):
             working_set = (working_set - wrong) | missed
             is_kept = working_set.rows | ~at.constraint.inequalities
             subproblem, point = self.on_working_set(working_set, kkt.multipliers * is_kept)
+        if not wrong.total and (released := _released(subproblem, point, tolerances)).total:
+            working_set = subproblem.working_set - released
+            is_kept = working_set.rows | ~at.constraint.inequalities
+            subproblem, point = self.on_working_set(working_set, kkt.multipliers * is_kept)
+            kkt = subproblem.kkt_multipliers(point)[1]
         return ActiveSet(subproblem, point, kkt, active - subproblem.working_set, not wrong.total)
+
+
+def _released(subproblem: EqualitySubproblem, point: Point, tolerances: Tolerances) -> WorkingSet:
+    """Return the inequalities of a stationary point whose multipliers Newton's step would flip."""
+    working_set = subproblem.working_set
+    if working_set.total and tolerances.gradient is None and is_stationary(point, tolerances):
+        with suppress(NonFiniteError, ConstraintError):
+            kkt = subproblem.newton_multipliers(point)
+            return working_set.where(working_set.sides * kkt.bounds < 0, kkt.multipliers > 0)
+    return working_set - working_set
 
 
 def _ascent(
@@ -308,6 +334,8 @@ def _ignored_rows(point: InequalityPoint, tolerances: Tolerances) -> Finding:
         size = point.active_set(tolerances).point.unscaled.constraint_norm
         return against(math.hypot(size, norm(violations)), given, "‖h‖", "feasibility_tol")
     excess = ratios(violations, tolerances.floor(point.rounding) * point.row_sizes)
+    if excess.max() > 1:
+        excess = excess.minimum(ratios(violations, point.row_noise))
     return worst_of(point.constraint, excess, tolerances.floor(point.rounding))
 
 

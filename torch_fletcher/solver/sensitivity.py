@@ -18,6 +18,7 @@ from ..problem.problem import Evaluation, Point
 from ..problem.scaled import scaled
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot, gaussian_like, norm
+from .crossover import snapped
 from .optimality import InequalityPoint
 from .working_set import EqualitySubproblem
 
@@ -78,7 +79,10 @@ class Sensitivity:
         if isinstance(point, InequalityPoint):
             active_set = point.active_set(tolerances)
             self._subproblem, self._point, _, weakly_active, is_dual_feasible = active_set
-            self.degeneracy = WEAKLY_ACTIVE if weakly_active.total or not is_dual_feasible else ""
+            # A bound on which f is not defined never becomes active, however near it is.
+            open_sides = snapped(point, weakly_active.sides)[1]
+            is_weak = weakly_active.total > open_sides.count_nonzero() or not is_dual_feasible
+            self.degeneracy = WEAKLY_ACTIVE if is_weak else ""
 
     def _cutoff(self, drift: float) -> float:
         """Return the curvature that counts as zero."""

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..constraints.base import Box
 from ..linalg.formed import DenseJacobian
 from ..linalg.qp import shortest_step
+from ..linalg.select import ROUGH
 from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
 from ..problem.scaled import scaled
 from .restriction import RestrictedProblem
@@ -71,6 +72,22 @@ class EqualitySubproblem(RestrictedProblem):
         rest = at.loss.gradient - at.constraint.vjp(multipliers)
         residual = self.widened(unscaled.tangent_gradient)
         return at, KktMultipliers(multipliers, rest.masked_fill_(self._free, 0.0), residual)
+
+    def newton_multipliers(self, point: Point) -> KktMultipliers:
+        """Return the multipliers at the end of Newton's step from a point of this subproblem.
+
+        Where the Hessian is ill-conditioned, a negligible step can change their signs.
+        """
+        (at, now), (_, rows, loss) = self.kkt_multipliers(point), point.scale_factors
+        longest, normal = point.size / point.rounding.quarter, point.constraint.gauss_newton
+        c = point.tangent_gradient + point.hessian(normal)
+        step = normal + point.kkt.minimize(c, longest, lambda size: ROUGH.tolerance * size)[0]
+        change = loss * point.constraint.decompose(point.hessian(step))[0]
+        change = self.all_rows(change if rows is None else change / rows)
+        v = self.unscaled_direction(point, step)
+        rest = at.loss_hessian(v) - at.curvature(now.multipliers)(v) - at.constraint.vjp(change)
+        bounds = now.bounds + rest.masked_fill(self._free, 0.0)
+        return KktMultipliers(now.multipliers + change, bounds, now.residual)
 
     def unscaled_direction(self, point: Point, v: Tensor) -> Tensor:
         """Return a direction at a point of this subproblem in the original's variables."""
