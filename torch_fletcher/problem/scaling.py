@@ -61,16 +61,21 @@ def find_scaling(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> 
 
 
 def initial_scaling(at: Evaluation) -> Scaling | None:
-    """Return the scale factors for the start of a solve.
-
-    A typical magnitude is that of one variable moving alone. In a chain of m equations, as a
-    trajectory's are, the variables move together and up to about m² times as far.
-    """
+    """Return the scale factors for the start of a solve."""
     if (sizes := at.problem.known_sizes) is not None:
         fixed_scale = _fixed_scale_columns(at)
         columns = power_of_two(sizes.maximum(at.x.abs())).masked_fill_(fixed_scale, 1.0)
         return _composed(at, columns, _rows(at, columns))
-    return find_scaling(at, joint=max(len(at.constraint.value) / _SHORT_CHAIN, 1.0) ** 2)
+    return find_scaling(at, joint=joint_factor(at))
+
+
+def joint_factor(at: Evaluation) -> float:
+    """Return how many times their typical magnitudes the variables may move together.
+
+    A typical magnitude is that of one variable moving alone. In a chain of m equations, as a
+    trajectory's are, they move up to about m² times as far.
+    """
+    return max(len(at.constraint.value) / _SHORT_CHAIN, 1.0) ** 2
 
 
 def curvature_scaling(at: Point, tolerances: Tolerances) -> Scaling | None:

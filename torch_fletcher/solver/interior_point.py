@@ -24,7 +24,7 @@ from ..methods.trust_region import newton_step
 from ..problem.magnitudes import finite_or, loss_magnitude
 from ..problem.problem import Evaluation, Point, Scaling, WorkingSet
 from ..problem.scaled import ScaledProblem
-from ..problem.scaling import initial_scaling, power_of_two
+from ..problem.scaling import LEEWAY, initial_scaling, joint_factor, power_of_two
 from ..problem.tolerances import Tolerances
 from .barrier_problem import TO_BOUNDARY, BarrierProblem, SlackProblem, gaps_of
 from .optimality import InequalityPoint
@@ -55,6 +55,8 @@ _DAMPING_DISTANCE = 100
 _MAX_DUAL_SHRINK, _DUAL_SPREAD = 100, 1e10
 # A row's scale factor is renewed only once its magnitude has changed by this factor.
 _ROW_CHANGE = 16
+# At the start, the linearized constraints may ask of a variable this many times its whole range.
+_MAX_OVERSHOOT = 2
 _TOLERANCES = Tolerances(second_order=False, converges_fast=True)
 
 
@@ -85,7 +87,11 @@ class BarrierState:
 
 
 def begin_barrier(point: Point, mu: float | None = None) -> BarrierPoint:
-    """Return a start near this point that is strictly inside its bounds, with positive slacks."""
+    """Return a start near this point that is strictly inside its bounds, with positive slacks.
+
+    In a long chain of equations, such as a trajectory, the states may have to move far beyond their
+    sizes. Those then grow to match, or the steps would load it all on the bounded controls.
+    """
     problem, columns = point.problem, (initial_scaling(point) or Scaling()).columns
     sizes = point.x.abs().maximum(torch.ones_like(point.x) if columns is None else columns)
     bounds = problem.constraints.bounds(point.x)
@@ -98,6 +104,19 @@ def begin_barrier(point: Point, mu: float | None = None) -> BarrierPoint:
         here = here.restored(off_manifold)
         at = Evaluation(problem, here, problem.evaluate(here.x))
     sizes = sizes.minimum(finite_or(bounds.upper - bounds.lower, math.inf))
+    start, most = _start(at, sizes, mu), joint_factor(at)
+    is_free = bounds.upper - bounds.lower == math.inf
+    while most > LEEWAY and is_free.any() and (overshoot := start.overshoot) > _MAX_OVERSHOOT:
+        growth = min(_MAX_OVERSHOOT * overshoot, most)
+        sizes, most = torch.where(is_free, growth * sizes, sizes), most / growth
+        if not (larger := _start(at, sizes, mu)).overshoot < overshoot / 2:
+            break
+        start = larger
+    return start
+
+
+def _start(at: Evaluation, sizes: Tensor, mu: float | None) -> BarrierPoint:
+    here = at.constraint
     rows = finite_or(here.value.abs() + here.row_magnitudes(sizes), 1.0)
     slack_problem = SlackProblem(at)
     start = slack_problem.enter(at, (-here.value).maximum(FIRST_SLACK * rows))
@@ -140,6 +159,15 @@ class BarrierPoint:
         self._multipliers, self._residual = self._scaled.constraint.decompose(gradient)
         #: The largest violation of a row, relative to its magnitude.
         self.infeasibility = self._scaled.constraint.value.abs().max().item()
+
+    @property
+    def overshoot(self) -> float:
+        """The longest move of the Gauss-Newton step, as a multiple of the room between bounds."""
+        lower, upper = self.problem.bounds
+        if not (upper - lower < math.inf).any():
+            return 0.0
+        step = self._scaled.constraint.gauss_newton * self._columns
+        return (step / (upper - lower)).abs().max().item()
 
     def point(self) -> InequalityPoint:
         """Return it as a point of the user's problem."""
@@ -228,6 +256,12 @@ class BarrierPoint:
         if model:
             scaling = (columns / barrier.sizes).index_fill_(0, self.problem.slack_places, 0.0)
             point.hessian = Symmetric(lambda v: model(v * scaling) * scaling + curvature * v)
+        elif (point.multipliers[rows := self.problem.slack_rows] > 0).any():
+            # A multiplier of the wrong sign makes a convex inequality look concave.
+            duals = -barrier.rows[rows] * barrier.duals[0, self.problem.slack_places]
+            signed = point.multipliers[rows].where(point.multipliers[rows] <= 0, duals)
+            multipliers = point.multipliers.index_copy(0, rows, signed)
+            point.hessian = point.loss_hessian - point.curvature(multipliers)
         return point
 
     def _end_of(self, move: AcceptedStep, barrier: BarrierState) -> tuple[Evaluation, BarrierState]:
