@@ -32,10 +32,11 @@ class InfeasibleError(FletcherError):
 class StalledError(FletcherError):
     """A solver can make no further progress; ``status`` says why."""
 
-    def __init__(self, status: Status | str = Status.STALLED) -> None:
-        # Unpickling passes the message, which is also the status's value.
-        self.status = Status(status)
-        super().__init__(self.status.message)
+    def __init__(self, status: Status | str = Status.STALLED, detail: str = "") -> None:
+        # Unpickling passes the message, which ends in the status's value.
+        text = status if isinstance(status, str) else f"{detail} {status.message}".lstrip()
+        self.status = next((s for s in Status if text.endswith(s.message)), None) or Status(text)
+        super().__init__(text)
 
 
 class ConstraintError(FletcherError, ValueError):

@@ -15,6 +15,7 @@ from ..constraints.base import Term
 from ..errors import NonFiniteError
 from ..methods.base import AcceptedStep, Failure, Method, Outcome, evolved
 from ..methods.negative_curvature import finish
+from ..methods.trust_region import newton_step
 from ..problem.certificate import (
     examine,
     feasibility,
@@ -22,7 +23,7 @@ from ..problem.certificate import (
     is_nearly_feasible,
     stationarity,
 )
-from ..problem.problem import Point
+from ..problem.problem import Blocked, Point
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import norm
 from .polish import polished
@@ -39,6 +40,8 @@ _FIRST_CHECK_MARGIN = 10
 _FEASIBILITY_RECHECK = 30
 # At a stall no step will shrink an entry, so one below this share of its scale factor may be zero.
 _VANISHING_SHARE = 1e-2
+# The most steps of Newton's method that may go to getting past a stall of L-BFGS.
+_NEWTON_STEPS = 10
 
 
 def check(method: Method[Any], state: SolverState) -> Transition:
@@ -118,11 +121,30 @@ def _recovered(method: Method[Any], state: SolverState) -> SolverState:
         return _after(move, method, state)
     if failure := diagnosis(point):
         return evolved(state, outcome=failure)
+    if not method.traits.expects_hessian and (move := _newton_steps(point, tolerances, penalty)):
+        return _after(move, method, state)
     if not (move := more_feasible_step(point, tolerances, penalty)):
         return evolved(state, outcome=unexplained_stall(point))
     fresh = with_scaled_penalty(method, state.scaling).init(move.point)
     state = state.restarted(replace(fresh, step=state.method.step))
     return evolved(state, outcome=move._replace(penalty=fresh.penalty))
+
+
+def _newton_steps(point: Point, tolerances: Tolerances, penalty: float) -> AcceptedStep | None:
+    """Return a few steps of Newton's method as one, if they reach a solution or an inequality.
+
+    L-BFGS stalls short of those where a curvature is below the rounding of its pairs.
+    """
+    end, trust_radius, last = point, point.size, None
+    for _ in range(_NEWTON_STEPS if is_nearly_feasible(point, tolerances) else 0):
+        move, trust_radius = newton_step(end, tolerances, trust_radius, penalty)
+        if not isinstance(move, AcceptedStep):
+            return last if isinstance(move, Blocked) else None
+        end, penalty = move.point, move.penalty
+        last = move._replace(length=norm(end.x - point.x))
+        if is_first_order(end, tolerances):
+            return last
+    return None
 
 
 def _after(outcome: Outcome, method: Method[Any], state: SolverState) -> SolverState:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..errors import NonFiniteError, StalledError
+from ..errors import ConstraintError, NonFiniteError, StalledError
 from ..methods.base import AcceptedStep, Failure
 from ..problem.derivative_check import wrong_derivative
 from ..problem.problem import Point
 from ..results import Status
-from ..utils.vectors import norm
+from ..utils.vectors import gaussian_like, magnitudes, norm
 
 # A norm has set a new low if it is below this share of the old one.
 NEW_LOW = 0.9
@@ -20,6 +20,10 @@ _FAR_SHARE = 1e-3
 _SLOW_SHARE = 0.95
 # Recovery begins after more than this many slow steps in a row.
 _MAX_SLOW_STEPS = 10
+_KINK = (
+    "The point is at a kink, where a derivative jumps, as that of ReLU or abs does. It may well "
+    "be a minimum, but no certificate applies there."
+)
 
 
 @dataclass(frozen=True)
@@ -69,9 +73,25 @@ def diagnosis(point: Point) -> Failure | None:
 
 def unexplained_stall(point: Point) -> Failure:
     """Return the failure for a stall that has no `diagnosis`. A small ‖r‖ points to rounding."""
+    if any(_has_kink(point, length) for length in (point.rounding.half, point.rounding.third)):
+        return Failure(StalledError(Status.STALLED, _KINK))
     attainable = point.rounding.third * (point.loss.gradient_norm + point.loss.hessian_magnitude)
     status = Status.PRECISION if point.grad_norm <= attainable else Status.STALLED
     return Failure(StalledError(status))
+
+
+def _has_kink(point: Point, length: float) -> bool:
+    """Return whether ∇f − Jᵀλ changes across the point by far more than its derivative explains."""
+    step = length * magnitudes(point.x) * gaussian_like(point.x)
+    bounds, multipliers = point.problem.constraints.bounds(point.x), point.multipliers
+    try:
+        a, b = (point.problem.evaluation(bounds.clamp(point.x + s * step)) for s in (1, -1))
+        ahead, behind = (at.loss.gradient - at.constraint.vjp(multipliers) for at in (a, b))
+        predicted = point.hessian(a.x - b.x)
+    except (NonFiniteError, ConstraintError):
+        return False
+    noise = point.rounding.quarter * point.loss.gradient_norm
+    return norm(ahead - behind - predicted) > max(norm(predicted), noise)
 
 
 def _is_blocked(point: Point) -> bool:
