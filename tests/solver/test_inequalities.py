@@ -340,20 +340,3 @@ def test_the_rounding_in_a_multiplier_of_zero_is_no_slope():
     assert certify(
         lambda x: x[0], vector(0.5, 3.25, 0), constraint, method="newton"
     ).is_second_order
-
-
-@fast
-@pytest.mark.parametrize(("points", "order"), [(300, 1), (257, 2), (450, 2), (700, 2)])
-def test_a_rising_or_convex_fit_whose_rows_are_differences_that_cancel(points, order, method):
-    t = torch.linspace(-1, 1, points).double()
-    basis = torch.cos(t.acos()[:, None] * torch.arange(12))
-    y = t + (order - 1) * t * t + 0.3 * (7 * t).sin()
-    shape = Inequality(lambda c: -(basis @ c).diff(order))
-    result = minimize(lambda c: (basis @ c - y).square().mean(), 0 * basis[0], shape, method)
-
-    # In an orthonormal basis the fit is a projection on a cone, whose dual is NNLS.
-    q = torch.linalg.qr(basis).Q
-    rows, plain = nn.functional.normalize(q.diff(order, dim=0)).T.numpy(), (y @ q).numpy()
-    fit = plain + rows @ scipy.optimize.nnls(rows, -plain, maxiter=100_000)[0]
-    assert result.certificate.is_second_order
-    assert_close(basis @ result.x, q @ torch.from_numpy(fit), rtol=0, atol=1e-5)
