@@ -17,7 +17,7 @@ SMALL = {
     "correlation": {"size": 30},
     "fairness": {"steps": 400},
     "ica": {"samples": 1000},
-    "lipschitz": {"epochs": 1, "width": 64},
+    "lipschitz": {"epochs": 1, "width": 32},
     "lora": {"steps": 120},
     "max_cut": {"nodes": 100},
     "robot_arm": {"count": 30, "steps": 27},

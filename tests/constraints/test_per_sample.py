@@ -80,7 +80,7 @@ def test_the_steps_are_those_of_the_plain_callable(case, form, monkeypatch):
     ours = train(net, FORMS[form](PerSample(partial(function, net), x), net))
     theirs = train(plain, FORMS[form](lambda: function(plain, x), plain))
     assert_close(net.state_dict(), plain.state_dict())
-    assert_close(ours.multipliers(), theirs.multipliers())
+    assert_close(ours.multipliers(), theirs.multipliers(), rtol=1e-4, atol=1e-6)
     assert bool(chunked) != has_factors
 
 

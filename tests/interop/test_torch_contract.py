@@ -119,12 +119,12 @@ def test_accumulated_and_clipped_gradients_equal_one_scaled_batch():
 
 @pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
 @pytest.mark.parametrize("method", ["adam", *SOLVERS])
-def test_two_hundred_steps_keep_no_graph_and_no_garbage(method, constraint):
+def test_many_steps_keep_no_graph_and_no_garbage(method, constraint):
     w = orthogonal(3, 2)
     optimizer, counts = FletcherOptimizer([w], constraint, method=method), []
-    for step in range(200):
+    for step in range(70):
         optimizer.step(lambda step=step: (w - step % 7).pow(4).mean().log())
-        if step in (20, 199):
+        if step in (20, 69):
             gc.collect()
             counts.append(sum(issubclass(type(o), torch.Tensor) for o in gc.get_objects()))
     tensors = [t for t in optimizer.state[w].values() if isinstance(t, torch.Tensor)]

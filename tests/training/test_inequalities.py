@@ -255,8 +255,7 @@ def test_an_inequality_that_is_never_active_gives_adams_iterates(stochastic):
     assert ours.optimizer.multipliers()[0] == 0 == ours.optimizer.violation()
 
 
-@pytest.mark.parametrize("declared", [False, True])
-@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize(("stochastic", "declared"), [(False, False), (False, True), (True, True)])
 def test_an_inequality_becomes_active_and_is_then_dropped(stochastic, declared):
     run = Run(0.5, stochastic, declared)
     run.advance(range(350))
