@@ -1,7 +1,9 @@
 """Projections onto the simple sets, written naively, and problems with known minima."""
 
 import math
+from functools import cache
 
+import pytest
 import torch
 
 from torch_fletcher import Ball, EigenvalueBounds, SingularValueBounds
@@ -45,6 +47,10 @@ SETS = {
 }
 
 
+each_set = pytest.mark.parametrize("name", SETS)
+
+
+@cache
 class Weighted:
     """½Σ weights·(x − target)² on one of `SETS`, with its minimum by projected gradients."""
 

@@ -1,7 +1,6 @@
 """Solving within a ball, or within bounds on a spectrum: answers, certificates and gradients."""
 
 import math
-from functools import cache
 
 import pytest
 import torch
@@ -24,10 +23,7 @@ from torch_fletcher import (
 
 from ..helpers import FAST_SOLVERS, polar, randn, symmetric, twin
 from ..interop.test_checkpoints import through_a_file
-from ..sets import SETS, Weighted, clip_eigenvalues, clip_singular_values, soft_threshold
-
-weighted = cache(Weighted)
-each_set = pytest.mark.parametrize("name", SETS)
+from ..sets import SETS, Weighted, clip_eigenvalues, clip_singular_values, each_set, soft_threshold
 
 
 def distance_to(target):
@@ -51,7 +47,7 @@ def nearest_correlation(a):
 @each_set
 @pytest.mark.parametrize(("method", "scale"), [("newton", 0.0), ("lbfgs", 1e3)])
 def test_the_minimum_and_its_multipliers_from_zero_and_from_far(name, method, scale):
-    problem = weighted(name)
+    problem = Weighted(name)
     result = minimize(problem.loss, scale * randn(4, 4), problem.constraint, method)
     assert result.certificate.is_second_order
     assert_close(result.x, problem.minimum, atol=1e-6, rtol=0)
@@ -187,7 +183,7 @@ def test_certify_changes_nothing_and_counts_the_distance_from_the_set():
 @pytest.mark.parametrize("name", ["l1", "definite"])
 @pytest.mark.parametrize("method", FAST_SOLVERS)
 def test_a_loop_of_steps_across_a_checkpoint_is_a_solve(name, method):
-    problem = weighted(name)
+    problem = Weighted(name)
     y = twin(x := nn.Parameter(randn(4, 4)))
     with pytest.warns(FletcherWarning, match="MAX_STEPS"):
         FletcherOptimizer([x], problem.constraint, method=method).solve(lambda: problem.loss(x), 4)
@@ -202,7 +198,7 @@ def test_a_loop_of_steps_across_a_checkpoint_is_a_solve(name, method):
 
 
 def test_a_training_method_solves():
-    problem = weighted("definite")
+    problem = Weighted("definite")
     result = minimize(problem.loss, randn(4, 4), problem.constraint, "sgd", lr=0.5)
     assert result.success
     assert_close(result.x, problem.minimum, atol=1e-3, rtol=0)

@@ -3,7 +3,6 @@
 import copy
 import math
 import pickle
-from functools import cache
 
 import pytest
 import torch
@@ -23,10 +22,7 @@ from torch_fletcher import (
 
 from ..helpers import assert_same, polar, randn, regression_loss, snapshot, train, twin
 from ..interop.test_checkpoints import through_a_file
-from ..sets import SETS, Weighted, clip_eigenvalues
-
-weighted = cache(Weighted)
-each_set = pytest.mark.parametrize("name", SETS)
+from ..sets import SETS, Weighted, clip_eigenvalues, each_set
 
 
 def descend(optimizer, x, gradient, steps, after=lambda: None):
@@ -46,7 +42,7 @@ def model_of_sets():
 
 @each_set
 def test_adam_reaches_the_minimum_where_projecting_its_steps_does_not(name):
-    problem = weighted(name)
+    problem = Weighted(name)
     x, naive = (nn.Parameter(torch.zeros(4, 4, dtype=torch.float64)) for _ in range(2))
 
     def gradient(x):
@@ -68,14 +64,14 @@ def test_adam_reaches_the_minimum_where_projecting_its_steps_does_not(name):
     [(torch.optim.RMSprop, 0.03), (torch.optim.Adagrad, 0.5), (torch.optim.Muon, 0.1)],
 )
 def test_any_base_optimizer_reaches_the_minimum(method, lr):
-    problem, x = weighted("cap"), nn.Parameter(torch.zeros(4, 4))
+    problem, x = Weighted("cap"), nn.Parameter(torch.zeros(4, 4))
     optimizer = FletcherOptimizer([x], problem.constraint, method=method, lr=lr, weight_decay=0.0)
     descend(optimizer, x, lambda x: (problem.weights * (x - problem.target)).float(), 400)
     assert (x - problem.minimum).abs().max() < 0.02
 
 
 def test_rows_that_seldom_have_a_gradient_reach_the_minimum():
-    problem, x = weighted("l2"), nn.Parameter(torch.zeros(4, 4, dtype=torch.float64))
+    problem, x = Weighted("l2"), nn.Parameter(torch.zeros(4, 4, dtype=torch.float64))
 
     def gradient(x):
         return problem.weights * (x - problem.target) * (torch.rand(4, 1) < 0.15)
@@ -86,7 +82,7 @@ def test_rows_that_seldom_have_a_gradient_reach_the_minimum():
 
 @each_set
 def test_sgd_is_the_projected_gradient_method_from_a_far_start(name):
-    problem, x = weighted(name), nn.Parameter(1e3 * randn(4, 4))
+    problem, x = Weighted(name), nn.Parameter(1e3 * randn(4, 4))
     optimizer = FletcherOptimizer([x], problem.constraint, method="sgd", lr=0.3)
     expected = x.detach().clone()
     for _ in range(200):

@@ -81,10 +81,8 @@ def solve_qp(
     matrix, value, active = matrix / lengths[:, None], value / lengths, ~one_sided
     left, singular, right = np.linalg.svd(matrix[active])
     rank = np.count_nonzero(singular > _KKT_TOLERANCE)
-    normal, tangents = (
-        -(value[active] @ left[:, :rank] / singular[:rank]) @ right[:rank],
-        right[rank:],
-    )
+    normal = -(value[active] @ left[:, :rank] / singular[:rank]) @ right[:rank]
+    tangents = right[rank:]
     values, vectors = np.linalg.eigh(tangents @ hessian @ tangents.T)
     slopes = (gradient + hessian @ normal) @ tangents.T @ vectors
     least = np.abs(slopes) / _FARTHEST + _REGULARISATION * np.abs(values).max(initial=0.0)

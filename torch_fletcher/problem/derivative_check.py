@@ -13,8 +13,9 @@ from ..utils.vectors import dot, gaussian_like, magnitudes
 from .problem import Evaluation
 
 # A missing derivative leaves an error that is linear in the step, as rounding, curvature and kinks
-# do not. Linearity is tested at these multiples of the step, to this relative tolerance.
-_MULTIPLES, _AGREEMENT = (-1.0, 0.3), 0.1
+# do not. Linearity is tested at these multiples of the step, to this relative tolerance. With
+# fewer, the rounding in one of a thousand rows would look linear by chance.
+_MULTIPLES, _AGREEMENT = (-1.0, 0.3, -0.6, 0.8, -0.4, 0.5), 0.1
 
 
 def wrong_derivative(point: Evaluation, sizes: Tensor | None = None) -> str:
@@ -24,7 +25,9 @@ def wrong_derivative(point: Evaluation, sizes: Tensor | None = None) -> str:
     try:
         gaps, noise = _gaps(point, step)
         wrong = gaps.abs() > noise
-        for multiple in _MULTIPLES if wrong.any() else ():
+        for multiple in _MULTIPLES:
+            if not wrong.any():
+                break
             others = _gaps(point, multiple * step)[0] / multiple
             wrong &= (others - gaps).abs() <= _AGREEMENT * gaps.abs()
     except NonFiniteError:

@@ -6,7 +6,6 @@ import itertools
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +16,7 @@ from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..linalg.kernels import like, on_host
 from ..linalg.qp import solve_qp
+from ..linalg.system import NoDoubleBackward
 from ..problem.magnitudes import finite_or
 from ..problem.problem import Evaluation, Point, WorkingSet
 from ..utils.vectors import norm
@@ -98,15 +98,16 @@ def after_qp(point: InequalityPoint, on: WorkingSetState) -> tuple[Evaluation, W
     matrix = torch.cat([here.as_matrix() @ scales, -scales, scales])
     one_sided = pad(here.inequalities, (0, 2 * len(x)), value=True)
     is_used = value.isfinite() & matrix.any(1)
-    model = point.hessian(scales) @ scales, point.loss.gradient @ scales
-    arrays: list[Any] = [on_host(t) for t in (*model, matrix[is_used], value[is_used])]
-    is_finite = all(np.isfinite(array).all() for array in arrays)
-    arrays.append(one_sided[is_used].cpu().numpy())
-    if not (found := is_finite and solve_qp(*arrays)):
+    try:
+        model = point.hessian(scales) @ scales, point.loss.gradient @ scales
+    except NoDoubleBackward:  # L-BFGS can do without.
         return point, on
-    active = torch.zeros_like(is_used).masked_scatter_(
-        is_used, torch.from_numpy(found[1]).to(x.device)
-    )
+    hessian, gradient, slopes, values = map(on_host, (*model, matrix[is_used], value[is_used]))
+    if not np.isfinite(hessian).all():
+        return point, on
+    if not (found := solve_qp(hessian, gradient, slopes, values, one_sided[is_used].cpu().numpy())):
+        return point, on
+    active = is_used.masked_scatter(is_used, torch.from_numpy(found[1]).to(x.device))
     rows, below, above = (active & one_sided).split([len(here.value), len(x), len(x)])
     sides = (below.to(torch.int8) - above.to(torch.int8)) * (bounds.lower < bounds.upper)
     try:

@@ -13,6 +13,7 @@ from typing import Any
 
 from ..constraints.base import Term
 from ..errors import NonFiniteError
+from ..linalg.system import NoDoubleBackward
 from ..methods.base import AcceptedStep, Failure, Method, Outcome, evolved
 from ..methods.negative_curvature import finish
 from ..methods.trust_region import newton_step
@@ -137,7 +138,10 @@ def _newton_steps(point: Point, tolerances: Tolerances, penalty: float) -> Accep
     """
     end, trust_radius, last = point, point.size, None
     for _ in range(_NEWTON_STEPS if is_nearly_feasible(point, tolerances) else 0):
-        move, trust_radius = newton_step(end, tolerances, trust_radius, penalty)
+        try:
+            move, trust_radius = newton_step(end, tolerances, trust_radius, penalty)
+        except (NoDoubleBackward, NonFiniteError):
+            return None
         if not isinstance(move, AcceptedStep):
             return last if isinstance(move, Blocked) else None
         end, penalty = move.point, move.penalty
