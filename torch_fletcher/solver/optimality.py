@@ -335,7 +335,12 @@ def _ignored_rows(point: InequalityPoint, tolerances: Tolerances) -> Finding:
         return against(math.hypot(size, norm(violations)), given, "‖h‖", "feasibility_tol")
     excess = ratios(violations, tolerances.floor(point.rounding) * point.row_sizes)
     if excess.max() > 1:
-        excess = excess.minimum(ratios(violations, point.row_noise))
+        # The measured rounding excuses a row only if, at these multipliers, it hardly changes f.
+        cost = dot(
+            point.active_set(tolerances).kkt.multipliers.abs(), point.row_noise.expand_as(excess)
+        )
+        if cost <= _NOISE_MARGIN * point.rounding.quarter * abs(point.loss.value):
+            excess = excess.minimum(ratios(violations, point.row_noise))
     return worst_of(point.constraint, excess, tolerances.floor(point.rounding))
 
 
