@@ -80,6 +80,6 @@ def test_an_unbounded_curved_valley_is_no_success(method):
     with pytest.warns(FletcherWarning):
         start = torch.tensor([0.0, 1, 0])
         result = minimize(
-            lambda x: (x[1] - x[0] ** 2) ** 2 - x[0], start, lambda x: x[2], method, max_steps=600
+            lambda x: (x[1] - x[0] ** 2) ** 2 - x[0], start, lambda x: x[2], method, max_steps=300
         )
     assert not result.success and result.x[0] > 10

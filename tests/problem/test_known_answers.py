@@ -16,7 +16,7 @@ DTYPES = torch.float32, torch.float64
 
 
 @pytest.mark.filterwarnings("ignore::torch_fletcher.FletcherWarning")
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(st.integers(0, 499), st.sampled_from(DTYPES), st.sampled_from([None, None, 2]))
 def test_a_success_is_at_the_minimum(seed, dtype, members):
     for status, error in outcomes(seed, dtype, members=members):

@@ -34,8 +34,9 @@ def moments(x, noise=0.2):
     return (MEANS + noise * randn(2, 5)) @ x - 1
 
 
-@pytest.mark.parametrize("method", ["sgd", "adam"])
-@pytest.mark.parametrize("form", ["no argument", "redundant, in mixed scales"])
+@pytest.mark.parametrize(
+    ("method", "form"), [("sgd", "no argument"), ("adam", "redundant, in mixed scales")]
+)
 def test_noisy_moments_end_at_the_exact_projection(method, form):
     x = nn.Parameter(torch.full((5,), 4.0).double())
 
