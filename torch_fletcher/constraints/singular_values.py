@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..linalg.kernels import factorised
 from ..utils.hermitian import hermitian_part
+from ..utils.vectors import LEAST_SQUARE
 from .matrices import Matrices
 from .simple_set import Number
 from .spectral import SpectralSet, is_between
@@ -19,8 +20,6 @@ from .spectral import SpectralSet, is_between
 # WᴴW loses twice the digits by which a singular value is below the largest. Its eigenvalues serve
 # in place of the far slower SVD while each bound, and any value below one, is within this factor.
 _MAX_RATIO = 2.0
-# Below this, squares of float32 entries may have underflowed.
-_LEAST_SQUARE = 1e-30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,7 +125,7 @@ def _clamped_by_gram(stack: Tensor, lower: float, upper: float) -> Tensor | None
     squares, vectors = factorised(torch.linalg.eigh, gram)
     values = squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
     least = values[:, 0].clamp_max(upper) if lower else upper
-    if not ((values[:, -1] < _MAX_RATIO * least) & (squares[:, -1] > _LEAST_SQUARE)).all():
+    if not ((values[:, -1] < _MAX_RATIO * least) & (squares[:, -1] > LEAST_SQUARE)).all():
         return None
     shares = 1 - values.clamp(lower, upper) / values
     vectors, shares = (t[..., shares.any(0)] for t in (vectors, shares))

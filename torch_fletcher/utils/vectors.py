@@ -14,8 +14,8 @@ from .rounding import rounding_of
 
 Operator = Callable[[Tensor], Tensor]
 
-# Below this, squares of float32 entries may have underflowed.
-_LEAST_SQUARE = 1e-30
+#: Below this, squares of float32 entries may have underflowed.
+LEAST_SQUARE = 1e-30
 # Noise of up to this many entries is cached, since seeding a generator costs more than drawing it.
 _MAX_CACHED_NOISE = 4096
 
@@ -23,7 +23,7 @@ _MAX_CACHED_NOISE = 4096
 def norm(v: Tensor) -> float:
     """Return the Euclidean norm, also where the squares of the entries leave the dtype's range."""
     v = v if v.ndim == 1 else v.flatten()
-    if _LEAST_SQUARE < (square := torch.dot(v, v).item()) < math.inf or not len(v):
+    if LEAST_SQUARE < (square := torch.dot(v, v).item()) < math.inf or not len(v):
         return math.sqrt(square)
     peak = v.abs().max().item()
     return peak * math.sqrt(dot(v / peak, v / peak)) if 0 < peak < math.inf else peak
