@@ -155,6 +155,10 @@ class Evaluation:
         """The problem's scaling, or the identity if it has none."""
         return self.problem.scaling or Scaling()
 
+    def lagrangian_gradient(self, multipliers: Tensor) -> Tensor:
+        """Return ∇f − Jᵀλ for the given multipliers λ."""
+        return self.loss.gradient - self.constraint.vjp(multipliers)
+
     def curvature(self, w: Tensor) -> Symmetric:
         """Return Σwᵢ∇²hᵢ. It does not refer to the point, as a cycle would keep graphs alive."""
         here = self.constraint
@@ -186,7 +190,7 @@ class Point(Evaluation):
     ) -> None:
         super().__init__(problem, constraint, loss)
         if not decomposition and (prior := problem.prior) is not None:
-            change, r = constraint.decompose(loss.gradient - constraint.vjp(prior))
+            change, r = constraint.decompose(self.lagrangian_gradient(prior))
             noise = self.rounding.noise * norm(constraint.column_magnitudes(prior.abs()))
             decomposition = prior + change, r * (norm(r) > noise)
         decomposition = decomposition or constraint.decompose(loss.gradient)

@@ -143,7 +143,7 @@ def _curvature_vanishes(point: Point, tolerances: Tolerances, equilibration: Equ
             there = point.problem.evaluation(point.x + step)
         except NonFiniteError:
             return True
-        change = there.loss.gradient - there.constraint.vjp(point.multipliers) - r
+        change = there.lagrangian_gradient(point.multipliers) - r
         predicted = point.hessian(there.x - point.x)
         return bool((doubtful & (change.abs() < r.abs().minimum(predicted.abs() / 2))).any())
     return False
@@ -209,7 +209,7 @@ def _rounding_errors(point: Point) -> tuple[float, list[Tensor]]:
         step = x * (1 + 2 * point.rounding.eps * shares) - x
         with suppress(NonFiniteError, ConstraintError):
             a, b = (point.problem.evaluation(end) for end in (x + step, x - step))
-            ahead, behind = (at.loss.gradient - at.constraint.vjp(multipliers) for at in (a, b))
+            ahead, behind = (at.lagrangian_gradient(multipliers) for at in (a, b))
             in_r.append(point.constraint.project(ahead - behind - point.hessian(a.x - b.x)))
             change = dot(a.loss.gradient + b.loss.gradient, a.x - b.x) / 2
             in_f = max(in_f, abs(a.loss.value - b.loss.value - change))

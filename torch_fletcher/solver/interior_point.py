@@ -281,7 +281,7 @@ class BarrierPoint:
     def _pair(self, end: BarrierPoint) -> tuple[Tensor, Tensor]:
         """Return the step and the change in the Lagrangian's gradient, without the slacks."""
         multipliers, sizes = end._multipliers / end.barrier.rows, self.barrier.sizes
-        old, new = (at.loss.gradient - at.constraint.vjp(multipliers) for at in (self.at, end.at))
+        old, new = (at.lagrangian_gradient(multipliers) for at in (self.at, end.at))
         step = ((end.at.x - self.at.x) / sizes).index_fill_(0, self.problem.slack_places, 0.0)
         return step, (new - old) * sizes
 

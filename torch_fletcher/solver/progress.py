@@ -86,7 +86,7 @@ def _has_kink(point: Point, length: float) -> bool:
     bounds, multipliers = point.problem.constraints.bounds(point.x), point.multipliers
     try:
         a, b = (point.problem.evaluation(bounds.clamp(point.x + s * step)) for s in (1, -1))
-        ahead, behind = (at.loss.gradient - at.constraint.vjp(multipliers) for at in (a, b))
+        ahead, behind = (at.lagrangian_gradient(multipliers) for at in (a, b))
         predicted = point.hessian(a.x - b.x)
     except (NonFiniteError, ConstraintError):
         return False

@@ -69,7 +69,7 @@ class EqualitySubproblem(RestrictedProblem):
         """Return a point of this subproblem as one of the original, with all its multipliers."""
         unscaled = point.unscaled
         at, multipliers = self.leave(unscaled), self.all_rows(unscaled.multipliers)
-        rest = at.loss.gradient - at.constraint.vjp(multipliers)
+        rest = at.lagrangian_gradient(multipliers)
         residual = self.widened(unscaled.tangent_gradient)
         return at, KktMultipliers(multipliers, rest.masked_fill_(self._free, 0.0), residual)
 
