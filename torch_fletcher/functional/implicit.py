@@ -14,7 +14,13 @@ from torch import Tensor
 from ..constraints.base import Box, list_names
 from ..errors import FletcherError, warn
 from ..solver.sensitivity import FLAT, SINGULAR, Linearized
-from ..utils.context import FullPrecision, SideEffects, differentiating, twice_differentiable
+from ..utils.context import (
+    FullPrecision,
+    SideEffects,
+    differentiating,
+    twice_differentiable,
+    without_autocast,
+)
 from ..utils.derivatives import leaves_of
 from ..utils.rounding import rounding_of
 from ..utils.vectors import gaussian_like, norm, to_real
@@ -38,7 +44,7 @@ def attached(
     """
     x, multipliers, sides, redundancy, vjp = solution
     is_fixed = (sides != 0) | (bounds.lower == bounds.upper)
-    with torch.enable_grad(), FullPrecision(x.device), twice_differentiable():
+    with torch.enable_grad(), without_autocast(x.device), FullPrecision(), twice_differentiable():
         # A variable that is fixed at a bound moves with that bound.
         bound = torch.where(is_fixed, torch.where(sides < 0, bounds.upper, bounds.lower), 0.0)
         shift, leaf = bound - bound.detach(), x.detach().requires_grad_()

@@ -23,7 +23,7 @@ from ..training.lagrangian import Lagrangian
 from ..training.lagrangian_rows import Values
 from ..training.step import TrainingStep
 from ..training.update import State
-from ..utils.context import FullPrecision
+from ..utils.context import FullPrecision, without_autocast
 from ..utils.vectors import norm
 from .assignment import Groups, has_inequalities
 from .binding import bind_product, moving_terms
@@ -134,7 +134,7 @@ class TrainingDriver(Driver):
         if has_inequalities(self.groups):  # Only the certificate can tell which of them are active.
             return True
         variables, tolerances = product.variables, self.method().tolerances
-        with torch.no_grad(), FullPrecision(variables.device):
+        with torch.no_grad(), without_autocast(variables.device), FullPrecision():
             gradient = variables.flatten([p.grad for p in variables.params])
             tangent_gradient = product.linearize(variables.read()).project(gradient)
         default = tolerances.relative(variables.rounding) * norm(gradient)

@@ -25,7 +25,7 @@ from ..constraints.autograd import AutogradTerm
 from ..constraints.base import in_order, restored_warning
 from ..constraints.parameters import Group
 from ..errors import FletcherError, warn
-from ..utils.context import FullPrecision, twice_differentiable
+from ..utils.context import FullPrecision, twice_differentiable, without_autocast
 from .base_optimizer import base_optimizers_of
 from .bucket import Bucket
 from .feedback import unattainable_warning
@@ -71,7 +71,7 @@ class TrainingStep:
             else:
                 bases = base_optimizers_of(self._kinds, self._options, self.groups, self.state)
             plan = self._plan = Plan(self.groups, self._moving_terms, bases, self._context)
-        with torch.set_grad_enabled(False), FullPrecision(plan.device):
+        with torch.set_grad_enabled(False), without_autocast(plan.device), FullPrecision():
             plan.master_weights.refresh()
             if self.only_creates_state():
                 return self._create_state(plan)

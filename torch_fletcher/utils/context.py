@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -70,28 +70,22 @@ def twice_differentiable() -> Iterator[None]:
 
 
 class FullPrecision:
-    """Turns off autocast and reduced-precision float32 products, and then puts both back.
+    """Turns off reduced-precision float32 products, and then puts the user's setting back.
 
     With TF32's ten-bit mantissa, an orthogonal matrix cannot be told from one at ‖h‖ = 5e-3.
     """
 
     _BACKENDS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-
-    def __init__(self, device: torch.device) -> None:
-        self._device_type = device.type
-        self._undo: ExitStack | None = None
+    _undo: ExitStack | None = None
 
     def __enter__(self) -> None:
         try:
             precision = torch.get_float32_matmul_precision()
         except RuntimeError:  # It was set for each backend, which this getter refuses to sum up.
             precision = None
-        autocast = torch.is_autocast_enabled(self._device_type)
-        if precision == "highest" and not autocast:
+        if precision == "highest":
             return
         self._undo = undo = ExitStack()
-        if autocast:
-            undo.enter_context(torch.autocast(self._device_type, enabled=False))
         for backend in self._BACKENDS:
             undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
         if precision is None:
@@ -106,10 +100,17 @@ class FullPrecision:
             self._undo.close()
 
 
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Return a context in which products on this device keep the dtype of their inputs."""
+    kind = device.type
+    is_on = kind != "meta" and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+
+
 @contextmanager
 def differentiating(device: torch.device) -> Iterator[None]:
     """Set up for the solver's algebra: no grad, full precision, twice differentiable kernels."""
-    with torch.no_grad(), FullPrecision(device), twice_differentiable():
+    with torch.no_grad(), without_autocast(device), FullPrecision(), twice_differentiable():
         yield
 
 
