@@ -10,6 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..utils.transfers import download, upload
+
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
@@ -28,10 +30,10 @@ def factorised(kernel: Callable[..., Any], *tensors: Tensor, **options: Any) -> 
 
 def on_host(t: Tensor) -> Array:
     """Return a tensor as a float64 NumPy array, whose small operations have less overhead."""
-    return (t if t.is_cpu else t.cpu()).numpy().astype(np.float64, copy=False)
+    return download(t).numpy().astype(np.float64, copy=False)
 
 
 def like(array: Array, t: Tensor) -> Tensor:
     """Return an array as a tensor with the dtype and device of ``t``."""
     tensor = torch.from_numpy(array)
-    return tensor if t.is_cpu and t.dtype == tensor.dtype else tensor.to(t.dtype).to(t.device)
+    return tensor if t.is_cpu and t.dtype == tensor.dtype else upload(tensor.to(t.dtype), t.device)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .rounding import rounding_of
+from .transfers import Pending
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -29,20 +30,38 @@ def norm(v: Tensor) -> float:
     return peak * math.sqrt(dot(v / peak, v / peak)) if 0 < peak < math.inf else peak
 
 
+class PendingNorm:
+    """A `norm` that is read with all else that is `Pending`. On the CPU it is computed on use."""
+
+    __slots__ = ("_parts", "_v", "_value")
+
+    def __init__(self, v: Tensor) -> None:
+        self._v, self._value, self._parts = v, -1.0, None
+        if not v.is_cpu and len(v):
+            self._parts = Pending(torch.dot(v, v)), Pending(torch.linalg.vector_norm(v, math.inf))
+
+    def item(self) -> float:
+        if self._value < 0:
+            square, peak = (part.item() for part in self._parts) if self._parts else (0.0, 1.0)
+            is_exact = LEAST_SQUARE < square < math.inf or not 0 < peak < math.inf
+            self._value = math.sqrt(square) if is_exact else norm(self._v)
+        return self._value
+
+
 def dot(u: Tensor, v: Tensor) -> float:
     return torch.dot(u, v).item()
 
 
 def gaussian_like(v: Tensor) -> Tensor:
     """Return normal noise that is the same on every call and rank, without the global RNG."""
-    noise = _cached_noise(v.shape) if v.numel() <= _MAX_CACHED_NOISE else _noise(v.shape)
-    return noise.to(v, copy=True)
+    draw = _cached_noise if v.numel() <= _MAX_CACHED_NOISE else _noise
+    return draw(v.shape, v.device).to(v, copy=True)
 
 
-def _noise(shape: torch.Size) -> Tensor:
+def _noise(shape: torch.Size, device: torch.device) -> Tensor:
     generator = torch.Generator("cpu").manual_seed(0x5EED)
     with torch.inference_mode(False):
-        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+        return torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)
 
 
 _cached_noise = functools.lru_cache(maxsize=32)(_noise)
