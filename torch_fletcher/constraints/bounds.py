@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..utils.transfers import has_data, has_float64, upload
 from .constraint import Constraint
 from .inequality import BoxTerm
 from .parameters import NamedParam, ParameterTerm
@@ -47,16 +48,15 @@ class Bounds(Constraint):
     def sides(self) -> tuple[Tensor, Tensor]:
         """Return the current bounds, or raise ``ValueError`` if no number lies between them."""
         tensors = [side for side in (self.lower, self.upper) if isinstance(side, Tensor)]
-        device = tensors[0].device if tensors else "cpu"
-        lower, upper = (
-            side.to(device) if isinstance(side, Tensor) else _number(side, device)
-            for side in (self.lower, self.upper)
-        )
+        device = next((t.device for t in tensors if not t.is_cpu), torch.device("cpu"))
+        lower, upper = (_on_device(side, device) for side in (self.lower, self.upper))
         try:
             low, high = torch.broadcast_tensors(lower.detach(), upper.detach())
         except RuntimeError:
             shapes = f"{tuple(lower.shape)} and {tuple(upper.shape)}"
             raise ValueError(f"The bounds have the shapes {shapes}, which do not match.") from None
+        if not has_data(low):
+            return lower, upper
         if low.isnan().any() or high.isnan().any():
             raise ValueError("A bound is NaN. For no bound, give None or an infinite number.")
         if (crossed := (low > high) | (low == math.inf) | (high == -math.inf)).any():
@@ -69,7 +69,7 @@ class Bounds(Constraint):
 
     def value(self, x: Tensor) -> Tensor:
         """Return how far each entry is beyond its bounds."""
-        return x - x.clamp(*(side.to(x) for side in self.sides()))
+        return x - x.clamp(*(upload(side.to(x.dtype), x.device) for side in self.sides()))
 
     def check(self, shape: torch.Size) -> None:
         for side in self.sides():
@@ -147,6 +147,9 @@ def _bound(given: Any, name: str, default: float) -> Tensor | float:
     return given
 
 
-def _number(value: float, device: torch.device | str) -> Tensor:
-    is_single = torch.device(device).type == "mps"  # It has no double precision.
-    return torch.tensor(value, dtype=torch.float32 if is_single else torch.float64, device=device)
+def _on_device(side: Tensor | float, device: torch.device) -> Tensor:
+    """Return a bound as a tensor, in float64 unless it has a dtype or the device lacks that."""
+    t = side if isinstance(side, Tensor) else torch.tensor(side, dtype=torch.float64, device="cpu")
+    if t.device != device and t.dtype == torch.float64 and not has_float64(device):
+        t = t.float()
+    return upload(t, device)

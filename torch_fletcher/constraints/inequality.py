@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ..errors import WarnOnce
 from ..utils.hermitian import packed
+from ..utils.transfers import has_data, upload
 from ..utils.vectors import Variables
 from .autograd import Graph, Piece
 from .base import Box, Linearization
@@ -66,9 +67,9 @@ class BoxTerm(FunctionTerm):
         low, high = lower.to(dtype), upper.to(dtype)
         inner_low = _round_inwards(low, lower, math.inf)
         inner_high = _round_inwards(high, upper, -math.inf)
-        if not (fits := inner_low <= inner_high).all():
+        if not has_data(fits := inner_low <= inner_high) or not fits.all():
             inner_low, inner_high = inner_low.where(fits, low), inner_high.where(fits, high)
-        return Box(inner_low.to(self.params[0].device), inner_high.to(self.params[0].device))
+        return Box(*(upload(side, self.params[0].device) for side in (inner_low, inner_high)))
 
 
 class InequalityTerm(MergedTerm):
@@ -107,7 +108,7 @@ class InequalityTerm(MergedTerm):
         return self._box
 
     def inequalities(self, value: Tensor) -> Tensor:
-        return self._inequalities
+        return self._host_inequalities if value.is_cpu else self._inequalities
 
     @torch.no_grad()
     def sides(self, param: Tensor) -> Box | None:
@@ -116,7 +117,7 @@ class InequalityTerm(MergedTerm):
         if len(boxes) <= 1:
             return next(iter(boxes), None)
         lower, upper = tightest_of(boxes)
-        if (lower > upper).any():
+        if has_data(lower) and (lower > upper).any():
             raise ValueError(f"The bounds on {self.name} contradict each other. Widen one of them.")
         return Box(lower, upper)
 
@@ -165,9 +166,13 @@ class InequalityTerm(MergedTerm):
 
     @cached_property
     def _inequalities(self) -> Tensor:
+        return self._host_inequalities.to(self.variables.device)
+
+    @cached_property
+    def _host_inequalities(self) -> Tensor:
         mask = torch.tensor([*(term.is_one_sided for term in self._terms), True], device="cpu")
         sizes = torch.tensor([*self._sizes, 1], device="cpu")
-        return mask.repeat_interleave(sizes).to(self.variables.device)
+        return mask.repeat_interleave(sizes)
 
 
 def boxes_of(term: ParameterTerm) -> list[BoxTerm]:
@@ -225,5 +230,5 @@ def _round_inwards(rounded: Tensor, exact: Tensor, direction: float) -> Tensor:
     # The comparison must be exact, which it is not if one side has no dimensions.
     wide, plain = torch.promote_types(rounded.dtype, exact.dtype), rounded.detach()
     is_outside = (exact.detach().to(wide) - plain.to(wide)) * direction > 0
-    step = plain.nextafter(plain.new_tensor(direction)) - plain
+    step = plain.nextafter(plain.new_full((), direction)) - plain
     return rounded + step.where(is_outside, 0.0).nan_to_num(0.0, 0.0, 0.0)
