@@ -22,7 +22,17 @@ from ..linalg.system import NoDoubleBackward
 from ..utils.context import SideEffects
 from ..utils.counters import count
 from ..utils.derivatives import gradients, is_stale, leaves_of, pull_back
-from ..utils.vectors import Layout, Operator, dot, gaussian_like, identity_like, magnitudes, norm
+from ..utils.transfers import Pending, download
+from ..utils.vectors import (
+    Layout,
+    Operator,
+    PendingNorm,
+    dot,
+    gaussian_like,
+    identity_like,
+    magnitudes,
+    norm,
+)
 from .kinks import kink_advice
 from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from .parameters import ParameterTerm
@@ -49,15 +59,34 @@ class Recording(NamedTuple):
 
 
 class Graph(Derivatives):
-    """h at one point, with the recorded graph from which all its derivatives there come."""
+    """h at one point, with the recorded graph from which all its derivatives there come.
+
+    Building it does not wait for the device. Decisions on rows are made on the host, from
+    ``host_value``, so indices and masks of rows are host tensors.
+    """
 
     def __init__(self, term: AutogradTerm, x: Tensor, recording: Recording) -> None:
         self.x, self._term, self.recording = x, term, recording
         self._h, self._leaves = recording.h, recording.leaves
         self.value = self._h.detach()
-        self.value_norm = norm(self.value)
-        #: The indices of the rows that were formed last, and their Jacobian.
-        self._formed: tuple[Tensor, FormedJacobian] | None = None
+        self._pending_value, self._x_norm = self._queue_reads()
+        #: The indices of the rows that were formed last, their Jacobian, and its sum.
+        self._formed: tuple[Tensor, FormedJacobian, Pending] | None = None
+
+    def _queue_reads(self) -> tuple[Pending, PendingNorm]:
+        return Pending(self.value), PendingNorm(self.x)
+
+    @property
+    def host_value(self) -> Tensor:
+        return self._pending_value.get()
+
+    @cached_property
+    def value_norm(self) -> float:  # type: ignore[override]
+        return norm(self.host_value)
+
+    @property
+    def x_norm(self) -> float:
+        return self._x_norm.item()
 
     def require_usable(self) -> None:
         """Raise if h is NaN or inf, or if its graph would give wrong derivatives."""
@@ -69,7 +98,7 @@ class Graph(Derivatives):
 
     def matches(self, value: Tensor) -> bool:
         """Return whether another evaluation of h here differs by no more than rounding."""
-        if not (gap := norm(value - self.value)):
+        if not (gap := norm(download(value) - self.host_value)):
             return True
         spread = norm(self.vjp(gaussian_like(self.value)) * magnitudes(self.x))
         return gap <= self._term.rounding.margin * (spread + self.value_norm)
@@ -122,24 +151,34 @@ class Graph(Derivatives):
 
     @property
     def formed(self) -> FormedJacobian:
+        formed = self.unchecked_formed()
+        self.require_finite_rows()
+        return formed
+
+    def unchecked_formed(self) -> FormedJacobian:
         return self.formed_rows(self._all_rows)
 
     def formed_rows(self, rows: Tensor, free: Tensor | None = None) -> FormedJacobian:
         """Return these rows of J, given in rising order, with zeros outside the ``free`` columns.
 
-        Rows that were formed last time are not formed again.
+        Rows that were formed last time are not formed again. Call `require_finite_rows` before
+        using a result that comes from them.
         """
         if self._formed is None or not torch.isin(rows, self._formed[0]).all():
             self._formed = None
             if len(pieces := self._split(rows)) > 1 or not pieces[0][0].term.forms_own_rows:
                 require_fit(len(rows), len(self.x))
             formed = self._form(rows)
-            self.require_finite(formed.vjp(self.value.new_ones(len(rows))))
-            self._formed = rows, formed
-        known, formed = self._formed
+            self._formed = rows, formed, Pending(formed.vjp(self.value.new_ones(len(rows))).sum())
+        known, formed, _ = self._formed
         if free is None and len(rows) == len(known):
             return formed
         return Submatrix(formed, torch.searchsorted(known, rows), free)
+
+    def require_finite_rows(self) -> None:
+        """Raise if the rows that were formed last are NaN or inf."""
+        assert self._formed is not None
+        self.require_finite(self._formed[2].get())
 
     @cached_property
     def costs(self) -> Costs:
@@ -160,7 +199,7 @@ class Graph(Derivatives):
 
     @property
     def _all_rows(self) -> Tensor:
-        return torch.arange(len(self.value), device=self.value.device)
+        return torch.arange(len(self.value), device="cpu")
 
     def _form(self, rows: Tensor) -> FormedJacobian:
         with self._term.at(self.x):
@@ -179,7 +218,7 @@ class Graph(Derivatives):
         found, start = [], 0
         for piece in pieces:
             if len(own := rows[(start <= rows) & (rows < start + len(piece.h))] - start):
-                found.append((piece, own.to(piece.h.device)))
+                found.append((piece, own))
             start += len(piece.h)
         return found
 
@@ -324,8 +363,12 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
         return self.variables.loaded(x) if self.reads_parameters else nullcontext()
 
     def differentiate(self, x: Tensor) -> Graph:
-        (graph := Graph(self, x, self.record(x))).require_usable()
+        (graph := self.unchecked_graph(x)).require_usable()
         return graph
+
+    def unchecked_graph(self, x: Tensor) -> Graph:
+        """Evaluate h with no wait for the device. The caller must call `Graph.require_usable`."""
+        return Graph(self, x, self.record(x))
 
     def retracted(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point if there is a formula for it, and else x."""
@@ -374,5 +417,5 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
         )
 
     def value(self, x: Tensor) -> Tensor:
-        """Return h(x) alone, for an x near the one last recorded."""
-        return self.record(x).h.detach()
+        """Return h(x) alone and on the host, for an x near the one last recorded."""
+        return download(self.record(x).h.detach())

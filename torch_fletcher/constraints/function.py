@@ -14,6 +14,7 @@ from ..errors import ConstraintError
 from ..utils.context import SideEffects
 from ..utils.counters import count
 from ..utils.derivatives import graph_nodes, is_reentrant, leaves_of
+from ..utils.transfers import download
 from ..utils.vectors import Layout, working_dtype
 from .autograd import AutogradTerm
 from .base import list_names
@@ -162,7 +163,8 @@ class FunctionTerm(AutogradTerm):
         count("constraint_evaluations")
         # The buffers are known by now, and finding them is a third of a small network's pass.
         with self.at(x), torch.enable_grad():
-            return self._flatten(self._call_isolated(self._function, watch=False)).detach()
+            value = self._flatten(self._call_isolated(self._function, watch=False))
+        return download(value.detach())
 
     def _call_isolated(self, function: Function, *, watch: bool = True) -> Any:
         """Run a callable that may run a network, with no effect on its buffers or the RNG."""

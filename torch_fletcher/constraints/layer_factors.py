@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from torch.autograd.graph import GradientEdge
 
 from ..linalg.formed import FactoredJacobian, Factors
 from ..utils.derivatives import gradients, graph_nodes, saved_tensor
+from ..utils.transfers import upload_indices
 from ..utils.vectors import Layout
 
 # For each input of a product's node: the saved name of the other factor, and whether this input is
@@ -95,17 +97,20 @@ def factored_jacobian(
 
     # One backward pass serves one output of every sample.
     found: dict[int, Tensor] = {}
+    send = partial(upload_indices, device=layout.device)
     for output in outputs.unique().tolist() if width > 1 else [0]:
-        seed = torch.zeros_like(h).index_fill_(0, table[:, output], 1)
+        seed = torch.zeros_like(h).index_fill_(0, send(table[:, output]).to(h.device), 1)
         wanted = (outputs == output).nonzero()[:, 0]
+        wanted, own = send(wanted), send(samples[wanted])
         for number, gradient in enumerate(gradients([h], edges, [seed])):
             if gradient is not None:
-                selected = by_sample(gradient, uses[number]).index_select(0, samples[wanted])
+                selected = by_sample(gradient, uses[number]).index_select(0, own)
                 if number not in found:
                     found[number] = selected.new_zeros(len(rows), *selected.shape[1:])
                 found[number].index_copy_(0, wanted, selected)
 
     ones = torch.ones(len(rows), 1, 1, dtype=layout.dtype, device=layout.device)
+    samples = send(samples)
     summands: dict[Tensor, list[Factors]] = {param: [] for param in params}
     for number, gradient in found.items():
         if (use := uses[number]).other is None:

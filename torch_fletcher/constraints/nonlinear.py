@@ -31,6 +31,10 @@ class Derivatives(Jacobian, SecondDerivatives):
         """The ‖h‖ that is compared with the radius."""
         return self.value_norm
 
+    @property
+    def x_norm(self) -> float:
+        return norm(self.x)
+
 
 D_co = TypeVar("D_co", bound=Derivatives, covariant=True)
 
@@ -38,8 +42,15 @@ D_co = TypeVar("D_co", bound=Derivatives, covariant=True)
 class NonlinearLinearization(Delegating, Linearization, Generic[D_co]):
     def __init__(self, derivatives: D_co, system: LinearSystem, rounding: Rounding) -> None:
         self.x, self.value = derivatives.x, derivatives.value
-        self.violation = derivatives.value_norm
         self.derivatives, self.system, self._rounding = derivatives, system, rounding
+
+    @property
+    def violation(self) -> float:  # type: ignore[override]
+        return self.derivatives.value_norm
+
+    @property
+    def x_norm(self) -> float:
+        return self.derivatives.x_norm
 
     def curvature(self, w: Tensor) -> Operator:
         return self.derivatives.curvature(w)

@@ -18,6 +18,7 @@ from ..utils.counters import count
 from ..utils.derivatives import graph_size, jacobian
 from ..utils.hermitian import variables_of
 from ..utils.shards import Replicas
+from ..utils.transfers import upload_indices
 from ..utils.vectors import Layout, gaussian_like
 from .base import Term, list_names, named_rows
 
@@ -72,7 +73,8 @@ class ParameterTerm(Term):
     def formed_rows(
         self, h: Tensor, leaves: Sequence[Tensor], layout: Layout, rows: Tensor
     ) -> FormedJacobian:
-        """Return these rows of the Jacobian of h, which is a result of `evaluate`."""
+        """Return these rows of the Jacobian of h, a result of `evaluate`. They are on the host."""
+        rows = upload_indices(rows, h.device)
         return DenseJacobian(jacobian(h, leaves, layout, rows, self.graph_size(h).gradients))
 
     def forming_time(self, h: Tensor, rows: int) -> float:

@@ -14,7 +14,8 @@ from ..errors import ConstraintError
 from ..linalg.costs import require_fit
 from ..linalg.formed import DenseJacobian, FormedJacobian
 from ..utils.derivatives import jacobian, pull_back
-from ..utils.vectors import Layout, gaussian_like, magnitudes, norm
+from ..utils.transfers import upload_indices
+from ..utils.vectors import Layout, PendingNorm, gaussian_like, magnitudes, norm
 from .function import Function, FunctionTerm, Inequality
 from .layer_factors import factored_jacobian, uses_of
 
@@ -104,12 +105,13 @@ class PerSampleTerm(FunctionTerm):
     def formed_rows(
         self, h: Tensor, leaves: Sequence[Tensor], layout: Layout, rows: Tensor
     ) -> FormedJacobian:
-        weights = gaussian_like(h.detach())[rows]
-        product = pull_back(h, leaves, layout, torch.zeros_like(h).index_copy_(0, rows, weights))
-        tolerance = self.rounding.half * norm(product)
+        weights = gaussian_like(h.detach())[places := upload_indices(rows, h.device)]
+        product = pull_back(h, leaves, layout, torch.zeros_like(h).index_copy_(0, places, weights))
+        size = PendingNorm(product)
 
         def agrees(formed: FormedJacobian) -> bool:
-            return norm(formed.vjp(weights.to(product)).sub_(product)) <= tolerance
+            error = PendingNorm(formed.vjp(weights.to(product)).sub_(product))
+            return error.item() <= self.rounding.half * size.item()
 
         if uses := uses_of(h, leaves, len(self._table)):
             require_fit(len(rows), sum(use.entries for use in uses) // len(self._table))
@@ -123,7 +125,7 @@ class PerSampleTerm(FunctionTerm):
         if agrees(formed):
             return formed
         with torch.enable_grad():
-            self._require_same(h[rows], value)
+            self._require_same(h[places], value)
         # Rounding can take a chunk to the other side of a ReLU's kink, which is no error.
         del formed
         return super().formed_rows(h, leaves, layout, rows)
@@ -143,6 +145,7 @@ class PerSampleTerm(FunctionTerm):
         for chunk in distinct.tensor_split(max(1, int(len(distinct) / max(length, 2)))):
             wanted = torch.isin(samples, chunk).nonzero()[:, 0]
             own = torch.searchsorted(chunk, samples[wanted]) * width + outputs[wanted]
+            wanted, own = upload_indices(wanted, h.device), upload_indices(own, h.device)
             # A function that squeezes its output would fail on one sample.
             table = self._evaluate_samples(chunk if len(chunk) > 1 else chunk.repeat(2))
             with torch.enable_grad():
@@ -171,13 +174,13 @@ class PerSampleTerm(FunctionTerm):
 
     def _rows_of(self, data: Tensor, samples: Tensor) -> Tensor:
         """Return rows that are a leaf if the data is, since the function may set requires_grad."""
-        rows = data[samples.to(data.device)]
+        rows = data[upload_indices(samples, data.device)]
         is_constant = data.is_leaf and data not in set(self.params)
         return rows.detach().requires_grad_(data.requires_grad) if is_constant else rows
 
     @cached_property
     def _table(self) -> Tensor:
-        """The indices of each sample's rows in h, one sample to a line."""
+        """The indices of each sample's rows in h, one sample to a line, on the host."""
         count, outputs = len(self._function.data[0]), self.outputs
         if any(not shape or shape[0] != count for shape, _ in outputs.forms):
             raise ConstraintError(
@@ -185,7 +188,7 @@ class PerSampleTerm(FunctionTerm):
                 f"samples; got shapes {[tuple(shape) for shape, _ in outputs.forms]}. For a mean "
                 "over the samples, use a plain callable."
             )
-        indices = torch.arange(outputs.size, device=outputs.device).split(outputs.sizes)
+        indices = torch.arange(outputs.size, device="cpu").split(outputs.sizes)
         return torch.cat([each.view(count, -1) for each in indices], 1)
 
     def _require_same(self, rows: Tensor, alone: Tensor) -> None:

@@ -20,16 +20,29 @@ from ..linalg.formed import FormedJacobian
 from ..linalg.select import EXACT, Deferred, SolveBudget, choose_system
 from ..linalg.sparse.matrix import Reindexing, SparseMatrix, places_of
 from ..linalg.system import LinearSystem, Padded
+from ..utils.transfers import Pending, upload, upload_indices
+from ..utils.vectors import Operator, PendingNorm
 from .autograd import AutogradLinearization, AutogradTerm, Graph, Piece, Recording
 from .nonlinear import NonlinearLinearization
 
 
 class _PartialGraph(Graph):
-    """A function h of the rows of another graph, in the ``free`` variables, or in all of them."""
+    """A ``function`` of the rows of another graph, in the ``free`` variables, or in all of them."""
 
-    def __init__(self, term: AutogradTerm, whole: Graph, h: Tensor, free: Tensor | None) -> None:
+    def __init__(
+        self, term: AutogradTerm, whole: Graph, function: Operator, free: Tensor | None
+    ) -> None:
+        self.whole, self.free, self._function = whole, free, function
+        with torch.enable_grad():
+            h = function(whole.recording.h)
         super().__init__(term, whole.x, Recording(h, whole.recording.leaves, [Piece(term, h)]))
-        self.whole, self.free = whole, free
+
+    def _queue_reads(self) -> tuple[Pending, PendingNorm]:
+        return self.whole._pending_value, self.whole._x_norm
+
+    @property
+    def host_value(self) -> Tensor:
+        return self.value if self.value.is_cpu else self._function(self.whole.host_value)
 
     def vjp(self, w: Tensor) -> Tensor:
         return super().vjp(w) if self.free is None else super().vjp(w) * self.free
@@ -50,18 +63,18 @@ class _SelectedRows(_PartialGraph):
     """The working set's rows. Its formed and its sparse Jacobian come from the whole graph's."""
 
     def __init__(self, term: WorkingSetTerm, whole: Graph) -> None:
-        with torch.enable_grad():
-            h = whole.recording.h.index_select(0, term.indices)
-        super().__init__(term, whole, h, term.free)
         self._indices, self._reindexing = term.indices, term.reindexing
+        super().__init__(term, whole, partial(_selected, term.indices, term.on_device), term.free)
 
     @cached_property
     def matrix(self) -> Tensor:
         return self.formed.as_matrix()
 
-    @property
-    def formed(self) -> FormedJacobian:
+    def unchecked_formed(self) -> FormedJacobian:
         return self.whole.formed_rows(self._indices, self.free)
+
+    def require_finite_rows(self) -> None:
+        self.whole.require_finite_rows()
 
     @cached_property
     def costs(self) -> Costs:
@@ -74,6 +87,10 @@ class _SelectedRows(_PartialGraph):
     @cached_property
     def sparse(self) -> SparseMatrix | None:
         return None if self.whole.sparse is None else self._reindexing()(self.whole.sparse)
+
+
+def _selected(on_host: Tensor, on_device: Tensor, value: Tensor) -> Tensor:
+    return value.index_select(0, on_host if value.is_cpu else on_device)
 
 
 class _Selection(AutogradTerm):
@@ -120,8 +137,8 @@ class _Selection(AutogradTerm):
 class WorkingSetTerm(_Selection):
     """The rows of the working set as equations, in the variables not fixed at a bound."""
 
-    #: The mask of the rows, and the mask of the variables, which is ``None`` if all are free.
-    rows: Tensor = torch.empty(0)
+    #: The mask of the rows, on the host, and that of the variables, or ``None`` if all are free.
+    rows: Tensor = torch.empty(0, device="cpu")
     free: Tensor | None = None
 
     def choose(self, rows: Tensor, free: Tensor | None) -> None:
@@ -131,28 +148,32 @@ class WorkingSetTerm(_Selection):
         if is_same_free and rows.shape == self.rows.shape and torch.equal(rows, self.rows):
             return  # The sparse pattern is then the same object, with its ordering.
         self.rows, self.free, self.indices = rows, free, rows.nonzero()[:, 0]
+        self.on_device = upload_indices(self.indices, self.variables.device)
         self.reindexing = cache(partial(_reindexing, rows, free, self.size))
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        return self.original.evaluate(values)[self.rows]
+        return self.original.evaluate(values)[self.on_device]
 
     def value(self, x: Tensor) -> Tensor:
-        return self.whole(x).value[self.indices]
+        return self.whole(x).host_value[self.indices]
 
-    def differentiate(self, x: Tensor) -> Graph:
-        return self.select(self.whole(x))
+    def unchecked_graph(self, x: Tensor) -> Graph:
+        return self.unchecked_part(self.whole(x))
+
+    def unchecked_part(self, whole: Graph) -> Graph:
+        """Return the working set's part of a result of `whole`."""
+        return _SelectedRows(self, whole)
 
     def select(self, whole: Graph) -> Graph:
-        """Return the working set's part of a result of `whole`."""
-        (graph := _SelectedRows(self, whole)).require_usable()
+        (graph := self.unchecked_part(whole)).require_usable()
         return graph
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        return self.original.shaped(w.new_zeros(len(self.rows)).masked_scatter_(self.rows, w))
+        return self.original.shaped(w.new_zeros(len(self.rows)).index_copy_(0, self.on_device, w))
 
 
 def _reindexing(rows: Tensor, free: Tensor | None, size: int) -> Reindexing:
-    kept = np.flatnonzero(rows.cpu().numpy())
+    kept = np.flatnonzero(rows.numpy())
     columns = np.arange(size) if free is None else np.where(free.cpu().numpy(), np.arange(size), -1)
     return Reindexing(places_of(kept, len(rows)), columns, (len(kept), size))
 
@@ -166,7 +187,8 @@ class ViolationTerm(_Selection):
 
     def __init__(self, original: AutogradTerm) -> None:
         super().__init__(original, [])
-        self._violated = self.working_set()
+        #: A working set for any caller to `choose` from, just before each use.
+        self.violated_rows = self.working_set()
 
     def working_set(self) -> WorkingSetTerm:
         """Return a new `WorkingSetTerm`, which shares evaluations with this term."""
@@ -179,14 +201,12 @@ class ViolationTerm(_Selection):
         return self.original.violations(value)
 
     def value(self, x: Tensor) -> Tensor:
-        return self.violations(self.whole(x).value)
+        return self.violations(self.whole(x).host_value)
 
-    def differentiate(self, x: Tensor) -> Graph:
-        whole = self.whole(x)
-        with torch.enable_grad():
-            graph = _PartialGraph(self, whole, self.violations(whole.recording.h), None)
-        graph.require_usable()
+    def unchecked_graph(self, x: Tensor) -> Graph:
+        graph = _PartialGraph(self, whole := self.whole(x), self.violations, None)
         if self.original.has_bounds:
+            graph.require_usable()
             x, (lower, upper) = whole.x, self.original.bounds(x)
             if ((x == lower) | (x == upper)).any():
                 gradient = graph.vjp(graph.value)
@@ -200,10 +220,11 @@ class ViolationTerm(_Selection):
         """Solve with the violated rows alone, so that the others cost nothing."""
 
         def system() -> LinearSystem:
-            rows = derivatives.value == derivatives.whole.value
+            rows = derivatives.host_value == derivatives.whole.host_value
             rows[-1] = not rows.any()  # The constant row keeps the system from being empty.
-            self._violated.choose(rows, derivatives.free)
-            graph = self._violated.select(derivatives.whole)
+            self.violated_rows.choose(rows, derivatives.free)
+            graph = self.violated_rows.select(derivatives.whole)
+            rows = upload(rows, derivatives.x.device)
             graph.value = derivatives.value[rows]
             return Padded(choose_system(graph, budget), rows)
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..utils.transfers import Pending, has_float64, upload_indices
 from .kernels import Array, on_host
 
 # Work that needs the entries of J takes them in slabs of about this many, which stay in the cache.
@@ -26,7 +27,7 @@ class FormedJacobian(ABC):
     def __init__(self, shape: tuple[int, int], example: Tensor) -> None:
         self.shape, self.example = shape, example
         #: The last K with no metric, and the last with one, each beside its metric.
-        self._grams: dict[bool, tuple[Tensor | None, Array]] = {}
+        self._grams: dict[bool, tuple[Tensor | None, Callable[[], Array]]] = {}
 
     @abstractmethod
     def jvp(self, v: Tensor) -> Tensor:
@@ -52,25 +53,34 @@ class FormedJacobian(ABC):
 
     def gram(self, metric: Tensor | None = None) -> Array:
         """Return K = J·diag(metric)·Jᵀ in float64 on the host, where it is fastest to factorise."""
+        return self.queue_gram(metric)()
+
+    def queue_gram(self, metric: Tensor | None) -> Callable[[], Array]:
+        """Start `gram` on the device, and return a function that reads it."""
         last = self._grams.get(metric is None)
         if last is None or last[0] is not metric:
             last = self._grams[metric is None] = metric, self._computed_gram(metric)
         return last[1]
 
-    def _computed_gram(self, metric: Tensor | None) -> Array:
-        return gram_of(self.scaled_slabs(None if metric is None else metric.sqrt()))
+    def _computed_gram(self, metric: Tensor | None) -> Callable[[], Array]:
+        return _reader(gram_of(self.scaled_slabs(None if metric is None else metric.sqrt())))
 
 
-def gram_of(slabs: Iterator[Tensor]) -> Array:
+def gram_of(slabs: Iterator[Tensor]) -> Tensor:
     """Return AAᵀ from the slabs of A, so that A is never held in double precision."""
     total = None
     for slab in map(_in_double, slabs):
         total = slab @ slab.T if total is None else total.addmm_(slab, slab.T)
-    return on_host(cast(Tensor, total))
+    return cast(Tensor, total)
+
+
+def _reader(t: Tensor) -> Callable[[], Array]:
+    pending = Pending(t)
+    return lambda: on_host(pending.get())
 
 
 def _in_double(t: Tensor) -> Tensor:
-    return (t.cpu() if t.device.type == "mps" else t).double()  # MPS has no double precision.
+    return (t if t.is_cpu or has_float64(t.device) else t.cpu()).double()
 
 
 class DenseJacobian(FormedJacobian):
@@ -128,29 +138,31 @@ class FactoredJacobian(FormedJacobian):
             for part in left.split(max(1, _SLAB_ENTRIES // (len(left) * right.shape[2])), 2):
                 yield (part.mT * right if left.shape[1] == 1 else part.mT @ right).flatten(1)
 
-    def _computed_gram(self, metric: Tensor | None) -> Array:
+    def _computed_gram(self, metric: Tensor | None) -> Callable[[], Array]:
         """With no metric, ⟨a ⊗ b, c ⊗ d⟩ = ⟨a, c⟩⟨b, d⟩ may save forming the entries."""
         m, n = self.shape
         shapes = [(*left.shape[1:], right.shape[2]) for left, right in self._factors]
         is_cheaper = sum(t * t * (p + q) for t, p, q in shapes) < n
         if metric is not None or not is_cheaper or (m * max(shapes)[0]) ** 2 > _MAX_FACTOR_GRAM:
             return super()._computed_gram(metric)
-        total = np.zeros((m, m))
+        total = _in_double(self.example.new_zeros(m, m))
         for factors, (t, _, _) in zip(self._factors, shapes, strict=True):
             left, right = (_in_double(factor.flatten(0, 1)) for factor in factors)
-            total += on_host((left @ left.T).mul_(right @ right.T).view(m, t, m, t).sum((1, 3)))
-        return total
+            total += (left @ left.T).mul_(right @ right.T).view(m, t, m, t).sum((1, 3))
+        return _reader(total)
 
 
 class Submatrix(FormedJacobian):
     """The ``rows`` of another Jacobian, which are zero outside the ``free`` columns.
 
+    ``rows`` is a host tensor.
     It copies nothing, and takes K from the other, so changing a working set costs little.
     """
 
     def __init__(self, whole: FormedJacobian, rows: Tensor, free: Tensor | None = None) -> None:
         super().__init__((len(rows), whole.shape[1]), whole.example)
-        self._whole, self._rows, self._free = whole, rows, free
+        self._whole, self._host_rows, self._free = whole, rows, free
+        self._rows = upload_indices(rows, whole.example.device)
 
     def jvp(self, v: Tensor) -> Tensor:
         return self._whole.jvp(self._masked(v))[self._rows]
@@ -162,13 +174,13 @@ class Submatrix(FormedJacobian):
     def slabs(self) -> Iterator[Tensor]:
         return (slab[self._rows] for slab in self._whole.scaled_slabs(self._free))
 
-    def _computed_gram(self, metric: Tensor | None) -> Array:
+    def _computed_gram(self, metric: Tensor | None) -> Callable[[], Array]:
         if self._whole.shape[0] > _SHARED_GRAM_RATIO * self.shape[0]:
             return super()._computed_gram(metric)
         if self._free is not None:
             metric = self._free.to(self.example) if metric is None else metric * self._free
-        rows = self._rows.cpu().numpy()
-        return self._whole.gram(metric)[np.ix_(rows, rows)]
+        rows, whole = self._host_rows.numpy(), self._whole.queue_gram(metric)
+        return lambda: whole()[np.ix_(rows, rows)]
 
     def _masked(self, v: Tensor) -> Tensor:
         return v if self._free is None else v * self._free

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..utils.rounding import rounding_of
-from ..utils.vectors import norm
+from ..utils.vectors import PendingNorm
 from .costs import MAX_ORDER, TooLarge
 from .dense import decays_gradually
 from .formed import FormedJacobian, gram_of
@@ -67,6 +67,10 @@ class NormalEquations:
         multipliers = self.solve(self.jacobian.jvp(step), damping)
         return multipliers, self.jacobian.vjp(-multipliers).add_(gradient)
 
+    def host_solve(self, w: Tensor, damping: float) -> Tensor:
+        """Return `solve` for a host tensor, on the host."""
+        return like(self._basis @ self._solve(w, damping), w)
+
     def solve(self, w: Tensor, damping: float = 0.0) -> Tensor:
         """Return (K + γI)⁻¹w."""
         return self._in_rows(self._solve(w, damping))
@@ -94,7 +98,10 @@ class NormalEquations:
 
     def length(self, v: Tensor) -> float:
         """Return ‖v‖ in the metric, leaving out the entries where D is zero."""
-        return norm(v if self._root is None else (v / self._root).nan_to_num_(0.0, 0.0, 0.0))
+        return self.pending_length(v).item()
+
+    def pending_length(self, v: Tensor) -> PendingNorm:
+        return PendingNorm(v if self._root is None else (v / self._root).nan_to_num_(0.0, 0.0, 0.0))
 
     @cached_property
     def _unscaled_svd(self) -> tuple[Array, ...]:
@@ -117,6 +124,11 @@ class NormalEquations:
 
 #: Eigenvalues and eigenvectors of K for rows of length 1, and the rows' `_inverse_lengths`.
 _Spectrum = tuple[Array, Array, Array]
+
+
+def takes_full_gram(jacobian: FormedJacobian) -> bool:
+    """Return whether `NormalEquations` is sure to factorise K itself, and to try no sketch."""
+    return jacobian.shape[0] < _FIRST_SKETCH * _ROWS_PER_VECTOR
 
 
 def _full_spectrum(jacobian: FormedJacobian, metric: Tensor | None) -> _Spectrum:
@@ -145,7 +157,7 @@ def _low_rank_spectrum(
         unit_image = torch.from_numpy(np.nan_to_num(on_host(image) * scales[:, None]))
         basis = on_host(factorised(torch.linalg.qr, unit_image)[0])
         reduction = like(basis.T * scales, image)
-        gram = gram_of(reduction @ slab for slab in jacobian.scaled_slabs(root))
+        gram = on_host(gram_of(reduction @ slab for slab in jacobian.scaled_slabs(root)))
         values, vectors = torch.linalg.eigh(torch.from_numpy(np.nan_to_num(gram)))
         if values[_OVERSAMPLING - 1] <= noise * values[-1]:
             return on_host(values), on_host(torch.from_numpy(basis) @ vectors), scales

@@ -11,6 +11,7 @@ import torch
 from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
+from ..utils.transfers import upload
 from .formed import DenseJacobian, FormedJacobian
 from .kernels import Array, Mask, like, on_host
 from .normal_equations import unit_diagonal
@@ -38,20 +39,22 @@ def shortest_step(
 ) -> tuple[Tensor, Tensor]:
     """Return the d with least Σ dᵢ²/Dᵢ that has value + Jd ≤ 0, and the strongly active rows.
 
-    Rows that are not ``one_sided`` are equations. D is ``metric``.
+    Rows that are not ``one_sided`` are equations. D is ``metric``. Those two vectors of rows may be
+    on the host, and the mask is then too.
     """
     free_metric, target, was_free = metric, value, None
     for _ in range(_MAX_ROUNDS):
         dual = _dual_solution(jacobian.gram(free_metric), on_host(target), one_sided.cpu().numpy())
         multipliers = like(dual, value)
-        step = wanted = jacobian.vjp(-multipliers).mul_(1 if metric is None else metric)
+        step = wanted = jacobian.vjp(upload(-multipliers, jacobian.example.device))
+        step.mul_(1 if metric is None else metric)
         if box is None:
             break
         is_free = (step := wanted.clamp(*box)) == wanted
         if is_free.all() if was_free is None else torch.equal(is_free, was_free):
             break
         free_metric = is_free.to(step) if metric is None else metric * is_free
-        target, was_free = value + jacobian.jvp(step * ~is_free), is_free
+        target, was_free = value + jacobian.jvp(step * ~is_free).to(value), is_free
     return step, ~one_sided | (multipliers > 0)
 
 
