@@ -61,6 +61,10 @@ class FletcherOptimizer(Optimizer):
             equation. Also set it if all the constraints come from `lagrangian`. Solvers refuse it.
         master_weights: train constrained half-precision weights through float32 copies, which are
             kept in the optimizer's state. Without them, small steps are lost in rounding.
+        capturable: never wait for the device in a step, so that a CUDA graph can hold it. ``lr``
+            may then be a tensor, and a step whose gradient is not finite is skipped with no error.
+            It suits ``"adam"``, ``"adamw"`` and ``"sgd"``, under `Stiefel`, `Sphere`, `Bounds` and
+            `Simplex`.
         process_group: the ranks that share the problem. By default, those of a DDP wrapper, if any.
         **options: passed to each method that has them, such as ``betas`` or ``history_size``.
 
@@ -88,6 +92,7 @@ class FletcherOptimizer(Optimizer):
         maximize: bool = False,
         stochastic: bool = False,
         master_weights: bool = True,
+        capturable: bool = False,
         process_group: ProcessGroup | None = None,
         **options: Any,
     ) -> None:
@@ -103,6 +108,7 @@ class FletcherOptimizer(Optimizer):
             "maximize": maximize,
             "stochastic": stochastic,
             "master_weights": master_weights,
+            "capturable": capturable,
         }
         defaults, self._registry = set_up(given, constraint, method, ranks, settings)
         self._is_built = False
@@ -122,11 +128,20 @@ class FletcherOptimizer(Optimizer):
         """
         if torch.compiler.is_compiling():  # The step branches on values, so a graph gains nothing.
             return self._uncompiled_step(closure)
-        return self._driver.step(closure)
+        return self._step(closure)
 
     @torch._disable_dynamo
     def _uncompiled_step(self, closure: Closure | None) -> Any:
-        return self._driver.step(closure)
+        return self._step(closure)
+
+    def _step(self, closure: Closure | None) -> Any:
+        (driver := self._driver).use_scaler(*map(vars(self).get, ("found_inf", "grad_scale")))
+        return driver.step(closure)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Whether ``GradScaler`` may leave it to the step to unscale, and to skip on overflow."""
+        return bool(self.param_groups[0].get("capturable"))
 
     def lagrangian(
         self, loss: Tensor, equalities: Values | None = None, inequalities: Values | None = None
@@ -233,6 +248,7 @@ class FletcherOptimizer(Optimizer):
 
         The constraints of `lagrangian` count as one block, by their mean over about ten steps.
         """
+        self._driver.report_dropped_steps()
         exact = violation(self._driver.groups, self._driver.context)
         return max(exact, self._registry.lagrangian.violation())
 

@@ -37,7 +37,7 @@ def test_a_bad_number_is_shown_in_any_group(key, value):
         ({"method": "bfgs"}, ValueError, "'lbfgs'"),
         ({"method": optim.LBFGS}, ValueError, "needs a closure"),
         ({"method": print}, TypeError, "Optimizer class"),
-        ({"capturable": True}, ValueError, "capturable"),
+        ({"capturable": 1}, TypeError, "capturable"),
         ({"master_weights": 1}, TypeError, "master_weights"),
         ({"process_group": 0}, TypeError, "process_group"),
         ({"differentiable": True}, ValueError, "differentiable"),

@@ -17,6 +17,8 @@ Shape = tuple[int, ...]
 _MAX_NORMAL_STEPS = 100
 # Rounding varies about its estimate, so steps aim this factor lower and this factor more passes.
 _ROUNDING_SPREAD = 4
+# Scaling X by up to √3 is safe, but that would send its largest singular value to near 0.
+_MAX_SCALE_FACTOR = 1.55
 
 
 class Algebra(ABC):
@@ -145,6 +147,19 @@ class Algebra(ABC):
             else:
                 x = self.cubic_step(x, h) if size < 1 else self.normal_step(x, h)
         return x
+
+    def orthonormalize_without_reads(self, x: Tensor) -> Tensor:
+        """Return the same, by enough steps for the least singular value that the dtype resolves.
+
+        Each step first scales X up, as Chen and Chow do, which takes half as many.
+        """
+        x = x * self.norms(self.unscaled(self.gram(x))).rsqrt()
+        least = eps = rounding_of(x.dtype).eps
+        while least < 1 - eps:  # The singular values are between this and 1.
+            factor = min(math.sqrt(3 / (1 + least + least * least)), _MAX_SCALE_FACTOR)
+            x = self.normal_step(x := x * factor, self.value(x))
+            least = factor * least * (3 - (factor * least) ** 2) / 2
+        return self.normal_step(x, self.value(x))
 
     def for_training(self, count: int, dtype: torch.dtype) -> Algebra:
         """Return the fastest algebra for a stack of ``count`` blocks; see `enter` and `leave`."""

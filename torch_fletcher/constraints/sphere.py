@@ -127,6 +127,8 @@ class _Vectors(SolvingAlgebra):
     def orthonormalize(self, x: Tensor) -> Tensor:
         return x * self.unscaled(self.gram(x)).clamp_min_(torch.finfo(x.dtype).tiny).rsqrt_()
 
+    orthonormalize_without_reads = orthonormalize
+
 
 def _is_short(x: Tensor) -> bool:
     return x.shape[1] <= _MAX_SHORT_LENGTH and x.shape[2:] == (1,)

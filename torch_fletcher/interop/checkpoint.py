@@ -36,7 +36,7 @@ from . import torch_checkpoint
 
 FORMAT = 4
 # Keys that a group omits at these defaults. A resumed run may turn them on.
-OPTIONAL = {"stochastic": False, "master_weights": True}
+OPTIONAL = {"stochastic": False, "master_weights": True, "capturable": False}
 # Keys for which loading keeps the live optimizer's value.
 _LIVE = ("constraint", "declared", *OPTIONAL)
 # Prefixes of state that keeps its own dtype, even where it has the shape of its parameter.
@@ -96,6 +96,7 @@ def _own_group(number: int, saved: Group, group: Group) -> Group:
     for key, value in expected.items():
         if saved.get(key) != value:
             raise _refusal(f"group {number} has {key} {saved.get(key)!r}, not {value!r}")
+    saved = {key: value for key, value in saved.items() if key != "capturable"}
     return {**saved, "format": FORMAT, **{key: group[key] for key in _LIVE if key in group}}
 
 

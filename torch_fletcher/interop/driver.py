@@ -71,6 +71,12 @@ class Driver(ABC):
     def store(self, method: Method[Any], state: SolverState) -> None:  # noqa: B027
         """Keep the solver's state for `saved`."""
 
+    def use_scaler(self, found_inf: Tensor | None, grad_scale: Tensor | None) -> None:  # noqa: B027
+        """Take what ``GradScaler`` hands to a capturable optimizer, for the next step."""
+
+    def report_dropped_steps(self) -> None:  # noqa: B027
+        """Warn of steps that were dropped on an accelerator, without the host's knowing."""
+
     def lagrangian(
         self, loss: Tensor, equalities: Values | None, inequalities: Values | None
     ) -> Tensor:

@@ -15,6 +15,7 @@ from torch.optim import Optimizer, SparseAdam
 from ..constraints.parameters import Group
 from ..training.base_optimizer import share_momentum
 from ..utils.shards import refuse_flattened
+from ..utils.transfers import has_data
 from .assignment import (
     AnyConstraint,
     GivenConstraints,
@@ -25,6 +26,7 @@ from .assignment import (
     normalized,
     refuse_combined_sets,
 )
+from .capture import check_capturable
 from .checkpoint import FORMAT, OPTIONAL
 from .declarations import require_plain
 from .descriptions import recognise
@@ -140,6 +142,7 @@ def add_group(
     everything = Groups([*existing, group], {**registry.constraints, **constraints})
     if is_training(kind):
         refuse_combined_sets(everything)
+    check_capturable(everything, {**registry.kinds, name: kind})
     if is_late:
         warn_of_overridden_constraints(everything, len(existing))
     registry.kinds[name] = kind
@@ -265,6 +268,8 @@ def _check_numbers(settings: Mapping[str, Any]) -> None:
             continue
         if isinstance(value, bool) or not isinstance(value, Real | Tensor):
             raise TypeError(f"{key} must be a number; got {value!r}")
+        if isinstance(value, Tensor) and not has_data(value):
+            continue
         strict = key in ("radius", "penalty")
         if not (float(value) > 0 if strict else float(value) >= 0):
             raise ValueError(f"{key} must be {'above' if strict else 'at least'} 0; got {value}")

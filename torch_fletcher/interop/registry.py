@@ -145,4 +145,7 @@ class Registry:
 
 def _fingerprint(groups: Sequence[Group]) -> list[Any]:
     """Return a value that changes if the driver must be rebuilt. The driver keeps the ids alive."""
-    return [(id(g), g["constraint"], g["method"], *map(id, g["params"])) for g in groups]
+    return [
+        (id(g), g["constraint"], g["method"], g.get("capturable"), *map(id, g["params"]))
+        for g in groups
+    ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, cast
 
 import torch
@@ -18,6 +18,7 @@ from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical
 from ..problem.problem import Evaluation, Point
 from ..solver.polish import polished_if_tiny
+from ..training.capturable import CapturableStep, refuse
 from ..training.gradients import run_closure, set_grads
 from ..training.lagrangian import Lagrangian
 from ..training.lagrangian_rows import Values
@@ -27,6 +28,7 @@ from ..utils.context import FullPrecision, without_autocast
 from ..utils.vectors import norm
 from .assignment import Groups, has_inequalities
 from .binding import bind_product, moving_terms
+from .capture import check_capturable, is_capturable
 from .closure import Closure
 from .closure_problem import ClosureProblem
 from .driver import Driver, settings_of
@@ -46,7 +48,9 @@ class TrainingDriver(Driver):
         super().__init__(groups, state, ranks)
         self._ranks, self._lagrangian = ranks, lagrangian
         terms = partial(moving_terms, groups)
-        self._training_step = TrainingStep(groups, terms, kinds, options, self.context)
+        check_capturable(groups, kinds)
+        kind = CapturableStep if is_capturable(groups) else TrainingStep
+        self._training_step = kind(groups, terms, kinds, options, self.context)
 
     def method(self) -> Method[Any]:
         settings = settings_of(self.groups, (), converges_fast=False)
@@ -61,9 +65,18 @@ class TrainingDriver(Driver):
             self._take_step()
         return loss
 
+    def use_scaler(self, found_inf: Tensor | None, grad_scale: Tensor | None) -> None:
+        if isinstance(step := self._training_step, CapturableStep):
+            step.found_inf, step.grad_scale = found_inf, grad_scale
+
+    def report_dropped_steps(self) -> None:
+        self._training_step.report_dropped_steps()
+
     def lagrangian(
         self, loss: Tensor, equalities: Values | None, inequalities: Values | None
     ) -> Tensor:
+        if isinstance(self._training_step, CapturableStep):
+            refuse("lagrangian, whose multipliers are computed on the host")
         if self._takes_eigensteps:
             raise ValueError(_needs_callables("A finite curvature_tol"))
         maximize = self.maximizes("lagrangian")
@@ -103,16 +116,20 @@ class TrainingDriver(Driver):
         """Step from ``.grad``, and then update the multipliers of ``lagrangian``."""
         lagrangian = self._lagrangian
         if not (lagrangian.is_used or self._needs_lagrangian):
-            return self._training_step.take()
-        replicas = self._ranks.data_parallel(self._params)
-        means = lagrangian.batch_means(replicas, self._params[0].device)
-        if means is None and not self._training_step.only_creates_state():
-            self._report_missing_batch()
-        if lagrangian.rejects(means):
+            self._training_step.take()
             return
-        self._training_step.take()
-        # At a learning rate of 0 the weights cannot respond, so the multipliers would only grow.
-        lagrangian.finish_step(means, updates=any(group["lr"] for group in self.groups))
+        replicas = self._ranks.data_parallel(self._params)
+        totals = lagrangian.batch_totals(replicas, self._params[0].device)
+        means = cache(partial(lagrangian.batch_means, totals))
+
+        def may_move() -> bool:
+            if means() is None and not self._training_step.only_creates_state():
+                self._report_missing_batch()
+            return not lagrangian.rejects(means())
+
+        if self._training_step.take(may_move):
+            # At a learning rate of 0 the weights cannot respond, so multipliers would only grow.
+            lagrangian.finish_step(means(), updates=any(group["lr"] for group in self.groups))
 
     def _report_missing_batch(self) -> None:
         if self._lagrangian.is_used and all(p.grad is None for p in self._params):

@@ -6,7 +6,6 @@ Here are its options, its wrapper `BaseOptimizer`, the fast path `FusedAdam`, an
 from __future__ import annotations
 
 import inspect
-import math
 import operator
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -17,6 +16,8 @@ from torch.optim import Optimizer
 
 from ..constraints.parameters import Group, ParameterTerm
 from ..utils.shards import is_sharded
+from ..utils.transfers import has_data, upload
+from .masked import masked_step
 from .update import State
 
 # These add weight_decay·x to the gradient, unless their decoupled_weight_decay flag is set.
@@ -36,11 +37,8 @@ def base_defaults(
     """Return the defaults of ``kind`` with ``options``, which its constructor validates."""
     if options.get("differentiable"):
         raise ValueError("differentiable=True is not supported: the step cannot be differentiated.")
-    if options.get("capturable"):
-        raise ValueError(
-            "capturable=True is not supported: the step reads ‖h‖ from the device, which a CUDA "
-            "graph cannot hold. Capture the forward and backward passes alone."
-        )
+    if isinstance(rate := options.get("lr"), Tensor) and not has_data(rate):
+        return {**base_defaults(kind, {**options, "lr": 1.0}, ndims), "lr": rate}
     return dict(kind([*map(_dummy, ndims or (2,))], **options).defaults)
 
 
@@ -100,7 +98,11 @@ class BaseOptimizer:
         self.kind, self.groups, self.state = kind, groups, state
         #: Whether stepping some parameters at a time gives the same as stepping all at once.
         self.is_separable = kind.__module__.startswith("torch.optim.")
+        #: Under ``capturable=True``: whether this step is to change nothing.
+        self.is_skipped: Tensor | None = None
         copies = [{k: v for k, v in group.items() if k != "param_names"} for group in groups]
+        if groups[0].get("capturable"):
+            options = {}  # The constructor would read a tensor's learning rate, to check it.
         self._inner = kind(copies, **options_for(kind, options))
         # What some constructors set up joins the shared state only when a step is certain.
         self._initial_state, self._inner.state = self._inner.state, state  # type: ignore[assignment]
@@ -127,6 +129,10 @@ class BaseOptimizer:
             if len(set(betas := group.get("betas", ()))) == 2:  # See `share_momentum`.
                 group.update(momentum=betas[0], betas=(betas[0], betas[0]))
         views = [{**group, **overrides} for group, overrides in selection]
+        if self.is_skipped is not None:
+            for view in views:
+                masked_step(self.kind, view, self.state, self.is_skipped)
+            return
         self._inner.param_groups = views
         self._step(self._inner)
         if self.kind not in _COUPLED:  # Some optimizers keep running values in their groups.
@@ -151,6 +157,7 @@ def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:
         return False
     first = params[0]
     supported = first.is_floating_point() and first.device.type in ("cpu", "cuda")
+    supported = supported and not group.get("capturable")
     alike = all((p.dtype, p.device) == (first.dtype, first.device) for p in params)
     return supported and alike and not is_sharded(first) and all(p.is_contiguous() for p in params)
 
@@ -203,8 +210,9 @@ class FusedAdam:
     def _entry(self, p: Tensor) -> dict[str, Tensor]:
         """Return the parameter's state. The kernel ignores strides, so loaded ones must match."""
         entry = self._state[p]
-        step = torch.as_tensor(entry.get("step", 0.0), dtype=torch.float32, device=p.device)
-        entry["step"] = step
+        step = entry.get("step", 0.0)
+        step = step if isinstance(step, Tensor) else torch.tensor(step, device="cpu")
+        entry["step"] = upload(step.float(), p.device)
         for key in ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 2 + self._group["amsgrad"]]:
             entry[key] = entry[key].to(p).contiguous() if key in entry else torch.zeros_like(p)
         return entry
@@ -222,8 +230,7 @@ def metric_of(term: ParameterTerm, state: State) -> Tensor | None:
     metric = None
     if all(moment is not None for moment in moments):
         roots = variables.flatten(moments).sqrt()
-        if 0 < (mean := roots.mean().item()) < math.inf:
-            metric = roots.div_(mean).add_(_METRIC_OFFSET).reciprocal_()
+        metric = roots.div_(roots.mean()).add_(_METRIC_OFFSET).reciprocal_().nan_to_num_(1.0)
     if min(rates) < max(rates):
         if metric is None:
             metric = torch.ones(variables.size, dtype=variables.dtype, device=variables.device)

@@ -17,8 +17,10 @@ from ..constraints.inequality import InequalityTerm
 from ..errors import InfeasibleError
 from ..utils.rounding import rounding_of
 from ..utils.shards import Shard, is_sharded, shard_like
+from ..utils.transfers import has_data
 from ..utils.vectors import norm, working_dtype
 from .projected import ProjectedUpdate
+from .update import Routine
 
 
 class Projection:
@@ -43,7 +45,7 @@ class Projection:
             sides = (local(shard_like(s.expand(param.shape), param)) if s.ndim else s for s in box)
             box = Box(*sides)
         self.box = Box(*(side.to(working_dtype(param.dtype)) for side in box))
-        if self.dim is not None:
+        if self.dim is not None and len(self._term.boxes) > 1 and has_data(param):
             low, high = (side.expand(local(param).shape).sum(self.dim) for side in self.box)
             noise = rounding_of(param.dtype).noise
             if (low > 1 + noise).any() or (high < 1 - noise).any():
@@ -92,6 +94,7 @@ class BoundsUpdate(ProjectedUpdate):
     """One parameter with bounds, a simplex or both."""
 
     term: InequalityTerm
+    follows_precision = True
 
     def __init__(self, term: InequalityTerm) -> None:
         term.has_new_bounds()
@@ -134,8 +137,25 @@ class BoundsUpdate(ProjectedUpdate):
         return [self._shard.like(v, self._weight)]
 
     def begin(self) -> None:
-        self._last_multipliers = self._pending_multipliers
+        assert self._pending_multipliers is not None
+        (of_sums, of_bounds), last = (
+            self._pending_multipliers,
+            self._last_multipliers or (None, None),
+        )
+        of_sums = None if of_sums is None else self._keep(last[0], of_sums)
+        self._last_multipliers = of_sums, self._keep(last[1], of_bounds)
         super().begin()
+
+    def finish(self) -> Routine:
+        if self.can_read:
+            return (yield from super().finish())
+        start, trial = self._start, self._shard.local(self._weight)
+        assert start is not None
+        is_dropped = ~self._probe_step(start, trial).isfinite()
+        stays = is_dropped if self.is_skipped is None else is_dropped | self.is_skipped
+        self._write(torch.where(stays, start, self._nearest(trial)))
+        self._start, self.directions = None, ()
+        self._note_faults(is_dropped, torch.zeros_like(is_dropped))
 
     def violation(self) -> float:
         shard, (box, dim) = self._shard, (self._projection.box, self._projection.dim)

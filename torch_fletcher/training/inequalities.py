@@ -21,12 +21,13 @@ from ..constraints.inequality import InequalityTerm
 from ..constraints.selection import ViolationTerm
 from ..errors import NonFiniteError
 from ..linalg.select import ROUGH
-from ..utils.vectors import gaussian_like, norm
+from ..utils.transfers import upload
+from ..utils.vectors import PendingNorm, gaussian_like, norm
 from .bounds import Projection
-from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint
+from .linear_solvers import MAX_CORRECTION, LinearSolver, Metric, TrialPoint
 from .nearest_feasible import MAX_DEPENDENT_ROWS, nearest_feasible
 from .nonlinear import NonlinearUpdate
-from .solver_choice import choose_linear_solver
+from .solver_choice import Candidates, choose_linear_solver
 from .update import Routine, StepContext
 
 # The state's key for the mask of the inequalities in the working set.
@@ -46,8 +47,12 @@ class InequalityUpdate(NonlinearUpdate):
         sums = sum(box.dim is not None for box in term.boxes)
         #: Whether simplices overlap, so that no projection gives them all.
         self._simplices_overlap = sums > sum(p.dim is not None for p in self._projections.values())
-        self._pending_multipliers = self._last_multipliers = (torch.empty(0), torch.empty(0))
-        self._active = torch.empty(0)
+        #: The mask of the active rows. It is on the host, as are all masks of rows.
+        self._active = torch.empty(0, device="cpu")
+        #: The multipliers of the rows, and those of the bounds if there are any.
+        self._pending_multipliers: tuple[Tensor, Tensor | None] = self._active, None
+        self._last_multipliers: tuple[Tensor, Tensor | None] = self._active, None
+        self._step_metric: Metric = self._metric
 
     @property
     def tolerance(self) -> float | None:
@@ -57,37 +62,65 @@ class InequalityUpdate(NonlinearUpdate):
         if self._original.has_new_bounds():
             for projection in self._projections.values():
                 projection.refresh()
+        self._step_metric = cache(self._metric)  # All the working sets of one step share it.
         yield from super().project(gradients, check_start)
+        self._step_metric = self._metric
+
+    def _queue_solver(self, here: AutogradLinearization, gradient: Tensor) -> Candidates | None:
+        one_sided = self._original.inequalities(self._active)
+        rows = ~one_sided | self._was_active(one_sided)
+        if self._original.has_bounds or gradient.is_cpu or not rows.any():
+            return None
+        return self._candidates_on(rows, None, here, gradient)
+
+    def _candidates_on(
+        self, rows: Tensor, free: Tensor | None, here: AutogradLinearization, gradient: Tensor
+    ) -> Candidates:
+        working = self._working_set
+        working.choose(rows, free)
+        start = working.linearized(working.unchecked_part(self.term.whole_of(here)), ROUGH)
+        (candidates := Candidates(working, start, gradient, self._step_metric)).queue(
+            self._last_kind
+        )
+        return candidates
 
     def _choose_solver(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
     ) -> LinearSolver | None:
         """Compute λ on the working set, dropping rows and bounds until every sign is right."""
-        original, working, x = self._original, self._working_set, here.x
-        one_sided, (lower, upper) = original.inequalities(here.value), original.bounds(x)
-        active = self._was_active(one_sided)
-        rows = ~one_sided | (active if active.any() else here.value > 0)
-        fixed = (x <= lower) | (x >= upper)
-        whole, metric = self.term.whole_of(here), cache(self._metric)
-        graph = whole if original.has_bounds and rows.any() else None
+        original, whole, x = self._original, self.term.whole_of(here), here.x
+        value, (lower, upper) = whole.host_value, original.bounds(x)
+        active = self._was_active(one_sided := original.inequalities(value))
+        rows = ~one_sided | (active if active.any() else value > 0)
+        fixed = (x <= lower) | (x >= upper) if original.has_bounds else None
+        candidates = (
+            self._queued if self._queued and torch.equal(rows, self._working_set.rows) else None
+        )
         while True:
-            solver, residual, multipliers = None, gradient, torch.zeros_like(here.value)
+            solver, residual, multipliers = None, gradient, torch.zeros_like(value)
             if rows.any():
-                working.choose(rows, ~fixed if original.has_bounds else None)
-                start = working.linearized(working.select(whole), ROUGH)
-                solver = choose_linear_solver(working, start, gradient, gradient_norm, metric)
+                free = None if fixed is None else ~fixed
+                candidates = candidates or self._candidates_on(rows, free, here, gradient)
+                solver, candidates = choose_linear_solver(candidates, gradient_norm), None
                 multipliers.masked_scatter_(rows, solver.multipliers)
-                residual = gradient - graph.vjp(multipliers) if graph else gradient
-            wrong_sign = one_sided & (multipliers > 0)
-            stays = ((x <= lower) & (residual >= 0)) | ((x >= upper) & (residual <= 0))
-            released = fixed & ~stays
-            if not (solver and (wrong_sign.any() or released.any())):
+            wrong_sign, stays = one_sided & (multipliers > 0), fixed
+            if fixed is not None:
+                residual = (
+                    gradient - whole.vjp(upload(multipliers, x.device)) if solver else gradient
+                )
+                stays = fixed & (
+                    ((x <= lower) & (residual >= 0)) | ((x >= upper) & (residual <= 0))
+                )
+            is_settled = not wrong_sign.any() and (
+                fixed is None or stays is None or torch.equal(stays, fixed)
+            )
+            if not solver or is_settled:
                 break
-            rows, fixed = rows & ~wrong_sign, fixed & ~released
-        if solver and graph:  # The bounds' multipliers stay in the direction, as in `BoundsUpdate`.
+            rows, fixed = rows & ~wrong_sign, stays
+        if solver and fixed is not None:  # Their multipliers stay in r, as in `BoundsUpdate`.
             solver.tangent_gradient = torch.where(fixed, residual, solver.tangent_gradient)
         self._active = rows & one_sided
-        self._pending_multipliers = multipliers, residual * (fixed & ~released)
+        self._pending_multipliers = multipliers, None if stays is None else residual * stays
         return solver
 
     def _was_active(self, one_sided: Tensor) -> Tensor:
@@ -100,6 +133,7 @@ class InequalityUpdate(NonlinearUpdate):
     ) -> TrialPoint:
         """Correct for the working set, and then for any other row that is now violated."""
         term, trial = self.term, self.term.clamp(trial)
+        length = PendingNorm(trial - start.x)
         corrected = solver and solver.corrected_step(trial, self._goal)
         x = term.clamp(corrected.x) if corrected and corrected.violation <= term.radius else trial
         value = term.value(x)
@@ -108,14 +142,15 @@ class InequalityUpdate(NonlinearUpdate):
         if is_joining or not end.violation <= term.radius or (solver and x is trial):
             active = self._active
             with suppress(NonFiniteError):
-                end = self._normal_step(term.linearize(x, ROUGH), norm(x - start.x))
+                end = self._normal_step(term.linearize(x, ROUGH), length.item())
             if not end.violation <= term.radius:
                 self._active = active
                 end = self._backtracked(start, x)
         return self._on_simplices(end)
 
     def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
-        violated = self._original.inequalities(here.value) & (here.value > 0)
+        value = here.derivatives.host_value
+        violated = self._original.inequalities(value) & (value > 0)
         max_length = length + MAX_CORRECTION * (1 + here.x_norm)
         found = violated.any() and nearest_feasible(
             self.term, self.term.whole_of(here), self._active, self._metric(), max_length
@@ -125,7 +160,7 @@ class InequalityUpdate(NonlinearUpdate):
             return found[0]
         self._active = self._active | violated
         if (count := int(violated.sum())) > MAX_DEPENDENT_ROWS:
-            self._warn_of_overlap(here, violated, count)
+            self._warn_of_overlap(here, upload(violated, here.x.device), count)
         return super()._normal_step(here, length)
 
     def _warn_of_overlap(self, here: AutogradLinearization, violated: Tensor, count: int) -> None:
@@ -165,7 +200,10 @@ class InequalityUpdate(NonlinearUpdate):
         self._context.state[self.term.params[0]].setdefault(_ACTIVE, self._was_active(value > 0))
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
-        return self._original.shaped_multipliers(*self._last_multipliers)
+        (of_rows, of_bounds), variables = self._last_multipliers, self.term.variables
+        of_rows = of_rows.to(variables.device)
+        of_bounds = of_rows.new_zeros(variables.size) if of_bounds is None else of_bounds
+        return self._original.shaped_multipliers(of_rows, of_bounds)
 
     def violation(self) -> float:
         term = self.term

@@ -19,13 +19,16 @@ import torch
 from torch import Tensor
 
 from ..errors import ConstraintError, NonFiniteError, WarnOnce, warn
-from ..linalg.kernels import Array
+from ..linalg.kernels import Array, like
 from ..utils.shards import Replicas, gathered, is_sharded
+from ..utils.transfers import Pending
 from ..utils.vectors import working_dtype
 from .feedback import Feedback, unattainable_warning
 from .feedback_scale import Scales
 from .gradient_norm import GradientNorm
+from .gradients import finite_probes
 from .lagrangian_rows import Rows, Values, named_tensors, require_attached
+from .update import stacked
 
 #: The rows' names and shapes, the first and the last loss, and the table of the `Feedback`.
 Saved = tuple[Any, ...]
@@ -97,7 +100,7 @@ class Lagrangian:
         tensors = named_tensors(equalities, inequalities)
         rows = self._rows or Rows.of(tensors)
         h = rows.flatten(tensors, loss)
-        multipliers = h.new_tensor(self._feedback.multipliers if self._feedback else 0.0)
+        multipliers = like(self._feedback.multipliers.copy(), h) if self._feedback else 0.0
         result = torch.sub(loss, (multipliers * h).sum(), alpha=-1 if maximize else 1)
         if torch.is_grad_enabled():
             require_attached(tensors, () if self._rows else params)
@@ -107,7 +110,7 @@ class Lagrangian:
                     "The loss given to lagrangian is constant or detached, so only the constraints "
                     "are trained. Pass it without .detach() or .item().",
                 )
-            batch = torch.cat([h.detach(), loss.detach()[None], h.new_tensor([1, 0])])
+            batch = torch.cat([h.detach(), loss.detach()[None], h.new_ones(1), h.new_zeros(1)])
             result.register_hook(partial(self._record, rows, batch, params, self._backward_passes))
             self._was_called = True
         return result
@@ -117,8 +120,12 @@ class Lagrangian:
     ) -> None:
         """Add a batch as its backward pass begins. ``passes`` is the count at its forward pass."""
         is_new_pass = passes == self._backward_passes
-        if self._total is not None and is_new_pass and _are_cleared(params):
-            self.discard_batches()  # As by the model's own zero_grad, after a skipped step.
+        if self._total is not None and is_new_pass:
+            # The model's own zero_grad may have cleared the gradients, after a skipped step.
+            if isinstance(is_kept := _has_gradient(params), Tensor):
+                self._total = self._total.where(is_kept.to(self._total.device), 0.0)
+            elif not is_kept:
+                self.discard_batches()
         if self._rows not in (None, rows):
             raise ConstraintError(
                 f"lagrangian was given {rows.describe()} and {self._rows.describe()} for one step. "
@@ -130,8 +137,8 @@ class Lagrangian:
         self._rows, self._total = rows, batch if self._total is None else self._total + batch
         self._backward_passes += 1
 
-    def batch_means(self, replicas: Replicas | None, device: torch.device) -> BatchMeans | None:
-        """Return this step's means, if it has a batch. Raise on NaN or inf. Change nothing."""
+    def batch_totals(self, replicas: Replicas | None, device: torch.device) -> Pending | None:
+        """Return the sums over this step's batches, for `batch_means`."""
         if not (rows := self._rows):
             return None
         if (total := self._total) is None:
@@ -145,7 +152,13 @@ class Lagrangian:
                     "rows on every rank: take the mean over the batch's examples."
                 )
             total = replicas.mean(total)
-        *listed, gradient_norm = total.tolist()
+        return Pending(total)
+
+    def batch_means(self, totals: Pending | None) -> BatchMeans | None:
+        """Return this step's means, if it has a batch. Raise on NaN or inf. Change nothing."""
+        if not (totals and (rows := self._rows)):
+            return None
+        *listed, gradient_norm = totals.get().tolist()
         sums = np.array(listed)
         if not listed[-1]:
             return None
@@ -186,12 +199,12 @@ class Lagrangian:
         if np.count_nonzero(unattainable := feedback.update(value, rows.is_inequality, scales)):
             warn(unattainable_warning(rows.named(unattainable, feedback.mean)))
 
-    def multipliers(self, like: Tensor) -> list[Tensor]:
-        """Return the λ that the next call will use, on the device of ``like``."""
+    def multipliers(self, param: Tensor) -> list[Tensor]:
+        """Return the λ that the next call will use, on the device of ``param``."""
         if not (self._rows and self._feedback):
             return []
-        dtype = working_dtype(like.dtype.to_real())
-        vector = torch.tensor(self._feedback.multipliers, dtype=dtype, device=like.device)
+        dtype = working_dtype(param.dtype.to_real())
+        vector = torch.tensor(self._feedback.multipliers, dtype=dtype, device=param.device)
         return self._rows.unflatten(vector)
 
     def violation(self) -> float:
@@ -202,6 +215,14 @@ class Lagrangian:
         return float(np.linalg.norm(mean[~self._rows.is_inequality | (mean > 0)]))
 
 
-def _are_cleared(params: Sequence[Tensor]) -> bool:
-    """Return whether every ``.grad`` is zeroed. Never under FSDP2, which accumulates elsewhere."""
-    return not any(is_sharded(p) or (p.grad is not None and p.grad.any()) for p in params)
+def _has_gradient(params: Sequence[Tensor]) -> bool | Tensor:
+    """Return whether some ``.grad`` is not zero, in a tensor if reading that would take a wait.
+
+    It is always so under FSDP2, which accumulates elsewhere.
+    """
+    if any(map(is_sharded, params)):
+        return True
+    grads = [p.grad for p in params if p.grad is not None]
+    if all(grad.is_cpu for grad in grads):
+        return any(grad.any() for grad in grads)
+    return stacked(finite_probes([grad.to_dense() for grad in grads])).any()

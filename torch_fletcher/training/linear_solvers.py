@@ -16,14 +16,14 @@ import torch
 from torch import Tensor
 
 from ..constraints.autograd import AutogradLinearization, AutogradTerm, Graph
-from ..constraints.base import Linearization
 from ..constraints.nonlinear import NonlinearLinearization
 from ..errors import NonFiniteError
 from ..linalg.iterative import Fit, least_squares
-from ..linalg.normal_equations import NormalEquations
+from ..linalg.normal_equations import NormalEquations, takes_full_gram
 from ..linalg.select import EXACT, ROUGH, Deferred, choose_system, sparse_system
 from ..utils.rounding import rounding_of
-from ..utils.vectors import Operator, dot, norm
+from ..utils.transfers import Pending, download, upload
+from ..utils.vectors import Operator, PendingNorm, dot, norm
 
 #: Returns the diagonal D of the base optimizer's metric, or ``None`` for the Euclidean one.
 Metric = Callable[[], Tensor | None]
@@ -49,21 +49,21 @@ _REENTRY_FRACTION = 1 / 8
 
 
 class TrialPoint(NamedTuple):
-    """A point, its h, and its ‖h‖, which may be NaN."""
+    """A point, its h on the host, and its ‖h‖, which may be NaN."""
 
     x: Tensor
     value: Tensor
     violation: float
 
     @classmethod
-    def of(cls, here: Linearization) -> TrialPoint:
-        return cls(here.x, here.value, here.violation)
+    def of(cls, here: AutogradLinearization) -> TrialPoint:
+        return cls(here.x, here.derivatives.host_value, here.violation)
 
 
 class LinearSolver(ABC):
     """Solves with a callable's Jacobian, during one step. The constructor sets λ and r."""
 
-    #: The multipliers λ, and r = ∇f − Jᵀλ.
+    #: The multipliers λ, on the host, and r = ∇f − Jᵀλ.
     multipliers: Tensor
     tangent_gradient: Tensor
     #: False if an iterative solve ran out of iterations.
@@ -71,8 +71,11 @@ class LinearSolver(ABC):
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization) -> None:
         self.term, self.start, self._derivatives = term, start, start.derivatives
-        #: The scale of x, for lengths that have no other.
-        self._size = 1 + start.x_norm
+
+    @property
+    def _size(self) -> float:
+        """The scale of x, for lengths that have no other."""
+        return 1 + self.start.x_norm
 
     @abstractmethod
     def tangent(self, v: Tensor) -> Tensor:
@@ -86,6 +89,25 @@ class LinearSolver(ABC):
         """
 
 
+class DenseProducts:
+    """The work of a `DenseSolver` on the device. On an accelerator it is all queued at once."""
+
+    def __init__(self, graph: Graph, gradient: Tensor, metric: Metric) -> None:
+        self.formed, self.metric, self.gradient = graph.unchecked_formed(), metric(), gradient
+        self._images: dict[bool, Pending] = {}
+        for diagonal in () if gradient.is_cpu else (self.metric, None):
+            self.image(diagonal)
+            if takes_full_gram(self.formed):
+                self.formed.queue_gram(diagonal)
+
+    def image(self, metric: Tensor | None) -> Pending:
+        """Return JD∇f, for the base optimizer's metric D or for none."""
+        if (key := metric is None) not in self._images:
+            step = self.gradient if metric is None else self.gradient * metric
+            self._images[key] = Pending(self.formed.jvp(step))
+        return self._images[key]
+
+
 class DenseSolver(LinearSolver):
     """Forms J once, at the start, and corrects in the base optimizer's metric.
 
@@ -96,29 +118,38 @@ class DenseSolver(LinearSolver):
     """
 
     def __init__(
-        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
+        self, term: AutogradTerm, start: AutogradLinearization, products: DenseProducts
     ) -> None:
         super().__init__(term, start)
-        formed, diagonal = start.derivatives.formed, metric()
-        self._system = system = NormalEquations(formed, diagonal, may_refuse=True)
+        start.derivatives.require_finite_rows()
+        formed, metric, gradient = products.formed, products.metric, products.gradient
+        self._system = system = NormalEquations(formed, metric, may_refuse=True)
         self._max_length = MAX_CORRECTION * self._size
         self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
-        self._projector = system if self._damping or diagonal is None else NormalEquations(formed)
-        self.multipliers, self.tangent_gradient = self._projector.decompose(gradient, self._damping)
+        self._projector = system if self._damping or metric is None else NormalEquations(formed)
+        image = products.image(metric if self._damping else None).get()
+        self.multipliers = self._projector.host_solve(image, self._damping)
+        self.tangent_gradient = gradient - formed.vjp(upload(self.multipliers, gradient.device))
 
     def tangent(self, v: Tensor) -> Tensor:
         return self._projector.decompose(v, self._damping)[1]
 
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint:
         """Make the step tangent, add a normal step for the start's h, and correct what is left."""
-        start, step, system = self.start, trial - self.start.x, self._system
+        system, step, h = self._system, trial - self.start.x, self._derivatives.host_value
+        full = system.pinv_product(h, self._damping)
+        lengths = system.pending_length(step), system.pending_length(full), PendingNorm(full)
         tangential = trial - system.pinv_product(system.jacobian.jvp(step), self._damping)
-        length = system.length(step)
-        max_length = self._max_normal_length(length)
-        distance = self._distance(start.value)
+        length, full_length, full_norm = (each.item() for each in lengths)
+        # All these lengths are in the metric, which `_max_length` is converted to along J⁺h.
+        max_length = self._max_length * full_length / full_norm if full_norm else 0.0
+        if self._damping:
+            least = system.pinv_product_length(h, _MAX_DAMPING)
+            max_length = min(max_length, max(_NORMAL_STEP_FRACTION * length, least))
+        distance = self._distance(h)
         for _ in range(_MAX_BACKTRACKS):
-            normal = system.short_pinv_product(start.value, self._damping, max_length)
+            normal = system.short_pinv_product(h, self._damping, max_length)
             end = self._refined(self._at(tangential - normal), goal)
             # Accept a normal step longer than the base optimizer's only if ‖J⁺h‖ does not rise.
             max_length = min(max_length, distance)
@@ -131,17 +162,6 @@ class DenseSolver(LinearSolver):
         """Return ‖J⁺h‖, in the metric."""
         return self._system.pinv_product_length(h, self._damping)
 
-    def _max_normal_length(self, step_length: float) -> float:
-        """Return the maximum length of the normal step, in the metric."""
-        system, h = self._system, self.start.value
-        if not (full := system.pinv_product(h, self._damping)).any():
-            return 0.0
-        longest = self._max_length * system.length(full) / norm(full)
-        if self._damping:
-            least = system.pinv_product_length(h, _MAX_DAMPING)
-            longest = min(longest, max(_NORMAL_STEP_FRACTION * step_length, least))
-        return longest
-
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         """Add second-order corrections with the start's J. Undamped, one leaves ‖h‖ = O(step³)."""
         for count in range(_MAX_CORRECTIONS):
@@ -149,8 +169,7 @@ class DenseSolver(LinearSolver):
             if is_enough or not 0 < end.violation < math.inf:
                 break
             correction = self._system.pinv_product(end.value, self._damping)
-            if not norm(correction) <= self._max_length:
-                break
+            correction = zero_if_longer(correction, self._max_length)
             if not (better := self._at(end.x - correction)).violation < end.violation:
                 break
             end = better
@@ -168,7 +187,9 @@ class MatrixFreeSolver(LinearSolver):
     """
 
     #: The inverse squared length of each row of J.
-    _inverse_diagonal: Tensor
+    _row_weights: Pending
+    #: Whether `_corrected` reads nothing from the device, and is finite for any h.
+    _corrects_without_reads = False
 
     @abstractmethod
     def _corrected(self, here: AutogradLinearization) -> Tensor:
@@ -179,17 +200,19 @@ class MatrixFreeSolver(LinearSolver):
         return term.linearized(graph, ROUGH)
 
     def _linearize(self, x: Tensor) -> AutogradLinearization:
-        return self._linearized(self.term, self.term.differentiate(x))
+        return self._linearized(self.term, self.term.unchecked_graph(x))
 
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
         radius, rounding = self.term.radius, 2 * rounding_of(trial.dtype).eps * self._size
         try:
-            here = self._linearize(trial)
+            here, ahead = self._linearize(trial), None
+            if self._corrects_without_reads and not trial.is_cpu:
+                ahead = self._linearize(self._corrected(here))  # One wait then serves both points.
             for count in range(_MAX_CORRECTIONS):
                 distance = self._distance(here)
                 if here.violation <= goal and (count or distance <= rounding):
                     break
-                better = self._linearize(self._corrected(here))
+                better = ahead if ahead and not count else self._linearize(self._corrected(here))
                 if here.violation > radius and better.violation > _REENTRY_FRACTION * radius:
                     return None
                 if not self._distance(better) <= distance / 2:
@@ -203,7 +226,9 @@ class MatrixFreeSolver(LinearSolver):
 
     def _distance(self, here: AutogradLinearization) -> float:
         """Return ‖h‖ with each entry divided by its row's length, so that no row hides another."""
-        return math.sqrt(dot(here.value * self._inverse_diagonal, here.value))
+        here.derivatives.require_usable()
+        value = here.derivatives.host_value
+        return math.sqrt(dot(value * self._row_weights.get(), value))
 
 
 class ExactSolver(MatrixFreeSolver):
@@ -211,8 +236,9 @@ class ExactSolver(MatrixFreeSolver):
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start)
-        self._inverse_diagonal = torch.ones_like(start.value)
-        self.multipliers, self.tangent_gradient = start.decompose(gradient)
+        self._row_weights = Pending(torch.ones((), device="cpu"))
+        multipliers, self.tangent_gradient = start.decompose(gradient)
+        self.multipliers = download(multipliers)
 
     def tangent(self, v: Tensor) -> Tensor:
         return self.start.project(v)
@@ -230,7 +256,7 @@ class SparseSolver(ExactSolver):
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start := self._linearized(term, start.derivatives), gradient)
         magnitudes = start.row_magnitudes(torch.ones_like(gradient))
-        self._inverse_diagonal = torch.where(magnitudes > 0, magnitudes**-2, 0)
+        self._row_weights = Pending(torch.where(magnitudes > 0, magnitudes**-2, 0))
         self.accurate = start.accurate
 
     @staticmethod
@@ -243,46 +269,59 @@ class DiagonalSolver(MatrixFreeSolver):
     """K is taken as the diagonal matrix of its row sums, which cost two products.
 
     That is exact for rows that do not overlap or are orthogonal, and for repeats of such rows, as
-    in WᵀW − I. ``is_valid`` says whether it is so here.
+    in WᵀW − I. The constructor only queues work on the device, and `refine` then sets λ and r.
     """
 
-    def __init__(
-        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, grad_norm: float
-    ) -> None:
+    _corrects_without_reads = True
+
+    def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
         super().__init__(term, start)
         # A sum that is not positive gets a huge inverse, which fails the test unless its row is 0.
-        tiny = torch.finfo(gradient.dtype).tiny
-        self._inverse_diagonal = start.derivatives.row_sums().clamp_min(tiny).reciprocal_()
-        self.multipliers = start.derivatives.jvp(gradient) * self._inverse_diagonal
-        self.tangent_gradient = start.derivatives.subtract_vjp(gradient, self.multipliers)
-        self.is_valid = self._refine(rounding_of(gradient.dtype).noise * grad_norm)
+        graph, tiny = start.derivatives, torch.finfo(gradient.dtype).tiny
+        self._inverse_diagonal = graph.row_sums().clamp_min(tiny).reciprocal_()
+        multipliers = graph.jvp(gradient) * self._inverse_diagonal
+        self.tangent_gradient = graph.subtract_vjp(gradient, multipliers)
+        left = graph.jvp(self.tangent_gradient)
+        self._extra = left * self._inverse_diagonal
+        self._row_weights, self._square = (
+            Pending(self._inverse_diagonal),
+            Pending(left @ self._extra),
+        )
+        self._multipliers = Pending(multipliers), Pending(self._extra)
+        self._refinement = None if gradient.is_cpu else self._refined()
 
     def tangent(self, v: Tensor) -> Tensor:
         return self._derivatives.subtract_vjp(v, self._derivatives.jvp(v) * self._inverse_diagonal)
 
-    def _refine(self, rounding: float) -> bool:
+    def refine(self, gradient_norm: float) -> bool:
         """Refine λ and r once. Return whether K acts as its diagonal on what was left in Jr."""
-        left = self._derivatives.jvp(self.tangent_gradient)
-        extra = left * self._inverse_diagonal
-        if (square := dot(left, extra)) <= rounding * rounding:
+        self.multipliers, extra = (each.get() for each in self._multipliers)
+        rounding = rounding_of(extra.dtype).noise * gradient_norm
+        if (square := self._square.item()) <= rounding * rounding:
             return True
-        normal = self._derivatives.vjp(extra)
-        self.multipliers += extra
-        self.tangent_gradient -= normal
+        self.tangent_gradient, tangent_norm, normal_square = self._refinement or self._refined()
+        self.multipliers = self.multipliers + extra
         # Rows that are nearly repeats leave little too, but K does not act on it as its diagonal.
-        explained = abs(dot(normal, normal) - square) <= _OFF_DIAGONAL_TOL**2 * square + rounding**2
-        return explained and square <= (ROUGH.tolerance * norm(self.tangent_gradient)) ** 2
+        explained = (
+            abs(normal_square.item() - square) <= _OFF_DIAGONAL_TOL**2 * square + rounding**2
+        )
+        return explained and square <= (ROUGH.tolerance * tangent_norm.item()) ** 2
+
+    def _refined(self) -> tuple[Tensor, PendingNorm, Pending]:
+        """Return the refined r, its norm, and the squared length of the change."""
+        normal = self._derivatives.vjp(self._extra)
+        refined = self.tangent_gradient - normal
+        return refined, PendingNorm(refined), Pending(torch.dot(normal, normal))
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         scaled = here.value * self._inverse_diagonal
         if self._derivatives.is_linear:
-            return here.derivatives.subtract_vjp(here.x, scaled)
+            return here.derivatives.subtract_vjp(here.x, scaled.nan_to_num_(0.0, 0.0, 0.0))
         # K has changed since the start, so take the length that comes nearest to J⁺h.
         direction = here.derivatives.vjp(scaled)
-        if not 0 < (length := norm(direction)) < math.inf:
-            return here.x
-        distance = min(dot(scaled, here.value) / length, self._size)
-        return torch.add(here.x, direction, alpha=-distance / length)
+        length = torch.linalg.vector_norm(direction)
+        distance = (torch.dot(scaled, here.value) / length).clamp_max_(self._size)
+        return here.x - (direction * (distance / length)).nan_to_num_(0.0, 0.0, 0.0)
 
 
 class IterativeSolver(MatrixFreeSolver):
@@ -297,9 +336,9 @@ class IterativeSolver(MatrixFreeSolver):
         budget: int,
     ) -> None:
         super().__init__(term, start)
-        self._scales, self._inverse_diagonal, self._budget = scales, scales * scales, budget
+        self._scales, self._row_weights, self._budget = scales, Pending(scales * scales), budget
         fit = self._fit(gradient)
-        self.multipliers, self.tangent_gradient = fit.solution * scales, fit.residual
+        self.multipliers, self.tangent_gradient = download(fit.solution * scales), fit.residual
         self.accurate = fit.converged
 
     def tangent(self, v: Tensor) -> Tensor:
@@ -318,6 +357,11 @@ class IterativeSolver(MatrixFreeSolver):
             max_length=self._size,
         )
         return here.x - fit.solution
+
+
+def zero_if_longer(step: Tensor, max_length: float) -> Tensor:
+    """Return the step, or zeros if it is longer or NaN. That takes no wait for the device."""
+    return step.where(torch.linalg.vector_norm(step) <= max_length, 0.0)
 
 
 def scaled_products(graph: Graph, scales: Tensor) -> tuple[Operator, Operator]:

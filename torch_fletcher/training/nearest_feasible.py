@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -12,8 +13,10 @@ from ..constraints.selection import ViolationTerm, WorkingSetTerm
 from ..linalg.costs import TooLarge
 from ..linalg.qp import shortest_step
 from ..linalg.select import ROUGH
-from ..utils.vectors import norm
-from .linear_solvers import TrialPoint
+from ..linalg.system import NoDoubleBackward
+from ..utils.transfers import Pending, download
+from ..utils.vectors import PendingNorm, gaussian_like, norm
+from .linear_solvers import TrialPoint, zero_if_longer
 from .solver_choice import are_independent
 
 # A quadratic programme's round adds at most this many violated rows, or as many as it has, which
@@ -37,16 +40,38 @@ def nearest_feasible(
     may mend its neighbours, and with more rows than variables it would leave no freedom. That takes
     a quadratic programme. Independent rows can all be equations, which is cheaper if they are many.
     """
-    one_sided, working = term.original.inequalities(whole.value), term.working_set()
+    one_sided, working = term.original.inequalities(whole.host_value), term.violated_rows
     rows = active | ~one_sided
-    working.choose(rows | (whole.value > 0), None)
+    working.choose(rows | (whole.host_value > 0), None)
     graph = working.select(whole)
     try:
-        if graph.costs.products > _ITERATIVE_COST and are_independent(graph):
-            return _by_equations(working, whole, max_length)
+        if graph.costs.products > _ITERATIVE_COST:
+            with suppress(NoDoubleBackward):
+                if found := _by_row_sums(working, graph, whole, max_length):
+                    return found
+            if are_independent(graph):
+                return _by_equations(working, whole, max_length)
         return _by_programmes(working, whole, rows, metric, max_length)
     except TooLarge:
         return None
+
+
+def _by_row_sums(
+    working: WorkingSetTerm, graph: Graph, whole: Graph, max_length: float
+) -> Found | None:
+    """Take one normal step with K as its diagonal, if the rows do not overlap and none joins."""
+    if working.original.has_bounds or graph.has_full_rows:
+        return None
+    sums = graph.row_sums().clamp_min(torch.finfo(graph.x.dtype).tiny)
+    # A random vector shows any overlap, which the rows' own values may hide.
+    probe = gaussian_like(graph.value)
+    error = Pending((graph.jvp(graph.vjp(probe)) / sums - probe).abs().max())
+    length = PendingNorm(step := -graph.vjp(graph.value / sums))
+    ahead = working.whole(whole.x + zero_if_longer(step, max_length))
+    end, joining = _examined(working, ahead)
+    if error.item() <= ROUGH.tolerance and length.item() <= max_length and not joining.any():
+        return end, working.rows & working.original.inequalities(end.value)
+    return None
 
 
 def _by_equations(working: WorkingSetTerm, whole: Graph, max_length: float) -> Found | None:
@@ -61,7 +86,7 @@ def _by_equations(working: WorkingSetTerm, whole: Graph, max_length: float) -> F
         end, joining = _examined(working, whole)
         if not end.violation < (found[0].violation if found else math.inf):
             break
-        found = end, rows & original.inequalities(whole.value)
+        found = end, rows & original.inequalities(whole.host_value)
         if not joining.any():
             break
         working.choose(rows | joining, None)
@@ -76,7 +101,7 @@ def _by_programmes(
     The Jacobian is that of the start, and is trusted up to ``max_length``. Equations keep their
     values. Only the strongly active rows are returned as active.
     """
-    original, x, value = working.original, whole.x, whole.value
+    original, x, value = working.original, whole.x, whole.host_value
     one_sided, (lower, upper) = original.inequalities(value), original.bounds(x)
     step_bounds = (lower - x, upper - x) if original.has_bounds else None
     joining, targets, found = working.rows & ~rows, value * ~one_sided, None
@@ -86,12 +111,14 @@ def _by_programmes(
             return None
         working.choose(rows, None)
         formed, at_x = whole.formed_rows(working.indices), (value - targets)[rows]
-        at_x = at_x - formed.jvp(found[0].x - x) if found else at_x
+        formed.queue_gram(metric)
+        at_x = at_x - download(formed.jvp(found[0].x - x)) if found else at_x
+        whole.require_finite_rows()
         step, is_active = shortest_step(formed, at_x, one_sided[rows], metric, step_bounds)
-        if not norm(step) <= max_length:
+        length, ahead = PendingNorm(step), working.whole(x + zero_if_longer(step, max_length))
+        if not length.item() <= max_length:
             return None
-        ahead = working.whole(x + step)
-        rows, value = rows.masked_scatter(rows, is_active), ahead.value
+        rows, value = rows.masked_scatter(rows, is_active), ahead.host_value
         end, joining = _examined(working, ahead)
         found = end, rows & one_sided
         if not joining.any():
@@ -104,7 +131,7 @@ def _examined(working: WorkingSetTerm, whole: Graph) -> tuple[TrialPoint, Tensor
 
     The solved rows are off only by rounding or curvature. Any that is off by more joins.
     """
-    value, one_sided = whole.value, working.original.inequalities(whole.value)
+    value, one_sided = whole.host_value, working.original.inequalities(whole.host_value)
     violations = working.original.violations(value)
     joining = one_sided & (value > value.where(working.rows & one_sided, 0).max())
     return TrialPoint(whole.x, violations, norm(violations)), joining

@@ -17,11 +17,12 @@ from ..constraints.parameters import require_agreement
 from ..constraints.restoration import downhill_start, gauss_newton_step, restore
 from ..errors import NonFiniteError, warn
 from ..linalg.select import ROUGH
-from ..utils.vectors import norm
+from ..utils.transfers import Pending
+from ..utils.vectors import PendingNorm, norm
 from .base_optimizer import metric_of
 from .gradients import require_finite
 from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint
-from .solver_choice import choose_linear_solver
+from .solver_choice import Candidates, choose_linear_solver
 from .update import Routine, StepContext, Update
 from .violation_monitor import ViolationMonitor
 
@@ -35,7 +36,7 @@ _MAX_NORMAL_TRIES = 20
 
 
 class NonlinearUpdate(Update):
-    """One callable. It reads its own numbers from the device, so its routines never yield."""
+    """One callable. It reads its own numbers from the device, as few times as it can."""
 
     term: AutogradTerm
     can_fail = True
@@ -46,36 +47,50 @@ class NonlinearUpdate(Update):
         self._solver: LinearSolver | None = None
         self._start: AutogradLinearization | None = None
         self._moves_start = False
+        #: The kind of the last step's solver, and the work queued on the guess that it stays.
+        self._last_kind: type[LinearSolver] | None = None
+        self._queued: Candidates | None = None
         self._last: TrialPoint | None = None
         self._monitor = ViolationMonitor(term)
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+        """It yields once, when it has queued its work on the device, and ignores the answer."""
         term, self.restored = self.term, []
         with term.variables.trial_points() as x:
-            gradient = term.variables.flatten(gradients)
-            if not math.isfinite(gradient_norm := norm(gradient)):
+            gradient_norm = PendingNorm(gradient := term.variables.flatten(gradients))
+            # The first step checks h before anything else uses it, and has no guess to queue.
+            graph = term.unchecked_graph(x) if self._last_kind else term.differentiate(x)
+            here = term.linearized(graph, ROUGH)
+            self._queued = self._queue_solver(here, gradient) if self._last_kind else None
+            yield x
+            if not math.isfinite(gradient_norm.item()):
                 require_finite(term.named_params, projected=True)
-            here = self._linearize(x)
+            self._check(here)
             if check_start:
                 self._check_noise(here)
                 if here.violation > term.radius:
-                    here = self._restored_start(here, gradient)
+                    here, self._queued = self._restored_start(here, gradient), None
                     self.restored = [term.name]
                 self._check_violation(here)
             self._moves_start = here.x is not x
-            solver = self._choose_solver(here, gradient, gradient_norm)
+            solver, self._queued = self._choose_solver(here, gradient, gradient_norm.item()), None
         direction = gradient if solver is None else self._checked_gradient(solver)
-        self._solver = solver
+        self._solver, self._last_kind = solver, type(solver) if solver else self._last_kind
         self._start = here
         self.directions = term.variables.like_params(direction)
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
-        yield from ()
+
+    def _queue_solver(self, here: AutogradLinearization, gradient: Tensor) -> Candidates | None:
+        """Return the candidates that `_choose_solver` is likely to need, with their work queued."""
+        (candidates := Candidates(self.term, here, gradient, self._metric)).queue(self._last_kind)
+        return candidates
 
     def _choose_solver(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
     ) -> LinearSolver | None:
         """Return this step's linear solver, with λ and r, or ``None`` if there is no equation."""
-        return choose_linear_solver(self.term, here, gradient, gradient_norm, self._metric)
+        candidates = self._queued or Candidates(self.term, here, gradient, self._metric)
+        return choose_linear_solver(candidates, gradient_norm)
 
     def _metric(self) -> Tensor | None:
         return metric_of(self.term, self._context.state)
@@ -98,7 +113,7 @@ class NonlinearUpdate(Update):
         return solver.tangent_gradient
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
-        return self.term.shaped(self._multipliers)
+        return self.term.shaped(self._multipliers.to(self.term.variables.device))
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         if self._solver is None:
@@ -118,8 +133,13 @@ class NonlinearUpdate(Update):
         variables, loads = term.variables, term.reads_parameters
         reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
         with reading as trial:
-            self.dropped, goal = not math.isfinite(trial.sum().item()), self.tolerance
-            end = self._accepted_point(solver, start, start.x if self.dropped else trial)
+            total, goal = Pending(probe := trial.sum()), self.tolerance
+            if self.can_read:
+                finite = trial if math.isfinite(total.item()) else start.x
+            else:
+                finite = torch.where(probe.isfinite(), trial, start.x)
+            end = self._accepted_point(solver, start, finite)
+            self.dropped = not math.isfinite(total.item())
             if goal is not None and end.violation > goal:
                 end = self._refined(end, goal)
                 self.floor = end.violation if end.violation > goal else None
@@ -145,10 +165,13 @@ class NonlinearUpdate(Update):
         return lambda: term.variables.write(end.x)
 
     def _linearize(self, x: Tensor) -> AutogradLinearization:
-        here = self.term.linearize(x, ROUGH)
+        self._check(here := self.term.linearize(x, ROUGH))
+        return here
+
+    def _check(self, here: AutogradLinearization) -> None:
+        here.derivatives.require_usable()
         if replicas := self._context.replicas():
             require_agreement(replicas, here.derivatives)
-        return here
 
     def _check_noise(self, here: AutogradLinearization) -> None:
         """Warn if h is random: compare it with the last step's end, or with a second evaluation."""
@@ -157,7 +180,7 @@ class NonlinearUpdate(Update):
             return
         if last is None:
             self.term.warn_of_noise(warn_once)
-        elif not torch.equal(last.value, here.value) and self._has_changed(here, last):
+        elif self._has_changed(here, last):
             warn_once("noise", self.term.noise_warning())
 
     def _check_violation(self, here: AutogradLinearization) -> None:
@@ -169,6 +192,8 @@ class NonlinearUpdate(Update):
 
     def _has_changed(self, here: AutogradLinearization, last: TrialPoint) -> bool:
         """Return whether h differs at the same weights, which writing may have rounded."""
+        if torch.equal(last.value, here.derivatives.host_value):
+            return False
         written = self.term.variables.flatten(self.term.variables.like_params(last.x))
         return torch.equal(written, here.x) and not here.derivatives.matches(last.value)
 

@@ -2,6 +2,9 @@
 
 For a tall X of ``scale`` s, h = XᵀX/s² − I. With G = ∇f, λ = (XᵀG + GᵀX)/4 and r = G − 2Xλ/s². The
 normal step X ← X − ½Xh is one Newton-Schulz iteration for the polar factor.
+
+Only XᵀX, which measures h, needs full precision. An error in another product is relative to the
+gradient or to h, and the normal step removes it, so those follow the user's matmul precision.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ from torch import Tensor
 
 from ..constraints.base import list_names, unreachable
 from ..constraints.quadratic import QuadraticTerm
+from ..utils.context import FullPrecision
 from ..utils.vectors import to_real, working_dtype
 from .storage import MIN_PANEL_WIDTH, Packed, storage_of
 from .update import Routine, Update
@@ -24,10 +28,13 @@ class OrthogonalUpdate(Update):
 
     A trial point is accepted if ‖h²‖ ≤ R². That holds on all of C and gives the same bound on
     σ_min, but does not tighten as a matrix grows. The normal step leaves ‖−¾h² + ¼h³‖ < R² < R.
+
+    On the CPU a read is free, so `finish` shortens only if it must. On an accelerator it always
+    computes the shortened step and selects, which takes four more products and no wait.
     """
 
     term: QuadraticTerm
-    can_fail = False
+    can_fail, follows_precision = False, True
 
     def __init__(self, term: QuadraticTerm) -> None:
         super().__init__(term)
@@ -54,8 +61,13 @@ class OrthogonalUpdate(Update):
         yield from self._checked_start()
 
     def _checked_start(self) -> Generator[Tensor, float, Tensor]:
-        algebra, x = self._algebra, self._storage.weights()
-        norms = algebra.norms(algebra.value(x))
+        x = self._storage.weights()
+        norms = self._algebra.norms(self._value(x))
+        if self.is_skipped is not None:
+            with FullPrecision():
+                nearest = self._algebra.orthonormalize_without_reads(x)
+            self._storage.write(torch.where((norms <= self._radius) | nearest.isnan(), x, nearest))
+            return self._storage.weights()
         return x if (yield norms.max()) <= self._radius else self._restore_outside(x, norms)
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
@@ -88,9 +100,9 @@ class OrthogonalUpdate(Update):
         jvp, self._jvp = self._jvp, None
         assert jvp is not None
         if isinstance(self._last_jvp, Packed):
-            self._last_jvp.store(jvp)
+            self._last_jvp.store(jvp, self.is_skipped)
         else:
-            self._last_jvp = jvp
+            self._last_jvp = self._keep(self._last_jvp, jvp)
         if self.restored and self._start is not None:
             self.directions = [r.clone() for r in self.directions]  # Writing reuses their buffer.
             self._storage.write(self._start)
@@ -99,39 +111,54 @@ class OrthogonalUpdate(Update):
         algebra, start, y = self._algebra, self._start, self._storage.weights()
         assert start is not None
         self._start, self.directions = None, ()
-        h = algebra.value(y)
+        h = self._value(y)
+        if not self.can_read:
+            return self._finish_without_reads(start, y, h)
         size = yield algebra.largest(h)
         if not size <= self._radius:
-            bounds = algebra.spectral_bounds(h)
-            if not (size := (yield bounds.max())) <= self._radius:
-                y, h = yield from self._shorten(start, y, h, bounds <= self._radius)
+            sizes = algebra.spectral_bounds(h)
+            if not (size := (yield sizes.max())) <= self._radius:
+                y, h = yield from self._shortened_on_host(start, y, h, sizes)
                 size = self._radius
         elif size <= self._negligible:
             self._goal()
-            return
-        yield from self._normal_steps(y, h, size)
+            return None
+        self._storage.write(self._corrected(y, h, size))
+
+    def _finish_without_reads(self, x: Tensor, y: Tensor, h: Tensor) -> None:
+        """Take the same step. A block that is outside C before and after it stays as it was."""
+        algebra, h0 = self._algebra, self._value(x)
+        is_negligible, sizes = algebra.largest(h) <= self._negligible, algebra.spectral_bounds(h)
+        is_outside = ~((algebra.norms(h0) <= self._radius) | (sizes <= self._radius))
+        y, h, is_dropped = self._shortened(x, h0, y, h, sizes)
+        y = self._corrected(y, h.masked_fill_(is_negligible, 0), self._radius)
+        stays = is_outside if self.is_skipped is None else is_outside | self.is_skipped
+        self._storage.write(torch.where(stays, x, y))
+        self._note_faults(is_dropped, is_outside.any())
 
     def violation(self) -> float:
-        h = self._algebra.value(self._storage.weights())
-        return self._algebra.largest(h).item()
+        return self._algebra.largest(self._value(self._storage.weights())).item()
 
     def restoration(self) -> Callable[[], None]:
         x = self._nearest(self._storage.weights())
         return lambda: self._storage.write(x)
 
-    def _normal_steps(self, y: Tensor, h: Tensor, size: float) -> Routine:
+    def _value(self, x: Tensor) -> Tensor:
+        with FullPrecision():
+            return self._algebra.value(x)
+
+    def _corrected(self, y: Tensor, h: Tensor, size: float) -> Tensor:
         """Take one normal step, or as many as the tolerance needs. ``size`` bounds ‖h²‖^½."""
         algebra, goal = self._algebra, self._goal()
         while size * size * (0.75 + 0.25 * size) > goal:
             y, size = algebra.cubic_step(y, h), size**3
             if size > goal:
-                h = algebra.value(y)
-                size = min(size, (yield algebra.largest(h)))
+                h = self._value(y)
+                size = min(size, algebra.largest(h).item()) if self.can_read else size
             if size <= goal:
-                break
-        else:
-            algebra.normal_step_(y, h)
-        self._storage.write(y)
+                return y
+        algebra.normal_step_(y, h)
+        return y
 
     def _goal(self) -> float:
         """Return the ‖h‖ to aim for, less the rounding error. Set ``floor`` if that is too low."""
@@ -139,33 +166,41 @@ class OrthogonalUpdate(Update):
         self.floor = self._floor if target < self._floor else None
         return max(target - self._floor, self._floor / 4)
 
-    def _shorten(
-        self, x: Tensor, y: Tensor, h: Tensor, passes: Tensor
+    def _shortened_on_host(
+        self, x: Tensor, y: Tensor, h: Tensor, sizes: Tensor
     ) -> Generator[Tensor, float, tuple[Tensor, Tensor]]:
-        """Shorten the step of each block not in ``passes``, until all its points are accepted.
+        norms = self._algebra.norms(h0 := self._value(x))
+        if not (yield norms.max()) <= self._radius:  # The weights were changed through .data.
+            step = y - x
+            self._storage.write(x)
+            h0 = self._value(x := self._restore_outside(x, norms))
+            sizes = self._algebra.spectral_bounds(h := self._value(y := x + step))
+        y, h, is_dropped = self._shortened(x, h0, y, h, sizes)
+        self.dropped = bool((yield is_dropped.to(norms)))
+        return y, h
 
-        Along the direction e, h(x + te) = h₀ + tA + t²B exactly. The triangle inequality turns
-        the test into a quadratic in t, so there is no line search. Return the new y and h.
+    def _shortened(
+        self, x: Tensor, h0: Tensor, y: Tensor, h: Tensor, sizes: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Shorten the step of each block that is not accepted, until all its points are.
+
+        ``sizes`` holds each ‖h²‖^½ at y. Return the new y and h, and whether a step was NaN or inf.
+
+        With y = x + le, h(x + te) = h₀ + tA + t²B exactly. Writing A or B in terms of h(y), the
+        triangle inequality gives two quadratic bounds in t, so there is no line search.
         """
         algebra, step = self._algebra, y - x
-        h0 = algebra.value(x)
-        norms = algebra.norms(h0)
-        if not (yield norms.max()) <= self._radius:  # The weights were changed through .data.
-            y = y.clone()
-            self._storage.write(x)
-            x = self._restore_outside(x, norms)
-            h0 = algebra.value(x)
-            norms = algebra.norms(h0)
-        peaks = algebra.peaks(step)
-        self.dropped = not math.isfinite((yield peaks.max()))
-        e = torch.nan_to_num(step / peaks, 0.0, 0.0, 0.0)
+        norms, length = algebra.norms(h0), algebra.peaks(step)
+        e = step.div_(length).nan_to_num_(0.0, 0.0, 0.0)
         linear, quadratic = algebra.cross(x, e), algebra.unscaled(algebra.gram(e))
-        a, b = algebra.spectral_bounds(linear), algebra.spectral_bounds(quadratic)
-        slack = (self._radius - norms).clamp_min(0)
-        t = torch.minimum(2 * slack / (a + (a * a + 4 * b * slack).sqrt()), peaks)
-        t = torch.nan_to_num(t, 0.0, 0.0, 0.0)
-        shorter_h = h0 + t * (linear + t * quadratic)
-        return torch.where(passes, y, x + t * e), torch.where(passes, h, shorter_h)
+        a, b, slope = algebra.norms(linear), algebra.norms(quadratic), (sizes - norms) / length
+        slack = (self._radius - norms).clamp_min_(0)
+        without_b = _first_root(a, b.fmin((slope - a) / length), slack)
+        without_a = _first_root(slope + b * length, -b, slack)
+        t = without_b.fmax(without_a).minimum(length).nan_to_num_(0.0, 0.0, 0.0)
+        passes, shorter_h = sizes <= self._radius, h0 + t * (linear + t * quadratic)
+        y, h = torch.where(passes, y, x + t * e), torch.where(passes, h, shorter_h)
+        return y, h, ~length.max().isfinite()
 
     def _restore_outside(self, x: Tensor, norms: Tensor) -> Tensor:
         inside = norms <= self._radius
@@ -174,8 +209,9 @@ class OrthogonalUpdate(Update):
         return restored
 
     def _nearest(self, x: Tensor) -> Tensor:
-        x = self._algebra.orthonormalize(x)
-        norms = self._algebra.norms(self._algebra.value(x))
+        with FullPrecision():
+            x = self._algebra.orthonormalize(x)
+        norms = self._algebra.norms(self._value(x))
         if (failed := ~(norms <= self._algebra.feasible_level(self.term.variables.dtype))).any():
             raise unreachable(list_names(self._names(failed)), norms.max().item())
         return x
@@ -185,3 +221,8 @@ class OrthogonalUpdate(Update):
         named_params = self.term.named_params
         marks = self._algebra.leave(blocks).reshape(len(named_params), -1).any(1).tolist()
         return [named.name for named, mark in zip(named_params, marks, strict=True) if mark]
+
+
+def _first_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    """Return the least t ≥ 0 with at + bt² = c."""
+    return 2 * c / (a + (a * a + 4 * b * c).sqrt())

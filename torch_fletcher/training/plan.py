@@ -16,6 +16,7 @@ from ..constraints.parameters import Group, NamedParam, ParameterTerm
 from ..constraints.quadratic import QuadraticTerm
 from ..constraints.simple_set import SetTerm
 from ..utils.shards import refuse_flattened
+from ..utils.transfers import Pending
 from .base_optimizer import BaseOptimizer
 from .bounds import BoundsUpdate
 from .bucket import Bucket
@@ -26,7 +27,7 @@ from .nonlinear import NonlinearUpdate
 from .orthogonal import OrthogonalUpdate
 from .simple_sets import ProjectedGradientUpdate, SetUpdate
 from .stochastic import StochasticUpdate
-from .update import StepContext, Update, read
+from .update import StepContext, Update, stacked
 
 # A stack of blocks, and a bucket of closed-form updates, has at most this fraction of the entries
 # that have gradients, so that its temporaries are small beside the model.
@@ -114,6 +115,15 @@ class Plan:
         """Note whether the weights, as they are now, are known to be in C."""
         self._versions = [p._version for p in self._closed_form_params] if inside else None
 
+    def read_faults(self) -> bool:
+        """Take in what the last step could not read. Return whether its start was outside C."""
+        was_outside = False
+        for update in self.updates:
+            if update.faults:
+                update.dropped, is_outside = update.faults.get().tolist()
+                update.faults, was_outside = None, was_outside or is_outside
+        return was_outside
+
     def gradients(self, term: ParameterTerm, known: Mapping[Tensor, Tensor]) -> list[Tensor]:
         """Return the gradients to project. Coupled weight decay is part of f, so it is in them."""
         gradients, group, decay = [], None, 0.0
@@ -132,13 +142,21 @@ class Plan:
             gradients.update(stochastic.project(self.gradients(stochastic.term, {})))
         return gradients
 
-    def require_finite(self, unprojected: Sequence[Tensor]) -> None:
-        """Raise if these gradients or a closed-form `Update`'s are NaN or inf, in one read."""
+    def probes(self, unprojected: Sequence[Tensor]) -> Pending:
+        """Return numbers that are finite if these gradients and the closed-form updates' are."""
         probes = [update.probe() for update in self.closed_form]
         later = [named.param.grad for named in self._later_params]
         if grads := [grad.to_dense() for grad in later if grad is not None]:
-            probes.append(torch.stack([t.to(self.device) for t in finite_probes(grads)]).sum())
-        values = read(probes + finite_probes(unprojected) if unprojected else probes)
+            probes.append(stacked(finite_probes(grads)).sum())
+        if unprojected:
+            probes += finite_probes(unprojected)
+        if len(probes) == 1:
+            return Pending(probes[0])
+        return Pending(stacked(probes) if probes else torch.zeros((), device="cpu"))
+
+    def require_finite(self, probes: Pending) -> None:
+        """Raise if a result of `probes` shows a gradient that is NaN or inf."""
+        values = found.tolist() if (found := probes.get()).ndim else [found.item()]
         if math.isfinite(sum(values)):
             return
         suspects = [*(update.term.named_params for update in self.closed_form), self._later_params]

@@ -8,6 +8,7 @@ of J, and not on how earlier steps went, so a resumed run makes the same one.
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from ..linalg.select import ROUGH, sparse_system
 from ..linalg.system import NoDoubleBackward
 from ..utils.vectors import gaussian_like, norm
 from .linear_solvers import (
+    DenseProducts,
     DenseSolver,
     DiagonalSolver,
     ExactSolver,
@@ -38,28 +40,56 @@ _PROBES = 4
 _TRIAL_ITERATIONS, _TRIAL_RESIDUAL = 4, 0.9
 
 
-def choose_linear_solver(
-    term: AutogradTerm,
-    start: AutogradLinearization,
-    gradient: Tensor,
-    gradient_norm: float,
-    metric: Metric,
-) -> LinearSolver:
+class Candidates:
+    """The solvers for one gradient at one point whose work on the device can be queued ahead."""
+
+    def __init__(
+        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
+    ) -> None:
+        self.term, self.start, self.gradient, self._metric = term, start, gradient, metric
+
+    def queue(self, expected: type[LinearSolver] | None) -> None:
+        """On an accelerator, queue all that will be read if the ``expected`` solver is chosen.
+
+        One wait then serves it all. A wrong guess costs time, and does not change the choice.
+        """
+        if self.gradient.is_cpu or expected not in (DiagonalSolver, DenseSolver):
+            return
+        with suppress(NoDoubleBackward):
+            _ = self.diagonal
+        with suppress(TooLarge):
+            _ = expected is DenseSolver and self.dense_products
+
+    @cached_property
+    def diagonal(self) -> DiagonalSolver | None:
+        """The diagonal solver, if it is worth trying."""
+        graph = self.start.derivatives
+        # A constraint on one tensor may spell out a built-in one, and should then take its steps.
+        if len(self.term.params) == 1 or (
+            graph.costs.products > _DIAGONAL_COST and not graph.has_full_rows
+        ):
+            return DiagonalSolver(self.term, self.start, self.gradient)
+        return None
+
+    @cached_property
+    def dense_products(self) -> DenseProducts:
+        return DenseProducts(self.start.derivatives, self.gradient, self._metric)
+
+
+def choose_linear_solver(candidates: Candidates, gradient_norm: float) -> LinearSolver:
     """Return the cheapest linear solver that suits the constraint here, with its λ and r.
 
     Raises:
         TooLarge: if J can neither be formed nor iterated on.
     """
+    term, start, gradient = candidates.term, candidates.start, candidates.gradient
     if term.has_cheap_solves:
         return ExactSolver(term, start, gradient)
     graph, products = start.derivatives, start.derivatives.costs.products
     scales = iterative = None
     with suppress(NoDoubleBackward):  # Only the dense solver needs none.
-        # A constraint on one tensor may spell out a built-in one, and should then take its steps.
-        if len(term.params) == 1 or (products > _DIAGONAL_COST and not graph.has_full_rows):
-            diagonal = DiagonalSolver(term, start, gradient, gradient_norm)
-            if diagonal.is_valid:
-                return diagonal
+        if (diagonal := candidates.diagonal) and diagonal.refine(gradient_norm):
+            return diagonal
         if products > _SPARSE_COST and not graph.has_full_rows and sparse_system(graph):
             return SparseSolver(term, start, gradient)
         if products > _ITERATIVE_COST:
@@ -69,7 +99,7 @@ def choose_linear_solver(
                 if (iterative := IterativeSolver(term, start, gradient, scales, budget)).accurate:
                     return iterative
     try:
-        return DenseSolver(term, start, gradient, metric)
+        return DenseSolver(term, start, candidates.dense_products)
     except TooLarge:
         with suppress(NoDoubleBackward):
             scales = _inverse_row_lengths(graph) if scales is None else scales

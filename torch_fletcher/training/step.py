@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from typing import Any, cast
 
 import torch
@@ -25,7 +25,12 @@ from ..constraints.autograd import AutogradTerm
 from ..constraints.base import in_order, restored_warning
 from ..constraints.parameters import Group
 from ..errors import FletcherError, warn
-from ..utils.context import FullPrecision, twice_differentiable, without_autocast
+from ..utils.context import (
+    FullPrecision,
+    outside_inference_mode,
+    twice_differentiable,
+    without_autocast,
+)
 from .base_optimizer import base_optimizers_of
 from .bucket import Bucket
 from .feedback import unattainable_warning
@@ -62,8 +67,14 @@ class TrainingStep:
     def forget_multipliers(self) -> None:
         self._last = []
 
-    def take(self) -> None:
-        """Take one training step from ``.grad``."""
+    def take(self, may_move: Callable[[], bool] | None = None) -> bool:
+        """Take one training step from ``.grad``, and return whether it was taken.
+
+        ``may_move`` can cancel it. What it reads from the device shares the step's own wait.
+        """
+        if torch.is_inference_mode_enabled():  # The state must not be made of inference tensors.
+            with outside_inference_mode():
+                return self.take(may_move)
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
             if plan:
@@ -71,56 +82,90 @@ class TrainingStep:
             else:
                 bases = base_optimizers_of(self._kinds, self._options, self.groups, self.state)
             plan = self._plan = Plan(self.groups, self._moving_terms, bases, self._context)
-        with torch.set_grad_enabled(False), without_autocast(plan.device), FullPrecision():
+        with torch.set_grad_enabled(False), without_autocast(plan.device):
             plan.master_weights.refresh()
             if self.only_creates_state():
-                return self._create_state(plan)
-            if plan.nonlinear or plan.stochastic:
-                self._step_with_callables(plan)
-            else:
-                self._move(plan, *self._project(plan))
+                if is_taken := not may_move or may_move():
+                    self._create_state(plan)
+                return is_taken
+            if not self._step(plan, may_move):
+                return False
         torch.clear_autocast_cache()
         self._last = [*plan.stochastic, *plan.updates]
         self._report(plan.updates)
         for stochastic in plan.stochastic:
             if stochastic.unattainable:
                 warn(unattainable_warning(stochastic.unattainable))
+        return True
 
-    def _step_with_callables(self, plan: Plan) -> None:
+    def report_dropped_steps(self) -> None:
+        """Warn of what the steps so far could not read from the device."""
+        if plan := self._plan:
+            if plan.read_faults():
+                plan.mark(inside=False)
+            self._report(plan.updates)
+
+    def _step(self, plan: Plan, may_move: Callable[[], bool] | None) -> bool:
+        if plan.nonlinear or plan.stochastic:
+            return self._step_with_callables(plan, may_move)
+        if projected := self._project(plan, may_move):
+            self._move(plan, *projected)
+        return bool(projected)
+
+    def _step_with_callables(self, plan: Plan, may_move: Callable[[], bool] | None) -> bool:
         """Project and move, and undo the move if the user's code then raises."""
         with twice_differentiable():
             try:
-                projected = self._project(plan)
+                if not (projected := self._project(plan, may_move)):
+                    return False
             except RuntimeError as error:
                 if not isinstance(error, FletcherError) or error.__cause__:
                     _require_fresh_graphs(plan)
                 raise
-            if not plan.nonlinear:
-                return self._move(plan, *projected)
+            undoing = rollback(plan.buckets[0], self.groups, self.state)
             try:
-                with rollback(plan.buckets[0], self.groups, self.state):
+                with undoing if plan.nonlinear else nullcontext():
                     self._move(plan, *projected)
             except BaseException:
                 self._plan = None
                 raise
+        return True
 
-    def _project(self, plan: Plan) -> tuple[dict[Tensor, Tensor], bool]:
+    def _project(
+        self, plan: Plan, may_move: Callable[[], bool] | None
+    ) -> tuple[dict[Tensor, Tensor], bool] | None:
         """Compute λ and r, except in the later buckets, and run every check. Write no weight.
 
         Return the gradients that no `Update` projects, and whether a weight was edited between
-        steps, so that it may be outside C.
+        steps, so that it may be outside C. Return ``None`` if ``may_move`` cancels the step.
         """
-        unprojected, edited = plan.unprojected_gradients(), plan.was_edited()
-        known = unprojected if plan.stochastic else {}
+        with _precision([*plan.stochastic, *plan.updates]), ExitStack() as unfinished:
+            unprojected, edited = plan.unprojected_gradients(), plan.was_edited()
+            known = unprojected if plan.stochastic else {}
+            self._project_closed_forms(plan, known, edited)
+            probes = plan.probes(list(unprojected.values()))
+            routines = [u.project(plan.gradients(u.term, known), True) for u in plan.nonlinear]
+            for routine in routines:
+                next(unfinished.enter_context(closing(routine)))
+            # On an accelerator the host waits here, and reads what all of the above has asked for.
+            if may_move and not may_move():
+                return None
+            plan.require_finite(probes)
+            if plan.read_faults():
+                plan.mark(inside=False)
+                self._project_closed_forms(plan, known, edited := True)
+            for routine in routines:
+                run_together([routine])
+        return unprojected, edited
+
+    def _project_closed_forms(
+        self, plan: Plan, known: Mapping[Tensor, Tensor], edited: bool
+    ) -> None:
         run_together([u.project(plan.gradients(u.term, known), edited) for u in plan.closed_form])
         for update in plan.later_updates:
             update.check_bounds()
             if edited:
                 run_together([update.check_start()])
-        plan.require_finite(list(unprojected.values()))
-        for update in plan.nonlinear:
-            run_together([update.project(plan.gradients(update.term, known), True)])
-        return unprojected, edited
 
     def _move(self, plan: Plan, gradients: Mapping[Tensor, Tensor], edited: bool) -> None:
         """Move the buckets one by one. A later bucket computes its λ and r only in its turn."""
@@ -132,7 +177,8 @@ class TrainingStep:
         for bucket in plan.buckets:
             self._move_bucket(plan, bucket, gradients)
         for bucket in plan.later_buckets:
-            run_together([u.project(plan.gradients(u.term, {}), edited) for u in bucket.updates])
+            with _precision(updates := bucket.updates):
+                run_together([u.project(plan.gradients(u.term, {}), edited) for u in updates])
             self._move_bucket(plan, bucket, {})
         plan.mark(inside=True)
 
@@ -141,13 +187,16 @@ class TrainingStep:
         for update in bucket.updates:
             update.begin()
         for stochastic in plan.stochastic:  # With any of these there is only one bucket.
-            stochastic.begin()
+            with FullPrecision():
+                stochastic.begin()
         bucket.step(gradients)
         for stochastic in plan.stochastic:
-            stochastic.finish()
+            with FullPrecision():
+                stochastic.finish()
         if plan.master_weights.is_used and plan.nonlinear:  # A callable may read the parameters.
             plan.master_weights.publish(bucket.params)
-        run_together([update.finish() for update in bucket.updates])
+        with _precision(bucket.updates):
+            run_together([update.finish() for update in bucket.updates])
         if plan.master_weights.is_used:
             plan.master_weights.publish(bucket.params)
 
@@ -194,6 +243,11 @@ class TrainingStep:
                     f"about {update.floor:.1e}, so steps stop there. Raise feasibility_tol (and "
                     "radius), or use a wider dtype. On a network, fewer equations help too.",
                 )
+
+
+def _precision(updates: Sequence[StochasticUpdate | Update]) -> AbstractContextManager[Any]:
+    """Return the context for their work. The base optimizer always follows the user's setting."""
+    return nullcontext() if all(u.follows_precision for u in updates) else FullPrecision()
 
 
 def _require_fresh_graphs(plan: Plan) -> None:

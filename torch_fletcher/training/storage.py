@@ -11,6 +11,7 @@ from torch import Tensor
 from ..constraints.algebra import Algebra
 from ..constraints.quadratic import QuadraticTerm
 from ..utils.shards import is_sharded
+from ..utils.transfers import has_data
 from ..utils.vectors import working_dtype
 
 # The number and least width of `Packed`'s panels. Narrower ones would save little, for more calls.
@@ -26,7 +27,8 @@ class Storage:
         self.algebra: Algebra = term.algebra.for_training(term.shape[0], first.dtype)
         self._shape, self._dtype = self.algebra.stored_shape(term.shape), working_dtype(first.dtype)
         self._is_plain = all(p.is_contiguous() for p in self.params) and self._dtype == first.dtype
-        self._can_view = self._is_plain and len(self.params) == 1 and not is_sharded(first)
+        is_whole = len(self.params) == 1 and not is_sharded(first)
+        self._can_view = self._is_plain and is_whole and has_data(first)
         self._view: Tensor | None = None
         #: Whether to reuse one buffer and its views, as making views costs more than copying.
         self.keeps_buffer = False
@@ -132,13 +134,14 @@ class Packed:
         *stack, order, _ = self._shape = shape
         self._width = width = max(MIN_PANEL_WIDTH, -(-order // _MAX_PANELS))
         self._panels = {
-            i: torch.empty(*stack, min(width, order - i), order - i, dtype=dtype, device=device)
+            i: torch.zeros(*stack, min(width, order - i), order - i, dtype=dtype, device=device)
             for i in range(0, order, width)
         }
 
-    def store(self, matrices: Tensor) -> None:
+    def store(self, matrices: Tensor, is_skipped: Tensor | None) -> None:
         for i, panel in self._panels.items():
-            panel.copy_(matrices[..., i : i + self._width, i:])
+            new = matrices[..., i : i + self._width, i:]
+            panel.copy_(new if is_skipped is None else torch.where(is_skipped, panel, new))
 
     def whole(self) -> Tensor:
         whole = self._panels[0].new_empty(self._shape)

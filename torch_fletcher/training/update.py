@@ -16,6 +16,7 @@ from torch import Tensor
 from ..constraints.parameters import ParameterTerm, tightest
 from ..errors import FletcherError, WarnOnce
 from ..utils.shards import Replicas
+from ..utils.transfers import Pending
 from .gradients import finite_probes
 
 #: A routine yields a one-element tensor wherever it needs the number, and is sent that number.
@@ -54,10 +55,13 @@ def run_together(routines: Sequence[Routine]) -> None:
 
 def read(scalars: Sequence[Tensor]) -> list[float]:
     """Return the values of one-element tensors, with one read from the device."""
-    if len(scalars) <= 1:
-        return [scalar.item() for scalar in scalars]
+    return stacked(scalars).tolist() if scalars else []
+
+
+def stacked(scalars: Sequence[Tensor]) -> Tensor:
+    """Return tensors of no dimensions as one vector, on the device of the first."""
     device = scalars[0].device
-    return torch.stack([s if s.device == device else s.to(device) for s in scalars]).tolist()
+    return torch.stack([s if s.device == device else s.to(device) for s in scalars])
 
 
 State = dict[Tensor, dict[str, Any]]
@@ -81,6 +85,8 @@ class Update(ABC):
     directions: Sequence[Tensor]
     #: Whether `finish` runs the user's code, so that the step may have to be undone.
     can_fail: ClassVar[bool]
+    #: Whether it may run under the user's matmul precision, as it protects what measures h.
+    follows_precision: ClassVar[bool] = False
 
     def __init__(self, term: ParameterTerm) -> None:
         self.term = term
@@ -88,6 +94,14 @@ class Update(ABC):
         self.restored: list[str] = []
         #: Whether the base optimizer's step was NaN or inf, and so was undone.
         self.dropped = False
+        #: Under ``capturable=True``: whether this step is to change nothing.
+        self.is_skipped: Tensor | None = None
+        #: If `finish` could not read: whether it dropped the step, and whether the start was
+        #: outside C. They are read with the next step's gradient.
+        self.faults: Pending | None = None
+        #: In their place under ``capturable=True``: whether any step so far was dropped.
+        self.has_dropped: Tensor | None = None
+        self._is_on_host = term.variables.device.type == "cpu"
         #: After `project`: copies of the weights, if it had to make them anyway.
         self.copies: dict[Tensor, Tensor] = {}
         self.groups = [*{id(named.group): named.group for named in term.named_params}.values()]
@@ -97,6 +111,32 @@ class Update(ABC):
     @property
     def tolerance(self) -> float | None:
         return tightest(self.groups, "feasibility_tol")
+
+    @property
+    def can_read(self) -> bool:
+        """Whether a read takes no wait. If not, a closed-form `finish` must not branch."""
+        return self._is_on_host and self.is_skipped is None
+
+    def _keep(self, last: Tensor | None, new: Tensor) -> Tensor:
+        """Return the multipliers to keep. A captured step writes them to the same memory."""
+        if self.is_skipped is None:
+            return new
+        last = torch.zeros_like(new) if last is None else last
+        return torch.where(self.is_skipped, last, new, out=last)
+
+    def _note_faults(self, is_dropped: Tensor, is_outside: Tensor) -> None:
+        if self.is_skipped is None:
+            self.faults = Pending(torch.stack([is_dropped, is_outside]))
+            return
+        if self.has_dropped is None:
+            self.has_dropped = torch.zeros_like(is_dropped)
+        self.has_dropped |= is_dropped & ~self.is_skipped
+        torch._assert_async(
+            ~is_outside | self.is_skipped,
+            f"With capturable=True, {self.term.name} is outside the region ‖h‖ ≤ radius and was "
+            "not restored. Either it is singular, or it was changed through .data or between the "
+            "replays of a graph. Call optimizer.restore() before the step.",
+        )
 
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
