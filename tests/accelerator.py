@@ -1,0 +1,87 @@
+"""An accelerator for tests: tensors that compute on the CPU, and a count of the host's waits.
+
+They call their device "meta", which every build of torch knows and nothing else here uses.
+"""
+
+import traceback
+import types
+from contextlib import contextmanager
+from unittest import mock
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+DEVICE = torch.device("meta")
+# Besides copies, these make CUDA wait: the host needs a value, or the size of a result.
+READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "_linalg_eigh"}
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, inner):
+        layout = {"strides": inner.stride(), "storage_offset": inner.storage_offset()}
+        self = cls._make_wrapper_subclass(
+            cls, inner.shape, dtype=inner.dtype, device=DEVICE, **layout
+        )
+        self.inner = inner
+        return self
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        raise AssertionError("A remote tensor was used outside its accelerator.")
+
+    def data_ptr(self):
+        return self.inner.data_ptr()
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+
+class Accelerator(TorchDispatchMode):
+    def __init__(self, has_float64):
+        super().__init__()
+        self.waits, self.has_float64 = [], has_float64
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+        remote = {id(t.inner): t for t in tensors if isinstance(t, Remote)}
+        is_remote = kwargs.get("device", DEVICE if remote else None) == DEVICE
+        if not (remote or is_remote):
+            return func(*args, **kwargs)
+        is_mixed = any(t.is_cpu and (t.ndim or name == "copy_") for t in tensors)
+        is_copy = name == "_to_copy" and bool(remote) != is_remote
+        is_indexing = name.startswith("index") and "index_select" not in name
+        assert not is_mixed or is_copy or is_indexing or "copy_" in name, f"{name} mixes devices"
+        has_mask = is_indexing and any(t.dtype == torch.bool for t in tensors[1:])
+        if is_mixed or is_copy or has_mask or name in READS:
+            frames = [f for f in traceback.extract_stack() if "torch_fletcher" in f.filename]
+            self.waits.append([f"{f.name}:{f.lineno}" for f in frames[-3:]])
+        result = func(*tree_map(_on_host, args), **tree_map(_on_host, kwargs))
+
+        def wrapped(t):
+            if not (is_remote and isinstance(t, torch.Tensor)):
+                return t
+            if t.dtype == torch.float64 and not self.has_float64:
+                raise TypeError("This device has no float64.")
+            return remote[id(t)] if func._schema.is_mutable and id(t) in remote else Remote(t)
+
+        return tree_map(wrapped, result)
+
+
+def _on_host(value):
+    if isinstance(value, torch.device):
+        return torch.device("cpu")
+    return value.inner if isinstance(value, Remote) else value
+
+
+@contextmanager
+def accelerator(has_float64=True):
+    """Yield a list that gains the place of each wait for tensors on `DEVICE`."""
+    module = types.SimpleNamespace(
+        get_rng_state=lambda device: torch.get_rng_state(), set_rng_state=lambda *_: None
+    )
+    with mock.patch("torch.get_device_module", lambda _: module), Accelerator(has_float64) as mode:
+        yield mode.waits
