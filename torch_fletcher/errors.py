@@ -5,6 +5,8 @@ from __future__ import annotations
 import sys
 import warnings
 
+import torch
+
 from .results import Status
 
 
@@ -45,6 +47,16 @@ class ConstraintError(FletcherError, ValueError):
 
 class FletcherWarning(UserWarning):
     """The call finished, but not as asked: the start was moved, say, or a solve did not succeed."""
+
+
+def is_refusal(error: Exception) -> bool:
+    """Return whether an error may say that a call is unsupported, so that another way may work.
+
+    Running out of memory, a fault of a device or of another rank, and this package's own errors
+    are subclasses of ``RuntimeError`` that say something else.
+    """
+    plain = RuntimeError, NotImplementedError, torch.linalg.LinAlgError
+    return type(error) in plain or not isinstance(error, RuntimeError | MemoryError)
 
 
 class WarnOnce:

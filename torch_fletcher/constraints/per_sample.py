@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import ConstraintError
+from ..errors import ConstraintError, is_refusal
 from ..linalg.costs import require_fit
 from ..linalg.formed import DenseJacobian, FormedJacobian
 from ..utils.derivatives import jacobian, pull_back
@@ -162,6 +162,8 @@ class PerSampleTerm(FunctionTerm):
                 flat = Layout(tensors, self.variables.dtype).flatten(tensors)
                 blocks = flat.split([len(samples) * size for size in sizes])
             except (RuntimeError, ValueError, IndexError) as error:
+                if not is_refusal(error):
+                    raise
                 raise ConstraintError(
                     f"PerSample's function {self.label} fails on a part of its data, or returns "
                     "rows for other samples. Pass every tensor with a row for each sample as data, "

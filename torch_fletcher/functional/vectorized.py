@@ -12,7 +12,7 @@ from torch import Tensor
 from ..constraints.ball import Ball
 from ..constraints.base import Box
 from ..constraints.simple_set import SimpleSet
-from ..errors import FletcherError
+from ..errors import is_refusal
 from ..interop.direct import driver_for
 from ..interop.misuse import explaining_numpy
 from ..results import BatchCertificate, BatchResult, Status
@@ -87,7 +87,7 @@ class VectorizedSolve:
                 if found := self._find_candidates(index, x[index], counters):
                     self._certify(joined(found))
         except (RuntimeError, TypeError, ValueError) as error:
-            if isinstance(error, FletcherError | torch.OutOfMemoryError):
+            if not is_refusal(error):
                 raise
             raise Unmappable(error) from error
 

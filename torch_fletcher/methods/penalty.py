@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.base import Linearization
+from ..errors import FletcherError, is_refusal
 from ..linalg.kernels import factorised
 from ..linalg.lanczos import Eigenpair, least_eigenpair, spectral_norm
 from ..linalg.select import ROUGH
@@ -75,9 +76,9 @@ def penalty_hessian(point: Point, penalty: float) -> Operator:
         g, variables = attached_penalty(attached, point.constraint, penalty), attached.variables
         gradient = pull_back(g, variables.params, variables, differentiable=True)
         return exact if exact(gaussian_like(point.x)).isfinite().all() else differenced
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError:
+    except RuntimeError as error:
+        if not (is_refusal(error) or isinstance(error, FletcherError)):
+            raise
         return differenced
 
 

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+import traceback
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, _engine_run_backward
 
+from ..errors import is_refusal
 from .counters import check_time
 from .vectors import Layout
 
@@ -105,7 +108,7 @@ def _pull_back_rows(
         try:
             return layout.flatten_rows(_batched_gradients(output, inputs, rows), len(rows))
         except (RuntimeError, ValueError):
-            pass  # Some backward formula cannot be batched; a real fault recurs below.
+            pass  # A formula cannot be batched, or the batch is too big. Real faults recur below.
     return torch.stack([pull_back(output, inputs, layout, row) for row in rows])
 
 
@@ -129,15 +132,42 @@ def _load_batching_rules() -> None:
     torch.vmap(torch.neg)(torch.zeros(1, device="cpu"))
 
 
-def graph_nodes(output: Tensor) -> Iterator[Any]:
-    """Yield each node of the graph behind ``output`` once."""
+def graph_nodes(output: Tensor, within: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+    """Yield each node of the graph behind ``output`` once. Look only behind those ``within``."""
     pending, seen = [output.grad_fn], set()
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            pending.extend(parent for parent, _ in node.next_functions)
+            if within is None or within(node):
+                pending.extend(parent for parent, _ in node.next_functions)
             yield node
+
+
+def lacks_derivative(error: RuntimeError, *outputs: Tensor | None) -> bool:
+    """Return whether an error in a backward pass from these outputs may mean "not supported".
+
+    Torch raises a plain ``RuntimeError`` for some missing derivatives, as it does when the CPU is
+    out of memory. So that counts only if the graph has a place where a derivative can be missing.
+    """
+    if type(error) is not RuntimeError:
+        return is_refusal(error)
+    callers = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)][:-1]
+    if _engine_run_backward.__code__ in callers:  # It comes from a hook or a custom function.
+        return True
+    graphs = [output for output in outputs if output is not None]
+    nodes = (node for output in graphs for node in graph_nodes(output))
+    return any(map(_may_lack_derivative, nodes)) or any(map(is_stale, graphs))
+
+
+def _may_lack_derivative(node: Any) -> bool:
+    """Return whether a node stands in for a derivative, is not torch's own, or is not dense."""
+    kind = type(node).__name__
+    if isinstance(node, BackwardCFunction) or kind in ("NotImplemented", "Error", "CppFunction"):
+        return True
+    saved = (saved_tensor(node, name) for name in _saved_names(node.__class__))
+    is_irregular = any(t is not None and (t.layout != torch.strided or t.is_nested) for t in saved)
+    return is_irregular or "Sparse" in kind or getattr(node, "_saved_sparse", False)
 
 
 def graph_size(output: Tensor) -> tuple[int, int, int]:
@@ -187,6 +217,20 @@ def is_stale(output: Tensor) -> bool:
                     getattr(node, name)
     except RuntimeError:
         return True
+    return False
+
+
+def is_freed(output: Tensor) -> bool:
+    """Return whether a backward pass has freed a part of the graph. It runs no unpack hook."""
+    for node in graph_nodes(output):
+        for name in _saved_names(node.__class__):
+            try:
+                saved = getattr(node, f"_raw_saved_{name}")
+                # One that still has its data raises only if it was written in place.
+                if not isinstance(saved, tuple) and saved.data is None and not saved.unpack_hook:
+                    getattr(node, f"_saved_{name}")
+            except RuntimeError:
+                return True
     return False
 
 
