@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -13,7 +14,11 @@ from torch import Tensor
 from ..constraints.base import list_names
 from ..constraints.parameters import NamedParam
 from ..errors import NonFiniteError
+from ..utils.derivatives import graph_nodes, is_freed, leaves_of
 from ..utils.shards import is_sharded, sum_over_shards
+
+# Marks an earlier loss whose backward pass a step has run itself, so its gradient is spent.
+_USED = "torch_fletcher.used"
 
 
 def run_closure(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:
@@ -26,17 +31,19 @@ def run_closure(closure: Callable[[], Any], params: Sequence[Tensor]) -> Any:
             for p in params:
                 if p.grad is not None and p.requires_grad:
                     hooks.enter_context(p.register_post_accumulate_grad_hook(written.append))
+            first_node = torch.autograd._get_sequence_nr()
             loss = closure()
         has_graph = isinstance(loss, Tensor) and loss.requires_grad
         if has_graph and not (written or _has_new_gradients(params, before)):
+            if _backward_ran_earlier(loss, first_node, params, before):
+                return loss
             kept = [p.grad for p in params]
             set_grads(params, [None] * len(params))
             try:
                 loss.backward()
-            except RuntimeError as error:
+            except BaseException:
                 set_grads(params, kept)
-                if "second time" not in str(error):  # Else backward() did run, before the step.
-                    raise
+                raise
     return loss
 
 
@@ -67,6 +74,41 @@ def require_finite(named_params: Sequence[NamedParam], *, projected: bool) -> No
             f"The gradient of {list_names([name for name, _ in grads])} overflows, or the weight "
             "is NaN or inf. Nothing was changed: clip the gradient or rescale the loss."
         )
+
+
+def _backward_ran_earlier(
+    loss: Tensor,
+    first_node: int,
+    params: Sequence[Tensor],
+    before: Sequence[tuple[Tensor | None, Any]],
+) -> bool:
+    """Return whether the closure only handed over earlier losses, whose gradient is in ``.grad``.
+
+    It may scale or add them. Autograd numbers its nodes, and the closure's begin at ``first_node``.
+    """
+    numbers = range(first_node, torch.autograd._get_sequence_nr())
+
+    def is_new(node: Any) -> bool:
+        return node._sequence_nr() in numbers
+
+    earlier = []
+    for node in graph_nodes(loss, within=is_new):
+        if not is_new(node):
+            is_scalar = any(math.prod(each.shape) == 1 for each in node._input_metadata)
+            if hasattr(node, "variable") or not is_scalar or _USED in node.metadata:
+                return False
+            earlier.append(node)
+    if not is_freed(loss):
+        for node in earlier:
+            node.metadata[_USED] = True
+        return False
+    leaves = leaves_of(loss)
+    kept = [
+        old is not None and p.grad is old and old._version == version
+        for p, (old, version) in zip(params, before, strict=True)
+        if p in leaves
+    ]
+    return any(kept) or not kept
 
 
 def _has_new_gradients(
