@@ -21,7 +21,7 @@ from ..linalg.sparse.probing import row_length
 from ..linalg.system import NoDoubleBackward
 from ..utils.context import SideEffects
 from ..utils.counters import count
-from ..utils.derivatives import gradients, is_stale, leaves_of, pull_back
+from ..utils.derivatives import gradients, is_stale, lacks_derivative, leaves_of, pull_back
 from ..utils.vectors import Layout, Operator, dot, gaussian_like, identity_like, magnitudes, norm
 from .kinks import kink_advice
 from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
@@ -252,6 +252,7 @@ class Graph(Derivatives):
         """Raise `NoDoubleBackward` unless ⟨Jv, w⟩ = ⟨v, Jᵀw⟩ for random v and w."""
         w, v = gaussian_like(self.value).requires_grad_(), gaussian_like(self.x).flip(0)
         fault: Exception | None = None
+        image = None
         try:
             image = self._pull_back(self._h, w, differentiable=True)
             with self._term.at(self.x):
@@ -260,6 +261,8 @@ class Graph(Derivatives):
             size = norm(forward) + norm(image.detach())
             self._term.verified = not gap > self._term.rounding.third * size
         except RuntimeError as error:
+            if not lacks_derivative(error, self._h, image):
+                raise
             fault = error
         if not self._term.verified:
             raise NoDoubleBackward(
@@ -287,6 +290,8 @@ AutogradLinearization = NonlinearLinearization[Graph]
 class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
     #: Whether its double backward has been checked.
     verified = False
+    #: Whether h is known to draw from a global random generator.
+    draws = False
     #: Whether h is linear, or ``None`` until `Graph.is_linear` has found out.
     is_linear: bool | None = None
     #: ``None`` until `Graph.has_full_rows` has found out.
@@ -337,16 +342,17 @@ class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
 
     def _is_repeatable(self, x: Tensor) -> bool:
         """Return whether h(x) comes out the same again, with fresh random numbers."""
-        before = SideEffects(self.variables.devices)
+        before, draws = SideEffects(self.variables.devices), False
         try:
             graph = self.differentiate(x)
-            for device in {torch.device("cpu"), *self.variables.devices}:
-                torch.rand(1, device=device)
+            if draws := self.draws or before.has_drawn(lambda: self.record(x).h, graph.value):
+                for device in {torch.device("cpu"), *self.variables.devices}:
+                    torch.rand(1, device=device)
             return graph.matches(self.record(x).h.detach())
         except NonFiniteError:
             return True  # That is reported where it matters.
         finally:
-            before.rewind()
+            before.rewind(random_state=draws or before.has_drawn())
 
     def require_fresh_graph(self) -> None:
         """Explain a failure of autograd, by raising, if h comes from a graph already used."""

@@ -10,10 +10,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ..errors import ConstraintError
-from ..utils.context import SideEffects
+from ..errors import ConstraintError, is_refusal
 from ..utils.counters import count
 from ..utils.derivatives import graph_nodes, is_reentrant, leaves_of
+from ..utils.side_effects import SideEffects
 from ..utils.vectors import Layout, working_dtype
 from .autograd import AutogradTerm
 from .base import list_names
@@ -149,11 +149,15 @@ class FunctionTerm(AutogradTerm):
             arguments.append(argument if argument.dtype == dtype else argument.to(dtype))
         try:
             output = self._function(*arguments)
-        except RuntimeError:
-            if self._outputs or not self._upcast or all(p.dtype == w for p, w in self._dtypes):
+        except RuntimeError as error:
+            was_upcast = self._upcast and any(p.dtype != wide for p, wide in self._dtypes)
+            if self._outputs or not (was_upcast and is_refusal(error)):
                 raise
             self._upcast = False  # Its own constants may be in half precision too.
-            return self.evaluate(values)
+            try:
+                return self.evaluate(values)
+            finally:
+                self._upcast = self._outputs is None
         return self._flatten(output)
 
     def value(self, x: Tensor) -> Tensor:
@@ -169,9 +173,13 @@ class FunctionTerm(AutogradTerm):
         before = SideEffects(self.variables.devices, () if watch else self._buffers)
         try:
             with before.watching() if watch else nullcontext():
-                return function()
+                output = function()
+            if watch and not (self.draws or self._advances_rng):
+                self.draws = before.has_drawn(function, output)
+            return output
         finally:
-            before.rewind(random_state=not self._advances_rng)
+            rewinds = not self._advances_rng and (self.draws or before.has_drawn())
+            before.rewind(random_state=rewinds)
             self._buffers = before.buffers
 
     def _flatten(self, output: Any) -> Tensor:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -24,9 +23,7 @@ from .vectorized import PartialResult, Start, Unmappable, VectorizedSolve
 
 def solve_batch(arguments: Arguments, request: Request) -> BatchResult:
     """Solve every member, and warn of failures. The result's ``x`` is a list of tensors."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "solve ended with")
-        result = _joined([*_partial_results(arguments, request)])
+    result = _joined([*_partial_results(arguments, request._replace(warns=False))])
     ends = Status.CONVERGED, Status.STOPPED
     if failed := [k for k, status in enumerate(result.status) if status not in ends]:
         warn(

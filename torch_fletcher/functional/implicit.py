@@ -16,9 +16,9 @@ from ..errors import FletcherError, warn
 from ..solver.sensitivity import FLAT, SINGULAR, Linearized
 from ..utils.context import (
     FullPrecision,
-    SideEffects,
     differentiating,
     twice_differentiable,
+    uncompiled,
     without_autocast,
 )
 from ..utils.derivatives import leaves_of
@@ -59,11 +59,10 @@ def attached(
             is_singular = redundancy.any(-1) | degeneracies.get(SINGULAR, False)
             degeneracies = {**degeneracies, SINGULAR: is_singular}
 
+        @uncompiled
         def x_vjp(incoming: Tensor) -> tuple[Tensor, ...]:
-            before = SideEffects([x.device])  # Finite differences would rewind the random state.
             with differentiating(x.device):
                 u, w, is_unexplained = vjp(incoming * ~is_fixed)
-            before.rewind()
             is_used = incoming.any(-1)
             for reason, mask in {FLAT: is_unexplained, **degeneracies}.items():
                 _warn_of_doubt(reason, mask & is_used, members)

@@ -30,6 +30,8 @@ class Request(NamedTuple):
     callback: Callback | None
     progress: bool
     differentiable: bool
+    #: Whether to warn of a solve that does not succeed.
+    warns: bool = True
 
 
 def solve_single(
@@ -42,7 +44,8 @@ def solve_single(
         return arguments.loss(arguments.tensors)
 
     budget = request.max_steps, request.callback, request.progress, request.max_time
-    result, tensors = driver.solve(closure, *budget), [t.detach() for t in arguments.tensors]
+    result = driver.solve(closure, *budget, warns=request.warns)
+    tensors = [t.detach() for t in arguments.tensors]
     if not request.differentiable:
         return dataclasses.replace(result, x=tensors)
     fun = torch.tensor(result.fun, dtype=tensors[0].dtype.to_real(), device=tensors[0].device)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from functools import cached_property
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -15,14 +15,15 @@ from torch.overrides import TorchFunctionMode
 
 from ..constraints.base import Box
 from ..constraints.slacks import Slacks
-from ..errors import FletcherError, NonFiniteError
+from ..errors import NonFiniteError
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.sparse.structure import Sparsity
 from ..problem.objective import LossEvaluation
-from ..utils.context import SideEffects, differentiating
+from ..utils.context import Override, differentiating
 from ..utils.counters import count
-from ..utils.derivatives import graph_nodes, is_reentrant, pull_back
+from ..utils.derivatives import graph_nodes, is_reentrant, is_stale, lacks_derivative, pull_back
 from ..utils.shards import Replicas
+from ..utils.side_effects import SideEffects
 from ..utils.vectors import Variables, gaussian_like, magnitudes, norm
 
 Closure = Callable[[], Any]
@@ -35,7 +36,8 @@ class Objective:
     """A closure as a function of x. Under DDP it is the mean of the ranks' closures.
 
     The closure may only return the loss, or call ``backward()`` as well. Within one `session`,
-    every evaluation starts from the same random state and module buffers.
+    every evaluation starts from the same module buffers and, if the closure or a constraint draws
+    random numbers, from the same random state.
     """
 
     def __init__(
@@ -55,6 +57,8 @@ class Objective:
         self.bounds: Box | None = None
         #: The sets outside which f may raise an error.
         self.slacks = Slacks((), variables)
+        #: Evaluates h at x, to find out whether that draws random numbers.
+        self.constraint: Callable[[Tensor], object] = lambda _: None
         #: The sparsity pattern of ∇²f, which is detected on first use.
         self.structure = Sparsity(symmetric=True)
         self._closure, self.calls_backward = closure, True
@@ -63,6 +67,9 @@ class Objective:
         self._graph_is_complete = True
         self._before = SideEffects(variables.devices)
         self._after: SideEffects | None = None
+        self._draws = False
+        #: Those of the session, while it lasts.
+        self._overrides: Sequence[Override] = ()
         self._autocast = torch.is_autocast_enabled(variables.device.type)
 
     @cached_property
@@ -79,25 +86,56 @@ class Objective:
         params = self.variables.params
         grads = [p.grad for p in params]
         try:
-            with differentiating(self.variables.device):
+            with differentiating(self.variables.device) as self._overrides:
                 yield
         finally:
-            (self._after if keep_side_effects and self._after else self._before).rewind()
+            self._overrides = ()
+            self._rewind(self._after if keep_side_effects and self._after else self._before)
             for p, grad in zip(params, grads, strict=True):
                 p.grad = grad
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """The context for a callback: the user's settings, and random numbers that move on."""
+        assert self._after is not None
+        self._rewind(self._after)
+        with ExitStack() as stack:
+            for override in self._overrides:
+                stack.enter_context(override.suspended())
+            try:
+                yield
+            finally:
+                self._after.save_random_state()
+                if not self._draws:
+                    self._before.save_random_state()
+                self._rewind(self._before)
 
     def evaluate(self, x: Tensor) -> ClosureEvaluation:
         """Return f at x, or raise `NonFiniteError`."""
         if self.bounds:
             self.bounds.require(x)
-        self._before.rewind()
-        with self.slacks.guarding(x):
-            return self._evaluation(x)
+        if self._after is None and not self._draws:  # So far only h has been evaluated.
+            self._draws = self._before.has_drawn(partial(self.constraint, x))
+            if not self._draws:
+                self._before.save_random_state()
+        # A backward pass through a solution evaluates after the session, and must leave no trace.
+        outside = None if self._overrides else self._before.now()
+        self._rewind(self._before)
+        try:
+            with self.slacks.guarding(x):
+                return self._evaluation(x)
+        finally:
+            if outside:
+                outside.rewind(random_state=self._draws)
+
+    def _rewind(self, snapshot: SideEffects) -> None:
+        self._draws = self._draws or self._before.has_drawn()
+        snapshot.rewind(random_state=self._draws)
 
     def is_repeatable(self, evaluation: LossEvaluation) -> bool:
         """Return whether the closure gives the same again, with fresh random numbers."""
         assert self._after is not None
-        self._after.rewind()
+        self._rewind(self._after)
         self._before.rewind(random_state=False)
         again = self._evaluation(evaluation.x)
         tol = self.variables.rounding.reordering
@@ -113,9 +151,14 @@ class Objective:
     def _evaluation(self, x: Tensor) -> ClosureEvaluation:
         first, params = self._after is None, self.variables.params
         returned, loss = self._call(x)
+        if first and not self._draws:
+            grads = [p.grad for p in params]
+            self._draws = self._before.has_drawn(lambda: self._call(x)[1], loss)
+            for p, grad in zip(params, grads, strict=True):
+                p.grad = grad
         if first and not self.calls_backward and _hides_parameters(loss):
             self._closure, self.calls_backward = _with_backward(self._closure), True
-            self._before.rewind()
+            self._rewind(self._before)
             returned, loss = self._call(x)
         if loss.requires_grad and not self.calls_backward:
             return ClosureEvaluation(self, x, returned, loss, self._gradient(loss))
@@ -131,15 +174,20 @@ class Objective:
 
     def _gradient(self, loss: Tensor) -> Tensor:
         if self.expects_hessian:
-            with suppress(RuntimeError):  # A custom backward may work only without a graph.
+            try:
                 return pull_back(loss, self.variables.params, self.variables, differentiable=True)
+            except RuntimeError as error:  # A custom backward may work only without a graph.
+                if not lacks_derivative(error, loss):
+                    raise
         return pull_back(loss, self.variables.params, self.variables)
 
     def _graph_matches_grad(self, loss: Tensor, gradient: Tensor) -> bool:
         """Return whether the loss's graph gives ``.grad``, which a closure can also set itself."""
         try:
             own = pull_back(loss, self.variables.params, self.variables)
-        except RuntimeError:  # Some custom functions allow no other way to their gradient.
+        except RuntimeError as error:  # Some custom functions allow no other way to their gradient.
+            if not (lacks_derivative(error, loss) or is_stale(loss)):
+                raise
             return False
         gap = norm(self.mean(own - gradient))
         return not gap > self.variables.rounding.half * norm(self.mean(gradient))
@@ -260,31 +308,30 @@ class ClosureEvaluation(LossEvaluation):
         objective = self.objective
         if not (self.loss.requires_grad or objective.calls_backward):  # The loss is constant.
             return objective.mean(torch.zeros_like(v))
-        try:
-            if objective.has_double_backward is None:
-                objective.has_double_backward = self._check_double_backward()
-            if objective.has_double_backward:
-                product = self._double_backward(v)
-                if math.isfinite(product.sum().item()):
-                    return product
-        except (torch.OutOfMemoryError, FletcherError):
-            raise
-        except RuntimeError:  # Some operator has no second derivative.
-            objective.has_double_backward = False
-        return None
+        if objective.has_double_backward is None:
+            objective.has_double_backward = self._check_double_backward()
+        product = self._double_backward(v) if objective.has_double_backward else None
+        return product if product is not None and math.isfinite(product.sum().item()) else None
 
     @cached_property
     def sparse_hessian(self) -> SparseMatrix | None:
         structure, evaluate = self.objective.structure, self.objective.evaluate
         return structure.symmetric_matrix(self.hessian, self.x, lambda x: evaluate(x).hessian)
 
-    def _double_backward(self, v: Tensor) -> Tensor:
+    def _double_backward(self, v: Tensor) -> Tensor | None:
+        """Return ∇²f·v, or ``None`` if some operator has no second derivative."""
         variables = self.objective.variables
         variables.load(self.x)
-        if self._attached_gradient is None:
-            gradient = pull_back(self.loss, variables.params, variables, differentiable=True)
-            self._attached_gradient = gradient
-        product = pull_back(self._attached_gradient, variables.params, variables, v)
+        try:
+            if self._attached_gradient is None:
+                gradient = pull_back(self.loss, variables.params, variables, differentiable=True)
+                self._attached_gradient = gradient
+            product = pull_back(self._attached_gradient, variables.params, variables, v)
+        except RuntimeError as error:
+            if not lacks_derivative(error, self.loss, self._attached_gradient):
+                raise
+            self.objective.has_double_backward = False
+            return None
         return self.objective.mean(product)
 
     def _check_double_backward(self) -> bool:
@@ -294,6 +341,7 @@ class ClosureEvaluation(LossEvaluation):
         # The backward of a custom Function can drop out of the graph with no error.
         if not any(isinstance(node, BackwardCFunction) for node in graph_nodes(self.loss)):
             return True
-        product = self._double_backward(v)
+        if (product := self._double_backward(v)) is None:
+            return False
         estimate = self.difference(self.gradient_at, v)
         return norm(product - estimate) <= self._rounding.quarter * norm(estimate)

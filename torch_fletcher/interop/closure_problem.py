@@ -51,6 +51,7 @@ class ClosureProblem(Problem):
         )
         self.start = self.accepted = saved[_WITH_SLACKS] if self.is_resumed else start
         self._asymmetry, objective.slacks = slacks.asymmetry(), slacks
+        objective.constraint = product.linearize
         if product.has_inequalities:
             objective.bounds = product.bounds(self.start)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -102,6 +102,8 @@ class Driver(ABC):
         callback: Callback | None,
         progress: bool,
         max_time: float | None,
+        *,
+        warns: bool = True,
     ) -> Result:
         method = self.method()
         budget = Budget(method.traits.max_steps if max_steps is None else max_steps, max_time)
@@ -118,9 +120,10 @@ class Driver(ABC):
                 problem.accepted, latest[:] = point.x, [state]
                 return callbacks.ask_to_stop(step, show)
 
-            def show() -> None:
+            def show() -> AbstractContextManager[None]:
                 problem.product.variables.load(problem.accepted)
                 self.store(method, *latest)
+                return problem.objective.paused()
 
             try:
                 result, end = loop.solve(method, begin, budget, observe)
@@ -132,7 +135,7 @@ class Driver(ABC):
                 result = _revised(result, problem.with_signs_checked(result.certificate, end))
             if result.success:
                 problem.accepted = problem.snapped(problem.accepted)
-        if not result.success and result.status is not Status.STOPPED:
+        if warns and not result.success and result.status is not Status.STOPPED:
             ending = f"solve ended with {result.status.name} after {result.steps} steps."
             warn(f"{ending} {result.message}")
         return result

@@ -1,103 +1,146 @@
-"""Control of the state around a call to the user's code: RNG, buffers, autocast, kernels."""
+"""Overriding torch's settings for the length of a call: precision, kernels, compilation, modes."""
 
 from __future__ import annotations
 
 import sys
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial, wraps
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from .side_effects import SideEffects as SideEffects
 
-class SideEffects:
-    """A snapshot of the random state and of module buffers, which `rewind` puts back."""
+P = ParamSpec("P")
+R = TypeVar("R")
+Undo = Callable[[], object]
 
-    def __init__(self, devices: Collection[torch.device], buffers: Iterable[Tensor] = ()) -> None:
-        self._devices, self._host_state = devices, torch.get_rng_state()
-        self._device_states = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in devices
-            if device.type != "cpu"
-        }
-        self._buffers = {buffer: buffer.detach().clone() for buffer in buffers}
+_LOCK = threading.Lock()
+# Each level of ``fp32_precision`` that is "none" reads as the level above it. Torch's public
+# attributes cannot set them all.
+_PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
+_MATMULS = ("cuda", "matmul"), ("mkldnn", "matmul")
 
-    @property
-    def buffers(self) -> list[Tensor]:
-        return list(self._buffers)
+
+class Override:
+    """Overrides a setting of the whole process, until the last thread that needs that has left.
+
+    Threads leave in any order, so they share one stack: each undoes the latest change, whoever
+    made it. The last to leave thus restores what the first found.
+    """
+
+    _stack: ClassVar[list[Undo | None]]
+    _is_on_stack = False
+
+    def __init_subclass__(cls) -> None:
+        cls._stack = []
+
+    def _apply(self) -> Undo | None:
+        """Change the setting, and return how to undo that, or ``None`` if nothing was changed."""
+        raise NotImplementedError
+
+    def __enter__(self) -> None:
+        with _LOCK:
+            if (undo := self._apply()) or self._stack:
+                self._stack.append(undo)
+                self._is_on_stack = True
+
+    def __exit__(self, *_: object) -> None:
+        if self._is_on_stack:
+            with _LOCK:
+                self._is_on_stack = False
+                if undo := self._stack.pop():
+                    undo()
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Save the buffers of each module in training mode just before it first runs."""
-        hook = nn.modules.module.register_module_forward_pre_hook(self._save_buffers)
-        with hook, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
+    def suspended(self) -> Iterator[None]:
+        """Inside this context, give the setting back to the user, unless others still need it."""
+        self.__exit__()
+        try:
             yield
-
-    def now(self) -> SideEffects:
-        """Return a new snapshot of the same generators and buffers."""
-        return SideEffects(self._devices, self._buffers)
-
-    def rewind(self, *, random_state: bool = True) -> None:
-        for buffer, saved in self._buffers.items():
-            buffer.data.copy_(saved)
-        if random_state:
-            torch.set_rng_state(self._host_state)
-            for device, state in self._device_states.items():
-                torch.get_device_module(device).set_rng_state(state, device)
-
-    def _save_buffers(self, module: nn.Module, _: object) -> None:
-        if module.training:
-            for buffer in module._buffers.values():
-                if buffer is not None and buffer not in self._buffers:
-                    self._buffers[buffer] = buffer.detach().clone()
+        finally:
+            self.__enter__()
 
 
-@contextmanager
-def twice_differentiable() -> Iterator[None]:
-    """Swap compiled code and fused attention, which lack double backward, for eager operators."""
-    with ExitStack() as stack:
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        # Nothing is compiled unless the compiler is loaded, and loading it takes a second.
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-        yield
-
-
-class FullPrecision:
+class FullPrecision(Override):
     """Turns off reduced-precision float32 products, and then puts the user's setting back.
 
     With TF32's ten-bit mantissa, an orthogonal matrix cannot be told from one at ‖h‖ = 5e-3.
     """
 
-    _BACKENDS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    _undo: ExitStack | None = None
-
-    def __enter__(self) -> None:
+    def _apply(self) -> Undo | None:
         try:
-            precision = torch.get_float32_matmul_precision()
+            if torch.get_float32_matmul_precision() == "highest":
+                return None
         except RuntimeError:  # It was set for each backend, which this getter refuses to sum up.
-            precision = None
-        if precision == "highest":
-            return
-        self._undo = undo = ExitStack()
-        for backend in self._BACKENDS:
-            undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-        if precision is None:
-            for backend in self._BACKENDS:
-                backend.fp32_precision = "ieee"
-        else:
-            undo.callback(torch.set_float32_matmul_precision, precision)
-            torch.set_float32_matmul_precision("highest")
+            pass
+        parents = [_swap_precision(level, "none") for level in _PARENTS]
+        own = [_swap_precision(level, "ieee") for level in _MATMULS]
+        for level, value in zip(_PARENTS, parents, strict=True):
+            torch._C._set_fp32_precision_setter(*level, value)
+        overall = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
 
-    def __exit__(self, *_: object) -> None:
-        if self._undo:
-            self._undo.close()
+        def undo() -> None:
+            torch.set_float32_matmul_precision(overall)
+            for level, value in zip(_MATMULS, own, strict=True):
+                torch._C._set_fp32_precision_setter(*level, value)
+
+        return undo
+
+
+def _swap_precision(level: tuple[str, str], value: str) -> str:
+    before = torch._C._get_fp32_precision_getter(*level)
+    torch._C._set_fp32_precision_setter(*level, value)
+    return before
+
+
+class PlainAttention(Override):
+    """Turns off the fused attention kernels, which lack double backward."""
+
+    def _apply(self) -> Undo:
+        return _entered(sdpa_kernel(SDPBackend.MATH))
+
+
+class _Eager(Override):
+    """Turns off compiled code, which lacks double backward."""
+
+    def _apply(self) -> Undo | None:
+        return _entered(torch.compiler.set_stance("force_eager")) if _may_compile() else None
+
+
+def _entered(context: Any) -> Undo:
+    context.__enter__()
+    return partial(context.__exit__, None, None, None)
+
+
+def _may_compile() -> bool:
+    """Nothing is compiled unless the compiler is loaded, and loading it takes a second."""
+    return torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+
+
+def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a call a graph break for ``torch.compile``, whose stance cannot be set inside it."""
+    disabled = torch._disable_dynamo(function)
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        return (disabled if _may_compile() else function)(*args, **kwargs)
+
+    return call
+
+
+@contextmanager
+def twice_differentiable() -> Iterator[None]:
+    """Swap compiled code and fused attention, which lack double backward, for eager operators."""
+    with PlainAttention(), _Eager():
+        yield
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -108,10 +151,14 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def differentiating(device: torch.device) -> Iterator[None]:
-    """Set up for the solver's algebra: no grad, full precision, twice differentiable kernels."""
-    with torch.no_grad(), without_autocast(device), FullPrecision(), twice_differentiable():
-        yield
+def differentiating(device: torch.device) -> Iterator[Sequence[Override]]:
+    """Set up for the solver's algebra: no grad, full precision, twice differentiable kernels.
+
+    It yields the overrides that a callback can do without.
+    """
+    precision, attention = FullPrecision(), PlainAttention()
+    with torch.no_grad(), without_autocast(device), precision, attention, _Eager():
+        yield precision, attention
 
 
 @contextmanager
