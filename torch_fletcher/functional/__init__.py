@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, overload
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from ..errors import FletcherError
+from ..errors import FletcherError, is_refusal
 from ..interop.assignment import AnyConstraint, form_of, has_inequalities, items_of, normalized
 from ..interop.binding import bind_product, refuse_inequalities
 from ..interop.callbacks import Callback
@@ -20,7 +19,12 @@ from ..interop.other_optimizers import allow_any_optimizer
 from ..interop.param_groups import bare_groups
 from ..methods.penalty import attached_penalty
 from ..results import BatchResult, Result
-from ..utils.context import differentiating, outside_inference_mode, twice_differentiable
+from ..utils.context import (
+    differentiating,
+    outside_inference_mode,
+    twice_differentiable,
+    uncompiled,
+)
 from .arguments import Arguments, is_structured, translate_scipy
 from .batch import solve_batch
 from .single import Request, solve_single
@@ -40,6 +44,7 @@ def minimize(
 def minimize(
     f: Callable[..., Tensor], x0: Any, constraint: Any = ..., method: Any = ..., **options: Any
 ) -> Result: ...
+@uncompiled
 def minimize(
     f: Callable[..., Tensor],
     x0: Any,
@@ -98,20 +103,33 @@ def minimize(
             result = solve_single(arguments, request, _refuse)
         return dataclasses.replace(result, x=arguments.shaped(result.x))
 
+    def fails_within(steps: int, dtype: torch.dtype) -> bool:
+        """Return whether torch refuses the functions in this dtype, in so many steps."""
+        trial = Request(method, options, steps, max_time, None, False, False, warns=False)
+        try:
+            arguments = Arguments(f, x0, constraint, args, dtype)
+            solve_single(arguments.member(0) if batched else arguments, trial, _refuse)
+        except (RuntimeError, ValueError) as error:
+            return is_refusal(error)
+        return False
+
     grad_mode = torch.is_grad_enabled()
     with outside_inference_mode(), torch.set_grad_enabled(grad_mode):
         try:
             return solve(torch.float64)
-        except RuntimeError as error:
-            # A list has no dtype of its own, so try float32 if the user's data has that dtype.
-            is_mixed = re.search(r"(?i)double.*float|float.*double", str(error))
-            if hasattr(x0, "dtype") or is_structured(x0) or not is_mixed:
+        except (RuntimeError, TypeError, AttributeError, ValueError) as error:
+            if is_structured(x0):
+                # Functions that fail on a list of tensors of one shape may expect them stacked.
+                can_stack = not isinstance(x0, Mapping) and len({t.shape for t in x0}) == 1
+                if isinstance(error, RuntimeError) or not can_stack:
+                    raise
+                return solve(torch.float64, stacks=True)
+            # A list has no dtype of its own, so it takes float32 if only that suits the functions.
+            is_open = isinstance(error, RuntimeError | ValueError) and not hasattr(x0, "dtype")
+            if not (is_open and is_refusal(error) and fails_within(1, torch.float64)):
                 raise
-        except (TypeError, AttributeError, ValueError):
-            # Functions that fail on a list of tensors of one shape may expect them stacked.
-            if isinstance(x0, Mapping) or not is_structured(x0) or len({t.shape for t in x0}) > 1:
+            if fails_within(0, torch.float32):
                 raise
-            return solve(torch.float64, stacks=True)
         return solve(torch.float32)
 
 
@@ -122,6 +140,7 @@ def _refuse(result: Result) -> None:
     )
 
 
+@uncompiled
 def fletcher_penalty(
     loss: Tensor | Callable[[], Tensor],
     params: Tensor | Iterable[Any] | nn.Module,
