@@ -83,6 +83,8 @@ def test_features_from_before_the_last_step_are_an_error(features):
 
 @pytest.mark.parametrize("fault", ["zeroed", "zeroed in place", "added to", "overwritten"])
 def test_an_earlier_loss_whose_gradient_is_not_there_is_an_error(fault):
+    if fault == "overwritten" and not hasattr(torch._C._autograd.SavedTensor, "data"):
+        pytest.skip("This torch cannot tell a freed tensor from an overwritten one.")
     w = on_sphere()
     optimizer, loss = FletcherOptimizer([w], Sphere()), w.square().sum()
     (w.sum() if fault == "overwritten" else loss).backward()

@@ -221,13 +221,16 @@ def is_stale(output: Tensor) -> bool:
 
 
 def is_freed(output: Tensor) -> bool:
-    """Return whether a backward pass has freed a part of the graph. It runs no unpack hook."""
+    """Return whether a backward pass has freed a part of the graph.
+
+    Torch 2.9 does not show what a saved tensor holds, so there an in-place write counts too.
+    """
     for node in graph_nodes(output):
         for name in _saved_names(node.__class__):
             try:
                 saved = getattr(node, f"_raw_saved_{name}")
-                # One that still has its data raises only if it was written in place.
-                if not isinstance(saved, tuple) and saved.data is None and not saved.unpack_hook:
+                contents = getattr(saved, "data", None), getattr(saved, "unpack_hook", None)
+                if not isinstance(saved, tuple) and all(each is None for each in contents):
                     getattr(node, f"_saved_{name}")
             except RuntimeError:
                 return True
