@@ -128,9 +128,13 @@ def minimize(
             is_open = isinstance(error, RuntimeError | ValueError) and not hasattr(x0, "dtype")
             if not (is_open and is_refusal(error) and fails_within(1, torch.float64)):
                 raise
-            if fails_within(0, torch.float32):
+            in_float64 = error
+        try:
+            return solve(torch.float32)
+        except (RuntimeError, ValueError) as error:
+            if not (is_refusal(error) and fails_within(0, torch.float32)):
                 raise
-        return solve(torch.float32)
+        raise in_float64
 
 
 def _refuse(result: Result) -> None:
