@@ -11,7 +11,7 @@ from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.backends import cuda
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
@@ -26,6 +26,15 @@ _LOCK = threading.Lock()
 # attributes cannot set them all.
 _PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
 _MATMULS = ("cuda", "matmul"), ("mkldnn", "matmul")
+# How to read and set each attention kernel's switch, and its value for plain attention. They hold
+# on every device. ``sdpa_kernel`` sets the same ones, and takes several times as long.
+_KERNELS = (
+    (cuda.math_sdp_enabled, cuda.enable_math_sdp, True),
+    (cuda.flash_sdp_enabled, cuda.enable_flash_sdp, False),
+    (cuda.mem_efficient_sdp_enabled, cuda.enable_mem_efficient_sdp, False),
+    (cuda.cudnn_sdp_enabled, cuda.enable_cudnn_sdp, False),
+    (torch._C._get_overrideable_sdp_enabled, torch._C._set_sdp_use_overrideable, False),
+)
 
 
 class Override:
@@ -105,19 +114,20 @@ class PlainAttention(Override):
     """Turns off the fused attention kernels, which lack double backward."""
 
     def _apply(self) -> Undo:
-        return _entered(sdpa_kernel(SDPBackend.MATH))
+        changes = [(switch, plain) for read, switch, plain in _KERNELS if read() != plain]
+        for switch, plain in changes:
+            switch(plain)
+        return lambda: [switch(not plain) for switch, plain in changes]
 
 
 class _Eager(Override):
     """Turns off compiled code, which lacks double backward."""
 
     def _apply(self) -> Undo | None:
-        return _entered(torch.compiler.set_stance("force_eager")) if _may_compile() else None
-
-
-def _entered(context: Any) -> Undo:
-    context.__enter__()
-    return partial(context.__exit__, None, None, None)
+        if not _may_compile():
+            return None
+        stance = torch.compiler.set_stance("force_eager")  # The call itself sets it.
+        return partial(stance.__exit__, None, None, None)
 
 
 def _may_compile() -> bool:
