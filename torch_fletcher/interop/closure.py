@@ -98,6 +98,7 @@ class Objective:
     def paused(self) -> Iterator[None]:
         """The context for a callback: the user's settings, and random numbers that move on."""
         assert self._after is not None
+        inside = self._before.now()
         self._rewind(self._after)
         with ExitStack() as stack:
             for override in self._overrides:
@@ -108,7 +109,7 @@ class Objective:
                 self._after.save_random_state()
                 if not self._draws:
                     self._before.save_random_state()
-                self._rewind(self._before)
+                inside.rewind(random_state=self._draws)
 
     def evaluate(self, x: Tensor) -> ClosureEvaluation:
         """Return f at x, or raise `NonFiniteError`."""
