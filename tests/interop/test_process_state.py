@@ -517,14 +517,19 @@ def test_the_cpu_allocators_plain_error_is_no_missing_derivative():
     [
         lambda x: functional.hardsigmoid(x).square().sum(),
         lambda x: torch.pdist(x.view(2, 2)).sum(),
+        lambda x: quartic(functional.layer_norm(x, [4], bias=x)),
     ],
 )
 def test_an_operator_without_a_second_derivative_is_still_recognised(function):
     x = on_sphere()
     certificate = FletcherOptimizer([x], Sphere()).certify(lambda: function(x))
     assert certificate.hessian == "finite differences"
+
+
+def test_a_constraint_without_a_second_derivative_is_still_refused():
+    x = on_sphere()
     with pytest.raises(ConstraintError, match="double backward"):
-        FletcherOptimizer([x], function).certify(lambda: quartic(x))
+        FletcherOptimizer([x], lambda x: torch.pdist(x.view(2, 2))).certify(lambda: quartic(x))
 
 
 def test_an_error_in_the_closure_is_not_taken_for_a_missing_derivative():

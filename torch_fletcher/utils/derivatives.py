@@ -165,6 +165,8 @@ def _may_lack_derivative(node: Any) -> bool:
     kind = type(node).__name__
     if isinstance(node, BackwardCFunction) or kind in ("NotImplemented", "Error", "CppFunction"):
         return True
+    if kind == "NativeLayerNormBackward0" and saved_tensor(node, "weight") is None:
+        return True  # Torch's formula fails on a bias without a weight.
     saved = (saved_tensor(node, name) for name in _saved_names(node.__class__))
     is_irregular = any(t is not None and (t.layout != torch.strided or t.is_nested) for t in saved)
     return is_irregular or "Sparse" in kind or getattr(node, "_saved_sparse", False)
