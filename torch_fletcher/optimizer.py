@@ -23,6 +23,7 @@ from .interop.ranks import Ranks, is_built_by_zero
 from .interop.registry import Registry
 from .results import Certificate, Result
 from .training.lagrangian_rows import Values
+from .utils.context import uncompiled
 
 
 class FletcherOptimizer(Optimizer):
@@ -130,19 +131,20 @@ class FletcherOptimizer(Optimizer):
             return self._uncompiled_step(closure)
         return self._step(closure)
 
-    @torch._disable_dynamo
-    def _uncompiled_step(self, closure: Closure | None) -> Any:
-        return self._step(closure)
-
     def _step(self, closure: Closure | None) -> Any:
-        (driver := self._driver).use_scaler(*map(vars(self).get, ("found_inf", "grad_scale")))
-        return driver.step(closure)
+        if "found_inf" not in self.__dict__:
+            return self._driver.step(closure)
+        with self._driver.scaled(vars(self)["found_inf"], vars(self).get("grad_scale")):
+            return self._driver.step(closure)
+
+    _uncompiled_step = torch._disable_dynamo(_step)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """Whether ``GradScaler`` may leave it to the step to unscale, and to skip on overflow."""
         return bool(self.param_groups[0].get("capturable"))
 
+    @uncompiled
     def lagrangian(
         self, loss: Tensor, equalities: Values | None = None, inequalities: Values | None = None
     ) -> Tensor:
@@ -170,13 +172,7 @@ class FletcherOptimizer(Optimizer):
             >>> round(w.sum().item(), 2), round(optimizer.multipliers()[0].item(), 2)
             (1.0, -3.0)
         """
-        if torch.compiler.is_compiling():  # It keeps the batch for the step, which a graph cannot.
-            return self._uncompiled_lagrangian(loss, equalities, inequalities)
         return self._driver.lagrangian(loss, equalities, inequalities)
-
-    @torch._disable_dynamo
-    def _uncompiled_lagrangian(self, *arguments: Any) -> Tensor:
-        return self._driver.lagrangian(*arguments)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, as any torch optimizer does."""
@@ -184,6 +180,7 @@ class FletcherOptimizer(Optimizer):
         self._driver.was_zeroed = True
         self._registry.lagrangian.discard_batches()
 
+    @uncompiled
     def solve(
         self,
         closure: Closure,
@@ -208,6 +205,7 @@ class FletcherOptimizer(Optimizer):
         """
         return self._driver.solve(closure, max_steps, callback, progress, max_time)
 
+    @uncompiled
     def certify(self, closure: Closure) -> Certificate:
         """Check the optimality conditions at the current parameters, and change nothing.
 
@@ -215,6 +213,7 @@ class FletcherOptimizer(Optimizer):
         """
         return self._driver.certify(closure)
 
+    @uncompiled
     def eigenstep(self, closure: Closure) -> bool:
         """Leave a saddle along its direction of most negative curvature. Return whether it moved.
 
@@ -222,6 +221,7 @@ class FletcherOptimizer(Optimizer):
         """
         return self._driver.eigenstep(closure)
 
+    @uncompiled
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
         """Return the paper's three thresholds (β₁, β₂, β₃) on ``penalty``, at this point.
 
@@ -229,6 +229,7 @@ class FletcherOptimizer(Optimizer):
         """
         return self._driver.penalty_thresholds(closure)
 
+    @uncompiled
     def restore(self) -> None:
         """Make the parameters feasible to rounding level: after a far start, or before export.
 
@@ -243,6 +244,7 @@ class FletcherOptimizer(Optimizer):
             )
         restore_all(self._driver.groups, self._driver.context)
 
+    @uncompiled
     def violation(self) -> float:
         """Return the largest violation of any block, counting its inequalities and bounds.
 

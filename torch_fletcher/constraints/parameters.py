@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -119,8 +119,9 @@ class ParameterTerm(Term):
 
 def tightest(groups: Sequence[Group], key: str) -> float | None:
     """Return the least of the tolerances that the groups give under ``key``, if any does."""
-    given = [group[key] for group in groups if group[key] is not None]
-    return min(given) if given else None
+    if len(groups) == 1:
+        return cast("float | None", groups[0][key])
+    return min((group[key] for group in groups if group[key] is not None), default=None)
 
 
 def require_agreement(replicas: Replicas, here: Jacobian | LinearSystem) -> None:

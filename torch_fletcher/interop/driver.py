@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -71,8 +71,9 @@ class Driver(ABC):
     def store(self, method: Method[Any], state: SolverState) -> None:  # noqa: B027
         """Keep the solver's state for `saved`."""
 
-    def use_scaler(self, found_inf: Tensor | None, grad_scale: Tensor | None) -> None:  # noqa: B027
-        """Take what ``GradScaler`` hands to a capturable optimizer, for the next step."""
+    def scaled(self, found_inf: Tensor, grad_scale: Tensor | None) -> AbstractContextManager[None]:
+        """Return a context in which a capturable step uses what ``GradScaler`` hands over."""
+        return nullcontext()
 
     def report_dropped_steps(self) -> None:  # noqa: B027
         """Warn of steps that were dropped on an accelerator, without the host's knowing."""

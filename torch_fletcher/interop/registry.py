@@ -145,7 +145,8 @@ class Registry:
 
 def _fingerprint(groups: Sequence[Group]) -> list[Any]:
     """Return a value that changes if the driver must be rebuilt. The driver keeps the ids alive."""
-    return [
-        (id(g), g["constraint"], g["method"], g.get("capturable"), *map(id, g["params"]))
-        for g in groups
-    ]
+    found: list[Any] = []
+    for group in groups:
+        found += id(group), group["constraint"], group["method"], group.get("capturable")
+        found += map(id, group["params"])
+    return found

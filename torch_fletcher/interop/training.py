@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any, cast
 
@@ -47,6 +47,7 @@ class TrainingDriver(Driver):
     ) -> None:
         super().__init__(groups, state, ranks)
         self._ranks, self._lagrangian = ranks, lagrangian
+        self._is_unconstrained = not groups.has_constraint
         terms = partial(moving_terms, groups)
         check_capturable(groups, kinds)
         kind = CapturableStep if is_capturable(groups) else TrainingStep
@@ -65,9 +66,13 @@ class TrainingDriver(Driver):
             self._take_step()
         return loss
 
-    def use_scaler(self, found_inf: Tensor | None, grad_scale: Tensor | None) -> None:
-        if isinstance(step := self._training_step, CapturableStep):
-            step.found_inf, step.grad_scale = found_inf, grad_scale
+    def scaled(self, found_inf: Tensor, grad_scale: Tensor | None) -> AbstractContextManager[None]:
+        step = self._training_step
+        return (
+            step.scaled(found_inf, grad_scale)
+            if isinstance(step, CapturableStep)
+            else nullcontext()
+        )
 
     def report_dropped_steps(self) -> None:
         self._training_step.report_dropped_steps()
@@ -109,8 +114,7 @@ class TrainingDriver(Driver):
     @property
     def _needs_lagrangian(self) -> bool:
         """Whether all the constraints are to come from ``lagrangian``."""
-        is_stochastic = any(group.get("stochastic") for group in self.groups)
-        return is_stochastic and not self.groups.has_constraint
+        return self._is_unconstrained and any(group.get("stochastic") for group in self.groups)
 
     def _take_step(self) -> None:
         """Step from ``.grad``, and then update the multipliers of ``lagrangian``."""

@@ -29,6 +29,7 @@ _COUPLED = (
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
 # This fraction of the mean √v is added to each √v, so that D is finite where there is no gradient.
 _METRIC_OFFSET = 0.01
+_STEP_AND_MOMENTS = operator.itemgetter("step", "exp_avg", "exp_avg_sq")
 
 
 def base_defaults(
@@ -183,19 +184,18 @@ class FusedAdam:
 
     def step(self, gradients: Sequence[Tensor]) -> None:
         self.prepare()
-        group = self._group
-        entries, decoupled = self._entries, group["decoupled_weight_decay"]
-        steps = [entry["step"] for entry in entries]
+        group, decoupled = self._group, self._group["decoupled_weight_decay"]
+        steps, first, second = zip(*map(_STEP_AND_MOMENTS, self._entries), strict=True)
         if len(steps) == 1:
             steps[0].add_(self._ones[0])
         else:
             torch._foreach_add_(steps, self._ones)  # A Python 1 would be wrapped anew for each.
         torch._fused_adamw_(
             self._params,
-            list(gradients),
-            [entry["exp_avg"] for entry in entries],
-            [entry["exp_avg_sq"] for entry in entries],
-            [entry["max_exp_avg_sq"] for entry in entries] if group["amsgrad"] else [],
+            tuple(gradients),
+            first,
+            second,
+            [entry["max_exp_avg_sq"] for entry in self._entries] if group["amsgrad"] else [],
             steps,
             lr=float(group["lr"]),
             beta1=float(group["betas"][0]),

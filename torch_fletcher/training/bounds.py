@@ -94,7 +94,6 @@ class BoundsUpdate(ProjectedUpdate):
     """One parameter with bounds, a simplex or both."""
 
     term: InequalityTerm
-    follows_precision = True
 
     def __init__(self, term: InequalityTerm) -> None:
         term.has_new_bounds()

@@ -7,7 +7,8 @@ must.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import torch
@@ -22,8 +23,16 @@ from .update import run_together
 
 class CapturableStep(TrainingStep):
     #: What ``GradScaler`` hands over for one step: whether a gradient overflowed, and their scale.
-    found_inf: Tensor | None = None
-    grad_scale: Tensor | None = None
+    _found_inf: Tensor | None = None
+    _grad_scale: Tensor | None = None
+
+    @contextmanager
+    def scaled(self, found_inf: Tensor, grad_scale: Tensor | None) -> Iterator[None]:
+        self._found_inf, self._grad_scale = found_inf, grad_scale
+        try:
+            yield
+        finally:
+            self._found_inf = self._grad_scale = None
 
     def only_creates_state(self) -> bool:
         return False
@@ -54,13 +63,13 @@ class CapturableStep(TrainingStep):
         grads = [p.grad for group in self.groups for p in group["params"] if p.grad is not None]
         if any(grad.is_sparse for grad in grads):
             refuse("a sparse gradient", "Pass sparse=False to the embedding.")
-        if (scale := self.grad_scale) is not None:
+        if (scale := self._grad_scale) is not None:
             for own in {grad.device for grad in grads}:
                 torch._foreach_div_([g for g in grads if g.device == own], scale.to(own).squeeze())
         size = sum((t.to(device) for t in finite_probes(grads)), torch.zeros((), device=device))
         is_skipped = ~size.isfinite()
-        if isinstance(self.found_inf, Tensor):
-            is_skipped |= self.found_inf.to(device).squeeze() != 0
+        if isinstance(self._found_inf, Tensor):
+            is_skipped |= self._found_inf.to(device).squeeze() != 0
         return is_skipped, size
 
 

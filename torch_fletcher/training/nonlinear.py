@@ -17,6 +17,7 @@ from ..constraints.parameters import require_agreement
 from ..constraints.restoration import downhill_start, gauss_newton_step, restore
 from ..errors import NonFiniteError, warn
 from ..linalg.select import ROUGH
+from ..utils.context import FullPrecision
 from ..utils.transfers import Pending
 from ..utils.vectors import PendingNorm, norm
 from .base_optimizer import metric_of
@@ -36,7 +37,10 @@ _MAX_NORMAL_TRIES = 20
 
 
 class NonlinearUpdate(Update):
-    """One callable. It reads its own numbers from the device, as few times as it can."""
+    """One callable. It reads its own numbers from the device, as few times as it can.
+
+    All its work is in full precision: a rank that is judged from a rounded Jacobian would be wrong.
+    """
 
     term: AutogradTerm
     can_fail = True
@@ -56,7 +60,7 @@ class NonlinearUpdate(Update):
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
         """It yields once, when it has queued its work on the device, and ignores the answer."""
         term, self.restored = self.term, []
-        with term.variables.trial_points() as x:
+        with FullPrecision(), term.variables.trial_points() as x:
             gradient_norm = PendingNorm(gradient := term.variables.flatten(gradients))
             # The first step checks h before anything else uses it, and has no guess to queue.
             graph = term.unchecked_graph(x) if self._last_kind else term.differentiate(x)
@@ -132,7 +136,7 @@ class NonlinearUpdate(Update):
         self.directions, self.copies = (), {}
         variables, loads = term.variables, term.reads_parameters
         reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
-        with reading as trial:
+        with FullPrecision(), reading as trial:
             total, goal = Pending(probe := trial.sum()), self.tolerance
             if self.can_read:
                 finite = trial if math.isfinite(total.item()) else start.x

@@ -34,7 +34,7 @@ class OrthogonalUpdate(Update):
     """
 
     term: QuadraticTerm
-    can_fail, follows_precision = False, True
+    can_fail = False
 
     def __init__(self, term: QuadraticTerm) -> None:
         super().__init__(term)
@@ -108,10 +108,13 @@ class OrthogonalUpdate(Update):
             self._storage.write(self._start)
 
     def finish(self) -> Routine:
-        algebra, start, y = self._algebra, self._start, self._storage.weights()
+        y = self._storage.weights()
+        return self._finish(y, self._value(y))
+
+    def _finish(self, y: Tensor, h: Tensor) -> Routine:
+        algebra, start = self._algebra, self._start
         assert start is not None
         self._start, self.directions = None, ()
-        h = self._value(y)
         if not self.can_read:
             return self._finish_without_reads(start, y, h)
         size = yield algebra.largest(h)
@@ -150,7 +153,7 @@ class OrthogonalUpdate(Update):
     def _corrected(self, y: Tensor, h: Tensor, size: float) -> Tensor:
         """Take one normal step, or as many as the tolerance needs. ``size`` bounds ‖h²‖^½."""
         algebra, goal = self._algebra, self._goal()
-        while size * size * (0.75 + 0.25 * size) > goal:
+        while not self._needs_one_step(size):
             y, size = algebra.cubic_step(y, h), size**3
             if size > goal:
                 h = self._value(y)
@@ -159,6 +162,9 @@ class OrthogonalUpdate(Update):
                 return y
         algebra.normal_step_(y, h)
         return y
+
+    def _needs_one_step(self, size: float) -> bool:
+        return not size * size * (0.75 + 0.25 * size) > self._goal()
 
     def _goal(self) -> float:
         """Return the ‖h‖ to aim for, less the rounding error. Set ``floor`` if that is too low."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -15,6 +16,7 @@ from ..constraints.inequality import InequalityTerm
 from ..constraints.parameters import Group, NamedParam, ParameterTerm
 from ..constraints.quadratic import QuadraticTerm
 from ..constraints.simple_set import SetTerm
+from ..utils.context import FullPrecision
 from ..utils.shards import refuse_flattened
 from ..utils.transfers import Pending
 from .base_optimizer import BaseOptimizer
@@ -26,6 +28,7 @@ from .master_weights import MasterWeights
 from .nonlinear import NonlinearUpdate
 from .orthogonal import OrthogonalUpdate
 from .simple_sets import ProjectedGradientUpdate, SetUpdate
+from .small_matrix import SmallMatrixUpdate
 from .stochastic import StochasticUpdate
 from .update import StepContext, Update, stacked
 
@@ -34,6 +37,7 @@ from .update import StepContext, Update, stacked
 _BUCKET_FRACTION = 1 / 64
 # It may always have this many. With fewer, the calls cost more than the arithmetic.
 _MIN_BUCKET_SIZE = 2**16
+_VERSION = attrgetter("_version")
 
 
 class MovingTerms(NamedTuple):
@@ -49,11 +53,11 @@ def signature_of(groups: Sequence[Group]) -> list[Any]:
     """Return all that a plan depends on. Casts, freezing and late gradients change it."""
     signature: list[Any] = []
     for group in groups:
-        signature += [group["radius"], group.get("stochastic"), group.get("master_weights")]
-        signature += [
-            (id(p), p.grad is None, p.requires_grad, p.dtype, p.device, p.stride())
-            for p in group["params"]
-        ]
+        signature.append((group["radius"], group.get("stochastic"), group.get("master_weights")))
+        for p in group["params"]:
+            signature.append(
+                (id(p), p.grad is None, p.requires_grad, p.dtype, p.device, p.stride())
+            )
     return signature
 
 
@@ -109,11 +113,11 @@ class Plan:
 
     def was_edited(self) -> bool:
         """Return whether a weight with a closed-form `Update` has been written to since `mark`."""
-        return self._versions != [p._version for p in self._closed_form_params]
+        return self._versions != [*map(_VERSION, self._closed_form_params)]
 
     def mark(self, *, inside: bool) -> None:
         """Note whether the weights, as they are now, are known to be in C."""
-        self._versions = [p._version for p in self._closed_form_params] if inside else None
+        self._versions = [*map(_VERSION, self._closed_form_params)] if inside else None
 
     def read_faults(self) -> bool:
         """Take in what the last step could not read. Return whether its start was outside C."""
@@ -122,6 +126,8 @@ class Plan:
             if update.faults:
                 update.dropped, is_outside = update.faults.get().tolist()
                 update.faults, was_outside = None, was_outside or is_outside
+        if was_outside:
+            self.mark(inside=False)
         return was_outside
 
     def gradients(self, term: ParameterTerm, known: Mapping[Tensor, Tensor]) -> list[Tensor]:
@@ -139,17 +145,19 @@ class Plan:
         """Return ∇f for unconstrained parameters, and ∇f − Jᵀλ under a stochastic constraint."""
         gradients = {named.param: _gradient(named, 0.0) for named in self.free}
         for stochastic in self.stochastic:
-            gradients.update(stochastic.project(self.gradients(stochastic.term, {})))
+            with FullPrecision():
+                gradients.update(stochastic.project(self.gradients(stochastic.term, {})))
         return gradients
 
-    def probes(self, unprojected: Sequence[Tensor]) -> Pending:
+    def probes(self, unprojected: Mapping[Tensor, Tensor]) -> Pending:
         """Return numbers that are finite if these gradients and the closed-form updates' are."""
         probes = [update.probe() for update in self.closed_form]
-        later = [named.param.grad for named in self._later_params]
-        if grads := [grad.to_dense() for grad in later if grad is not None]:
-            probes.append(stacked(finite_probes(grads)).sum())
+        if self._later_params:
+            later = [named.param.grad for named in self._later_params]
+            if grads := [grad.to_dense() for grad in later if grad is not None]:
+                probes.append(stacked(finite_probes(grads)).sum())
         if unprojected:
-            probes += finite_probes(unprojected)
+            probes += finite_probes(list(unprojected.values()))
         if len(probes) == 1:
             return Pending(probes[0])
         return Pending(stacked(probes) if probes else torch.zeros((), device="cpu"))
@@ -197,7 +205,7 @@ def updates_of(terms: Sequence[ParameterTerm], context: StepContext) -> list[Upd
 
     def update_of(term: ParameterTerm) -> Update:
         if isinstance(term, QuadraticTerm):
-            return OrthogonalUpdate(term)
+            return (SmallMatrixUpdate if term.shape[0] == 1 else OrthogonalUpdate)(term)
         if isinstance(term, SetTerm):
             is_sgd = term.named_params[0].group.get("method") in ("sgd", "SGD")
             return (ProjectedGradientUpdate if is_sgd else SetUpdate)(term, context.state)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..constraints.base import unreachable
 from ..constraints.parameters import ParameterTerm
+from ..utils.context import FullPrecision
 from ..utils.shards import Shard
 from .gradients import finite_probes
 from .update import Routine, Update
@@ -69,7 +70,8 @@ class ProjectedUpdate(Update):
         if check_start:
             yield from self.check_start()
         if self._moves_start:
-            start = self._feasible_start(x, was_edited=check_start)
+            with FullPrecision():
+                start = self._feasible_start(x, was_edited=check_start)
         else:
             start = self._buffer("start", x).copy_(x)
         direction = self._direction(start, self._shard.local(gradients[0]))
@@ -84,7 +86,8 @@ class ProjectedUpdate(Update):
         start, trial = self._start, self._shard.local(self._weight)
         assert start is not None
         self.dropped = not math.isfinite((yield self._probe_step(start, trial)))
-        self._write(start if self.dropped else self._end(trial))
+        with FullPrecision():
+            self._write(start if self.dropped else self._end(trial))
         self._start, self.directions = None, ()
 
     def _probe_step(self, start: Tensor, trial: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any, cast
 
 import torch
@@ -101,8 +101,7 @@ class TrainingStep:
     def report_dropped_steps(self) -> None:
         """Warn of what the steps so far could not read from the device."""
         if plan := self._plan:
-            if plan.read_faults():
-                plan.mark(inside=False)
+            plan.read_faults()
             self._report(plan.updates)
 
     def _step(self, plan: Plan, may_move: Callable[[], bool] | None) -> bool:
@@ -139,23 +138,25 @@ class TrainingStep:
         Return the gradients that no `Update` projects, and whether a weight was edited between
         steps, so that it may be outside C. Return ``None`` if ``may_move`` cancels the step.
         """
-        with _precision([*plan.stochastic, *plan.updates]), ExitStack() as unfinished:
-            unprojected, edited = plan.unprojected_gradients(), plan.was_edited()
-            known = unprojected if plan.stochastic else {}
-            self._project_closed_forms(plan, known, edited)
-            probes = plan.probes(list(unprojected.values()))
-            routines = [u.project(plan.gradients(u.term, known), True) for u in plan.nonlinear]
-            for routine in routines:
-                next(unfinished.enter_context(closing(routine)))
+        unprojected, edited = plan.unprojected_gradients(), plan.was_edited()
+        known = unprojected if plan.stochastic else {}
+        self._project_closed_forms(plan, known, edited)
+        probes, routines = plan.probes(unprojected), []
+        try:
+            for update in plan.nonlinear:
+                routines.append(update.project(plan.gradients(update.term, known), True))
+                next(routines[-1])
             # On an accelerator the host waits here, and reads what all of the above has asked for.
             if may_move and not may_move():
                 return None
             plan.require_finite(probes)
             if plan.read_faults():
-                plan.mark(inside=False)
                 self._project_closed_forms(plan, known, edited := True)
             for routine in routines:
                 run_together([routine])
+        finally:
+            for routine in routines:
+                routine.close()
         return unprojected, edited
 
     def _project_closed_forms(
@@ -177,8 +178,7 @@ class TrainingStep:
         for bucket in plan.buckets:
             self._move_bucket(plan, bucket, gradients)
         for bucket in plan.later_buckets:
-            with _precision(updates := bucket.updates):
-                run_together([u.project(plan.gradients(u.term, {}), edited) for u in updates])
+            run_together([u.project(plan.gradients(u.term, {}), edited) for u in bucket.updates])
             self._move_bucket(plan, bucket, {})
         plan.mark(inside=True)
 
@@ -195,8 +195,7 @@ class TrainingStep:
                 stochastic.finish()
         if plan.master_weights.is_used and plan.nonlinear:  # A callable may read the parameters.
             plan.master_weights.publish(bucket.params)
-        with _precision(bucket.updates):
-            run_together([update.finish() for update in bucket.updates])
+        run_together([update.finish() for update in bucket.updates])
         if plan.master_weights.is_used:
             plan.master_weights.publish(bucket.params)
 
@@ -243,11 +242,6 @@ class TrainingStep:
                     f"about {update.floor:.1e}, so steps stop there. Raise feasibility_tol (and "
                     "radius), or use a wider dtype. On a network, fewer equations help too.",
                 )
-
-
-def _precision(updates: Sequence[StochasticUpdate | Update]) -> AbstractContextManager[Any]:
-    """Return the context for their work. The base optimizer always follows the user's setting."""
-    return nullcontext() if all(u.follows_precision for u in updates) else FullPrecision()
 
 
 def _require_fresh_graphs(plan: Plan) -> None:

@@ -62,8 +62,6 @@ class StochasticUpdate:
     the first parameter's has the rest.
     """
 
-    follows_precision = False
-
     def __init__(self, term: AutogradTerm, updates: Sequence[Update], context: StepContext) -> None:
         self.term, self._context = term, context
         #: The updates of exact constraints on its parameters. J̄ is made tangent to those.

@@ -30,11 +30,12 @@ def run_together(routines: Sequence[Routine]) -> None:
     """
     if len(routines) == 1:
         try:
-            question = next(routines[0])
-            while True:
+            question = next(routines[0], None)
+            while question is not None:
                 question = routines[0].send(question.item())
         except StopIteration:
-            return
+            pass
+        return
     failure: FletcherError | None = None
     waiting = list(routines)
     answers: Sequence[Any] = [None] * len(waiting)
@@ -79,14 +80,13 @@ class Update(ABC):
     """One term's work in a step: `project`, then `begin`, the base optimizer's step, and `finish`.
 
     "The start" is x before the step, and "the trial point" is x after the base optimizer's step.
+    A step runs under the user's matmul precision, so each subclass overrides that where it must.
     """
 
     #: After `project`: the tangent gradient r, for each parameter.
     directions: Sequence[Tensor]
     #: Whether `finish` runs the user's code, so that the step may have to be undone.
     can_fail: ClassVar[bool]
-    #: Whether it may run under the user's matmul precision, as it protects what measures h.
-    follows_precision: ClassVar[bool] = False
 
     def __init__(self, term: ParameterTerm) -> None:
         self.term = term

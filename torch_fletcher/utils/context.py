@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import torch
@@ -153,9 +153,15 @@ def twice_differentiable() -> Iterator[None]:
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Return a context in which products on this device keep the dtype of their inputs."""
-    kind = device.type
-    is_on = kind != "meta" and torch.is_autocast_enabled(kind)
+    kind = _autocast_type(device)
+    is_on = kind and torch.is_autocast_enabled(kind)
     return torch.autocast(kind, enabled=False) if is_on else nullcontext()
+
+
+@cache
+def _autocast_type(device: torch.device) -> str:
+    """Return the device's type, or "" if it has no autocast."""
+    return device.type if torch.amp.is_autocast_available(device.type) else ""
 
 
 @contextmanager
