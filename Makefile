@@ -4,13 +4,18 @@ TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test gpu lint docs benchmarks
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2
+
+gpu: $(VENV)/installed-test $(VENV)/installed-benchmarks
+	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no GPU.')"
+	$(BIN)/python -m benchmarks.step_time --device cuda
+	$(BIN)/python -m pytest -q -m cuda
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -23,7 +28,7 @@ docs: $(VENV)/installed-docs
 	@echo "Open out/site/index.html"
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in step_time memory time_to_loss against_cooper pde rows editing fairness budgets simple_sets certificates classical sparse batches manifolds scale soak; do \
+	for name in step_time accelerator memory time_to_loss against_cooper pde rows editing fairness budgets simple_sets certificates classical sparse batches manifolds scale soak; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

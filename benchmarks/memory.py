@@ -9,6 +9,7 @@ import ctypes
 import multiprocessing
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -49,8 +50,9 @@ def copies(name: str, kind: Callable[..., torch.optim.Optimizer]) -> float:
 
 
 if __name__ == "__main__":
-    header("Model", "Ours", "Plain Adam")
+    header("Model", "Ours", "Capturable", "Plain Adam")
+    kinds = FletcherOptimizer, partial(FletcherOptimizer, capturable=True), torch.optim.Adam
     for name in MODELS:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            found = pool.starmap(copies, [(name, FletcherOptimizer), (name, torch.optim.Adam)], 1)
+            found = pool.starmap(copies, [(name, kind) for kind in kinds], 1)
         row(name, *(f"{figure:.2f}" for figure in found))

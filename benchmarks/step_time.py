@@ -1,12 +1,13 @@
 """The time of one Adam step in float32, beside POGO and geoopt, and of a callable constraint.
 
-Usage: python -m benchmarks.step_time [--threads N] [--steady] [--plot FILE]
+Usage: python -m benchmarks.step_time [--device cuda] [--threads N] [--steady] [--plot FILE]
 """
 
 import argparse
 import itertools
 import statistics
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import geoopt
 import torch
@@ -31,6 +32,7 @@ SHAPES = {
 }
 LR = 1e-3
 ROUNDS = 15
+DEVICE = torch.device("cpu")
 
 Step = Callable[[], object]
 
@@ -38,7 +40,9 @@ Step = Callable[[], object]
 def stepper(optimizer: torch.optim.Optimizer, steady: bool) -> Step:
     """Return a function that steps on the next of a cycle of random gradients."""
     params = optimizer.param_groups[0]["params"]
-    draws = [[torch.randn(p.shape) for p in params] for _ in range(1 if steady else 16)]
+    draws = [
+        [torch.randn(p.shape, device=DEVICE) for p in params] for _ in range(1 if steady else 16)
+    ]
     gradients = itertools.cycle(draws)
 
     def step() -> None:
@@ -50,7 +54,8 @@ def stepper(optimizer: torch.optim.Optimizer, steady: bool) -> Step:
 
 
 def starts(separate: int, count: int, n: int, p: int) -> list[Tensor]:
-    return [torch.linalg.qr(torch.randn(count, n, p))[0].contiguous() for _ in range(separate)]
+    draws = (torch.randn(count, n, p) for _ in range(separate))
+    return [torch.linalg.qr(draw)[0].contiguous().to(DEVICE) for draw in draws]
 
 
 def contenders(points: Sequence[Tensor], steady: bool) -> dict[str, Step]:
@@ -67,12 +72,21 @@ def contenders(points: Sequence[Tensor], steady: bool) -> dict[str, Step]:
     return {name: stepper(optimizer, steady) for name, optimizer in optimizers.items()}
 
 
+def burst(step: Step, repeats: int) -> None:
+    """Take some steps, and wait until the device has done them."""
+    for _ in range(repeats):
+        step()
+    if DEVICE.type != "cpu":
+        torch.accelerator.synchronize()
+
+
 def race(steps: dict[str, Step]) -> dict[str, list[float]]:
     """Return seconds per step in each round, after a warm-up."""
     for step in [*steps.values()] * 10:
         step()
-    repeats = max(1, round(0.02 / timed(steps["ours"])[1]))
-    bursts = {name: lambda s=step: [s() for _ in range(repeats)] for name, step in steps.items()}
+    burst(steps["ours"], 0)  # This only waits for the warm-up.
+    repeats = max(1, round(0.02 / timed(partial(burst, steps["ours"], 1))[1]))
+    bursts = {name: partial(burst, step, repeats) for name, step in steps.items()}
     return {name: [t / repeats for t in ts] for name, ts in interleave(bursts, ROUNDS).items()}
 
 
@@ -99,7 +113,7 @@ def against_bare_products(steady: bool) -> None:
 
 def callable_against_closed_form(steady: bool) -> None:
     x = starts(1, 1, 256, 256)[0][0]
-    forms = {"ours": Stiefel(), "callable": lambda w: w.T @ w - torch.eye(256)}
+    forms = {"ours": Stiefel(), "callable": lambda w: w.T @ w - torch.eye(256, device=DEVICE)}
     seconds = race(
         {
             name: stepper(FletcherOptimizer([nn.Parameter(x.clone())], form, lr=LR), steady)
@@ -110,11 +124,28 @@ def callable_against_closed_form(steady: bool) -> None:
 
 
 def row_sums_against_adam(steady: bool) -> None:
-    w = torch.randn(256, 784).softmax(1)
+    w = torch.randn(256, 784, device=DEVICE).softmax(1)
     ours = FletcherOptimizer([nn.Parameter(w.clone())], lambda w: w.sum(1) - 1, lr=LR)
     optimizers = {"ours": ours, "Adam": torch.optim.Adam([nn.Parameter(w)], lr=LR)}
     seconds = race({name: stepper(optimizer, steady) for name, optimizer in optimizers.items()})
     print(f"256×784: w.sum(1) - 1 takes {ratio(seconds['ours'], seconds['Adam']):.1f} Adam steps")
+
+
+def capturable_against_ordinary(steady: bool) -> None:
+    """On CUDA the capturable step is also replayed as a graph, which repeats one gradient."""
+    points, steps = starts(12, 1, 256, 256), {}
+    for name in "ours", "capturable":
+        params = [nn.Parameter(x[0].clone()) for x in points]
+        optimizer = FletcherOptimizer(params, Stiefel(), lr=LR, capturable=name == "capturable")
+        steps[name] = stepper(optimizer, steady)
+    if DEVICE.type == "cuda":
+        burst(steps["capturable"], 3)
+        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+            steps["capturable"]()
+        steps["graph"] = graph.replay
+    seconds = race(steps)
+    for name in list(steps)[1:]:
+        print(f"12 × 256×256: {name} takes {ratio(seconds[name], seconds['ours']):.1f}× the time")
 
 
 def plot(speedups: dict[str, list[float]], path: str) -> None:
@@ -126,7 +157,11 @@ def plot(speedups: dict[str, list[float]], path: str) -> None:
         axis.bar_label(bars, fmt="%.1f×", padding=3, fontsize=8)
     axis.axvline(1, color="black", linewidth=0.8)
     axis.set_yticks(range(len(SHAPES)), list(SHAPES))
-    axis.set(xscale="log", xlim=(0.8, 28), xlabel="speed-up of one Adam step (float32, CPU)")
+    axis.set(
+        xscale="log",
+        xlim=(0.8, 28),
+        xlabel=f"speed-up of one Adam step (float32, {DEVICE.type.upper()})",
+    )
     axis.set_xticks([1, 2, 5, 10, 20], ["1×", "2×", "5×", "10×", "20×"])
     axis.invert_yaxis()
     axis.legend(frameon=False)
@@ -135,15 +170,18 @@ def plot(speedups: dict[str, list[float]], path: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", type=torch.device, default=DEVICE)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--steady", action="store_true", help="one gradient: the longest steps")
     parser.add_argument("--plot")
     args = parser.parse_args()
+    DEVICE = args.device
     torch.set_num_threads(args.threads)
     torch.manual_seed(0)
     results = against_peers(args.steady)
     against_bare_products(args.steady)
     callable_against_closed_form(args.steady)
     row_sums_against_adam(args.steady)
+    capturable_against_ordinary(args.steady)
     if args.plot:
         plot(results, args.plot)

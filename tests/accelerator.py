@@ -1,6 +1,7 @@
 """An accelerator for tests: tensors that compute on the CPU, and a count of the host's waits.
 
 They call their device "meta", which every build of torch knows and nothing else here uses.
+`tf32` imitates the rounding of tensor cores.
 """
 
 import traceback
@@ -12,6 +13,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+aten = torch.ops.aten
 DEVICE = torch.device("meta")
 # Besides copies, these make CUDA wait: the host needs a value, or the size of a result.
 READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "_linalg_eigh"}
@@ -85,3 +87,38 @@ def accelerator(has_float64=True):
     )
     with mock.patch("torch.get_device_module", lambda _: module), Accelerator(has_float64) as mode:
         yield mode.waits
+
+
+class TenBitProducts(TorchDispatchMode):
+    """Rounds the inputs of float32 products as TF32 does, whenever torch's settings allow that."""
+
+    PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.baddbmm)
+
+    def __init__(self):
+        super().__init__()
+        self.were_rounded = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket in self.PRODUCTS:
+            self.were_rounded.append(torch.backends.cuda.matmul.fp32_precision == "tf32")
+            if self.were_rounded[-1]:
+                args = [*args[:-2], *(self.round(t) for t in args[-2:])]
+        return func(*args, **(kwargs or {}))
+
+    @staticmethod
+    def round(t):
+        return (
+            (t.view(torch.int32) + 0x1000 & -0x2000).view(t.dtype)
+            if t.dtype == torch.float32
+            else t
+        )
+
+
+@contextmanager
+def tf32():
+    torch.set_float32_matmul_precision("high")
+    try:
+        with TenBitProducts() as products:
+            yield products
+    finally:
+        torch.set_float32_matmul_precision("highest")

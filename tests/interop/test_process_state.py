@@ -364,6 +364,16 @@ def test_a_call_inside_compiled_code_is_a_graph_break():
     assert_close(torch.compile(layer, backend="eager")(c), layer(c))
 
 
+def test_the_optimizers_own_calls_are_graph_breaks_too():
+    def run(optimizer, x):
+        optimizer.restore()
+        result = optimizer.solve(lambda: x[0])
+        return result.fun, optimizer.certify(lambda: x[0]).is_second_order, optimizer.violation()
+
+    optimizer = FletcherOptimizer([x := on_sphere()], Sphere(), method="newton")
+    assert torch.compile(run, backend="eager")(optimizer, x) == pytest.approx((-1, 1, 0), abs=1e-5)
+
+
 # Warnings
 
 

@@ -1,16 +1,24 @@
 """Half-precision weights, reduced-precision products, and devices other than the host."""
 
 import copy
+from contextlib import nullcontext
 
 import pytest
 import torch
 from torch import nn, optim
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_fletcher import FletcherOptimizer, Sphere, Stiefel, constrain, minimize
+from torch_fletcher import (
+    FletcherOptimizer,
+    SingularValueBounds,
+    Sphere,
+    Stiefel,
+    constrain,
+    minimize,
+)
 from torch_fletcher.linalg import kernels
 
+from ..accelerator import TenBitProducts, tf32
 from ..helpers import (
     SOLVERS,
     assert_same,
@@ -18,35 +26,12 @@ from ..helpers import (
     network,
     orthogonal,
     snapshot,
+    symmetric,
     train,
     twin,
     violations,
 )
 from ..interop.test_checkpoints import through_a_file
-
-aten = torch.ops.aten
-
-
-class TenBitProducts(TorchDispatchMode):
-    """Rounds the inputs of float32 products as TF32 does, whenever torch's settings allow that."""
-
-    PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.baddbmm)
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if (
-            func.overloadpacket in self.PRODUCTS
-            and torch.backends.cuda.matmul.fp32_precision == "tf32"
-        ):
-            args = [*args[:-2], *(self.round(t) for t in args[-2:])]
-        return func(*args, **(kwargs or {}))
-
-    @staticmethod
-    def round(t):
-        return (
-            (t.view(torch.int32) + 0x1000 & -0x2000).view(t.dtype)
-            if t.dtype == torch.float32
-            else t
-        )
 
 
 @pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
@@ -73,6 +58,52 @@ def test_reduced_precision_products_do_not_reach_the_residuals(constraint, per_b
         for backend, value in zip(backends, original, strict=True):
             backend.fp32_precision = value
     assert violations(layer.weight) <= 1e-4
+
+
+@pytest.mark.parametrize("shape", [(12, 8), (3, 8, 12)])
+def test_only_the_product_that_measures_h_overrides_the_precision(shape):
+    w = orthogonal(*shape, dtype=torch.float32)
+    optimizer, w.grad = FletcherOptimizer([w], Stiefel("batch")), torch.randn(shape)
+    optimizer.step()
+    with tf32() as products:
+        optimizer.step()
+    assert products.were_rounded == [True, True, False, True]
+
+
+@pytest.mark.parametrize("constraint", [Stiefel(), gram_residual, SingularValueBounds(upper=1)])
+def test_the_base_optimizer_follows_the_users_precision(constraint):
+    class Observing(optim.SGD):
+        def step(self, closure=None):
+            seen.append(torch.get_float32_matmul_precision())
+
+    w, seen = orthogonal(5, 3), []
+    w.grad = torch.randn_like(w)
+    with tf32():
+        FletcherOptimizer([w], constraint, method=Observing).step()
+    assert seen == ["high"]
+
+
+@pytest.mark.parametrize("capturable", [False, True])
+def test_tf32_reaches_the_least_eigenvalues_with_the_violation_of_float32(capturable):
+    matrix, start = symmetric(48).float() / 7, orthogonal(48, 12, dtype=torch.float32)
+    least, found = torch.linalg.eigvalsh(matrix.double())[:12].sum().item(), []
+    for context in nullcontext, tf32:
+        w, options = twin(start), {"lr": 0.15, "momentum": 0.8, "capturable": capturable}
+        optimizer = FletcherOptimizer([w], Stiefel(), method="sgd", **options)
+        for _ in range(100):
+            w.grad = 2 * matrix @ w.detach()
+            with context():
+                optimizer.step()
+        assert (w.T @ matrix @ w).trace().item() == pytest.approx(least, rel=1e-4)
+        found.append(violations(w))
+    assert found[1] <= 2 * found[0] < 1e-5
+
+
+def test_a_solve_keeps_full_precision_with_a_training_method():
+    w, target = orthogonal(5, 3, dtype=torch.float32), torch.randn(5, 3)
+    with tf32() as products:
+        FletcherOptimizer([w], Stiefel(), method="sgd", lr=0.2).solve(lambda: (w * target).sum())
+    assert products.were_rounded and not any(products.were_rounded)
 
 
 @pytest.mark.parametrize("form", ["built in", "argument", "no argument"])

@@ -1,5 +1,6 @@
 """The training step: its formula, its guard, and the answers that it reaches."""
 
+import math
 import warnings
 
 import pytest
@@ -10,7 +11,14 @@ from torch import nn, optim
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, Stiefel
+from torch_fletcher import (
+    Bounds,
+    FletcherOptimizer,
+    FletcherWarning,
+    NonFiniteError,
+    Sphere,
+    Stiefel,
+)
 
 from ..helpers import TRAINERS, gram_residual, orthogonal, polar, randn, symmetric, twin, violations
 
@@ -83,14 +91,18 @@ def test_the_step_is_the_naive_one(kind, options, shape):
     lr=st.sampled_from([1e-4, 0.03, 0.5, 10, 1e6, 1e30]),
     scale=st.sampled_from([1e-9, 1, 1e6, 1e15]),
     radius=st.sampled_from([0.01, 0.5, 0.95]),
+    capturable=st.booleans(),
 )
-def test_every_iterate_is_in_the_region(seed, shape, dtype, method, form, lr, scale, radius):
+def test_every_iterate_is_in_the_region(
+    seed, shape, dtype, method, form, lr, scale, radius, capturable
+):
     torch.manual_seed(seed)
     w = orthogonal(*(shape[1:] if form == "callable" else shape), dtype=dtype)
     constraint = {"stiefel": Stiefel("batch"), "sphere": Sphere(), "callable": gram_residual}[form]
     if form == "sphere":
         w.data = nn.functional.normalize(randn(*shape, dtype=dtype), dim=-1)
-    optimizer = FletcherOptimizer([w], constraint, method=method, lr=lr, radius=radius)
+    options = {"lr": lr, "radius": radius, "capturable": capturable and form != "callable"}
+    optimizer = FletcherOptimizer([w], constraint, method=method, **options)
     for _ in range(6):
         w.grad = scale * torch.randn_like(w)
         optimizer.step()
@@ -305,3 +317,33 @@ def test_an_optimizer_that_keeps_values_in_its_groups_keeps_them():
     optimizer, before = FletcherOptimizer([w], Stiefel(), method=Counting), w[0, 0].item()
     descend(optimizer, lambda: w[0, 0], 3)
     assert optimizer.state_dict()["param_groups"][0]["count"] == 3 and w[0, 0] < before
+
+
+@pytest.mark.parametrize("shape", [(9, 4), (4, 9), (150, 140)])
+@pytest.mark.parametrize("tolerance", [None, 1e-9])
+def test_a_small_matrix_steps_as_a_stack_of_them_does(shape, tolerance):
+    w = orthogonal(*shape)
+    stack, options = nn.Parameter(w.detach().repeat(2, 1, 1)), {"feasibility_tol": tolerance}
+    optimizers = [FletcherOptimizer([p], Stiefel("batch"), **options) for p in (w, stack)]
+    for rate in 1e-3, 1e-3, 3.0, 0.0, 1e-3:
+        w.grad = randn(*shape)
+        stack.grad = w.grad.repeat(2, 1, 1)
+        for optimizer in optimizers:
+            optimizer.param_groups[0]["lr"] = rate
+            optimizer.step()
+    w.grad[1, 2] = math.inf
+    with pytest.raises(NonFiniteError):
+        optimizers[0].step()
+    assert_close([w, *optimizers[0].multipliers()], [stack[0], optimizers[1].multipliers()[0][0]])
+
+
+@pytest.mark.parametrize("constraint", [Stiefel(), Bounds(-1, 1), gram_residual])
+def test_a_first_step_in_inference_mode_leaves_ordinary_state(constraint):
+    params = [w := orthogonal(5, 3), twin(w)]
+    gradient = randn(5, 3)
+    for p, is_inference in zip(params, (True, False), strict=True):
+        optimizer, p.grad = FletcherOptimizer([p], constraint), gradient
+        with torch.inference_mode(is_inference):
+            optimizer.step()
+        optimizer.step()
+    assert_close(*params)

@@ -108,16 +108,21 @@ class OrthogonalUpdate(Update):
             self._storage.write(self._start)
 
     def finish(self) -> Routine:
-        y = self._storage.weights()
-        return self._finish(y, self._value(y))
+        h = self._value(y := self._storage.weights())
+        if self.can_read:
+            yield from self._finish_on_host(y, h, (yield self._algebra.largest(h)))
+        else:
+            self._finish_without_reads(y, h)
 
-    def _finish(self, y: Tensor, h: Tensor) -> Routine:
-        algebra, start = self._algebra, self._start
+    def _take_start(self) -> Tensor:
+        """Return the start, and release what the step has held."""
+        start, self._start, self.directions = self._start, None, ()
         assert start is not None
-        self._start, self.directions = None, ()
-        if not self.can_read:
-            return self._finish_without_reads(start, y, h)
-        size = yield algebra.largest(h)
+        return start
+
+    def _finish_on_host(self, y: Tensor, h: Tensor, size: float) -> Routine:
+        """``size`` is the largest ‖h‖ at the trial point y."""
+        algebra, start = self._algebra, self._take_start()
         if not size <= self._radius:
             sizes = algebra.spectral_bounds(h)
             if not (size := (yield sizes.max())) <= self._radius:
@@ -125,12 +130,12 @@ class OrthogonalUpdate(Update):
                 size = self._radius
         elif size <= self._negligible:
             self._goal()
-            return None
+            return
         self._storage.write(self._corrected(y, h, size))
 
-    def _finish_without_reads(self, x: Tensor, y: Tensor, h: Tensor) -> None:
+    def _finish_without_reads(self, y: Tensor, h: Tensor) -> None:
         """Take the same step. A block that is outside C before and after it stays as it was."""
-        algebra, h0 = self._algebra, self._value(x)
+        algebra, h0 = self._algebra, self._value(x := self._take_start())
         is_negligible, sizes = algebra.largest(h) <= self._negligible, algebra.spectral_bounds(h)
         is_outside = ~((algebra.norms(h0) <= self._radius) | (sizes <= self._radius))
         y, h, is_dropped = self._shortened(x, h0, y, h, sizes)

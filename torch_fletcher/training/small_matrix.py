@@ -82,5 +82,5 @@ class SmallMatrixUpdate(OrthogonalUpdate):
             torch.addmm(space.identity, *space.gram_factors, beta=-1, out=space.h)
         size = math.sqrt((yield torch.dot(space.flat_h, space.flat_h)))
         if not (self._negligible < size <= self._radius and self._needs_one_step(size)):
-            return (yield from self._finish(space.x, space.h))
+            return (yield from self._finish_on_host(space.x, space.h, size))
         space.x.sub_(torch.mm(*space.correction_factors, out=space.direction), alpha=0.5)

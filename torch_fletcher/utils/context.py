@@ -15,6 +15,8 @@ from torch.backends import cuda
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from .side_effects import SideEffects as SideEffects
+
 P = ParamSpec("P")
 R = TypeVar("R")
 Undo = Callable[[], object]
