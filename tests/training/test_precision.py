@@ -96,7 +96,7 @@ def test_tf32_reaches_the_least_eigenvalues_with_the_violation_of_float32(captur
                 optimizer.step()
         assert (w.T @ matrix @ w).trace().item() == pytest.approx(least, rel=1e-4)
         found.append(violations(w))
-    assert found[1] <= 2 * found[0] < 1e-5
+    assert max(found) < 4e-6  # A step stops correcting at 1.7e-6.
 
 
 def test_a_solve_keeps_full_precision_with_a_training_method():
