@@ -10,7 +10,8 @@ With the Lagrangian f − λᵀh and the Jacobian J of h, a training step (step.
 Each kind of constraint has an `Update`, whose `project` computes λ and whose `finish` does 3 and 4:
 orthogonal.py for `Stiefel` and `Sphere`, nonlinear.py with linear_solvers.py for a callable,
 and inequalities.py. projected.py, for bounds and balls, replaces 3 and 4 by a projection.
-stochastic.py keeps a running mean of λ instead.
+stochastic.py keeps a running mean of λ instead. capturable.py runs the same four with no read from
+the device.
 
 ``optimizer.lagrangian`` (lagrangian.py) adds −λᵀh to the loss instead, so that autograd does 1, and
 it has no 3 or 4. Its λ comes from `Feedback.update` (feedback.py), after each step.
