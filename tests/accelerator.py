@@ -37,6 +37,9 @@ class Remote(torch.Tensor):
     def data_ptr(self):
         return self.inner.data_ptr()
 
+    def __deepcopy__(self, memo):
+        return self.clone()
+
     def tolist(self):
         return self.cpu().tolist()
 

@@ -297,7 +297,8 @@ class FletcherOptimizer(Optimizer):
             for group, saved in zip(self.param_groups, admitted["param_groups"], strict=True):
                 for param, key in zip(group["params"], saved["params"], strict=True):
                     if key in admitted["state"]:
-                        checkpoint.undo_casts(self.state[param], admitted["state"][key], param)
+                        entry = admitted["state"][key]
+                        checkpoint.undo_casts(self.state[param], entry, param, group)
 
         # As hooks, these see the checkpoint after the user's own hooks have adapted it.
         with (

@@ -21,6 +21,7 @@ from torch_fletcher import (
     Sphere,
     Stiefel,
 )
+from torch_fletcher.training.update import OUTSIDE_MESSAGE
 
 from ..helpers import (
     assert_same,
@@ -41,7 +42,7 @@ METHODS = [
     {"method": "adam", "weight_decay": 0.1, "amsgrad": True},
     {"method": "adamw", "weight_decay": 0.1, "maximize": True},
     {"method": "sgd"},
-    {"method": "sgd", "momentum": 0.9, "dampening": 0.2, "weight_decay": 0.1},
+    {"method": "sgd", "momentum": 0.9, "weight_decay": 0.1},
     {"method": "sgd", "momentum": 0.9, "nesterov": True},
 ]
 
@@ -111,6 +112,7 @@ def test_a_weight_that_cannot_be_restored_is_an_error(is_singular):
     with pytest.raises(RuntimeError, match=r"outside the region.*restore\(\)"):
         step_alike(optimizer)
     assert torch.equal(w, before)
+    assert len(OUTSIDE_MESSAGE.encode()) < 255  # CUDA's limit.
 
 
 @pytest.mark.parametrize("options", METHODS[::3])
@@ -213,12 +215,32 @@ def test_a_recorded_step_replays_on_new_gradients_and_rates():
     assert_close(captured.multipliers(), ordinary.multipliers())
 
 
-def test_creating_the_state_for_a_checkpoint_moves_nothing():
-    w = nn.Parameter(torch.full((4, 3), math.nan))
-    optimizer = FletcherOptimizer([w], Stiefel(), lr=torch.tensor(0.0), capturable=True)
+@pytest.mark.parametrize("constraint", [Stiefel(), Bounds(0, 1)])
+def test_creating_the_state_for_a_checkpoint_moves_nothing(constraint):
+    w = nn.Parameter((junk := 9 * torch.randn(4, 3)).clone())
+    optimizer = FletcherOptimizer([w], constraint, lr=torch.tensor(0.0), capturable=True)
     w.grad = torch.zeros_like(w)
     optimizer.step()
-    assert w.isnan().all() and not optimizer.state[w]["exp_avg"].any()
+    assert torch.equal(w, junk) and not optimizer.state[w]["exp_avg"].any()
+    step_alike(optimizer)
+    assert optimizer.violation() < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:Restored")
+@pytest.mark.parametrize("size", [1e-25, 2.0, 1e25])
+def test_a_warm_up_from_a_rate_of_zero_restores_the_start(size):
+    start = orthogonal(6, 4, dtype=torch.float32)
+    ordinary = FletcherOptimizer([nn.Parameter(2 * start.detach())], Stiefel(), lr=0.0)
+    w = nn.Parameter(size * start.detach())
+    step_alike(ordinary, captured := FletcherOptimizer([w], Stiefel(), lr=0.0, capturable=True))
+    assert_close([w, *captured.state.values()], [start, *ordinary.state.values()])
+
+
+def test_a_float16_gradient_whose_norm_is_large_is_taken():
+    w = nn.Parameter(torch.zeros(100, 100, dtype=torch.float16))
+    w.grad = torch.full_like(w, 1e3)
+    FletcherOptimizer([w], Bounds(-1, 1), lr=0.5, capturable=True).step()
+    assert (w == -0.5).all()
 
 
 @pytest.mark.parametrize("options", METHODS[::3])
@@ -244,6 +266,7 @@ def test_a_checkpoint_loads_with_or_without_it(options, saved_with):
         ({"constraint": [Simplex(0), Simplex(1)]}, "Simplex.*together"),
         ({"method": "newton"}, "newton"),
         ({"method": optim.RMSprop}, "RMSprop"),
+        ({"method": "sgd", "momentum": 0.9, "dampening": 0.1}, "dampening"),
         ({"stochastic": True}, "stochastic"),
         ({"curvature_tol": 1e-3}, "curvature_tol"),
         ({"betas": (torch.tensor(0.9), torch.tensor(0.99))}, "betas"),

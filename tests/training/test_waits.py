@@ -135,3 +135,21 @@ def test_a_device_without_float64_takes_mixed_bounds_and_a_dense_jacobian():
         found = run(CASES["network"][1], DEVICE, FletcherOptimizer.step, 3)
     expected = run(CASES["network"][1], "cpu", FletcherOptimizer.step, 3)
     assert_close(found, expected, rtol=1e-3, atol=2e-4)
+
+
+def test_a_capturable_checkpoint_adds_no_wait_to_an_ordinary_run():
+    with accelerator() as waits:
+        w, bias = leaves([orthogonal(5, 3), torch.zeros(3)], DEVICE)
+        w.grad, bias.grad = torch.ones_like(w), torch.ones_like(bias)
+        captured, ordinary = (
+            FletcherOptimizer(
+                [{"params": w, "constraint": Stiefel()}, {"params": bias}], capturable=flag
+            )
+            for flag in (True, False)
+        )
+        captured.step()
+        ordinary.load_state_dict(captured.state_dict())
+        ordinary.step()
+        waits.clear()
+        ordinary.step()
+        assert len(waits) == 1

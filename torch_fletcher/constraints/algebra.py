@@ -153,6 +153,7 @@ class Algebra(ABC):
 
         Each step first scales X up, as Chen and Chow do, which takes half as many.
         """
+        x = x / self.peaks(x)  # Or the squares below could leave the dtype's range.
         x = x * self.norms(self.unscaled(self.gram(x))).rsqrt()
         least = eps = rounding_of(x.dtype).eps
         while least < 1 - eps:  # The singular values are between this and 1.

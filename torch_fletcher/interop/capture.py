@@ -37,6 +37,8 @@ def check_capturable(groups: Groups, kinds: Mapping[str, Kind]) -> None:
             refuse("a finite curvature_tol", "Call eigenstep outside the captured step.")
         if any(isinstance(beta, Tensor) for beta in group.get("betas", ())):
             refuse("tensors as betas", "Only lr may be a tensor.")
+        if group.get("dampening"):
+            refuse("dampening, which depends on whether the first step was skipped")
         if any(map(is_sharded, group["params"])):
             refuse("sharded (FSDP2, DTensor) parameters")
     earlier: dict[Tensor, list[object]] = {}

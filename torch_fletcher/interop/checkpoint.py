@@ -109,16 +109,19 @@ def _torch_group(number: int, saved: Group, group: Group, state: StateDict, kind
     return torch_checkpoint.adopted(saved, group)
 
 
-def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor) -> None:
+def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor, group: Group) -> None:
     """Restore the saved dtype of the state entries that must not have the parameter's.
 
     Torch casts all state to the parameter's dtype, which would round counters, the state of a
     master copy, and what is kept in float64.
     """
     for key, value in saved.items():
-        if not isinstance(value, Tensor) or key == "step":
+        if not isinstance(value, Tensor):
             continue
-        if value.shape != param.shape or key.startswith(_OWN_DTYPE) or "master" in saved:
+        if key == "step":  # Torch would leave a capturable run's on the device, and wait for it.
+            if not (group.get("capturable") or group.get("fused")):
+                loaded[key] = loaded[key].cpu()
+        elif value.shape != param.shape or key.startswith(_OWN_DTYPE) or "master" in saved:
             loaded[key] = value.cpu() if key.endswith(_ON_HOST) else value.to(param.device)
 
 

@@ -106,6 +106,10 @@ class BoundsUpdate(ProjectedUpdate):
     def _nearest(self, x: Tensor) -> Tensor:
         return self._projection.nearest(x)
 
+    def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
+        nearest = self._nearest(x)
+        return nearest if self.is_idle is None else torch.where(self.is_idle, x, nearest)
+
     def _reload_bounds(self) -> bool:
         if is_new := self.term.has_new_bounds():
             self._projection.refresh()
@@ -154,7 +158,7 @@ class BoundsUpdate(ProjectedUpdate):
         stays = is_dropped if self.is_skipped is None else is_dropped | self.is_skipped
         self._write(torch.where(stays, start, self._nearest(trial)))
         self._start, self.directions = None, ()
-        self._note_faults(is_dropped, torch.zeros_like(is_dropped))
+        self._note_faults(is_dropped)
 
     def violation(self) -> float:
         shard, (box, dim) = self._shard, (self._projection.box, self._projection.dim)

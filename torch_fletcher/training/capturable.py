@@ -9,12 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 from torch import Tensor
 
-from ..utils.transfers import has_data
+from ..utils.transfers import upload
 from .gradients import finite_probes
 from .plan import Plan
 from .step import TrainingStep
@@ -38,19 +38,35 @@ class CapturableStep(TrainingStep):
         return False
 
     def _step(self, plan: Plan, may_move: Callable[[], bool] | None) -> bool:
-        # Checkpointing creates the state by a first step at rate 0, on weights that may be junk.
-        is_idle = not self.state and all(_is_known_zero(group["lr"]) for group in self.groups)
+        if plan.device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+            rates = [group["lr"] for group in self.groups]
+            if any(isinstance(rate, Tensor) and rate.is_cpu for rate in rates):
+                refuse("an lr on the CPU, which the graph would freeze", "Put it on the GPU.")
         is_skipped, gradient_norm = self._examine_gradients(plan.device)
+        is_idle = self._is_idle(gradient_norm)
+        is_skipped = is_skipped if is_idle is None else is_skipped | is_idle
         for base in plan.base_optimizers.values():
-            base.is_skipped = is_skipped | (gradient_norm == 0) if is_idle else is_skipped
-        stays = torch.ones_like(is_skipped) if is_idle else is_skipped
+            base.is_skipped = is_skipped
         for update in plan.updates:
-            update.is_skipped = stays.to(update.term.variables.device)
-        edited = plan.was_edited() and not is_idle
+            device = update.term.variables.device
+            update.is_skipped = is_skipped.to(device)
+            update.is_idle = None if is_idle is None else is_idle.to(device)
+        edited = plan.was_edited()
         run_together([u.project(plan.gradients(u.term, {}), edited) for u in plan.closed_form])
         self._move(plan, plan.unprojected_gradients(), edited)
-        plan.mark(inside=not is_idle)
+        plan.mark(inside=is_idle is None)
         return True
+
+    def _is_idle(self, gradient_norm: Tensor) -> Tensor | None:
+        """Return whether this first step only creates the state, or ``None`` if it cannot.
+
+        Checkpointing takes such a step, with all rates and gradients 0, on any weights.
+        """
+        rates = [group["lr"] for group in self.groups]
+        if self.state or any(rate for rate in rates if not isinstance(rate, Tensor)):
+            return None
+        tensors = [upload(rate, gradient_norm.device) for rate in rates if isinstance(rate, Tensor)]
+        return sum((rate.squeeze() for rate in tensors), gradient_norm) == 0
 
     def report_dropped_steps(self) -> None:
         if plan := self._plan:
@@ -75,9 +91,3 @@ class CapturableStep(TrainingStep):
 
 def refuse(feature: str, advice: str = "Leave capturable out.") -> NoReturn:
     raise ValueError(f"capturable=True cannot be used with {feature}. {advice}")
-
-
-def _is_known_zero(rate: Any) -> bool:
-    if isinstance(rate, Tensor):
-        return rate.is_cpu and has_data(rate) and not any(rate.flatten().tolist())
-    return not rate

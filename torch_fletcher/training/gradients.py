@@ -51,11 +51,13 @@ def finite_probes(gradients: Sequence[Any]) -> list[Tensor]:
     """Return numbers that are finite if the gradients are, and the same on every rank."""
     by_layout = defaultdict(list)
     for g in gradients:
-        by_layout[g.device, (g.device_mesh, g.placements) if is_sharded(g) else None].append(g)
+        layout = (g.device_mesh, g.placements) if is_sharded(g) else None
+        by_layout[g.device, g.dtype == torch.float16, layout].append(g)
     probes = []
-    for (_, layout), tensors in by_layout.items():
+    for (_, is_narrow, layout), tensors in by_layout.items():
         local = [t.to_local() for t in tensors] if layout else tensors
-        total = torch.stack(torch._foreach_norm(local)).sum()
+        norms = torch._foreach_norm(local, dtype=torch.float32 if is_narrow else None)
+        total = torch.stack(norms).sum()
         probes.append(sum_over_shards(total, tensors[0]) if layout else total)
     return probes
 

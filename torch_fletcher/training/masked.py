@@ -84,13 +84,12 @@ def _sgd(
     rate: Tensor,
 ) -> None:
     if momentum := group["momentum"]:
-        kept = 1 - (1 - momentum) * taken
         for grad, entry in zip(grads, entries, strict=True):
-            if (buffer := entry.get("momentum_buffer")) is None:
-                entry["momentum_buffer"] = grad.clone()
-            else:
-                buffer.mul_(kept).add_(grad, alpha=1 - group["dampening"])
+            if entry.get("momentum_buffer") is None:
+                entry["momentum_buffer"] = torch.zeros_like(grad)
         buffers = [entry["momentum_buffer"] for entry in entries]
+        torch._foreach_mul_(buffers, 1 - (1 - momentum) * taken)
+        torch._foreach_add_(buffers, grads)
         if group["nesterov"]:
             torch._foreach_add_(grads, buffers, alpha=momentum)
         else:

@@ -66,7 +66,9 @@ class OrthogonalUpdate(Update):
         if self.is_skipped is not None:
             with FullPrecision():
                 nearest = self._algebra.orthonormalize_without_reads(x)
-            self._storage.write(torch.where((norms <= self._radius) | nearest.isnan(), x, nearest))
+            stays = (norms <= self._radius) | nearest.isnan()
+            stays = stays if self.is_idle is None else stays | self.is_idle
+            self._storage.write(torch.where(stays, x, nearest))
             return self._storage.weights()
         return x if (yield norms.max()) <= self._radius else self._restore_outside(x, norms)
 

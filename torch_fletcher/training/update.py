@@ -22,6 +22,12 @@ from .gradients import finite_probes
 #: A routine yields a one-element tensor wherever it needs the number, and is sent that number.
 Routine = Generator[Tensor, float, None]
 
+#: CUDA refuses an assertion whose message has 255 bytes or more, so it names no parameter.
+OUTSIDE_MESSAGE = (
+    "With capturable=True, a weight is outside the region of its constraint. It is singular, or it "
+    "was changed through .data or between the replays of a graph. Call optimizer.restore() first."
+)
+
 
 def run_together(routines: Sequence[Routine]) -> None:
     """Advance all routines by one ``yield`` at a time, with one read from the device per round.
@@ -96,6 +102,8 @@ class Update(ABC):
         self.dropped = False
         #: Under ``capturable=True``: whether this step is to change nothing.
         self.is_skipped: Tensor | None = None
+        #: On its first step: whether that only creates the state, and so must restore nothing.
+        self.is_idle: Tensor | None = None
         #: If `finish` could not read: whether it dropped the step, and whether the start was
         #: outside C. They are read with the next step's gradient.
         self.faults: Pending | None = None
@@ -124,19 +132,17 @@ class Update(ABC):
         last = torch.zeros_like(new) if last is None else last
         return torch.where(self.is_skipped, last, new, out=last)
 
-    def _note_faults(self, is_dropped: Tensor, is_outside: Tensor) -> None:
+    def _note_faults(self, is_dropped: Tensor, is_outside: Tensor | None = None) -> None:
+        """Keep what `finish` could not read: whether it dropped the step, or started outside C."""
         if self.is_skipped is None:
+            is_outside = torch.zeros_like(is_dropped) if is_outside is None else is_outside
             self.faults = Pending(torch.stack([is_dropped, is_outside]))
             return
         if self.has_dropped is None:
             self.has_dropped = torch.zeros_like(is_dropped)
         self.has_dropped |= is_dropped & ~self.is_skipped
-        torch._assert_async(
-            ~is_outside | self.is_skipped,
-            f"With capturable=True, {self.term.name} is outside the region ‖h‖ ≤ radius and was "
-            "not restored. Either it is singular, or it was changed through .data or between the "
-            "replays of a graph. Call optimizer.restore() before the step.",
-        )
+        if is_outside is not None:
+            torch._assert_async(~is_outside | self.is_skipped, OUTSIDE_MESSAGE)
 
     @abstractmethod
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
