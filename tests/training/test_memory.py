@@ -42,16 +42,17 @@ def with_gradients(model):
 
 
 @pytest.mark.parametrize(
-    ("layer", "count"),
+    ("layer", "count", "capturable"),
     [
-        (lambda: OrthogonalConv2d(64, 64, 3), 36),
-        (lambda: OrthogonalLinear(256, 256), 24),
-        (lambda: OrthogonalLinear(96, 96), 200),
+        (lambda: OrthogonalConv2d(64, 64, 3), 36, False),
+        (lambda: OrthogonalLinear(256, 256), 24, False),
+        (lambda: OrthogonalLinear(96, 96), 200, False),
+        (lambda: OrthogonalLinear(185, 185), 16, True),
     ],
 )
-def test_a_step_holds_at_most_three_copies_of_the_weights(layer, count):
+def test_a_step_holds_at_most_three_copies_of_the_weights(layer, count, capturable):
     model = with_gradients(nn.ModuleList(layer() for _ in range(count)))
-    optimizer = FletcherOptimizer(model.parameters())
+    optimizer = FletcherOptimizer(model.parameters(), capturable=capturable)
     with Allocations() as allocations:
         optimizer.step()
         optimizer.step()

@@ -79,9 +79,8 @@ class InequalityUpdate(NonlinearUpdate):
         working = self._working_set
         working.choose(rows, free)
         start = working.linearized(working.unchecked_part(self.term.whole_of(here)), ROUGH)
-        (candidates := Candidates(working, start, gradient, self._step_metric)).queue(
-            self._last_kind
-        )
+        candidates = Candidates(working, start, gradient, self._step_metric)
+        candidates.queue(self._last_kind)
         return candidates
 
     def _choose_solver(

@@ -110,41 +110,58 @@ class OrthogonalUpdate(Update):
             self._storage.write(self._start)
 
     def finish(self) -> Routine:
-        h = self._value(y := self._storage.weights())
+        algebra, h = self._algebra, self._value(y := self._storage.weights())
         if self.can_read:
-            yield from self._finish_on_host(y, h, (yield self._algebra.largest(h)))
+            yield from self._finish_on_host(y, h, (yield algebra.largest(h)))
         else:
-            self._finish_without_reads(y, h)
-
-    def _take_start(self) -> Tensor:
-        """Return the start, and release what the step has held."""
-        start, self._start, self.directions = self._start, None, ()
-        assert start is not None
-        return start
+            self._note_faults(*self._shorten_and_correct(y, h, algebra.spectral_bounds(h)))
 
     def _finish_on_host(self, y: Tensor, h: Tensor, size: float) -> Routine:
         """``size`` is the largest ‖h‖ at the trial point y."""
-        algebra, start = self._algebra, self._take_start()
-        if not size <= self._radius:
-            sizes = algebra.spectral_bounds(h)
-            if not (size := (yield sizes.max())) <= self._radius:
-                y, h = yield from self._shortened_on_host(start, y, h, sizes)
-                size = self._radius
-        elif size <= self._negligible:
+        self.directions = ()
+        if size <= self._negligible:
             self._goal()
-            return
-        self._storage.write(self._corrected(y, h, size))
+        elif size <= self._radius:
+            self._correct(y, h, size)
+        else:
+            yield from self._finish_long_step(y, h, self._algebra.spectral_bounds(h))
+        self._start = None
 
-    def _finish_without_reads(self, y: Tensor, h: Tensor) -> None:
-        """Take the same step. A block that is outside C before and after it stays as it was."""
-        algebra, h0 = self._algebra, self._value(x := self._take_start())
-        is_negligible, sizes = algebra.largest(h) <= self._negligible, algebra.spectral_bounds(h)
-        is_outside = ~((algebra.norms(h0) <= self._radius) | (sizes <= self._radius))
-        y, h, is_dropped = self._shortened(x, h0, y, h, sizes)
-        y = self._corrected(y, h.masked_fill_(is_negligible, 0), self._radius)
+    def _finish_long_step(self, y: Tensor, h: Tensor, sizes: Tensor) -> Routine:
+        if (size := (yield sizes.max())) <= self._radius:
+            return self._correct(y, h, size)
+        is_dropped, is_outside = self._shorten_and_correct(y, h, sizes)
+        self.dropped = bool((yield is_dropped.to(sizes)))
+        if (yield is_outside.to(sizes)):  # The weights were changed through .data.
+            x = self._storage.weights()
+            self._storage.write(self._restore_outside(x, self._algebra.norms(self._value(x))))
+
+    def _shorten_and_correct(self, y: Tensor, h: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """Finish the step with no branch. ``sizes`` holds each ‖h²‖^½ at the trial point y.
+
+        A block that is not accepted goes back to the start, and from there as far as is safe.
+        Return whether some block's step was NaN or inf, and whether some start was outside C. Such
+        a block stays at its start.
+        """
+        algebra, x = self._algebra, self._start
+        assert x is not None
+        self._start, self.directions = None, ()
+        norms, is_cut = algebra.norms(h0 := self._value(x)), ~(sizes <= self._radius)
+        is_outside = is_cut & ~(norms <= self._radius)
         stays = is_outside if self.is_skipped is None else is_outside | self.is_skipped
-        self._storage.write(torch.where(stays, x, y))
-        self._note_faults(is_dropped, is_outside.any())
+        is_final = stays | (algebra.largest(h) <= self._negligible)
+        length = algebra.peaks(step := y - x)
+        torch.where(is_cut | stays, x, y, out=y)
+        torch.where(is_cut | stays, h0, h, out=h)
+        del x, h0
+        e = step.div_(length).nan_to_num_(0.0, 0.0, 0.0)
+        linear, quadratic = algebra.cross(y, e), algebra.unscaled(algebra.gram(e))
+        a, b, slack = algebra.norms(linear), algebra.norms(quadratic), self._radius - norms
+        t = _safe_length(a, b, sizes - norms, length, slack).where(is_cut & ~stays, 0.0)
+        y.addcmul_(e, t)
+        h.addcmul_(linear.addcmul_(quadratic, t), t)
+        self._correct(y, h, self._radius, is_final)
+        return ~length.max().isfinite(), is_outside.any()
 
     def violation(self) -> float:
         return self._algebra.largest(self._value(self._storage.weights())).item()
@@ -157,18 +174,24 @@ class OrthogonalUpdate(Update):
         with FullPrecision():
             return self._algebra.value(x)
 
-    def _corrected(self, y: Tensor, h: Tensor, size: float) -> Tensor:
-        """Take one normal step, or as many as the tolerance needs. ``size`` bounds ‖h²‖^½."""
+    def _correct(self, y: Tensor, h: Tensor, size: float, is_final: Tensor | None = None) -> None:
+        """Write y after one normal step, or as many as the tolerance needs.
+
+        ``size`` bounds ‖h²‖^½. The blocks that are marked ``is_final`` do not move.
+        """
         algebra, goal = self._algebra, self._goal()
-        while not self._needs_one_step(size):
+        while True:
+            h = h if is_final is None else h.masked_fill_(is_final, 0)
+            if self._needs_one_step(size):
+                algebra.normal_step_(y, h)
+                break
             y, size = algebra.cubic_step(y, h), size**3
             if size > goal:
                 h = self._value(y)
                 size = min(size, algebra.largest(h).item()) if self.can_read else size
             if size <= goal:
-                return y
-        algebra.normal_step_(y, h)
-        return y
+                break
+        self._storage.write(y)
 
     def _needs_one_step(self, size: float) -> bool:
         return not size * size * (0.75 + 0.25 * size) > self._goal()
@@ -178,42 +201,6 @@ class OrthogonalUpdate(Update):
         target = min(self.term.radius, math.inf if (given := self.tolerance) is None else given)
         self.floor = self._floor if target < self._floor else None
         return max(target - self._floor, self._floor / 4)
-
-    def _shortened_on_host(
-        self, x: Tensor, y: Tensor, h: Tensor, sizes: Tensor
-    ) -> Generator[Tensor, float, tuple[Tensor, Tensor]]:
-        norms = self._algebra.norms(h0 := self._value(x))
-        if not (yield norms.max()) <= self._radius:  # The weights were changed through .data.
-            step = y - x
-            self._storage.write(x)
-            h0 = self._value(x := self._restore_outside(x, norms))
-            sizes = self._algebra.spectral_bounds(h := self._value(y := x + step))
-        y, h, is_dropped = self._shortened(x, h0, y, h, sizes)
-        self.dropped = bool((yield is_dropped.to(norms)))
-        return y, h
-
-    def _shortened(
-        self, x: Tensor, h0: Tensor, y: Tensor, h: Tensor, sizes: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Shorten the step of each block that is not accepted, until all its points are.
-
-        ``sizes`` holds each ‖h²‖^½ at y. Return the new y and h, and whether a step was NaN or inf.
-
-        With y = x + le, h(x + te) = h₀ + tA + t²B exactly. Writing A or B in terms of h(y), the
-        triangle inequality gives two quadratic bounds in t, so there is no line search.
-        """
-        algebra, step = self._algebra, y - x
-        norms, length = algebra.norms(h0), algebra.peaks(step)
-        e = step.div_(length).nan_to_num_(0.0, 0.0, 0.0)
-        linear, quadratic = algebra.cross(x, e), algebra.unscaled(algebra.gram(e))
-        a, b, slope = algebra.norms(linear), algebra.norms(quadratic), (sizes - norms) / length
-        slack = (self._radius - norms).clamp_min_(0)
-        without_b = _first_root(a, b.fmin((slope - a) / length), slack)
-        without_a = _first_root(slope + b * length, -b, slack)
-        t = without_b.fmax(without_a).minimum(length).nan_to_num_(0.0, 0.0, 0.0)
-        passes, shorter_h = sizes <= self._radius, h0 + t * (linear + t * quadratic)
-        y, h = torch.where(passes, y, x + t * e), torch.where(passes, h, shorter_h)
-        return y, h, ~length.max().isfinite()
 
     def _restore_outside(self, x: Tensor, norms: Tensor) -> Tensor:
         inside = norms <= self._radius
@@ -236,6 +223,17 @@ class OrthogonalUpdate(Update):
         return [named.name for named, mark in zip(named_params, marks, strict=True) if mark]
 
 
-def _first_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
-    """Return the least t ≥ 0 with at + bt² = c."""
-    return 2 * c / (a + (a * a + 4 * b * c).sqrt())
+def _safe_length(a: Tensor, b: Tensor, rise: Tensor, length: Tensor, slack: Tensor) -> Tensor:
+    """Return a t up to which the size of h(x + te) = h₀ + tA + t²B rises by at most ``slack``.
+
+    a and b are the norms of A and B, and the size is known to ``rise`` by t = ``length``. Writing
+    either A or B in terms of h there, the triangle inequality gives two quadratic bounds in t.
+    """
+
+    def first_root(linear: Tensor, quadratic: Tensor) -> Tensor:
+        return 2 * slack / (linear + (linear * linear + 4 * quadratic * slack).sqrt())
+
+    slope = rise / length
+    without_b = first_root(a, b.fmin((slope - a) / length))
+    without_a = first_root(slope + b * length, -b)
+    return without_b.fmax(without_a).minimum(length).nan_to_num_(0.0, 0.0, 0.0)
