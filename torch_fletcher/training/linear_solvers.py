@@ -188,7 +188,7 @@ class MatrixFreeSolver(LinearSolver):
 
     #: The inverse squared length of each row of J.
     _row_weights: Pending
-    #: Whether `_corrected` reads nothing from the device, and is finite for any h.
+    #: Whether `_corrected` reads nothing from an accelerator, and is finite there for any h.
     _corrects_without_reads = False
 
     @abstractmethod
@@ -316,12 +316,20 @@ class DiagonalSolver(MatrixFreeSolver):
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         scaled = here.value * self._inverse_diagonal
         if self._derivatives.is_linear:
-            return here.derivatives.subtract_vjp(here.x, scaled.nan_to_num_(0.0, 0.0, 0.0))
+            finite = scaled if scaled.is_cpu else scaled.nan_to_num_(0.0, 0.0, 0.0)
+            return here.derivatives.subtract_vjp(here.x, finite)
         # K has changed since the start, so take the length that comes nearest to J⁺h.
         direction = here.derivatives.vjp(scaled)
         length = torch.linalg.vector_norm(direction)
-        distance = (torch.dot(scaled, here.value) / length).clamp_max_(self._size)
-        return here.x - (direction * (distance / length)).nan_to_num_(0.0, 0.0, 0.0)
+        product = torch.dot(scaled, here.value)
+        if length.is_cpu:
+            if not 0 < (size := length.item()) < math.inf:
+                return here.x
+            return torch.add(
+                here.x, direction, alpha=-min(product.item() / size, self._size) / size
+            )
+        factor = (product / length).clamp_max_(self._size) / length
+        return here.x - (direction * factor).nan_to_num_(0.0, 0.0, 0.0)
 
 
 class IterativeSolver(MatrixFreeSolver):

@@ -171,6 +171,8 @@ class OrthogonalUpdate(Update):
         return lambda: self._storage.write(x)
 
     def _value(self, x: Tensor) -> Tensor:
+        if self._algebra.is_entrywise:
+            return self._algebra.value(x)
         with FullPrecision():
             return self._algebra.value(x)
 
