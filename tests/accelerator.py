@@ -88,7 +88,12 @@ def accelerator(has_float64=True):
     module = types.SimpleNamespace(
         get_rng_state=lambda device: torch.get_rng_state(), set_rng_state=lambda *_: None
     )
-    with mock.patch("torch.get_device_module", lambda _: module), Accelerator(has_float64) as mode:
+    original = torch.get_device_module
+
+    def module_of(device=None):
+        return module if device == DEVICE else original(device)
+
+    with mock.patch("torch.get_device_module", module_of), Accelerator(has_float64) as mode:
         yield mode.waits
 
 

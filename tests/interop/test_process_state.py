@@ -522,11 +522,15 @@ def test_the_cpu_allocators_plain_error_is_no_missing_derivative():
     assert not lacks_derivative(caught.value, loss)
 
 
+def bagged(x):
+    return functional.embedding_bag(torch.tensor([[0, 1]]), x[:, None]).square().sum()
+
+
 @pytest.mark.parametrize(
     "function",
     [
         lambda x: functional.hardsigmoid(x).square().sum(),
-        lambda x: torch.pdist(x.view(2, 2)).sum(),
+        bagged,
         lambda x: quartic(functional.layer_norm(x, [4], bias=x)),
     ],
 )
@@ -539,7 +543,7 @@ def test_an_operator_without_a_second_derivative_is_still_recognised(function):
 def test_a_constraint_without_a_second_derivative_is_still_refused():
     x = on_sphere()
     with pytest.raises(ConstraintError, match="double backward"):
-        FletcherOptimizer([x], lambda x: torch.pdist(x.view(2, 2))).certify(lambda: quartic(x))
+        FletcherOptimizer([x], bagged).certify(lambda: quartic(x))
 
 
 def test_an_error_in_the_closure_is_not_taken_for_a_missing_derivative():
