@@ -81,7 +81,8 @@ def test_the_steps_are_those_of_the_plain_callable(case, form, monkeypatch):
     theirs = train(plain, FORMS[form](lambda: function(plain, x), plain))
     assert_close(net.state_dict(), plain.state_dict())
     assert_close(ours.multipliers(), theirs.multipliers(), rtol=1e-4, atol=1e-6)
-    assert bool(chunked) != has_factors
+    # Torch 2.9 does not show whether a checkpoint holds a saved tensor, so there none is read.
+    assert bool(chunked) != (has_factors and hasattr(torch._C._autograd.SavedTensor, "unpack_hook"))
 
 
 def entries_of(t):
