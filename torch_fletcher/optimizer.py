@@ -22,7 +22,7 @@ from .interop.precedence import warn_of_overridden_constraints
 from .interop.ranks import Ranks, is_built_by_zero
 from .interop.registry import Registry
 from .results import Certificate, Result
-from .training.lagrangian_rows import Values
+from .training.averaged.rows import Values
 from .utils.context import uncompiled
 
 

@@ -26,7 +26,7 @@ from ..solver import checkpoint, loop
 from ..solver.loop import Budget
 from ..solver.optimality import with_distance
 from ..solver.state import SolverState
-from ..training.lagrangian_rows import Values
+from ..training.averaged.rows import Values
 from ..training.update import State, StepContext
 from ..utils.context import outside_inference_mode
 from .assignment import Groups, has_inequalities, has_squared_slacks

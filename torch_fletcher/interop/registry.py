@@ -15,7 +15,7 @@ from ..constraints.base import list_names
 from ..constraints.parameters import Group
 from ..errors import warn
 from ..methods.base import Method
-from ..training.lagrangian import Lagrangian
+from ..training.averaged.lagrangian import Lagrangian
 from ..training.update import State
 from .assignment import GivenConstraints, Groups, covers, items_of, normalized, shape_of
 from .declarations import Declarations, declared_on

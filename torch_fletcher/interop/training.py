@@ -18,10 +18,10 @@ from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical
 from ..problem.problem import Evaluation, Point
 from ..solver.polish import polished_if_tiny
+from ..training.averaged.lagrangian import Lagrangian
+from ..training.averaged.rows import Values
 from ..training.capturable import CapturableStep, refuse
 from ..training.gradients import run_closure, set_grads
-from ..training.lagrangian import Lagrangian
-from ..training.lagrangian_rows import Values
 from ..training.step import TrainingStep
 from ..training.update import State
 from ..utils.context import FullPrecision, without_autocast

@@ -19,6 +19,7 @@ from ..constraints.simple_set import SetTerm
 from ..utils.context import FullPrecision
 from ..utils.shards import refuse_flattened
 from ..utils.transfers import Pending
+from .averaged.stochastic import StochasticUpdate
 from .base_optimizer import BaseOptimizer
 from .bounds import BoundsUpdate
 from .bucket import Bucket
@@ -29,7 +30,6 @@ from .nonlinear import NonlinearUpdate
 from .orthogonal import OrthogonalUpdate
 from .simple_sets import ProjectedGradientUpdate, SetUpdate
 from .small_matrix import SmallMatrixUpdate
-from .stochastic import StochasticUpdate
 from .update import StepContext, Update, stacked
 
 # A stack of blocks, and a bucket of closed-form updates, has at most this fraction of the entries

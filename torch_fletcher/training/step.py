@@ -31,12 +31,12 @@ from ..utils.context import (
     twice_differentiable,
     without_autocast,
 )
+from .averaged.feedback import unattainable_warning
+from .averaged.stochastic import StochasticUpdate
 from .base_optimizer import base_optimizers_of
 from .bucket import Bucket
-from .feedback import unattainable_warning
 from .gradients import finite_probes
 from .plan import MovingTerms, Plan, signature_of
-from .stochastic import StochasticUpdate
 from .update import State, StepContext, Update, read, run_together
 
 

@@ -18,17 +18,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import ConstraintError, NonFiniteError, WarnOnce, warn
-from ..linalg.kernels import Array, like
-from ..utils.shards import Replicas, gathered, is_sharded
-from ..utils.transfers import Pending
-from ..utils.vectors import working_dtype
+from ...errors import ConstraintError, NonFiniteError, WarnOnce, warn
+from ...linalg.kernels import Array, like
+from ...utils.shards import Replicas, gathered, is_sharded
+from ...utils.transfers import Pending
+from ...utils.vectors import working_dtype
+from ..gradients import finite_probes
+from ..update import stacked
 from .feedback import Feedback, unattainable_warning
 from .feedback_scale import Scales
 from .gradient_norm import GradientNorm
-from .gradients import finite_probes
-from .lagrangian_rows import Rows, Values, named_tensors, require_attached
-from .update import stacked
+from .rows import Rows, Values, named_tensors, require_attached
 
 #: The rows' names and shapes, the first and the last loss, and the table of the `Feedback`.
 Saved = tuple[Any, ...]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..linalg.kernels import Array
+from ...linalg.kernels import Array
 
 Mask = NDArray[np.bool_]
 

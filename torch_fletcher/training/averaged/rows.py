@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..constraints.base import list_names
-from ..errors import ConstraintError
-from ..linalg.kernels import Array
-from ..utils.derivatives import graph_nodes, is_reentrant, leaves_of
-from ..utils.shards import gathered, is_sharded
-from ..utils.vectors import working_dtype
+from ...constraints.base import list_names
+from ...errors import ConstraintError
+from ...linalg.kernels import Array
+from ...utils.derivatives import graph_nodes, is_reentrant, leaves_of
+from ...utils.shards import gathered, is_sharded
+from ...utils.vectors import working_dtype
 from .feedback_scale import Mask
 
 Values: TypeAlias = Tensor | Sequence["Values"] | Mapping[Any, "Values"]

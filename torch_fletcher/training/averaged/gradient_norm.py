@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..utils.shards import is_sharded
-from ..utils.vectors import working_dtype
+from ...utils.shards import is_sharded
+from ...utils.vectors import working_dtype
 
 
 class GradientNorm:

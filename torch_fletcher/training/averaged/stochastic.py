@@ -29,21 +29,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..constraints.autograd import AutogradTerm
-from ..constraints.parameters import tightest
-from ..errors import ConstraintError, NonFiniteError
-from ..linalg.costs import MAX_ENTRIES
-from ..linalg.formed import DenseJacobian
-from ..linalg.kernels import like, on_host
-from ..linalg.normal_equations import NormalEquations
-from ..linalg.qp import strongly_active_rows
-from ..utils.derivatives import jacobian
-from ..utils.vectors import norm
-from .base_optimizer import metric_of
+from ...constraints.autograd import AutogradTerm
+from ...constraints.parameters import tightest
+from ...errors import ConstraintError, NonFiniteError
+from ...linalg.costs import MAX_ENTRIES
+from ...linalg.formed import DenseJacobian
+from ...linalg.kernels import like, on_host
+from ...linalg.normal_equations import NormalEquations
+from ...linalg.qp import strongly_active_rows
+from ...utils.derivatives import jacobian
+from ...utils.vectors import norm
+from ..base_optimizer import metric_of
+from ..linear_solvers import DAMPING
+from ..update import StepContext, Update
 from .feedback import Feedback
 from .feedback_scale import Scales
-from .linear_solvers import DAMPING
-from .update import StepContext, Update
 
 # The weights of a new batch in J̄ and in λ̄. Smaller ones average more noise away, and lag more.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02

@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.kernels import Array
+from ...linalg.kernels import Array
 from .feedback_scale import SQUARE_WEIGHT, Mask, MultiplierScale, Scales, ratio
 
 # The weight of the newest batch in the mean of h. A smaller one gives less noise and more lag.

@@ -1,0 +1,1 @@
+"""Constraints that hold on average over batches: ``lagrangian``, and stochastic callables."""
