@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import sys
 import traceback
 import weakref
@@ -11,9 +10,9 @@ from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 
 from ..utils.shards import Replicas, is_sharded
+from ..utils.wrappers import all_ddp_wrappers
 
 
 class Ranks:
@@ -40,8 +39,8 @@ class Ranks:
         return Ranks(self.group, self.partitioned)
 
     def replicas(self, params: Iterable[Tensor]) -> Replicas | None:
-        if self._found is None and _WRAPPERS and not self.partitioned:
-            new = [w for w in _WRAPPERS if hasattr(w, "reducer") and w not in self._unrelated]
+        if self._found is None and not self.partitioned:
+            new = [w for w in all_ddp_wrappers() if w not in self._unrelated]
             wanted = set(params if new else ())
             for wrapper in new:
                 if not wanted.isdisjoint(wrapper.parameters()) and wrapper.process_group.size() > 1:
@@ -71,16 +70,3 @@ def is_built_by_zero() -> bool:
 
 def _default_ranks() -> Ranks:
     return Ranks(dist.group.WORLD)
-
-
-def _note_wrapper(module: nn.Module, *_: object) -> None:
-    if isinstance(module, DistributedDataParallel):
-        _WRAPPERS.add(module)
-
-
-# DDP leaves no mark on a parameter, so each wrapper is noted as it takes its module. Composable
-# ``replicate`` builds one too. Only wrappers older than this import have to be searched for.
-_WRAPPERS: weakref.WeakSet[DistributedDataParallel] = weakref.WeakSet()
-nn.modules.module.register_module_module_registration_hook(_note_wrapper)
-if dist.is_available() and dist.is_initialized():
-    _WRAPPERS.update(o for o in gc.get_objects() if issubclass(type(o), DistributedDataParallel))
