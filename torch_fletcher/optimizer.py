@@ -158,7 +158,8 @@ class FletcherOptimizer(Optimizer):
         Args:
             loss: this batch's loss.
             equalities: a tensor, or a list or dict of tensors, whose mean over batches is to be 0.
-                Each entry has a multiplier, so the shapes must be the same for every batch.
+                Each entry has a multiplier, so the shapes must be the same for every batch. But a
+                dict may leave out a group that the batch lacks, or give it a constant 0.
             inequalities: the same, for means that are to be at most 0.
 
         Example:

@@ -3,6 +3,7 @@
 import copy
 import datetime
 import gc
+import itertools
 import json
 import pickle
 import sys
@@ -24,6 +25,7 @@ from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from torch_fletcher import (
     Ball,
@@ -244,21 +246,65 @@ def check_lagrangian(wrap, folder):
     assert_close(spread[1].multipliers(), alone[1].multipliers())
     assert_same(whole(resumed[0]), whole(spread[0]))
 
-    layer = nn.Linear(6, 2).double()
-    nn.init.constant_(layer.bias, 1e-9)
-    model = wrap(layer)
-    optimizer = FletcherOptimizer(model.parameters(), method="sgd", lr=0.1, stochastic=True)
-    for _ in range(20):  # The loss leaves h tiny, so all ranks must reject a step together.
-        y = model(torch.randn(1, 6).double() * torch.tensor([[1.0], [-1.0]]))
-        optimizer.zero_grad()
-        optimizer.lagrangian(y.softmax(1)[0, 0], y.mean()).backward()
-        optimizer.step()
-    assert whole(model)[1].sum().abs() < 5  # That step would have taken it past 1e4.
+
+class Checkpointed(nn.Module):
+    def __init__(self, reentrant):
+        super().__init__()
+        torch.manual_seed(0)
+        self.first, self.reentrant = nn.Linear(6, 5).double(), reentrant
+        self.rest = nn.Sequential(nn.Linear(5, 5), nn.Tanh(), nn.Linear(5, 2)).double()
+
+    def forward(self, x):
+        return checkpoint(self.rest, self.first(x), use_reentrant=self.reentrant)
+
+
+def check_measuring(wrap, reentrant):
+    """Only the last micro-batch synchronises. Each rank lacks a group, and one joins late."""
+
+    def advance(model, ranks):
+        optimizer = FletcherOptimizer(model.parameters(), lr=0.01, stochastic=True)
+        for seed in range(12):
+            optimizer.zero_grad()
+            batches = torch.arange(192.0).mul(seed + 1).sin().view(2, 2, 8, 6).double()
+            for is_last, rank in itertools.product([False, True], ranks):
+                model.require_backward_grad_sync = is_last
+                if hasattr(model, "set_requires_gradient_sync"):
+                    model.set_requires_gradient_sync(is_last)
+                y = model(x := batches[int(is_last), rank])
+                groups = {"both": y.square().mean() - 0.01, rank: y[:, rank].mean() + 1}
+                if rank and seed < 3:
+                    del groups[rank]
+                value = optimizer.lagrangian((y - x[:, :2]).square().mean(), groups)
+                (value / len(ranks)).backward()
+            optimizer.step()
+        return whole(model), optimizer.multipliers()
+
+    found = advance(wrap(Checkpointed(reentrant)), [dist.get_rank()])
+    assert_close(found, advance(Checkpointed(reentrant), [0, 1]))
+    assert len(found[1]) == 3 and all(found[1])
+
+
+@case
+def ddp_lagrangian_measures_through_checkpoints(_):
+    for reentrant in False, True:
+        check_measuring(DistributedDataParallel, reentrant)
+    check_measuring(partial(DistributedDataParallel, find_unused_parameters=True), False)
+
+
+@case
+def fsdp_lagrangian_measures_through_checkpoints(_):
+    def shard_blocks(model):
+        shard(model.rest)
+        return shard(model)
+
+    for reentrant in False, True:
+        check_measuring(shard_blocks, reentrant)
 
 
 @case
 def ddp_lagrangian(folder):
     check_lagrangian(DistributedDataParallel, folder / "ddp-lagrangian")
+    check_lagrangian(partial(DistributedDataParallel, static_graph=True), folder / "static-graph")
 
 
 @case

@@ -260,6 +260,62 @@ def test_a_budget_under_hugging_face_holds_and_resumes(tmp_path):
     assert_same(fit(), fit(str(tmp_path / "checkpoint-110")))
 
 
+def test_a_loss_divided_by_the_steps_tokens_has_the_multiplier_of_its_share(tmp_path):
+    """Trainer sums such losses. With h weighted alike, λ is that of one large batch."""
+    import transformers
+
+    def multiplier(micro_batches, is_weighted):
+        model = tiny_transformer()
+        model.apply(lambda module: setattr(module, "p", 0.0))  # That turns dropout off.
+        optimizer = FletcherOptimizer(model, lr=0.01, stochastic=True)
+
+        def compute_loss(outputs, labels, num_items_in_batch):
+            logits = outputs.logits
+            total = torch.nn.functional.cross_entropy(logits.mT, labels, reduction="sum")
+            share = labels.numel() / num_items_in_batch if is_weighted else 1
+            excess = share * (logits.square().mean() - 0.008)
+            return optimizer.lagrangian(total / num_items_in_batch, inequalities=excess)
+
+        arguments = transformers.TrainingArguments(
+            str(tmp_path),
+            max_steps=10,
+            per_device_train_batch_size=len(TOKENS) // micro_batches,
+            gradient_accumulation_steps=micro_batches,
+            save_strategy="no",
+            use_cpu=True,
+            disable_tqdm=True,
+        )
+        data = [{"input_ids": row, "labels": row} for row in TOKENS]
+        options = {"optimizers": (optimizer, None), "compute_loss_func": compute_loss}
+        transformers.Trainer(model, arguments, train_dataset=data, **options).train()
+        return optimizer.multipliers()[0].item()
+
+    whole = multiplier(1, True)
+    assert whole < 0 and multiplier(4, True) == pytest.approx(whole, rel=1e-2)
+    assert multiplier(4, False) == pytest.approx(whole / 4, rel=1e-2)
+
+
+def test_a_budget_under_accelerate_matches_a_plain_loop():
+    import accelerate
+
+    accelerator, models = accelerate.Accelerator(cpu=True, gradient_accumulation_steps=2), []
+    for is_prepared in False, True:
+        torch.manual_seed(0)
+        models.append(model := network())
+        optimizer = stepper = FletcherOptimizer(model, lr=0.02)
+        if is_prepared:
+            model, stepper = accelerator.prepare(model, optimizer)
+        for seed in range(20):
+            with accelerator.accumulate(model):
+                loss, h = regression_loss(model, seed), regression_loss(model, 9) - 1.5
+                accelerator.backward(optimizer.lagrangian(loss, h))
+                if is_prepared or seed % 2:
+                    stepper.step()
+                    stepper.zero_grad()
+    assert_same(*(model.state_dict() for model in models))
+    assert optimizer.multipliers()[-1] != 0
+
+
 def test_a_budget_under_lightning_matches_a_plain_loop_across_a_resume(tmp_path):
     def lagrangian(model, optimizer, seed):
         return optimizer.lagrangian(regression_loss(model, seed), regression_loss(model, 9) - 1.5)

@@ -1,6 +1,7 @@
 """The feedback on the multipliers, through ``lagrangian`` and through a stochastic callable."""
 
 import copy
+import itertools
 import math
 import warnings
 
@@ -105,9 +106,74 @@ def test_the_gain_rises_again_for_a_new_target(first):
     assert sizes[500:600].mean() > 0.45 and sizes[1000:].mean() == pytest.approx(0.15, rel=0.15)
 
 
-def test_one_outlier_does_not_disable_a_row():
-    sizes, _ = Budget(50, lambda step: -1e5 if step == 150 else 0.25).run("lagrangian", 500)
-    assert sizes[300:].mean() == pytest.approx(0.25, rel=0.1)
+@pytest.mark.parametrize("steps", [[1], [150], [160, 161]])
+def test_outliers_do_not_disable_a_row(steps):
+    sizes, _ = Budget(50, lambda step: -1e5 if step in steps else 0.25).run("lagrangian", 1500)
+    assert sizes[1000 if steps == [1] else 300 :].mean() == pytest.approx(0.25, rel=0.1)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1024.0, 0.0), (2.0**-10, 1e3), (1.0, None)])
+def test_only_the_losss_gradient_counts(scale, offset):
+    """With no offset the loss's value is always 0, as in GRPO."""
+
+    def run(scale, offset):
+        torch.manual_seed(0)
+        budget = Budget(20)
+
+        def f(x):
+            loss = scale * budget.f(x)
+            return loss - loss.detach() if offset is None else loss + offset
+
+        return descend("lagrangian", budget.x, f, budget.c, 150, method="sgd", lr=0.02 / scale)
+
+    (iterates, multipliers, _), expected = run(scale, offset), run(1.0, 0.0)
+    assert_close((iterates, multipliers / scale), expected[:2])
+    assert multipliers[-1] < 0
+
+
+def test_a_measured_rate_is_held_by_a_proxys_gradient_though_most_batches_see_no_event():
+    z = nn.Parameter(torch.tensor(-3.0))
+
+    def c(z):
+        proxy = z.sigmoid()
+        return proxy - proxy.detach() + (torch.rand(16) < proxy).float().mean() - 0.02
+
+    iterates, _, _ = descend("lagrangian", z, torch.neg, c, 2000, lr=0.01)
+    assert iterates[1000:].sigmoid().mean().item() == pytest.approx(0.02, rel=0.2)
+
+
+def test_a_value_that_is_measured_once_in_many_steps_does_not_wind_the_multiplier_up():
+    """As in PPO. The answer is x = 1, with λ = −2."""
+    x, seen = nn.Parameter(torch.zeros(())), []
+
+    def c(x):
+        seen.append(seen[-1] if len(seen) % 30 else x.item())
+        return x - x.detach() + seen[-1] - 1
+
+    iterates, multipliers, _ = descend("lagrangian", x, lambda x: (x - 2) ** 2, c, 2000, lr=3e-3)
+    assert (iterates[1000:] - 1).abs().mean() < 0.1 and multipliers.min() > -20
+
+
+def test_a_tight_budget_holds_though_the_rows_gradient_falls_a_hundredfold():
+    w = nn.Parameter(torch.zeros(5))
+    descend(
+        "lagrangian", w, lambda w: w @ w, lambda w: (w - 1).square().mean() - 1e-4, 1200, lr=0.01
+    )
+    assert_close(w.detach(), torch.full((5,), 0.99), rtol=0, atol=1e-3)
+
+
+def test_each_row_that_stays_violated_is_named_in_its_turn():
+    """The first has no gradient. The second contradicts the third, from a later step on."""
+    w, steps = nn.Parameter(torch.zeros(2)), itertools.count()
+
+    def c(w):
+        return torch.stack([0 * w[0] + 1, (next(steps) > 400) * 2 - 1 - w[1], w[1]])
+
+    with pytest.warns(FletcherWarning, match="stays violated") as caught:
+        descend("lagrangian", w, lambda w: (w - 1).square().sum(), c, 1200, lr=0.01)
+    first, *later = (str(each.message) for each in caught)
+    assert "inequalities[0] = 1" in first and "[1]" not in first and "[2]" not in first
+    assert 1 <= len(later) <= 2 and "inequalities[1] = " in later[0]
 
 
 def test_a_callable_inequality_that_overshoots_into_slack_is_dropped():
@@ -175,7 +241,6 @@ def test_a_row_that_the_loss_leaves_at_rounding_level_does_not_swamp_it(clip):
             optimizer.step()
         losses.append(loss.item())
     assert losses[1] == pytest.approx(losses[0], rel=0.05) and layer.bias.sum().abs() < 0.2
-    assert not layer.bias._post_accumulate_grad_hooks
 
 
 def test_rows_that_start_near_zero_do_not_stall_adam():

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import pytest
 import torch
@@ -52,7 +53,7 @@ def test_it_returns_the_loss_less_the_reported_multipliers_times_the_rows():
 @pytest.mark.parametrize("is_mixed", [False, True], ids=["plain", "autocast and clipping"])
 def test_the_rows_come_to_hold_on_average_while_declared_constraints_stay_exact(is_mixed):
     run, rows = Budgeted(dtype=torch.float32), []
-    for number in range(500):
+    for number in range(600):
         run.optimizer.zero_grad()
         with torch.autocast("cpu", enabled=is_mixed):
             loss, h, c = run.forward(number)
@@ -61,15 +62,13 @@ def test_the_rows_come_to_hold_on_average_while_declared_constraints_stay_exact(
         nn.utils.clip_grad_norm_(run.model.parameters(), 0.1 if is_mixed else torch.inf)
         run.optimizer.step()
         rows.append([*h.tolist(), c["size"].item()])
-    assert value.dtype == torch.float32 and torch.tensor(rows[250:]).mean(0).abs().max() < 0.015
+    assert value.dtype == torch.float32 and torch.tensor(rows[350:]).mean(0).abs().max() < 0.015
     assert violations(run.model[0].weight) < 1e-3 and run.optimizer.violation() < 0.15
 
 
-def test_a_step_takes_one_backward_pass_and_keeps_only_adams_tensors():
-    run, passes = Budgeted(declared=False), []
-    run.model[2].weight.register_hook(passes.append)
+def test_the_state_has_only_adams_tensors():
+    run = Budgeted(declared=False)
     run.advance(range(30))
-    assert len(passes) == 30
     assert {key for entry in run.optimizer.state.values() for key in entry} == {
         *("step", "exp_avg", "exp_avg_sq")
     }
@@ -203,8 +202,51 @@ def test_released_checkpoints_load_whole_and_go_on():
         saved, run = torch.load(path), Budgeted()
         run.model.load_state_dict(saved["model"])
         run.optimizer.load_state_dict(saved["optimizer"])
+        (_, _, *_, table) = saved["optimizer"]["param_groups"][0]["constraint"][1]
+        before = torch.cat([each.flatten() for each in run.optimizer.multipliers()[-3:]])
+        assert before.tolist() == list(table[0])
         run.advance([60])
         assert_close(run.model.state_dict(), saved["one step later"])
+
+
+def test_a_format_4_run_goes_on_from_its_multipliers_without_a_jolt():
+    saved, run, history = torch.load(FOLDER / "format-4" / "lagrangian.pt"), Budgeted(), []
+    run.model.load_state_dict(saved["model"])
+    run.optimizer.load_state_dict(saved["optimizer"])
+    for number in range(60, 460):
+        history.append(torch.cat([each.flatten() for each in run.optimizer.multipliers()[-3:]]))
+        run.advance([number])
+    changes = torch.stack(history[:8]).diff(dim=0).norm(dim=1)
+    assert changes.max() < 0.15 * history[0].norm() and run.optimizer.violation() < 0.05
+
+
+@pytest.mark.parametrize("absence", ["no key", 0, 0.0, torch.tensor(0.0), None])
+def test_a_row_waits_while_the_batches_lack_its_group(absence):
+    """So a group that comes now and then gets the multipliers that it would get in a row."""
+
+    def multipliers(turns):
+        x, history = nn.Parameter(torch.zeros(2).double()), []
+        optimizer = FletcherOptimizer([x], method="sgd", lr=1e-30, stochastic=True)
+        for is_present in turns:
+            rows = {"idle": x[1] - 1} | ({} if absence == "no key" else {"rare": absence})
+            if is_present:
+                rows["rare"] = x[0] + 1 + len(history) / 10
+            optimizer.step(partial(optimizer.lagrangian, x.sum(), None, rows))
+            if is_present:
+                history.append(optimizer.multipliers()[1].item())
+        return history, optimizer.violation()
+
+    expected = multipliers([True] * 12)
+    assert multipliers([False, True, False] * 12) == expected and expected[0][-1] < -1
+
+
+def test_a_group_is_averaged_over_the_micro_batches_that_have_it():
+    x = nn.Parameter(torch.zeros(2))
+    optimizer = FletcherOptimizer([x], stochastic=True)
+    for rows in {"a": x[0] + 1}, {"b": x[1] + 4, "a": x[0] + 5}:
+        optimizer.lagrangian(x.sum(), rows).backward()
+    optimizer.step()
+    assert optimizer.violation() == 5
 
 
 def test_loading_an_earlier_checkpoint_forgets_the_rows():
@@ -231,7 +273,9 @@ FAULTS = {
     "an infinite row": (lambda f, h, c: (f, h, {**c, "size": c["size"] + torch.inf}), "'size'"),
     "a NaN loss": (lambda f, h, c: (f + torch.nan, h, c), "the loss"),
     "fewer rows": (lambda f, h, c: (f, h[:1], c), r"shape \(1,\).*same rows"),
-    "a missing key": (lambda f, h, c: (f, h, {"size": c["size"]}), "same rows"),
+    "a missing argument": (lambda f, h, c: (f, None, c), "same rows"),
+    "a list for a dict": (lambda f, h, c: (f, h, [*c.values()]), "same rows"),
+    "a detached entry": (lambda f, h, c: (f, h, {"size": c["size"].detach()}), "or detached"),
     "swapped kinds": (lambda f, h, c: (f, c, h), "same rows"),
     "a detached row": (lambda f, h, c: (f, h.detach(), c), "equalities is constant, or detached"),
     "no rows": (lambda f, h, c: (f, None, []), "no constraint"),

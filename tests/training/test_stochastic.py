@@ -124,8 +124,9 @@ def test_released_checkpoints_load_whole_and_go_on():
         run.model.load_state_dict(saved["model"])
         run.optimizer.load_state_dict(saved["optimizer"])
         run.advance([3])
-        # The feedback came with format 4. Adam's steps here are of 1e-3, and the correction's 1e-2.
-        tolerances = {"rtol": 0, "atol": 3e-4} if path.parent.name < "format-4" else {}
+        # Formats 4 and 5 each brought a new feedback. The correction's steps here are of 1e-2.
+        atol = {"format-2": 3e-4, "format-3": 3e-4, "format-4": 3e-3}.get(path.parent.name)
+        tolerances = {"rtol": 0, "atol": atol} if atol else {}
         assert_close(run.model.state_dict(), saved["one step later"], **tolerances)
 
 

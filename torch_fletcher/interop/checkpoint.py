@@ -19,6 +19,9 @@ callable gains a ``feedback`` table, and `StochasticUpdate` migrates an older st
 solver's state loses the `RETIRED_KEYS` of ``solver/checkpoint.py``. Under a `SimpleSet`, which is
 new too, a training state has a ``normal`` and two means, and a solver's has ``x_with_slacks``
 and ``set_bounds``.
+
+Format 5 has other fields in the table of a `Feedback`, which `from_format_4` converts. In the state
+of ``lagrangian`` a count of steps replaces two losses.
 """
 
 from __future__ import annotations
@@ -34,7 +37,7 @@ from torch.optim import Optimizer
 from ..constraints.parameters import Group
 from . import torch_checkpoint
 
-FORMAT = 4
+FORMAT = 5
 # Keys that a group omits at these defaults. A resumed run may turn them on.
 OPTIONAL = {"stochastic": False, "master_weights": True, "capturable": False}
 # Keys for which loading keeps the live optimizer's value.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -123,17 +123,15 @@ class TrainingDriver(Driver):
             self._training_step.take()
             return
         replicas = self._ranks.data_parallel(self._params)
-        totals = lagrangian.batch_totals(replicas, self._params[0].device)
-        means = cache(partial(lagrangian.batch_means, totals))
+        means = lagrangian.read_batches(replicas, self._params[0])
 
         def may_move() -> bool:
             if means() is None and not self._training_step.only_creates_state():
                 self._report_missing_batch()
-            return not lagrangian.rejects(means())
+            return True
 
         if self._training_step.take(may_move):
-            # At a learning rate of 0 the weights cannot respond, so multipliers would only grow.
-            lagrangian.finish_step(means(), updates=any(group["lr"] for group in self.groups))
+            lagrangian.finish_step(means(), max(float(group["lr"]) for group in self.groups))
 
     def _report_missing_batch(self) -> None:
         if self._lagrangian.is_used and all(p.grad is None for p in self._params):

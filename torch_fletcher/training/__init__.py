@@ -10,9 +10,9 @@ With the Lagrangian f − λᵀh and the Jacobian J of h, a training step (step.
 Each kind of constraint has an `Update`, whose `project` computes λ and whose `finish` does 3 and 4:
 orthogonal.py for `Stiefel` and `Sphere`, nonlinear.py with linear_solvers.py for a callable,
 and inequalities.py. projected.py, for bounds and balls, replaces 3 and 4 by a projection.
-stochastic.py keeps a running mean of λ instead. capturable.py runs the same four with no read from
-the device.
+capturable.py runs the same four with no read from the device.
 
-``optimizer.lagrangian`` (lagrangian.py) adds −λᵀh to the loss instead, so that autograd does 1, and
-it has no 3 or 4. Its λ comes from `Feedback.update` (feedback.py), after each step.
+averaged/ has the constraints that hold on average. A stochastic callable keeps a running mean of λ.
+``optimizer.lagrangian`` adds −λᵀh to the loss instead, so that autograd does 1, and it has no 3 or
+4. Its λ comes from `Feedback.update`, after each step.
 """

@@ -123,6 +123,15 @@ class Replicas:
             dist.all_reduce(total, group=group)
         return total / math.prod(group.size() for group in self._groups)
 
+    def gather(self, value: Any) -> list[Any]:
+        """Return each rank's picklable ``value``, in one order on all ranks."""
+        values = [value]
+        for group in self._groups:
+            lists: list[Any] = [None] * group.size()
+            dist.all_gather_object(lists, values, group=group)
+            values = [each for part in lists for each in part]
+        return values
+
     def any(self, flag: bool, device: torch.device) -> bool:
         """Return, on every rank, whether the flag is set on any of them."""
         return bool(self.mean(torch.tensor(float(flag), device=device)))

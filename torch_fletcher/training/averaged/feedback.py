@@ -1,80 +1,84 @@
 """Proportional-integral (PI) control of the multipliers of constraints that batches estimate.
 
-`Feedback.update` computes λ. For each row of h, with the integral I, the error e = h/S and the step
-size a = u + |I|:
+For each row of h, `Feedback.update` computes λ from the error e and the integral I:
 
-    I ← I + 0.1·a·e        λ ← −(I + 1.5·a·e)
+    a = (u + |I|/4)/S        I ← I + 0.065·a·e        λ ← −(I + 1.5·a·e)
 
-The multiplier's scale u (feedback_scale.py) is the scale of the loss over that of the row, so
-rescaling either changes nothing. The divisor S is at least the root mean square of h, and sets the
-gain. It grows whenever the mean of h changes sign, which is Kesten's rule, and shrinks while the
-sign stays. In λ, a noisy h is replaced by its running mean. An inequality has I ≥ 0 and λ ≤ 0.
+1. The unit u = ‖∇f‖/(‖∇h‖·√m), for m active rows, is the |λ| at which they weigh as much as the
+   loss. So λ comes from gradients, as Fletcher's does, and the loss's value and scale do not count.
+2. The error e is h less a setpoint, which goes from the first violation to 0.
+3. The divisor S sets the gain. It is at least the size of e and of its noise. It grows when the
+   mean of e changes sign, which is Kesten's rule, and falls while that sign stays.
+4. Against windup, |I| and |λ| have a limit, which rises only while the violation falls.
 
-Against integral windup, |I| and |λ| have a ceiling at which the row outweighs the loss. A row that
-stalls there gets a higher one, for as long as that helps. No convergence theorem is claimed.
+An inequality has I ≥ 0 and λ ≤ 0. No convergence theorem is claimed.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...linalg.kernels import Array
-from .feedback_scale import SQUARE_WEIGHT, Mask, MultiplierScale, Scales, ratio
 
-# The weight of the newest batch in the mean of h. A smaller one gives less noise and more lag.
-_MEAN_WEIGHT = 0.1
-# Their ratio is the integral time, 15 steps. It must be above the lag of Adam's momentum.
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.1, 1.5
-# An outlier, or a target that jumps, counts for at most this error in the proportional feedback.
-_LARGEST_ERROR = 2.0
-# When the mean of h changes sign, S grows by this fraction of the root mean square of h.
-_DIVISOR_GROWTH = 0.25
-# u then stays above this fraction of |I|, halved at each later change. Otherwise the proportional
-# feedback would vanish as an I that has overshot falls through 0, and h would oscillate.
-_MIN_SCALE_FRACTION = 0.3
-# After a period with no change of sign, each step multiplies S by the decay. It does not if the
-# mean of h is below this fraction of the root mean square, since h is then converging.
-_DIVISOR_DECAY, _CONVERGING_FRACTION = 0.97, 0.2
-# The steps after which a sign counts as steady, and between two reviews of the ceiling.
-_PERIOD = 50
-# The ceiling is this many times the loss's scale over the row's. A loss that starts at its own
-# minimum has not shown its scale yet, so here the loss's scale is taken to be 1 at least.
-_CEILING_FACTOR = 16.0
-# A row has stalled if |I| is above the first fraction of the ceiling, and a period leaves more than
-# the second fraction of the row's least violation.
-_CEILING_FRACTION, _STALL_FRACTION = 0.8, 0.99
-# Raising the ceiling helped if it multiplied the violation, over the cost to the loss, by less than
-# this ratio. The next raise is by the inverse of that factor, clipped to this range.
-_HELPFUL_RATIO, _MIN_RAISE, _MAX_RAISE = 0.75, 2.0, 16.0
-# After this many stalls in which raising did not help, the row is reported as unattainable.
-_STALLS_TO_REPORT = 2
+Mask = NDArray[np.bool_]
+
+# Their ratio is the integral time, 23 steps. It must be above the lag of Adam's momentum.
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.065, 1.5
+# The share of |I| in a. It lets λ grow geometrically where u is too small.
+_INTEGRAL_SHARE = 0.25
+# The weights of the newest batch in the means of h and of e.
+_MEAN_WEIGHT, _ERROR_WEIGHT = 0.1, 0.05
+# A measurement moves a norm halfway to it in the logarithm, and by this factor at most.
+_MAX_NORM_FACTOR = 4.0
+# If ∇f = 0, a gradient step with |λ| = u is to remove this fraction of h.
+_FIRST_FRACTION = 0.04
+# Each step multiplies the setpoint by this. A jump to 0 would overshoot, and leave Adam with second
+# moments that are far too large.
+_SETPOINT_DECAY = 0.98
+# An outlier counts for at most this many times S.
+_MAX_ERROR = 3.0
+# S rises with this weight towards |e|, or towards this many times the change of h in a step.
+_DIVISOR_WEIGHT, _NOISE_FACTOR = 0.07, 2.0
+# The factor once |I| > u. Noise and growth in λ then enlarge Adam's steps, which raises a curved h
+# such as a KL divergence, and so λ again.
+_LARGE_NOISE_FACTOR = 5.0
+# It falls once the sign has stayed for this many steps, with a weight that gains this in a step.
+_PATIENCE, _WEIGHT_PER_STEP = 15, 5e-4
+# It does not fall if h is converging: if e/ē is in this range for the mean ē, or ē/S is below this.
+_CONVERGING, _NEGLIGIBLE = (-0.1, 0.8), 1e-3
+# The limit is this many times u at first. Progress raises it to the second number times |I|.
+_FIRST_LIMIT, _LIMIT_GROWTH = 30.0, 2.5
+# A row at its limit is reported after this many steps without progress.
+_STEPS_TO_REPORT = 200
 
 
 class Feedback:
     """The controller of some rows. It works in place on ``table``, which is all of its state.
 
     The table has a column for each row, and starts at zero. Checkpoints hold it as it is, so the
-    order of its fields is part of their format. ``scale_factor`` multiplies u.
+    order of its fields is part of their format.
     """
 
-    FIELDS = 18 + MultiplierScale.FIELDS
+    FIELDS = 14
 
-    def __init__(self, table: Array, scale_factor: float = 1.0) -> None:
-        self.table, self._scale = table, MultiplierScale(table[18:], scale_factor)
-        #: λ for the next batch, and the running mean of h.
-        self.multipliers, self.mean = table[:2]
-        self._steps, self._integral, self._divisor, self._square, self._same_sign = table[2:7]
-        # The last h, and the mean of its products with the one before.
-        self._previous, self._lagged_product = table[7:9]
-        # For `_review`, which measures progress from the violation at the last raise.
-        self._raised_ceiling, self._period_square, self._least_violation = table[9:12]
-        self._violation_at_raise, self._stalls, self._was_reported = table[12:15]
-        self._period_cost_square, self._peak_cost = table[15:17]
-        self._min_scale = table[17]
+    def __init__(self, table: Array) -> None:
+        self.table = table
+        #: λ for the next batch, the running mean of h, and its last value.
+        self.multipliers, self.mean, self.latest = table[:3]
+        self._setpoint, self._integral, self._mean_error, self._divisor = table[3:7]
+        self._loss_norm, self._row_norm, self.measurements = table[7:10]
+        self._same_sign, self._limit, self._peak, self._stalled = table[10:]
 
     @property
-    def steps(self) -> int:
-        return int(self._steps[0])
+    def unit(self) -> Array:
+        """‖∇f‖/‖∇h‖, or 0 while that is unknown."""
+        return _ratio(self._loss_norm, self._row_norm)
+
+    @property
+    def limit(self) -> Array:
+        """The maximum of each |λ|. There is none until the row has been measured."""
+        return np.where(self._limit > 0, self._limit, np.inf)
 
     @property
     def integral(self) -> Array:
@@ -83,127 +87,142 @@ class Feedback:
 
     @property
     def persistence(self) -> Array:
-        """The mean of h over its root mean square: near 0 for noise, near ±1 for a steady sign."""
-        return ratio(self.mean, np.sqrt(self._square))
+        """The mean of e over S: near 0 for noise, and near ±1 once a sign has stayed."""
+        return _ratio(self._mean_error, self._divisor).clip(-1, 1)
 
-    def update(
-        self, value: Array, is_inequality: Mask, scales: Scales, deadband: Array | None = None
-    ) -> Mask:
-        """Compute λ from one batch's h. Return a mask of the rows newly found unattainable.
+    def active(self, is_inequality: Mask) -> Mask:
+        return ~is_inequality | (self.multipliers != 0) | (self.latest > 0)
 
-        Only the part of |h| beyond ``deadband`` is controlled. Where that is infinite, λ becomes 0.
+    def release(self, rows: Mask) -> None:
+        """Take the multipliers of these rows back to 0."""
+        self._integral[rows] = self._mean_error[rows] = 0
+
+    def measure(self, loss_norm: float, row_norms: Array, lr: float) -> None:
+        """Take in ‖∇f‖, and each row's ‖∇h‖. A row whose norm is 0, NaN or inf is left as it is."""
+        is_valid = (row_norms > 0) & np.isfinite(row_norms + loss_norm)
+        loss_norms = np.full_like(row_norms, loss_norm)
+        if not loss_norm:
+            first = _ratio(_FIRST_FRACTION * self._divisor, lr * row_norms)
+            loss_norms = np.where(self._loss_norm > 0, self._loss_norm, first)
+        for norm, new in (self._loss_norm, loss_norms), (self._row_norm, row_norms):
+            old, new = norm[is_valid], new[is_valid]
+            factor = np.sqrt(_ratio(new, old)).clip(1 / _MAX_NORM_FACTOR, _MAX_NORM_FACTOR)
+            norm[is_valid] = np.where(old > 0, old * factor, new)
+        first_limit = np.maximum(_FIRST_LIMIT * self.unit, abs(self._integral))
+        np.copyto(self._limit, first_limit, where=is_valid & (self._limit == 0))
+
+    def update(self, value: Array, is_inequality: Mask) -> Mask:
+        """Compute λ from one batch's h. Mark the rows that stay violated at their limit."""
+        unit, count = self.unit, int(np.count_nonzero(self.active(is_inequality))) or 1
+        if (is_new := self._divisor == 0).any():
+            violation = np.where(is_inequality & (value < 0), 0, value)
+            self.table[1:4, is_new] = np.stack([value, value, violation])[:, is_new]
+            self._divisor[is_new] = abs(value[is_new])
+        self._setpoint *= _SETPOINT_DECAY
+        error = _within(value - self._setpoint, _MAX_ERROR * self._divisor)
+        self._adapt_divisor(error, abs(value - self.latest), is_inequality, unit)
+        self._adapt_limit(is_inequality, unit)
+        self.mean += _MEAN_WEIGHT * (value - self.mean)
+        self.latest[:] = value
+
+        limit, lower = self.limit, np.where(is_inequality, 0.0, -np.inf)
+        a = unit / count**0.5 + _INTEGRAL_SHARE * abs(self._integral)
+        step = _ratio(a * error, self._divisor)
+        self._integral[:] = np.maximum(
+            _within(self._integral + _INTEGRAL_GAIN * step, limit), lower
+        )
+        total = np.maximum(_within(self._integral + _PROPORTIONAL_GAIN * step, limit), lower)
+        # An inequality can oscillate between active and inactive, while its mean keeps its sign.
+        self._lower_gain((total == 0) & (self.multipliers != 0), abs(error))
+        self.multipliers[:] = 0.0 - total
+        return (self._stalled >= _STEPS_TO_REPORT) & (abs(self._integral) >= self._limit)
+
+    def _adapt_divisor(self, error: Array, change: Array, is_inequality: Mask, unit: Array) -> None:
+        divisor, mean, size = self._divisor, self._mean_error.copy(), abs(error)
+        self._mean_error += _ERROR_WEIGHT * (error - mean)
+        self._same_sign += 1
+        self._lower_gain(mean * self._mean_error < 0, size)
+        low, high = (bound * mean * mean for bound in _CONVERGING)
+        is_small = ((low < error * mean) & (error * mean < high)) | (
+            abs(mean) < _NEGLIGIBLE * divisor
+        )
+        # For an inequality with next to no multiplier, a falling |e| is only slack that runs out.
+        is_converging = is_small & ~(is_inequality & (self._integral <= _INTEGRAL_GAIN * unit))
+        falling = np.maximum(self._same_sign - _PATIENCE, 0) * _WEIGHT_PER_STEP * ~is_converging
+        noise = np.where(abs(self._integral) > unit, _LARGE_NOISE_FACTOR, _NOISE_FACTOR) * change
+        goal = np.minimum(np.maximum(size, noise), _MAX_ERROR * divisor)
+        weight = np.where(goal > divisor, _DIVISOR_WEIGHT, np.minimum(falling, _DIVISOR_WEIGHT))
+        divisor += weight * (goal - divisor)
+
+    def _lower_gain(self, rows: Mask, size: Array) -> None:
+        self._divisor += rows * size
+        self._same_sign[rows] = 0
+
+    def _adapt_limit(self, is_inequality: Mask, unit: Array) -> None:
+        """Raise the limit on progress: a change of sign, or the halving of the violation over ‖∇f‖.
+
+        ‖∇f‖ grows as λ pulls the loss from its minimum, which may be long before h shows any gain.
         """
-        self._steps += 1
-        value = value * self._scale.measure(scales, is_inequality, self.steps)
-        self._period_square += value * value / _PERIOD
-        self._period_cost_square += scales.cost * scales.cost / _PERIOD
-        if deadband is not None:
-            value = value - value.clip(-deadband, deadband)
-            self._integral[np.isinf(deadband)] = self.mean[np.isinf(deadband)] = 0
-        if (max_size := self._scale.forget_slack(self._integral <= self._scale.value)) is not None:
-            self._forget(max_size)
-        self._track(value)
+        violation = _ratio(abs(self._mean_error), self._loss_norm)
+        has_progress = (self._same_sign == 0) | (violation < self._peak / 2)
+        self._peak[:] = np.maximum(violation, self._peak * ~has_progress)
+        is_violated = np.where(is_inequality, self._mean_error > 0, self._mean_error != 0)
+        self._stalled[:] = (self._stalled + 1) * (is_violated & ~has_progress)
+        # No multiplier far above u is ever needed, so one that is has wound up.
+        raised = _LIMIT_GROWTH * np.minimum(abs(self._integral), _LIMIT_GROWTH * unit)
+        # Until the row is reported, it may at least weigh as much as the loss.
+        raised = np.maximum(raised * has_progress, unit * (self._stalled < _STEPS_TO_REPORT))
+        np.maximum(self._limit, raised, out=self._limit)
 
-        is_inactive = is_inequality & (self._integral == 0) & (value <= 0)
-        scale = self._scale.update(int(np.count_nonzero(~is_inactive)), self.steps)
-        scale = np.maximum(scale, self._min_scale)
-        upper = self.ceiling
-        lower, error = np.where(is_inequality, 0.0, -upper), ratio(value, self._divisor)
-        integral = self._integral + _INTEGRAL_GAIN * (scale + abs(self._integral)) * error
-        self._integral[:] = integral = integral.clip(lower, upper)
-        error = ratio(self._filtered(value), self._divisor).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
-        total = integral + _PROPORTIONAL_GAIN * (scale + abs(integral)) * error
-        self.multipliers[:] = 0.0 - total.clip(lower, upper)
 
-        return np.zeros_like(is_inequality) if self.steps % _PERIOD else self._review(upper)
+class Reports:
+    """Reports each stuck row once. Rows that get stuck soon after a report share the next one."""
 
-    @property
-    def needs_check(self) -> bool:
-        """Whether the next step should measure the gradient's norm, for `rejects` and `accept`."""
-        return self._scale.needs_check(self.multipliers, self.steps)
+    def __init__(self) -> None:
+        self._reported: set[int] = set()
+        self._steps_to_wait = 0
 
-    def rejects(self, gradient_norm: float) -> bool:
-        """Return whether u is so large that Jᵀλ swamps ∇f. If it is, lower u and λ."""
-        if (factors := self._scale.cap(self.multipliers, gradient_norm)) is None:
+    def are_due(self, is_stuck: Mask) -> bool:
+        self._steps_to_wait -= 1
+        if self._steps_to_wait > 0 or self._reported.issuperset(rows := is_stuck.nonzero()[0]):
             return False
-        self._integral *= factors
-        self.multipliers *= factors
+        self._reported.update(rows)
+        self._steps_to_wait = _STEPS_TO_REPORT
         return True
 
-    def accept(self, gradient_norm: float) -> None:
-        """Note that a step was taken with the present λ, and a gradient of this norm."""
-        self._scale.accept(self.multipliers, gradient_norm, self.steps)
 
-    @property
-    def ceiling(self) -> Array:
-        """The maximum of each |λ|. There is none until a row has shown its scale."""
-        row_scale = self._scale.violation_scale
-        least = _CEILING_FACTOR * ratio(max(self._scale.loss_scale[0], 1.0), row_scale)
-        return np.where(row_scale > 0, np.maximum(least, self._raised_ceiling), np.inf)
-
-    def _forget(self, max_size: Array) -> None:
-        """Clip the running means, as if |h| had never been larger than ``max_size``."""
-        for field in self.mean, self._divisor:
-            field[:] = field.clip(-max_size, max_size)
-        for field in self._square, self._lagged_product:
-            np.minimum(field, max_size * max_size, out=field)
-
-    def _track(self, value: Array) -> None:
-        """Add h to its running means, and adapt the divisor S and the least u."""
-        earlier, first = np.sign(self.mean), 1 / self.steps
-        self.mean += max(_MEAN_WEIGHT, first) * (value - self.mean)
-        self._square += max(SQUARE_WEIGHT, first) * (value * value - self._square)
-        size, changed_sign = np.sqrt(self._square), earlier * self.mean < 0
-        least = np.maximum(_MIN_SCALE_FRACTION * abs(self._integral), self._min_scale / 2)
-        self._min_scale[changed_sign] = least[changed_sign]
-        self._same_sign[:] = np.where(changed_sign, 0, self._same_sign + 1)
-        is_steady = (self._same_sign > _PERIOD) & (abs(self.mean) > _CONVERGING_FRACTION * size)
-        self._divisor[is_steady] *= _DIVISOR_DECAY
-        np.maximum(self._divisor + _DIVISOR_GROWTH * size * changed_sign, size, out=self._divisor)
-
-    def _filtered(self, value: Array) -> Array:
-        """Return h itself if it is smooth from step to step, and its running mean if it is noise.
-
-        Noise in the multipliers raises the loss, and the lag of a mean makes h oscillate.
-        """
-        weight = max(SQUARE_WEIGHT, 1 / self.steps)
-        self._lagged_product += weight * (value * self._previous - self._lagged_product)
-        self._previous[:] = value
-        autocorrelation = ratio(self._lagged_product, self._square).clip(0, 1)
-        return self.mean + autocorrelation**2 * (value - self.mean)
-
-    def _review(self, ceiling: Array) -> Mask:
-        """Raise the ceilings at which rows have stalled, unless the last raise had no effect.
-
-        A multiplier that is too small and one that is too large both leave h as it is. Doubling the
-        first soon shows in the violation or in the loss, and doubling the second does not.
-        """
-        violation = np.sqrt(self._period_square)
-        np.maximum(self._peak_cost, np.sqrt(self._period_cost_square), out=self._peak_cost)
-        self._period_square[:] = self._period_cost_square[:] = 0
-        is_steady = self._same_sign >= _PERIOD
-        is_at_ceiling = (abs(self._integral) > _CEILING_FRACTION * ceiling) & is_steady
-        least = np.where(is_at_ceiling & (self.steps > _PERIOD), self._least_violation, np.inf)
-        has_stalled = violation > _STALL_FRACTION * least
-        np.minimum(violation, least, out=self._least_violation)
-        relative = self._least_violation / (self._peak_cost[0] or 1.0)
-        reduction = ratio(relative, self._violation_at_raise)  # It is 0 before the first raise.
-        rises = has_stalled & (reduction < _HELPFUL_RATIO)
-        factor = ratio(1.0, reduction).clip(_MIN_RAISE, _MAX_RAISE)
-        self._raised_ceiling[rises] = (factor * ceiling)[rises]
-        self._violation_at_raise[rises] = relative[rises]
-        self._stalls[rises] = 0
-        self._stalls += has_stalled & ~rises
-        is_new = (self._stalls >= _STALLS_TO_REPORT) & (self._was_reported == 0)
-        self._was_reported[is_new] = 1
-        return is_new
+def from_format_4(old: Array) -> Array:
+    """Return a table that goes on from the multipliers in one of checkpoint format 4."""
+    multipliers, mean, divisor = old[0], old[1], old[4]
+    table = np.zeros((Feedback.FIELDS, len(mean)))
+    # All of λ goes into the integral, and any violation into the setpoint, so that λ does not jump.
+    setpoint = np.where(multipliers != 0, mean, 0)
+    table[:7] = (
+        multipliers,
+        mean,
+        mean,
+        setpoint,
+        -multipliers,
+        0 * mean,
+        _LARGE_NOISE_FACTOR * divisor,
+    )
+    return table
 
 
 def unattainable_warning(rows: str) -> str:
-    """Return the warning for unattainable rows. ``rows`` names them, with their mean values."""
+    """Return the warning for the rows that `Feedback.update` marks. ``rows`` names them."""
     return (
-        f"The constraint stays violated, and larger multipliers have stopped helping: {rows}. "
-        "Training goes on, but the loss now hardly counts. Relax the target if it cannot be met. "
-        "Otherwise raise the learning rate if the violation is still falling, or lower it if the "
-        "violation has grown."
+        f"The constraint stays violated: {rows}. That has not halved in {_STEPS_TO_REPORT} steps, "
+        "and the multiplier has stopped growing. Training goes on. Relax the target if it cannot "
+        "be met. Otherwise raise the learning rate if the violation is still falling, or lower it "
+        "if the violation has grown."
     )
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, with 0 where the denominator is."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def _within(values: Array, bound: Array) -> Array:
+    return np.maximum(np.minimum(values, bound), -bound)

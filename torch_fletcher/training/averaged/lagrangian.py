@@ -3,44 +3,35 @@
 `Lagrangian.evaluate` returns f − λᵀh for the user to differentiate. After the step,
 `Lagrangian.finish_step` gives the mean of h to `Feedback.update`, which computes the next λ.
 
+In a few steps `GradientNorms` measures ‖∇f‖ and ‖∇h‖ too, just before the user's backward pass.
+
 A batch counts once its Lagrangian has been through a backward pass, and for as long as ``.grad``
 holds that pass. So h is accumulated, weighted and discarded just as the gradient is.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import ConstraintError, NonFiniteError, WarnOnce, warn
-from ...linalg.kernels import Array, like
+from ...errors import WarnOnce, warn
+from ...linalg.kernels import like
 from ...utils.shards import Replicas, gathered, is_sharded
-from ...utils.transfers import Pending
 from ...utils.vectors import working_dtype
 from ..gradients import finite_probes
 from ..update import stacked
-from .feedback import Feedback, unattainable_warning
-from .feedback_scale import Scales
-from .gradient_norm import GradientNorm
-from .rows import Rows, Values, named_tensors, require_attached
+from .batches import Batches, Means
+from .feedback import Feedback, Reports, from_format_4, unattainable_warning
+from .gradient_norms import GradientNorms, due_rows
+from .rows import Rows, Values, require_attached
 
-#: The rows' names and shapes, the first and the last loss, and the table of the `Feedback`.
+#: The rows' names and shapes, the count of steps, and the table of the `Feedback`.
 Saved = tuple[Any, ...]
-
-
-class BatchMeans(NamedTuple):
-    """Means over the micro-batches of one step, and over the ranks."""
-
-    value: Array
-    loss: float
-    #: It is 0 if it was not measured.
-    gradient_norm: float
 
 
 class Lagrangian:
@@ -49,40 +40,33 @@ class Lagrangian:
     def __init__(self) -> None:
         self.warn_once = WarnOnce()
         self._backward_passes = 0
-        self._gradient_norm: GradientNorm | None = None
         self.load(None)
 
     def load(self, saved: Saved | None) -> None:
-        self._rows: Rows | None = None
-        self._feedback: Feedback | None = None
-        self._first_loss = self._last_loss = 0.0
+        self._rows, self._steps, table = Rows((), ()), 0, np.zeros((Feedback.FIELDS, 0))
         if saved:
-            names, shapes, self._first_loss, self._last_loss, table = saved
-            self._rows = Rows(tuple(names), tuple(map(tuple, shapes)))
-            self._feedback = Feedback(np.array(table))
+            self._rows = Rows(tuple(saved[0]), tuple(map(tuple, saved[1])))
+            self._steps, table = saved[2], np.array(saved[-1])
+            if len(table) != Feedback.FIELDS:
+                self._steps, table = 0, from_format_4(table)
+        self._feedback = Feedback(table)
+        self._reports = Reports()
         #: Whether a call with gradients on has come since the last step.
         self._was_called = False
         self.discard_batches()
 
     def save(self) -> Saved | None:
         """Return the state in tuples of plain values, or ``None`` before the first step."""
-        if not (self._rows and self._feedback):
-            return None
         table = tuple(map(tuple, self._feedback.table.tolist()))
-        return *self._rows, self._first_loss, self._last_loss, table
+        return (*self._rows, self._steps, table) if self._rows.size else None
 
     @property
     def is_used(self) -> bool:
-        return self._was_called or self._feedback is not None
+        return self._was_called or bool(self._rows.size)
 
     def discard_batches(self) -> None:
-        #: The weighted sum of (h, f, 1, 0) over the batches. The gradient's norm replaces the 0.
-        self._total: Tensor | None = None
-        if self._gradient_norm:
-            self._gradient_norm.close()
-            self._gradient_norm = None
-        if not self._feedback:
-            self._rows = None
+        self._batches: Batches | None = None
+        self._norms: GradientNorms | None = None
 
     def evaluate(
         self,
@@ -97,122 +81,103 @@ class Lagrangian:
             given = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise TypeError(f"The loss must be a tensor of one real number; got {given}.")
         loss = gathered(loss.reshape(()) if loss.ndim else loss)
-        tensors = named_tensors(equalities, inequalities)
-        rows = self._rows or Rows.of(tensors)
-        h = rows.flatten(tensors, loss)
-        multipliers = like(self._feedback.multipliers.copy(), h) if self._feedback else 0.0
+        tensors = self._rows.parse(equalities, inequalities)
+        h = self._rows.joined(Rows.of(tensors)).flatten(tensors, loss)
+        new_rows = np.zeros(len(h) - self._rows.size)
+        multipliers = like(np.concatenate([self._feedback.multipliers, new_rows]), h)
         result = torch.sub(loss, (multipliers * h).sum(), alpha=-1 if maximize else 1)
         if torch.is_grad_enabled():
-            require_attached(tensors, () if self._rows else params)
+            require_attached(tensors, params, self._rows)
             if not loss.requires_grad:
                 self.warn_once(
                     "detached",
                     "The loss given to lagrangian is constant or detached, so only the constraints "
                     "are trained. Pass it without .detach() or .item().",
                 )
-            batch = torch.cat([h.detach(), loss.detach()[None], h.new_ones(1), h.new_zeros(1)])
-            result.register_hook(partial(self._record, rows, batch, params, self._backward_passes))
+            hook = partial(self._record, loss, h, tensors, params, self._backward_passes)
+            result.register_hook(hook)
             self._was_called = True
         return result
 
     def _record(
-        self, rows: Rows, batch: Tensor, params: Sequence[Tensor], passes: int, weight: Tensor
+        self,
+        loss: Tensor,
+        h: Tensor,
+        tensors: dict[str, Tensor],
+        params: Sequence[Tensor],
+        passes: int,
+        weight: Tensor,
     ) -> None:
         """Add a batch as its backward pass begins. ``passes`` is the count at its forward pass."""
-        is_new_pass = passes == self._backward_passes
-        if self._total is not None and is_new_pass:
+        if self._batches and passes == self._backward_passes:
             # The model's own zero_grad may have cleared the gradients, after a skipped step.
             if isinstance(is_kept := _has_gradient(params), Tensor):
-                self._total = self._total.where(is_kept.to(self._total.device), 0.0)
+                self._batches.keep_if(is_kept)
             elif not is_kept:
                 self.discard_batches()
-        if self._rows not in (None, rows):
-            raise ConstraintError(
-                f"lagrangian was given {rows.describe()} and {self._rows.describe()} for one step. "
-                "Pass the same rows for every batch."
-            )
-        if self._total is None and (not self._feedback or self._feedback.needs_check):
-            self._gradient_norm = GradientNorm(params)
-        batch = batch * weight.detach().abs()
-        self._rows, self._total = rows, batch if self._total is None else self._total + batch
+        batches, weight = self._open_batches(h), weight.detach().abs()
+        rows = batches.rows.joined(Rows.of(tensors))
+        values = h if rows == self._rows else rows.flatten(tensors, loss)
+        values = torch.cat([loss.detach()[None], values.detach()])
+        weights = weight.expand_as(values)
+        if len(tensors) < len(rows.names):
+            weights = weights * like(np.append(1.0, rows.mask(tensors)), h)
+        batches.add(rows, values, weights)
+        if self._norms:
+            batches.sketches = batches.sketches + self._norms.sketches(loss, h, weight, params)
         self._backward_passes += 1
 
-    def batch_totals(self, replicas: Replicas | None, device: torch.device) -> Pending | None:
-        """Return the sums over this step's batches, for `batch_means`."""
-        if not (rows := self._rows):
-            return None
-        if (total := self._total) is None:
-            total = torch.zeros(sum(rows.sizes) + 3, device=device)
-        if self._gradient_norm:
-            total = torch.cat([total[:-1], self._gradient_norm.read(total)[None]])
-        if replicas:
-            if not (self._feedback or replicas.agree(total.new_tensor([len(total)]))):
-                raise ConstraintError(
-                    "lagrangian was given more rows on some ranks than on others. Pass the same "
-                    "rows on every rank: take the mean over the batch's examples."
-                )
-            total = replicas.mean(total)
-        return Pending(total)
+    def _open_batches(self, reference: Tensor) -> Batches:
+        if not self._batches:
+            if (due := due_rows(self._feedback, self._rows.is_inequality, self._steps)).any():
+                self._norms = GradientNorms(self._feedback, self._rows, due)
+            sketches = self._norms.zeros(reference) if self._norms else reference.new_zeros(0)
+            self._batches = Batches(self._rows, sketches)
+        return self._batches
 
-    def batch_means(self, totals: Pending | None) -> BatchMeans | None:
-        """Return this step's means, if it has a batch. Raise on NaN or inf. Change nothing."""
-        if not (totals and (rows := self._rows)):
-            return None
-        *listed, gradient_norm = totals.get().tolist()
-        sums = np.array(listed)
-        if not listed[-1]:
-            return None
-        if not all(map(math.isfinite, listed)):
-            is_bad = ~np.isfinite(sums[:-2])
-            culprit = rows.named(is_bad, sums) if is_bad.any() else "the loss"
-            raise NonFiniteError(
-                f"lagrangian was given a NaN or inf on this batch: {culprit}. The mean over an "
-                "empty group is one cause. Nothing was changed: skip this batch."
-            )
-        means = sums / sums[-1]
-        return BatchMeans(means[:-2], float(means[-2]), gradient_norm / listed[-1])
+    def read_batches(self, replicas: Replicas | None, param: Tensor) -> Callable[[], Means | None]:
+        """Start to read this step's means. Return a function that waits for them."""
+        if not (self._batches or self._rows.size):
+            return lambda: None
+        batches = self._batches or self._open_batches(_zero_for(param))
+        batches.start_reading(replicas)
+        return cache(batches.means)
 
-    def rejects(self, means: BatchMeans | None) -> bool:
-        """Return whether λ proved far too large for this step. If so, lower it and drop h."""
-        if not (means and self._feedback and self._feedback.rejects(means.gradient_norm)):
-            return False
-        self.finish_step(None, updates=False)
-        return True
-
-    def finish_step(self, means: BatchMeans | None, *, updates: bool) -> None:
-        """Discard the batches, and compute the next λ from their ``means`` if ``updates``."""
-        rows, self._was_called = self._rows, False
-        if means is None or rows is None:
-            return self.discard_batches()
-        value, loss, gradient_norm = means
-        feedback = self._feedback or Feedback(np.zeros((Feedback.FIELDS, len(value))))
-        self._feedback = feedback
+    def finish_step(self, means: Means | None, lr: float) -> None:
+        """Discard the batches, and compute the next λ from their ``means``."""
+        norms, self._was_called = self._norms, False
         self.discard_batches()
-        if not updates:
+        if means is None:
             return
-        if 0 < gradient_norm < np.inf:
-            feedback.accept(gradient_norm)
-        if not feedback.steps:
-            self._first_loss = self._last_loss = loss
-        scales = Scales(loss - self._last_loss, value, loss - self._first_loss)
-        self._last_loss = loss
-        if np.count_nonzero(unattainable := feedback.update(value, rows.is_inequality, scales)):
-            warn(unattainable_warning(rows.named(unattainable, feedback.mean)))
+        if norms and lr:
+            norms.report(means.sketches, means.is_present, lr)
+        if new := means.rows.size - self._rows.size:
+            self._feedback = Feedback(np.pad(self._feedback.table, ((0, 0), (0, new))))
+        self._rows, feedback = means.rows, self._feedback
+        if not lr:  # The weights cannot respond, so the multipliers would only grow.
+            return
+        self._steps += 1
+        absent = ~means.is_present  # The state of such a row waits.
+        waiting = feedback.table[:, absent]
+        is_stuck = feedback.update(means.value, self._rows.is_inequality) & means.is_present
+        feedback.table[:, absent] = waiting
+        if self._reports.are_due(is_stuck):
+            warn(unattainable_warning(self._rows.named(is_stuck, feedback.mean)))
 
     def multipliers(self, param: Tensor) -> list[Tensor]:
         """Return the λ that the next call will use, on the device of ``param``."""
-        if not (self._rows and self._feedback):
+        if not self._rows.size:
             return []
-        dtype = working_dtype(param.dtype.to_real())
-        vector = torch.tensor(self._feedback.multipliers, dtype=dtype, device=param.device)
-        return self._rows.unflatten(vector)
+        return self._rows.unflatten(_zero_for(param).new_tensor(self._feedback.multipliers))
 
     def violation(self) -> float:
         """Return the violation of the running mean of h."""
-        if not (self._rows and self._feedback):
-            return 0.0
         mean = self._feedback.mean
         return float(np.linalg.norm(mean[~self._rows.is_inequality | (mean > 0)]))
+
+
+def _zero_for(param: Tensor) -> Tensor:
+    return torch.zeros((), dtype=working_dtype(param.dtype.to_real()), device=param.device)
 
 
 def _has_gradient(params: Sequence[Tensor]) -> bool | Tensor:

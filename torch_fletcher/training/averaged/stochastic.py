@@ -42,8 +42,7 @@ from ...utils.vectors import norm
 from ..base_optimizer import metric_of
 from ..linear_solvers import DAMPING
 from ..update import StepContext, Update
-from .feedback import Feedback
-from .feedback_scale import Scales
+from .feedback import Feedback, Reports, from_format_4
 
 # The weights of a new batch in J̄ and in λ̄. Smaller ones average more noise away, and lag more.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
@@ -51,8 +50,6 @@ _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
 _GAIN = 0.02
 # In the first steps η is 3/(step + 30) instead, which takes h to a hundredth of its start.
 _EARLY_POWER, _EARLY_DELAY = 3, 30
-# This multiplies the feedback's scale u. ‖∇f‖/‖∇h‖ is the most that λ can be, and λ̄ supplies much.
-_FEEDBACK_SCALE_FACTOR = 0.1
 
 
 class StochasticUpdate:
@@ -74,7 +71,7 @@ class StochasticUpdate:
                 "constraint holds only on average. Lower the learning rate to bring it nearer.",
             )
         #: The names of the rows that the last step found unattainable.
-        self.unattainable = ""
+        self.unattainable, self._reports = "", Reports()
         #: This batch's h, J and ∇f.
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None
         self._start: tuple[Tensor, Tensor, NormalEquations | None, Tensor] | None = None
@@ -164,9 +161,9 @@ class StochasticUpdate:
         return self._clamped(mean + like(feedback.integral + proportional, mean))
 
     def _clamped(self, multipliers: Tensor) -> Tensor:
-        """Clamp multipliers to the feedback's ceiling, and to at most 0 for an inequality."""
-        ceiling = like(self._feedback.ceiling, multipliers)
-        return multipliers.clamp(-ceiling, ceiling.masked_fill(self._inequalities(multipliers), 0))
+        """Clamp multipliers to the feedback's limit, and to at most 0 for an inequality."""
+        limit = like(self._feedback.limit, multipliers)
+        return multipliers.clamp(-limit, limit.masked_fill(self._inequalities(multipliers), 0))
 
     def _update_feedback(
         self, value: Tensor, working: Tensor, gain: float, gradient_norm: float, matrix: Tensor
@@ -180,11 +177,14 @@ class StochasticUpdate:
         deadband = np.where(np.isinf(deadband), abs(h := on_host(value)), deadband)
         deadband[is_left_out := ~working.cpu().numpy()] = np.inf
         state["feedback_deadband"] = torch.from_numpy(deadband)
-        lengths = on_host(torch.linalg.vector_norm(matrix, dim=1))
-        scales = Scales(gradient_norm, lengths, gradient_norm)
+        feedback, excess = self._feedback, h - h.clip(-deadband, deadband)
+        feedback.release(is_left_out)
         # An inequality in the working set needs feedback of either sign, to offset λ̄.
-        marks = self._feedback.update(h, is_left_out, scales, deadband)
-        if marks.any():
+        marks = feedback.update(excess, is_left_out)
+        # The norms come second, since a gain that depended on this batch would bias the integral.
+        lengths = on_host(torch.linalg.vector_norm(matrix, dim=1))
+        feedback.measure(gradient_norm, lengths, state["peak_lr"])
+        if self._reports.are_due(marks):
             mean, weights = map(self._all_rows, (state["mean_value"], value.new_tensor(marks)))
             self.unattainable = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
 
@@ -258,7 +258,7 @@ class StochasticUpdate:
 
     @property
     def _feedback(self) -> Feedback:
-        return Feedback(self._state["feedback"].numpy(), _FEEDBACK_SCALE_FACTOR)
+        return Feedback(self._state["feedback"].numpy())
 
     def _entries(self) -> list[dict[str, Any]]:
         return [self._context.state.get(p, {}) for p in self.term.params]
@@ -283,8 +283,12 @@ class StochasticUpdate:
         self._state.update(zeros | _new_feedback(value), batches=0, peak_lr=0.0)
 
     def _migrate(self, value: Tensor) -> None:
-        """Convert a state of checkpoint format 2 or 3. The feedback replaces its sum of h."""
-        if "mean_push" not in (state := self._entries()[0]):
+        """Convert an older checkpoint's state. Formats 2 and 3 had a sum of h for the feedback."""
+        state = self._entries()[0]
+        if "feedback" in state and len(old := state["feedback"].numpy()) != Feedback.FIELDS:
+            # Its first field was λ, of which only the integral, the fourth, applied in full.
+            state["feedback"] = torch.from_numpy(from_format_4(np.vstack([-old[3], old[1:]])))
+        if "mean_push" not in state:
             return
         del state["mean_push"]
         state.update(_new_feedback(value))
