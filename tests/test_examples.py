@@ -29,7 +29,7 @@ SMALL = {
 
 def test_every_example_is_covered():
     names = {path.stem for path in (ROOT / "examples").glob("*.py")}
-    assert names == {*SMALL, "common", "digits", "kl_budget", "sharded"}
+    assert names == {*SMALL, "common", "digits", "grpo", "kl_budget", "sharded"}
 
 
 @pytest.fixture(autouse=True)
@@ -58,6 +58,23 @@ def test_the_kl_budget_on_a_tiny_model(tmp_path, monkeypatch):
     monkeypatch.setattr(example, "pretrained", lambda: (model, torch.arange(200) % 4))
     example.main(lr=5e-3)
     assert (tmp_path / "out" / "kl_budget.png").exists()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:torch")
+def test_grpo_on_a_tiny_model(tmp_path, monkeypatch):
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+
+    words = ["end", "unknown", "sun", "sea", "rain", "wind", "fog", "ice"]
+    tokenizer = Tokenizer(models.WordLevel({word: n for n, word in enumerate(words)}, "unknown"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token="end")
+    sizes = {"n_embd": 16, "n_layer": 1, "n_head": 2, "n_positions": 16, "vocab_size": len(words)}
+    GPT2LMHeadModel(GPT2Config(bos_token_id=0, eos_token_id=0, **sizes)).save_pretrained(tmp_path)
+    model = GPT2LMHeadModel.from_pretrained(tmp_path)  # TRL loads the reference from its path.
+    example = importlib.import_module("grpo")
+    monkeypatch.setattr(example, "pretrained", lambda: (model, tokenizer))
+    example.main(lr=1e-3)
 
 
 def test_the_torchrun_example(monkeypatch):
