@@ -3,6 +3,7 @@
 Ours runs with its defaults. Each peer is tuned on four settings or more with a seed, for the least
 loss among those that end within 10% of the budget. Then all run on other seeds, taking turns step
 by step on the same batches and dropout masks. The figures are means over the second half of a run.
+Time is that of the whole run, since a few of our steps take extra backward passes.
 
 Usage: python -m benchmarks.budgets [kl] [kl-no-dropout] [forgetting] [pruning] [all-weights]
 """
@@ -22,7 +23,7 @@ from torch_fletcher import FletcherOptimizer, Inequality
 
 from . import budget_tasks
 from .budget_tasks import Task
-from .timing import header, peak_megabytes, ratio, row, timed
+from .timing import header, peak_megabytes, row, timed
 
 TUNING_SEED, SEEDS, TOLERANCE = 0, (1, 2, 3), 0.1
 
@@ -172,13 +173,14 @@ def compare(task: Task, variants: Mapping[str, Contender]) -> None:
         values = torch.stack([run.values for run in own]).mean(0)
         loss = statistics.fmean(run.loss for run in own)
         seconds = [[s for runs in seeds for s in runs[each].seconds] for each in (name, peer)]
+        mean, peers_mean = map(statistics.fmean, seconds)
         row(
             name,
             f"{values.mean():.3f}",
             f"{max(miss(task, run) for run in own):.1%}",
             f"{loss:.4f}",
             f"{loss + price @ (values - task.budget):.4f}" if is_priced else "",
-            f"{ratio(*seconds):.2f}× ({1000 * statistics.median(seconds[0]):.0f} ms)",
+            f"{mean / peers_mean:.2f}× ({1000 * mean:.0f} ms)",
         )
 
 
@@ -187,7 +189,7 @@ ALL_WEIGHTS = {"ours": lagrangian, "dual ascent": partial(dual_ascent, rate=2.0)
 
 def peak_memory(name: str) -> float:
     torch.set_num_threads(1)
-    train(budget_tasks.kl_budget(lora=False)._replace(steps=4), {name: ALL_WEIGHTS[name]}, 1)
+    train(budget_tasks.kl_budget(lora=False)._replace(steps=12), {name: ALL_WEIGHTS[name]}, 1)
     return peak_megabytes()
 
 
@@ -198,8 +200,8 @@ def all_weights() -> None:
     runs = train(budget_tasks.kl_budget(lora=False)._replace(steps=120), ALL_WEIGHTS, 1)
     header("Optimizer", "KL", "Loss", "Time", "Peak memory")
     for name, run in runs.items():
-        slowdown = ratio(run.seconds, runs["dual ascent"].seconds)
-        time = f"{slowdown:.2f}× ({statistics.median(run.seconds):.2f} s)"
+        slowdown = sum(run.seconds) / sum(runs["dual ascent"].seconds)
+        time = f"{slowdown:.2f}× ({statistics.fmean(run.seconds):.2f} s)"
         row(name, f"{run.values.item():.3f}", f"{run.loss:.4f}", time, f"{peaks[name]:,.0f} MB")
 
 
