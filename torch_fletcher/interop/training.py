@@ -125,13 +125,12 @@ class TrainingDriver(Driver):
         replicas = self._ranks.data_parallel(self._params)
         means = lagrangian.read_batches(replicas, self._params[0])
 
-        def may_move() -> bool:
+        def check() -> None:
             if means() is None and not self._training_step.only_creates_state():
                 self._report_missing_batch()
-            return True
 
-        if self._training_step.take(may_move):
-            lagrangian.finish_step(means(), max(float(group["lr"]) for group in self.groups))
+        self._training_step.take(check)
+        lagrangian.finish_step(means(), max(float(group["lr"]) for group in self.groups))
 
     def _report_missing_batch(self) -> None:
         if self._lagrangian.is_used and all(p.grad is None for p in self._params):

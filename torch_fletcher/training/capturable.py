@@ -37,7 +37,7 @@ class CapturableStep(TrainingStep):
     def only_creates_state(self) -> bool:
         return False
 
-    def _step(self, plan: Plan, may_move: Callable[[], bool] | None) -> bool:
+    def _step(self, plan: Plan, check: Callable[[], None]) -> None:
         if plan.device.type == "cuda" and torch.cuda.is_current_stream_capturing():
             rates = [group["lr"] for group in self.groups]
             if any(isinstance(rate, Tensor) and rate.is_cpu for rate in rates):
@@ -55,7 +55,6 @@ class CapturableStep(TrainingStep):
         run_together([u.project(plan.gradients(u.term, {}), edited) for u in plan.closed_form])
         self._move(plan, plan.unprojected_gradients(), edited)
         plan.mark(inside=is_idle is None)
-        return True
 
     def _is_idle(self, gradient_norm: Tensor) -> Tensor | None:
         """Return whether this first step only creates the state, or ``None`` if it cannot.

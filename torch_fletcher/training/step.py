@@ -67,14 +67,15 @@ class TrainingStep:
     def forget_multipliers(self) -> None:
         self._last = []
 
-    def take(self, may_move: Callable[[], bool] | None = None) -> bool:
-        """Take one training step from ``.grad``, and return whether it was taken.
+    def take(self, check: Callable[[], None] = lambda: None) -> None:
+        """Take one training step from ``.grad``.
 
-        ``may_move`` can cancel it. What it reads from the device shares the step's own wait.
+        ``check`` may raise before any weight is written. What it reads from the device shares the
+        step's own wait.
         """
         if torch.is_inference_mode_enabled():  # The state must not be made of inference tensors.
             with outside_inference_mode():
-                return self.take(may_move)
+                return self.take(check)
         plan = self._plan
         if plan is None or plan.signature != signature_of(self.groups):
             if plan:
@@ -85,18 +86,15 @@ class TrainingStep:
         with torch.set_grad_enabled(False), without_autocast(plan.device):
             plan.master_weights.refresh()
             if self.only_creates_state():
-                if is_taken := not may_move or may_move():
-                    self._create_state(plan)
-                return is_taken
-            if not self._step(plan, may_move):
-                return False
+                check()
+                return self._create_state(plan)
+            self._step(plan, check)
         torch.clear_autocast_cache()
         self._last = [*plan.stochastic, *plan.updates]
         self._report(plan.updates)
         for stochastic in plan.stochastic:
             if stochastic.unattainable:
                 warn(unattainable_warning(stochastic.unattainable))
-        return True
 
     def report_dropped_steps(self) -> None:
         """Warn of what the steps so far could not read from the device."""
@@ -104,19 +102,17 @@ class TrainingStep:
             plan.read_faults()
             self._report(plan.updates)
 
-    def _step(self, plan: Plan, may_move: Callable[[], bool] | None) -> bool:
+    def _step(self, plan: Plan, check: Callable[[], None]) -> None:
         if plan.nonlinear or plan.stochastic:
-            return self._step_with_callables(plan, may_move)
-        if projected := self._project(plan, may_move):
-            self._move(plan, *projected)
-        return bool(projected)
+            self._step_with_callables(plan, check)
+        else:
+            self._move(plan, *self._project(plan, check))
 
-    def _step_with_callables(self, plan: Plan, may_move: Callable[[], bool] | None) -> bool:
+    def _step_with_callables(self, plan: Plan, check: Callable[[], None]) -> None:
         """Project and move, and undo the move if the user's code then raises."""
         with twice_differentiable():
             try:
-                if not (projected := self._project(plan, may_move)):
-                    return False
+                projected = self._project(plan, check)
             except RuntimeError as error:
                 if not isinstance(error, FletcherError) or error.__cause__:
                     _require_fresh_graphs(plan)
@@ -128,15 +124,12 @@ class TrainingStep:
             except BaseException:
                 self._plan = None
                 raise
-        return True
 
-    def _project(
-        self, plan: Plan, may_move: Callable[[], bool] | None
-    ) -> tuple[dict[Tensor, Tensor], bool] | None:
+    def _project(self, plan: Plan, check: Callable[[], None]) -> tuple[dict[Tensor, Tensor], bool]:
         """Compute λ and r, except in the later buckets, and run every check. Write no weight.
 
         Return the gradients that no `Update` projects, and whether a weight was edited between
-        steps, so that it may be outside C. Return ``None`` if ``may_move`` cancels the step.
+        steps, so that it may be outside C.
         """
         unprojected, edited = plan.unprojected_gradients(), plan.was_edited()
         known = unprojected if plan.stochastic else {}
@@ -147,8 +140,7 @@ class TrainingStep:
                 routines.append(update.project(plan.gradients(update.term, known), True))
                 next(routines[-1])
             # On an accelerator the host waits here, and reads what all of the above has asked for.
-            if may_move and not may_move():
-                return None
+            check()
             plan.require_finite(probes)
             if plan.read_faults():
                 self._project_closed_forms(plan, known, edited := True)
