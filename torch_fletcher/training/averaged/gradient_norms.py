@@ -7,6 +7,7 @@ it, and has the same norm to within a few percent.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -39,6 +40,7 @@ def due_rows(feedback: Feedback, is_inequality: Mask, step: int) -> Mask:
     passes = 1 + min(len(count), _MAX_GROUPS)
     if step % max(_MIN_INTERVAL, _STEPS_PER_PASS * passes) == 0:
         return active
+    # The k-th measurement falls on a multiple of 2ᵏ, so that new rows share their steps.
     doublings = min((step & -step).bit_length(), _FIRST_MEASUREMENTS)
     return active & (count < np.where(feedback.unit > 0, doublings, _MAX_ATTEMPTS))
 
@@ -52,12 +54,12 @@ class GradientNorms:
     def __init__(self, feedback: Feedback, rows: Rows, due: Mask) -> None:
         self._feedback, active = feedback, feedback.active(rows.is_inequality)
         self._signs = active * np.where(rows.is_inequality | (feedback.latest >= 0), 1.0, -1.0)
-        self._groups = [group for group in _groups(rows, abs(feedback.mean)) if due[group].any()]
+        groups = [group for group in _groups(rows, abs(feedback.mean)) if due[group].any()]
         # In float16 a gradient may overflow or vanish. A factor of u gives it the size of ∇f. While
         # u is unknown, each attempt tries another factor. Powers of two round nothing.
         unit, attempts = feedback.unit, feedback.measurements
         factors = np.where(unit > 0, 2.0 ** np.frexp(unit)[1], 256.0 ** -(attempts % 3))
-        self._factors = [factors[group][active[group]].min() for group in self._groups]
+        self._groups = [(group, factors[group][active[group]].min()) for group in groups]
         #: Where each parameter begins, in one long vector of them all.
         self._starts: dict[Tensor, int] = {}
         self._length = 0
@@ -71,9 +73,7 @@ class GradientNorms:
         sketches, signs = self.zeros(h), _signs(0, _HEIGHT, h)
         with extra_backward_passes([loss, h], params) as backward:
             backward([weight.to(loss), None], partial(self._add, sketches[0], signs))
-            for sketch, group, factor in zip(
-                sketches[1:], self._groups, self._factors, strict=True
-            ):
+            for sketch, (group, factor) in zip(sketches[1:], self._groups, strict=True):
                 cotangent = np.zeros(len(h))
                 cotangent[group] = factor * self._signs[group]
                 backward([None, weight * like(cotangent, h)], partial(self._add, sketch, signs))
@@ -83,7 +83,7 @@ class GradientNorms:
         """Give the feedback the norms, from the sketches of the step's mean gradients."""
         loss_norm, *norms = np.linalg.norm(sketches, axis=1)
         row_norms = np.zeros(len(self._signs))
-        for group, norm, factor in zip(self._groups, norms, self._factors, strict=True):
+        for (group, factor), norm in zip(self._groups, norms, strict=True):
             if count := np.count_nonzero(self._signs[group] * is_present[group]):
                 row_norms[group] = norm / factor / count**0.5
                 self._feedback.measurements[group] += 1
@@ -95,9 +95,8 @@ class GradientNorms:
         if param not in self._starts:
             self._starts[param], self._length = self._length, self._length + len(entries)
         first, offset = divmod(self._starts[param], signs.numel())
-        blocks = entries.new_zeros(
-            -(-(offset + len(entries)) // signs.numel()), *signs.shape, dtype=sketch.dtype
-        )
+        count = math.ceil((offset + len(entries)) / signs.numel())
+        blocks = entries.new_zeros(count, *signs.shape, dtype=sketch.dtype)
         blocks.view(-1)[offset : offset + len(entries)] = entries
         sums = blocks.mul_(signs.to(blocks.device)).sum(1)
         sketch += (sums * _signs(_HEIGHT + first, len(sums), sums)).sum(0).to(sketch.device)

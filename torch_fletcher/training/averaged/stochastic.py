@@ -183,7 +183,7 @@ class StochasticUpdate:
         marks = feedback.update(excess, is_left_out)
         # The norms come second, since a gain that depended on this batch would bias the integral.
         lengths = on_host(torch.linalg.vector_norm(matrix, dim=1))
-        feedback.measure(gradient_norm, lengths, state["peak_lr"])
+        feedback.measure(gradient_norm, lengths * ~is_left_out, state["peak_lr"])
         if self._reports.are_due(marks):
             mean, weights = map(self._all_rows, (state["mean_value"], value.new_tensor(marks)))
             self.unattainable = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
