@@ -119,19 +119,19 @@ class Feedback:
             self.table[1:4, is_new] = np.stack([value, value, violation])[:, is_new]
             self._divisor[is_new] = abs(value[is_new])
         self._setpoint *= _SETPOINT_DECAY
-        error = _within(value - self._setpoint, _MAX_ERROR * self._divisor)
+        largest = _MAX_ERROR * self._divisor
+        error = _clip(value - self._setpoint, -largest, largest)
         self._adapt_divisor(error, abs(value - self.latest), is_inequality, unit)
         self._adapt_limit(is_inequality, unit)
         self.mean += _MEAN_WEIGHT * (value - self.mean)
         self.latest[:] = value
 
-        limit, lower = self.limit, np.where(is_inequality, 0.0, -np.inf)
+        upper = self.limit
+        lower = np.where(is_inequality, 0.0, -upper)
         a = unit / count**0.5 + _INTEGRAL_SHARE * abs(self._integral)
         step = _ratio(a * error, self._divisor)
-        self._integral[:] = np.maximum(
-            _within(self._integral + _INTEGRAL_GAIN * step, limit), lower
-        )
-        total = np.maximum(_within(self._integral + _PROPORTIONAL_GAIN * step, limit), lower)
+        self._integral[:] = _clip(self._integral + _INTEGRAL_GAIN * step, lower, upper)
+        total = _clip(self._integral + _PROPORTIONAL_GAIN * step, lower, upper)
         # An inequality can oscillate between active and inactive, while its mean keeps its sign.
         self._lower_gain((total == 0) & (self.multipliers != 0), abs(error))
         self.multipliers[:] = 0.0 - total
@@ -142,10 +142,9 @@ class Feedback:
         self._mean_error += _ERROR_WEIGHT * (error - mean)
         self._same_sign += 1
         self._lower_gain(mean * self._mean_error < 0, size)
-        low, high = (bound * mean * mean for bound in _CONVERGING)
-        is_small = ((low < error * mean) & (error * mean < high)) | (
-            abs(mean) < _NEGLIGIBLE * divisor
-        )
+        (low, high), product, square = _CONVERGING, error * mean, mean * mean
+        is_small = (low * square < product) & (product < high * square)
+        is_small |= abs(mean) < _NEGLIGIBLE * divisor
         # For an inequality with next to no multiplier, a falling |e| is only slack that runs out.
         is_converging = is_small & ~(is_inequality & (self._integral <= _INTEGRAL_GAIN * unit))
         falling = np.maximum(self._same_sign - _PATIENCE, 0) * _WEIGHT_PER_STEP * ~is_converging
@@ -168,7 +167,7 @@ class Feedback:
         self._peak[:] = np.maximum(violation, self._peak * ~has_progress)
         is_violated = np.where(is_inequality, self._mean_error > 0, self._mean_error != 0)
         self._stalled[:] = (self._stalled + 1) * (is_violated & ~has_progress)
-        # No multiplier far above u is ever needed, so one that is has wound up.
+        # A multiplier far above u has probably wound up.
         raised = _LIMIT_GROWTH * np.minimum(abs(self._integral), _LIMIT_GROWTH * unit)
         # Until the row is reported, it may at least weigh as much as the loss.
         raised = np.maximum(raised * has_progress, unit * (self._stalled < _STEPS_TO_REPORT))
@@ -197,15 +196,8 @@ def from_format_4(old: Array) -> Array:
     table = np.zeros((Feedback.FIELDS, len(mean)))
     # All of λ goes into the integral, and any violation into the setpoint, so that λ does not jump.
     setpoint = np.where(multipliers != 0, mean, 0)
-    table[:7] = (
-        multipliers,
-        mean,
-        mean,
-        setpoint,
-        -multipliers,
-        0 * mean,
-        _LARGE_NOISE_FACTOR * divisor,
-    )
+    table[:5] = multipliers, mean, mean, setpoint, -multipliers
+    table[6] = _LARGE_NOISE_FACTOR * divisor
     return table
 
 
@@ -224,5 +216,6 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
-def _within(values: Array, bound: Array) -> Array:
-    return np.maximum(np.minimum(values, bound), -bound)
+def _clip(values: Array, lower: Array, upper: Array) -> Array:
+    """NumPy's own has several times the overhead."""
+    return np.maximum(np.minimum(values, upper), lower)
