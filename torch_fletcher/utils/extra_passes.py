@@ -17,7 +17,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.nn.modules.module import register_module_forward_hook
 from torch.utils import checkpoint
 
-from .derivatives import graph_nodes, is_reentrant
+from .derivatives import graph_nodes, is_reentrant, leaves_of
 from .shards import gathered, is_sharded
 from .wrappers import ddp_wrappers
 
@@ -37,8 +37,7 @@ def extra_backward_passes(
     case the gradients are this rank's own.
     """
     nodes = {node for output in outputs for node in graph_nodes(output)}
-    leaves = {node.variable for node in nodes if hasattr(node, "variable")}
-    leaves.update(t for t in (*outputs, *params) if t.is_leaf and t.requires_grad)
+    leaves = {t for t in set(params).union(*map(leaves_of, outputs)) if t.requires_grad}
     # A reentrant checkpoint refuses ``grad``, and hides its parameters. So a full backward pass is
     # run, in which a hook on each leaf replaces the gradient by zero.
     accumulates = any(map(is_reentrant, nodes))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...errors import ConstraintError, NonFiniteError
-from ...linalg.kernels import Array
+from ...linalg.kernels import Array, on_host
 from ...utils.shards import Replicas
 from ...utils.transfers import Pending
 from .feedback import Mask
@@ -59,7 +59,7 @@ class Batches:
 
     def means(self) -> Means | None:
         """Return the means, or ``None`` if there was no batch. Raise on NaN or inf."""
-        flat, end = self._pending.get().double().numpy(), 1 + self.sketches.numel()
+        flat, end = on_host(self._pending.get()), 1 + self.sketches.numel()
         rows, sums = self.rows, flat[end:].reshape(2, -1)
         if self._replicas and flat[0]:
             rows, sums = self._with_all_ranks_rows(self._replicas)
