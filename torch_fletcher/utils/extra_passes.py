@@ -6,8 +6,9 @@ training stack that expect one backward pass for each forward pass.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -45,7 +46,6 @@ def extra_backward_passes(
     if not all(w._has_rebuilt_buckets or _finds_unused(w) for w in wrappers):
         yield lambda *_: None  # DDP learns the graph from its first pass, which must be the user's.
         return
-    own, is_gathered = set(params), any(map(is_sharded, params))
     # All ranks must meet the same collectives, and DDP's reducer waits for every parameter.
     is_whole = accumulates or (dist.is_available() and dist.is_initialized())
 
@@ -58,33 +58,12 @@ def extra_backward_passes(
         if not pairs:
             return
         ys, ws = zip(*pairs, strict=True)
-        hooked: set[Tensor] = set()
-
-        def intercept(leaf: Tensor) -> None:
-            def hook(gradient: Tensor | None) -> Tensor | None:
-                if gradient is None:
-                    return None
-                if leaf in own or (is_gathered and isinstance(leaf, nn.Parameter)):
-                    visit(leaf, gathered(gradient.to_dense() if gradient.is_sparse else gradient))
-                if accumulates or gradient.is_sparse or is_sharded(gradient):
-                    return torch.zeros_like(gradient)
-                return gradient.new_zeros(()).expand_as(gradient)  # That frees its memory.
-
-            if leaf.requires_grad and leaf.is_leaf and leaf not in hooked:
-                hooked.add(leaf)
-                hooks.enter_context(leaf.register_hook(hook))
-
-        def intercept_module(module: nn.Module, *_: object) -> None:
-            for param in module.parameters():
-                intercept(param)
-
-        with ExitStack() as hooks:
-            for leaf in leaves:
-                intercept(leaf)
+        with _LeafHooks(params, visit, accumulates) as hooks:
+            hooks.add(leaves)
             if not accumulates:
                 torch.autograd.grad(ys, [*leaves], ws, retain_graph=True, allow_unused=True)
                 return
-            hooks.enter_context(register_module_forward_hook(intercept_module))
+            hooks.enter_context(register_module_forward_hook(hooks.add_module))
             torch.autograd.backward(ys, ws, retain_graph=True)
         for wrapper in wrappers:
             if wrapper.require_forward_param_sync:  # This pass has used up the reduction.
@@ -92,6 +71,34 @@ def extra_backward_passes(
 
     with _saved_tensors_protected(nodes), _full_recomputation():
         yield backward
+
+
+class _LeafHooks(ExitStack):
+    """Hooks that show a visitor the gradients of ``params``, and replace every gradient by zero."""
+
+    def __init__(self, params: Sequence[Tensor], visit: Visitor, accumulates: bool) -> None:
+        super().__init__()
+        self._params, self._is_gathered = set(params), any(map(is_sharded, params))
+        self._visit, self._accumulates = visit, accumulates
+        self._hooked: set[Tensor] = set()
+
+    def add(self, leaves: Iterable[Tensor]) -> None:
+        for leaf in leaves:
+            if leaf.requires_grad and leaf.is_leaf and leaf not in self._hooked:
+                self._hooked.add(leaf)
+                self.enter_context(leaf.register_hook(partial(self._replace, leaf)))
+
+    def add_module(self, module: nn.Module, *_: object) -> None:
+        self.add(module.parameters())
+
+    def _replace(self, leaf: Tensor, gradient: Tensor | None) -> Tensor | None:
+        if gradient is None:
+            return None
+        if leaf in self._params or (self._is_gathered and isinstance(leaf, nn.Parameter)):
+            self._visit(leaf, gathered(gradient.to_dense() if gradient.is_sparse else gradient))
+        if self._accumulates or gradient.is_sparse or is_sharded(gradient):
+            return torch.zeros_like(gradient)
+        return gradient.new_zeros(()).expand_as(gradient)  # That frees its memory.
 
 
 def _finds_unused(wrapper: Any) -> bool:
