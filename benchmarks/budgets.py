@@ -142,6 +142,14 @@ def miss(task: Task, run: Run) -> float:
     return (run.values / task.budget - 1).abs().max().item()
 
 
+def relative_time(own: Sequence[Run], peers: Sequence[Run]) -> str:
+    """Return the time of whole runs over that of the peer's, and the mean time of a step."""
+    mean, peers_mean = (
+        statistics.fmean(s for r in runs for s in r.seconds) for runs in (own, peers)
+    )
+    return f"{mean / peers_mean:.2f}× ({1000 * mean:.0f} ms)"
+
+
 def tuned(task: Task, peer: Callable[..., Step], grid: Sequence[tuple]) -> tuple:
     contenders = {setting: lambda task, s=setting: peer(task, *s) for setting in grid}
     runs = train(task, contenders, TUNING_SEED)
@@ -172,15 +180,13 @@ def compare(task: Task, variants: Mapping[str, Contender]) -> None:
         own = [runs[name] for runs in seeds]
         values = torch.stack([run.values for run in own]).mean(0)
         loss = statistics.fmean(run.loss for run in own)
-        seconds = [[s for runs in seeds for s in runs[each].seconds] for each in (name, peer)]
-        mean, peers_mean = map(statistics.fmean, seconds)
         row(
             name,
             f"{values.mean():.3f}",
             f"{max(miss(task, run) for run in own):.1%}",
             f"{loss:.4f}",
             f"{loss + price @ (values - task.budget):.4f}" if is_priced else "",
-            f"{mean / peers_mean:.2f}× ({1000 * mean:.0f} ms)",
+            relative_time(own, [runs[peer] for runs in seeds]),
         )
 
 
@@ -200,8 +206,7 @@ def all_weights() -> None:
     runs = train(budget_tasks.kl_budget(lora=False)._replace(steps=120), ALL_WEIGHTS, 1)
     header("Optimizer", "KL", "Loss", "Time", "Peak memory")
     for name, run in runs.items():
-        slowdown = sum(run.seconds) / sum(runs["dual ascent"].seconds)
-        time = f"{slowdown:.2f}× ({statistics.fmean(run.seconds):.2f} s)"
+        time = relative_time([run], [runs["dual ascent"]])
         row(name, f"{run.values.item():.3f}", f"{run.loss:.4f}", time, f"{peaks[name]:,.0f} MB")
 
 
