@@ -81,8 +81,8 @@ class Lagrangian:
             given = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise TypeError(f"The loss must be a tensor of one real number; got {given}.")
         loss = gathered(loss.reshape(()) if loss.ndim else loss)
-        tensors = self._rows.parse(equalities, inequalities)
-        h = self._rows.joined(Rows.of(tensors)).flatten(tensors, loss)
+        given, tensors = self._rows.parse(equalities, inequalities)
+        h = self._rows.joined(given).flatten(tensors, loss)
         new_rows = np.zeros(len(h) - self._rows.size)
         multipliers = like(np.concatenate([self._feedback.multipliers, new_rows]), h)
         result = torch.sub(loss, (multipliers * h).sum(), alpha=-1 if maximize else 1)
@@ -94,7 +94,7 @@ class Lagrangian:
                     "The loss given to lagrangian is constant or detached, so only the constraints "
                     "are trained. Pass it without .detach() or .item().",
                 )
-            hook = partial(self._record, loss, h, tensors, params, self._backward_passes)
+            hook = partial(self._record, loss, h, given, tensors, params, self._backward_passes)
             result.register_hook(hook)
             self._was_called = True
         return result
@@ -103,6 +103,7 @@ class Lagrangian:
         self,
         loss: Tensor,
         h: Tensor,
+        given: Rows,
         tensors: dict[str, Tensor],
         params: Sequence[Tensor],
         passes: int,
@@ -116,7 +117,7 @@ class Lagrangian:
             elif not is_kept:
                 self.discard_batches()
         batches, weight = self._open_batches(h), weight.detach().abs()
-        rows = batches.rows.joined(Rows.of(tensors))
+        rows = batches.rows.joined(given)
         values = h if rows == self._rows else rows.flatten(tensors, loss)
         values = torch.cat([loss.detach()[None], values.detach()])
         weights = weight.expand_as(values)

@@ -54,8 +54,10 @@ class Rows(NamedTuple):
             raise self._mismatch(other)
         return Rows(tuple(shapes), tuple(shapes.values()))
 
-    def parse(self, equalities: Values | None, inequalities: Values | None) -> dict[str, Tensor]:
-        """Return the tensors by name. They must be these rows, apart from entries of a dict."""
+    def parse(
+        self, equalities: Values | None, inequalities: Values | None
+    ) -> tuple[Rows, dict[str, Tensor]]:
+        """Return the given rows, and their tensors. Only a dict's entries may differ from these."""
         dicts: dict[str, int] = {}
         tensors = dict(_named("equalities", equalities, dicts))
         tensors.update(_named("inequalities", inequalities, dicts))
@@ -65,10 +67,11 @@ class Rows(NamedTuple):
                 "lagrangian was given no constraint. Pass equalities, whose mean over batches is "
                 "to be 0, or inequalities, whose mean is to be at most 0."
             )
-        changed = tensors.keys() ^ self.names if self.names else ()
+        given = Rows.of(tensors)
+        changed = tensors.keys() ^ self.names if self.names and given != self else ()
         if not all(name.startswith(tuple(dicts)) for name in changed):
-            raise self._mismatch(Rows.of(tensors))
-        return tensors
+            raise self._mismatch(given)
+        return given, tensors
 
     def flatten(self, tensors: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """Return h on the device of ``like``, in float32 at least. A missing row is 0."""
