@@ -142,12 +142,13 @@ def test_a_measured_rate_is_held_by_a_proxys_gradient_though_most_batches_see_no
     assert iterates[1000:].sigmoid().mean().item() == pytest.approx(0.02, rel=0.2)
 
 
-def test_a_value_that_is_measured_once_in_many_steps_does_not_wind_the_multiplier_up():
+@pytest.mark.parametrize("reuse", [30, 60])
+def test_a_value_that_is_measured_once_in_many_steps_does_not_wind_the_multiplier_up(reuse):
     """As in PPO. The answer is x = 1, with λ = −2."""
     x, seen = nn.Parameter(torch.zeros(())), []
 
     def c(x):
-        seen.append(seen[-1] if len(seen) % 30 else x.item())
+        seen.append(seen[-1] if len(seen) % reuse else x.item())
         return x - x.detach() + seen[-1] - 1
 
     iterates, multipliers, _ = descend("lagrangian", x, lambda x: (x - 2) ** 2, c, 2000, lr=3e-3)
@@ -207,12 +208,50 @@ def test_an_unattainable_target_ends_near_the_least_violation_with_one_warning(f
     assert errors.mean() < 0.1 and errors.max() < 0.15 and multipliers.abs().max() < 200
 
 
+def test_an_unattainable_target_within_the_noise_is_reported_and_its_multiplier_bounded():
+    """The violation is half of the noise, so the mean of h often changes sign."""
+
+    def c(w):
+        return (w - (1 + 0.3 * torch.randn(2))).square().mean() - 0.045
+
+    w = nn.Parameter(torch.zeros(2))
+    with pytest.warns(FletcherWarning, match="stays violated") as caught:
+        iterates, multipliers, _ = descend("lagrangian", w, lambda w: w @ w, c, 4000, lr=0.01)
+    assert len(caught) == 1 and multipliers.abs().max() < 1000
+    assert (iterates[2000:] - 1).square().mean() < 0.01
+
+
+@pytest.mark.parametrize("method", ["sgd", "adam"])
+def test_the_limit_follows_a_multiplier_that_must_grow_a_thousandfold(method):
+    """Each rise of λ lowers the rate by only the same factor. The answer is 1/(rate·(1 − rate))."""
+    z = nn.Parameter(torch.zeros(()))
+    problem = z, torch.neg, lambda z: z.sigmoid() - 2e-4
+    _, multipliers, _ = descend("lagrangian", *problem, 1500, method=method, lr=0.05)
+    assert z.sigmoid().item() == pytest.approx(2e-4, rel=0.05)
+    assert multipliers[-1] == pytest.approx(-5001, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_budget_that_is_passed_at_once_settles_within_a_short_run(seed):
+    torch.manual_seed(seed)
+    budget = Budget()
+    iterates, _, _ = descend("lagrangian", budget.x, budget.f, budget.c, 140, lr=0.015)
+    assert iterates[70:].square().sum(1).mean() / 2 == pytest.approx(0.25, rel=0.1)
+
+
 def test_a_loss_that_starts_at_its_minimum_is_not_taken_for_an_unattainable_target():
     x = nn.Parameter(torch.zeros(5).double())
     problem = x, lambda x: 100 * x @ x, lambda x: 1 - x.mean()
     _, multipliers, _ = descend("lagrangian", *problem, 1100, method="sgd", lr=2e-4)
     assert_close(x.detach(), torch.ones(5).double(), rtol=0, atol=0.02)
     assert multipliers[-1] == pytest.approx(-1000, rel=0.05)
+
+
+def test_the_limit_soon_finds_the_scale_of_a_loss_that_starts_with_no_gradient():
+    x = nn.Parameter(torch.zeros(2))
+    problem = x, lambda x: 1000 * x @ x, lambda x: (x - 1).square().mean() - 0.04
+    descend("lagrangian", *problem, 700, lr=0.01)
+    assert_close(x.detach(), torch.full((2,), 0.8), rtol=0, atol=0.02)
 
 
 def test_a_slow_approach_does_not_wind_the_multiplier_up():

@@ -53,7 +53,7 @@ def test_it_returns_the_loss_less_the_reported_multipliers_times_the_rows():
 @pytest.mark.parametrize("is_mixed", [False, True], ids=["plain", "autocast and clipping"])
 def test_the_rows_come_to_hold_on_average_while_declared_constraints_stay_exact(is_mixed):
     run, rows = Budgeted(dtype=torch.float32), []
-    for number in range(600):
+    for number in range(500):
         run.optimizer.zero_grad()
         with torch.autocast("cpu", enabled=is_mixed):
             loss, h, c = run.forward(number)
@@ -62,7 +62,7 @@ def test_the_rows_come_to_hold_on_average_while_declared_constraints_stay_exact(
         nn.utils.clip_grad_norm_(run.model.parameters(), 0.1 if is_mixed else torch.inf)
         run.optimizer.step()
         rows.append([*h.tolist(), c["size"].item()])
-    assert value.dtype == torch.float32 and torch.tensor(rows[350:]).mean(0).abs().max() < 0.015
+    assert value.dtype == torch.float32 and torch.tensor(rows[250:]).mean(0).abs().max() < 0.015
     assert violations(run.model[0].weight) < 1e-3 and run.optimizer.violation() < 0.15
 
 

@@ -1,15 +1,16 @@
 """Proportional-integral (PI) control of the multipliers of constraints that batches estimate.
 
-For each row of h, `Feedback.update` computes λ from the error e and the integral I:
+For each row of h, `Feedback.update` computes λ from the error e and the integral I, whose time T
+is about 20 steps:
 
-    a = (u + |I|/4)/S        I ← I + 0.065·a·e        λ ← −(I + 1.5·a·e)
+    a = u + 0.4·|I|        I ← I + a·e/(S·T)         λ ← −(I + a·clip(e/S, ±1))
 
 1. The unit u = ‖∇f‖/(‖∇h‖·√m), for m active rows, is the |λ| at which they weigh as much as the
    loss. So λ comes from gradients, as Fletcher's does, and the loss's value and scale do not count.
-2. The error e is h less a setpoint, which goes from the first violation to 0.
-3. The divisor S sets the gain. It is at least the size of e and of its noise. It grows when the
-   mean of e changes sign, which is Kesten's rule, and falls while that sign stays.
-4. Against windup, |I| and |λ| have a limit, which rises only while the violation falls.
+2. The error e is h less a setpoint, which takes a row that starts violated down to 0.
+3. The divisor S sets the gain. It covers the mean of e and its noise. It grows when that mean
+   changes sign, which is Kesten's rule, and falls while the row makes no progress.
+4. Against windup, |λ| has a limit, which rises only with progress.
 
 An inequality has I ≥ 0 and λ ≤ 0. No convergence theorem is claimed.
 """
@@ -23,33 +24,36 @@ from ...linalg.kernels import Array
 
 Mask = NDArray[np.bool_]
 
-# Their ratio is the integral time, 23 steps. It must be above the lag of Adam's momentum.
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.065, 1.5
+# The integral time T, in steps. It must be above the lag of Adam's momentum, and above the delay of
+# a value that is measured once for many steps. So it spans this many new values, within this range.
+_VALUES_IN_TIME, _MIN_TIME, _MAX_TIME = 3.0, 20.0, 200.0
 # The share of |I| in a. It lets λ grow geometrically where u is too small.
-_INTEGRAL_SHARE = 0.25
-# The weights of the newest batch in the means of h and of e.
-_MEAN_WEIGHT, _ERROR_WEIGHT = 0.1, 0.05
+_INTEGRAL_SHARE = 0.4
+# The steps that a running mean spans: that of h, those of e and the noise, and that of repeats.
+_MEAN_SPAN, _ERROR_SPAN, _REPEAT_SPAN = 10, 16, 100
 # A measurement moves a norm halfway to it in the logarithm, and by this factor at most.
 _MAX_NORM_FACTOR = 4.0
-# If ∇f = 0, a gradient step with |λ| = u is to remove this fraction of h.
+# If ∇f = 0, a gradient step with |λ| = u is to change h by this fraction of S.
 _FIRST_FRACTION = 0.04
-# Each step multiplies the setpoint by this. A jump to 0 would overshoot, and leave Adam with second
-# moments that are far too large.
-_SETPOINT_DECAY = 0.98
+# The setpoint reaches 0 in this many steps. A jump would overshoot, and inflate Adam's moments.
+_SETPOINT_STEPS = 200
 # An outlier counts for at most this many times S.
-_MAX_ERROR = 3.0
-# S rises with this weight towards |e|, or towards this many times the change of h in a step.
-_DIVISOR_WEIGHT, _NOISE_FACTOR = 0.07, 2.0
-# The factor once |I| > u. Noise and growth in λ then enlarge Adam's steps, which raises a curved h
-# such as a KL divergence, and so λ again.
-_LARGE_NOISE_FACTOR = 5.0
-# It falls once the sign has stayed for this many steps, with a weight that gains this in a step.
-_PATIENCE, _WEIGHT_PER_STEP = 15, 5e-4
-# It does not fall if h is converging: if e/ē is in this range for the mean ē, or ē/S is below this.
-_CONVERGING, _NEGLIGIBLE = (-0.1, 0.8), 1e-3
-# The limit is this many times u at first. Progress raises it to the second number times |I|.
-_FIRST_LIMIT, _LIMIT_GROWTH = 30.0, 2.5
-# A row at its limit is reported after this many steps without progress.
+_MAX_ERROR = 4.0
+# S is at least this fraction of the mean of e, and Kesten's rule adds this fraction of |e|.
+_ERROR_FACTOR = 0.5
+# S is at least this many times the noise, which is the mean change of h in a step.
+_NOISE_FACTOR = 1.5
+# After this many steps without progress, each step takes this fraction off S.
+_PATIENCE, _DIVISOR_DECAY = 30, 0.04
+# An error or a change below this fraction of S is rounding.
+_ROUNDING = 1e-6
+# Progress is a change of sign, or a fall of the violation to this fraction.
+_PROGRESS = 0.25
+# Progress raises the limit to this many times |λ|.
+_LIMIT_GROWTH = 2.5
+# In units of u: the first limit, the least one, and the most that progress can raise it to.
+_FIRST_LIMIT, _MIN_LIMIT, _MAX_LIMIT = 5.0, 1.5, 30.0
+# A row is reported after this many steps at its limit.
 _STEPS_TO_REPORT = 200
 
 
@@ -60,20 +64,25 @@ class Feedback:
     order of its fields is part of their format.
     """
 
-    FIELDS = 14
+    FIELDS = 18
 
     def __init__(self, table: Array) -> None:
         self.table = table
         #: λ for the next batch, the running mean of h, and its last value.
         self.multipliers, self.mean, self.latest = table[:3]
-        self._setpoint, self._integral, self._mean_error, self._divisor = table[3:7]
-        self._loss_norm, self._row_norm, self.measurements = table[7:10]
-        self._same_sign, self._limit, self._peak, self._stalled = table[10:]
+        self._steps, self._first_violation, self._integral, self._mean_error = table[3:7]
+        self._divisor, self._noise, self._repeats = table[7:10]
+        self._peak, self._stalled, self._limit, self._at_limit = table[10:14]
+        self._loss_norm, self._row_norm, self._largest_row_norm, self.measurements = table[14:]
 
     @property
     def unit(self) -> Array:
         """‖∇f‖/‖∇h‖, or 0 while that is unknown."""
         return _ratio(self._loss_norm, self._row_norm)
+
+    @property
+    def has_unit(self) -> Mask:
+        return self._loss_norm > 0
 
     @property
     def limit(self) -> Array:
@@ -108,70 +117,79 @@ class Feedback:
             old, new = norm[is_valid], new[is_valid]
             factor = np.sqrt(_ratio(new, old)).clip(1 / _MAX_NORM_FACTOR, _MAX_NORM_FACTOR)
             norm[is_valid] = np.where(old > 0, old * factor, new)
-        first_limit = np.maximum(_FIRST_LIMIT * self.unit, abs(self._integral))
-        np.copyto(self._limit, first_limit, where=is_valid & (self._limit == 0))
+        # ‖∇h‖ falls to 0 near a target that cannot be met, so this limit follows ‖∇f‖ alone.
+        np.maximum(self._largest_row_norm, self._row_norm, out=self._largest_row_norm)
+        limit = _FIRST_LIMIT * _ratio(self._loss_norm, self._largest_row_norm)
+        np.maximum(self._limit, np.maximum(limit, abs(self._integral)), out=self._limit)
 
     def update(self, value: Array, is_inequality: Mask) -> Mask:
         """Compute λ from one batch's h. Mark the rows that stay violated at their limit."""
         unit, count = self.unit, int(np.count_nonzero(self.active(is_inequality))) or 1
-        if (is_new := self._divisor == 0).any():
-            violation = np.where(is_inequality & (value < 0), 0, value)
-            self.table[1:4, is_new] = np.stack([value, value, violation])[:, is_new]
-            self._divisor[is_new] = abs(value[is_new])
-        self._setpoint *= _SETPOINT_DECAY
-        largest = _MAX_ERROR * self._divisor
-        error = _clip(value - self._setpoint, -largest, largest)
-        self._adapt_divisor(error, abs(value - self.latest), is_inequality, unit)
-        self._adapt_limit(is_inequality, unit)
-        self.mean += _MEAN_WEIGHT * (value - self.mean)
-        self.latest[:] = value
+        error = self._observe(value, is_inequality)
+        self._adapt_divisor(error, is_inequality)
+        self._adapt_limit(unit)
 
         upper = self.limit
         lower = np.where(is_inequality, 0.0, -upper)
         a = unit / count**0.5 + _INTEGRAL_SHARE * abs(self._integral)
-        step = _ratio(a * error, self._divisor)
-        self._integral[:] = _clip(self._integral + _INTEGRAL_GAIN * step, lower, upper)
-        total = _clip(self._integral + _PROPORTIONAL_GAIN * step, lower, upper)
+        scaled = _ratio(error, self._divisor)
+        proportional = a * _clip(scaled, -1.0, 1.0)
+        # The integral waits while it would push λ past the limit.
+        is_saturated = np.sign(error) * (self._integral + proportional) >= upper
+        rate = _clip((1 - self._repeats) / _VALUES_IN_TIME, 1 / _MAX_TIME, 1 / _MIN_TIME)
+        self._integral[:] = _clip(self._integral + rate * a * scaled * ~is_saturated, lower, upper)
+        total = _clip(self._integral + proportional, lower, upper)
         # An inequality can oscillate between active and inactive, while its mean keeps its sign.
-        self._lower_gain((total == 0) & (self.multipliers != 0), abs(error))
+        self._divisor += _ERROR_FACTOR * abs(error) * ((total == 0) & (self.multipliers != 0))
         self.multipliers[:] = 0.0 - total
-        return (self._stalled >= _STEPS_TO_REPORT) & (abs(self._integral) >= self._limit)
+        return self._at_limit >= _STEPS_TO_REPORT
 
-    def _adapt_divisor(self, error: Array, change: Array, is_inequality: Mask, unit: Array) -> None:
-        divisor, mean, size = self._divisor, self._mean_error.copy(), abs(error)
-        self._mean_error += _ERROR_WEIGHT * (error - mean)
-        self._same_sign += 1
-        self._lower_gain(mean * self._mean_error < 0, size)
-        (low, high), product, square = _CONVERGING, error * mean, mean * mean
-        is_small = (low * square < product) & (product < high * square)
-        is_small |= abs(mean) < _NEGLIGIBLE * divisor
-        # For an inequality with next to no multiplier, a falling |e| is only slack that runs out.
-        is_converging = is_small & ~(is_inequality & (self._integral <= _INTEGRAL_GAIN * unit))
-        falling = np.maximum(self._same_sign - _PATIENCE, 0) * _WEIGHT_PER_STEP * ~is_converging
-        noise = np.where(abs(self._integral) > unit, _LARGE_NOISE_FACTOR, _NOISE_FACTOR) * change
-        goal = np.minimum(np.maximum(size, noise), _MAX_ERROR * divisor)
-        weight = np.where(goal > divisor, _DIVISOR_WEIGHT, np.minimum(falling, _DIVISOR_WEIGHT))
-        divisor += weight * (goal - divisor)
+    def _observe(self, value: Array, is_inequality: Mask) -> Array:
+        """Add h to the running means, and return e. S starts at the first violation."""
+        steps, divisor = self._steps, self._divisor
+        change = abs(value - self.latest) * (steps > 0)
+        if (is_new := divisor == 0).any():
+            violation = np.where(is_inequality & (value < 0), 0, value)
+            np.copyto(self._first_violation, violation, where=steps == 0)
+            np.copyto(divisor, _ERROR_FACTOR * abs(violation), where=is_new)
+        largest = _MAX_ERROR * divisor
+        np.minimum(change, largest, out=change, where=divisor > 0)
+        self._noise += (change - self._noise) / _clip(steps, 1, _ERROR_SPAN)
+        self._repeats += ((change <= _ROUNDING * divisor) - self._repeats) / _REPEAT_SPAN
+        setpoint = self._first_violation * np.maximum(1 - steps / _SETPOINT_STEPS, 0) ** 2
+        steps += 1
+        self.mean += (value - self.mean) / np.minimum(steps, _MEAN_SPAN)
+        self.latest[:] = value
+        return _clip(value - setpoint, -largest, largest)
 
-    def _lower_gain(self, rows: Mask, size: Array) -> None:
-        self._divisor += rows * size
-        self._same_sign[rows] = 0
+    def _adapt_divisor(self, error: Array, is_inequality: Mask) -> None:
+        """Count the steps without progress, and lower or raise the gain."""
+        mean, divisor, before = self._mean_error, self._divisor, self._mean_error.copy()
+        mean += (error - mean) / _ERROR_SPAN
+        has_turned = before * mean < 0
+        # Slack is no error once the integral is 0.
+        size = abs(mean) * (~is_inequality | (self._integral > 0) | (mean > 0))
+        # ‖∇f‖ grows as λ pulls the loss from its minimum, which may be long before h shows a gain.
+        violation = _ratio(abs(self.mean), self._loss_norm)
+        is_stalled = ~has_turned & (size > _ROUNDING * divisor)
+        is_stalled &= violation >= _PROGRESS * self._peak
+        self._peak[:] = np.maximum(violation, self._peak * is_stalled)
+        self._stalled[:] = (self._stalled + 1) * is_stalled
 
-    def _adapt_limit(self, is_inequality: Mask, unit: Array) -> None:
-        """Raise the limit on progress: a change of sign, or the halving of the violation over ‖∇f‖.
+        divisor *= 1 - _DIVISOR_DECAY * (self._stalled > _PATIENCE)
+        divisor += _ERROR_FACTOR * abs(error) * has_turned
+        least = np.maximum(_ERROR_FACTOR * size, _NOISE_FACTOR * self._noise)
+        np.maximum(divisor, least, out=divisor, where=divisor > 0)
 
-        ‖∇f‖ grows as λ pulls the loss from its minimum, which may be long before h shows any gain.
-        """
-        violation = _ratio(abs(self._mean_error), self._loss_norm)
-        has_progress = (self._same_sign == 0) | (violation < self._peak / 2)
-        self._peak[:] = np.maximum(violation, self._peak * ~has_progress)
-        is_violated = np.where(is_inequality, self._mean_error > 0, self._mean_error != 0)
-        self._stalled[:] = (self._stalled + 1) * (is_violated & ~has_progress)
-        # A multiplier far above u has probably wound up.
-        raised = _LIMIT_GROWTH * np.minimum(abs(self._integral), _LIMIT_GROWTH * unit)
-        # Until the row is reported, it may at least weigh as much as the loss.
-        raised = np.maximum(raised * has_progress, unit * (self._stalled < _STEPS_TO_REPORT))
-        np.maximum(self._limit, raised, out=self._limit)
+    def _adapt_limit(self, unit: Array) -> None:
+        """Count the steps at the limit, and raise it on progress."""
+        size, limit, most = abs(self.multipliers), self._limit, _MAX_LIMIT * unit
+        # Noise can pass for progress. That must not put off the report for ever.
+        is_capped = _LIMIT_GROWTH * abs(self._integral) > np.maximum(most, limit)
+        self._at_limit[:] = (self._at_limit + (size >= limit)) * ((self._stalled > 0) | is_capped)
+        raised = np.minimum(_LIMIT_GROWTH * size, most) * (self._stalled == 0)
+        least = _MIN_LIMIT * unit * (self._at_limit < _STEPS_TO_REPORT)
+        np.maximum(limit, np.maximum(raised, least), out=limit)
 
 
 class Reports:
@@ -195,19 +213,19 @@ def from_format_4(old: Array) -> Array:
     multipliers, mean, divisor = old[0], old[1], old[4]
     table = np.zeros((Feedback.FIELDS, len(mean)))
     # All of λ goes into the integral, and any violation into the setpoint, so that λ does not jump.
-    setpoint = np.where(multipliers != 0, mean, 0)
-    table[:5] = multipliers, mean, mean, setpoint, -multipliers
-    table[6] = _LARGE_NOISE_FACTOR * divisor
+    is_active = multipliers != 0
+    table[:6] = multipliers, mean, mean, np.ones_like(mean), mean * is_active, -multipliers
+    table[7] = _MAX_ERROR * divisor * is_active
     return table
 
 
 def unattainable_warning(rows: str) -> str:
     """Return the warning for the rows that `Feedback.update` marks. ``rows`` names them."""
     return (
-        f"The constraint stays violated: {rows}. That has not halved in {_STEPS_TO_REPORT} steps, "
-        "and the multiplier has stopped growing. Training goes on. Relax the target if it cannot "
-        "be met. Otherwise raise the learning rate if the violation is still falling, or lower it "
-        "if the violation has grown."
+        f"The constraint stays violated: {rows}. The multiplier has been at its limit for "
+        f"{_STEPS_TO_REPORT} steps. Training goes on. Relax the target if it cannot be met. "
+        "Otherwise raise the learning rate if the violation is still falling, or lower it if the "
+        "violation has grown."
     )
 
 
@@ -216,6 +234,6 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
-def _clip(values: Array, lower: Array, upper: Array) -> Array:
+def _clip(values: Array, lower: Array | float, upper: Array | float) -> Array:
     """NumPy's own has several times the overhead."""
     return np.maximum(np.minimum(values, upper), lower)

@@ -42,7 +42,7 @@ def due_rows(feedback: Feedback, is_inequality: Mask, step: int) -> Mask:
         return active
     # The k-th measurement falls on a multiple of 2ᵏ, so that new rows share their steps.
     doublings = min((step & -step).bit_length(), _FIRST_MEASUREMENTS)
-    return active & (count < np.where(feedback.unit > 0, doublings, _MAX_ATTEMPTS))
+    return active & (count < np.where(feedback.has_unit, doublings, _MAX_ATTEMPTS))
 
 
 class GradientNorms:

@@ -43,6 +43,7 @@ from ..base_optimizer import metric_of
 from ..linear_solvers import DAMPING
 from ..update import StepContext, Update
 from .feedback import Feedback, Reports, from_format_4
+from .gradient_norms import due_rows
 
 # The weights of a new batch in J̄ and in λ̄. Smaller ones average more noise away, and lag more.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
@@ -122,7 +123,7 @@ class StochasticUpdate:
             state["peak_lr"] = max(state["peak_lr"], rate)
             gain = max(_EARLY_POWER / (count + _EARLY_DELAY), _GAIN)
             gain *= math.sqrt(rate / state["peak_lr"])
-            self._update_feedback(value, working, gain, norm(gradient), matrix)
+            self._update_feedback(value, working, gain, gradient, matrix)
             if system:
                 self._correct(start, value, working, system, gain)
         blocks = matrix.split(self.term.variables.sizes, 1)
@@ -166,7 +167,7 @@ class StochasticUpdate:
         return multipliers.clamp(-limit, limit.masked_fill(self._inequalities(multipliers), 0))
 
     def _update_feedback(
-        self, value: Tensor, working: Tensor, gain: float, gradient_norm: float, matrix: Tensor
+        self, value: Tensor, working: Tensor, gain: float, gradient: Tensor, matrix: Tensor
     ) -> None:
         """Give the feedback the part of h that the correction has failed to remove.
 
@@ -182,8 +183,10 @@ class StochasticUpdate:
         # An inequality in the working set needs feedback of either sign, to offset λ̄.
         marks = feedback.update(excess, is_left_out)
         # The norms come second, since a gain that depended on this batch would bias the integral.
-        lengths = on_host(torch.linalg.vector_norm(matrix, dim=1))
-        feedback.measure(gradient_norm, lengths * ~is_left_out, state["peak_lr"])
+        if (due := due_rows(feedback, is_left_out, state["batches"] + 1) & ~is_left_out).any():
+            lengths = on_host(torch.linalg.vector_norm(matrix, dim=1))
+            feedback.measurements += due
+            feedback.measure(norm(gradient), lengths * due, state["peak_lr"])
         if self._reports.are_due(marks):
             mean, weights = map(self._all_rows, (state["mean_value"], value.new_tensor(marks)))
             self.unattainable = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
