@@ -12,6 +12,8 @@ from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_conte
 
 from torch_fletcher import FletcherOptimizer
 
+from ..helpers import assert_same, snapshot
+
 
 def units(optimizer):
     """Return ‖∇f‖/‖∇h‖ for each row, as the optimizer has measured it."""
@@ -110,6 +112,25 @@ def train_beside_a_plain_gradient(wrap):
 def test_each_stack_measures_the_same_and_leaves_every_gradient_bit_for_bit(name):
     found, expected = (train_beside_a_plain_gradient(WRAPPERS[each]) for each in (name, "plain"))
     assert_close(found, expected, rtol=1e-4, atol=0)
+
+
+def test_a_graph_that_allows_one_backward_pass_is_explained_and_the_advice_works():
+    x = nn.Parameter(torch.ones(3))
+    optimizer = FletcherOptimizer([x], stochastic=True)
+
+    def step(offloading):
+        with offloading:
+            y = x.exp()
+        optimizer.step(lambda: optimizer.lagrangian(y.sum(), y[0]))
+
+    single_use = torch.autograd.graph.saved_tensors_hooks(lambda t: [t.detach()], list.pop)
+    step(single_use)
+    before = snapshot(optimizer)
+    with pytest.raises(IndexError, match=r"extra backward passes.*save_on_cpu"):
+        step(single_use)
+    assert_same(snapshot(optimizer), before)
+    step(torch.autograd.graph.save_on_cpu())
+    assert units(optimizer).item() == pytest.approx(3**0.5, rel=0.01)
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1.0, 1e4])

@@ -10,7 +10,7 @@ is about 20 steps:
 2. The error e is h less a setpoint, which takes a row that starts violated down to 0.
 3. The divisor S sets the gain. It covers the mean of e and its noise. It grows when that mean
    changes sign, which is Kesten's rule, and falls while the row makes no progress.
-4. Against windup, |λ| has a limit, which rises only with progress.
+4. Against windup, |λ| has a limit, which rises only with progress or with u.
 
 An inequality has I ≥ 0 and λ ≤ 0. No convergence theorem is claimed.
 """
@@ -51,7 +51,7 @@ _ROUNDING = 1e-6
 _PROGRESS = 0.25
 # Progress raises the limit to this many times |λ|.
 _LIMIT_GROWTH = 2.5
-# In units of u: the first limit, the least one, and the most that progress can raise it to.
+# In units of ‖∇f‖/‖∇h‖: the first limit, the least one, and the most that progress can raise it to.
 _FIRST_LIMIT, _MIN_LIMIT, _MAX_LIMIT = 5.0, 1.5, 30.0
 # A row is reported after this many steps at its limit.
 _STEPS_TO_REPORT = 200

@@ -33,6 +33,12 @@ from .rows import Rows, Values, require_attached
 #: The rows' names and shapes, the count of steps, and the table of the `Feedback`.
 Saved = tuple[Any, ...]
 
+_IN_AN_EXTRA_PASS = (
+    "This happened in one of the extra backward passes with which lagrangian measures gradient "
+    "norms. If the graph allows only one pass, as with hooks that offload activations and free "
+    "them, use torch.autograd.graph.save_on_cpu or activation checkpointing in their place."
+)
+
 
 class Lagrangian:
     """The multipliers of one optimizer, and the batches since its last step."""
@@ -125,7 +131,11 @@ class Lagrangian:
             weights = weights * like(np.append(1.0, rows.mask(tensors)), h)
         batches.add(rows, values, weights)
         if self._norms:
-            batches.sketches = batches.sketches + self._norms.sketches(loss, h, weight, params)
+            try:
+                batches.sketches = batches.sketches + self._norms.sketches(loss, h, weight, params)
+            except Exception as error:
+                error.add_note(_IN_AN_EXTRA_PASS)
+                raise
         self._backward_passes += 1
 
     def _open_batches(self, reference: Tensor) -> Batches:
