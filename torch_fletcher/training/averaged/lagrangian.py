@@ -84,8 +84,8 @@ class Lagrangian:
     ) -> Tensor:
         """Return f − λᵀh, or f + λᵀh if it is to be maximised."""
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.is_floating_point()):
-            given = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
-            raise TypeError(f"The loss must be a tensor of one real number; got {given}.")
+            found = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
+            raise TypeError(f"The loss must be a tensor of one real number; got {found}.")
         loss = gathered(loss.reshape(()) if loss.ndim else loss)
         given, tensors = self._rows.parse(equalities, inequalities)
         h = self._rows.joined(given).flatten(tensors, loss)
