@@ -53,6 +53,8 @@ _PROGRESS = 0.25
 _LIMIT_GROWTH = 2.5
 # In units of ‖∇f‖/‖∇h‖: the first limit, the least one, and the most that progress can raise it to.
 _FIRST_LIMIT, _MIN_LIMIT, _MAX_LIMIT = 5.0, 1.5, 30.0
+# The limit follows u once in this many steps. In every step it would follow the peaks of u's noise.
+_LIMIT_INTERVAL = 50
 # A row is reported after this many steps at its limit.
 _STEPS_TO_REPORT = 200
 
@@ -188,7 +190,8 @@ class Feedback:
         is_capped = _LIMIT_GROWTH * abs(self._integral) > np.maximum(most, limit)
         self._at_limit[:] = (self._at_limit + (size >= limit)) * ((self._stalled > 0) | is_capped)
         raised = np.minimum(_LIMIT_GROWTH * size, most) * (self._stalled == 0)
-        least = _MIN_LIMIT * unit * (self._at_limit < _STEPS_TO_REPORT)
+        follows = (self._at_limit < _STEPS_TO_REPORT) & (self._steps % _LIMIT_INTERVAL == 1)
+        least = _MIN_LIMIT * unit * follows
         np.maximum(limit, np.maximum(raised, least), out=limit)
 
 

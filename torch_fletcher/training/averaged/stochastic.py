@@ -43,7 +43,6 @@ from ..base_optimizer import metric_of
 from ..linear_solvers import DAMPING
 from ..update import StepContext, Update
 from .feedback import Feedback, Reports, from_format_4
-from .gradient_norms import due_rows
 
 # The weights of a new batch in J̄ and in λ̄. Smaller ones average more noise away, and lag more.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
@@ -183,10 +182,8 @@ class StochasticUpdate:
         # An inequality in the working set needs feedback of either sign, to offset λ̄.
         marks = feedback.update(excess, is_left_out)
         # The norms come second, since a gain that depended on this batch would bias the integral.
-        if (due := due_rows(feedback, is_left_out, state["batches"] + 1) & ~is_left_out).any():
-            lengths = on_host(torch.linalg.vector_norm(matrix, dim=1))
-            feedback.measurements += due
-            feedback.measure(norm(gradient), lengths * due, state["peak_lr"])
+        lengths = on_host(torch.linalg.vector_norm(matrix, dim=1)) * ~is_left_out
+        feedback.measure(norm(gradient), lengths, state["peak_lr"])
         if self._reports.are_due(marks):
             mean, weights = map(self._all_rows, (state["mean_value"], value.new_tensor(marks)))
             self.unattainable = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
