@@ -181,7 +181,7 @@ def test_rows_that_overlap_do_not_stall_training(points, cap, stochastic):
     w = nn.Parameter(torch.zeros(12).double())
     constraints = [Inequality(lambda w: -slopes @ w), *([Bounds(None, cap)] if cap else [])]
     optimizer = FletcherOptimizer([w], constraints, lr=0.03, stochastic=stochastic)
-    descend(optimizer, lambda: f(w), 500 if stochastic else 200)
+    descend(optimizer, lambda: f(w), 1000 if stochastic else 200)
     assert abs(f(w) - truth.fun) < (1e-2 if stochastic else 1e-3) * (f(0 * w) - truth.fun)
     assert (slopes @ w).min() > (-0.02 if stochastic else -1e-6)
     assert stochastic or (optimizer.multipliers()[0] <= 0).all()

@@ -20,8 +20,8 @@ solver's state loses the `RETIRED_KEYS` of ``solver/checkpoint.py``. Under a `Si
 new too, a training state has a ``normal`` and two means, and a solver's has ``x_with_slacks``
 and ``set_bounds``.
 
-Format 5 has other fields in the table of a `Feedback`, which `from_format_4` converts. In the state
-of ``lagrangian`` a count of steps replaces two losses.
+Format 5 has other fields in the table of a `Feedback`, which its `from_format_4` converts. In the
+state of ``lagrangian`` a count of steps replaces two losses.
 """
 
 from __future__ import annotations

@@ -29,8 +29,8 @@ Mask = NDArray[np.bool_]
 _VALUES_IN_TIME, _MIN_TIME, _MAX_TIME = 3.0, 20.0, 200.0
 # The share of |I| in a. It lets λ grow geometrically where u is too small.
 _INTEGRAL_SHARE = 0.4
-# The steps that a running mean spans: that of h, those of e and the noise, and that of repeats.
-_MEAN_SPAN, _ERROR_SPAN, _REPEAT_SPAN = 10, 16, 100
+# The steps that a running mean spans: that of h, those of e and the noise, of u, and of repeats.
+_MEAN_SPAN, _ERROR_SPAN, _UNIT_SPAN, _REPEAT_SPAN = 10, 16, 32, 100
 # A measurement moves a norm halfway to it in the logarithm, and by this factor at most.
 _MAX_NORM_FACTOR = 4.0
 # If ∇f = 0, a gradient step with |λ| = u is to change h by this fraction of S.
@@ -53,10 +53,10 @@ _PROGRESS = 0.25
 _LIMIT_GROWTH = 2.5
 # In units of ‖∇f‖/‖∇h‖: the first limit, the least one, and the most that progress can raise it to.
 _FIRST_LIMIT, _MIN_LIMIT, _MAX_LIMIT = 5.0, 1.5, 30.0
-# The limit follows u once in this many steps. In every step it would follow the peaks of u's noise.
-_LIMIT_INTERVAL = 50
 # A row is reported after this many steps at its limit.
 _STEPS_TO_REPORT = 200
+# A checkpoint of format 4 goes on with this many times its own divisor, so at a low gain.
+_FORMAT_4_FACTOR = 4.0
 
 
 class Feedback:
@@ -66,7 +66,7 @@ class Feedback:
     order of its fields is part of their format.
     """
 
-    FIELDS = 18
+    FIELDS = 19
 
     def __init__(self, table: Array) -> None:
         self.table = table
@@ -74,8 +74,20 @@ class Feedback:
         self.multipliers, self.mean, self.latest = table[:3]
         self._steps, self._first_violation, self._integral, self._mean_error = table[3:7]
         self._divisor, self._noise, self._repeats = table[7:10]
-        self._peak, self._stalled, self._limit, self._at_limit = table[10:14]
-        self._loss_norm, self._row_norm, self._largest_row_norm, self.measurements = table[14:]
+        self._peak, self._stalled, self._limit, self._at_limit, self._mean_unit = table[10:15]
+        self._loss_norm, self._row_norm, self._largest_row_norm, self.measurements = table[15:]
+
+    @classmethod
+    def from_format_4(cls, old: Array) -> Feedback:
+        """Return a controller that goes on from the multipliers in a table of format 4."""
+        multipliers, mean, divisor = old[0], old[1], old[4]
+        new, is_active = cls(np.zeros((cls.FIELDS, len(mean)))), multipliers != 0
+        new.multipliers[:], new.mean[:], new.latest[:], new._steps[:] = multipliers, mean, mean, 1
+        # All of λ goes into the integral and any violation into the setpoint, so λ does not jump.
+        new._integral[:], new._limit[:] = -multipliers, abs(multipliers)
+        new._first_violation[:] = mean * is_active
+        new._divisor[:] = _FORMAT_4_FACTOR * divisor * is_active
+        return new
 
     @property
     def unit(self) -> Array:
@@ -119,10 +131,7 @@ class Feedback:
             old, new = norm[is_valid], new[is_valid]
             factor = np.sqrt(_ratio(new, old)).clip(1 / _MAX_NORM_FACTOR, _MAX_NORM_FACTOR)
             norm[is_valid] = np.where(old > 0, old * factor, new)
-        # ‖∇h‖ falls to 0 near a target that cannot be met, so this limit follows ‖∇f‖ alone.
         np.maximum(self._largest_row_norm, self._row_norm, out=self._largest_row_norm)
-        limit = _FIRST_LIMIT * _ratio(self._loss_norm, self._largest_row_norm)
-        np.maximum(self._limit, np.maximum(limit, abs(self._integral)), out=self._limit)
 
     def update(self, value: Array, is_inequality: Mask) -> Mask:
         """Compute λ from one batch's h. Mark the rows that stay violated at their limit."""
@@ -184,15 +193,18 @@ class Feedback:
         np.maximum(divisor, least, out=divisor, where=divisor > 0)
 
     def _adapt_limit(self, unit: Array) -> None:
-        """Count the steps at the limit, and raise it on progress."""
+        """Count the steps at the limit, and raise it on progress or with u."""
         size, limit, most = abs(self.multipliers), self._limit, _MAX_LIMIT * unit
         # Noise can pass for progress. That must not put off the report for ever.
         is_capped = _LIMIT_GROWTH * abs(self._integral) > np.maximum(most, limit)
         self._at_limit[:] = (self._at_limit + (size >= limit)) * ((self._stalled > 0) | is_capped)
         raised = np.minimum(_LIMIT_GROWTH * size, most) * (self._stalled == 0)
-        follows = (self._at_limit < _STEPS_TO_REPORT) & (self._steps % _LIMIT_INTERVAL == 1)
-        least = _MIN_LIMIT * unit * follows
-        np.maximum(limit, np.maximum(raised, least), out=limit)
+        # A limit that never falls would follow the peaks of u's noise, so it follows the mean.
+        self._mean_unit += (unit - self._mean_unit) / _UNIT_SPAN
+        least = _MIN_LIMIT * self._mean_unit * (self._at_limit < _STEPS_TO_REPORT)
+        # ‖∇h‖ falls to 0 near a target that cannot be met, so this one follows ‖∇f‖ alone.
+        first = _FIRST_LIMIT * _ratio(self._loss_norm, self._largest_row_norm)
+        limit[:] = np.maximum(np.maximum(limit, raised), np.maximum(least, first))
 
 
 class Reports:
@@ -209,17 +221,6 @@ class Reports:
         self._reported.update(rows)
         self._steps_to_wait = _STEPS_TO_REPORT
         return True
-
-
-def from_format_4(old: Array) -> Array:
-    """Return a table that goes on from the multipliers in one of checkpoint format 4."""
-    multipliers, mean, divisor = old[0], old[1], old[4]
-    table = np.zeros((Feedback.FIELDS, len(mean)))
-    # All of λ goes into the integral, and any violation into the setpoint, so that λ does not jump.
-    is_active = multipliers != 0
-    table[:6] = multipliers, mean, mean, np.ones_like(mean), mean * is_active, -multipliers
-    table[7] = _MAX_ERROR * divisor * is_active
-    return table
 
 
 def unattainable_warning(rows: str) -> str:

@@ -26,7 +26,7 @@ from ...utils.vectors import working_dtype
 from ..gradients import finite_probes
 from ..update import stacked
 from .batches import Batches, Means
-from .feedback import Feedback, Reports, from_format_4, unattainable_warning
+from .feedback import Feedback, Reports, unattainable_warning
 from .gradient_norms import GradientNorms, due_rows
 from .rows import Rows, Values, require_attached
 
@@ -54,7 +54,7 @@ class Lagrangian:
             self._rows = Rows(tuple(saved[0]), tuple(map(tuple, saved[1])))
             self._steps, table = saved[2], np.array(saved[-1])
             if len(table) != Feedback.FIELDS:
-                self._steps, table = 0, from_format_4(table)
+                self._steps, table = 0, Feedback.from_format_4(table).table
         self._feedback = Feedback(table)
         self._reports = Reports()
         #: Whether a call with gradients on has come since the last step.

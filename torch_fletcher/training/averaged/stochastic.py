@@ -42,7 +42,7 @@ from ...utils.vectors import norm
 from ..base_optimizer import metric_of
 from ..linear_solvers import DAMPING
 from ..update import StepContext, Update
-from .feedback import Feedback, Reports, from_format_4
+from .feedback import Feedback, Reports
 
 # The weights of a new batch in J̄ and in λ̄. Smaller ones average more noise away, and lag more.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
@@ -122,7 +122,7 @@ class StochasticUpdate:
             state["peak_lr"] = max(state["peak_lr"], rate)
             gain = max(_EARLY_POWER / (count + _EARLY_DELAY), _GAIN)
             gain *= math.sqrt(rate / state["peak_lr"])
-            self._update_feedback(value, working, gain, gradient, matrix)
+            self._update_feedback(value, working, gain, norm(gradient), matrix)
             if system:
                 self._correct(start, value, working, system, gain)
         blocks = matrix.split(self.term.variables.sizes, 1)
@@ -166,7 +166,7 @@ class StochasticUpdate:
         return multipliers.clamp(-limit, limit.masked_fill(self._inequalities(multipliers), 0))
 
     def _update_feedback(
-        self, value: Tensor, working: Tensor, gain: float, gradient: Tensor, matrix: Tensor
+        self, value: Tensor, working: Tensor, gain: float, loss_norm: float, matrix: Tensor
     ) -> None:
         """Give the feedback the part of h that the correction has failed to remove.
 
@@ -183,7 +183,7 @@ class StochasticUpdate:
         marks = feedback.update(excess, is_left_out)
         # The norms come second, since a gain that depended on this batch would bias the integral.
         lengths = on_host(torch.linalg.vector_norm(matrix, dim=1)) * ~is_left_out
-        feedback.measure(norm(gradient), lengths, state["peak_lr"])
+        feedback.measure(loss_norm, lengths, state["peak_lr"])
         if self._reports.are_due(marks):
             mean, weights = map(self._all_rows, (state["mean_value"], value.new_tensor(marks)))
             self.unattainable = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
@@ -204,9 +204,12 @@ class StochasticUpdate:
         if (length := norm(normal_step)) > (max_length := gain * (1 + norm(start))):
             normal_step *= max_length / length
         integral = like(feedback.integral, value)
-        spared = (integral / integral.hypot(self._mean_multipliers())).square().nan_to_num(0)
-        cancelled = (1 - spared[working]) * euclidean.jacobian.jvp(trial - start)
-        term.variables.write(trial - normal_step - system.pinv_product(cancelled, DAMPING))
+        fractions = (integral / integral.hypot(self._mean_multipliers())).square().nan_to_num(0)
+        change = euclidean.jacobian.jvp(trial - start)
+        # Rows that overlap and differ in their fractions could make it longer than the whole.
+        whole = system.pinv_product_length(change, DAMPING)
+        spared = system.short_pinv_product(fractions[working] * change, DAMPING, whole)
+        term.variables.write(trial - normal_step - system.pinv_product(change, DAMPING) + spared)
 
     def _evaluate(self) -> tuple[Tensor, Tensor]:
         """Return h and J, averaged over the ranks."""
@@ -287,7 +290,8 @@ class StochasticUpdate:
         state = self._entries()[0]
         if "feedback" in state and len(old := state["feedback"].numpy()) != Feedback.FIELDS:
             # Its first field was λ, of which only the integral, the fourth, applied in full.
-            state["feedback"] = torch.from_numpy(from_format_4(np.vstack([-old[3], old[1:]])))
+            feedback = Feedback.from_format_4(np.vstack([-old[3], old[1:]]))
+            state["feedback"] = torch.from_numpy(feedback.table)
         if "mean_push" not in state:
             return
         del state["mean_push"]
