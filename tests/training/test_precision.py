@@ -215,7 +215,7 @@ def test_factorisations_can_run_on_the_host_for_a_device_without_them(method, mo
 
 
 def test_the_random_state_of_every_device_is_rewound(monkeypatch):
-    from torch_fletcher.utils.context import SideEffects
+    from torch_fletcher.utils.side_effects import SideEffects
 
     states = {torch.device("cuda", index): index for index in range(2)}
 

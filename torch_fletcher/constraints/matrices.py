@@ -128,10 +128,6 @@ class OneMatrix(Matrices):
         left, right = (x, x.mH) if self.wide else (x.mH, x)
         return torch.addmm(self._identity, left, right, beta=-1, alpha=self.scale**-2)
 
-    def twice_hermitian_into(self, s: Tensor, transposed: Tensor, out: Tensor) -> None:
-        """Write S + Sᵀ, for a real S and a view of its transpose."""
-        torch.add(_transposed(s) if s.numel() >= _TRANSPOSE_MIN_ENTRIES else transposed, s, out=out)
-
     def largest(self, s: Tensor) -> Tensor:
         return torch.linalg.vector_norm(s)
 

@@ -182,8 +182,7 @@ class FusedAdam:
             self._entries = [self._entry(p) for p in self._params]
             self._ones = [torch.ones_like(self._entries[0]["step"])] * len(self._entries)
 
-    def step(self, gradients: Sequence[Tensor], copies: list[Tensor] | None) -> None:
-        """Step the parameters, or these ``copies`` of them."""
+    def step(self, gradients: Sequence[Tensor]) -> None:
         self.prepare()
         group, decoupled = self._group, self._group["decoupled_weight_decay"]
         steps, first, second = zip(*map(_STEP_AND_MOMENTS, self._entries), strict=True)
@@ -192,7 +191,7 @@ class FusedAdam:
         else:
             torch._foreach_add_(steps, self._ones)  # A Python 1 would be wrapped anew for each.
         torch._fused_adamw_(
-            copies or self._params,
+            self._params,
             tuple(gradients),
             first,
             second,
@@ -206,8 +205,7 @@ class FusedAdam:
             amsgrad=group["amsgrad"],
             maximize=False,
         )
-        if copies is None:
-            torch.autograd.graph.increment_version(self._params)  # The kernel does not.
+        torch.autograd.graph.increment_version(self._params)  # The kernel does not.
 
     def _entry(self, p: Tensor) -> dict[str, Tensor]:
         """Return the parameter's state. The kernel ignores strides, so loaded ones must match."""

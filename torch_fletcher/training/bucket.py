@@ -41,7 +41,6 @@ class Bucket:
             group, weights = update.term.named_params[0].group, update.term.variables.weights
             base, is_one_group = base_optimizers[group["method"]], len(update.groups) == 1
             if is_one_group and can_fuse(base.kind, group, weights):
-                update.is_fused = True
                 self._fused.append((update, FusedAdam(group, weights, base.state)))
             else:
                 self._unfused_updates.append(update)
@@ -76,7 +75,7 @@ class Bucket:
             finally:
                 set_grads(self._unfused, saved_grads)
         for update, adam in self._fused:
-            adam.step(update.directions, update.trial)
+            adam.step(update.directions)
 
     def _select(self, base: BaseOptimizer, unfused: set[Tensor], free: set[Tensor]) -> Selection:
         """Return the groups to step, with overrides. Coupled weight decay is in r already."""

@@ -29,7 +29,6 @@ from .master_weights import MasterWeights
 from .nonlinear import NonlinearUpdate
 from .orthogonal import OrthogonalUpdate
 from .simple_sets import ProjectedGradientUpdate, SetUpdate
-from .small_matrix import SmallMatrixUpdate
 from .update import StepContext, Update, stacked
 
 # A stack of blocks, and a bucket of closed-form updates, has at most this fraction of the entries
@@ -205,7 +204,7 @@ def updates_of(terms: Sequence[ParameterTerm], context: StepContext) -> list[Upd
 
     def update_of(term: ParameterTerm) -> Update:
         if isinstance(term, QuadraticTerm):
-            return (SmallMatrixUpdate if term.shape[0] == 1 else OrthogonalUpdate)(term)
+            return OrthogonalUpdate(term)
         if isinstance(term, SetTerm):
             is_sgd = term.named_params[0].group.get("method") in ("sgd", "SGD")
             return (ProjectedGradientUpdate if is_sgd else SetUpdate)(term, context.state)

@@ -34,8 +34,8 @@ class Storage:
         self.keeps_buffer = False
         self._buffer: tuple[Tensor, list[Tensor]] | None = None
         has_layout = first.shape == self._shape and not self.algebra.converts
-        #: Whether there is one parameter, which has the stack's layout already.
-        self.is_direct = self._can_view and has_layout
+        # Whether there is one parameter, which has the stack's layout already.
+        self._is_direct = self._can_view and has_layout
 
     def weights(self) -> Tensor:
         """Return the parameters' stack. For one plain parameter it is a view, made once."""
@@ -50,7 +50,7 @@ class Storage:
 
     def read(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return the stack of tensors shaped like the parameters. It may share their memory."""
-        if self.is_direct:
+        if self._is_direct:
             return tensors[0] if tensors[0].dtype == self._dtype else tensors[0].to(self._dtype)
         x = (tensors[0] if len(tensors) == 1 else _joined(tensors)).reshape(*self._shape)
         return self.algebra.enter(x if x.dtype == self._dtype else x.to(self._dtype))
@@ -61,7 +61,7 @@ class Storage:
 
     def like_params(self, x: Tensor) -> Sequence[Tensor]:
         """Cut a stack into tensors with the parameters' dtype and strides, as fused Adam needs."""
-        if self.is_direct:
+        if self._is_direct:
             return [x.contiguous()]
         pieces = self._unstack(self.algebra.leave(x).contiguous())
         if self._is_plain:

@@ -91,9 +91,6 @@ class Update(ABC):
 
     #: After `project`: the tangent gradient r, for each parameter.
     directions: Sequence[Tensor]
-    #: Whether `FusedAdam` takes its steps. It then moves ``trial``, if given, and not the weights.
-    is_fused = False
-    trial: list[Tensor] | None = None
     #: Whether `finish` runs the user's code, so that the step may have to be undone.
     can_fail: ClassVar[bool]
 
