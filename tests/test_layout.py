@@ -9,16 +9,19 @@ from .helpers import ROOT
 PACKAGE = ROOT / "torch_fletcher"
 BASE = {"results", "errors", "utils"}
 CONSTRAINTS = BASE | {"linalg", "constraints"}
-SOLVER = CONSTRAINTS | {"problem", "methods", "solver"}
+TERMS = CONSTRAINTS | {"terms"}
+SOLVER = TERMS | {"problem", "methods", "solver"}
 MAY_IMPORT = {
     **dict.fromkeys(BASE, BASE),
     "linalg": BASE | {"linalg"},
     "constraints": CONSTRAINTS,
-    "training": CONSTRAINTS | {"training"},
-    "problem": CONSTRAINTS | {"problem"},
-    "methods": CONSTRAINTS | {"problem", "methods"},
+    "terms": TERMS,
+    "training": TERMS | {"training"},
+    "problem": TERMS | {"problem"},
+    "methods": TERMS | {"problem", "methods"},
     "solver": SOLVER,
-    "interop": SOLVER | {"training", "interop"},
+    "interop": SOLVER | {"training", "interop", "closures"},
+    "closures": SOLVER | {"training", "interop", "closures"},
 }
 PUBLIC = {"__init__", "_compat", "optimizer", "nn", "functional"}
 

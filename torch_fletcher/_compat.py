@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import sys
 
+from .closures import misuse
 from .constraints import bounds
 from .interop import declarations, ranks
 
@@ -15,6 +16,7 @@ _FORMER_NAMES = {
     "constraints.declarations": declarations,
     "constraints.limits": bounds,
     "distributed": ranks,
+    "interop.misuse": misuse,
 }
 
 

@@ -9,7 +9,6 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from .constraints.base import list_names
 from .constraints.singular_values import SingularValueBounds
 from .constraints.stiefel import Stiefel
 from .errors import warn
@@ -27,6 +26,7 @@ from .interop.direct import restore_all
 from .interop.param_groups import bare_groups
 from .interop.precedence import LIST_FORM
 from .linalg.kernels import factorised
+from .terms.term import list_names
 from .utils.shards import gathered, shard_like
 from .utils.vectors import working_dtype
 

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
+from .closures.callbacks import Callback
+from .closures.objective import Closure
 from .errors import FletcherError
 from .interop import checkpoint
 from .interop.assignment import AnyConstraint, Groups
-from .interop.callbacks import Callback
-from .interop.closure import Closure
 from .interop.direct import restore_all, violation
 from .interop.driver import Driver
 from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_constraint, set_up

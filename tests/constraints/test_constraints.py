@@ -7,8 +7,8 @@ from torch.func import jacrev
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
-from torch_fletcher.constraints.matrices import Matrices
 from torch_fletcher.interop.binding import bind_product
+from torch_fletcher.linalg.matrices import Matrices
 
 from ..helpers import gram_residual, iterate_first, orthogonal, randn, unit_norm
 

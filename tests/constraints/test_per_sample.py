@@ -18,7 +18,7 @@ from torch_fletcher import (
     PerSample,
     constrain,
 )
-from torch_fletcher.constraints import per_sample
+from torch_fletcher.terms import per_sample
 
 from ..helpers import assert_same, randn, snapshot
 

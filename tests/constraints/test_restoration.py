@@ -48,7 +48,7 @@ def test_rounding_from_cancellation_is_not_infeasibility():
 
 @pytest.mark.parametrize("count", [52, 130])
 def test_nearly_dependent_equations_go_as_far_as_they_can_with_a_warning(count, monkeypatch):
-    monkeypatch.setattr("torch_fletcher.constraints.restoration._MAX_STEPS", 40)
+    monkeypatch.setattr("torch_fletcher.terms.restoration._MAX_STEPS", 40)
     case = Instance("Poisson", 0, count, torch.float64)
     with pytest.warns(FletcherWarning, match="nearly dependent"):
         FletcherOptimizer(case.net, case.h).restore()

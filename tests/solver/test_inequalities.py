@@ -326,7 +326,7 @@ def test_solving_again_after_the_loss_or_the_bounds_have_changed():
 
 def test_equalities_alone_never_run_the_code_for_inequalities(monkeypatch):
     monkeypatch.setattr("torch_fletcher.solver.loop._INEQUALITIES", None)
-    monkeypatch.setattr("torch_fletcher.interop.closure_problem.InequalityPoint", None)
+    monkeypatch.setattr("torch_fletcher.closures.problem.InequalityPoint", None)
     assert minimize(torch.sum, [1.0, 0], unit_norm).success
 
 

@@ -23,7 +23,7 @@ from torch_fletcher import (
 from torch_fletcher.linalg import costs
 from torch_fletcher.linalg.formed import DenseJacobian
 from torch_fletcher.linalg.normal_equations import NormalEquations
-from torch_fletcher.training import nonlinear, solver_choice
+from torch_fletcher.training.callables import choice, equations
 
 from ..helpers import assert_same, gram_residual, never_sparse, orthogonal, randn, snapshot, twin
 from ..interop.test_closures import SilentCube
@@ -74,10 +74,10 @@ def taken(monkeypatch):
     names = set()
 
     def choose(*arguments):
-        names.add(type(solver := solver_choice.choose_linear_solver(*arguments)).__name__)
+        names.add(type(solver := choice.choose_linear_solver(*arguments)).__name__)
         return solver
 
-    monkeypatch.setattr(nonlinear, "choose_linear_solver", choose)
+    monkeypatch.setattr(equations, "choose_linear_solver", choose)
     return names
 
 

@@ -1,1 +1,1 @@
-"""The constraints that a user declares, and their values, derivatives and corrections."""
+"""The constraints that a user declares. ``terms/`` applies them to parameters."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,8 +12,6 @@ from torch import Tensor
 
 from ..utils.transfers import has_data, has_float64, upload
 from .constraint import Constraint
-from .inequality import BoxTerm
-from .parameters import NamedParam, ParameterTerm
 
 
 class Bounds(Constraint):
@@ -80,9 +77,6 @@ class Bounds(Constraint):
                     f"a bound of shape {tuple(side.shape)} does not broadcast to it."
                 ) from None
 
-    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
-        return BoxTerm(self, named_params)
-
     def _meaning(self, shape: torch.Size) -> object:
         return tuple(id(s) if isinstance(s, Tensor) else s for s in (self.lower, self.upper))
 
@@ -120,9 +114,6 @@ class Simplex(Constraint):
             raise ValueError(f"it has {len(shape)} dimensions. Choose a dim among them.")
         if shape.numel() == 0:
             raise ValueError("it is empty.")
-
-    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
-        return BoxTerm(Bounds(0.0), named_params, self.dim)
 
     def _meaning(self, shape: torch.Size) -> object:
         return Simplex, self.dim % max(len(shape), 1)

@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
-
-from .custom import ClosedForms, CustomTerm
-from .parameters import NamedParam, ParameterTerm
 
 
 class Constraint(ABC):
@@ -61,19 +57,8 @@ class Constraint(ABC):
 
     # The rest is how the package uses a constraint. Only the built-in ones override it.
 
-    #: Whether equal instances on parameters of one shape and dtype are stacked into one term.
-    _stacks: ClassVar[bool] = False
     #: Whether it can be trained on sharded (FSDP2) parameters.
     _shards: ClassVar[bool] = False
-
-    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
-        """Apply the constraint to a parameter, or to each of several if it ``_stacks``."""
-        given = {
-            name: getattr(self, name)
-            for name in ClosedForms._fields
-            if getattr(type(self), name) is not getattr(Constraint, name)
-        }
-        return CustomTerm(type(self).__name__, ClosedForms(**given), named_params)
 
     def _check_parameter(self, param: Tensor) -> None:  # noqa: B027
         """Raise as `check` does, for a reason other than the shape."""

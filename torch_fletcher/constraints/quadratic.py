@@ -1,25 +1,18 @@
-"""Closed forms shared by `Stiefel` and `Sphere`: every block has h = XᴴX/s² − I."""
+"""What `Stiefel` and `Sphere` share: every block has h = XᴴX/s² − I."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
 from numbers import Real
 from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
-from ..linalg.select import EXACT, SolveBudget
-from ..utils.counters import count
-from ..utils.vectors import Operator, from_real, to_real
-from .algebra import Algebra, Shape, SolvingAlgebra
-from .base import Linearization, unreachable
+from ..linalg.algebra import Algebra, Shape, SolvingAlgebra
 from .constraint import Constraint
-from .parameters import NamedParam, ParameterTerm
 
 
 class Quadratic(Constraint):
@@ -28,7 +21,6 @@ class Quadratic(Constraint):
     scale: float
     # At ‖h‖ = 1 the Jacobian can lose rank.
     max_radius: ClassVar[float] = 1.0
-    _stacks: ClassVar[bool] = True
     _shards: ClassVar[bool] = True
     #: Set on unpickling an instance of format 1, whose model's declarations are not yet registered.
     unpickled_from_format_1: ClassVar[bool] = False
@@ -85,134 +77,3 @@ class Quadratic(Constraint):
         if shape.numel() == 0:
             raise ValueError("it is empty.")
         self.stack_shape(shape)
-
-    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
-        return QuadraticTerm(self, named_params)
-
-
-class QuadraticTerm(ParameterTerm):
-    """Parameters of one shape, with all their blocks in one stack."""
-
-    def __init__(self, constraint: Quadratic, named_params: Sequence[NamedParam]) -> None:
-        super().__init__(named_params)
-        first = self.params[0]
-        blocks, *block = constraint.stack_shape(first.shape)
-        self.constraint = constraint
-        self.shape = (blocks * len(named_params), *block)
-        self.algebra = constraint.algebra(first.shape)
-        #: The ‖h‖ that rounding alone can leave in a block.
-        self.floor = self.algebra.floor(first.dtype)
-        #: The ‖h‖ up to which a block counts as feasible.
-        self.feasible_level = self.algebra.feasible_level(first.dtype)
-        self.is_cheap = self.algebra.is_entrywise
-        self._is_complex, self.real_dtype = first.is_complex(), first.dtype.to_real()
-        self._value_form = self.algebra.value_form(self.shape, self._is_complex)
-        #: ‖x‖/s at any feasible point.
-        self.feasible_norm = math.sqrt(math.prod(self._value_form[0]) / self.algebra.order)
-
-    def blocks(self, x: Tensor) -> Tensor:
-        """View a vector like x as the stack."""
-        return from_real(x, self.shape, self._is_complex)
-
-    def small(self, w: Tensor) -> Tensor:
-        """View a vector like h as a stack of small matrices."""
-        return from_real(w, *self._value_form)
-
-    def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        return to_real(self.algebra.attached_value(self.blocks(self.variables.flatten(values))))
-
-    def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> Linearization:
-        count("constraint_evaluations")
-        return QuadraticLinearization(self, x)
-
-    def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
-        shape = self.constraint.value_shape(self.params[0].shape)
-        pieces = self.small(w).reshape(len(self.named_params), *shape)
-        return list(zip((named.place for named in self.named_params), pieces, strict=True))
-
-    def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
-        end = self.linearize(self._nearest(start.x + step))
-        return end if end.violation <= self.radius else None
-
-    def restore(self, start: Linearization) -> Linearization:
-        end = start if start.is_at_rounding else self.linearize(self._nearest(start.x))
-        if not end.is_at_rounding:
-            raise unreachable(self.name, end.violation)
-        return end
-
-    def _nearest(self, x: Tensor) -> Tensor:
-        """Return the nearest feasible point, where x has one."""
-        return to_real(self.algebra.orthonormalize(self.blocks(x)))
-
-
-class QuadraticLinearization(Linearization):
-    """Jv = (Xᴴv + vᴴX)/s² and Jᵀw = X(w + wᴴ)/s². D²h[u, v] is Jv with u in place of X."""
-
-    retracts = True
-
-    def __init__(self, term: QuadraticTerm, x: Tensor) -> None:
-        self.x, self._term, self._algebra = x, term, term.algebra
-        self._blocks = term.blocks(x)
-        self._h = self._algebra.value(self._blocks)
-        self.value = to_real(self._h)
-        self.violation = self._algebra.largest(self._h).item()
-        if not math.isfinite(self.violation):
-            raise NonFiniteError(f"‖h‖ is NaN or inf for {term.name}. Reinitialise the weights.")
-        self.magnitude = 2 * term.feasible_norm
-        is_wider = x.dtype != term.real_dtype
-        level = self._algebra.feasible_level(x.dtype) if is_wider else term.feasible_level
-        self._on_manifold = self.violation <= level
-        self._solve: Operator = lambda b: b * 0.25  # On the manifold, s²K = 4I.
-        if not self._on_manifold:
-            self._solve = self._algebra.solver(self._h, self.violation)
-
-    def jvp(self, v: Tensor) -> Tensor:
-        return self.second_derivative(self.x)(v)
-
-    def vjp(self, w: Tensor) -> Tensor:
-        return self.curvature(w)(self.x)
-
-    def solve(self, w: Tensor) -> Tensor:
-        hermitian = self._algebra.twice_hermitian(self._term.small(w))
-        return to_real(self._solve(hermitian * (self._algebra.scale**2 / 2)))
-
-    def curvature(self, w: Tensor) -> Operator:
-        weights = self._algebra.unscaled(self._algebra.twice_hermitian(self._term.small(w)))
-
-        def apply(v: Tensor) -> Tensor:
-            if v.ndim == 2:
-                return torch.stack([apply(row) for row in v])
-            return to_real(self._algebra.product(self._term.blocks(v), weights))
-
-        return apply
-
-    def second_derivative(self, u: Tensor) -> Operator:
-        return lambda v: to_real(self._algebra.cross(self._term.blocks(u), self._term.blocks(v)))
-
-    def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        v = self._term.blocks(v)
-        if self._on_manifold and self._algebra.is_entrywise:  # Then a block's XᴴV is real.
-            multipliers = self._algebra.inner(self._blocks, v).mul_(0.5 / self._algebra.scale**2)
-        else:
-            multipliers = self._solve(self._algebra.cross(self._blocks, v))
-        tangent = self._algebra.add_product(v, self._blocks, multipliers, -2)
-        scale = self._algebra.scale
-        return to_real(multipliers if scale == 1 else multipliers * scale**2), to_real(tangent)
-
-    @property
-    def is_at_rounding(self) -> bool:
-        return self.violation <= self._term.feasible_level
-
-    @property
-    def x_norm(self) -> float:
-        if self._on_manifold:
-            return self._term.feasible_norm * self._algebra.scale
-        return super().x_norm
-
-    def row_magnitudes(self, sizes: Tensor) -> Tensor:
-        """Return 2 for every row, as each entry of h is a product of two columns of unit length."""
-        return torch.full_like(self.value, 2.0)
-
-    def singular_range(self, accuracy: float) -> tuple[float, float]:
-        least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()
-        return 2 * least.item() / self._algebra.scale, 2 * largest.item() / self._algebra.scale

@@ -17,8 +17,6 @@ from torch import Tensor
 
 from ..utils.vectors import working_dtype
 from .constraint import Constraint
-from .function import FunctionTerm
-from .parameters import NamedParam, ParameterTerm
 
 #: A bound or a radius. A tensor has no dimensions and is not copied, so edits and gradients work.
 Number = float | Tensor
@@ -117,9 +115,6 @@ class SimpleSet(Constraint):
         """Return the nearest point of the set, and if its slacks are squared, this far inside."""
         return self.nearest(x)
 
-    def _term(self, named_params: Sequence[NamedParam]) -> ParameterTerm:
-        return SetTerm(self, named_params)
-
     def _meaning(self, shape: torch.Size) -> object:
         own = [(k, v) for k, v in self._fields if k not in ("dim", "mode")]
         values = [id(v) if isinstance(v, Tensor) else v for _, v in own]
@@ -155,11 +150,3 @@ def as_number(given: Any, name: str) -> Number:
 
 def plain(number: Number) -> float:
     return number.item() if isinstance(number, Tensor) else number
-
-
-class SetTerm(FunctionTerm):
-    """A `SimpleSet` on one parameter, for training, which projects and never differentiates it."""
-
-    def __init__(self, given: SimpleSet, named_params: Sequence[NamedParam]) -> None:
-        super().__init__(given.value, named_params, [named_params[0].param])
-        self.given = given

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ..linalg.kernels import factorised
+from ..linalg.matrices import Matrices
 from ..utils.hermitian import hermitian_part
 from ..utils.vectors import LEAST_SQUARE
-from .matrices import Matrices
 from .simple_set import Number
 from .spectral import SpectralSet, is_between
 

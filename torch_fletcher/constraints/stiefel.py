@@ -8,11 +8,9 @@ from numbers import Integral
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
 
-from ..utils.shards import sum_over_shards
-from .algebra import Algebra, Shape, SolvingAlgebra
-from .matrices import Matrices
+from ..linalg.algebra import Algebra, Shape, SolvingAlgebra
+from ..linalg.matrices import Matrices, RowShard
 from .quadratic import Quadratic
 
 
@@ -78,23 +76,5 @@ class Stiefel(Quadratic):
         is_one_matrix = self.chunks == 1 and (param.ndim == 2 or self.mode == "flatten")
         by_rows = all(cut.is_replicate() or cut.is_shard(0) for cut in param.placements)
         if is_one_matrix and by_rows and rows >= columns:
-            return _RowShard(rows, columns, self.scale, param)
+            return RowShard(rows, columns, self.scale, param)
         return None
-
-
-class _RowShard(Matrices):
-    """This rank's rows of a tall matrix. AᴴB is a sum over rows, so only p×p matrices are sent."""
-
-    def __init__(self, rows: int, columns: int, scale: float, param: Tensor) -> None:
-        super().__init__(rows, columns, scale)
-        self._param = param
-
-    def inner(self, a: Tensor, b: Tensor) -> Tensor:
-        return sum_over_shards(super().inner(a, b), self._param)
-
-    def gram(self, x: Tensor) -> Tensor:
-        return sum_over_shards(super().gram(x), self._param)
-
-    def peaks(self, x: Tensor) -> Tensor:
-        local = super().peaks(x) if x.numel() else x.real.new_zeros(1, 1, 1)
-        return sum_over_shards(local, self._param)

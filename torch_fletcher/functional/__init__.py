@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..closures.callbacks import Callback
 from ..errors import FletcherError, is_refusal
 from ..interop.assignment import AnyConstraint, form_of, has_inequalities, items_of, normalized
 from ..interop.binding import bind_product, refuse_inequalities
-from ..interop.callbacks import Callback
 from ..interop.other_optimizers import allow_any_optimizer
 from ..interop.param_groups import bare_groups
 from ..methods.penalty import attached_penalty

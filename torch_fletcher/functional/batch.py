@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.base import list_names
 from ..errors import warn
 from ..results import BatchCertificate, BatchResult, Status
+from ..terms.term import list_names
 from .arguments import Arguments
 from .flat import FlatProblem
 from .implicit import without_derivative

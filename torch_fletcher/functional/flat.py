@@ -8,17 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.base import Box, in_order
-from ..constraints.inequality import (
-    BoxTerm,
-    boxes_of,
-    flat_box,
-    split_bound_multipliers,
-    tightest_of,
-)
-from ..constraints.product import join
 from ..interop.assignment import Groups
 from ..interop.binding import bind_product
+from ..problem.product import join
+from ..terms.inequality import BoxTerm, boxes_of, flat_box, split_bound_multipliers, tightest_of
+from ..terms.term import Box, in_order
 from .arguments import Arguments
 
 

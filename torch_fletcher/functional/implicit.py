@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.base import Box, list_names
 from ..errors import FletcherError, warn
 from ..solver.sensitivity import FLAT, SINGULAR, Linearized
+from ..terms.term import Box, list_names
 from ..utils.context import (
     FullPrecision,
     differentiating,

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..closures.callbacks import Callback
 from ..errors import ConstraintError
-from ..interop.callbacks import Callback
 from ..interop.direct import driver_for
 from ..problem.certificate import needed_certificate
 from ..results import Result

@@ -9,18 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..closures.misuse import explaining_numpy
 from ..constraints.ball import Ball
-from ..constraints.base import Box
 from ..constraints.simple_set import SimpleSet
 from ..errors import is_refusal
 from ..interop.direct import driver_for
-from ..interop.misuse import explaining_numpy
 from ..results import BatchCertificate, BatchResult, Status
 from ..solver.batch import sensitivity as batch_sensitivity
 from ..solver.batch.certificate import BatchOptimality
 from ..solver.batch.loop import solve_vectorized
 from ..solver.batch.problem import Batch, Candidates, joined, taken
 from ..solver.loop import Budget
+from ..terms.term import Box
 from ..utils.context import differentiating
 from ..utils.counters import Counters, OutOfTime, running
 from .arguments import Arguments

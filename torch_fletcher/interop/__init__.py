@@ -1,1 +1,1 @@
-"""Connects the algorithms to torch: parameter groups, closures, checkpoints and ranks."""
+"""Connects the algorithms to torch: parameter groups, declarations, checkpoints and ranks."""

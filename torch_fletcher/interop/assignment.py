@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Function, Inequality, calling_form, signature_of
-from ..constraints.parameters import Group, NamedParam
 from ..constraints.simple_set import SimpleSet
+from ..terms.parameters import Group, NamedParam
 from ..utils.shards import refuse_sharded
 
 Item = Constraint | Function

@@ -12,16 +12,22 @@ from typing import NoReturn
 import torch
 from torch import Tensor
 
+from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
-from ..constraints.function import FunctionTerm
-from ..constraints.inequality import BoxTerm, InequalityTerm
-from ..constraints.merged import MergedTerm
-from ..constraints.parameters import NamedParam, ParameterTerm
-from ..constraints.per_sample import PerSampleTerm, is_per_sample
-from ..constraints.product import Product, join
-from ..constraints.simple_set import SetTerm
-from ..constraints.slacks import Slacks, SlackTerm
+from ..constraints.per_sample import is_per_sample
+from ..constraints.quadratic import Quadratic
+from ..constraints.simple_set import SimpleSet
 from ..problem.problem import AttachedValues
+from ..problem.product import Product, join
+from ..terms.custom import CustomTerm
+from ..terms.function import FunctionTerm
+from ..terms.inequality import BoxTerm, InequalityTerm
+from ..terms.merged import MergedTerm
+from ..terms.parameters import NamedParam, ParameterTerm
+from ..terms.per_sample import PerSampleTerm
+from ..terms.quadratic import QuadraticTerm
+from ..terms.simple_set import SetTerm
+from ..terms.slacks import Slacks, SlackTerm
 from ..training.plan import MovingTerms
 from ..utils.hermitian import variables_of
 from ..utils.shards import is_sharded, refuse_sharded
@@ -46,7 +52,7 @@ def bind(
     """Return the terms on the parameters that pass ``is_variable``, and the unconstrained rest.
 
     ``stochastic`` selects only the stochastic constraints, or only the others. Like parameters with
-    the same closed-form constraint are stacked into terms of up to ``stack_limit`` entries. A
+    the same `Stiefel` or `Sphere` are stacked into terms of up to ``stack_limit`` entries. A
     `SimpleSet` gets slacks ``for_solver``, or if it shares its parameter with another constraint.
     """
     by_group = named_params_of(groups)
@@ -173,9 +179,9 @@ def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
 
 
 def _stack_key(block: Sequence[Assignment]) -> Hashable:
-    """Return a key that is equal for blocks that can be stacked into one closed-form term."""
+    """Return a key that is equal for blocks that can be stacked into one `QuadraticTerm`."""
     item, (param, _, place, group) = block[0].item, block[0].named_params[0]
-    if len(block) == 1 and isinstance(item, Constraint) and item._stacks and not is_sharded(param):
+    if len(block) == 1 and isinstance(item, Quadratic) and not is_sharded(param):
         return item, id(group), param.shape, param.dtype, param.device
     return place
 
@@ -205,10 +211,17 @@ def _term(
 def _single(
     blocks: Sequence[Sequence[Assignment]], neighbours: Sequence[NamedParam], advances_rng: bool
 ) -> ParameterTerm:
-    first = blocks[0][0]
-    if isinstance(first.item, Constraint):
-        return first.item._term([block[0].named_params[0] for block in blocks])
-    kind = PerSampleTerm if is_per_sample(first.item) and not advances_rng else FunctionTerm
-    return kind(
-        first.item, first.named_params, first.arguments, neighbours, advances_rng=advances_rng
-    )
+    """Return the term of one constraint. Several ``blocks`` are parameters to stack under it."""
+    first, item = blocks[0][0], blocks[0][0].item
+    if isinstance(item, Quadratic):
+        return QuadraticTerm(item, [block[0].named_params[0] for block in blocks])
+    if isinstance(item, Bounds):
+        return BoxTerm(item, first.named_params)
+    if isinstance(item, Simplex):
+        return BoxTerm(Bounds(0.0), first.named_params, item.dim)
+    if isinstance(item, SimpleSet):
+        return SetTerm(item, first.named_params)
+    if isinstance(item, Constraint):
+        return CustomTerm(item, first.named_params)
+    kind = PerSampleTerm if is_per_sample(item) and not advances_rng else FunctionTerm
+    return kind(item, first.named_params, first.arguments, neighbours, advances_rng=advances_rng)

@@ -34,7 +34,7 @@ import numpy as np
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..constraints.parameters import Group
+from ..terms.parameters import Group
 from . import torch_checkpoint
 
 FORMAT = 5

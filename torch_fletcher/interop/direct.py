@@ -10,10 +10,10 @@ from typing import Any, cast
 
 import torch
 
-from ..constraints.autograd import AutogradTerm
-from ..constraints.parameters import Group, ParameterTerm
-from ..constraints.slacks import INTERIOR_SHARE, Slacks, SlackTerm
 from ..errors import WarnOnce
+from ..terms.autograd import AutogradTerm
+from ..terms.parameters import Group, ParameterTerm
+from ..terms.slacks import INTERIOR_SHARE, Slacks, SlackTerm
 from ..training.plan import updates_of
 from ..training.update import StepContext, Update
 from ..utils.context import differentiating

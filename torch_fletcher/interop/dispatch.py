@@ -8,11 +8,11 @@ from typing import Any
 from torch import optim
 from torch.optim import Optimizer
 
-from ..constraints.parameters import Group
 from ..methods.base import Method
 from ..methods.gradient_eigenstep import GradientEigenstep
 from ..methods.lbfgs import LBFGS
 from ..methods.newton import Newton
+from ..terms.parameters import Group
 from ..training.base_optimizer import base_defaults, constructor_options, option_names, options_for
 from ..utils.shards import refuse_sharded
 from ..utils.vectors import working_dtype

@@ -12,7 +12,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..constraints.parameters import Group, tightest
+from ..closures.callbacks import Callback, Callbacks
+from ..closures.misuse import explaining_numpy
+from ..closures.objective import Closure, Objective
+from ..closures.problem import ClosureProblem, evaluating
 from ..errors import WarnOnce, warn
 from ..linalg.sparse.structure import Sparsity
 from ..methods.base import AcceptedStep, Method, Settings
@@ -26,15 +29,12 @@ from ..solver import checkpoint, loop
 from ..solver.loop import Budget
 from ..solver.optimality import with_distance
 from ..solver.state import SolverState
+from ..terms.parameters import Group, tightest
 from ..training.averaged.rows import Values
 from ..training.update import State, StepContext
 from ..utils.context import outside_inference_mode
 from .assignment import Groups, has_inequalities, has_squared_slacks
 from .binding import bind_product, refuse_inequalities
-from .callbacks import Callback, Callbacks
-from .closure import Closure, Objective
-from .closure_problem import ClosureProblem, evaluating
-from .misuse import explaining_numpy
 from .ranks import Ranks
 
 

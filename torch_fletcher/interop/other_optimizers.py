@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
-from ..constraints.base import list_names
 from ..errors import warn
+from ..terms.term import list_names
 from ..training import base_optimizer
 from .declarations import Declarations
 

@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim import Optimizer, SparseAdam
 
-from ..constraints.parameters import Group
+from ..terms.parameters import Group
 from ..training.base_optimizer import share_momentum
 from ..utils.shards import refuse_flattened
 from ..utils.transfers import has_data

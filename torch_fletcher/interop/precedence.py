@@ -12,9 +12,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..constraints.base import list_names
-from ..constraints.parameters import NamedParam
 from ..errors import warn
+from ..terms.parameters import NamedParam
+from ..terms.term import list_names
 from .assignment import (
     GivenConstraints,
     Groups,

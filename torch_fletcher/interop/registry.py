@@ -11,10 +11,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..constraints.base import list_names
-from ..constraints.parameters import Group
 from ..errors import warn
 from ..methods.base import Method
+from ..terms.parameters import Group
+from ..terms.term import list_names
 from ..training.averaged.lagrangian import Lagrangian
 from ..training.update import State
 from .assignment import GivenConstraints, Groups, covers, items_of, normalized, shape_of

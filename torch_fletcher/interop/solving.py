@@ -7,6 +7,8 @@ from typing import Any, cast
 
 from torch import Tensor
 
+from ..closures.objective import Closure, ClosureEvaluation, Objective
+from ..closures.problem import ClosureProblem
 from ..methods.base import AcceptedStep, Failure, Method
 from ..results import Status
 from ..solver import checkpoint
@@ -15,8 +17,6 @@ from ..solver.state import SolverState
 from ..training.update import State
 from .assignment import Groups, has_inequalities
 from .binding import bind_product, refuse_inequalities
-from .closure import Closure, ClosureEvaluation, Objective
-from .closure_problem import ClosureProblem
 from .driver import Driver, settings_of
 from .ranks import Ranks
 

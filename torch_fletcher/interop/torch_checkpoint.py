@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..constraints.parameters import Group
+from ..terms.parameters import Group
 from ..training.base_optimizer import base_defaults, constructor_options, state_names
 
 # These choose a kernel and not an algorithm, and older versions of torch lack some.

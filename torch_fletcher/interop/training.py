@@ -11,17 +11,20 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..constraints.product import Product
+from ..closures.gradients import run_closure
+from ..closures.objective import Closure
+from ..closures.problem import ClosureProblem
 from ..errors import ConstraintError
 from ..methods.base import AcceptedStep, Method, Outcome, Settings, Traits
 from ..methods.negative_curvature import finish
 from ..problem.certificate import is_first_order, is_nearly_critical
 from ..problem.problem import Evaluation, Point
+from ..problem.product import Product
 from ..solver.polish import polished_if_tiny
 from ..training.averaged.lagrangian import Lagrangian
 from ..training.averaged.rows import Values
+from ..training.base_optimizer import set_grads
 from ..training.capturable import CapturableStep, refuse
-from ..training.gradients import run_closure, set_grads
 from ..training.step import TrainingStep
 from ..training.update import State
 from ..utils.context import FullPrecision, without_autocast
@@ -29,8 +32,6 @@ from ..utils.vectors import norm
 from .assignment import Groups, has_inequalities
 from .binding import bind_product, moving_terms
 from .capture import check_capturable, is_capturable
-from .closure import Closure
-from .closure_problem import ClosureProblem
 from .driver import Driver, settings_of
 from .ranks import Ranks
 

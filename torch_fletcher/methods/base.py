@@ -11,10 +11,10 @@ from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar, cast
 
 from torch import Tensor
 
-from ..constraints.product import Product
 from ..errors import FletcherError
 from ..problem.certificate import is_first_order, needed_certificate
 from ..problem.problem import Blocked, Point
+from ..problem.product import Product
 from ..problem.tolerances import Tolerances
 from ..results import Certificate, Status
 

@@ -21,15 +21,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..constraints.base import Linearization
-from ..constraints.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
-from ..constraints.product import Product, ProductLinearization
 from ..errors import NonFiniteError
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Point, Problem
+from ..problem.product import Product, ProductLinearization
 from ..problem.scaled import ScaledLinearization, ScaledTerm
 from ..problem.tolerances import Tolerances
+from ..terms.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
+from ..terms.term import Linearization
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, dot, identity_like, norm
 from .base import AcceptedStep

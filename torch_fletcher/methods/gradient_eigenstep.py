@@ -14,7 +14,6 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from ..constraints.product import Product
 from ..problem.certificate import (
     examine,
     feasibility,
@@ -24,6 +23,7 @@ from ..problem.certificate import (
     stationarity,
 )
 from ..problem.problem import Point
+from ..problem.product import Product
 from ..utils.vectors import dot, norm
 from .base import AcceptedStep, BaseState, Method, Option, Outcome, Settings, Termination, Traits
 from .globalization import in_region, is_negligible

@@ -8,9 +8,9 @@ from typing import ClassVar, Literal, NamedTuple
 
 from torch import Tensor
 
-from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
 from ..problem.problem import Point
+from ..problem.product import Product
 from ..utils.vectors import norm
 from .base import AcceptedStep, BaseState, Method, Option, Outcome, Traits, evolved
 from .globalization import (

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..constraints.product import Product
 from ..problem.problem import Point
+from ..problem.product import Product
 from .base import BaseState, Method, Outcome, Traits
 from .elastic import ElasticState, elastic_step, multipliers_blow_up
 from .globalization import relaxed

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.base import Linearization
 from ..errors import FletcherError, is_refusal
 from ..linalg.kernels import factorised
 from ..linalg.lanczos import Eigenpair, least_eigenpair, spectral_norm
 from ..linalg.select import ROUGH
 from ..problem.problem import AttachedValues, Point
+from ..terms.term import Linearization
 from ..utils.counters import count
 from ..utils.derivatives import pull_back
 from ..utils.vectors import Layout, Operator, dot, gaussian_like, identity_like

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.product import ProductLinearization
 from ..errors import NonFiniteError
 from ..utils.vectors import dot, norm
 from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
 from .problem import Point
+from .product import ProductLinearization
 from .scaled import scaled
 from .tolerances import Tolerances
 

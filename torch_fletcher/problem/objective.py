@@ -10,9 +10,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..linalg.sparse.matrix import SparseMatrix
+from ..terms.term import Box
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, gaussian_like, magnitudes, norm
 

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.product import Product, ProductLinearization
 from ..errors import NonFiniteError
 from ..linalg.kkt import Kkt
 from ..linalg.select import choose_kkt
@@ -24,6 +23,7 @@ from ..utils.counters import count
 from ..utils.rounding import Rounding
 from ..utils.vectors import Variables, dot, gaussian_like, norm
 from .objective import LossEvaluation
+from .product import Product, ProductLinearization
 
 
 class AttachedValues(NamedTuple):

@@ -14,17 +14,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..constraints.base import Linearization
-from ..constraints.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
-from ..constraints.product import Product, ProductLinearization
 from ..errors import NonFiniteError
 from ..linalg.kernels import on_host
 from ..linalg.select import EXACT, SolveBudget, choose_system
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import SlackColumns
+from ..terms.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
+from ..terms.term import Linearization
 from ..utils.vectors import Operator, norm
 from .objective import LossEvaluation
 from .problem import AttachedValues, Blocked, Evaluation, Point, Problem, Scaling
+from .product import Product, ProductLinearization
 
 
 def with_scaling(evaluation: Evaluation, scaling: Scaling | None) -> Point:

@@ -12,12 +12,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..constraints.base import Term
-from ..constraints.product import join
 from ..errors import NonFiniteError
+from ..terms.term import Term
 from ..utils.vectors import gaussian_like
 from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
 from .problem import Evaluation, Point, Scaling
+from .product import join
 from .scaled import scaled
 from .stationarity import Equilibration
 from .tolerances import Tolerances

@@ -11,13 +11,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..linalg.kernels import on_host
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
 from ..problem.scaling import fixed_scale_mask
+from ..terms.term import Box
 from ..utils.vectors import dot
 from .restriction import RestrictedProblem
 from .working_set import constant_rows

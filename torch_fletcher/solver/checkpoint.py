@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from ..constraints.product import Product
 from ..linalg.quasi_newton import InverseHessian
 from ..methods.base import Method, evolved
 from ..methods.elastic import ElasticState
@@ -17,6 +16,7 @@ from ..methods.gradient_eigenstep import Plateau
 from ..methods.lbfgs import LbfgsState
 from ..methods.newton import NewtonState
 from ..problem.problem import Evaluation, Point, Scaling
+from ..problem.product import Product
 from ..problem.scaling import initial_scaling
 from .crossover import WorkingSetState
 from .interior_point import BarrierState, resume_barrier

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..constraints.base import Box
 from ..errors import NonFiniteError
 from ..linalg.kernels import like, on_host
 from ..linalg.qp import solve_qp
 from ..linalg.system import NoDoubleBackward
 from ..problem.magnitudes import finite_or
 from ..problem.problem import Evaluation, Point, WorkingSet
+from ..terms.term import Box
 from ..utils.vectors import norm
 from .optimality import InequalityPoint
 from .working_set import EqualitySubproblem

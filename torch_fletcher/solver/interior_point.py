@@ -15,7 +15,6 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..constraints.base import Box
 from ..linalg.quasi_newton import DirectHessian
 from ..linalg.symmetric import Symmetric
 from ..methods.base import AcceptedStep, evolved
@@ -26,6 +25,7 @@ from ..problem.problem import Evaluation, Point, Scaling, WorkingSet
 from ..problem.scaled import ScaledProblem
 from ..problem.scaling import LEEWAY, initial_scaling, joint_factor, power_of_two
 from ..problem.tolerances import Tolerances
+from ..terms.term import Box
 from .barrier_problem import TO_BOUNDARY, BarrierProblem, SlackProblem, gaps_of
 from .optimality import InequalityPoint
 from .working_set import KktMultipliers, moved_inside

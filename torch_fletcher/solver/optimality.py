@@ -16,7 +16,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.restoration import noise_of
 from ..errors import ConstraintError, NonFiniteError
 from ..linalg.lanczos import Eigenpair
 from ..methods.base import AcceptedStep, Termination
@@ -38,6 +37,7 @@ from ..problem.problem import Blocked, Evaluation, Point, Scaling, WorkingSet
 from ..problem.scaling import find_scaling
 from ..problem.tolerances import Tolerances
 from ..results import Certificate
+from ..terms.restoration import noise_of
 from ..utils.vectors import dot, norm
 from .working_set import EqualitySubproblem, KktMultipliers, constant_rows, moved_inside
 

@@ -8,12 +8,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..constraints.base import restored_warning, unreachable
 from ..errors import StalledError, warn
 from ..methods.base import Failure, Method, evolved
 from ..methods.penalty import penalty_bound
 from ..problem.problem import Evaluation
 from ..results import Status
+from ..terms.term import restored_warning, unreachable
 from .phases import more_feasible_step, restoration_step
 from .polish import polished_if_tiny
 from .progress import diagnosis, unexplained_stall

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..constraints.base import Term
 from ..errors import NonFiniteError
 from ..linalg.system import NoDoubleBackward
 from ..methods.base import AcceptedStep, Failure, Method, Outcome, evolved
@@ -26,6 +25,7 @@ from ..problem.certificate import (
 )
 from ..problem.problem import Blocked, Point
 from ..problem.tolerances import Tolerances
+from ..terms.term import Term
 from ..utils.vectors import norm
 from .polish import polished
 from .progress import Progress, diagnosis, unexplained_stall

@@ -15,15 +15,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization, Graph
-from ..constraints.base import Box
-from ..constraints.inequality import InequalityTerm
-from ..constraints.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
-from ..constraints.product import Product, ProductLinearization
 from ..linalg.sparse.matrix import Block, Pattern, Reindexing, SparseMatrix, assembled, places_of
 from ..linalg.system import SlackColumns
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
+from ..problem.product import Product, ProductLinearization
+from ..terms.autograd import AutogradLinearization, Graph
+from ..terms.inequality import InequalityTerm
+from ..terms.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
+from ..terms.term import Box
 from ..utils.vectors import Operator, identity_like, norm
 
 # Up to this many entries, all of J is formed even if only a few of its rows are wanted.

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.base import Box
 from ..linalg.formed import DenseJacobian
 from ..linalg.qp import shortest_step
 from ..linalg.select import ROUGH
 from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
 from ..problem.scaled import scaled
+from ..terms.term import Box
 from .restriction import RestrictedProblem
 
 # An inequality blocks a step at once if it is within this fraction of the variables' sizes.

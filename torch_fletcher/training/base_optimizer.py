@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, optim
 from torch.optim import Optimizer
 
-from ..constraints.parameters import Group, ParameterTerm
+from ..terms.parameters import Group, ParameterTerm
 from ..utils.shards import is_sharded
 from ..utils.transfers import has_data, upload
 from .masked import masked_step
@@ -242,3 +242,8 @@ def metric_of(term: ParameterTerm, state: State) -> Tensor | None:
 def _second_moment(entry: dict[str, Tensor], param: Tensor) -> Tensor | None:
     moment = next((entry[key] for key in _SECOND_MOMENTS if key in entry), None)
     return moment if isinstance(moment, Tensor) and moment.shape == param.shape else None
+
+
+def set_grads(params: Sequence[Tensor], grads: Sequence[Tensor | None]) -> None:
+    for p, grad in zip(params, grads, strict=True):
+        p.grad = grad

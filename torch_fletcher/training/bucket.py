@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from ..constraints.parameters import Group, NamedParam
-from .base_optimizer import BaseOptimizer, FusedAdam, can_fuse
-from .gradients import set_grads
+from ..terms.parameters import Group, NamedParam
+from .base_optimizer import BaseOptimizer, FusedAdam, can_fuse, set_grads
 from .master_weights import MasterWeights
 from .update import Update
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..utils.transfers import upload
-from .gradients import finite_probes
+from .finite import finite_probes
 from .plan import Plan
 from .step import TrainingStep
 from .update import run_together

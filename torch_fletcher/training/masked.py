@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, optim
 from torch.optim import Optimizer
 
-from ..constraints.parameters import Group
+from ..terms.parameters import Group
 from ..utils.transfers import upload
 from ..utils.vectors import working_dtype
 from .update import State

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..constraints.parameters import ParameterTerm
+from ..terms.parameters import ParameterTerm
 from .update import State
 
 HALF = (torch.float16, torch.bfloat16)

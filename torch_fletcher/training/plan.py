@@ -11,24 +11,24 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradTerm
-from ..constraints.inequality import InequalityTerm
-from ..constraints.parameters import Group, NamedParam, ParameterTerm
-from ..constraints.quadratic import QuadraticTerm
-from ..constraints.simple_set import SetTerm
+from ..terms.autograd import AutogradTerm
+from ..terms.inequality import InequalityTerm
+from ..terms.parameters import Group, NamedParam, ParameterTerm
+from ..terms.quadratic import QuadraticTerm
+from ..terms.simple_set import SetTerm
 from ..utils.context import FullPrecision
 from ..utils.shards import refuse_flattened
 from ..utils.transfers import Pending
 from .averaged.stochastic import StochasticUpdate
 from .base_optimizer import BaseOptimizer
-from .bounds import BoundsUpdate
 from .bucket import Bucket
-from .gradients import finite_probes, require_finite
-from .inequalities import InequalityUpdate
+from .built_in.bounds import BoundsUpdate
+from .built_in.orthogonal import OrthogonalUpdate
+from .built_in.sets import ProjectedGradientUpdate, SetUpdate
+from .callables.equations import NonlinearUpdate
+from .callables.inequalities import InequalityUpdate
+from .finite import finite_probes, require_finite
 from .master_weights import MasterWeights
-from .nonlinear import NonlinearUpdate
-from .orthogonal import OrthogonalUpdate
-from .simple_sets import ProjectedGradientUpdate, SetUpdate
 from .update import StepContext, Update, stacked
 
 # A stack of blocks, and a bucket of closed-form updates, has at most this fraction of the entries

@@ -21,10 +21,10 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradTerm
-from ..constraints.base import in_order, restored_warning
-from ..constraints.parameters import Group
 from ..errors import FletcherError, warn
+from ..terms.autograd import AutogradTerm
+from ..terms.parameters import Group
+from ..terms.term import in_order, restored_warning
 from ..utils.context import (
     FullPrecision,
     outside_inference_mode,
@@ -35,7 +35,7 @@ from .averaged.feedback import unattainable_warning
 from .averaged.stochastic import StochasticUpdate
 from .base_optimizer import base_optimizers_of
 from .bucket import Bucket
-from .gradients import finite_probes
+from .finite import finite_probes
 from .plan import MovingTerms, Plan, signature_of
 from .update import State, StepContext, Update, read, run_together
 

@@ -13,11 +13,11 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.parameters import ParameterTerm, tightest
 from ..errors import FletcherError, WarnOnce
+from ..terms.parameters import ParameterTerm, tightest
 from ..utils.shards import Replicas
 from ..utils.transfers import Pending
-from .gradients import finite_probes
+from .finite import finite_probes
 
 #: A routine yields a one-element tensor wherever it needs the number, and is sent that number.
 Routine = Generator[Tensor, float, None]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.func import grad, jacrev
 from torch.utils._pytree import tree_map
 
-from ...constraints.base import Box
+from ...terms.term import Box
 from ...utils.counters import check_time
 from ...utils.rounding import rounding_of
 

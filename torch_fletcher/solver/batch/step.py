@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...constraints.base import Box
 from ...linalg.batched import ball_minimiser, chosen, dots, largest, lengths, times
 from ...methods.globalization import PENALTY_DECAY, PENALTY_MARGIN
 from ...methods.trust_region import ACCEPT_RATIO, CUT, GOOD_RATIO, GROWTH, NORMAL_SHARE, POOR_RATIO
+from ...terms.term import Box
 from ..barrier_problem import TO_BOUNDARY
 from ..interior_point import JAMMED, MU_GROWTH, updated_duals
 from .state import Model

@@ -23,7 +23,7 @@ from ...errors import WarnOnce, warn
 from ...linalg.kernels import like
 from ...utils.shards import Replicas, gathered, is_sharded
 from ...utils.vectors import working_dtype
-from ..gradients import finite_probes
+from ..finite import finite_probes
 from ..update import stacked
 from .batches import Batches, Means
 from .feedback import Feedback, Reports, unattainable_warning

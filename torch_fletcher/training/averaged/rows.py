@@ -12,9 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...constraints.base import list_names
 from ...errors import ConstraintError
 from ...linalg.kernels import Array
+from ...terms.term import list_names
 from ...utils.derivatives import graph_nodes, is_reentrant, leaves_of
 from ...utils.shards import gathered, is_sharded
 from ...utils.vectors import working_dtype

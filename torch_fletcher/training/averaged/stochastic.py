@@ -29,18 +29,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...constraints.autograd import AutogradTerm
-from ...constraints.parameters import tightest
 from ...errors import ConstraintError, NonFiniteError
 from ...linalg.costs import MAX_ENTRIES
 from ...linalg.formed import DenseJacobian
 from ...linalg.kernels import like, on_host
 from ...linalg.normal_equations import NormalEquations
 from ...linalg.qp import strongly_active_rows
+from ...terms.autograd import AutogradTerm
+from ...terms.parameters import tightest
 from ...utils.derivatives import jacobian
 from ...utils.vectors import norm
 from ..base_optimizer import metric_of
-from ..linear_solvers import DAMPING
+from ..callables.projectors import DAMPING
 from ..update import StepContext, Update
 from .feedback import Feedback, Reports
 

@@ -15,12 +15,12 @@ from collections.abc import Callable, Generator, Sequence
 import torch
 from torch import Tensor
 
-from ..constraints.base import list_names, unreachable
-from ..constraints.quadratic import QuadraticTerm
-from ..utils.context import FullPrecision
-from ..utils.vectors import to_real, working_dtype
+from ...terms.quadratic import QuadraticTerm
+from ...terms.term import list_names, unreachable
+from ...utils.context import FullPrecision
+from ...utils.vectors import to_real, working_dtype
+from ..update import Routine, Update
 from .storage import MIN_PANEL_WIDTH, Packed, storage_of
-from .update import Routine, Update
 
 
 class OrthogonalUpdate(Update):

@@ -10,31 +10,22 @@ import functools
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from ..constraints.bounds import Bounds
 from ..errors import WarnOnce
 from ..utils.hermitian import packed
 from ..utils.transfers import has_data, upload
 from ..utils.vectors import Variables
 from .autograd import Graph, Piece
-from .base import Box, Linearization
 from .function import FunctionTerm
 from .merged import MergedTerm
 from .parameters import NamedParam, ParameterTerm
 from .restoration import restore
 from .selection import ViolationTerm
-
-
-class HasBounds(Protocol):
-    """What a `BoxTerm` reads of the user's `Bounds`."""
-
-    lower: Tensor | float
-    upper: Tensor | float
-
-    def sides(self) -> tuple[Tensor, Tensor]: ...
+from .term import Box, Linearization
 
 
 class BoxTerm(FunctionTerm):
@@ -45,7 +36,7 @@ class BoxTerm(FunctionTerm):
     is_mirrored = False
 
     def __init__(
-        self, bounds: HasBounds, named_params: Sequence[NamedParam], dim: int | None = None
+        self, bounds: Bounds, named_params: Sequence[NamedParam], dim: int | None = None
     ) -> None:
         super().__init__(lambda x: x.sum(dim) - 1, named_params, [named_params[0].param])
         self.given, self.dim = bounds, dim
@@ -56,7 +47,7 @@ class BoxTerm(FunctionTerm):
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return [] if self.dim is None else super().shaped(w)
 
-    def sides(self, dtype: torch.dtype, given: HasBounds | None = None) -> Box:
+    def sides(self, dtype: torch.dtype, given: Bounds | None = None) -> Box:
         """Return the bounds in this dtype, rounded inwards unless they would then cross.
 
         Other bounds may be ``given`` in their place. They keep their graph if gradients are on.

@@ -20,7 +20,7 @@ from ..utils.hermitian import variables_of
 from ..utils.shards import Replicas
 from ..utils.transfers import upload_indices
 from ..utils.vectors import Layout, gaussian_like
-from .base import Term, list_names, named_rows
+from .term import Term, list_names, named_rows
 
 Group = dict[str, Any]
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.kernels import factorised
+from ..utils.shards import sum_over_shards
 from ..utils.vectors import Operator
 from .algebra import Algebra, Shape, SolvingAlgebra
 
@@ -216,3 +217,21 @@ def _panel_product(a: Tensor, b: Tensor) -> Tensor:
         torch.mm(a[start:stop], b[:, start:], out=out[start:stop, start:])
         out[stop:, start:stop] = out[start:stop, stop:].mH
     return out
+
+
+class RowShard(Matrices):
+    """This rank's rows of a tall matrix. AᴴB is a sum over rows, so only p×p matrices are sent."""
+
+    def __init__(self, rows: int, columns: int, scale: float, param: Tensor) -> None:
+        super().__init__(rows, columns, scale)
+        self._param = param
+
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        return sum_over_shards(super().inner(a, b), self._param)
+
+    def gram(self, x: Tensor) -> Tensor:
+        return sum_over_shards(super().gram(x), self._param)
+
+    def peaks(self, x: Tensor) -> Tensor:
+        local = super().peaks(x) if x.numel() else x.real.new_zeros(1, 1, 1)
+        return sum_over_shards(local, self._param)

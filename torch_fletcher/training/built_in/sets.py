@@ -19,15 +19,15 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..constraints.base import unreachable
-from ..constraints.simple_set import SetTerm
-from ..utils.hermitian import hermitian_part
-from ..utils.rounding import rounding_of
-from ..utils.shards import Shard
-from ..utils.vectors import working_dtype
-from .gradients import finite_probes
+from ...terms.simple_set import SetTerm
+from ...terms.term import unreachable
+from ...utils.hermitian import hermitian_part
+from ...utils.rounding import rounding_of
+from ...utils.shards import Shard
+from ...utils.vectors import working_dtype
+from ..finite import finite_probes
+from ..update import Routine, State, run_together
 from .projected import ProjectedUpdate
-from .update import Routine, State, run_together
 
 # The state's keys: n, and each block's running means of the lengths of the step and of ∇f + n.
 _NORMAL, _MEANS = "normal", ("mean_step_norm", "mean_gradient_norm")

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
 
-from ..constraints.base import Box
-from ..constraints.slacks import Slacks
 from ..errors import NonFiniteError
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.sparse.structure import Sparsity
 from ..problem.objective import LossEvaluation
+from ..terms.slacks import Slacks
+from ..terms.term import Box
 from ..utils.context import Override, differentiating
 from ..utils.counters import count
 from ..utils.derivatives import graph_nodes, is_reentrant, is_stale, lacks_derivative, pull_back

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..constraints.algebra import Algebra
-from ..constraints.quadratic import QuadraticTerm
-from ..utils.shards import is_sharded
-from ..utils.transfers import has_data
-from ..utils.vectors import working_dtype
+from ...linalg.algebra import Algebra
+from ...terms.quadratic import QuadraticTerm
+from ...utils.shards import is_sharded
+from ...utils.transfers import has_data
+from ...utils.vectors import working_dtype
 
 # The number and least width of `Packed`'s panels. Narrower ones would save little, for more calls.
 _MAX_PANELS, MIN_PANEL_WIDTH = 8, 16

@@ -12,20 +12,20 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization, AutogradTerm
-from ..constraints.parameters import require_agreement
-from ..constraints.restoration import downhill_start, gauss_newton_step, restore
-from ..errors import NonFiniteError, warn
-from ..linalg.select import ROUGH
-from ..utils.context import FullPrecision
-from ..utils.transfers import Pending
-from ..utils.vectors import PendingNorm, norm
-from .base_optimizer import metric_of
-from .gradients import require_finite
-from .linear_solvers import MAX_CORRECTION, LinearSolver, TrialPoint
-from .solver_choice import Candidates, choose_linear_solver
-from .update import Routine, StepContext, Update
-from .violation_monitor import ViolationMonitor
+from ...errors import NonFiniteError, warn
+from ...linalg.select import ROUGH
+from ...terms.autograd import AutogradLinearization, AutogradTerm
+from ...terms.parameters import require_agreement
+from ...terms.restoration import downhill_start, gauss_newton_step, restore
+from ...utils.context import FullPrecision
+from ...utils.transfers import Pending
+from ...utils.vectors import PendingNorm, norm
+from ..base_optimizer import metric_of
+from ..finite import require_finite
+from ..update import Routine, StepContext, Update
+from .choice import Candidates, choose_linear_solver
+from .monitor import ViolationMonitor
+from .projectors import MAX_CORRECTION, LinearSolver, TrialPoint
 
 # A start outside C is restored to this fraction of the radius, which leaves room for the step.
 _RESTORED_FRACTION = 1 / 2

@@ -15,15 +15,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization, AutogradTerm, Graph
-from ..constraints.nonlinear import NonlinearLinearization
-from ..errors import NonFiniteError
-from ..linalg.iterative import Fit, least_squares
-from ..linalg.normal_equations import NormalEquations, takes_full_gram
-from ..linalg.select import EXACT, ROUGH, Deferred, choose_system, sparse_system
-from ..utils.rounding import rounding_of
-from ..utils.transfers import Pending, download, upload
-from ..utils.vectors import Operator, PendingNorm, dot, norm
+from ...errors import NonFiniteError
+from ...linalg.iterative import Fit, least_squares
+from ...linalg.normal_equations import NormalEquations, takes_full_gram
+from ...linalg.select import EXACT, ROUGH, Deferred, choose_system, sparse_system
+from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
+from ...terms.nonlinear import NonlinearLinearization
+from ...utils.rounding import rounding_of
+from ...utils.transfers import Pending, download, upload
+from ...utils.vectors import Operator, PendingNorm, dot, norm
 
 #: Returns the diagonal D of the base optimizer's metric, or ``None`` for the Euclidean one.
 Metric = Callable[[], Tensor | None]

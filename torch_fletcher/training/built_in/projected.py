@@ -14,12 +14,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..constraints.base import unreachable
-from ..constraints.parameters import ParameterTerm
-from ..utils.context import FullPrecision
-from ..utils.shards import Shard
-from .gradients import finite_probes
-from .update import Routine, Update
+from ...terms.parameters import ParameterTerm
+from ...terms.term import unreachable
+from ...utils.context import FullPrecision
+from ...utils.shards import Shard
+from ..finite import finite_probes
+from ..update import Routine, Update
 
 
 class ProjectedUpdate(Update):

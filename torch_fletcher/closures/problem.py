@@ -12,9 +12,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..constraints.parameters import require_agreement
-from ..constraints.slacks import INTERIOR_SHARE
 from ..errors import NonFiniteError
+from ..interop.binding import ParameterProduct
 from ..problem.certificate import examine, is_first_order, well_scaled_point
 from ..problem.objective import LossEvaluation
 from ..problem.problem import AttachedValues, Evaluation, Point, Problem
@@ -22,9 +21,10 @@ from ..problem.tolerances import Tolerances
 from ..results import Certificate
 from ..solver.optimality import InequalityPoint
 from ..solver.working_set import moved_inside
+from ..terms.parameters import require_agreement
+from ..terms.slacks import INTERIOR_SHARE
 from ..utils.vectors import gaussian_like
-from .binding import ParameterProduct
-from .closure import ClosureEvaluation, Objective
+from .objective import ClosureEvaluation, Objective
 
 # The keys of a solver's state for the whole of x, if that has slacks, and for `Slacks.bounds`.
 _WITH_SLACKS, _SET_BOUNDS = "x_with_slacks", "set_bounds"

@@ -12,15 +12,15 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..constraints.base import Box
-from ..constraints.inequality import InequalityTerm
-from ..errors import InfeasibleError
-from ..utils.rounding import rounding_of
-from ..utils.shards import Shard, is_sharded, shard_like
-from ..utils.transfers import has_data
-from ..utils.vectors import norm, working_dtype
+from ...errors import InfeasibleError
+from ...terms.inequality import InequalityTerm
+from ...terms.term import Box
+from ...utils.rounding import rounding_of
+from ...utils.shards import Shard, is_sharded, shard_like
+from ...utils.transfers import has_data
+from ...utils.vectors import norm, working_dtype
+from ..update import Routine
 from .projected import ProjectedUpdate
-from .update import Routine
 
 
 class Projection:

@@ -23,7 +23,7 @@ from ..linalg.select import EXACT, ROUGH, SolveBudget
 from ..linalg.system import NoDoubleBackward
 from ..utils.rounding import Rounding, measured_noise
 from ..utils.vectors import gaussian_like, norm
-from .base import Linearization, Term
+from .term import Linearization, Term
 
 # These cap the time spent on an infeasible h: steps in a descent, trials in a step, and restarts.
 _MAX_STEPS, _MAX_BACKTRACKS, _MAX_RESTARTS = 300, 50, 8

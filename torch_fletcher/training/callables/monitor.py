@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 import statistics
 
-from ..constraints.autograd import AutogradLinearization, AutogradTerm
-from ..constraints.restoration import gauss_newton_step, is_limited_by_precision
-from ..linalg.select import ROUGH
-from .linear_solvers import MAX_CORRECTION
+from ...linalg.select import ROUGH
+from ...terms.autograd import AutogradLinearization, AutogradTerm
+from ...terms.restoration import gauss_newton_step, is_limited_by_precision
+from .projectors import MAX_CORRECTION
 
 # The violation stays if its median over this many steps is above this fraction of the one before.
 _WINDOW, _STALL_FRACTION = 25, 0.8

@@ -12,12 +12,12 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from ..constraints.simple_set import SimpleSet
 from ..errors import NonFiniteError
 from ..linalg.kernels import factorised
 from ..utils.vectors import Variables, gaussian_like, norm, to_real, working_dtype
 from .autograd import AutogradTerm
 from .parameters import NamedParam, ParameterTerm
-from .simple_set import SimpleSet
 
 # A start is moved inside by this share of its size, since a squared slack of 0 has no gradient.
 INTERIOR_SHARE = 1e-2

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled
 from ..linalg.system import weighted_magnitude
+from ..terms.restoration import noise_of
+from ..terms.term import Box, Linearization, Term, in_order
 from ..utils.vectors import Operator, norm
-from .base import Box, Linearization, Term, in_order
-from .restoration import noise_of
 
 
 class Product:

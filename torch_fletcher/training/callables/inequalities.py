@@ -16,19 +16,19 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization
-from ..constraints.inequality import InequalityTerm
-from ..constraints.selection import ViolationTerm
-from ..errors import NonFiniteError
-from ..linalg.select import ROUGH
-from ..utils.transfers import upload
-from ..utils.vectors import PendingNorm, gaussian_like, norm
-from .bounds import Projection
-from .linear_solvers import MAX_CORRECTION, LinearSolver, Metric, TrialPoint
+from ...errors import NonFiniteError
+from ...linalg.select import ROUGH
+from ...terms.autograd import AutogradLinearization
+from ...terms.inequality import InequalityTerm
+from ...terms.selection import ViolationTerm
+from ...utils.transfers import upload
+from ...utils.vectors import PendingNorm, gaussian_like, norm
+from ..built_in.bounds import Projection
+from ..update import Routine, StepContext
+from .choice import Candidates, choose_linear_solver
+from .equations import NonlinearUpdate
 from .nearest_feasible import MAX_DEPENDENT_ROWS, nearest_feasible
-from .nonlinear import NonlinearUpdate
-from .solver_choice import Candidates, choose_linear_solver
-from .update import Routine, StepContext
+from .projectors import MAX_CORRECTION, LinearSolver, Metric, TrialPoint
 
 # The state's key for the mask of the inequalities in the working set.
 _ACTIVE = "limit_active"

@@ -8,16 +8,16 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import Graph
-from ..constraints.selection import ViolationTerm, WorkingSetTerm
-from ..linalg.costs import TooLarge
-from ..linalg.qp import shortest_step
-from ..linalg.select import ROUGH
-from ..linalg.system import NoDoubleBackward
-from ..utils.transfers import Pending, download
-from ..utils.vectors import PendingNorm, gaussian_like, norm
-from .linear_solvers import TrialPoint, zero_if_longer
-from .solver_choice import are_independent
+from ...linalg.costs import TooLarge
+from ...linalg.qp import shortest_step
+from ...linalg.select import ROUGH
+from ...linalg.system import NoDoubleBackward
+from ...terms.autograd import Graph
+from ...terms.selection import ViolationTerm, WorkingSetTerm
+from ...utils.transfers import Pending, download
+from ...utils.vectors import PendingNorm, gaussian_like, norm
+from .choice import are_independent
+from .projectors import TrialPoint, zero_if_longer
 
 # A quadratic programme's round adds at most this many violated rows, or as many as it has, which
 # keeps it small. Each round costs a Jacobian and an evaluation.

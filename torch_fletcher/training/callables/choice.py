@@ -13,13 +13,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..constraints.autograd import AutogradLinearization, AutogradTerm, Graph
-from ..linalg.costs import TooLarge
-from ..linalg.iterative import least_squares
-from ..linalg.select import ROUGH, sparse_system
-from ..linalg.system import NoDoubleBackward
-from ..utils.vectors import gaussian_like, norm
-from .linear_solvers import (
+from ...linalg.costs import TooLarge
+from ...linalg.iterative import least_squares
+from ...linalg.select import ROUGH, sparse_system
+from ...linalg.system import NoDoubleBackward
+from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
+from ...utils.vectors import gaussian_like, norm
+from .projectors import (
     DenseProducts,
     DenseSolver,
     DiagonalSolver,

@@ -12,8 +12,8 @@ from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import Jacobian, LinearSystem
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, norm
-from .base import Linearization, SecondDerivatives, Term
 from .restoration import noise_norm, restore
+from .term import Linearization, SecondDerivatives, Term
 
 # Each correction evaluates h, so they go on past the first number only while x is outside C.
 _USUAL_CORRECTIONS, _MAX_CORRECTIONS = 3, 12

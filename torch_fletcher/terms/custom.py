@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..constraints.constraint import Constraint
 from ..errors import ConstraintError
 from ..linalg.select import EXACT, SolveBudget, choose_system
 from ..linalg.system import Jacobian, LinearSystem
 from ..utils.vectors import Layout, gaussian_like, norm
 from .autograd import AutogradLinearization, Graph
-from .base import Linearization
 from .function import FunctionTerm
 from .nonlinear import NonlinearLinearization
 from .parameters import NamedParam
+from .term import Linearization
 
 ClosedForm = Callable[[Tensor, Tensor], Tensor]
 
@@ -31,11 +32,14 @@ class ClosedForms(NamedTuple):
 
 
 class CustomTerm(FunctionTerm):
-    def __init__(
-        self, label: str, formulas: ClosedForms, named_params: Sequence[NamedParam]
-    ) -> None:
+    def __init__(self, constraint: Constraint, named_params: Sequence[NamedParam]) -> None:
+        kind = type(constraint)
+        own = [
+            key for key in ClosedForms._fields if getattr(kind, key) is not getattr(Constraint, key)
+        ]
+        self.formulas = formulas = ClosedForms(**{key: getattr(constraint, key) for key in own})
         super().__init__(formulas.value, named_params, [named.param for named in named_params])
-        self._label, self.formulas, self._is_checked = label, formulas, False
+        self._label, self._is_checked = kind.__name__, False
         self.has_cheap_solves = formulas.solve is not None
         self.has_fixed_scale = bool(formulas.solve or formulas.nearest)
 

@@ -1,0 +1,1 @@
+"""Terms: constraints applied to parameters, with their values, derivatives and restoration."""
