@@ -13,7 +13,7 @@ from benchmarks import sparse_problems
 from benchmarks.dense_check import measure
 from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, Status, minimize
 from torch_fletcher.linalg.sparse.kkt import SparseKkt
-from torch_fletcher.linalg.sparse.projector import Projector
+from torch_fletcher.linalg.sparse.normal_equations import SparseNormalEquations
 
 from ..helpers import FAST_SOLVERS, SOLVERS, always_sparse, assert_same, never_sparse, randn
 
@@ -60,7 +60,7 @@ def test_the_sparse_and_the_dense_linear_solver_agree(seed, repeats, method):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("method", SOLVERS)
 def test_every_method_uses_the_sparse_linear_solver(method, dtype, monkeypatch):
-    calls, target = spy(monkeypatch, Projector, "solve"), randn(200, 3, dtype=dtype)
+    calls, target = spy(monkeypatch, SparseNormalEquations, "solve"), randn(200, 3, dtype=dtype)
     target += target.sign()
     start = nn.functional.normalize(target + 0.1 * randn(200, 3, dtype=dtype))
     result = minimize(
@@ -170,7 +170,7 @@ def test_a_cart_pole_with_a_free_final_time_swings_up():
 def test_training_and_restoring_under_an_ill_conditioned_sparse_callable(monkeypatch):
     target, calls = (
         torch.linspace(0, 3, 1000).double().square(),
-        spy(monkeypatch, Projector, "solve"),
+        spy(monkeypatch, SparseNormalEquations, "solve"),
     )
     x = nn.Parameter(0.01 * randn(1000))
     optimizer = FletcherOptimizer([x], lambda x: x.diff(2), method="sgd", lr=0.4)

@@ -14,7 +14,7 @@ from torch_fletcher.linalg.sparse import structure
 from torch_fletcher.linalg.sparse.colouring import Products
 from torch_fletcher.linalg.sparse.ldl import is_affordable
 from torch_fletcher.linalg.sparse.matrix import Pattern, SparseMatrix
-from torch_fletcher.linalg.sparse.projector import Projector
+from torch_fletcher.linalg.sparse.normal_equations import SparseNormalEquations
 from torch_fletcher.linalg.sparse.structure import Sparsity
 from torch_fletcher.linalg.symmetric import Symmetric
 from torch_fletcher.utils.rounding import rounding_of
@@ -114,13 +114,16 @@ def test_projections_match_the_pseudo_inverse(seed, long_columns, repeats):
     a = scattered(random, 60, 90, 1, long_columns) + 3 * np.eye(60, 90)
     a = np.r_[a, a[:repeats] - a[1 : repeats + 1]]
     a /= np.linalg.norm(a, axis=1, keepdims=True)
-    projector, inverse = Projector(sparse(a), rounding_of(torch.float64)), np.linalg.pinv(a)
+    equations, inverse = (
+        SparseNormalEquations(sparse(a), rounding_of(torch.float64)),
+        np.linalg.pinv(a),
+    )
     v, w = random.standard_normal(90), random.standard_normal(len(a))
-    tangent, multipliers, converged = projector.solve(v)
-    assert converged and projector.is_redundant == bool(repeats)
+    tangent, multipliers, converged = equations.solve(v)
+    assert converged and equations.is_redundant == bool(repeats)
     assert_allclose(tangent, v - inverse @ a @ v, atol=1e-11)
     assert_allclose(multipliers, v @ inverse, atol=1e-4 if repeats else 1e-10)
-    assert_allclose(projector.solve(0 * v, w).x, inverse @ w, atol=1e-4 if repeats else 1e-10)
+    assert_allclose(equations.solve(0 * v, w).x, inverse @ w, atol=1e-4 if repeats else 1e-10)
 
 
 @pytest.mark.parametrize("gap", [1e-4, 1e-6, 1e-8])
@@ -128,7 +131,7 @@ def test_nearly_dependent_rows_are_both_met(gap):
     a = np.eye(50, 70) + np.eye(50, 70, k=1)
     a[1] = a[0] + gap * np.eye(70)[60]
     v = np.random.default_rng(0).standard_normal(70)
-    tangent, _, converged = Projector(sparse(a), rounding_of(torch.float64)).solve(v)
+    tangent, _, converged = SparseNormalEquations(sparse(a), rounding_of(torch.float64)).solve(v)
     assert converged and abs(tangent[60]) < 1e-6 and np.abs(a @ tangent).max() < 1e-7
 
 

@@ -15,7 +15,7 @@ from torch_fletcher import (
     SingularValueBounds,
 )
 
-from .test_nonlinear import Network
+from .test_callables import Network
 from .test_step import descend
 
 pytestmark = pytest.mark.filterwarnings("ignore:Restored")

@@ -82,7 +82,7 @@ def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
     if (matrix := jacobian.sparse) is None:
         return None
     system = SparseSystem(jacobian, matrix)
-    return system if system.projector.is_affordable else None
+    return system if system.equations.is_affordable else None
 
 
 def _rough(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:

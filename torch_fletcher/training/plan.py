@@ -25,7 +25,7 @@ from .bucket import Bucket
 from .built_in.bounds import BoundsUpdate
 from .built_in.orthogonal import OrthogonalUpdate
 from .built_in.sets import ProjectedGradientUpdate, SetUpdate
-from .callables.equations import NonlinearUpdate
+from .callables.equations import CallableUpdate
 from .callables.inequalities import InequalityUpdate
 from .finite import finite_probes, require_finite
 from .master_weights import MasterWeights
@@ -211,6 +211,6 @@ def updates_of(terms: Sequence[ParameterTerm], context: StepContext) -> list[Upd
         if isinstance(term, InequalityTerm):
             return BoundsUpdate(term) if term.has_projection else InequalityUpdate(term, context)
         assert isinstance(term, AutogradTerm)
-        return NonlinearUpdate(term, context)
+        return CallableUpdate(term, context)
 
     return [*map(update_of, terms)]

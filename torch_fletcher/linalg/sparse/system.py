@@ -13,7 +13,7 @@ from ..dense import Factorization
 from ..kernels import Array, like, on_host
 from ..system import Jacobian, LinearSystem, weighted_magnitude
 from .matrix import SparseMatrix
-from .projector import Projector, Solution
+from .normal_equations import Solution, SparseNormalEquations
 
 # Each trial damping costs a factorisation, so a length within this factor of the target will do.
 _LENGTH_TOLERANCE, _MAX_DAMPINGS = 1.25, 8
@@ -23,7 +23,10 @@ class SparseSystem(LinearSystem):
     def __init__(self, jacobian: Jacobian, matrix: SparseMatrix) -> None:
         self.x, self.value = jacobian.x, jacobian.value
         self._jacobian, self._matrix = jacobian, matrix
-        self.projector, self._accurate = Projector(matrix, rounding_of(self.x.dtype)), True
+        self.equations, self._accurate = (
+            SparseNormalEquations(matrix, rounding_of(self.x.dtype)),
+            True,
+        )
 
     def jvp(self, v: Tensor) -> Tensor:
         return like(self._matrix @ on_host(v), v)
@@ -32,7 +35,7 @@ class SparseSystem(LinearSystem):
         return like(self._matrix.vjp(on_host(w)), w)
 
     def solve(self, w: Tensor) -> Tensor:
-        if self.projector.is_redundant:  # Two least-squares problems allow w outside K's range.
+        if self.equations.is_redundant:  # Two least-squares problems allow w outside K's range.
             return self.decompose(self.pinv_product(w))[0]
         return like(-self._solved(np.zeros(len(self.x)), on_host(w)).y, w)
 
@@ -46,7 +49,7 @@ class SparseSystem(LinearSystem):
 
     @property
     def independence(self) -> float:
-        return self.projector.least_eigenvalue
+        return self.equations.least_eigenvalue
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
         tangent, multipliers, _ = self._solved(on_host(v), 0.0)
@@ -67,7 +70,7 @@ class SparseSystem(LinearSystem):
         for _ in range(_MAX_DAMPINGS):
             if not low < damping < high:
                 damping = (low * high) ** 0.5 or high / 10
-            step, rate = self.projector.damped(h, damping)
+            step, rate = self.equations.damped(h, damping)
             size = float(np.linalg.norm(step))
             if not (size > 0 > rate) or 1 / _LENGTH_TOLERANCE <= size / length <= _LENGTH_TOLERANCE:
                 break
@@ -99,6 +102,6 @@ class SparseSystem(LinearSystem):
         return Factorization(self.as_matrix()).null_space
 
     def _solved(self, v: Array, w: Array | float) -> Solution:
-        solution = self.projector.solve(v, w)
+        solution = self.equations.solve(v, w)
         self._accurate &= solution.converged
         return solution

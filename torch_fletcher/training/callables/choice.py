@@ -1,8 +1,8 @@
-"""The choice of a `LinearSolver` for a training step, by estimated cost.
+"""The choice of a `Projector` for a training step, by estimated cost.
 
-The dense solver suits any Jacobian that fits in memory. Each of the others suits only some, and is
-tried first if it would be cheaper. The choice depends on the point, the gradient and the structure
-of J, and not on how earlier steps went, so a resumed run makes the same one.
+The dense projector suits any Jacobian that fits in memory. Each of the others suits only some, and
+is tried first if it would be cheaper. The choice depends on the point, the gradient and the
+structure of J, and not on how earlier steps went, so a resumed run makes the same one.
 """
 
 from __future__ import annotations
@@ -21,17 +21,17 @@ from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
 from ...utils.vectors import gaussian_like, norm
 from .projectors import (
     DenseProducts,
-    DenseSolver,
-    DiagonalSolver,
-    ExactSolver,
-    IterativeSolver,
-    LinearSolver,
+    DenseProjector,
+    DiagonalProjector,
+    ExactProjector,
+    IterativeProjector,
     Metric,
-    SparseSolver,
+    Projector,
+    SparseProjector,
     scaled_products,
 )
 
-# About how many products with J each of these solvers takes in a step, where it suits.
+# About how many products with J each of these projectors takes in a step, where it suits.
 _DIAGONAL_COST, _SPARSE_COST, _ITERATIVE_COST = 12, 40, 100
 # The number of random products that estimate the rows' lengths, to about a factor of two.
 _PROBES = 4
@@ -41,34 +41,34 @@ _TRIAL_ITERATIONS, _TRIAL_RESIDUAL = 4, 0.9
 
 
 class Candidates:
-    """The solvers for one gradient at one point whose work on the device can be queued ahead."""
+    """The projectors for one gradient at one point whose work on the device can be queued ahead."""
 
     def __init__(
         self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
     ) -> None:
         self.term, self.start, self.gradient, self._metric = term, start, gradient, metric
 
-    def queue(self, expected: type[LinearSolver] | None) -> None:
-        """On an accelerator, queue all that will be read if the ``expected`` solver is chosen.
+    def queue(self, expected: type[Projector] | None) -> None:
+        """On an accelerator, queue all that will be read if the ``expected`` projector is chosen.
 
         One wait then serves it all. A wrong guess costs time, and does not change the choice.
         """
-        if self.gradient.is_cpu or expected not in (DiagonalSolver, DenseSolver):
+        if self.gradient.is_cpu or expected not in (DiagonalProjector, DenseProjector):
             return
         with suppress(NoDoubleBackward):
             _ = self.diagonal
         with suppress(TooLarge):
-            _ = expected is DenseSolver and self.dense_products
+            _ = expected is DenseProjector and self.dense_products
 
     @cached_property
-    def diagonal(self) -> DiagonalSolver | None:
-        """The diagonal solver, if it is worth trying."""
+    def diagonal(self) -> DiagonalProjector | None:
+        """The diagonal projector, if it is worth trying."""
         graph = self.start.derivatives
         # A constraint on one tensor may spell out a built-in one, and should then take its steps.
         if len(self.term.params) == 1 or (
             graph.costs.products > _DIAGONAL_COST and not graph.has_full_rows
         ):
-            return DiagonalSolver(self.term, self.start, self.gradient)
+            return DiagonalProjector(self.term, self.start, self.gradient)
         return None
 
     @cached_property
@@ -76,34 +76,36 @@ class Candidates:
         return DenseProducts(self.start.derivatives, self.gradient, self._metric)
 
 
-def choose_linear_solver(candidates: Candidates, gradient_norm: float) -> LinearSolver:
-    """Return the cheapest linear solver that suits the constraint here, with its λ and r.
+def choose_projector(candidates: Candidates, gradient_norm: float) -> Projector:
+    """Return the cheapest projector that suits the constraint here, with its λ and r.
 
     Raises:
         TooLarge: if J can neither be formed nor iterated on.
     """
     term, start, gradient = candidates.term, candidates.start, candidates.gradient
     if term.has_cheap_solves:
-        return ExactSolver(term, start, gradient)
+        return ExactProjector(term, start, gradient)
     graph, products = start.derivatives, start.derivatives.costs.products
     scales = iterative = None
-    with suppress(NoDoubleBackward):  # Only the dense solver needs none.
+    with suppress(NoDoubleBackward):  # Only the dense projector needs none.
         if (diagonal := candidates.diagonal) and diagonal.refine(gradient_norm):
             return diagonal
         if products > _SPARSE_COST and not graph.has_full_rows and sparse_system(graph):
-            return SparseSolver(term, start, gradient)
+            return SparseProjector(term, start, gradient)
         if products > _ITERATIVE_COST:
             scales = _inverse_row_lengths(graph)
             if _unexplained(graph, scales, _TRIAL_ITERATIONS) <= _TRIAL_RESIDUAL:
                 budget = min(int(products / 2), ROUGH.iterations)
-                if (iterative := IterativeSolver(term, start, gradient, scales, budget)).accurate:
+                if (
+                    iterative := IterativeProjector(term, start, gradient, scales, budget)
+                ).accurate:
                     return iterative
     try:
-        return DenseSolver(term, start, candidates.dense_products)
+        return DenseProjector(term, start, candidates.dense_products)
     except TooLarge:
         with suppress(NoDoubleBackward):
             scales = _inverse_row_lengths(graph) if scales is None else scales
-            return iterative or IterativeSolver(term, start, gradient, scales, ROUGH.iterations)
+            return iterative or IterativeProjector(term, start, gradient, scales, ROUGH.iterations)
         raise
 
 

@@ -1,6 +1,6 @@
 """Training under a callable h: restoring the start, shortening the step, and the tolerance.
 
-λ, r and the usual correction come from a `LinearSolver`, which is chosen anew in each step.
+λ, r and the usual correction come from a `Projector`, which is chosen anew in each step.
 """
 
 from __future__ import annotations
@@ -23,9 +23,9 @@ from ...utils.vectors import PendingNorm, norm
 from ..base_optimizer import metric_of
 from ..finite import require_finite
 from ..update import Routine, StepContext, Update
-from .choice import Candidates, choose_linear_solver
+from .choice import Candidates, choose_projector
 from .monitor import ViolationMonitor
-from .projectors import MAX_CORRECTION, LinearSolver, TrialPoint
+from .projectors import MAX_CORRECTION, Projector, TrialPoint
 
 # A start outside C is restored to this fraction of the radius, which leaves room for the step.
 _RESTORED_FRACTION = 1 / 2
@@ -36,7 +36,7 @@ _MIN_BACKTRACK_FACTOR, _MAX_BACKTRACKS = 1e-3, 60
 _MAX_NORMAL_TRIES = 20
 
 
-class NonlinearUpdate(Update):
+class CallableUpdate(Update):
     """One callable. It reads its own numbers from the device, as few times as it can.
 
     All its work is in full precision: a rank that is judged from a rounded Jacobian would be wrong.
@@ -48,11 +48,11 @@ class NonlinearUpdate(Update):
     def __init__(self, term: AutogradTerm, context: StepContext) -> None:
         super().__init__(term)
         self._context = context
-        self._solver: LinearSolver | None = None
+        self._projector: Projector | None = None
         self._start: AutogradLinearization | None = None
         self._moves_start = False
-        #: The kind of the last step's solver, and the work queued on the guess that it stays.
-        self._last_kind: type[LinearSolver] | None = None
+        #: The kind of the last step's projector, and the work queued on the guess that it stays.
+        self._last_kind: type[Projector] | None = None
         self._queued: Candidates | None = None
         self._last: TrialPoint | None = None
         self._monitor = ViolationMonitor(term)
@@ -77,36 +77,42 @@ class NonlinearUpdate(Update):
                     self.restored = [term.name]
                 self._check_violation(here)
             self._moves_start = here.x is not x
-            solver, self._queued = self._choose_solver(here, gradient, gradient_norm.item()), None
-        direction = gradient if solver is None else self._checked_gradient(solver)
-        self._solver, self._last_kind = solver, type(solver) if solver else self._last_kind
+            projector, self._queued = (
+                self._choose_projector(here, gradient, gradient_norm.item()),
+                None,
+            )
+        direction = gradient if projector is None else self._checked_gradient(projector)
+        self._projector, self._last_kind = (
+            projector,
+            type(projector) if projector else self._last_kind,
+        )
         self._start = here
         self.directions = term.variables.like_params(direction)
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
 
     def _queue_solver(self, here: AutogradLinearization, gradient: Tensor) -> Candidates | None:
-        """Return the candidates that `_choose_solver` is likely to need, with their work queued."""
+        """Return the candidates that `_choose_projector` is likely to need, with their work queued."""
         (candidates := Candidates(self.term, here, gradient, self._metric)).queue(self._last_kind)
         return candidates
 
-    def _choose_solver(
+    def _choose_projector(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
-    ) -> LinearSolver | None:
-        """Return this step's linear solver, with λ and r, or ``None`` if there is no equation."""
+    ) -> Projector | None:
+        """Return this step's projector, with λ and r, or ``None`` if there is no equation."""
         candidates = self._queued or Candidates(self.term, here, gradient, self._metric)
-        return choose_linear_solver(candidates, gradient_norm)
+        return choose_projector(candidates, gradient_norm)
 
     def _metric(self) -> Tensor | None:
         return metric_of(self.term, self._context.state)
 
-    def _checked_gradient(self, solver: LinearSolver) -> Tensor:
+    def _checked_gradient(self, projector: Projector) -> Tensor:
         """Return r. Raise if λ overflows, and warn if the solve was inaccurate."""
         term = self.term
-        if not math.isfinite(solver.multipliers.sum().item()):
+        if not math.isfinite(projector.multipliers.sum().item()):
             raise NonFiniteError(
                 f"The multipliers of {term.name} overflow. Rescale the constraint."
             )
-        if not solver.accurate:
+        if not projector.accurate:
             self._context.warn_once(
                 "inexact",
                 f"The Jacobian of the constraint on {term.name} is too large to form, and too "
@@ -114,25 +120,25 @@ class NonlinearUpdate(Update):
                 "within the radius, but are slow and may settle off the optimum. Use fewer "
                 "equations, or optimizer.lagrangian, which needs no Jacobian.",
             )
-        return solver.tangent_gradient
+        return projector.tangent_gradient
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         return self.term.shaped(self._multipliers.to(self.term.variables.device))
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        if self._solver is None:
+        if self._projector is None:
             return tensors
         variables = self.term.variables
-        return variables.unflatten(self._solver.tangent(variables.flatten(tensors)))
+        return variables.unflatten(self._projector.tangent(variables.flatten(tensors)))
 
     def begin(self) -> None:
         if self._moves_start and self._start:
             self.term.variables.write(self._start.x)
 
     def finish(self) -> Routine:
-        term, solver, start = self.term, self._solver, self._start
+        term, projector, start = self.term, self._projector, self._start
         assert start is not None
-        self._solver = self._start = self.floor = None
+        self._projector = self._start = self.floor = None
         self.directions, self.copies = (), {}
         variables, loads = term.variables, term.reads_parameters
         reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
@@ -142,14 +148,14 @@ class NonlinearUpdate(Update):
                 finite = trial if math.isfinite(total.item()) else start.x
             else:
                 finite = torch.where(probe.isfinite(), trial, start.x)
-            end = self._accepted_point(solver, start, finite)
+            end = self._accepted_point(projector, start, finite)
             self.dropped = not math.isfinite(total.item())
             if goal is not None and end.violation > goal:
                 end = self._refined(end, goal)
                 self.floor = end.violation if end.violation > goal else None
             variables.write(end.x)
-        if solver:
-            self._multipliers = solver.multipliers
+        if projector:
+            self._multipliers = projector.multipliers
         self._last = end._replace(x=trial.clone()) if end.x is trial else end
         yield from ()
 
@@ -202,10 +208,10 @@ class NonlinearUpdate(Update):
         return torch.equal(written, here.x) and not here.derivatives.matches(last.value)
 
     def _accepted_point(
-        self, solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
+        self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
     ) -> TrialPoint:
         """Return the corrected trial point if that is in C, and otherwise backtrack."""
-        end = solver and solver.corrected_step(trial, self._goal)
+        end = projector and projector.corrected_step(trial, self._goal)
         return end if end and end.violation <= self.term.radius else self._backtracked(start, trial)
 
     @property

@@ -25,17 +25,17 @@ from ...utils.transfers import upload
 from ...utils.vectors import PendingNorm, gaussian_like, norm
 from ..built_in.bounds import Projection
 from ..update import Routine, StepContext
-from .choice import Candidates, choose_linear_solver
-from .equations import NonlinearUpdate
+from .choice import Candidates, choose_projector
+from .equations import CallableUpdate
 from .nearest_feasible import MAX_DEPENDENT_ROWS, nearest_feasible
-from .projectors import MAX_CORRECTION, LinearSolver, Metric, TrialPoint
+from .projectors import MAX_CORRECTION, Metric, Projector, TrialPoint
 
 # The state's key for the mask of the inequalities in the working set.
 _ACTIVE = "limit_active"
 
 
-class InequalityUpdate(NonlinearUpdate):
-    """A `NonlinearUpdate` whose ``term`` is the violation, and whose solves use the working set."""
+class InequalityUpdate(CallableUpdate):
+    """A `CallableUpdate` whose ``term`` is the violation, and whose solves use the working set."""
 
     term: ViolationTerm
 
@@ -83,9 +83,9 @@ class InequalityUpdate(NonlinearUpdate):
         candidates.queue(self._last_kind)
         return candidates
 
-    def _choose_solver(
+    def _choose_projector(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
-    ) -> LinearSolver | None:
+    ) -> Projector | None:
         """Compute λ on the working set, dropping rows and bounds until every sign is right."""
         original, whole, x = self._original, self.term.whole_of(here), here.x
         value, (lower, upper) = whole.host_value, original.bounds(x)
@@ -96,16 +96,16 @@ class InequalityUpdate(NonlinearUpdate):
             self._queued if self._queued and torch.equal(rows, self._working_set.rows) else None
         )
         while True:
-            solver, residual, multipliers = None, gradient, torch.zeros_like(value)
+            projector, residual, multipliers = None, gradient, torch.zeros_like(value)
             if rows.any():
                 free = None if fixed is None else ~fixed
                 candidates = candidates or self._candidates_on(rows, free, here, gradient)
-                solver, candidates = choose_linear_solver(candidates, gradient_norm), None
-                multipliers.masked_scatter_(rows, solver.multipliers)
+                projector, candidates = choose_projector(candidates, gradient_norm), None
+                multipliers.masked_scatter_(rows, projector.multipliers)
             wrong_sign, stays = one_sided & (multipliers > 0), fixed
             if fixed is not None:
                 residual = (
-                    gradient - whole.vjp(upload(multipliers, x.device)) if solver else gradient
+                    gradient - whole.vjp(upload(multipliers, x.device)) if projector else gradient
                 )
                 stays = fixed & (
                     ((x <= lower) & (residual >= 0)) | ((x >= upper) & (residual <= 0))
@@ -113,14 +113,14 @@ class InequalityUpdate(NonlinearUpdate):
             is_settled = not wrong_sign.any() and (
                 fixed is None or stays is None or torch.equal(stays, fixed)
             )
-            if not solver or is_settled:
+            if not projector or is_settled:
                 break
             rows, fixed = rows & ~wrong_sign, stays
-        if solver and fixed is not None:  # Their multipliers stay in r, as in `BoundsUpdate`.
-            solver.tangent_gradient = torch.where(fixed, residual, solver.tangent_gradient)
+        if projector and fixed is not None:  # Their multipliers stay in r, as in `BoundsUpdate`.
+            projector.tangent_gradient = torch.where(fixed, residual, projector.tangent_gradient)
         self._active = rows & one_sided
         self._pending_multipliers = multipliers, None if stays is None else residual * stays
-        return solver
+        return projector
 
     def _was_active(self, one_sided: Tensor) -> Tensor:
         saved = self._context.state.get(self.term.params[0], {}).get(_ACTIVE)
@@ -128,17 +128,17 @@ class InequalityUpdate(NonlinearUpdate):
         return saved.to(one_sided) if saved is not None and fits else torch.zeros_like(one_sided)
 
     def _accepted_point(
-        self, solver: LinearSolver | None, start: AutogradLinearization, trial: Tensor
+        self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
     ) -> TrialPoint:
         """Correct for the working set, and then for any other row that is now violated."""
         term, trial = self.term, self.term.clamp(trial)
         length = PendingNorm(trial - start.x)
-        corrected = solver and solver.corrected_step(trial, self._goal)
+        corrected = projector and projector.corrected_step(trial, self._goal)
         x = term.clamp(corrected.x) if corrected and corrected.violation <= term.radius else trial
         value = term.value(x)
         end = TrialPoint(x, value, norm(value))
         is_joining = (self._original.inequalities(value) & (value > 0) & ~self._active).any()
-        if is_joining or not end.violation <= term.radius or (solver and x is trial):
+        if is_joining or not end.violation <= term.radius or (projector and x is trial):
             active = self._active
             with suppress(NonFiniteError):
                 end = self._normal_step(term.linearize(x, ROUGH), length.item())

@@ -1,8 +1,8 @@
 """The linear algebra of a training step under a callable h, with Jacobian J and K = JJᵀ.
 
-A `LinearSolver`'s constructor computes the least-squares multipliers λ = argmin ‖∇f − Jᵀλ‖ and
-r = ∇f − Jᵀλ, damped in `DenseSolver` if J has no clear rank. Its `corrected_step` then moves the
-trial point towards h = 0. solver_choice.py picks one in each step.
+A `Projector`'s constructor computes the least-squares multipliers λ = argmin ‖∇f − Jᵀλ‖ and
+r = ∇f − Jᵀλ, damped in `DenseProjector` if J has no clear rank. Its `corrected_step` then moves the
+trial point towards h = 0. choice.py picks one in each step.
 """
 
 from __future__ import annotations
@@ -60,7 +60,7 @@ class TrialPoint(NamedTuple):
         return cls(here.x, here.derivatives.host_value, here.violation)
 
 
-class LinearSolver(ABC):
+class Projector(ABC):
     """Solves with a callable's Jacobian, during one step. The constructor sets λ and r."""
 
     #: The multipliers λ, on the host, and r = ∇f − Jᵀλ.
@@ -90,7 +90,7 @@ class LinearSolver(ABC):
 
 
 class DenseProducts:
-    """The work of a `DenseSolver` on the device. On an accelerator it is all queued at once."""
+    """The work of a `DenseProjector` on the device. On an accelerator it is all queued at once."""
 
     def __init__(self, graph: Graph, gradient: Tensor, metric: Metric) -> None:
         self.formed, self.metric, self.gradient = graph.unchecked_formed(), metric(), gradient
@@ -108,7 +108,7 @@ class DenseProducts:
         return self._images[key]
 
 
-class DenseSolver(LinearSolver):
+class DenseProjector(Projector):
     """Forms J once, at the start, and corrects in the base optimizer's metric.
 
     The singular values of a network's Jacobian at many points fade into rounding, with no gap.
@@ -127,13 +127,15 @@ class DenseSolver(LinearSolver):
         self._max_length = MAX_CORRECTION * self._size
         self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
-        self._projector = system if self._damping or metric is None else NormalEquations(formed)
+        self._for_multipliers = (
+            system if self._damping or metric is None else NormalEquations(formed)
+        )
         image = products.image(metric if self._damping else None).get()
-        self.multipliers = self._projector.host_solve(image, self._damping)
+        self.multipliers = self._for_multipliers.host_solve(image, self._damping)
         self.tangent_gradient = gradient - formed.vjp(upload(self.multipliers, gradient.device))
 
     def tangent(self, v: Tensor) -> Tensor:
-        return self._projector.decompose(v, self._damping)[1]
+        return self._for_multipliers.decompose(v, self._damping)[1]
 
     def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint:
         """Make the step tangent, add a normal step for the start's h, and correct what is left."""
@@ -180,7 +182,7 @@ class DenseSolver(LinearSolver):
         return TrialPoint(x, value, norm(value))
 
 
-class MatrixFreeSolver(LinearSolver):
+class MatrixFreeProjector(Projector):
     """Never forms a dense J. It corrects by −J⁺h, with the Jacobian of the trial point.
 
     So a callable that spells out a built-in constraint takes the same steps as that constraint.
@@ -231,7 +233,7 @@ class MatrixFreeSolver(LinearSolver):
         return math.sqrt(dot(value * self._row_weights.get(), value))
 
 
-class ExactSolver(MatrixFreeSolver):
+class ExactProjector(MatrixFreeProjector):
     """Uses the term's own solves with K, where those are cheap."""
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
@@ -250,7 +252,7 @@ class ExactSolver(MatrixFreeSolver):
         return here.x + here.normal_step(self._size)
 
 
-class SparseSolver(ExactSolver):
+class SparseProjector(ExactProjector):
     """Exact solves with a sparse J, which is formed at each point."""
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
@@ -265,7 +267,7 @@ class SparseSolver(ExactSolver):
         return NonlinearLinearization(graph, system, term.rounding)
 
 
-class DiagonalSolver(MatrixFreeSolver):
+class DiagonalProjector(MatrixFreeProjector):
     """K is taken as the diagonal matrix of its row sums, which cost two products.
 
     That is exact for rows that do not overlap or are orthogonal, and for repeats of such rows, as
@@ -332,7 +334,7 @@ class DiagonalSolver(MatrixFreeSolver):
         return here.x - (direction * factor).nan_to_num_(0.0, 0.0, 0.0)
 
 
-class IterativeSolver(MatrixFreeSolver):
+class IterativeProjector(MatrixFreeProjector):
     """Conjugate gradients, on rows scaled to about unit length."""
 
     def __init__(

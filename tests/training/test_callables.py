@@ -1,4 +1,4 @@
-"""Training under a callable: every linear solver stays in C, has no bias, and fails cleanly."""
+"""Training under a callable: every projector stays in C, has no bias, and fails cleanly."""
 
 import copy
 
@@ -70,14 +70,14 @@ def scipy_answer():
 
 @pytest.fixture
 def taken(monkeypatch):
-    """The names of the linear solvers that steps have used."""
+    """The names of the projectors that steps have used."""
     names = set()
 
     def choose(*arguments):
-        names.add(type(solver := choice.choose_linear_solver(*arguments)).__name__)
-        return solver
+        names.add(type(projector := choice.choose_projector(*arguments)).__name__)
+        return projector
 
-    monkeypatch.setattr(equations, "choose_linear_solver", choose)
+    monkeypatch.setattr(equations, "choose_projector", choose)
     return names
 
 
@@ -236,23 +236,26 @@ def test_a_flat_constraint_inside_the_region_is_not_overshot():
 
 SCALES = torch.logspace(-6, 0, 30).double()
 MASK = torch.arange(30 * 20).view(30, 20) % 7 == 0
-LINEAR_SOLVERS = {
-    "row sums": (lambda w: w.sum(1) - 1, "DiagonalSolver"),
-    "in mixed scales": (lambda w: SCALES * (w.sum(1) - 1), "DiagonalSolver"),
-    "masked entries": (lambda w: w * MASK, "DiagonalSolver"),
-    "repeated rows": (lambda w: (w.sum(1) - 1, 3 * w.sum(1) - 3), "DiagonalSolver"),
-    "rows and columns": (lambda w: (w.sum(1) - 1, w.sum(0) - 1.5), "DenseSolver"),
-    "nearly repeated rows": (lambda w: (w.sum(1), w.sum(1) + 1e-4 * w[:, 0]), "DenseSolver"),
-    "sums that cancel": (lambda w: w[:20] - w[:20].T, "SparseSolver"),
-    "many rows": (lambda w: SCALES[1:, None] * (w[1:] - 0.1 * w[:-1] - 0.05), "SparseSolver"),
-    "many dense rows": (lambda w: w[1:] - 0.1 * w[:-1] - 0.1 * w.mean() - 0.05, "IterativeSolver"),
+PROJECTORS = {
+    "row sums": (lambda w: w.sum(1) - 1, "DiagonalProjector"),
+    "in mixed scales": (lambda w: SCALES * (w.sum(1) - 1), "DiagonalProjector"),
+    "masked entries": (lambda w: w * MASK, "DiagonalProjector"),
+    "repeated rows": (lambda w: (w.sum(1) - 1, 3 * w.sum(1) - 3), "DiagonalProjector"),
+    "rows and columns": (lambda w: (w.sum(1) - 1, w.sum(0) - 1.5), "DenseProjector"),
+    "nearly repeated rows": (lambda w: (w.sum(1), w.sum(1) + 1e-4 * w[:, 0]), "DenseProjector"),
+    "sums that cancel": (lambda w: w[:20] - w[:20].T, "SparseProjector"),
+    "many rows": (lambda w: SCALES[1:, None] * (w[1:] - 0.1 * w[:-1] - 0.05), "SparseProjector"),
+    "many dense rows": (
+        lambda w: w[1:] - 0.1 * w[:-1] - 0.1 * w.mean() - 0.05,
+        "IterativeProjector",
+    ),
 }
 
 
 @restores
-@pytest.mark.parametrize("case", LINEAR_SOLVERS)
-def test_each_linear_solver_ends_at_the_projection(case, taken):
-    (h, solver), target = LINEAR_SOLVERS[case], randn(30, 20)
+@pytest.mark.parametrize("case", PROJECTORS)
+def test_each_projector_ends_at_the_projection(case, taken):
+    (h, projector), target = PROJECTORS[case], randn(30, 20)
     w = nn.Parameter(torch.zeros(30, 20).double())
 
     def flat(x):
@@ -266,7 +269,7 @@ def test_each_linear_solver_ends_at_the_projection(case, taken):
     for _ in range(25):
         optimizer.step(lambda: (w - target).square().sum())
     assert_close(w.flatten(), expected, rtol=0, atol=1e-6)
-    assert solver in taken and (solver != "DiagonalSolver" or taken == {solver})
+    assert projector in taken and (projector != "DiagonalProjector" or taken == {projector})
 
 
 @restores
@@ -275,7 +278,7 @@ def test_a_small_network_at_many_points_is_damped(points, taken):
     net = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
     x = torch.linspace(0, 1, points)[:, None]
     descend(FletcherOptimizer(net, lambda: net(x) - x * x), lambda: net(x - 1).sum(), 3)
-    assert taken == {"DenseSolver"}
+    assert taken == {"DenseProjector"}
 
 
 @pytest.mark.filterwarnings("ignore::torch_fletcher.FletcherWarning")
@@ -338,7 +341,7 @@ def test_a_sphere_given_as_a_callable_follows_the_built_in_one(taken):
     for constraint in Sphere(), lambda w: w.square().sum(1) - 1:
         ends.append(w := twin(start))
         descend(FletcherOptimizer([w], constraint), lambda w=w: w.exp().sum(), 50)
-    assert taken == {"DiagonalSolver"} and (ends[0] - ends[1]).norm() < 1e-3 * (w - start).norm()
+    assert taken == {"DiagonalProjector"} and (ends[0] - ends[1]).norm() < 1e-3 * (w - start).norm()
 
 
 def test_a_jacobian_too_large_to_form_and_too_hard_to_iterate_on_is_reported(monkeypatch):

@@ -40,7 +40,7 @@ class _Factors(NamedTuple):
     least_eigenvalue: float
 
 
-class Projector:
+class SparseNormalEquations:
     """Projects onto Jx = w. Rows are normalised, so contradictory ones are fitted in that scale."""
 
     def __init__(self, jacobian: SparseMatrix, rounding: Rounding) -> None:
