@@ -144,11 +144,12 @@ def test_the_factorisation_is_the_damped_pseudo_inverse_of_unit_rows(damping):
     expected = metric.sqrt() * ((w / lengths) @ left[:, :4] * gains @ right[:4])
     system = NormalEquations(DenseJacobian(scales[:, None] * matrix), metric)
     assert_close(system.pinv_product(scales * w, damping), expected)
-    assert system.pinv_product_length(scales * w, damping) == pytest.approx(system.length(expected))
-    max_length = system.length(expected) / 3
-    assert system.length(
-        system.short_pinv_product(scales * w, damping, max_length)
-    ) == pytest.approx(max_length)
+    assert system.pinv_product_length(scales * w, damping) == pytest.approx(
+        system.length(expected).item()
+    )
+    max_length = system.length(expected).item() / 3
+    shortened = system.short_pinv_product(scales * w, damping, max_length)
+    assert system.length(shortened).item() == pytest.approx(max_length)
 
 
 def test_the_correction_is_the_shortest_in_adams_metric():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..utils.rounding import rounding_of
+from ..utils.transfers import download, upload
 from ..utils.vectors import PendingNorm
 from .costs import MAX_ORDER, TooLarge
 from .dense import decays_gradually
@@ -62,14 +63,11 @@ class NormalEquations:
         )
 
     def decompose(self, gradient: Tensor, damping: float = 0.0) -> tuple[Tensor, Tensor]:
-        """Return the λ that minimises Σ Dᵢrᵢ² for r = gradient − Jᵀλ, and that r."""
+        """Return, on the host, the λ that minimises Σ Dᵢrᵢ² for r = gradient − Jᵀλ, and that r."""
         step = gradient if self._metric is None else gradient * self._metric
-        multipliers = self.solve(self.jacobian.jvp(step), damping)
-        return multipliers, self.jacobian.vjp(-multipliers).add_(gradient)
-
-    def host_solve(self, w: Tensor, damping: float) -> Tensor:
-        """Return `solve` for a host tensor, on the host."""
-        return like(self._basis @ self._solve(w, damping), w)
+        image = download(self.jacobian.jvp(step))
+        multipliers = like(self._basis @ self._solve(image, damping), image)
+        return multipliers, gradient - self.jacobian.vjp(upload(multipliers, gradient.device))
 
     def solve(self, w: Tensor, damping: float = 0.0) -> Tensor:
         """Return (K + γI)⁻¹w."""
@@ -96,11 +94,8 @@ class NormalEquations:
         """Return the length of `pinv_product`, without forming it."""
         return math.hypot(*self._solve(w, damping) * np.sqrt(self.values))
 
-    def length(self, v: Tensor) -> float:
+    def length(self, v: Tensor) -> PendingNorm:
         """Return ‖v‖ in the metric, leaving out the entries where D is zero."""
-        return self.pending_length(v).item()
-
-    def pending_length(self, v: Tensor) -> PendingNorm:
         return PendingNorm(v if self._root is None else (v / self._root).nan_to_num_(0.0, 0.0, 0.0))
 
     @cached_property

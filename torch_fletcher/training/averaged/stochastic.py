@@ -97,7 +97,7 @@ class StochasticUpdate:
         if working.any():
             system = NormalEquations(DenseJacobian(mean if working.all() else mean[working]))
             residual = gradient - self._mean_multipliers() @ matrix if has_past else gradient
-            change.masked_scatter_(working, system.decompose(residual, DAMPING)[0])
+            change.masked_scatter_(working, system.decompose(residual, DAMPING)[0].to(change))
         self._start = self.term.variables.read(), working, system, change
 
     def create_state(self) -> None:

@@ -8,7 +8,6 @@ structure of J, and not on how earlier steps went, so a resumed run makes the sa
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,7 +19,6 @@ from ...linalg.system import NoDoubleBackward
 from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
 from ...utils.vectors import gaussian_like, norm
 from .projectors import (
-    DenseProducts,
     DenseProjector,
     DiagonalProjector,
     ExactProjector,
@@ -40,56 +38,28 @@ _PROBES = 4
 _TRIAL_ITERATIONS, _TRIAL_RESIDUAL = 4, 0.9
 
 
-class Candidates:
-    """The projectors for one gradient at one point whose work on the device can be queued ahead."""
-
-    def __init__(
-        self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor, metric: Metric
-    ) -> None:
-        self.term, self.start, self.gradient, self._metric = term, start, gradient, metric
-
-    def queue(self, expected: type[Projector] | None) -> None:
-        """On an accelerator, queue all that will be read if the ``expected`` projector is chosen.
-
-        One wait then serves it all. A wrong guess costs time, and does not change the choice.
-        """
-        if self.gradient.is_cpu or expected not in (DiagonalProjector, DenseProjector):
-            return
-        with suppress(NoDoubleBackward):
-            _ = self.diagonal
-        with suppress(TooLarge):
-            _ = expected is DenseProjector and self.dense_products
-
-    @cached_property
-    def diagonal(self) -> DiagonalProjector | None:
-        """The diagonal projector, if it is worth trying."""
-        graph = self.start.derivatives
-        # A constraint on one tensor may spell out a built-in one, and should then take its steps.
-        if len(self.term.params) == 1 or (
-            graph.costs.products > _DIAGONAL_COST and not graph.has_full_rows
-        ):
-            return DiagonalProjector(self.term, self.start, self.gradient)
-        return None
-
-    @cached_property
-    def dense_products(self) -> DenseProducts:
-        return DenseProducts(self.start.derivatives, self.gradient, self._metric)
-
-
-def choose_projector(candidates: Candidates, gradient_norm: float) -> Projector:
+def choose_projector(
+    term: AutogradTerm,
+    start: AutogradLinearization,
+    gradient: Tensor,
+    gradient_norm: float,
+    metric: Metric,
+) -> Projector:
     """Return the cheapest projector that suits the constraint here, with its λ and r.
 
     Raises:
         TooLarge: if J can neither be formed nor iterated on.
     """
-    term, start, gradient = candidates.term, candidates.start, candidates.gradient
     if term.has_cheap_solves:
         return ExactProjector(term, start, gradient)
     graph, products = start.derivatives, start.derivatives.costs.products
     scales = iterative = None
     with suppress(NoDoubleBackward):  # Only the dense projector needs none.
-        if (diagonal := candidates.diagonal) and diagonal.refine(gradient_norm):
-            return diagonal
+        # A constraint on one tensor may spell out a built-in one, and should then take its steps.
+        if len(term.params) == 1 or (products > _DIAGONAL_COST and not graph.has_full_rows):
+            diagonal = DiagonalProjector(term, start, gradient, gradient_norm)
+            if diagonal.accurate:
+                return diagonal
         if products > _SPARSE_COST and not graph.has_full_rows and sparse_system(graph):
             return SparseProjector(term, start, gradient)
         if products > _ITERATIVE_COST:
@@ -101,7 +71,7 @@ def choose_projector(candidates: Candidates, gradient_norm: float) -> Projector:
                 ).accurate:
                     return iterative
     try:
-        return DenseProjector(term, start, candidates.dense_products)
+        return DenseProjector(term, start, gradient, metric())
     except TooLarge:
         with suppress(NoDoubleBackward):
             scales = _inverse_row_lengths(graph) if scales is None else scales

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...errors import NonFiniteError, warn
 from ...linalg.select import ROUGH
-from ...terms.autograd import AutogradLinearization, AutogradTerm
+from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
 from ...terms.parameters import require_agreement
 from ...terms.restoration import downhill_start, gauss_newton_step, restore
 from ...utils.context import FullPrecision
@@ -23,7 +23,7 @@ from ...utils.vectors import PendingNorm, norm
 from ..base_optimizer import metric_of
 from ..finite import require_finite
 from ..update import Routine, StepContext, Update
-from .choice import Candidates, choose_projector
+from .choice import choose_projector
 from .monitor import ViolationMonitor
 from .projectors import MAX_CORRECTION, Projector, TrialPoint
 
@@ -51,56 +51,34 @@ class CallableUpdate(Update):
         self._projector: Projector | None = None
         self._start: AutogradLinearization | None = None
         self._moves_start = False
-        #: The kind of the last step's projector, and the work queued on the guess that it stays.
-        self._last_kind: type[Projector] | None = None
-        self._queued: Candidates | None = None
         self._last: TrialPoint | None = None
         self._monitor = ViolationMonitor(term)
 
     def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        """It yields once, when it has queued its work on the device, and ignores the answer."""
         term, self.restored = self.term, []
         with FullPrecision(), term.variables.trial_points() as x:
             gradient_norm = PendingNorm(gradient := term.variables.flatten(gradients))
-            # The first step checks h before anything else uses it, and has no guess to queue.
-            graph = term.unchecked_graph(x) if self._last_kind else term.differentiate(x)
-            here = term.linearized(graph, ROUGH)
-            self._queued = self._queue_solver(here, gradient) if self._last_kind else None
+            graph = term.unchecked_graph(x)
             yield x
             if not math.isfinite(gradient_norm.item()):
                 require_finite(term.named_params, projected=True)
-            self._check(here)
-            if check_start:
-                self._check_noise(here)
-                if here.violation > term.radius:
-                    here, self._queued = self._restored_start(here, gradient), None
-                    self.restored = [term.name]
-                self._check_violation(here)
+            here = self._linearized(graph)
+            self._check_noise(here)
+            if here.violation > term.radius:
+                here, self.restored = self._restored_start(here, gradient), [term.name]
+            self._check_violation(here)
             self._moves_start = here.x is not x
-            projector, self._queued = (
-                self._choose_projector(here, gradient, gradient_norm.item()),
-                None,
-            )
+            projector = self._choose_projector(here, gradient, gradient_norm.item())
         direction = gradient if projector is None else self._checked_gradient(projector)
-        self._projector, self._last_kind = (
-            projector,
-            type(projector) if projector else self._last_kind,
-        )
-        self._start = here
+        self._projector, self._start = projector, here
         self.directions = term.variables.like_params(direction)
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
-
-    def _queue_solver(self, here: AutogradLinearization, gradient: Tensor) -> Candidates | None:
-        """Return the candidates that `_choose_projector` is likely to need, with their work queued."""
-        (candidates := Candidates(self.term, here, gradient, self._metric)).queue(self._last_kind)
-        return candidates
 
     def _choose_projector(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
     ) -> Projector | None:
         """Return this step's projector, with λ and r, or ``None`` if there is no equation."""
-        candidates = self._queued or Candidates(self.term, here, gradient, self._metric)
-        return choose_projector(candidates, gradient_norm)
+        return choose_projector(self.term, here, gradient, gradient_norm, self._metric)
 
     def _metric(self) -> Tensor | None:
         return metric_of(self.term, self._context.state)
@@ -175,13 +153,14 @@ class CallableUpdate(Update):
         return lambda: term.variables.write(end.x)
 
     def _linearize(self, x: Tensor) -> AutogradLinearization:
-        self._check(here := self.term.linearize(x, ROUGH))
-        return here
+        return self._linearized(self.term.unchecked_graph(x))
 
-    def _check(self, here: AutogradLinearization) -> None:
-        here.derivatives.require_usable()
+    def _linearized(self, graph: Graph) -> AutogradLinearization:
+        """Raise unless h is finite, is attached to the weights, and is the same on all ranks."""
+        graph.require_usable()
         if replicas := self._context.replicas():
-            require_agreement(replicas, here.derivatives)
+            require_agreement(replicas, graph)
+        return self.term.linearized(graph, ROUGH)
 
     def _check_noise(self, here: AutogradLinearization) -> None:
         """Warn if h is random: compare it with the last step's end, or with a second evaluation."""

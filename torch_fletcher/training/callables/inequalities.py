@@ -22,13 +22,13 @@ from ...terms.autograd import AutogradLinearization
 from ...terms.inequality import InequalityTerm
 from ...terms.selection import ViolationTerm
 from ...utils.transfers import upload
-from ...utils.vectors import PendingNorm, gaussian_like, norm
+from ...utils.vectors import gaussian_like, norm
 from ..built_in.bounds import Projection
 from ..update import Routine, StepContext
-from .choice import Candidates, choose_projector
+from .choice import choose_projector
 from .equations import CallableUpdate
 from .nearest_feasible import MAX_DEPENDENT_ROWS, nearest_feasible
-from .projectors import MAX_CORRECTION, Metric, Projector, TrialPoint
+from .projectors import MAX_CORRECTION, Projector, TrialPoint
 
 # The state's key for the mask of the inequalities in the working set.
 _ACTIVE = "limit_active"
@@ -52,7 +52,6 @@ class InequalityUpdate(CallableUpdate):
         #: The multipliers of the rows, and those of the bounds if there are any.
         self._pending_multipliers: tuple[Tensor, Tensor | None] = self._active, None
         self._last_multipliers: tuple[Tensor, Tensor | None] = self._active, None
-        self._step_metric: Metric = self._metric
 
     @property
     def tolerance(self) -> float | None:
@@ -62,64 +61,41 @@ class InequalityUpdate(CallableUpdate):
         if self._original.has_new_bounds():
             for projection in self._projections.values():
                 projection.refresh()
-        self._step_metric = cache(self._metric)  # All the working sets of one step share it.
         yield from super().project(gradients, check_start)
-        self._step_metric = self._metric
-
-    def _queue_solver(self, here: AutogradLinearization, gradient: Tensor) -> Candidates | None:
-        one_sided = self._original.inequalities(self._active)
-        rows = ~one_sided | self._was_active(one_sided)
-        if self._original.has_bounds or gradient.is_cpu or not rows.any():
-            return None
-        return self._candidates_on(rows, None, here, gradient)
-
-    def _candidates_on(
-        self, rows: Tensor, free: Tensor | None, here: AutogradLinearization, gradient: Tensor
-    ) -> Candidates:
-        working = self._working_set
-        working.choose(rows, free)
-        start = working.linearized(working.unchecked_part(self.term.whole_of(here)), ROUGH)
-        candidates = Candidates(working, start, gradient, self._step_metric)
-        candidates.queue(self._last_kind)
-        return candidates
 
     def _choose_projector(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
     ) -> Projector | None:
         """Compute λ on the working set, dropping rows and bounds until every sign is right."""
-        original, whole, x = self._original, self.term.whole_of(here), here.x
-        value, (lower, upper) = whole.host_value, original.bounds(x)
+        original, working, whole = self._original, self._working_set, self.term.whole_of(here)
+        value, metric = whole.host_value, cache(self._metric)
         active = self._was_active(one_sided := original.inequalities(value))
         rows = ~one_sided | (active if active.any() else value > 0)
-        fixed = (x <= lower) | (x >= upper) if original.has_bounds else None
-        candidates = (
-            self._queued if self._queued and torch.equal(rows, self._working_set.rows) else None
-        )
+        fixed = of_bounds = None
+        if original.has_bounds:
+            lower, upper = original.bounds(here.x)
+            fixed = (at_lower := here.x <= lower) | (at_upper := here.x >= upper)
         while True:
-            projector, residual, multipliers = None, gradient, torch.zeros_like(value)
+            projector, multipliers = None, torch.zeros_like(value)
             if rows.any():
-                free = None if fixed is None else ~fixed
-                candidates = candidates or self._candidates_on(rows, free, here, gradient)
-                projector, candidates = choose_projector(candidates, gradient_norm), None
+                working.choose(rows, None if fixed is None else ~fixed)
+                start = working.linearized(working.unchecked_part(whole), ROUGH)
+                projector = choose_projector(working, start, gradient, gradient_norm, metric)
                 multipliers.masked_scatter_(rows, projector.multipliers)
-            wrong_sign, stays = one_sided & (multipliers > 0), fixed
+            is_settled = not (wrong_sign := one_sided & (multipliers > 0)).any()
             if fixed is not None:
-                residual = (
-                    gradient - whole.vjp(upload(multipliers, x.device)) if projector else gradient
-                )
-                stays = fixed & (
-                    ((x <= lower) & (residual >= 0)) | ((x >= upper) & (residual <= 0))
-                )
-            is_settled = not wrong_sign.any() and (
-                fixed is None or stays is None or torch.equal(stays, fixed)
-            )
+                r = gradient
+                if projector:
+                    r = gradient - whole.vjp(upload(multipliers, gradient.device))
+                stays = fixed & ((at_lower & (r >= 0)) | (at_upper & (r <= 0)))
+                is_settled = is_settled and torch.equal(stays, fixed)
+                fixed, of_bounds = stays, r * stays
             if not projector or is_settled:
                 break
-            rows, fixed = rows & ~wrong_sign, stays
+            rows = rows & ~wrong_sign
         if projector and fixed is not None:  # Their multipliers stay in r, as in `BoundsUpdate`.
-            projector.tangent_gradient = torch.where(fixed, residual, projector.tangent_gradient)
-        self._active = rows & one_sided
-        self._pending_multipliers = multipliers, None if stays is None else residual * stays
+            projector.tangent_gradient = torch.where(fixed, r, projector.tangent_gradient)
+        self._active, self._pending_multipliers = rows & one_sided, (multipliers, of_bounds)
         return projector
 
     def _was_active(self, one_sided: Tensor) -> Tensor:
@@ -132,7 +108,6 @@ class InequalityUpdate(CallableUpdate):
     ) -> TrialPoint:
         """Correct for the working set, and then for any other row that is now violated."""
         term, trial = self.term, self.term.clamp(trial)
-        length = PendingNorm(trial - start.x)
         corrected = projector and projector.corrected_step(trial, self._goal)
         x = term.clamp(corrected.x) if corrected and corrected.violation <= term.radius else trial
         value = term.value(x)
@@ -141,7 +116,7 @@ class InequalityUpdate(CallableUpdate):
         if is_joining or not end.violation <= term.radius or (projector and x is trial):
             active = self._active
             with suppress(NonFiniteError):
-                end = self._normal_step(term.linearize(x, ROUGH), length.item())
+                end = self._normal_step(term.linearize(x, ROUGH), norm(trial - start.x))
             if not end.violation <= term.radius:
                 self._active = active
                 end = self._backtracked(start, x)

@@ -17,7 +17,7 @@ from ...terms.selection import ViolationTerm, WorkingSetTerm
 from ...utils.transfers import Pending, download
 from ...utils.vectors import PendingNorm, gaussian_like, norm
 from .choice import are_independent
-from .projectors import TrialPoint, zero_if_longer
+from .projectors import TrialPoint, inverse_row_sums, zero_if_longer
 
 # A quadratic programme's round adds at most this many violated rows, or as many as it has, which
 # keeps it small. Each round costs a Jacobian and an evaluation.
@@ -62,11 +62,11 @@ def _by_row_sums(
     """Take one normal step with K as its diagonal, if the rows do not overlap and none joins."""
     if working.original.has_bounds or graph.has_full_rows:
         return None
-    sums = graph.row_sums().clamp_min(torch.finfo(graph.x.dtype).tiny)
+    inverse = inverse_row_sums(graph)
     # A random vector shows any overlap, which the rows' own values may hide.
     probe = gaussian_like(graph.value)
-    error = Pending((graph.jvp(graph.vjp(probe)) / sums - probe).abs().max())
-    length = PendingNorm(step := -graph.vjp(graph.value / sums))
+    error = Pending((graph.jvp(graph.vjp(probe)) * inverse - probe).abs().max())
+    length = PendingNorm(step := -graph.vjp(graph.value * inverse))
     ahead = working.whole(whole.x + zero_if_longer(step, max_length))
     end, joining = _examined(working, ahead)
     if error.item() <= ROUGH.tolerance and length.item() <= max_length and not joining.any():

@@ -22,7 +22,7 @@ from ...linalg.select import EXACT, ROUGH, Deferred, choose_system, sparse_syste
 from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
 from ...terms.nonlinear import NonlinearLinearization
 from ...utils.rounding import rounding_of
-from ...utils.transfers import Pending, download, upload
+from ...utils.transfers import Pending, download
 from ...utils.vectors import Operator, PendingNorm, dot, norm
 
 #: Returns the diagonal D of the base optimizer's metric, or ``None`` for the Euclidean one.
@@ -66,7 +66,7 @@ class Projector(ABC):
     #: The multipliers λ, on the host, and r = ∇f − Jᵀλ.
     multipliers: Tensor
     tangent_gradient: Tensor
-    #: False if an iterative solve ran out of iterations.
+    #: False if the solve has not reached its tolerance.
     accurate = True
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization) -> None:
@@ -89,25 +89,6 @@ class Projector(ABC):
         """
 
 
-class DenseProducts:
-    """The work of a `DenseProjector` on the device. On an accelerator it is all queued at once."""
-
-    def __init__(self, graph: Graph, gradient: Tensor, metric: Metric) -> None:
-        self.formed, self.metric, self.gradient = graph.unchecked_formed(), metric(), gradient
-        self._images: dict[bool, Pending] = {}
-        for diagonal in () if gradient.is_cpu else (self.metric, None):
-            self.image(diagonal)
-            if takes_full_gram(self.formed):
-                self.formed.queue_gram(diagonal)
-
-    def image(self, metric: Tensor | None) -> Pending:
-        """Return JD∇f, for the base optimizer's metric D or for none."""
-        if (key := metric is None) not in self._images:
-            step = self.gradient if metric is None else self.gradient * metric
-            self._images[key] = Pending(self.formed.jvp(step))
-        return self._images[key]
-
-
 class DenseProjector(Projector):
     """Forms J once, at the start, and corrects in the base optimizer's metric.
 
@@ -118,11 +99,18 @@ class DenseProjector(Projector):
     """
 
     def __init__(
-        self, term: AutogradTerm, start: AutogradLinearization, products: DenseProducts
+        self,
+        term: AutogradTerm,
+        start: AutogradLinearization,
+        gradient: Tensor,
+        metric: Tensor | None,
     ) -> None:
         super().__init__(term, start)
+        formed = start.derivatives.unchecked_formed()
+        if not gradient.is_cpu and takes_full_gram(formed):  # One wait then reads both.
+            formed.queue_gram(metric)
+            formed.queue_gram(None)
         start.derivatives.require_finite_rows()
-        formed, metric, gradient = products.formed, products.metric, products.gradient
         self._system = system = NormalEquations(formed, metric, may_refuse=True)
         self._max_length = MAX_CORRECTION * self._size
         self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
@@ -130,9 +118,9 @@ class DenseProjector(Projector):
         self._for_multipliers = (
             system if self._damping or metric is None else NormalEquations(formed)
         )
-        image = products.image(metric if self._damping else None).get()
-        self.multipliers = self._for_multipliers.host_solve(image, self._damping)
-        self.tangent_gradient = gradient - formed.vjp(upload(self.multipliers, gradient.device))
+        self.multipliers, self.tangent_gradient = self._for_multipliers.decompose(
+            gradient, self._damping
+        )
 
     def tangent(self, v: Tensor) -> Tensor:
         return self._for_multipliers.decompose(v, self._damping)[1]
@@ -141,7 +129,7 @@ class DenseProjector(Projector):
         """Make the step tangent, add a normal step for the start's h, and correct what is left."""
         system, step, h = self._system, trial - self.start.x, self._derivatives.host_value
         full = system.pinv_product(h, self._damping)
-        lengths = system.pending_length(step), system.pending_length(full), PendingNorm(full)
+        lengths = system.length(step), system.length(full), PendingNorm(full)
         tangential = trial - system.pinv_product(system.jacobian.jvp(step), self._damping)
         length, full_length, full_norm = (each.item() for each in lengths)
         # All these lengths are in the metric, which `_max_length` is converted to along J⁺h.
@@ -271,49 +259,37 @@ class DiagonalProjector(MatrixFreeProjector):
     """K is taken as the diagonal matrix of its row sums, which cost two products.
 
     That is exact for rows that do not overlap or are orthogonal, and for repeats of such rows, as
-    in WᵀW − I. The constructor only queues work on the device, and `refine` then sets λ and r.
+    in WᵀW − I. It is ``accurate`` if K acts as that diagonal on what the first solve leaves in Jr.
     """
 
     _corrects_without_reads = True
 
-    def __init__(self, term: AutogradTerm, start: AutogradLinearization, gradient: Tensor) -> None:
+    def __init__(
+        self,
+        term: AutogradTerm,
+        start: AutogradLinearization,
+        gradient: Tensor,
+        gradient_norm: float,
+    ) -> None:
         super().__init__(term, start)
-        # A sum that is not positive gets a huge inverse, which fails the test unless its row is 0.
-        graph, tiny = start.derivatives, torch.finfo(gradient.dtype).tiny
-        self._inverse_diagonal = graph.row_sums().clamp_min(tiny).reciprocal_()
-        multipliers = graph.jvp(gradient) * self._inverse_diagonal
-        self.tangent_gradient = graph.subtract_vjp(gradient, multipliers)
-        left = graph.jvp(self.tangent_gradient)
-        self._extra = left * self._inverse_diagonal
-        self._row_weights, self._square = (
-            Pending(self._inverse_diagonal),
-            Pending(left @ self._extra),
-        )
-        self._multipliers = Pending(multipliers), Pending(self._extra)
-        self._refinement = None if gradient.is_cpu else self._refined()
+        graph = start.derivatives
+        self._inverse_diagonal = inverse = inverse_row_sums(graph)
+        multipliers = graph.jvp(gradient) * inverse
+        self.tangent_gradient = r = graph.subtract_vjp(gradient, multipliers)
+        extra = (left := graph.jvp(r)) * inverse
+        self._row_weights, pending = Pending(inverse), Pending(multipliers)
+        square, rounding = Pending(left @ extra).item(), rounding_of(r.dtype).noise * gradient_norm
+        if not square <= rounding * rounding:  # One step of iterative refinement.
+            r.sub_(normal := graph.vjp(extra))
+            pending, length = Pending(multipliers + extra), PendingNorm(r)
+            # Rows that are nearly repeats leave little too, but K is not its diagonal on that.
+            error = abs(Pending(torch.dot(normal, normal)).item() - square)
+            is_explained = error <= _OFF_DIAGONAL_TOL**2 * square + rounding**2
+            self.accurate = is_explained and square <= (ROUGH.tolerance * length.item()) ** 2
+        self.multipliers = pending.get()
 
     def tangent(self, v: Tensor) -> Tensor:
         return self._derivatives.subtract_vjp(v, self._derivatives.jvp(v) * self._inverse_diagonal)
-
-    def refine(self, gradient_norm: float) -> bool:
-        """Refine λ and r once. Return whether K acts as its diagonal on what was left in Jr."""
-        self.multipliers, extra = (each.get() for each in self._multipliers)
-        rounding = rounding_of(extra.dtype).noise * gradient_norm
-        if (square := self._square.item()) <= rounding * rounding:
-            return True
-        self.tangent_gradient, tangent_norm, normal_square = self._refinement or self._refined()
-        self.multipliers = self.multipliers + extra
-        # Rows that are nearly repeats leave little too, but K does not act on it as its diagonal.
-        explained = (
-            abs(normal_square.item() - square) <= _OFF_DIAGONAL_TOL**2 * square + rounding**2
-        )
-        return explained and square <= (ROUGH.tolerance * tangent_norm.item()) ** 2
-
-    def _refined(self) -> tuple[Tensor, PendingNorm, Pending]:
-        """Return the refined r, its norm, and the squared length of the change."""
-        normal = self._derivatives.vjp(self._extra)
-        refined = self.tangent_gradient - normal
-        return refined, PendingNorm(refined), Pending(torch.dot(normal, normal))
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         scaled = here.value * self._inverse_diagonal
@@ -367,6 +343,11 @@ class IterativeProjector(MatrixFreeProjector):
             max_length=self._size,
         )
         return here.x - fit.solution
+
+
+def inverse_row_sums(graph: Graph) -> Tensor:
+    """Return the inverse of each row sum of K. A sum that is not positive gets a huge one."""
+    return graph.row_sums().clamp_min(torch.finfo(graph.x.dtype).tiny).reciprocal_()
 
 
 def zero_if_longer(step: Tensor, max_length: float) -> Tensor:
