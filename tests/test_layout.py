@@ -20,7 +20,7 @@ MAY_IMPORT = {
     "problem": TERMS | {"problem"},
     "methods": TERMS | {"problem", "methods"},
     "solver": SOLVER,
-    "interop": SOLVER | {"training", "interop", "closures"},
+    "interop": SOLVER | {"training", "interop"},
     "closures": SOLVER | {"training", "interop", "closures"},
 }
 PUBLIC = {"__init__", "_compat", "optimizer", "nn", "functional"}

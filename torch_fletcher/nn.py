@@ -22,7 +22,7 @@ from .interop.assignment import (
     normalized,
 )
 from .interop.declarations import declare, declared_by
-from .interop.direct import restore_all
+from .interop.feasibility import restore_all
 from .interop.param_groups import bare_groups
 from .interop.precedence import LIST_FORM
 from .linalg.kernels import factorised

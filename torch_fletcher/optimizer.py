@@ -1,4 +1,4 @@
-"""`FletcherOptimizer`: the ``torch.optim`` interface. It hands the work to ``interop/``."""
+"""`FletcherOptimizer`: the ``torch.optim`` interface. The training step is training/step.py."""
 
 from __future__ import annotations
 
@@ -11,16 +11,19 @@ from torch.distributed import ProcessGroup
 from torch.optim import Optimizer
 
 from .closures.callbacks import Callback
+from .closures.gradients import run_closure
 from .closures.objective import Closure
+from .closures.solving import ClosureCall
 from .errors import FletcherError
 from .interop import checkpoint
 from .interop.assignment import AnyConstraint, Groups
-from .interop.direct import restore_all, violation
-from .interop.driver import Driver
+from .interop.dispatch import check_lagrangian, maximizes, takes_eigensteps
+from .interop.feasibility import restore_all, violation
 from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_constraint, set_up
 from .interop.precedence import warn_of_overridden_constraints
 from .interop.ranks import Ranks, is_built_by_zero
 from .interop.registry import Registry
+from .methods.base import Method
 from .results import Certificate, Result
 from .training.averaged.rows import Values
 from .utils.context import uncompiled
@@ -132,10 +135,17 @@ class FletcherOptimizer(Optimizer):
         return self._step(closure)
 
     def _step(self, closure: Closure | None) -> Any:
-        if "found_inf" not in self.__dict__:
-            return self._driver.step(closure)
-        with self._driver.scaled(vars(self)["found_inf"], vars(self).get("grad_scale")):
-            return self._driver.step(closure)
+        registry, groups = self._registry, self.param_groups
+        if issubclass(registry.kind_of(groups[0]), Method):
+            return self._closure_call().step(closure)
+        loss = None if closure is None else run_closure(closure, self._params)
+        may_be_at_saddle = loss is not None and takes_eigensteps(groups)
+        if closure is None or not (
+            may_be_at_saddle and self._closure_call().leaves_saddle(closure)
+        ):
+            found_inf, grad_scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
+            registry.trainer.step(registry.plan(groups, self.state), found_inf, grad_scale)
+        return loss
 
     _uncompiled_step = torch._disable_dynamo(_step)
 
@@ -173,13 +183,16 @@ class FletcherOptimizer(Optimizer):
             >>> round(w.sum().item(), 2), round(optimizer.multipliers()[0].item(), 2)
             (1.0, -3.0)
         """
-        return self._driver.lagrangian(loss, equalities, inequalities)
+        groups = self.param_groups
+        check_lagrangian(self._registry.kind_of(groups[0]), groups)
+        lagrangian, maximize = self._registry.trainer.lagrangian, maximizes(groups, "lagrangian")
+        return lagrangian.evaluate(loss, equalities, inequalities, self._params, maximize)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, as any torch optimizer does."""
         super().zero_grad(set_to_none)
-        self._driver.was_zeroed = True
-        self._registry.lagrangian.discard_batches()
+        self._registry.memory.was_zeroed = True
+        self._registry.trainer.lagrangian.discard_batches()
 
     @uncompiled
     def solve(
@@ -204,7 +217,7 @@ class FletcherOptimizer(Optimizer):
                 so only the setup, one factorisation and building the `Result` can run past it.
                 Under DDP the ranks stop together.
         """
-        return self._driver.solve(closure, max_steps, callback, progress, max_time)
+        return self._closure_call().solve(closure, max_steps, callback, progress, max_time)
 
     @uncompiled
     def certify(self, closure: Closure) -> Certificate:
@@ -212,7 +225,7 @@ class FletcherOptimizer(Optimizer):
 
         The curvature is always computed. If ``curvature_tol`` is infinite, the default applies.
         """
-        return self._driver.certify(closure)
+        return self._closure_call().certify(closure)
 
     @uncompiled
     def eigenstep(self, closure: Closure) -> bool:
@@ -220,7 +233,7 @@ class FletcherOptimizer(Optimizer):
 
         It needs a projected gradient within ``grad_tol`` and a curvature below ``-curvature_tol``.
         """
-        return self._driver.eigenstep(closure)
+        return self._closure_call().eigenstep(closure)
 
     @uncompiled
     def penalty_thresholds(self, closure: Closure) -> tuple[float, float, float]:
@@ -228,7 +241,7 @@ class FletcherOptimizer(Optimizer):
 
         With β above them, a point where ∇g is small is nearly feasible and nearly critical for f.
         """
-        return self._driver.penalty_thresholds(closure)
+        return self._closure_call().penalty_thresholds(closure)
 
     @uncompiled
     def restore(self) -> None:
@@ -238,12 +251,13 @@ class FletcherOptimizer(Optimizer):
         equations stop it above rounding level, it warns. It ignores the constraints of
         `lagrangian`.
         """
-        if self._registry.lagrangian.is_used and not self._driver.groups.has_constraint:
+        groups = self._groups
+        if self._registry.trainer.lagrangian.is_used and not groups.has_constraint:
             raise ValueError(
                 "restore cannot evaluate the constraints that lagrangian brings, and there are no "
                 "others. Build an optimizer that has them as callables."
             )
-        restore_all(self._driver.groups, self._driver.context)
+        restore_all(groups, self._registry.context(groups, self.state))
 
     @uncompiled
     def violation(self) -> float:
@@ -251,9 +265,10 @@ class FletcherOptimizer(Optimizer):
 
         The constraints of `lagrangian` count as one block, by their mean over about ten steps.
         """
-        self._driver.report_dropped_steps()
-        exact = violation(self._driver.groups, self._driver.context)
-        return max(exact, self._registry.lagrangian.violation())
+        trainer, groups = self._registry.trainer, self._groups
+        context = self._registry.context(groups, self.state)
+        trainer.report_dropped_steps(context.warn_once)
+        return max(violation(groups, context), trainer.lagrangian.violation())
 
     def multipliers(self) -> list[Tensor]:
         """Return the Lagrange multipliers λ of the last step, with the sign of ∇f = Σλᵢ∇hᵢ.
@@ -262,8 +277,10 @@ class FletcherOptimizer(Optimizer):
         that had no gradient are left out. Last come the multipliers that `lagrangian` will use
         next: a tensor for each of its equalities, and then for each of its inequalities.
         """
-        multipliers = self._driver.multipliers()
-        if multipliers is None:
+        trainer = self._registry.trainer
+        multipliers = trainer.multipliers() or [*self._registry.memory.multipliers]
+        multipliers += trainer.lagrangian.multipliers(self._params[0])
+        if not multipliers:
             raise FletcherError("There are no multipliers yet. Call step() or solve() first.")
         return multipliers
 
@@ -277,7 +294,7 @@ class FletcherOptimizer(Optimizer):
         """Return the state, in a form that a default ``torch.load`` accepts."""
 
         def export(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.export(packed, self._groups, self._registry.lagrangian.save())
+            return checkpoint.export(packed, self._groups, self._registry.trainer.lagrangian.save())
 
         with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
@@ -294,7 +311,7 @@ class FletcherOptimizer(Optimizer):
             return admitted
 
         def reattach(_: Optimizer) -> None:
-            self._registry.lagrangian.load(admitted["lagrangian"])
+            self._registry.trainer.lagrangian.load(admitted["lagrangian"])
             for group, saved in zip(self.param_groups, admitted["param_groups"], strict=True):
                 for param, key in zip(group["params"], saved["params"], strict=True):
                     if key in admitted["state"]:
@@ -311,27 +328,31 @@ class FletcherOptimizer(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         registry = self._registry
         own = {"_kinds": registry.kinds, "_options": registry.options, "_ranks": registry.ranks}
-        lagrangian = registry.lagrangian.save()
+        lagrangian = registry.trainer.lagrangian.save()
         groups = [*map(registry.live, self._groups)]
         return {**super().__getstate__(), "param_groups": groups, **own, "_lagrangian": lagrangian}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_options" not in state:  # ``load_state_dict`` comes through here too.
             super().__setstate__(state)
-            return self._registry.forget_driver()
+            return self._registry.forget()
         state = dict(state)
         # Format 1 had one method, and no ranks.
         kinds = state.pop("_kinds", None) or {state["defaults"]["method"]: state.pop("_kind")}
-        registry = Registry(kinds, state.pop("_options"), state.pop("_ranks", None) or Ranks())
-        registry.lagrangian.load(state.pop("_lagrangian", None))
+        ranks, constraint = state.pop("_ranks", None) or Ranks(), state["defaults"]["constraint"]
+        registry = Registry(kinds, state.pop("_options"), ranks, constraint)
+        registry.trainer.lagrangian.load(state.pop("_lagrangian", None))
         super().__setstate__({**state, "_registry": registry, "_is_built": True})
         for group in self.defaults, *self._groups:
             group["format"] = checkpoint.FORMAT
 
     @property
     def _groups(self) -> Groups:
-        return self._registry.groups(self.param_groups, self.defaults["constraint"])
+        return self._registry.groups(self.param_groups)
 
     @property
-    def _driver(self) -> Driver:
-        return self._registry.driver(self.param_groups, self.state, self.defaults["constraint"])
+    def _params(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
+
+    def _closure_call(self) -> ClosureCall:
+        return ClosureCall(self._registry, self.param_groups, self.state)

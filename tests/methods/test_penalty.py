@@ -103,7 +103,7 @@ def test_value_gradient_and_hessian_products(problem):
     assert_close(gradient, slope(x), **close)
     assert_close(real(torch.autograd.grad(gradient @ v, params)), product, **close)
 
-    method = FletcherOptimizer(groups, method="gradient-eigenstep")._driver
+    method = FletcherOptimizer(groups, method="gradient-eigenstep")._closure_call()
     with method.problem_of(lambda: f(real(params)), "test", keep_side_effects=False) as visit:
         point = visit.at(visit.start)
         assert point.merit(BETA) == pytest.approx(g.item(), abs=1e-10)

@@ -29,11 +29,11 @@ def test_every_field_has_a_key(kind):
 
 def assert_survives(optimizer, closure, saved):
     optimizer.load_state_dict(saved)
-    driver = optimizer._driver
-    with driver.problem_of(closure, "test", keep_side_effects=False) as problem:
-        state = checkpoint.load(driver.method(), driver.start(problem), driver.saved())
+    call = optimizer._closure_call()
+    with call.problem_of(closure, "test", keep_side_effects=False) as problem:
+        state = checkpoint.load(call.method, call.start(problem), call.saved())
     kept = {k: v for k, v in saved["state"][0].items() if not k.endswith(checkpoint.RETIRED_KEYS)}
-    assert_same(checkpoint.save(driver.method(), state), kept)
+    assert_same(checkpoint.save(call.method, state), kept)
 
 
 @pytest.mark.parametrize("name", [name for name in phases.RUNS if "sgd" not in name])

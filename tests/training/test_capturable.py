@@ -21,7 +21,7 @@ from torch_fletcher import (
     Sphere,
     Stiefel,
 )
-from torch_fletcher.training.update import OUTSIDE_MESSAGE
+from torch_fletcher.training.guard import OUTSIDE_MESSAGE
 
 from ..helpers import (
     assert_same,

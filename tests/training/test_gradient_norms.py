@@ -17,7 +17,7 @@ from ..helpers import assert_same, snapshot
 
 def units(optimizer):
     """Return ‖∇f‖/‖∇h‖ for each row, as the optimizer has measured it."""
-    return torch.from_numpy(optimizer._registry.lagrangian._feedback.unit)
+    return torch.from_numpy(optimizer._registry.trainer.lagrangian._feedback.unit)
 
 
 def true_unit(loss, row, params):

@@ -15,6 +15,7 @@ from torch_fletcher import (
     Bounds,
     FletcherOptimizer,
     FletcherWarning,
+    InfeasibleError,
     NonFiniteError,
     Sphere,
     Stiefel,
@@ -262,21 +263,35 @@ def test_a_large_callable_forms_no_jacobian():
     assert operators.largest == w.numel()
 
 
-def test_host_reads_do_not_grow_with_the_number_of_parameters(monkeypatch):
+@pytest.mark.parametrize(("lr", "shapes"), [(1e-3, 10), (1.0, 1)])
+def test_host_reads_do_not_grow_with_the_number_of_parameters(lr, shapes, monkeypatch):
+    """Only a step that is shortened reads for each shape."""
     reads = []
     for name in "item", "tolist", "__bool__":
         original = getattr(torch.Tensor, name)
         monkeypatch.setattr(torch.Tensor, name, lambda t, f=original: reads.append(1) or f(t))
     counts = []
     for copies in 2, 30:
-        params = [orthogonal(4 + i % 10, 3) for i in range(copies)]
-        optimizer = FletcherOptimizer(params, Stiefel(), lr=1.0)
+        params = [orthogonal(4 + i % shapes, 3) for i in range(copies)]
+        optimizer = FletcherOptimizer(params, Stiefel(), lr=lr)
         for p in params:
             p.grad = torch.randn_like(p)
+        optimizer.step()
         reads.clear()
         optimizer.step()
         counts.append(len(reads))
     assert 0 < counts[0] == counts[1]
+
+
+def test_a_weight_made_singular_through_data_leaves_the_others_corrected():
+    w, other = orthogonal(6, 3), orthogonal(5, 2)
+    optimizer = FletcherOptimizer([w, other], Stiefel(), lr=0.01)
+    w.grad, other.grad = randn(6, 3), randn(5, 2)
+    optimizer.step()
+    w.data.zero_()
+    with pytest.raises(InfeasibleError, match="parameter 0"):
+        optimizer.step()
+    assert not w.any() and violations(other) < 1e-5
 
 
 @pytest.mark.parametrize("through_data", [False, True])

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.flop_counter import FlopCounterMode
 
 from torch_fletcher import Bounds, FletcherOptimizer, FletcherWarning, NonFiniteError, Stiefel
 from torch_fletcher.utils.transfers import Pending, upload
@@ -48,7 +49,7 @@ def test_a_step_waits_little_and_matches_the_cpu(name):
 
 
 @pytest.mark.parametrize("micro_batches", [1, 3])
-def test_lagrangian_waits_once(micro_batches):
+def test_lagrangian_adds_one_wait(micro_batches):
     def train(device, waits):
         torch.manual_seed(0)
         params = leaves([orthogonal(5, 3), torch.randn(4)], device)
@@ -61,7 +62,7 @@ def test_lagrangian_waits_once(micro_batches):
                 loss = params[0].sum() + (params[1] - 2).square().sum()
                 optimizer.lagrangian(loss, params[0][0], params[1] - 1).backward()
             optimizer.step()
-            assert count == 0 or len(waits) <= 1, waits
+            assert count == 0 or len(waits) <= 3, waits
         return [p.detach().cpu() for p in params]
 
     with accelerator() as waits:
@@ -78,14 +79,14 @@ def test_lagrangian_forgets_a_batch_whose_gradient_was_zeroed():
             if not math.isnan(offset):
                 optimizer.step()
             w.grad.zero_()
-        return optimizer._registry.lagrangian.save()[-1][0]
+        return optimizer._registry.trainer.lagrangian.save()[-1][0]
 
     with accelerator():
         found = multiplier(DEVICE)
     assert found == pytest.approx(multiplier("cpu"), rel=1e-4) and found[0]
 
 
-def test_a_bad_gradient_in_a_later_bucket_changes_nothing():
+def test_a_bad_gradient_in_the_last_bucket_changes_nothing():
     with accelerator():
         optimizer = CASES["stiefel"][1](DEVICE)
         params = optimizer.param_groups[0]["params"]
@@ -99,26 +100,22 @@ def test_a_bad_gradient_in_a_later_bucket_changes_nothing():
 
 
 @pytest.mark.parametrize("constraint", [Stiefel(), Bounds()])
-def test_a_dropped_step_is_reported_by_the_next(constraint):
+def test_a_dropped_step_is_reported_at_once(constraint):
     with accelerator():
         (w,) = leaves([start := orthogonal(5, 3).float()], DEVICE)
         optimizer = FletcherOptimizer([w], constraint, method="sgd", lr=1e38)
         w.grad = 1e3 * torch.randn(5, 3).to(DEVICE)
-        optimizer.step()
-        assert_close(w.detach().cpu(), start.detach())
-        optimizer.param_groups[0]["lr"] = 1e-6
         with pytest.warns(FletcherWarning, match="dropped"):
             optimizer.step()
+        assert_close(w.detach().cpu(), start.detach())
 
 
-def test_a_weight_overwritten_through_data_waits_one_step_and_is_restored():
+def test_a_weight_overwritten_through_data_is_restored():
     with accelerator():
         (w,) = leaves([orthogonal(6, 3)], DEVICE)
         optimizer, w.grad = FletcherOptimizer([w], Stiefel()), torch.randn(6, 3).to(DEVICE)
         optimizer.step()
         w.inner.copy_(far := 5 * torch.randn(6, 3))
-        optimizer.step()
-        assert torch.equal(w.inner, far)
         with pytest.warns(FletcherWarning, match="Restored"):
             optimizer.step()
     assert_close(w.inner, polar(far), rtol=0, atol=1e-2)
@@ -152,4 +149,15 @@ def test_a_capturable_checkpoint_adds_no_wait_to_an_ordinary_run():
         ordinary.step()
         waits.clear()
         ordinary.step()
-        assert len(waits) == 1
+        assert len(waits) == 2
+
+
+@pytest.mark.parametrize("order", [8, 200])
+def test_a_step_that_is_not_shortened_takes_four_products(order):
+    with accelerator():
+        (w,) = leaves([orthogonal(order, order)], DEVICE)
+        optimizer, w.grad = FletcherOptimizer([w], Stiefel()), torch.randn(order, order).to(DEVICE)
+        optimizer.step()
+        with FlopCounterMode(display=False) as counter:
+            optimizer.step()
+    assert counter.get_total_flops() == 4 * 2 * order**3

@@ -29,7 +29,7 @@ def on(starts, constraint, **options):
 
 
 def matrices():
-    """Enough entries for several buckets."""
+    """Enough entries for three buckets."""
     return [orthogonal(160, 128 + k) for k in range(7)]
 
 
@@ -70,22 +70,22 @@ def overlapping(form):
 
 
 CASES = {
-    "stiefel": (1, on(matrices, Stiefel())),
-    "stiefel, shortened": (1, on(lambda: [orthogonal(9, 4)], Stiefel(), lr=0.3)),
-    "stiefel, tolerance": (1, on(lambda: [orthogonal(9, 4)], Stiefel(), feasibility_tol=1e-5)),
-    "stiefel, rmsprop": (1, on(lambda: [orthogonal(9, 4)], Stiefel(), method=optim.RMSprop)),
-    "sphere": (1, on(rows, Sphere(), method="sgd", lr=0.1, momentum=0.9)),
-    "bounds": (1, on(lambda: [torch.rand(200, 200) for _ in range(3)], Bounds(0, 1))),
-    "simplex": (1, on(lambda: [torch.rand(4, 5).softmax(1)], Simplex(), lr=0.1)),
+    "stiefel": (4, on(matrices, Stiefel())),
+    "stiefel, shortened": (4, on(lambda: [orthogonal(9, 4)], Stiefel(), lr=0.3)),
+    "stiefel, tolerance": (2, on(lambda: [orthogonal(9, 4)], Stiefel(), feasibility_tol=1e-5)),
+    "stiefel, rmsprop": (2, on(lambda: [orthogonal(9, 4)], Stiefel(), method=optim.RMSprop)),
+    "sphere": (4, on(rows, Sphere(), method="sgd", lr=0.1, momentum=0.9)),
+    "bounds": (4, on(lambda: [torch.rand(200, 200) for _ in range(3)], Bounds(0, 1))),
+    "simplex": (2, on(lambda: [torch.rand(4, 5).softmax(1)], Simplex(), lr=0.1)),
     "capturable stiefel": (0, on(lambda: [orthogonal(9, 4)], Stiefel(), capturable=True)),
     "capturable bounds": (0, on(rows, Bounds(-0.2, 0.3), method="sgd", capturable=True)),
-    "separate equations": (2, on(rows, lengths)),
-    "mixture": (2, mixture),
-    "overlapping equations": (4, overlapping(lambda h: h)),
-    "network": (4, network(plain, 3)),
-    "samples": (4, network(PerSample, 40)),
-    "separate inequalities": (5, on(rows, Inequality(lengths))),
-    "overlapping inequalities": (6, overlapping(Inequality)),
+    "separate equations": (4, on(rows, lengths)),
+    "mixture": (6, mixture),
+    "overlapping equations": (9, overlapping(lambda h: h)),
+    "network": (7, network(plain, 3)),
+    "samples": (7, network(PerSample, 40)),
+    "separate inequalities": (8, on(rows, Inequality(lengths))),
+    "overlapping inequalities": (10, overlapping(Inequality)),
 }
 
 

@@ -21,6 +21,7 @@ class PerSample:
         *data: tensors whose first dimension counts the samples.
 
     Example:
+        >>> import torch
         >>> from torch_fletcher import FletcherOptimizer
         >>> net = torch.nn.Linear(1, 1)
         >>> points, values = torch.tensor([[0.0], [1.0]]), torch.tensor([[1.0], [3.0]])

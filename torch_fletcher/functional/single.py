@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from ..closures.callbacks import Callback
+from ..closures.solving import ClosureCall
 from ..errors import ConstraintError
-from ..interop.direct import driver_for
 from ..problem.certificate import needed_certificate
 from ..results import Result
 from ..solver.sensitivity import WEAKLY_ACTIVE, Sensitivity
@@ -38,25 +38,25 @@ def solve_single(
     arguments: Arguments, request: Request, refuse: Callable[[Result], None]
 ) -> Result:
     """Return a result whose ``x`` is a list of tensors. Backward on a failure calls ``refuse``."""
-    driver = driver_for(arguments.params, arguments.constraint(), request.method, request.options)
+    call = ClosureCall.of(arguments.params, arguments.constraint(), request.method, request.options)
 
     def closure() -> Tensor:
         return arguments.loss(arguments.tensors)
 
     budget = request.max_steps, request.callback, request.progress, request.max_time
-    result = driver.solve(closure, *budget, warns=request.warns)
+    result = call.solve(closure, *budget, warns=request.warns)
     tensors = [t.detach() for t in arguments.tensors]
     if not request.differentiable:
         return dataclasses.replace(result, x=tensors)
     fun = torch.tensor(result.fun, dtype=tensors[0].dtype.to_real(), device=tensors[0].device)
     if not torch.is_grad_enabled():
         return dataclasses.replace(result, x=tensors, fun=fun)
-    flat = FlatProblem(arguments, driver.groups)
+    flat = FlatProblem(arguments, call.groups)
     if not result.success:
         fun, *tensors = without_derivative([fun, *tensors], flat.inputs(), lambda: refuse(result))
         return dataclasses.replace(result, x=tensors, fun=fun)
-    tolerances = driver.method().tolerances
-    with driver.problem_of(closure, "minimize", keep_side_effects=False) as problem:
+    tolerances = call.method.tolerances
+    with call.problem_of(closure, "minimize", keep_side_effects=False) as problem:
         sensitivity = Sensitivity(problem.first_evaluation(), tolerances)
         if problem.objective.has_double_backward is False:
             raise ConstraintError(

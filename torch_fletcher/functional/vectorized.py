@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from ..closures.misuse import explaining_numpy
+from ..closures.solving import ClosureCall
 from ..constraints.ball import Ball
 from ..constraints.simple_set import SimpleSet
 from ..errors import is_refusal
-from ..interop.direct import driver_for
 from ..results import BatchCertificate, BatchResult, Status
 from ..solver.batch import sensitivity as batch_sensitivity
 from ..solver.batch.certificate import BatchOptimality
@@ -60,11 +60,11 @@ class VectorizedSolve:
         self.starts: dict[int, Start] = {}
         self._arguments, self._request, self._count = arguments, request, count
         member = arguments.member(0)
-        driver = driver_for(member.params, member.constraint(), request.method, request.options)
-        self._method, self._radius = driver.method(), driver.groups[0]["radius"]
+        call = ClosureCall.of(member.params, member.constraint(), request.method, request.options)
+        self._method, self._radius = call.method, call.groups[0]["radius"]
         steps = self._method.traits.max_steps if request.max_steps is None else request.max_steps
         self.budget = Budget(steps, request.max_time)
-        self.flat = FlatProblem(member, driver.groups, (count,))
+        self.flat = FlatProblem(member, call.groups, (count,))
 
     def solve(self) -> None:
         if not self._method.traits.expects_hessian or self._request.callback:

@@ -11,7 +11,7 @@ from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Inequality
 from ..constraints.quadratic import Quadratic
-from ..training.capturable import refuse
+from ..training.guard import refuse
 from ..training.masked import MASKED_STEPS
 from ..utils.shards import is_sharded
 from .assignment import Assignment, Groups, assignments_of, named_params_of

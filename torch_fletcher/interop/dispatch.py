@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from torch import optim
 from torch.optim import Optimizer
 
-from ..methods.base import Method
+from ..methods.base import Method, Settings
 from ..methods.gradient_eigenstep import GradientEigenstep
 from ..methods.lbfgs import LBFGS
 from ..methods.newton import Newton
-from ..terms.parameters import Group
+from ..problem.tolerances import Tolerances
+from ..terms.parameters import Group, tightest
 from ..training.base_optimizer import base_defaults, constructor_options, option_names, options_for
+from ..training.guard import refuse
 from ..utils.shards import refuse_sharded
 from ..utils.vectors import working_dtype
-from .assignment import shape_of
-from .driver import settings_of
+from .assignment import Groups, has_squared_slacks, shape_of
 
 Kind = type[Optimizer] | type[Method[Any]]
 
@@ -93,3 +95,52 @@ def check_group(kind: Kind, group: Group, existing: Sequence[Group]) -> None:
 def is_training(kind: Kind) -> bool:
     """Return whether it is a training method. Only those can be split over groups and ranks."""
     return not issubclass(kind, Method)
+
+
+def settings_of(
+    groups: Sequence[Group], options: Iterable[str], *, converges_fast: bool
+) -> Settings:
+    """Return the first group's settings, with the tightest tolerances of all."""
+    first, keys = groups[0], ("feasibility_tol", "grad_tol", "curvature_tol")
+    feasibility, gradient, curvature = (tightest(groups, key) for key in keys)
+    second_order = takes_eigensteps(groups)
+    # With squared slacks, only the curvature shows that a multiplier has the wrong sign.
+    second_order |= isinstance(groups, Groups) and has_squared_slacks(groups)
+    return Settings(
+        Tolerances(feasibility, gradient, curvature, second_order, converges_fast),
+        float(first["lr"]),
+        None if first["penalty"] is None else float(first["penalty"]),
+        {key: first[key] for key in options},
+    )
+
+
+def maximizes(groups: Sequence[Group], feature: str) -> bool:
+    """Return the groups' ``maximize``. ``feature`` names the caller, which needs them to agree."""
+    directions = {bool(group["maximize"]) for group in groups}
+    if len(directions) > 1:
+        raise ValueError(f"{feature} needs maximize to be the same in every group.")
+    return directions.pop()
+
+
+def takes_eigensteps(groups: Sequence[Group]) -> bool:
+    return any(group["curvature_tol"] != math.inf for group in groups)
+
+
+def check_lagrangian(kind: Kind, groups: Sequence[Group]) -> None:
+    """Raise if the groups, whose first method is ``kind``, cannot use ``lagrangian``."""
+    if not is_training(kind):
+        raise ValueError(
+            f"lagrangian needs a training method such as 'adam', not {groups[0]['method']!r}. "
+            "Give a solver its constraints as callables."
+        )
+    if groups[0].get("capturable"):
+        refuse("lagrangian, whose multipliers are computed on the host")
+    if takes_eigensteps(groups):
+        raise ValueError(needs_callables("A finite curvature_tol"))
+
+
+def needs_callables(feature: str) -> str:
+    return (
+        f"{feature} must evaluate every constraint at points of its own, which it cannot do for "
+        "those that lagrangian brings. Build an optimizer that has them as callables."
+    )

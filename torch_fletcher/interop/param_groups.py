@@ -99,7 +99,8 @@ def set_up(
         if common.get(key) is default:
             del common[key]
     own = {"constraint": normalized(constraint), "method": name, "format": FORMAT}
-    return {**defaults_of(kind, options), **own, **common}, Registry({name: kind}, options, ranks)
+    registry = Registry({name: kind}, options, ranks, own["constraint"])
+    return {**defaults_of(kind, options), **own, **common}, registry
 
 
 def as_groups(params: Any) -> Any:

@@ -7,59 +7,86 @@ the list itself. So the groups hold only plain data, and live objects are kept h
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from ..errors import warn
-from ..methods.base import Method
+from ..errors import WarnOnce, warn
+from ..linalg.sparse.structure import Sparsity
 from ..terms.parameters import Group
 from ..terms.term import list_names
-from ..training.averaged.lagrangian import Lagrangian
-from ..training.update import State
+from ..training.base_optimizer import base_optimizers_of
+from ..training.plan import Plan, signature_of
+from ..training.trainer import Trainer
+from ..training.update import State, StepContext
+from ..utils.context import outside_inference_mode
 from .assignment import GivenConstraints, Groups, covers, items_of, normalized, shape_of
+from .binding import moving_terms
+from .capture import check_capturable
 from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
 from .dispatch import Kind, kind_named
-from .driver import Driver
 from .ranks import Ranks
-from .solving import SolverDriver
-from .training import TrainingDriver
+
+
+@dataclass
+class Memory:
+    """What calls remember until the constraints change. No later step depends on it."""
+
+    warn_once: WarnOnce = field(default_factory=WarnOnce)
+    #: Whether ``zero_grad`` has been called. If so, any gradients are deliberate, not stale.
+    was_zeroed: bool = False
+    has_checked_noise: bool = False
+    #: λ at the point that the last call with a closure accepted.
+    multipliers: Sequence[Tensor] = ()
+    #: Sparsity patterns, of the loss's Hessian and of each term. They are checked at every point.
+    loss_structure: Sparsity = field(default_factory=lambda: Sparsity(symmetric=True))
+    structures: dict[int, tuple[Sparsity, Sparsity]] = field(default_factory=dict)
 
 
 class Registry:
-    """An optimizer's constraint objects, method classes and driver. Lightning's wrapper shares it.
+    """An optimizer's constraint objects, method classes and trainer. Lightning's wrapper shares it.
 
     Args:
         kinds: each method's class, by the name that groups hold.
         options: the method options that the optimizer was given.
+        default: the constraint that the optimizer was given.
     """
 
-    def __init__(self, kinds: dict[str, Kind], options: Mapping[str, Any], ranks: Ranks) -> None:
+    def __init__(
+        self, kinds: dict[str, Kind], options: Mapping[str, Any], ranks: Ranks, default: Any
+    ) -> None:
         self.kinds, self.options, self.ranks = kinds, options, ranks
-        self.lagrangian = Lagrangian()
+        self._default, self.trainer = default, Trainer()
         self.constraints: dict[Tensor, GivenConstraints] = {}
         #: What layers had declared when each parameter was registered, whether or not it applies.
         self._known_declarations: dict[Tensor, Any] = {}
         #: Each group by its id, with its parameters' constraints when it was last seen.
         self._last_seen: dict[int, tuple[Group, list[GivenConstraints]]] = {}
         self._edits = Declarations.edits
-        self._driver: Driver | None = None
-        self._fingerprint: list[Any] = []
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop all that was worked out for the constraints and the state as they were."""
+        self._plan: Plan | None = None
+        self.memory = Memory()
+        self.trainer.forget_multipliers()
 
     def register(self, group: Group, constraints: Mapping[Tensor, GivenConstraints]) -> None:
         """Keep a group's constraints, and leave their descriptions in it."""
+        self.forget()
         self.constraints.update(constraints)
         found = declared_on(constraints)
         self._known_declarations.update({p: found.get(p) for p in constraints})
         self._write_descriptions(group)
 
-    def groups(self, param_groups: Sequence[Group], default: Any) -> Groups:
+    def groups(self, param_groups: Sequence[Group]) -> Groups:
         """Return the groups with their constraint objects, after any edits by other libraries."""
         for group in param_groups:
-            if (name := group["method"]) not in self.kinds:
-                self.kinds[name] = kind_named(name)
-            constraints = self._constraints_of(group, default)
+            self.kind_of(group)
+            constraints = self._constraints_of(group)
             if constraints != {p: self.constraints.get(p) for p in constraints}:
                 self.register(group, constraints)
             else:
@@ -67,28 +94,39 @@ class Registry:
         present = {p for group in param_groups for p in group["params"]}
         for p in self.constraints.keys() - present:
             del self.constraints[p], self._known_declarations[p]
+            self.forget()
         self._last_seen = {id(group): self._last_seen[id(group)] for group in param_groups}
         return Groups(param_groups, self.constraints)
 
-    def driver(self, groups: Sequence[Group], state: State, default: Any) -> Driver:
-        """Return the driver for these groups and this state, built anew if either has changed."""
-        driver = self._driver
-        if not driver or driver.state is not state or self._fingerprint != _fingerprint(groups):
-            groups = self.groups(groups, default)
-            driver = self._new_driver(groups, state)
-            self._driver, self._fingerprint = driver, _fingerprint(groups)
+    def kind_of(self, group: Group) -> Kind:
+        if (name := group["method"]) not in self.kinds:
+            self.kinds[name] = kind_named(name)
+        return self.kinds[name]
+
+    def plan(self, param_groups: Sequence[Group], state: State) -> Plan:
+        """Return the plan of a training step. It is made anew if anything in it has changed."""
+        plan, signature = self._plan, signature_of(param_groups)
+        plan = plan if plan and plan.context.state is state else None
+        if plan and plan.signature == signature:
+            if self._edits != Declarations.edits:
+                self._warn_of_late_declarations()
+            return plan
+        check_capturable(groups := self.groups(param_groups), self.kinds)
+        with outside_inference_mode():
+            if plan and plan.signature[0] == signature[0]:
+                bases = plan.base_optimizers
+            else:
+                bases = base_optimizers_of(self.kinds, self.options, groups, state)
+            terms, context = partial(moving_terms, groups), self.context(groups, state)
+            self._plan = Plan(groups, terms, groups.has_constraint, bases, context)
+        return self._plan
+
+    def context(self, groups: Groups, state: State) -> StepContext:
         if self._edits != Declarations.edits:
-            self._edits = Declarations.edits
             self._warn_of_late_declarations()
-        return driver
-
-    def _new_driver(self, groups: Groups, state: State) -> Driver:
-        if issubclass(kind := self.kinds[groups[0]["method"]], Method):
-            return SolverDriver(kind, groups, state, self.ranks)
-        return TrainingDriver(self.kinds, self.options, groups, state, self.ranks, self.lagrangian)
-
-    def forget_driver(self) -> None:
-        self._driver = None
+        ranks, params = self.ranks, [p for group in groups for p in group["params"]]
+        replicas = partial(ranks.replicas, params), partial(ranks.data_parallel, params)
+        return StepContext(state, self.memory.warn_once, *replicas)
 
     def live(self, group: Group) -> Group:
         """Return a copy of the group that holds its constraints themselves, as a pickle must."""
@@ -104,7 +142,7 @@ class Registry:
         group["shapes"] = [*map(shape_of, group["params"])]
         self._last_seen[id(group)] = group, constraints
 
-    def _constraints_of(self, group: Group, default: Any) -> dict[Tensor, GivenConstraints]:
+    def _constraints_of(self, group: Group) -> dict[Tensor, GivenConstraints]:
         """Return a group's constraints. It may come from a file, or have been edited."""
         if not (params := group["params"]):
             return {}
@@ -115,7 +153,9 @@ class Registry:
             if known and describe(known[0].shared) == shared:
                 shared = known[0].shared
             else:
-                shared = recognise(shared, [default, *(w.shared for w in registered.values())])
+                shared = recognise(
+                    shared, [self._default, *(w.shared for w in registered.values())]
+                )
         shared, entries = normalized(shared), group.get("declared", ())
         found = declared_on(p for p in params if p not in self.constraints)
         constraints = {}
@@ -130,6 +170,7 @@ class Registry:
         return constraints
 
     def _warn_of_late_declarations(self) -> None:
+        self._edits = Declarations.edits
         found = declared_on(self._known_declarations)
         late = [p for p, new in found.items() if not covers(self._known_declarations[p], new, p)]
         in_force = {p: [c for c in self.constraints[p] if items_of(c)] for p in late}
@@ -141,12 +182,3 @@ class Registry:
                 f"A constraint was declared on the parameters of shape {shapes} after this "
                 "optimizer was built, and has no effect on it. Call constrain() first."
             )
-
-
-def _fingerprint(groups: Sequence[Group]) -> list[Any]:
-    """Return a value that changes if the driver must be rebuilt. The driver keeps the ids alive."""
-    found: list[Any] = []
-    for group in groups:
-        found += id(group), group["constraint"], group["method"], group.get("capturable")
-        found += map(id, group["params"])
-    return found

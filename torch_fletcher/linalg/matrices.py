@@ -14,7 +14,7 @@ from ..utils.vectors import Operator
 from .algebra import Algebra, Shape, SolvingAlgebra
 
 # The sizes at which each kernel starts to pay were measured on a CPU.
-# A large Hermitian product is computed in this many panels, which skip most of one triangle.
+# There a large Hermitian product is computed in this many panels, which skip most of one triangle.
 _PANELS, _PANEL_MIN_ORDER, _PANEL_MIN_WORK = 4, 192, 2**25
 # From this size on, S + Sᵀ is faster with a contiguous copy of the transpose.
 _TRANSPOSE_MIN_ENTRIES = 2**14
@@ -94,7 +94,8 @@ class Matrices(SolvingAlgebra):
     def _hermitian(self, a: Tensor, b: Tensor) -> Tensor:
         """Return AB, known to be Hermitian."""
         count, order, length = a.shape
-        if count > 1 or order < _PANEL_MIN_ORDER or order * order * length < _PANEL_MIN_WORK:
+        is_large = order >= _PANEL_MIN_ORDER and order * order * length >= _PANEL_MIN_WORK
+        if not (is_large and count == 1 and a.is_cpu):
             return torch.bmm(a, b)
         return _panel_product(a[0], b[0])[None]
 

@@ -99,8 +99,6 @@ class BaseOptimizer:
         self.kind, self.groups, self.state = kind, groups, state
         #: Whether stepping some parameters at a time gives the same as stepping all at once.
         self.is_separable = kind.__module__.startswith("torch.optim.")
-        #: Under ``capturable=True``: whether this step is to change nothing.
-        self.is_skipped: Tensor | None = None
         copies = [{k: v for k, v in group.items() if k != "param_names"} for group in groups]
         if groups[0].get("capturable"):
             options = {}  # The constructor would read a tensor's learning rate, to check it.
@@ -124,15 +122,15 @@ class BaseOptimizer:
         while self._initial_state:
             self.state.setdefault(*self._initial_state.popitem())
 
-    def step(self, selection: Sequence[tuple[Group, Group]]) -> None:
+    def step(self, selection: Sequence[tuple[Group, Group]], is_skipped: Tensor | None) -> None:
         """Step from ``.grad``. Each group comes with overrides, which include ``"params"``."""
         for group, _ in selection if self._borrows_betas else ():
             if len(set(betas := group.get("betas", ()))) == 2:  # See `share_momentum`.
                 group.update(momentum=betas[0], betas=(betas[0], betas[0]))
         views = [{**group, **overrides} for group, overrides in selection]
-        if self.is_skipped is not None:
+        if is_skipped is not None:
             for view in views:
-                masked_step(self.kind, view, self.state, self.is_skipped)
+                masked_step(self.kind, view, self.state, is_skipped)
             return
         self._inner.param_groups = views
         self._step(self._inner)

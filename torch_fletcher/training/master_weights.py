@@ -62,12 +62,6 @@ class MasterWeights:
             for _, master in pairs:
                 self._state.pop(master, None)
 
-    def publish(self, params: Sequence[Tensor]) -> None:
-        """Round the copies into these parameters."""
-        for p in params:
-            if p in self.copies:
-                p.copy_(self.copies[p])
-
 
 def _cast(entry: dict[str, Tensor], like: Tensor) -> None:
     """Give the base optimizer's tensors the dtype of the weight that it now moves."""

@@ -104,6 +104,17 @@ class FullPrecision(Override):
         return undo
 
 
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function under `FullPrecision`."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        with FullPrecision():
+            return function(*args, **kwargs)
+
+    return call
+
+
 def _swap_precision(level: tuple[str, str], value: str) -> str:
     before = torch._C._get_fp32_precision_getter(*level)
     torch._C._set_fp32_precision_setter(*level, value)

@@ -12,7 +12,6 @@ from torch.nn.functional import pad
 from ...errors import ConstraintError, NonFiniteError
 from ...linalg.kernels import Array, on_host
 from ...utils.shards import Replicas
-from ...utils.transfers import Pending
 from .feedback import Mask
 from .rows import Rows
 
@@ -48,21 +47,18 @@ class Batches:
         condition = condition.to(self.sums.device)
         self.sums, self.sketches = (t.where(condition, 0.0) for t in (self.sums, self.sketches))
 
-    def start_reading(self, replicas: Replicas | None) -> None:
-        """Queue the work for `means`, which then takes one wait for the device."""
-        self._replicas, sums = replicas, self.sums
-        if replicas:
-            sums = sums[:, : 1 + self._known.size]
-        has_new_rows = sums.new_full((1,), self.rows != self._known)
-        flat = torch.cat([has_new_rows, self.sketches.flatten(), sums.flatten()])
-        self._pending = Pending(replicas.mean(flat) if replicas else flat)
-
-    def means(self) -> Means | None:
+    def means(self, replicas: Replicas | None) -> Means | None:
         """Return the means, or ``None`` if there was no batch. Raise on NaN or inf."""
-        flat, end = on_host(self._pending.get()), 1 + self.sketches.numel()
+        own = self.sums[:, : 1 + self._known.size] if replicas else self.sums
+        has_new_rows = own.new_full((1,), self.rows != self._known)
+        joined = torch.cat([has_new_rows, self.sketches.flatten(), own.flatten()])
+        flat, end = (
+            on_host(replicas.mean(joined) if replicas else joined),
+            1 + self.sketches.numel(),
+        )
         rows, sums = self.rows, flat[end:].reshape(2, -1)
-        if self._replicas and flat[0]:
-            rows, sums = self._with_all_ranks_rows(self._replicas)
+        if replicas and flat[0]:
+            rows, sums = self._with_all_ranks_rows(replicas)
         totals, weights = sums
         if not weights[0]:
             return None

@@ -11,20 +11,20 @@ holds that pass. So h is accumulated, weighted and discarded just as the gradien
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import WarnOnce, warn
+from ...errors import ConstraintError, WarnOnce, warn
 from ...linalg.kernels import like
+from ...terms.parameters import Group
 from ...utils.shards import Replicas, gathered, is_sharded
 from ...utils.vectors import working_dtype
-from ..finite import finite_probes
-from ..update import stacked
+from ..checksums import checksum
 from .batches import Batches, Means
 from .feedback import Feedback, Reports, unattainable_warning
 from .gradient_norms import GradientNorms, due_rows
@@ -44,7 +44,7 @@ class Lagrangian:
     """The multipliers of one optimizer, and the batches since its last step."""
 
     def __init__(self) -> None:
-        self.warn_once = WarnOnce()
+        self._warn_once = WarnOnce()
         self._backward_passes = 0
         self.load(None)
 
@@ -68,7 +68,11 @@ class Lagrangian:
 
     @property
     def is_used(self) -> bool:
-        return self._was_called or bool(self._rows.size)
+        return self._was_called or bool(self._feedback.table.size)
+
+    def is_expected(self, groups: Sequence[Group], has_others: bool) -> bool:
+        """Return whether it is in use, or must be, since the groups have no other constraint."""
+        return self.is_used or (not has_others and any(group.get("stochastic") for group in groups))
 
     def discard_batches(self) -> None:
         self._batches: Batches | None = None
@@ -95,7 +99,7 @@ class Lagrangian:
         if torch.is_grad_enabled():
             require_attached(tensors, params, self._rows)
             if not loss.requires_grad:
-                self.warn_once(
+                self._warn_once(
                     "detached",
                     "The loss given to lagrangian is constant or detached, so only the constraints "
                     "are trained. Pass it without .detach() or .item().",
@@ -146,13 +150,26 @@ class Lagrangian:
             self._batches = Batches(self._rows, sketches)
         return self._batches
 
-    def read_batches(self, replicas: Replicas | None, param: Tensor) -> Callable[[], Means | None]:
-        """Start to read this step's means. Return a function that waits for them."""
-        if not (self._batches or self._rows.size):
-            return lambda: None
-        batches = self._batches or self._open_batches(_zero_for(param))
-        batches.start_reading(replicas)
-        return cache(batches.means)
+    def means(
+        self, replicas: Replicas | None, params: Sequence[Tensor], has_others: bool
+    ) -> Means | None:
+        """Return the means over this step's batches. If it has none, raise, or else warn.
+
+        ``has_others`` says whether there are constraints that do not come from here.
+        """
+        if self._batches or self._rows.size:
+            batches = self._batches or self._open_batches(_zero_for(params[0]))
+            if means := batches.means(replicas):
+                return means
+        if self.is_used and all(p.grad is None for p in params):
+            return None  # The batch was skipped, as when Lightning's training_step returns None.
+        advice = "Call optimizer.lagrangian(loss, ...).backward() before each step."
+        if not has_others:
+            raise ConstraintError(f"This step has no constraint. Nothing was changed. {advice}")
+        self._warn_once(
+            "missing", f"This step leaves out the constraints that lagrangian was given. {advice}"
+        )
+        return None
 
     def finish_step(self, means: Means | None, lr: float) -> None:
         """Discard the batches, and compute the next λ from their ``means``."""
@@ -201,4 +218,4 @@ def _has_gradient(params: Sequence[Tensor]) -> bool | Tensor:
     grads = [p.grad for p in params if p.grad is not None]
     if all(grad.is_cpu for grad in grads):
         return any(grad.any() for grad in grads)
-    return stacked(finite_probes([grad.to_dense() for grad in grads])).any()
+    return checksum(grads) != 0

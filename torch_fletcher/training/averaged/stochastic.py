@@ -37,12 +37,14 @@ from ...linalg.normal_equations import NormalEquations
 from ...linalg.qp import strongly_active_rows
 from ...terms.autograd import AutogradTerm
 from ...terms.parameters import tightest
+from ...utils.context import full_precision
 from ...utils.derivatives import jacobian
 from ...utils.vectors import norm
 from ..base_optimizer import metric_of
 from ..callables.projectors import DAMPING
+from ..guard import Guard
 from ..update import StepContext, Update
-from .feedback import Feedback, Reports
+from .feedback import Feedback, Reports, unattainable_warning
 
 # The weights of a new batch in J̄ and in λ̄. Smaller ones average more noise away, and lag more.
 _JACOBIAN_WEIGHT, _MULTIPLIER_WEIGHT = 0.05, 0.02
@@ -55,7 +57,7 @@ _EARLY_POWER, _EARLY_DELAY = 3, 30
 class StochasticUpdate:
     """One stochastic term's work in a step. It is called in the same order as an `Update`.
 
-    Only `project` runs the callable or can fail. Each parameter's state has its columns of J̄, and
+    Only `direction` runs the callable or can fail. Each parameter's state has its columns of J̄, and
     the first parameter's has the rest.
     """
 
@@ -70,22 +72,23 @@ class StochasticUpdate:
                 f"feasibility_tol has no effect on training {term.name}: with stochastic=True the "
                 "constraint holds only on average. Lower the learning rate to bring it nearer.",
             )
-        #: The names of the rows that the last step found unattainable.
-        self.unattainable, self._reports = "", Reports()
+        self._reports = Reports()
         #: This batch's h, J and ∇f.
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None
         self._start: tuple[Tensor, Tensor, NormalEquations | None, Tensor] | None = None
 
-    def project(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+    @full_precision
+    def direction(self, gradients: Sequence[Tensor]) -> dict[Tensor, Tensor]:
         """Evaluate h and J on this batch, and return r for each parameter. Move no weight."""
         variables, (value, matrix) = self.term.variables, self._evaluate()
         self._migrate(value)
-        gradient = direction = variables.flatten(gradients)
+        gradient = r = variables.flatten(gradients)
         if self._has_means(value):
-            direction = torch.addmv(gradient, matrix.T, self._multipliers(), alpha=-1)
+            r = torch.addmv(gradient, matrix.T, self._multipliers(), alpha=-1)
         self._batch = value, matrix, gradient
-        return dict(zip(variables.params, variables.like_params(direction), strict=True))
+        return dict(zip(variables.params, variables.like_params(r), strict=True))
 
+    @full_precision
     def begin(self) -> None:
         """Choose the working set, factorise its rows of J̄, and find the change to λ̄."""
         assert self._batch is not None
@@ -107,7 +110,8 @@ class StochasticUpdate:
         if not self._has_means(value):
             self._reset(value)
 
-    def finish(self) -> None:
+    @full_precision
+    def correct(self, guard: Guard) -> None:
         """Correct the base optimizer's step, and add this batch to the means and the feedback."""
         assert self._batch is not None and self._start is not None
         (value, matrix, gradient), (start, working, system, change) = self._batch, self._start
@@ -117,12 +121,11 @@ class StochasticUpdate:
         state, count = self._state, self._state["batches"]
         weight = max(_JACOBIAN_WEIGHT, 1 / (count + 1))
         state["mean_value"] = state["mean_value"].to(value).lerp(value, weight)
-        self.unattainable = ""
         if rate := max(float(named.group["lr"]) for named in self.term.named_params):
             state["peak_lr"] = max(state["peak_lr"], rate)
             gain = max(_EARLY_POWER / (count + _EARLY_DELAY), _GAIN)
             gain *= math.sqrt(rate / state["peak_lr"])
-            self._update_feedback(value, working, gain, norm(gradient), matrix)
+            self._update_feedback(value, working, gain, norm(gradient), matrix, guard)
             if system:
                 self._correct(start, value, working, system, gain)
         blocks = matrix.split(self.term.variables.sizes, 1)
@@ -166,7 +169,13 @@ class StochasticUpdate:
         return multipliers.clamp(-limit, limit.masked_fill(self._inequalities(multipliers), 0))
 
     def _update_feedback(
-        self, value: Tensor, working: Tensor, gain: float, loss_norm: float, matrix: Tensor
+        self,
+        value: Tensor,
+        working: Tensor,
+        gain: float,
+        loss_norm: float,
+        matrix: Tensor,
+        guard: Guard,
     ) -> None:
         """Give the feedback the part of h that the correction has failed to remove.
 
@@ -186,7 +195,8 @@ class StochasticUpdate:
         feedback.measure(loss_norm, lengths, state["peak_lr"])
         if self._reports.are_due(marks):
             mean, weights = map(self._all_rows, (state["mean_value"], value.new_tensor(marks)))
-            self.unattainable = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
+            rows = f"{self.term.worst_rows(mean, weights)}, on {self.term.name}"
+            guard.note(None, unattainable_warning(rows))
 
     def _correct(
         self, start: Tensor, value: Tensor, working: Tensor, euclidean: NormalEquations, gain: float

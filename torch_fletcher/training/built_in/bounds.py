@@ -19,7 +19,7 @@ from ...utils.rounding import rounding_of
 from ...utils.shards import Shard, is_sharded, shard_like
 from ...utils.transfers import has_data
 from ...utils.vectors import norm, working_dtype
-from ..update import Routine
+from ..guard import Guard
 from .projected import ProjectedUpdate
 
 
@@ -95,20 +95,16 @@ class BoundsUpdate(ProjectedUpdate):
 
     term: InequalityTerm
 
-    def __init__(self, term: InequalityTerm) -> None:
+    def __init__(self, term: InequalityTerm, saves_memory: bool) -> None:
         term.has_new_bounds()
         self._projection = Projection(term, term.params[0])
-        super().__init__(term, self._projection.shard)
+        super().__init__(term, self._projection.shard, saves_memory)
         #: The multipliers of the sums and of the bounds: of the step under way, and of the last.
-        self._pending_multipliers: tuple[Tensor | None, Tensor] | None = None
+        self._pending_multipliers: tuple[Tensor | None, Tensor]
         self._last_multipliers: tuple[Tensor | None, Tensor] | None = None
 
     def _nearest(self, x: Tensor) -> Tensor:
         return self._projection.nearest(x)
-
-    def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
-        nearest = self._nearest(x)
-        return nearest if self.is_idle is None else torch.where(self.is_idle, x, nearest)
 
     def _reload_bounds(self) -> bool:
         if is_new := self.term.has_new_bounds():
@@ -132,33 +128,18 @@ class BoundsUpdate(ProjectedUpdate):
         return self.term.shaped_multipliers(torch.cat([sums, sums.new_zeros(1)]), whole.flatten())
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        assert self._pending_multipliers is not None
         is_free = self._pending_multipliers[1] == 0
         v = self._shard.local(tensors[0]) * is_free
         if (dim := self._projection.dim) is not None:
             v = v - is_free * v.sum(dim, keepdim=True) / is_free.sum(dim, keepdim=True).clamp_min(1)
         return [self._shard.like(v, self._weight)]
 
-    def begin(self) -> None:
-        assert self._pending_multipliers is not None
-        (of_sums, of_bounds), last = (
-            self._pending_multipliers,
-            self._last_multipliers or (None, None),
-        )
-        of_sums = None if of_sums is None else self._keep(last[0], of_sums)
-        self._last_multipliers = of_sums, self._keep(last[1], of_bounds)
-        super().begin()
-
-    def finish(self) -> Routine:
-        if self.can_read:
-            return (yield from super().finish())
-        start, trial = self._start, self._shard.local(self._weight)
-        assert start is not None
-        is_dropped = ~self._probe_step(start, trial).isfinite()
-        stays = is_dropped if self.is_skipped is None else is_dropped | self.is_skipped
-        self._write(torch.where(stays, start, self._nearest(trial)))
-        self._start, self.directions = None, ()
-        self._note_faults(is_dropped)
+    def begin(self, guard: Guard) -> None:
+        of_sums, of_bounds = self._pending_multipliers
+        last = self._last_multipliers or (None, None)
+        of_sums = None if of_sums is None else guard.keep(last[0], of_sums)
+        self._last_multipliers = of_sums, guard.keep(last[1], of_bounds)
+        super().begin(guard)
 
     def violation(self) -> float:
         shard, (box, dim) = self._shard, (self._projection.box, self._projection.dim)

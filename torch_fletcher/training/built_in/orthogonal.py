@@ -10,86 +10,57 @@ gradient or to h, and the normal step removes it, so those follow the user's mat
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from ...errors import FletcherError
 from ...terms.quadratic import QuadraticTerm
 from ...terms.term import list_names, unreachable
 from ...utils.context import FullPrecision
 from ...utils.vectors import to_real, working_dtype
-from ..update import Routine, Update
+from ..guard import Guard
+from ..update import BuiltInUpdate
 from .storage import MIN_PANEL_WIDTH, Packed, storage_of
 
 
-class OrthogonalUpdate(Update):
+class OrthogonalUpdate(BuiltInUpdate):
     """All the blocks (matrices or vectors) of one term, stepped as one stack.
 
     A trial point is accepted if ‖h²‖ ≤ R². That holds on all of C and gives the same bound on
     σ_min, but does not tighten as a matrix grows. The normal step leaves ‖−¾h² + ¼h³‖ < R² < R.
 
-    On the CPU a read is free, so `finish` shortens only if it must. On an accelerator it always
-    computes the shortened step and selects, which takes four more products and no wait.
+    With ``saves_memory`` it keeps no buffer, and packs λ, which can be as large as the weights.
     """
 
     term: QuadraticTerm
-    can_fail = False
 
-    def __init__(self, term: QuadraticTerm) -> None:
+    def __init__(self, term: QuadraticTerm, saves_memory: bool) -> None:
         super().__init__(term)
-        self._storage = storage_of(term)
-        self._algebra = self._storage.algebra
-        self._floor = term.floor
-        self._negligible = self._algebra.floor(term.variables.dtype)
+        self._storage = storage_of(term, keeps_buffer=not saves_memory)
+        self._algebra = algebra = self._storage.algebra
+        self._negligible = algebra.floor(term.variables.dtype)
         self._radius = max(term.radius, term.floor)
-        self._start: Tensor | None = None
-        #: J∇f, which is λ but for a factor: of the step under way, and of the last one taken.
-        self._jvp: Tensor | None = None
+        #: The step under way: its start, the names that were restored, J∇f, and y with its h.
+        self._start: Tensor
+        self._restored: Sequence[str] = ()
+        self._jvp: Tensor
+        self._trial: tuple[Tensor, Tensor]
+        #: J∇f of the last step, which is λ but for a factor.
         self._last_jvp: Tensor | Packed | None = None
-
-    def prefer(self, *, memory: bool) -> None:
-        """Either pack the multipliers, which can be as large as the weights, or keep a buffer."""
-        self._storage.keeps_buffer, order = not memory, self._algebra.order
-        count, *block = self.term.shape
-        if memory and order > MIN_PANEL_WIDTH and 4 * order * order > math.prod(block):
-            weight = self._storage.params[0]
-            shape = self._algebra.stored_shape((count, order, order))
+        (count, *block), order, weight = term.shape, algebra.order, self._storage.params[0]
+        if saves_memory and order > MIN_PANEL_WIDTH and 4 * order * order > math.prod(block):
+            shape = algebra.stored_shape((count, order, order))
             self._last_jvp = Packed(shape, working_dtype(weight.dtype), weight.device)
 
-    def check_start(self) -> Routine:
-        yield from self._checked_start()
-
-    def _checked_start(self) -> Generator[Tensor, float, Tensor]:
-        x = self._storage.weights()
-        norms = self._algebra.norms(self._value(x))
-        if self.is_skipped is not None:
-            with FullPrecision():
-                nearest = self._algebra.orthonormalize_without_reads(x)
-            stays = (norms <= self._radius) | nearest.isnan()
-            stays = stays if self.is_idle is None else stays | self.is_idle
-            self._storage.write(torch.where(stays, x, nearest))
-            return self._storage.weights()
-        return x if (yield norms.max()) <= self._radius else self._restore_outside(x, norms)
-
-    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        self.restored = []
-        x = (yield from self._checked_start()) if check_start else self._storage.weights()
-        self._jvp, self.directions = self._decompose(x, gradients)
+    def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
+        x, self._restored = self._storage.weights(), ()
+        if guard.checks_start:
+            x, self._restored = self._start_in_region(x, guard)
+        self._jvp, r = self._decompose(x, gradients)
         self._start = x.clone() if len(gradients) == 1 else x
-
-    def probe(self) -> Tensor:
-        assert self._jvp is not None
-        return self._jvp.sum().real if self._jvp.is_complex() else self._jvp.sum()
-
-    def multipliers(self) -> list[tuple[int, Tensor]]:
-        jvp = self._last_jvp.whole() if isinstance(self._last_jvp, Packed) else self._last_jvp
-        assert jvp is not None
-        return self.term.shaped(to_real(self._algebra.leave(jvp) * (self._algebra.scale**2 / 4)))
-
-    def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        assert self._start is not None
-        return self._decompose(self._start, tensors)[1]
+        return [each.clone() for each in r] if self._restored else r  # `begin` reuses its buffer.
 
     def _decompose(self, x: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
         """Return Jv, and v's tangent component for each parameter. For v = ∇f: 4λ/s², and r."""
@@ -98,70 +69,108 @@ class OrthogonalUpdate(Update):
         jvp = algebra.cross(x, v)
         return jvp, self._storage.like_params(algebra.add_product(v, x, jvp, -0.5))
 
-    def begin(self) -> None:
-        jvp, self._jvp = self._jvp, None
-        assert jvp is not None
+    def begin(self, guard: Guard) -> None:
         if isinstance(self._last_jvp, Packed):
-            self._last_jvp.store(jvp, self.is_skipped)
+            self._last_jvp.store(self._jvp, guard)
         else:
-            self._last_jvp = self._keep(self._last_jvp, jvp)
-        if self.restored and self._start is not None:
-            self.directions = [r.clone() for r in self.directions]  # Writing reuses their buffer.
+            self._last_jvp = guard.keep(self._last_jvp, self._jvp)
+        del self._jvp
+        if self._restored:
             self._storage.write(self._start)
+            guard.note_restored(self._restored)
 
-    def finish(self) -> Routine:
-        algebra, h = self._algebra, self._value(y := self._storage.weights())
-        if self.can_read:
-            yield from self._finish_on_host(y, h, (yield algebra.largest(h)))
-        else:
-            self._note_faults(*self._shorten_and_correct(y, h, algebra.spectral_bounds(h)))
+    def measure(self) -> Tensor:
+        """Return the largest ‖h‖ at the trial point."""
+        self._trial = (y := self._storage.weights()), (h := self._value(y))
+        return self._algebra.largest(h)
 
-    def _finish_on_host(self, y: Tensor, h: Tensor, size: float) -> Routine:
-        """``size`` is the largest ‖h‖ at the trial point y."""
-        self.directions = ()
-        if size <= self._negligible:
-            self._goal()
-        elif size <= self._radius:
-            self._correct(y, h, size)
-        else:
-            yield from self._finish_long_step(y, h, self._algebra.spectral_bounds(h))
-        self._start = None
+    def correct(self, size: float | Tensor, guard: Guard) -> None:
+        (y, h), goal = self._trial, self._goal(guard)
+        del self._trial
+        if isinstance(size, float) and size <= self._radius:
+            del self._start
+            if size > self._negligible:
+                self._take_normal_steps(y, h, size, goal, guard)
+            return
+        bounds = self._algebra.spectral_bounds(h)  # One more product gives a tighter test.
+        if guard.may_read and (bound := bounds.max().item()) <= self._radius:
+            del self._start
+            return self._take_normal_steps(y, h, bound, goal, guard)
+        is_outside = self._shorten(y, h, bounds, guard)
+        is_final = guard.or_skipped(is_outside) | (size <= self._negligible)
+        self._take_normal_steps(y, h, self._radius, goal, guard, is_final)
+        if guard.must_restore(is_outside):
+            try:
+                x, names = self._start_in_region(self._storage.weights(), guard)
+            except FletcherError as error:
+                return guard.note_error(error)
+            self._storage.write(x)
+            guard.note_restored(names)
 
-    def _finish_long_step(self, y: Tensor, h: Tensor, sizes: Tensor) -> Routine:
-        if (size := (yield sizes.max())) <= self._radius:
-            return self._correct(y, h, size)
-        is_dropped, is_outside = self._shorten_and_correct(y, h, sizes)
-        self.dropped = bool((yield is_dropped.to(sizes)))
-        if (yield is_outside.to(sizes)):  # The weights were changed through .data.
-            x = self._storage.weights()
-            self._storage.write(self._restore_outside(x, self._algebra.norms(self._value(x))))
+    def _take_normal_steps(
+        self,
+        y: Tensor,
+        h: Tensor,
+        size: float,
+        goal: float,
+        guard: Guard,
+        is_final: Tensor | None = None,
+    ) -> None:
+        """Write y − ½yh, after as many third-order steps as it takes for that to meet the goal.
 
-    def _shorten_and_correct(self, y: Tensor, h: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        """Finish the step with no branch. ``sizes`` holds each ‖h²‖^½ at the trial point y.
+        ``size`` bounds ‖h²‖^½. The blocks that are marked ``is_final`` do not move.
+        """
+        algebra = self._algebra
+        while True:
+            h = h if is_final is None else h.masked_fill_(is_final, 0)
+            if not size * size * (0.75 + 0.25 * size) > goal:
+                algebra.normal_step_(y, h)
+                break
+            y, size = algebra.cubic_step(y, h), size**3
+            if size > goal:
+                h = self._value(y)
+                size = min(size, algebra.largest(h).item()) if guard.may_read else size
+            if size <= goal:
+                break
+        self._storage.write(y)
 
-        A block that is not accepted goes back to the start, and from there as far as is safe.
-        Return whether some block's step was NaN or inf, and whether some start was outside C. Such
-        a block stays at its start.
+    def _shorten(self, y: Tensor, h: Tensor, bounds: Tensor, guard: Guard) -> Tensor:
+        """Shorten the step to y in place, with its h, in each block whose ‖h²‖^½ exceeds R.
+
+        ``bounds`` holds those norms. Such a block goes back to the start, and from there as far as
+        is safe. It stays there if its step is NaN or inf, or if that start is outside C. Return
+        the mask of those that are outside.
         """
         algebra, x = self._algebra, self._start
-        assert x is not None
-        self._start, self.directions = None, ()
-        norms, is_cut = algebra.norms(h0 := self._value(x)), ~(sizes <= self._radius)
-        is_outside = is_cut & ~(norms <= self._radius)
-        stays = is_outside if self.is_skipped is None else is_outside | self.is_skipped
-        is_final = stays | (algebra.largest(h) <= self._negligible)
+        norms, is_cut = algebra.norms(h0 := self._value(x)), ~(bounds <= self._radius)
+        stays = guard.or_skipped(is_outside := is_cut & ~(norms <= self._radius))
         length = algebra.peaks(step := y - x)
+        guard.note_dropped(self.term, ~length.max().isfinite())
         torch.where(is_cut | stays, x, y, out=y)
         torch.where(is_cut | stays, h0, h, out=h)
-        del x, h0
+        del self._start, x, h0
         e = step.div_(length).nan_to_num_(0.0, 0.0, 0.0)
         linear, quadratic = algebra.cross(y, e), algebra.unscaled(algebra.gram(e))
         a, b, slack = algebra.norms(linear), algebra.norms(quadratic), self._radius - norms
-        t = _safe_length(a, b, sizes - norms, length, slack).where(is_cut & ~stays, 0.0)
+        t = _safe_length(a, b, bounds - norms, length, slack).where(is_cut & ~stays, 0.0)
         y.addcmul_(e, t)
         h.addcmul_(linear.addcmul_(quadratic, t), t)
-        self._correct(y, h, self._radius, is_final)
-        return ~length.max().isfinite(), is_outside.any()
+        return is_outside
+
+    def check(self, guard: Guard) -> None:
+        if guard.checks_start and guard.may_read:
+            self._start_in_region(self._storage.weights(), guard)
+
+    def checksum(self) -> Tensor:
+        return self._jvp.sum().real if self._jvp.is_complex() else self._jvp.sum()
+
+    def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        return self._decompose(self._start, tensors)[1]
+
+    def multipliers(self) -> list[tuple[int, Tensor]]:
+        jvp = self._last_jvp.whole() if isinstance(self._last_jvp, Packed) else self._last_jvp
+        assert jvp is not None
+        return self.term.shaped(to_real(self._algebra.leave(jvp) * (self._algebra.scale**2 / 4)))
 
     def violation(self) -> float:
         return self._algebra.largest(self._value(self._storage.weights())).item()
@@ -176,39 +185,24 @@ class OrthogonalUpdate(Update):
         with FullPrecision():
             return self._algebra.value(x)
 
-    def _correct(self, y: Tensor, h: Tensor, size: float, is_final: Tensor | None = None) -> None:
-        """Write y after one normal step, or as many as the tolerance needs.
+    def _goal(self, guard: Guard) -> float:
+        """Return the ‖h‖ to aim for, less the rounding error."""
+        term, given = self.term, self.tolerance
+        if (target := term.radius if given is None else min(term.radius, given)) < term.floor:
+            guard.note_floor(term, term.floor)
+        return max(target - term.floor, term.floor / 4)
 
-        ``size`` bounds ‖h²‖^½. The blocks that are marked ``is_final`` do not move.
-        """
-        algebra, goal = self._algebra, self._goal()
-        while True:
-            h = h if is_final is None else h.masked_fill_(is_final, 0)
-            if self._needs_one_step(size):
-                algebra.normal_step_(y, h)
-                break
-            y, size = algebra.cubic_step(y, h), size**3
-            if size > goal:
-                h = self._value(y)
-                size = min(size, algebra.largest(h).item()) if self.can_read else size
-            if size <= goal:
-                break
-        self._storage.write(y)
-
-    def _needs_one_step(self, size: float) -> bool:
-        return not size * size * (0.75 + 0.25 * size) > self._goal()
-
-    def _goal(self) -> float:
-        """Return the ‖h‖ to aim for, less the rounding error. Set ``floor`` if that is too low."""
-        target = min(self.term.radius, math.inf if (given := self.tolerance) is None else given)
-        self.floor = self._floor if target < self._floor else None
-        return max(target - self._floor, self._floor / 4)
-
-    def _restore_outside(self, x: Tensor, norms: Tensor) -> Tensor:
-        inside = norms <= self._radius
-        restored = torch.where(inside, x, self._nearest(x))
-        self.restored = self._names(~inside)
-        return restored
+    def _start_in_region(self, x: Tensor, guard: Guard) -> tuple[Tensor, Sequence[str]]:
+        """Return x with its blocks outside C restored, and the names of those to be written."""
+        inside = self._algebra.norms(self._value(x)) <= self._radius
+        if not guard.may_read:
+            with FullPrecision():
+                nearest = guard.restored(x, self._algebra.orthonormalize_without_reads(x))
+            self._storage.write(torch.where(inside | nearest.isnan(), x, nearest))
+            return self._storage.weights(), ()
+        if inside.all():
+            return x, ()
+        return torch.where(inside, x, self._nearest(x)), self._names(~inside)
 
     def _nearest(self, x: Tensor) -> Tensor:
         with FullPrecision():

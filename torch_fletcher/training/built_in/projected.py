@@ -2,7 +2,7 @@
 
 Alone, that would stop Adam at a point that is not stationary, as Adam's step is not parallel to the
 gradient. So each subclass first takes from the gradient those multipliers that couple entries:
-bounds.py for `Bounds` and `Simplex`, and simple_sets.py for balls and bounds on a spectrum.
+bounds.py for `Bounds` and `Simplex`, and sets.py for balls and bounds on a spectrum.
 """
 
 from __future__ import annotations
@@ -18,21 +18,22 @@ from ...terms.parameters import ParameterTerm
 from ...terms.term import unreachable
 from ...utils.context import FullPrecision
 from ...utils.shards import Shard
-from ..finite import finite_probes
-from ..update import Routine, Update
+from ..checksums import checksum
+from ..guard import Guard
+from ..update import BuiltInUpdate
 
 
-class ProjectedUpdate(Update):
+class ProjectedUpdate(BuiltInUpdate):
     """One parameter, which every step leaves feasible. Subclasses work on this rank's shard."""
 
-    can_fail = False
-
-    def __init__(self, term: ParameterTerm, shard: Shard) -> None:
+    def __init__(self, term: ParameterTerm, shard: Shard, saves_memory: bool) -> None:
         super().__init__(term)
         self._shard, (self._weight,) = shard, term.variables.weights
-        self._start: Tensor | None = None
+        #: The step under way: its start, and its r.
+        self._start: Tensor
+        self._r: Tensor
         self._moves_start = self._has_new_bounds = False
-        self._buffers: dict[str, Tensor] | None = None
+        self._buffers: dict[str, Tensor] | None = None if saves_memory else {}
 
     @abstractmethod
     def _nearest(self, x: Tensor) -> Tensor:
@@ -46,12 +47,9 @@ class ProjectedUpdate(Update):
     def _direction(self, start: Tensor, gradient: Tensor) -> Tensor:
         """Return what the base optimizer gets in place of the gradient."""
 
-    def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
+    def _feasible_start(self, x: Tensor, guard: Guard) -> Tensor:
         """Return a new tensor, for a start that may be outside."""
-        return self._nearest(x)
-
-    def prefer(self, *, memory: bool) -> None:
-        self._buffers = None if memory else {}
+        return guard.restored(x, self._nearest(x))
 
     def _buffer(self, name: str, like: Tensor) -> Tensor:
         """Return space for one step. Fresh memory costs more than several passes over it."""
@@ -61,38 +59,45 @@ class ProjectedUpdate(Update):
             self._buffers[name] = torch.empty_like(like)
         return self._buffers[name]
 
-    def check_bounds(self) -> None:
+    def check(self, guard: Guard) -> None:
         self._has_new_bounds |= self._reload_bounds()
 
-    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        self.check_bounds()
-        self._moves_start, x = self._has_new_bounds or check_start, self._shard.local(self._weight)
-        if check_start:
-            yield from self.check_start()
+    def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
+        self.check(guard)
+        x = self._shard.local(self._weight)
+        self._moves_start = self._has_new_bounds or guard.checks_start
         if self._moves_start:
             with FullPrecision():
-                start = self._feasible_start(x, was_edited=check_start)
+                self._start = self._feasible_start(x, guard)
         else:
-            start = self._buffer("start", x).copy_(x)
-        direction = self._direction(start, self._shard.local(gradients[0]))
-        self._start, self.directions = start, [self._shard.like(direction, self._weight)]
+            self._start = self._buffer("start", x).copy_(x)
+        r = self._direction(self._start, self._shard.local(gradients[0]))
+        self._r = self._shard.like(r, self._weight)
+        return [self._r]
 
-    def begin(self) -> None:
+    def checksum(self) -> Tensor:
+        return checksum([self._r])
+
+    def begin(self, guard: Guard) -> None:
         self._has_new_bounds = False
-        if self._moves_start and self._start is not None:
+        if self._moves_start:
             self._write(self._start)
 
-    def finish(self) -> Routine:
-        start, trial = self._start, self._shard.local(self._weight)
-        assert start is not None
-        self.dropped = not math.isfinite((yield self._probe_step(start, trial)))
-        with FullPrecision():
-            self._write(start if self.dropped else self._end(trial))
-        self._start, self.directions = None, ()
+    def measure(self) -> Tensor:
+        return checksum([self._weight])
 
-    def _probe_step(self, start: Tensor, trial: Tensor) -> Tensor:
-        """Return a number that is finite if the trial point is, and the same on every rank."""
-        return finite_probes([self._weight])[0]
+    def correct(self, size: float | Tensor, guard: Guard) -> None:
+        start, trial = self._start, self._shard.local(self._weight)
+        with FullPrecision():
+            if isinstance(size, Tensor):
+                guard.note_dropped(self.term, is_dropped := ~size.isfinite())
+                self._write(torch.where(guard.or_skipped(is_dropped), start, self._end(trial)))
+            elif math.isfinite(size):
+                self._write(self._end(trial))
+            else:
+                guard.note_dropped(self.term, True)
+                self._write(start)
+        del self._start, self._r
 
     def _end(self, trial: Tensor) -> Tensor:
         return self._nearest(trial)

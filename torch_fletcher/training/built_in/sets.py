@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,8 +25,9 @@ from ...utils.hermitian import hermitian_part
 from ...utils.rounding import rounding_of
 from ...utils.shards import Shard
 from ...utils.vectors import working_dtype
-from ..finite import finite_probes
-from ..update import Routine, State, run_together
+from ..checksums import checksum
+from ..guard import Guard
+from ..update import State
 from .projected import ProjectedUpdate
 
 # The state's keys: n, and each block's running means of the lengths of the step and of ∇f + n.
@@ -43,27 +44,32 @@ _TINY = 1e-18
 class SetUpdate(ProjectedUpdate):
     term: SetTerm
 
-    def __init__(self, term: SetTerm, state: State) -> None:
+    def __init__(self, term: SetTerm, state: State, saves_memory: bool) -> None:
         (named,), self._set, self._state = term.named_params, term.given, state
         self._param, ndim = named.param, named.param.ndim
-        super().__init__(term, Shard(named.param, self._set._unsharded_dims(ndim)))
+        super().__init__(term, Shard(named.param, self._set._unsharded_dims(ndim)), saves_memory)
         self._dims, self._rounding = self._set._block_dims(ndim), rounding_of(self._weight.dtype)
         self._dtype = working_dtype(self._weight.dtype)
         self._bounds = self._set._tensors
         self._versions: list[float] | None = None
-        #: From `project` until `finish`: n, the two means, and this step's lengths for them.
-        self._normal: Tensor | None = None
+        #: From `direction` until `correct`: n, the two means, and this step's lengths for them.
+        self._normal: Tensor
         self._means: list[Tensor] = []
         self._step_norms = self._gradient_norms = torch.empty(0)
 
-    def check_start(self) -> Routine:
+    def check(self, guard: Guard) -> None:
+        super().check(guard)
+        if guard.checks_start:
+            self._check_start()
+
+    def _check_start(self) -> None:
         self._set._check_bounds()
-        if not math.isfinite((yield finite_probes([self._weight])[0])):
+        if not checksum([self._weight]).isfinite():
             raise unreachable(self.term.name, math.nan)
 
-    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+    def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
         self._normal, self._means = self._saved()
-        yield from super().project(gradients, check_start)
+        return super().direction(gradients, guard)
 
     def _nearest(self, x: Tensor) -> Tensor:
         return self._set.nearest(x)
@@ -77,10 +83,9 @@ class SetUpdate(ProjectedUpdate):
             self._versions = versions
         return is_new
 
-    def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
-        """Keep a block that is feasible to rounding, and its n if that is still normal there."""
-        assert self._normal is not None
-        if was_edited and self._normal.any():
+    def _feasible_start(self, x: Tensor, guard: Guard) -> Tensor:
+        """Project the start onto the set, beyond rounding. Reset n wherever it is not normal."""
+        if guard.checks_start and self._normal.any():
             z = x + self._normal / self._penalty(x, self._normal, self._norms(x))
             self._normal = self._normal * self._is_rounding(self._nearest(z) - x, z)
         return torch.where(self._is_rounding((nearest := self._nearest(x)) - x, x), x, nearest)
@@ -92,22 +97,22 @@ class SetUpdate(ProjectedUpdate):
         return direction
 
     def _with_normal(self, gradient: Tensor, out: Tensor) -> Tensor:
-        return torch.add(gradient, cast(Tensor, self._normal), out=out)
+        return torch.add(gradient, self._normal, out=out)
 
-    def probe(self) -> Tensor:
+    def checksum(self) -> Tensor:
         return self._shard.total(self._gradient_norms)
 
-    def _probe_step(self, start: Tensor, trial: Tensor) -> Tensor:
-        spent = self._shard.local(self.directions[0])  # Its memory is free now.
-        self._step_norms = self._norms(torch.sub(trial, start, out=spent))
+    def measure(self) -> Tensor:
+        trial, spent = map(self._shard.local, (self._weight, self._r))  # r's memory is free now.
+        self._step_norms = self._norms(torch.sub(trial, self._start, out=spent))
         return self._shard.total(self._step_norms)
 
     def _end(self, trial: Tensor) -> Tensor:
-        normal, means, sizes = cast(Tensor, self._normal), self._means, self._norms(trial)
+        normal, means, sizes = self._normal, self._means, self._norms(trial)
         # A step that is lost in rounding counts as long as the rounding, or n would be all noise.
         self._step_norms.add_(sizes, alpha=self._rounding.noise).clamp_min_(_TINY)
         torch._foreach_lerp_(means, [self._step_norms, self._gradient_norms], 1 / _MEMORY)
-        penalty = self._penalty(cast(Tensor, self._start), normal, sizes)
+        penalty = self._penalty(self._start, normal, sizes)
         z = torch.addcdiv(trial, normal, penalty, out=normal)  # It becomes the next n in place.
         x = self._set._write_nearest(z, out=trial)
         self._save(z.sub_(x).mul_(penalty), means)
@@ -132,7 +137,6 @@ class SetUpdate(ProjectedUpdate):
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         """Return the component along the supporting hyperplane that n defines."""
-        assert self._normal is not None
         v = self._shard.local(tensors[0])
         v = hermitian_part(v) if self._set._is_hermitian else v
         unit = (self._normal / self._norms(self._normal)).nan_to_num_(0.0, 0.0, 0.0)
@@ -146,7 +150,7 @@ class SetUpdate(ProjectedUpdate):
         return self._norms(self._set.value(x)).max().item()
 
     def restoration(self) -> Callable[[], None]:
-        run_together([self.check_start()])
+        self._check_start()
         return super().restoration()
 
     def _norms(self, t: Tensor) -> Tensor:
@@ -176,7 +180,7 @@ class SetUpdate(ProjectedUpdate):
 class ProjectedGradientUpdate(SetUpdate):
     """SGD's metric is Euclidean already, so x ← P(y) is right. Here n is only for reporting."""
 
-    def _feasible_start(self, x: Tensor, *, was_edited: bool) -> Tensor:
+    def _feasible_start(self, x: Tensor, guard: Guard) -> Tensor:
         return x.clone()
 
     def _with_normal(self, gradient: Tensor, out: Tensor) -> Tensor:
@@ -187,5 +191,5 @@ class ProjectedGradientUpdate(SetUpdate):
         removed, step = trial - (x := self._nearest(trial)), self._step_norms
         normal = removed * (self._gradient_norms / step.maximum(self._norms(removed)))
         is_visible = step > self._rounding.margin * self._norms(x)
-        self._save(torch.where(is_visible, normal, cast(Tensor, self._normal)), self._means)
+        self._save(torch.where(is_visible, normal, self._normal), self._means)
         return x

@@ -13,6 +13,7 @@ from ...terms.quadratic import QuadraticTerm
 from ...utils.shards import is_sharded
 from ...utils.transfers import has_data
 from ...utils.vectors import working_dtype
+from ..guard import Guard
 
 # The number and least width of `Packed`'s panels. Narrower ones would save little, for more calls.
 _MAX_PANELS, MIN_PANEL_WIDTH = 8, 16
@@ -21,7 +22,7 @@ _MAX_PANELS, MIN_PANEL_WIDTH = 8, 16
 class Storage:
     """Copies unsharded parameters to and from a stack, in float32 at least, for ``algebra``."""
 
-    def __init__(self, term: QuadraticTerm) -> None:
+    def __init__(self, term: QuadraticTerm, keeps_buffer: bool) -> None:
         self.params = term.variables.weights
         first = self.params[0]
         self.algebra: Algebra = term.algebra.for_training(term.shape[0], first.dtype)
@@ -31,7 +32,7 @@ class Storage:
         self._can_view = self._is_plain and is_whole and has_data(first)
         self._view: Tensor | None = None
         #: Whether to reuse one buffer and its views, as making views costs more than copying.
-        self.keeps_buffer = False
+        self._keeps_buffer = keeps_buffer
         self._buffer: tuple[Tensor, list[Tensor]] | None = None
         has_layout = first.shape == self._shape and not self.algebra.converts
         # Whether there is one parameter, which has the stack's layout already.
@@ -74,7 +75,7 @@ class Storage:
         if len(self.params) == 1:
             return [x.reshape(shape)]
         x = x.reshape(-1, *shape)
-        if not self.keeps_buffer:
+        if not self._keeps_buffer:
             return [*x.unbind()]
         if self._buffer is None:
             self._buffer = (whole := x.new_empty(x.shape)), [*whole.unbind()]
@@ -88,7 +89,7 @@ class _Sharded(Storage):
     def __init__(self, term: QuadraticTerm) -> None:
         from torch.distributed.tensor import Replicate
 
-        super().__init__(term)
+        super().__init__(term, keeps_buffer=False)
         param: Any = self.params[0]
         self._param = param
         self._placements, self._local_shape = self._param.placements, self._param.to_local().shape
@@ -120,8 +121,8 @@ def _joined(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(tensors)) if tensors[0].ndim else torch.stack(list(tensors))
 
 
-def storage_of(term: QuadraticTerm) -> Storage:
-    return _Sharded(term) if is_sharded(term.params[0]) else Storage(term)
+def storage_of(term: QuadraticTerm, keeps_buffer: bool) -> Storage:
+    return _Sharded(term) if is_sharded(term.params[0]) else Storage(term, keeps_buffer)
 
 
 class Packed:
@@ -138,10 +139,9 @@ class Packed:
             for i in range(0, order, width)
         }
 
-    def store(self, matrices: Tensor, is_skipped: Tensor | None) -> None:
+    def store(self, matrices: Tensor, guard: Guard) -> None:
         for i, panel in self._panels.items():
-            new = matrices[..., i : i + self._width, i:]
-            panel.copy_(new if is_skipped is None else torch.where(is_skipped, panel, new))
+            panel.copy_(guard.keep(panel, matrices[..., i : i + self._width, i:]))
 
     def whole(self) -> Tensor:
         whole = self._panels[0].new_empty(self._shape)

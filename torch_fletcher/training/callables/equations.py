@@ -18,11 +18,11 @@ from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
 from ...terms.parameters import require_agreement
 from ...terms.restoration import downhill_start, gauss_newton_step, restore
 from ...utils.context import FullPrecision
-from ...utils.transfers import Pending
 from ...utils.vectors import PendingNorm, norm
 from ..base_optimizer import metric_of
-from ..finite import require_finite
-from ..update import Routine, StepContext, Update
+from ..checksums import require_finite
+from ..guard import Guard
+from ..update import StepContext, Update
 from .choice import choose_projector
 from .monitor import ViolationMonitor
 from .projectors import MAX_CORRECTION, Projector, TrialPoint
@@ -43,36 +43,35 @@ class CallableUpdate(Update):
     """
 
     term: AutogradTerm
-    can_fail = True
 
     def __init__(self, term: AutogradTerm, context: StepContext) -> None:
         super().__init__(term)
         self._context = context
         self._projector: Projector | None = None
-        self._start: AutogradLinearization | None = None
-        self._moves_start = False
+        self._start: AutogradLinearization
+        self._is_restored = False
+        #: From `direction` until `correct`: the weights as they were, for undoing the step.
+        self.copies: dict[Tensor, Tensor] = {}
         self._last: TrialPoint | None = None
         self._monitor = ViolationMonitor(term)
 
-    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
-        term, self.restored = self.term, []
+    def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
+        term = self.term
         with FullPrecision(), term.variables.trial_points() as x:
             gradient_norm = PendingNorm(gradient := term.variables.flatten(gradients))
             graph = term.unchecked_graph(x)
-            yield x
             if not math.isfinite(gradient_norm.item()):
-                require_finite(term.named_params, projected=True)
+                require_finite(term.named_params, refuses_overflow=True)
             here = self._linearized(graph)
             self._check_noise(here)
-            if here.violation > term.radius:
-                here, self.restored = self._restored_start(here, gradient), [term.name]
+            self._is_restored = here.violation > term.radius
+            here = self._restored_start(here, gradient) if self._is_restored else here
             self._check_violation(here)
-            self._moves_start = here.x is not x
             projector = self._choose_projector(here, gradient, gradient_norm.item())
-        direction = gradient if projector is None else self._checked_gradient(projector)
+        r = gradient if projector is None else self._checked_gradient(projector)
         self._projector, self._start = projector, here
-        self.directions = term.variables.like_params(direction)
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
+        return term.variables.like_params(r)
 
     def _choose_projector(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
@@ -109,33 +108,35 @@ class CallableUpdate(Update):
         variables = self.term.variables
         return variables.unflatten(self._projector.tangent(variables.flatten(tensors)))
 
-    def begin(self) -> None:
-        if self._moves_start and self._start:
+    def begin(self, guard: Guard) -> None:
+        if self._is_restored:
             self.term.variables.write(self._start.x)
+            guard.note_restored([self.term.name])
 
-    def finish(self) -> Routine:
+    def measure(self) -> Tensor:
+        return self.term.variables.view().sum()
+
+    def correct(self, size: float | Tensor, guard: Guard) -> None:
         term, projector, start = self.term, self._projector, self._start
-        assert start is not None
-        self._projector = self._start = self.floor = None
-        self.directions, self.copies = (), {}
+        self._projector, self.copies = None, {}
+        del self._start
         variables, loads = term.variables, term.reads_parameters
         reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
+        guard.note_dropped(term, is_dropped := not math.isfinite(size))
         with FullPrecision(), reading as trial:
-            total, goal = Pending(probe := trial.sum()), self.tolerance
-            if self.can_read:
-                finite = trial if math.isfinite(total.item()) else start.x
-            else:
-                finite = torch.where(probe.isfinite(), trial, start.x)
-            end = self._accepted_point(projector, start, finite)
-            self.dropped = not math.isfinite(total.item())
-            if goal is not None and end.violation > goal:
-                end = self._refined(end, goal)
-                self.floor = end.violation if end.violation > goal else None
+            end = self._accepted_point(projector, start, start.x if is_dropped else trial)
+            end = self._within_tolerance(end, guard)
             variables.write(end.x)
         if projector:
             self._multipliers = projector.multipliers
         self._last = end._replace(x=trial.clone()) if end.x is trial else end
-        yield from ()
+
+    def _within_tolerance(self, end: TrialPoint, guard: Guard) -> TrialPoint:
+        if (goal := self.tolerance) is not None and end.violation > goal:
+            end = self._refined(end, goal)
+            if end.violation > goal:
+                guard.note_floor(self.term, end.violation)
+        return end
 
     def violation(self) -> float:
         return norm(self.term.record(self.term.variables.read()).h.detach())

@@ -24,7 +24,8 @@ from ...terms.selection import ViolationTerm
 from ...utils.transfers import upload
 from ...utils.vectors import gaussian_like, norm
 from ..built_in.bounds import Projection
-from ..update import Routine, StepContext
+from ..guard import Guard
+from ..update import StepContext
 from .choice import choose_projector
 from .equations import CallableUpdate
 from .nearest_feasible import MAX_DEPENDENT_ROWS, nearest_feasible
@@ -57,11 +58,11 @@ class InequalityUpdate(CallableUpdate):
     def tolerance(self) -> float | None:
         return 0.0 if self._simplices_overlap else super().tolerance
 
-    def project(self, gradients: Sequence[Tensor], check_start: bool) -> Routine:
+    def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
         if self._original.has_new_bounds():
             for projection in self._projections.values():
                 projection.refresh()
-        yield from super().project(gradients, check_start)
+        return super().direction(gradients, guard)
 
     def _choose_projector(
         self, here: AutogradLinearization, gradient: Tensor, gradient_norm: float
@@ -147,6 +148,11 @@ class InequalityUpdate(CallableUpdate):
                 "optimum. Impose fewer, or give independent pieces a parameter each.",
             )
 
+    def _within_tolerance(self, end: TrialPoint, guard: Guard) -> TrialPoint:
+        if self._simplices_overlap:
+            return self._refined(end, 0.0) if end.violation else end
+        return super()._within_tolerance(end, guard)
+
     def _refined(self, end: TrialPoint, goal: float) -> TrialPoint:
         return self._on_simplices(super()._refined(end, goal))
 
@@ -160,11 +166,10 @@ class InequalityUpdate(CallableUpdate):
         )
         return TrialPoint(x, value := self.term.value(x), norm(value))
 
-    def finish(self) -> Routine:
+    def correct(self, size: float | Tensor, guard: Guard) -> None:
         self.term.forget()  # The base optimizer's write has made the start's graph stale.
-        yield from super().finish()
+        super().correct(size, guard)
         self.term.forget()
-        self.floor = None if self._simplices_overlap else self.floor
         self._last_multipliers = self._pending_multipliers
         self._context.state[self.term.params[0]][_ACTIVE] = self._active
 

@@ -1,39 +1,24 @@
-"""Solving, restoring feasibility and measuring violation, without a `FletcherOptimizer`."""
+"""Restoring feasibility and measuring the violation, outside any step."""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import cast
 
 import torch
 
 from ..errors import WarnOnce
 from ..terms.autograd import AutogradTerm
-from ..terms.parameters import Group, ParameterTerm
+from ..terms.parameters import ParameterTerm
 from ..terms.slacks import INTERIOR_SHARE, Slacks, SlackTerm
-from ..training.plan import updates_of
+from ..training.plan import update_of
 from ..training.update import StepContext, Update
 from ..utils.context import differentiating
 from ..utils.vectors import norm, to_real
-from .assignment import AnyConstraint, Groups
+from .assignment import Groups
 from .binding import bind
-from .driver import Driver
-from .param_groups import add_group, set_up
-from .ranks import Ranks
-
-
-def driver_for(
-    params: Any, constraint: AnyConstraint, method: Any, settings: Mapping[str, Any]
-) -> Driver:
-    """Return a `Driver` for one group of parameters. The arguments are those of the optimizer."""
-    settings, groups = dict(settings), list[Group]()
-    ranks = Ranks(settings.pop("process_group", None))
-    defaults, registry = set_up(params, constraint, method, ranks, settings)
-    add_group({"params": params}, defaults, registry, groups)
-    return registry.driver(groups, defaultdict(dict), defaults["constraint"])
 
 
 def violation(groups: Groups, context: StepContext) -> float:
@@ -45,7 +30,7 @@ def violation(groups: Groups, context: StepContext) -> float:
 
 def restore_all(groups: Groups, context: StepContext | None = None) -> None:
     """Bring every block's ‖h‖ to rounding level. If one block fails, nothing is written."""
-    context = context or StepContext({}, lambda: None, WarnOnce())
+    context = context or StepContext({}, WarnOnce())
     with _updates(groups, context, frozen=False) as updates:
         for write in [update.restoration() for update in updates]:
             write()
@@ -61,8 +46,8 @@ def _updates(
     device = terms[0].variables.device if terms else torch.device("cpu")
     combined = [t for t in terms if any(isinstance(each, SlackTerm) for each in t.terms)]
     with torch.inference_mode(False), differentiating(device):
-        trainable = [term for term in terms if term not in combined]
-        yield [*updates_of(trainable, context), *map(_Combination, combined)]
+        updates = [update_of(term, context) for term in terms if term not in combined]
+        yield [*updates, *map(_Combination, combined)]
 
 
 class _Combination:

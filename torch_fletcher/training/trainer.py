@@ -1,0 +1,99 @@
+"""`Trainer`: what training keeps between steps, and the settings under which a step runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..errors import WarnOnce
+from ..terms.parameters import Group
+from ..terms.term import in_order
+from ..utils.context import outside_inference_mode, without_autocast
+from .averaged.lagrangian import Lagrangian
+from .averaged.stochastic import StochasticUpdate
+from .callables.failures import differentiating_callables
+from .checksums import checksum
+from .guard import CapturableGuard, DroppedSteps, Guard, dropped_warning
+from .plan import Plan
+from .step import take_step
+from .update import Update
+
+
+class Trainer:
+    """One optimizer's training steps. Only `lagrangian` affects those that follow."""
+
+    def __init__(self) -> None:
+        self.lagrangian = Lagrangian()
+        self._last: Sequence[StochasticUpdate | Update] = ()
+        self._dropped: DroppedSteps = {}
+
+    def step(
+        self, plan: Plan, found_inf: Tensor | None = None, grad_scale: Tensor | None = None
+    ) -> None:
+        """Take one step from ``.grad``. ``GradScaler`` gives the tensors, to a capturable step."""
+        if torch.is_inference_mode_enabled():  # The state must not be made of inference tensors.
+            with outside_inference_mode():
+                return self.step(plan, found_inf, grad_scale)
+        groups, context, lagrangian = plan.groups, plan.context, self.lagrangian
+        with torch.set_grad_enabled(False), without_autocast(plan.device):
+            plan.master_weights.refresh()
+            guard, means = Guard(plan.was_edited()), None
+            if plan.is_capturable:
+                scaling, has_state = (found_inf, grad_scale), bool(context.state)
+                guard = CapturableGuard(
+                    guard.checks_start, groups, plan.device, has_state, *scaling, self._dropped
+                )
+            elif _only_creates_state(groups):
+                lagrangian.discard_batches()
+                return _create_state(plan)
+            if has_lagrangian := lagrangian.is_expected(groups, plan.has_constraint):
+                means = lagrangian.means(context.data_parallel(), plan.params, plan.has_constraint)
+            if plan.differentiated:
+                with differentiating_callables(plan.differentiated):
+                    take_step(plan, guard)
+            else:
+                take_step(plan, guard)
+        torch.clear_autocast_cache()
+        self._last = plan.stochastic + plan.updates
+        if not guard.may_stay_outside:
+            plan.mark_inside()
+        guard.report(context.warn_once)
+        if has_lagrangian:
+            lagrangian.finish_step(means, max(float(group["lr"]) for group in groups))
+
+    def multipliers(self) -> list[Tensor]:
+        """Return λ of the last step, or an empty list."""
+        return in_order([piece for each in self._last for piece in each.multipliers()])
+
+    def forget_multipliers(self) -> None:
+        self._last = ()
+
+    def report_dropped_steps(self, warn_once: WarnOnce) -> None:
+        """Warn if a step was dropped under ``capturable=True``, which could not say so itself."""
+        for (name, _), is_dropped in self._dropped.items():
+            if is_dropped:
+                warn_once("dropped", dropped_warning(name))
+
+
+def _only_creates_state(groups: Sequence[Group]) -> bool:
+    """Return whether all rates and gradients are 0, as when checkpointing creates the state."""
+    if groups[0]["lr"] or any(group["lr"] for group in groups):
+        return False
+    grads = [p.grad for group in groups for p in group["params"] if p.grad is not None]
+    return not (grads and checksum(grads))
+
+
+def _create_state(plan: Plan) -> None:
+    """Have the base optimizers take a zero step. The weights may not be initialised yet."""
+    for base in plan.base_optimizers.values():
+        base.prepare()
+    masters = plan.master_weights.copies
+    for bucket in plan.buckets:
+        zeros = {p: torch.zeros_like(masters.get(p, p)) for p in bucket.params}
+        bucket.step(zeros, {u: [zeros[p] for p in u.term.params] for u in bucket.updates}, None)
+        for update in bucket.updates:
+            update.create_state()
+    for estimate in plan.stochastic:
+        estimate.create_state()
