@@ -131,7 +131,7 @@ class FletcherOptimizer(Optimizer):
         failure raises a `FletcherError`, and leaves the weights and the state as they were.
         """
         if torch.compiler.is_compiling():  # The step branches on values, so a graph gains nothing.
-            return self._uncompiled_step(closure)
+            return torch.compiler.disable(self._step)(closure)
         return self._step(closure)
 
     def _step(self, closure: Closure | None) -> Any:
@@ -146,8 +146,6 @@ class FletcherOptimizer(Optimizer):
             found_inf, grad_scale = vars(self).get("found_inf"), vars(self).get("grad_scale")
             registry.trainer.step(registry.plan(groups, self.state), found_inf, grad_scale)
         return loss
-
-    _uncompiled_step = torch._disable_dynamo(_step)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:

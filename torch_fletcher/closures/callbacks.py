@@ -17,6 +17,7 @@ from ..errors import is_refusal
 from ..results import Step
 from ..utils.context import PlainAttention
 from ..utils.counters import running
+from ..utils.torch_private import base_of
 
 Callback = Callable[[Step], object]
 
@@ -90,7 +91,7 @@ class _CallbackMode(TorchFunctionMode):
                 raise
             with torch.no_grad():
                 return func(*args, **kwargs)
-        if isinstance(result, Tensor) and result.grad_fn is not None and not result._is_view():
+        if isinstance(result, Tensor) and result.grad_fn is not None and base_of(result) is None:
             self._made.append(weakref.ref(result))
         return result
 

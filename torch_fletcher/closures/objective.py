@@ -24,6 +24,7 @@ from ..utils.counters import count
 from ..utils.derivatives import graph_nodes, is_reentrant, is_stale, lacks_derivative, pull_back
 from ..utils.shards import Replicas
 from ..utils.side_effects import SideEffects
+from ..utils.torch_private import versions
 from ..utils.vectors import Variables, gaussian_like, magnitudes, norm
 
 Closure = Callable[[], Any]
@@ -249,7 +250,7 @@ class _BackwardRecorder(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is Tensor.backward or func is torch.autograd.backward:
             if self.marked is not None and self._mark is not None:
-                self.found_mark = self.marked.grad is self._mark and not self._mark._version
+                self.found_mark = self.marked.grad is self._mark and versions([self._mark]) == [0]
                 self.marked = None
             kwargs = {**kwargs, "retain_graph": True}
             roots = [args[0]] if isinstance(args[0], Tensor) else args[0]

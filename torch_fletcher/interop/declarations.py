@@ -16,6 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..constraints.quadratic import Quadratic
 from ..errors import warn
+from ..utils.torch_private import module_tables
 from .assignment import AnyConstraint, covers
 
 _ATTRIBUTE = "_fletcher_constraints"
@@ -34,8 +35,8 @@ class Declarations:
     edits: ClassVar[int] = 0
 
     def __init__(self, module: nn.Module, constraints: dict[str, AnyConstraint]) -> None:
-        tables = {"parameters": module._parameters, "children": module._modules}
-        self.__setstate__({"constraints": constraints, **tables})
+        params, children = module_tables(module)
+        self.__setstate__({"constraints": constraints, "parameters": params, "children": children})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.constraints: dict[str, AnyConstraint] = state["constraints"]

@@ -22,6 +22,7 @@ from ..linalg.system import NoDoubleBackward
 from ..utils.counters import count
 from ..utils.derivatives import gradients, is_stale, lacks_derivative, leaves_of, pull_back
 from ..utils.side_effects import SideEffects
+from ..utils.torch_private import with_storage
 from ..utils.transfers import Pending, download
 from ..utils.vectors import (
     Layout,
@@ -285,7 +286,7 @@ class Graph(Derivatives):
         w, transposed = self._dual
         with self._term.at(self.x):
             (image,) = gradients(transposed, [w], pieces)
-        return torch.zeros_like(self.value) if image is None or image._is_zerotensor() else image
+        return torch.zeros_like(self.value) if image is None else with_storage(image)
 
     def _verify_double_backward(self) -> None:
         """Raise `NoDoubleBackward` unless ⟨Jv, w⟩ = ⟨v, Jᵀw⟩ for random v and w."""

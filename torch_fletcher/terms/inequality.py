@@ -17,6 +17,7 @@ from torch import Tensor
 from ..constraints.bounds import Bounds
 from ..errors import WarnOnce
 from ..utils.hermitian import packed
+from ..utils.torch_private import versions
 from ..utils.transfers import has_data, upload
 from ..utils.vectors import Variables
 from .autograd import Graph, Piece
@@ -115,9 +116,9 @@ class InequalityTerm(MergedTerm):
     def has_new_bounds(self) -> bool:
         """Return whether the user's bounds changed since the last call, and if so reload them."""
         sides = [side for box in self.boxes for side in (box.given.lower, box.given.upper)]
-        versions = [s._version for s in sides if isinstance(s, Tensor) and not s.is_inference()]
-        if is_new := versions != self._versions:
-            self._versions = versions
+        found = versions(s for s in sides if isinstance(s, Tensor) and not s.is_inference())
+        if is_new := found != self._versions:
+            self._versions = found
             vars(self).pop("_box", None)
         return is_new
 

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from ..utils.derivatives import graph_nodes
+from ..utils.torch_private import saved_value
 
 _SINGULAR = (
     "singular values, which have a kink where two are equal",
@@ -50,4 +51,5 @@ def kink_advice(h: Tensor) -> str:
 
 def _name(node: Any) -> str:
     name = type(node).__name__
-    return _NORMS.get(node._saved_ord, name) if name == "LinalgVectorNormBackward0" else name
+    is_norm = name == "LinalgVectorNormBackward0"
+    return _NORMS.get(saved_value(node, "ord"), name) if is_norm else name

@@ -20,7 +20,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..linalg.formed import FactoredJacobian, Factors
-from ..utils.derivatives import gradients, graph_nodes, saved_tensor
+from ..utils.derivatives import gradients, graph_nodes
+from ..utils.torch_private import gradient_shapes, saved_tensor
 from ..utils.transfers import upload_indices
 from ..utils.vectors import Layout
 
@@ -51,7 +52,7 @@ class Use(NamedTuple):
     @property
     def entries(self) -> int:
         """The size of its two factors for all the samples."""
-        gradient: int = math.prod(self.node._input_metadata[0].shape)
+        gradient = math.prod(gradient_shapes(self.node)[0])
         return gradient + (0 if self.other is None else self.other.numel())
 
 
@@ -66,11 +67,11 @@ def uses_of(h: Tensor, params: Sequence[Tensor], count: int) -> list[Use] | None
                 source, is_transposed = source.next_functions[0][0], not is_transposed
             if (param := getattr(source, "variable", None)) not in own:
                 continue
-            if kind not in _PRODUCTS or param.is_complex():
+            if kind not in _PRODUCTS or param.is_complex() or not gradient_shapes(node):
                 return None
             name, is_left = _PRODUCTS[kind][place]
             other = None if name is None else saved_tensor(node, name)
-            shape = node._input_metadata[0].shape
+            shape = gradient_shapes(node)[0]
             fits = list(param.shape) == shape[1:] if name is None else other is not None
             if not fits or shape[is_left] % count or not all(shape):
                 return None

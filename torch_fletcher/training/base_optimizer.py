@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import inspect
 import operator
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor, optim
@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 
 from ..terms.parameters import Group, ParameterTerm
 from ..utils.shards import is_sharded
+from ..utils.torch_private import fused_adamw, without_step_hooks
 from ..utils.transfers import has_data, upload
 from .masked import masked_step
 from .update import State
@@ -105,8 +106,7 @@ class BaseOptimizer:
         self._inner = kind(copies, **options_for(kind, options))
         # What some constructors set up joins the shared state only when a step is certain.
         self._initial_state, self._inner.state = self._inner.state, state  # type: ignore[assignment]
-        # The outer step has fired the hooks, so call the function beneath their wrapper.
-        self._step = inspect.unwrap(kind.step, stop=lambda step: not hasattr(step, "hooked"))
+        self._step = without_step_hooks(kind.step)  # The outer step has fired them.
         defaults = self._inner.defaults
         self._borrows_betas = "momentum" in defaults and "betas" not in defaults
 
@@ -156,7 +156,7 @@ def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:
         return False
     first = params[0]
     supported = first.is_floating_point() and first.device.type in ("cpu", "cuda")
-    supported = supported and not group.get("capturable")
+    supported = supported and not group.get("capturable") and fused_adamw() is not None
     alike = all((p.dtype, p.device) == (first.dtype, first.device) for p in params)
     return supported and alike and not is_sharded(first) and all(p.is_contiguous() for p in params)
 
@@ -172,6 +172,7 @@ class FusedAdam:
         self._group, self._params, self._state = group, params, state
         self._entries: list[dict[str, Tensor]] = []
         self._ones: list[Tensor] = []
+        self._kernel = cast(Callable[..., None], fused_adamw())
 
     def prepare(self) -> None:
         """Find or create the state, unless it is still the one of the last step."""
@@ -188,7 +189,7 @@ class FusedAdam:
             steps[0].add_(self._ones[0])
         else:
             torch._foreach_add_(steps, self._ones)  # A Python 1 would be wrapped anew for each.
-        torch._fused_adamw_(
+        self._kernel(
             self._params,
             tuple(gradients),
             first,

@@ -20,6 +20,7 @@ from torch import Tensor
 from ..errors import FletcherError, WarnOnce, warn
 from ..terms.parameters import Group, ParameterTerm
 from ..terms.term import restored_warning
+from ..utils.torch_private import assert_on_device
 from ..utils.transfers import Pending, upload
 from .checksums import Checksum, checksum, read, require_finite
 
@@ -175,7 +176,7 @@ class CapturableGuard(Guard):
         return nearest if stays is None else torch.where(stays.to(given.device), given, nearest)
 
     def must_restore(self, is_outside: Tensor) -> bool:
-        torch._assert_async(self.or_skipped(~is_outside.any()), OUTSIDE_MESSAGE)
+        assert_on_device(self.or_skipped(~is_outside.any()), OUTSIDE_MESSAGE)
         return False
 
     def note_dropped(self, term: ParameterTerm, is_dropped: bool | Tensor) -> None:

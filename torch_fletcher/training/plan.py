@@ -17,6 +17,7 @@ from ..terms.parameters import Group, NamedParam, ParameterTerm
 from ..terms.quadratic import QuadraticTerm
 from ..terms.simple_set import SetTerm
 from ..utils.shards import refuse_flattened
+from ..utils.torch_private import versions
 from .averaged.stochastic import StochasticUpdate
 from .base_optimizer import BaseOptimizer
 from .bucket import Bucket
@@ -218,7 +219,3 @@ def update_of(term: ParameterTerm, context: StepContext, *, saves_memory: bool =
     if term.has_projection:
         return BoundsUpdate(term, saves_memory)
     return InequalityUpdate(term, context)
-
-
-def versions(tensors: Sequence[Tensor]) -> list[int]:
-    return [t._version for t in tensors]

@@ -5,17 +5,17 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial, wraps
 from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch.backends import cuda
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
-from .side_effects import SideEffects as SideEffects
+from .nests import map_tensors
+from .torch_private import swap_fp32_precision
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -26,15 +26,6 @@ _LOCK = threading.Lock()
 # attributes cannot set them all.
 _PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
 _MATMULS = ("cuda", "matmul"), ("mkldnn", "matmul")
-# How to read and set each attention kernel's switch, and its value for plain attention. They hold
-# on every device. ``sdpa_kernel`` sets the same ones, and takes several times as long.
-_KERNELS = (
-    (cuda.math_sdp_enabled, cuda.enable_math_sdp, True),
-    (cuda.flash_sdp_enabled, cuda.enable_flash_sdp, False),
-    (cuda.mem_efficient_sdp_enabled, cuda.enable_mem_efficient_sdp, False),
-    (cuda.cudnn_sdp_enabled, cuda.enable_cudnn_sdp, False),
-    (torch._C._get_overrideable_sdp_enabled, torch._C._set_sdp_use_overrideable, False),
-)
 
 
 class Override:
@@ -89,17 +80,17 @@ class FullPrecision(Override):
                 return None
         except RuntimeError:  # It was set for each backend, which this getter refuses to sum up.
             pass
-        parents = [_swap_precision(level, "none") for level in _PARENTS]
-        own = [_swap_precision(level, "ieee") for level in _MATMULS]
+        parents = [swap_fp32_precision(level, "none") for level in _PARENTS]
+        own = [swap_fp32_precision(level, "ieee") for level in _MATMULS]
         for level, value in zip(_PARENTS, parents, strict=True):
-            torch._C._set_fp32_precision_setter(*level, value)
+            swap_fp32_precision(level, value)
         overall = torch.get_float32_matmul_precision()
         torch.set_float32_matmul_precision("highest")
 
         def undo() -> None:
             torch.set_float32_matmul_precision(overall)
             for level, value in zip(_MATMULS, own, strict=True):
-                torch._C._set_fp32_precision_setter(*level, value)
+                swap_fp32_precision(level, value)
 
         return undo
 
@@ -115,20 +106,12 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
-def _swap_precision(level: tuple[str, str], value: str) -> str:
-    before = torch._C._get_fp32_precision_getter(*level)
-    torch._C._set_fp32_precision_setter(*level, value)
-    return before
-
-
 class PlainAttention(Override):
     """Turns off the fused attention kernels, which lack double backward."""
 
     def _apply(self) -> Undo:
-        changes = [(switch, plain) for read, switch, plain in _KERNELS if read() != plain]
-        for switch, plain in changes:
-            switch(plain)
-        return lambda: [switch(not plain) for switch, plain in changes]
+        (stack := ExitStack()).enter_context(sdpa_kernel(SDPBackend.MATH))
+        return stack.close
 
 
 class _Eager(Override):
@@ -148,11 +131,10 @@ def _may_compile() -> bool:
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
     """Make a call a graph break for ``torch.compile``, whose stance cannot be set inside it."""
-    disabled = torch._disable_dynamo(function)
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (disabled if _may_compile() else function)(*args, **kwargs)
+        return (torch.compiler.disable(function) if _may_compile() else function)(*args, **kwargs)
 
     return call
 
@@ -205,7 +187,7 @@ class _CopyInferenceTensors(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         if torch.is_grad_enabled():
-            args, kwargs = tree_map_only(Tensor, _ordinary, (args, kwargs))
+            args, kwargs = map_tensors(_ordinary, (args, kwargs))
         return func(*args, **kwargs or {})
 
 

@@ -6,17 +6,25 @@ import inspect
 import math
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.autograd.function import BackwardCFunction
-from torch.autograd.graph import GradientEdge, _engine_run_backward
+from torch.autograd.graph import GradientEdge
 
 from ..errors import is_refusal
 from .counters import check_time
+from .torch_private import (
+    custom_function,
+    gradient_shapes,
+    is_freed_node,
+    is_stale_node,
+    saved_tensor,
+    saved_tensors,
+    saved_value,
+    with_storage,
+)
 from .vectors import Layout
 
 # The most rows and entries in one batched backward pass. More saves calls, and costs memory.
@@ -46,13 +54,12 @@ def pull_back(
             vector = layout.flatten(grads)
     else:
         vector = layout.flatten(grads)
-    # Autograd's symbolic zeros have no storage, which in-place arithmetic needs.
-    return torch.zeros_like(vector) if vector._is_zerotensor() else vector
+    return with_storage(vector)
 
 
 def gradients(
     outputs: Sequence[Tensor | None],
-    inputs: Sequence[Tensor | GradientEdge],
+    inputs: Sequence[Tensor] | Sequence[GradientEdge],
     cotangents: Sequence[Tensor | None],
     *,
     differentiable: bool = False,
@@ -66,9 +73,8 @@ def gradients(
             ws.append(torch.ones_like(y) if w is None else w)
     if not ys:
         return [None] * len(inputs)
-    # This is ``torch.autograd.grad`` without its checks, which take longer than a small graph does.
-    return _engine_run_backward(
-        tuple(ys), tuple(ws), True, differentiable, tuple(inputs), True, accumulate_grad=False
+    return torch.autograd.grad(
+        ys, inputs, ws, retain_graph=True, create_graph=differentiable, allow_unused=True
     )
 
 
@@ -115,21 +121,15 @@ def _pull_back_rows(
 def _batched_gradients(
     output: Tensor, inputs: Sequence[Tensor], rows: Tensor
 ) -> list[Tensor | None]:
-    """This is ``torch.vmap`` over `gradients`, without checks that cost as much as a small pass."""
-    _load_batching_rules()
-    size = len(rows)
-    level = _functorch._vmap_increment_nesting(size, "error")
-    try:
-        grads = gradients([output], inputs, [_functorch._add_batch_dim(rows, 0, level)])
-        return [g if g is None else _functorch._remove_batch_dim(g, level, size, 0) for g in grads]
-    finally:
-        _functorch._vmap_decrement_nesting()
+    is_used: list[bool] = []
 
+    def used_gradients(row: Tensor) -> list[Tensor]:
+        grads = gradients([output], inputs, [row])
+        is_used.extend(g is not None for g in grads)
+        return [g for g in grads if g is not None]
 
-@cache
-def _load_batching_rules() -> None:
-    """Torch registers some of them in the first call to ``vmap``."""
-    torch.vmap(torch.neg)(torch.zeros(1, device="cpu"))
+    found = iter(torch.vmap(used_gradients)(rows))
+    return [next(found) if each else None for each in is_used]
 
 
 def graph_nodes(output: Tensor, within: Callable[[Any], bool] | None = None) -> Iterator[Any]:
@@ -152,8 +152,8 @@ def lacks_derivative(error: RuntimeError, *outputs: Tensor | None) -> bool:
     """
     if type(error) is not RuntimeError:
         return is_refusal(error)
-    callers = [frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__)][:-1]
-    if _engine_run_backward.__code__ in callers:  # It comes from a hook or a custom function.
+    callers = [frame.f_globals for frame, _ in traceback.walk_tb(error.__traceback__)][:-1]
+    if any(each is vars(torch.autograd.graph) for each in callers):  # A hook or function raised it.
         return True
     graphs = [output for output in outputs if output is not None]
     nodes = (node for output in graphs for node in graph_nodes(output))
@@ -167,9 +167,8 @@ def _may_lack_derivative(node: Any) -> bool:
         return True
     if kind == "NativeLayerNormBackward0" and saved_tensor(node, "weight") is None:
         return True  # Torch's formula fails on a bias without a weight.
-    saved = (saved_tensor(node, name) for name in _saved_names(node.__class__))
-    is_irregular = any(t is not None and (t.layout != torch.strided or t.is_nested) for t in saved)
-    return is_irregular or "Sparse" in kind or getattr(node, "_saved_sparse", False)
+    is_irregular = any(t.layout != torch.strided or t.is_nested for t in saved_tensors(node))
+    return is_irregular or "Sparse" in kind or bool(saved_value(node, "sparse"))
 
 
 def graph_size(output: Tensor) -> tuple[int, int, int]:
@@ -177,27 +176,9 @@ def graph_size(output: Tensor) -> tuple[int, int, int]:
     nodes = gradient_entries = saved_entries = 0
     for node in graph_nodes(output):
         nodes += 1
-        gradient_entries += sum(
-            math.prod(each.shape) for each in node._input_metadata if not each.is_nested_tensor
-        )
-        saved = (saved_tensor(node, name) for name in _saved_names(node.__class__))
-        saved_entries += sum(t.numel() for t in saved if t is not None)
+        gradient_entries += sum(map(math.prod, gradient_shapes(node)))
+        saved_entries += sum(t.numel() for t in saved_tensors(node))
     return nodes, gradient_entries, saved_entries
-
-
-def saved_tensor(node: Any, name: str) -> Tensor | None:
-    """Return a tensor that a node has saved, unless it is stale or a checkpoint holds it."""
-    is_held = getattr(getattr(node, f"_raw_saved_{name}"), "unpack_hook", True) is not None
-    try:
-        return None if is_held else getattr(node, f"_saved_{name}")
-    except RuntimeError:  # That is harmless in a branch that leads to no variable.
-        return None
-
-
-@cache
-def _saved_names(kind: type) -> list[str]:
-    prefix = "_raw_saved_"
-    return [name.removeprefix(prefix) for name in dir(kind) if name.startswith(prefix)]
 
 
 def is_reentrant(node: object) -> bool:
@@ -205,38 +186,19 @@ def is_reentrant(node: object) -> bool:
 
     Reentrant checkpointing does, in torch and in its imitators. The node's bytecode shows it.
     """
-    function = getattr(type(node), "_forward_cls", None)
+    function = custom_function(node)
     code = getattr(inspect.unwrap(function.backward), "__code__", None) if function else None
     return code is not None and "backward" in code.co_names
 
 
 def is_stale(output: Tensor) -> bool:
     """Return whether the graph has lost a saved tensor, to a backward pass or an in-place write."""
-    try:
-        for node in graph_nodes(output):
-            for name in dir(node):
-                if name.startswith("_saved_") or name == "saved_tensors":
-                    getattr(node, name)
-    except RuntimeError:
-        return True
-    return False
+    return any(map(is_stale_node, graph_nodes(output)))
 
 
 def is_freed(output: Tensor) -> bool:
-    """Return whether a backward pass has freed a part of the graph.
-
-    Torch 2.9 does not show what a saved tensor holds, so there an in-place write counts too.
-    """
-    for node in graph_nodes(output):
-        for name in _saved_names(node.__class__):
-            try:
-                saved = getattr(node, f"_raw_saved_{name}")
-                contents = getattr(saved, "data", None), getattr(saved, "unpack_hook", None)
-                if not isinstance(saved, tuple) and all(each is None for each in contents):
-                    getattr(node, f"_saved_{name}")
-            except RuntimeError:
-                return True
-    return False
+    """Return whether a backward pass has freed a part of the graph."""
+    return any(map(is_freed_node, graph_nodes(output)))
 
 
 def leaves_of(output: Tensor) -> set[Tensor]:

@@ -16,10 +16,16 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.autograd.function import BackwardCFunction
 from torch.nn.modules.module import register_module_forward_hook
-from torch.utils import checkpoint
 
 from .derivatives import graph_nodes, is_reentrant, leaves_of
 from .shards import gathered, is_sharded
+from .torch_private import (
+    base_of,
+    full_recomputation,
+    has_learnt_graph,
+    saved_handles,
+    without_donated_buffers,
+)
 from .wrappers import ddp_wrappers
 
 #: It is given a parameter and its gradient, which is dense and whole.
@@ -43,7 +49,7 @@ def extra_backward_passes(
     # run, in which a hook on each leaf replaces the gradient by zero.
     accumulates = any(map(is_reentrant, nodes))
     wrappers = [w for w in ddp_wrappers(params) if accumulates or w.static_graph]
-    if not all(w._has_rebuilt_buckets or _finds_unused(w) for w in wrappers):
+    if not all(has_learnt_graph(w) or _finds_unused(w) for w in wrappers):
         yield lambda *_: None  # DDP learns the graph from its first pass, which must be the user's.
         return
     # All ranks must meet the same collectives, and DDP's reducer waits for every parameter.
@@ -69,7 +75,7 @@ def extra_backward_passes(
             if wrapper.require_forward_param_sync:  # This pass has used up the reduction.
                 wrapper.reducer.prepare_for_backward([*ys] if _finds_unused(wrapper) else [])
 
-    with _saved_tensors_protected(nodes), _full_recomputation():
+    with _saved_tensors_protected(nodes), full_recomputation():
         yield backward
 
 
@@ -115,12 +121,10 @@ def _saved_tensors_protected(nodes: set[Any]) -> Iterator[None]:
     if not custom:
         yield
         return
-    from torch._functorch import config
-
     is_active = True
 
     def pack(t: Tensor) -> tuple[Tensor, bool]:
-        is_weight = isinstance(t, nn.Parameter) or isinstance(t._base, nn.Parameter)
+        is_weight = isinstance(t, nn.Parameter) or isinstance(base_of(t), nn.Parameter)
         return t.detach(), not is_weight and type(t) is Tensor and t.layout == torch.strided
 
     def unpack(packed: tuple[Tensor, bool]) -> Tensor:
@@ -131,23 +135,11 @@ def _saved_tensors_protected(nodes: set[Any]) -> Iterator[None]:
         return t.new_empty(0).set_(storage, t.storage_offset(), t.shape, t.stride())
 
     for node in custom:
-        for saved in node._raw_saved_tensors:
+        for saved in saved_handles(node):
             with suppress(RuntimeError):  # It is None, or a checkpoint recomputes it for each pass.
                 saved.register_hooks(pack, unpack)
     try:
-        with config.patch(donated_buffer=False):
+        with without_donated_buffers():
             yield
     finally:
         is_active = False
-
-
-@contextmanager
-def _full_recomputation() -> Iterator[None]:
-    """Have selective checkpoints recompute everything, since their cache can be read only once."""
-    mode: Any = checkpoint._CachedTorchDispatchMode
-    original = mode.__torch_dispatch__
-    mode.__torch_dispatch__ = lambda _, f, types, args=(), kwargs=None: f(*args, **(kwargs or {}))
-    try:
-        yield
-    finally:
-        mode.__torch_dispatch__ = original

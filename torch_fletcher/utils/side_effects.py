@@ -12,8 +12,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
-from torch.utils._pytree import tree_leaves
+
+from .nests import tensors_in
+from .torch_private import intercepting
 
 _HOOK_WARNING = "ignore", re.compile("Using `torch.compile.*global hooks"), UserWarning, None, 0
 
@@ -79,17 +80,17 @@ class SideEffects:
         after, drawn = self.now(), False
         self.rewind(random_state=False)
         try:
-            with _DrawDetector(self._devices) as detector:
+            with intercepting(detector := _DrawDetector(self._devices)) as is_watched:
                 again = function()
-            drawn = detector.found or not _is_repeated(result, again)
+            drawn = detector.found or not is_watched or not _is_repeated(result, again)
         finally:
             after.rewind(random_state=drawn)
         return drawn
 
     def _save_buffers(self, module: nn.Module) -> None:
         if module.training:
-            for buffer in module._buffers.values():
-                if buffer is not None and buffer not in self._buffers:
+            for buffer in module.buffers(recurse=False):
+                if buffer not in self._buffers:
                     self._buffers[buffer] = buffer.detach().clone()
 
 
@@ -100,8 +101,7 @@ def _random_states(devices: Iterable[torch.device]) -> list[Tensor]:
 def _is_repeated(first: Any, second: Any) -> bool:
     return all(
         a.shape == b.shape and torch.allclose(a, b, equal_nan=True)
-        for a, b in zip(tree_leaves(first), tree_leaves(second), strict=False)
-        if isinstance(a, Tensor)
+        for a, b in zip(tensors_in(first), tensors_in(second), strict=False)
     )
 
 
@@ -121,31 +121,13 @@ def _without_hook_warning() -> Iterator[None]:
             filters.remove(_HOOK_WARNING)
 
 
-class _DrawDetector(TorchDispatchMode):
-    """Finds out whether an operator in this thread draws from a global generator."""
-
-    supports_higher_order_operators = True
+class _DrawDetector:
+    """Runs operators, and notes whether one of them draws from a global generator."""
 
     def __init__(self, devices: Sequence[torch.device]) -> None:
-        super().__init__()
         self._devices, self.found = devices, False
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise torch loads the compiler, which takes a second.
-
-    # The base class also saves and restores global flags, which is not safe under threads.
-    def __enter__(self) -> _DrawDetector:
-        _push_mode(self)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        _pop_mode()
-
-    def __torch_dispatch__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
+    def __call__(self, func: Any, /, *args: Any, **kwargs: Any) -> Any:
         if self.found or torch.Tag.nondeterministic_seeded not in getattr(func, "tags", ()):
             return func(*args, **kwargs)
         before = _random_states(self._devices)

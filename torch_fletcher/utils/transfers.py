@@ -12,7 +12,6 @@ from collections import defaultdict
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
 
 # Up to this many entries are sent as the arguments of kernels, where memory cannot be pinned.
 _MAX_ARGUMENTS = 128
@@ -89,7 +88,7 @@ def upload_indices(indices: Tensor, device: torch.device) -> Tensor:
 
 def has_data(t: Tensor) -> bool:
     """Return False for a tensor that has only a shape, as while a program is traced."""
-    return not (t.is_meta or isinstance(t, FakeTensor))
+    return not (t.is_meta or type(t).__name__ == "FakeTensor")
 
 
 def has_float64(device: torch.device) -> bool:

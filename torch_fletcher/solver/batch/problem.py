@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.func import grad, jacrev
-from torch.utils._pytree import tree_map
 
 from ...terms.term import Box
 from ...utils.counters import check_time
+from ...utils.nests import map_tensors
 from ...utils.rounding import rounding_of
 
 T = TypeVar("T")
@@ -121,8 +121,8 @@ def taken(nest: T, members: Tensor) -> T:
     """Return these members of each tensor in a tuple."""
     if members.dtype is torch.bool:
         members = members.nonzero()[:, 0]
-    return cast(T, tree_map(lambda t: t.index_select(0, members), nest))
+    return cast(T, map_tensors(lambda t: t.index_select(0, members), nest))
 
 
 def joined(nests: Sequence[T]) -> T:
-    return cast(T, tree_map(lambda *each: torch.cat(each), *nests))
+    return cast(T, map_tensors(lambda *each: torch.cat(each), *nests))

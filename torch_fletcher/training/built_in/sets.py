@@ -24,6 +24,7 @@ from ...terms.term import unreachable
 from ...utils.hermitian import hermitian_part
 from ...utils.rounding import rounding_of
 from ...utils.shards import Shard
+from ...utils.torch_private import versions
 from ...utils.vectors import working_dtype
 from ..checksums import checksum
 from ..guard import Guard
@@ -75,12 +76,11 @@ class SetUpdate(ProjectedUpdate):
         return self._set.nearest(x)
 
     def _reload_bounds(self) -> bool:
-        versions = [
-            t._version if t.ndim else t.item() for t in self._bounds if not t.is_inference()
-        ]
-        if is_new := versions != self._versions:
+        bounds = [t for t in self._bounds if not t.is_inference()]
+        found = [n if t.ndim else t.item() for t, n in zip(bounds, versions(bounds), strict=True)]
+        if is_new := found != self._versions:
             self._set._check_bounds()
-            self._versions = versions
+            self._versions = found
         return is_new
 
     def _feasible_start(self, x: Tensor, guard: Guard) -> Tensor:
