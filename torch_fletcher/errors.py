@@ -52,7 +52,7 @@ class FletcherWarning(UserWarning):
 def is_refusal(error: Exception) -> bool:
     """Return whether an error may say that a call is unsupported, so that another way may work.
 
-    Running out of memory, a fault of a device or of another rank, and this package's own errors
+    Running out of memory, a failure of a device or of another rank, and this package's own errors
     are subclasses of ``RuntimeError`` that say something else.
     """
     plain = RuntimeError, NotImplementedError, torch.linalg.LinAlgError

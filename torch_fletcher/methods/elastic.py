@@ -28,7 +28,7 @@ from ..problem.problem import Point, Problem
 from ..problem.product import Product, ProductLinearization
 from ..problem.scaled import ScaledLinearization, ScaledTerm
 from ..problem.tolerances import Tolerances
-from ..terms.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
+from ..terms.jacobian import Derivatives, JacobianLinearization, JacobianTerm
 from ..terms.term import Linearization
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, dot, identity_like, norm
@@ -116,7 +116,7 @@ class ElasticProblem(Problem):
 
     def leave(self, point: Point) -> tuple[Point, Tensor]:
         """Return the point of the original problem, and the slack."""
-        (here,) = cast(list[NonlinearLinearization[_ElasticDerivatives]], point.constraint.per_term)
+        (here,) = cast(list[JacobianLinearization[_ElasticDerivatives]], point.constraint.per_term)
         loss = cast(_ElasticLoss, point.loss).original
         return Point(self.original, here.derivatives.original, loss), point.x[len(loss.x) :]
 
@@ -182,7 +182,7 @@ class _ElasticDerivatives(Derivatives):
         return lambda v: apply(v[: self._size])
 
 
-class _ElasticTerm(NonlinearTerm[_ElasticDerivatives]):
+class _ElasticTerm(JacobianTerm[_ElasticDerivatives]):
     """It has no region of its own, but keeps x in that of the original."""
 
     def __init__(self, original: Product, equations: int, width: float, rounding: Rounding) -> None:
@@ -194,7 +194,7 @@ class _ElasticTerm(NonlinearTerm[_ElasticDerivatives]):
         return _ElasticDerivatives(original, x, self.width)
 
     def keeps_region(self, start: Linearization, end: _ElasticDerivatives) -> bool:
-        before = cast(NonlinearLinearization[_ElasticDerivatives], start).derivatives.original
+        before = cast(JacobianLinearization[_ElasticDerivatives], start).derivatives.original
         triples = zip(self._original.terms, before.per_term, end.original.per_term, strict=True)
         return end.original.inside and all(
             term.keeps_region(old, cast(ScaledLinearization, new).derivatives)

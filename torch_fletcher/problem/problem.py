@@ -260,6 +260,6 @@ class Point(Evaluation):
 
 
 def _may_be_sparse(here: ProductLinearization) -> bool:
-    """A sparse Hessian is of use only beside a sparse Jacobian, which a closed form never forms."""
+    """A sparse Hessian is of use only beside a sparse Jacobian, which built-in terms never form."""
     has_closed_form = any(term.has_fixed_scale for term in here.product.terms)
     return not has_closed_form and here.as_sparse() is not None

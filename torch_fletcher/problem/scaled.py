@@ -19,7 +19,7 @@ from ..linalg.kernels import on_host
 from ..linalg.select import EXACT, SolveBudget, choose_system
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.system import SlackColumns
-from ..terms.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
+from ..terms.jacobian import Derivatives, JacobianLinearization, JacobianTerm
 from ..terms.term import Linearization
 from ..utils.vectors import Operator, norm
 from .objective import LossEvaluation
@@ -42,7 +42,7 @@ class ScaledProblem(Problem):
         if scaling.columns is not None and scaling.rows is not None:
             columns, rows = product.cut(scaling.columns), example.constraint.cut(scaling.rows)
             terms = [
-                term if term.has_fixed_scale else ScaledTerm(cast(NonlinearTerm[Any], term), *own)
+                term if term.has_fixed_scale else ScaledTerm(cast(JacobianTerm[Any], term), *own)
                 for term, *own in zip(product.terms, columns, rows, strict=False)
             ]
             product = Product(terms, product.free_size)
@@ -184,7 +184,7 @@ class ScaledDerivatives(Derivatives):
         return lambda v: apply(v * columns) / rows
 
 
-class ScaledLinearization(NonlinearLinearization[ScaledDerivatives]):
+class ScaledLinearization(JacobianLinearization[ScaledDerivatives]):
     #: The user's radius.
     radius: float
 
@@ -202,10 +202,10 @@ class ScaledLinearization(NonlinearLinearization[ScaledDerivatives]):
         return self.gauss_newton * (max_length / norm(self.gauss_newton))
 
 
-class ScaledTerm(NonlinearTerm[ScaledDerivatives]):
+class ScaledTerm(JacobianTerm[ScaledDerivatives]):
     """A scaled term. The radius applies to the scaled ‖h‖, and once met to the unscaled too."""
 
-    def __init__(self, original: NonlinearTerm[Any], columns: Tensor, rows: Tensor) -> None:
+    def __init__(self, original: JacobianTerm[Any], columns: Tensor, rows: Tensor) -> None:
         self._original, self._columns, self._rows = original, columns, rows
         self.name, self.size = original.name, original.size
         self.radius, self.rounding = original.radius, original.rounding
@@ -221,7 +221,7 @@ class ScaledTerm(NonlinearTerm[ScaledDerivatives]):
 
     def enter(self, here: Linearization) -> Linearization:
         """Convert a linearization of the unscaled term to one of this term."""
-        original = cast(NonlinearLinearization[Any], here).derivatives
+        original = cast(JacobianLinearization[Any], here).derivatives
         return self.linearized(ScaledDerivatives(original, self._columns, self._rows))
 
     def leave(self, here: Linearization) -> Linearization:

@@ -36,7 +36,7 @@ KEYS: dict[type, dict[str, str]] = {
     Progress: {
         "best_grad_norm": "best_grad_norm",
         "best_constraint_norm": "best_constraint_norm",
-        "idle_steps": "idle",
+        "stalled_steps": "idle",
         "slow_steps": "crawling",
     },
     Plateau: {
@@ -75,7 +75,7 @@ KEYS: dict[type, dict[str, str]] = {
         "next_crossover": "limit_own_next_attempt",
         "was_centred": "limit_own_was_centred",
         "least_infeasibility": "limit_own_least",
-        "idle_steps": "limit_own_idle",
+        "stalled_steps": "limit_own_idle",
         "best": "limit_own_best",
         "best_value": "limit_own_best_value",
     },

@@ -77,7 +77,7 @@ class WorkingSetState:
 
 def moved_to_bounds(point: Evaluation, on: WorkingSetState) -> tuple[Evaluation, WorkingSetState]:
     """Put the working set's variables on their bounds. One where f is NaN leaves the set."""
-    at, undefined = snapped(point, on.sides)
+    at, undefined = evaluated_on_bounds(point, on.sides)
     return at, replace(on, sides=on.sides * (undefined == 0), open_sides=undefined | on.open_sides)
 
 
@@ -124,7 +124,7 @@ def is_consistent(inner: Point) -> bool:
     return left <= max(_INCONSISTENT_SHARE * size, inner.rounding.half * here.magnitude)
 
 
-def snapped(point: Evaluation, sides: Tensor) -> tuple[Evaluation, Tensor]:
+def evaluated_on_bounds(point: Evaluation, sides: Tensor) -> tuple[Evaluation, Tensor]:
     """Return the point with these variables on their bounds, and the sides that gave NaN.
 
     Those are found by bisection, and their variables are left where they were.

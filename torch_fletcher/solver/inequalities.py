@@ -92,11 +92,11 @@ def _on_working_set(method: Method[Any], state: SolverState, move: AcceptedStep)
     sizes, rounding = cast(WorkingSetState, state.working_set).sizes, end.rounding
     is_far = move.point.constraint_norm > rounding.quarter * move.point.constraint.magnitude
     is_tiny = bool(((end.x - state.point.x).abs() <= rounding.rank * sizes).all())
-    idle_steps = _counters(state).idle_steps + 1 if is_far or is_tiny else 0
-    if idle_steps <= 2 * max(_PATIENCE, method.traits.patience):
-        return _done(_counting(state, idle_steps=idle_steps), move._replace(point=end))
+    stalled_steps = _counters(state).stalled_steps + 1 if is_far or is_tiny else 0
+    if stalled_steps <= 2 * max(_PATIENCE, method.traits.patience):
+        return _done(_counting(state, stalled_steps=stalled_steps), move._replace(point=end))
     if is_far:
-        return _back_to_barrier(method, _counting(state, idle_steps=0))
+        return _back_to_barrier(method, _counting(state, stalled_steps=0))
     if is_first_order(state.point, method.tolerances):
         return _finish(method, state)
     return _done(state, unexplained_stall(state.point))
@@ -122,15 +122,15 @@ def barrier(method: Method[Any], state: SolverState) -> Transition:
                 return _give_up(state, here.point())
             here, is_stalled = here.with_lower_mu(), False
         is_feasible = here.infeasibility <= rounding.half
-        may_step = is_feasible or _counters(state).idle_steps < _PATIENCE
+        may_step = is_feasible or _counters(state).stalled_steps < _PATIENCE
         if may_step and (end := here.step(method.settings.lr, history_size)):
             break
         if not is_feasible and (found := _restore(method, state, here)):
             return found
-        is_stalled, state = True, _counting(state, idle_steps=0)
-    state = _counting(state, idle_steps=_counters(state).idle_steps + 1)
+        is_stalled, state = True, _counting(state, stalled_steps=0)
+    state = _counting(state, stalled_steps=_counters(state).stalled_steps + 1)
     if end.infeasibility < max(NEW_LOW * _counters(state).least_infeasibility, rounding.quarter):
-        state = _counting(state, idle_steps=0, least_infeasibility=end.infeasibility)
+        state = _counting(state, stalled_steps=0, least_infeasibility=end.infeasibility)
     return _to_barrier(state, end, "barrier")
 
 

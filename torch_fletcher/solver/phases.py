@@ -85,7 +85,7 @@ def monitor(method: Method[Any], state: SolverState) -> Transition:
     if not isinstance(move := state.outcome, AcceptedStep):
         return Phase.RECOVER if move is None else Phase.ACCEPT, state
     progress = state.progress.after(state.inner, move)
-    if progress.idle_steps > method.traits.patience:
+    if progress.stalled_steps > method.traits.patience:
         return Phase.RECOVER, evolved(state, outcome=None)
     if method.traits.kind == "sqp" and not progress.nears_feasibility:
         return Phase.RECOVER, state

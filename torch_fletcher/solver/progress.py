@@ -33,7 +33,7 @@ class Progress:
     best_grad_norm: float = math.inf
     best_constraint_norm: float = math.inf
     #: The steps in a row that lowered neither g beyond rounding, nor ‖r‖ or ‖h‖.
-    idle_steps: int = 0
+    stalled_steps: int = 0
     #: The steps in a row that were far from the feasible set, and hardly lowered ‖h‖.
     slow_steps: int = 0
 
@@ -52,7 +52,7 @@ class Progress:
         return Progress(
             new.grad_norm if lowers_r else self.best_grad_norm,
             size if lowers_h else self.best_constraint_norm,
-            idle_steps=0 if lowers_r or lowers_h else self.idle_steps + 1,
+            stalled_steps=0 if lowers_r or lowers_h else self.stalled_steps + 1,
             slow_steps=self.slow_steps + 1 if is_slow and not is_near else 0,
         )
 

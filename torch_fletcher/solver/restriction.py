@@ -22,7 +22,7 @@ from ..problem.problem import Evaluation, Problem
 from ..problem.product import Product, ProductLinearization
 from ..terms.autograd import AutogradLinearization, Graph
 from ..terms.inequality import InequalityTerm
-from ..terms.nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
+from ..terms.jacobian import Derivatives, JacobianLinearization, JacobianTerm
 from ..terms.term import Box
 from ..utils.vectors import Operator, identity_like, norm
 
@@ -74,7 +74,7 @@ class _IndexMap:
         return Reindexing(places, places, (self.size, self.size))
 
 
-class Restriction(_IndexMap, NonlinearTerm["Restricted"]):
+class Restriction(_IndexMap, JacobianTerm["Restricted"]):
     """A restricted term. Its variables are the ``free`` entries of x, and then the slacks."""
 
     def __init__(
@@ -91,7 +91,7 @@ class Restriction(_IndexMap, NonlinearTerm["Restricted"]):
         x = self.confinement.clamp(x) if self.confinement else x
         return Restricted(self, self.original.differentiate(self.original_x(x)), x)
 
-    def enter(self, graph: Graph, slack: Tensor) -> NonlinearLinearization[Restricted]:
+    def enter(self, graph: Graph, slack: Tensor) -> JacobianLinearization[Restricted]:
         """Return the term at a point of the original. ``slack`` has an entry for every row."""
         x = torch.cat([graph.x[self.columns], slack[self.rows[self.slack_rows]]])
         return self.linearized(Restricted(self, graph, x))

@@ -18,7 +18,7 @@ from ..problem.problem import Evaluation, Point
 from ..problem.scaled import scaled
 from ..problem.tolerances import Tolerances
 from ..utils.vectors import dot, gaussian_like, norm
-from .crossover import snapped
+from .crossover import evaluated_on_bounds
 from .optimality import InequalityPoint
 from .working_set import EqualitySubproblem
 
@@ -80,7 +80,7 @@ class Sensitivity:
             active_set = point.active_set(tolerances)
             self._subproblem, self._point, _, weakly_active, is_dual_feasible = active_set
             # A bound on which f is not defined never becomes active, however near it is.
-            open_sides = snapped(point, weakly_active.sides)[1]
+            open_sides = evaluated_on_bounds(point, weakly_active.sides)[1]
             is_weak = weakly_active.total > open_sides.count_nonzero() or not is_dual_feasible
             self.degeneracy = WEAKLY_ACTIVE if is_weak else ""
 

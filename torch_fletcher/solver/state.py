@@ -42,7 +42,7 @@ class InequalityProgress:
         restarts: how often the barrier method has begun again after feasibility restoration.
         next_crossover: the μ below which the next crossover may be tried.
         was_centred: whether the last crossover began at the solution of a barrier problem.
-        idle_steps: the barrier steps since the infeasibility fell to ``least_infeasibility``.
+        stalled_steps: the barrier steps since the infeasibility fell to ``least_infeasibility``.
         best: the feasible point of least f that the solve has left, and ``best_value`` is that f.
     """
 
@@ -53,7 +53,7 @@ class InequalityProgress:
     next_crossover: float = math.inf
     was_centred: bool = False
     least_infeasibility: float = math.inf
-    idle_steps: int = 0
+    stalled_steps: int = 0
     best: Tensor | None = None
     best_value: float = math.inf
 

@@ -34,8 +34,8 @@ from ..utils.vectors import (
     magnitudes,
     norm,
 )
+from .jacobian import Derivatives, JacobianLinearization, JacobianTerm
 from .kinks import kink_advice
-from .nonlinear import Derivatives, NonlinearLinearization, NonlinearTerm
 from .parameters import ParameterTerm
 
 # A row of J is full if it reads this fraction of the variables. Under ReLU about half are zero.
@@ -291,7 +291,7 @@ class Graph(Derivatives):
     def _verify_double_backward(self) -> None:
         """Raise `NoDoubleBackward` unless ⟨Jv, w⟩ = ⟨v, Jᵀw⟩ for random v and w."""
         w, v = gaussian_like(self.value).requires_grad_(), gaussian_like(self.x).flip(0)
-        fault: Exception | None = None
+        cause: Exception | None = None
         image = None
         try:
             image = self._pull_back(self._h, w, differentiable=True)
@@ -303,12 +303,12 @@ class Graph(Derivatives):
         except RuntimeError as error:
             if not lacks_derivative(error, self._h, image):
                 raise
-            fault = error
+            cause = error
         if not self._term.verified:
             raise NoDoubleBackward(
                 f"The constraint on {self._term.name} has no double backward. Write it with "
                 "operations that autograd can differentiate twice."
-            ) from fault
+            ) from cause
 
     def _transpose(self, image: Tensor, v: Tensor) -> Tensor:
         w = self._dual[0]
@@ -324,10 +324,10 @@ class Graph(Derivatives):
 
 
 #: An `AutogradTerm` at one point, as the training step and restoration use it.
-AutogradLinearization = NonlinearLinearization[Graph]
+AutogradLinearization = JacobianLinearization[Graph]
 
 
-class AutogradTerm(ParameterTerm, NonlinearTerm[Graph]):
+class AutogradTerm(ParameterTerm, JacobianTerm[Graph]):
     #: Whether its double backward has been checked.
     verified = False
     #: Whether h is known to draw from a global random generator.

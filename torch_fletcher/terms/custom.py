@@ -14,7 +14,7 @@ from ..linalg.system import Jacobian, LinearSystem
 from ..utils.vectors import Layout, gaussian_like, norm
 from .autograd import AutogradLinearization, Graph
 from .function import FunctionTerm
-from .nonlinear import NonlinearLinearization
+from .jacobian import JacobianLinearization
 from .parameters import NamedParam
 from .term import Linearization
 
@@ -53,7 +53,7 @@ class CustomTerm(FunctionTerm):
             jacobian.check()
             self._is_checked = True
         system = jacobian if self.formulas.solve else choose_system(jacobian, budget)
-        here = NonlinearLinearization(derivatives, system, self.rounding)
+        here = JacobianLinearization(derivatives, system, self.rounding)
         here.retracts = self.formulas.nearest is not None
         return here
 

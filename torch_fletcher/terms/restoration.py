@@ -218,16 +218,16 @@ def _full_steps(term: Term, here: L, goal: float, budget: SolveBudget) -> L:
     At a kink, as of a maximum, no step lowers ‖h‖. But for convex inequalities each of these steps
     comes nearer to every feasible point. With one row this is Polyak's subgradient method.
     """
-    best, idle = here, 0
+    best, stalled = here, 0
     for _ in range(_MAX_FULL_STEPS):
         step = here.normal_step(_LONGEST_STEP * (1 + norm(here.x)))
         is_consistent = norm(here.value + here.jvp(step)) <= here.violation / 2
         if not (is_consistent and (ahead := _moved(term, here, step, budget))):
             break
-        here, idle = ahead, idle + 1
+        here, stalled = ahead, stalled + 1
         if here.violation < _STALL_FRACTION * best.violation:
-            best, idle = here, 0
-        if idle == _PATIENCE or _has_reached(term, best, goal):
+            best, stalled = here, 0
+        if stalled == _PATIENCE or _has_reached(term, best, goal):
             break
     return best
 

@@ -23,7 +23,7 @@ from ..linalg.system import LinearSystem, Padded
 from ..utils.transfers import Pending, upload, upload_indices
 from ..utils.vectors import Operator, PendingNorm
 from .autograd import AutogradLinearization, AutogradTerm, Graph, Piece, Recording
-from .nonlinear import NonlinearLinearization
+from .jacobian import JacobianLinearization
 
 
 class _PartialGraph(Graph):
@@ -228,7 +228,7 @@ class ViolationTerm(_Selection):
             graph.value = derivatives.value[rows]
             return Padded(choose_system(graph, budget), rows)
 
-        return NonlinearLinearization(derivatives, Deferred(derivatives, system), self.rounding)
+        return JacobianLinearization(derivatives, Deferred(derivatives, system), self.rounding)
 
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         return self.original.shaped(w)

@@ -114,7 +114,7 @@ def _pull_back_rows(
         try:
             return layout.flatten_rows(_batched_gradients(output, inputs, rows), len(rows))
         except (RuntimeError, ValueError):
-            pass  # A formula cannot be batched, or the batch is too big. Real faults recur below.
+            pass  # A formula cannot be batched, or the batch is too big. Other errors recur below.
     return torch.stack([pull_back(output, inputs, layout, row) for row in rows])
 
 

@@ -20,7 +20,7 @@ from ...linalg.iterative import Fit, least_squares
 from ...linalg.normal_equations import NormalEquations, takes_full_gram
 from ...linalg.select import EXACT, ROUGH, Deferred, choose_system, sparse_system
 from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
-from ...terms.nonlinear import NonlinearLinearization
+from ...terms.jacobian import JacobianLinearization
 from ...utils.rounding import rounding_of
 from ...utils.transfers import Pending, download
 from ...utils.vectors import Operator, PendingNorm, dot, norm
@@ -252,7 +252,7 @@ class SparseProjector(ExactProjector):
     @staticmethod
     def _linearized(term: AutogradTerm, graph: Graph) -> AutogradLinearization:
         system = Deferred(graph, lambda: sparse_system(graph) or choose_system(graph, EXACT))
-        return NonlinearLinearization(graph, system, term.rounding)
+        return JacobianLinearization(graph, system, term.rounding)
 
 
 class DiagonalProjector(MatrixFreeProjector):

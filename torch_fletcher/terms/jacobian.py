@@ -39,7 +39,7 @@ class Derivatives(Jacobian, SecondDerivatives):
 D_co = TypeVar("D_co", bound=Derivatives, covariant=True)
 
 
-class NonlinearLinearization(Delegating, Linearization, Generic[D_co]):
+class JacobianLinearization(Delegating, Linearization, Generic[D_co]):
     def __init__(self, derivatives: D_co, system: LinearSystem, rounding: Rounding) -> None:
         self.x, self.value = derivatives.x, derivatives.value
         self.derivatives, self.system, self._rounding = derivatives, system, rounding
@@ -66,7 +66,7 @@ class NonlinearLinearization(Delegating, Linearization, Generic[D_co]):
         return self.violation <= self._rounding.residual * self.magnitude
 
 
-class NonlinearTerm(Term, Generic[D_co]):
+class JacobianTerm(Term, Generic[D_co]):
     """A term of one block, which a subclass defines by giving its derivatives."""
 
     has_fixed_scale = False
@@ -75,15 +75,15 @@ class NonlinearTerm(Term, Generic[D_co]):
     def differentiate(self, x: Tensor) -> D_co:
         """Evaluate h at x, or raise `NonFiniteError`. Derivatives are computed on first use."""
 
-    def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> NonlinearLinearization[D_co]:
+    def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> JacobianLinearization[D_co]:
         return self.linearized(self.differentiate(x), budget)
 
     def linearized(
         self, derivatives: Any, budget: SolveBudget = EXACT
-    ) -> NonlinearLinearization[D_co]:
+    ) -> JacobianLinearization[D_co]:
         """Return the linearization for a result of `differentiate`."""
         system = choose_system(derivatives, budget)
-        return NonlinearLinearization(derivatives, system, self.rounding)
+        return JacobianLinearization(derivatives, system, self.rounding)
 
     def restore(self, start: Linearization) -> Linearization:
         return restore(self, start)
