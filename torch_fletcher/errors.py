@@ -35,10 +35,12 @@ class StalledError(FletcherError):
     """A solver can make no further progress; ``status`` says why."""
 
     def __init__(self, status: Status | str = Status.STALLED, detail: str = "") -> None:
-        # Unpickling passes the message, which ends in the status's value.
-        text = status if isinstance(status, str) else f"{detail} {status.message}".lstrip()
-        self.status = next((s for s in Status if text.endswith(s.message)), None) or Status(text)
-        super().__init__(text)
+        if isinstance(status, str):  # Unpickling passes the message, and then sets ``status``.
+            self.status = next((s for s in Status if s.message == status), Status.STALLED)
+            super().__init__(status)
+        else:
+            self.status = status
+            super().__init__(f"{detail} {status.message}".lstrip())
 
 
 class ConstraintError(FletcherError, ValueError):

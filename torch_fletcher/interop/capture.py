@@ -11,6 +11,7 @@ from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Inequality
 from ..constraints.quadratic import Quadratic
+from ..terms.term import name_of
 from ..training.guard import refuse
 from ..training.masked import MASKED_STEPS
 from ..utils.shards import is_sharded
@@ -55,4 +56,4 @@ def _described(assignment: Assignment) -> str:
     item, place = assignment.item, assignment.named_params[0].name
     if isinstance(item, Constraint | Inequality):
         return f"the {type(item).__name__} on {place}"
-    return f"the callable {getattr(item, '__qualname__', type(item).__name__)} on {place}"
+    return f"the callable {name_of(item)} on {place}"

@@ -35,6 +35,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..terms.parameters import Group
+from ..training.master_weights import OWN_DTYPE
 from . import torch_checkpoint
 
 FORMAT = 5
@@ -42,8 +43,6 @@ FORMAT = 5
 OPTIONAL = {"stochastic": False, "master_weights": True, "capturable": False}
 # Keys for which loading keeps the live optimizer's value.
 _LIVE = ("constraint", "declared", *OPTIONAL)
-# Prefixes of state that keeps its own dtype, even where it has the shape of its parameter.
-_OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_", "feedback")
 # Suffixes of float64 state, which stays on the CPU since some devices have no float64.
 _ON_HOST = ("pair_products", "feedback", "feedback_deadband")
 
@@ -124,7 +123,7 @@ def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor, gro
         if key == "step":  # Torch would leave a capturable run's on the device, and wait for it.
             if not (group.get("capturable") or group.get("fused")):
                 loaded[key] = loaded[key].cpu()
-        elif value.shape != param.shape or key.startswith(_OWN_DTYPE) or "master" in saved:
+        elif value.shape != param.shape or key.startswith(OWN_DTYPE) or "master" in saved:
             loaded[key] = value.cpu() if key.endswith(_ON_HOST) else value.to(param.device)
 
 

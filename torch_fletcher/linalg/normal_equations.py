@@ -15,7 +15,7 @@ from ..utils.vectors import PendingNorm
 from .costs import MAX_ORDER, TooLarge
 from .dense import decays_gradually
 from .formed import FormedJacobian, gram_of
-from .kernels import Array, factorised, like, on_host
+from .kernels import Array, like, on_host
 from .system import Jacobian, LinearSystem
 from .trust_region import shifted_solution
 
@@ -150,7 +150,7 @@ def _low_rank_spectrum(
             lengths = np.hypot(lengths, on_host(torch.linalg.vector_norm(slab, dim=1)))
         scales = _inverse_lengths(lengths)
         unit_image = torch.from_numpy(np.nan_to_num(on_host(image) * scales[:, None]))
-        basis = on_host(factorised(torch.linalg.qr, unit_image)[0])
+        basis = on_host(torch.linalg.qr(unit_image).Q)
         reduction = like(basis.T * scales, image)
         gram = on_host(gram_of(reduction @ slab for slab in jacobian.scaled_slabs(root)))
         values, vectors = torch.linalg.eigh(torch.from_numpy(np.nan_to_num(gram)))

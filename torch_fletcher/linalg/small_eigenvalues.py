@@ -24,8 +24,8 @@ def refined(
 
     Each pass takes the Schur complement of the large ones, from products along the small ones.
     """
-    large, large_values = on_host(directions)[~is_small], values[~is_small]
-    small, small_values = on_host(directions)[is_small], values[is_small]
+    large, large_values = (host := on_host(directions))[~is_small], values[~is_small]
+    small, small_values = host[is_small], values[is_small]
     for done in range(_PASSES):
         # Each pass has another factor, so that it has other rounding errors too.
         rows = like(small * (factor := 1 + done / 7), directions)

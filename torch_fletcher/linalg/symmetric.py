@@ -46,6 +46,7 @@ class Symmetric:
         self._matrix: Tensor | None = None
         self._magnitudes: Tensor | None = None
         self._is_diagonal: bool | None = None
+        self._diagonal_magnitudes: Tensor | None = None
 
     def __call__(self, v: Tensor) -> Tensor:
         if (sparse := vars(self).get("sparse")) is not None:
@@ -94,5 +95,5 @@ class Symmetric:
             self._is_diagonal = bool(
                 (error <= rounding_of(example.dtype).margin * product.abs()).all()
             )
-            self._magnitudes = diagonal.abs() if self._is_diagonal else None
-        return self._magnitudes
+            self._diagonal_magnitudes = diagonal.abs() if self._is_diagonal else None
+        return self._diagonal_magnitudes

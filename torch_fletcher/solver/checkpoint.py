@@ -137,7 +137,7 @@ def load(method: Method[Any], start: Evaluation, saved: Entries | None) -> Solve
 
 def _save_equalities(method: Method[Any], state: SolverState) -> dict[str, Any]:
     own = state.method
-    nested = getattr(own, "elastic", None), getattr(own, "inverse", None)
+    nested = [field for field in vars(own).values() if type(field) in KEYS]
     saved = _entries(own, *nested, state.progress, state, state.scaling)
     if method.traits.kind == "paper":
         scale = (state.scaling or Scaling()).loss

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import nan
 from numbers import Real
 from typing import Any, cast
@@ -34,6 +35,7 @@ _EQUALITIES: Phases = {
     Phase.RECOVER: phases.recover,
     Phase.RESCALE: rescaling.rescale,
     Phase.ACCEPT: phases.accept,
+    Phase.REVIEW: rescaling.review,
 }
 _INEQUALITIES: Phases = {
     Phase.WORKING_SET: inequalities.working_set,
@@ -44,7 +46,7 @@ _INEQUALITIES: Phases = {
 _PAPER: Phases = {
     Phase.CHECK: paper_phases.check,
     Phase.STEP: phases.step,
-    Phase.MONITOR: phases.monitor,
+    Phase.MONITOR: partial(phases.monitor, watches_h=False),
     Phase.RECOVER: paper_phases.recover,
     Phase.ACCEPT: phases.accept,
 }
@@ -53,7 +55,7 @@ _BY_KIND = {"sqp": _EQUALITIES, "paper": _PAPER, "training": _TRAINING}
 # Where a phase leads if an evaluation gives NaN or restoration fails. The others lead to DONE.
 _AFTER_ERROR = {
     **dict.fromkeys([Phase.CHECK, Phase.STEP, Phase.MONITOR, Phase.RECOVER], Phase.RESCALE),
-    **dict.fromkeys([Phase.SCALE, Phase.RESCALE, Phase.ACCEPT], Phase.RETURN),
+    **dict.fromkeys([Phase.SCALE, Phase.RESCALE, Phase.ACCEPT, Phase.REVIEW], Phase.RETURN),
 }
 
 

@@ -173,14 +173,19 @@ class InequalityPoint(Point):
             if not (wrong.total or missed.total) or done == _MAX_ROUNDS - 1:
                 break
             working_set = (working_set - wrong) | missed
-            is_kept = working_set.rows | ~at.constraint.inequalities
-            subproblem, point = self.on_working_set(working_set, kkt.multipliers * is_kept)
+            subproblem, point = self._on_changed_set(working_set, kkt.multipliers)
         if not wrong.total and (released := _released(subproblem, point, tolerances)).total:
             working_set = subproblem.working_set - released
-            is_kept = working_set.rows | ~at.constraint.inequalities
-            subproblem, point = self.on_working_set(working_set, kkt.multipliers * is_kept)
+            subproblem, point = self._on_changed_set(working_set, kkt.multipliers)
             kkt = subproblem.kkt_multipliers(point)[1]
         return ActiveSet(subproblem, point, kkt, active - subproblem.working_set, not wrong.total)
+
+    def _on_changed_set(
+        self, working_set: WorkingSet, multipliers: Tensor
+    ) -> tuple[EqualitySubproblem, Point]:
+        """Return `on_working_set`, without the multipliers of the rows that have left it."""
+        is_kept = working_set.rows | ~self._at.constraint.inequalities
+        return self.on_working_set(working_set, multipliers * is_kept)
 
 
 def _released(subproblem: EqualitySubproblem, point: Point, tolerances: Tolerances) -> WorkingSet:

@@ -29,7 +29,7 @@ from ..terms.term import Term
 from ..utils.vectors import norm
 from .polish import polished
 from .progress import Progress, diagnosis, unexplained_stall
-from .rescaling import rescaled_after_step, unscaled_outcome, with_scaled_penalty
+from .rescaling import unscaled_outcome, with_scaled_penalty
 from .state import Phase, SolverState, Transition
 
 # After a failed certificate, the next is tried once ‖r‖ is within the first factor of what should
@@ -80,14 +80,14 @@ def step(method: Method[Any], state: SolverState) -> Transition:
     return Phase.MONITOR, evolved(state, outcome=outcome, method=after)
 
 
-def monitor(method: Method[Any], state: SolverState) -> Transition:
+def monitor(method: Method[Any], state: SolverState, *, watches_h: bool = True) -> Transition:
     """Go to RECOVER if there is no step, if steps gain nothing, or if ‖h‖ has stopped falling."""
     if not isinstance(move := state.outcome, AcceptedStep):
         return Phase.RECOVER if move is None else Phase.ACCEPT, state
     progress = state.progress.after(state.inner, move)
     if progress.stalled_steps > method.traits.patience:
         return Phase.RECOVER, evolved(state, outcome=None)
-    if method.traits.kind == "sqp" and not progress.nears_feasibility:
+    if watches_h and not progress.nears_feasibility:
         return Phase.RECOVER, state
     return Phase.ACCEPT, evolved(state, progress=progress)
 
@@ -108,9 +108,8 @@ def accept(method: Method[Any], state: SolverState) -> Transition:
         return Phase.RETURN, evolved(state, outcome=unscaled_outcome(state.outcome, state))
     counted = evolved(state.method, penalty=move.penalty, step=state.method.step + 1)
     outcome = unscaled_outcome(move, state)
-    state = evolved(state, outcome=outcome, inner=move.point, method=method.confirm(counted))
-    is_sqp = method.traits.kind == "sqp"
-    return Phase.RETURN, rescaled_after_step(method, state) if is_sqp else state
+    confirmed = method.confirm(counted)
+    return Phase.REVIEW, evolved(state, outcome=outcome, inner=move.point, method=confirmed)
 
 
 def _recovered(method: Method[Any], state: SolverState) -> SolverState:

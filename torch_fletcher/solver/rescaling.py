@@ -15,7 +15,7 @@ from ..utils.vectors import norm
 from .state import Phase, SolverState, Transition
 
 # Curvatures are compared after this many steps, then after twice as many. Short runs skip the cost.
-_FIRST_REVIEW = 32
+_FIRST_COMPARISON = 32
 # After a stall, scale factors are changed if they are off by this factor, but only so often.
 _NARROW_LEEWAY, _MAX_RESCALINGS = 4.0, 8
 
@@ -29,7 +29,8 @@ def first_state(method: Method[Any], start: Evaluation, scaling: Scaling | None)
 def scale(method: Method[Any], state: SolverState) -> Transition:
     """In a long run without the Hessian, scale the variables to even out their curvatures."""
     steps = state.method.step
-    is_due = steps >= _FIRST_REVIEW and steps.bit_count() == 1 and not method.traits.expects_hessian
+    is_due = steps >= _FIRST_COMPARISON and steps.bit_count() == 1
+    is_due = is_due and not method.traits.expects_hessian
     if is_due and (scaling := curvature_scaling(state.inner, method.tolerances)):
         state = _rescaled(method, state, scaling)
     return Phase.CHECK, evolved(state, was_rescaled=False, earlier_check=state.next_check)
@@ -44,7 +45,7 @@ def rescale(method: Method[Any], state: SolverState) -> Transition:
     return Phase.CHECK, evolved(state, was_rescaled=True, rescalings=state.rescalings + 1)
 
 
-def rescaled_after_step(method: Method[Any], state: SolverState) -> SolverState:
+def review(method: Method[Any], state: SolverState) -> Transition:
     """Scale again if the step met the edge of the domain, or the certificate has just said no."""
     move, scaling = cast(AcceptedStep, state.outcome), None
     if move.met_edge:  # There the magnitudes change fast, and old scale factors would trap the run.
@@ -53,9 +54,9 @@ def rescaled_after_step(method: Method[Any], state: SolverState) -> SolverState:
         scaling = _scaling_after(Status.PRECISION, state)
         state = evolved(state, rescalings=state.rescalings + bool(scaling))
     if not scaling:
-        return state
+        return Phase.RETURN, state
     state = _rescaled(method, state, scaling)
-    return evolved(state, outcome=move._replace(point=state.inner))
+    return Phase.RETURN, evolved(state, outcome=move._replace(point=state.inner))
 
 
 def with_scaled_penalty(method: Method[Any], scaling: Scaling | None) -> Method[Any]:

@@ -29,6 +29,7 @@ class Phase(enum.StrEnum):
     RECOVER = "After a stall: certify the point, polish it, or restore feasibility."
     RESCALE = "After a failure: try once more, with new scale factors."
     ACCEPT = "Keep the step, and express its figures in the user's scale."
+    REVIEW = "After a step: scale again if the old factors are in the way."
     RETURN = "Hand the outcome of the equality-constrained problem back."
     DONE = "The iteration is over."
 

@@ -18,7 +18,7 @@ from ..utils.transfers import download
 from ..utils.vectors import Layout, working_dtype
 from .autograd import AutogradTerm
 from .parameters import NamedParam
-from .term import list_names
+from .term import list_names, name_of
 
 
 class FunctionTerm(AutogradTerm):
@@ -54,7 +54,7 @@ class FunctionTerm(AutogradTerm):
 
     @property
     def label(self) -> str:
-        return getattr(self._function, "__qualname__", type(self._function).__name__)
+        return name_of(self._function)
 
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         if self._attached and h.requires_grad:

@@ -1,4 +1,4 @@
-"""Terms with no closed forms, which use a `LinearSystem` and second-order corrections."""
+"""Terms known only by products with their derivatives, which use a `LinearSystem`."""
 
 from __future__ import annotations
 

@@ -84,12 +84,12 @@ def factored_jacobian(
     uses: Sequence[Use],
     params: Sequence[Tensor],
     layout: Layout,
-    rows: Tensor,
     table: Tensor,
+    samples: Tensor,
+    outputs: Tensor,
 ) -> FactoredJacobian:
-    """Return these rows of J. ``table`` has each sample's rows of h, one sample to a line."""
-    count, width = table.shape
-    samples, outputs = (places := table.flatten().argsort()[rows]) // width, places % width
+    """Return the rows ``table[samples, outputs]`` of J. A line of the table is a sample's rows."""
+    (count, width), rows = table.shape, len(samples)
     edges = [GradientEdge(use.node, 0) for use in uses]
 
     def by_sample(matrix: Tensor, use: Use) -> Tensor:
@@ -107,10 +107,10 @@ def factored_jacobian(
             if gradient is not None:
                 selected = by_sample(gradient, uses[number]).index_select(0, own)
                 if number not in found:
-                    found[number] = selected.new_zeros(len(rows), *selected.shape[1:])
+                    found[number] = selected.new_zeros(rows, *selected.shape[1:])
                 found[number].index_copy_(0, wanted, selected)
 
-    ones = torch.ones(len(rows), 1, 1, dtype=layout.dtype, device=layout.device)
+    ones = torch.ones(rows, 1, 1, dtype=layout.dtype, device=layout.device)
     samples = send(samples)
     summands: dict[Tensor, list[Factors]] = {param: [] for param in params}
     for number, gradient in found.items():

@@ -18,6 +18,7 @@ from ..utils.transfers import upload_indices
 from ..utils.vectors import Layout, PendingNorm, gaussian_like, magnitudes, norm
 from .function import FunctionTerm
 from .layer_factors import factored_jacobian, uses_of
+from .term import name_of
 
 # Up to this many entries, products with a matrix are faster than with its factors.
 _SMALL_MATRIX = 2**22
@@ -37,7 +38,7 @@ class PerSampleTerm(FunctionTerm):
 
     @property
     def label(self) -> str:
-        return getattr(function := self._function.function, "__qualname__", type(function).__name__)
+        return name_of(self._function.function)
 
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
         """The first time, also require that two samples give the same rows beside two others."""
@@ -66,7 +67,9 @@ class PerSampleTerm(FunctionTerm):
 
         if uses := uses_of(h, leaves, len(self._table)):
             require_fit(len(rows), sum(use.entries for use in uses) // len(self._table))
-            formed: FormedJacobian = factored_jacobian(h, uses, leaves, layout, rows, self._table)
+            formed: FormedJacobian = factored_jacobian(
+                h, uses, leaves, layout, self._table, *self._origins(rows)
+            )
             if len(rows) * layout.size <= _SMALL_MATRIX:
                 formed = DenseJacobian(formed.as_matrix())
             if agrees(formed):
@@ -86,8 +89,7 @@ class PerSampleTerm(FunctionTerm):
     ) -> tuple[Tensor, FormedJacobian]:
         """Return these rows of h and of J, by running the function on a few samples at a time."""
         (count, width), size = self._table.shape, self.graph_size(h)
-        places = self._table.flatten().argsort()[rows]
-        samples, outputs = places // width, places % width
+        samples, outputs = self._origins(rows)
         # This length balances the fixed time of a chunk against that of its rows, which is square.
         length = math.sqrt(_PASSES_PER_CHUNK * size.product * count / (size.row * width))
         value = h.new_empty(len(rows))
@@ -143,6 +145,16 @@ class PerSampleTerm(FunctionTerm):
             )
         indices = torch.arange(outputs.size, device="cpu").split(outputs.sizes)
         return torch.cat([each.view(count, -1) for each in indices], 1)
+
+    @cached_property
+    def _places(self) -> Tensor:
+        """The place of each row of h in the flattened `_table`."""
+        return self._table.flatten().argsort()
+
+    def _origins(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sample of each of these rows of h, and which of its outputs the row is."""
+        places, width = self._places[rows], self._table.shape[1]
+        return places // width, places % width
 
     def _require_same(self, rows: Tensor, alone: Tensor) -> None:
         """Raise unless rows of h, with their graph, are what their samples give alone."""

@@ -289,8 +289,8 @@ def _leap(term: Term, here: L, max_length: float, budget: SolveBudget) -> L | No
     for done in range(_RESTART_STEPS):
         limit, step = max_length * (1 + here.x.abs()), here.gauss_newton
         if not done or not step.any():
-            is_idle = step.abs() <= term.rounding.half * step.abs().max()
-            step = torch.where(is_idle, gaussian_like(here.x).sign() * limit, step)
+            is_still = step.abs() <= term.rounding.half * step.abs().max()
+            step = torch.where(is_still, gaussian_like(here.x).sign() * limit, step)
         if (ahead := _moved(term, here, step.clamp(-limit, limit), budget)) is None:
             return None
         here = ahead

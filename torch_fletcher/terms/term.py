@@ -195,3 +195,8 @@ def list_names(names: Sequence[str]) -> str:
 def in_order(pieces: Sequence[tuple[int, Tensor]]) -> list[Tensor]:
     """Sort the output of `Term.shaped` into the order of the parameters."""
     return [tensor for _, tensor in sorted(pieces, key=lambda piece: piece[0])]
+
+
+def name_of(function: object) -> str:
+    """Return what a message calls the user's callable."""
+    return getattr(function, "__qualname__", type(function).__name__)

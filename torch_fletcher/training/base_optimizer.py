@@ -18,7 +18,7 @@ from ..terms.parameters import Group, ParameterTerm
 from ..utils.shards import is_sharded
 from ..utils.torch_private import fused_adamw, without_step_hooks
 from ..utils.transfers import has_data, upload
-from .masked import masked_step
+from .masked import adam_moments, create_adam_state, masked_step
 from .update import State
 
 # These add weight_decay·x to the gradient, unless their decoupled_weight_decay flag is set.
@@ -208,12 +208,11 @@ class FusedAdam:
 
     def _entry(self, p: Tensor) -> dict[str, Tensor]:
         """Return the parameter's state. The kernel ignores strides, so loaded ones must match."""
-        entry = self._state[p]
-        step = entry.get("step", 0.0)
+        create_adam_state(entry := self._state[p], p, moments := adam_moments(self._group))
+        step = entry["step"]
         step = step if isinstance(step, Tensor) else torch.tensor(step, device="cpu")
         entry["step"] = upload(step.float(), p.device)
-        for key in ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 2 + self._group["amsgrad"]]:
-            entry[key] = entry[key].to(p).contiguous() if key in entry else torch.zeros_like(p)
+        entry.update({key: entry[key].to(p).contiguous() for key in moments})
         return entry
 
 

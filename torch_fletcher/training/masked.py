@@ -46,11 +46,8 @@ def _adam(
     rate: Tensor,
 ) -> None:
     """On a skipped step ``taken``, ``rate`` and the gradients are 0. Otherwise ``taken`` is 1."""
-    keys = ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 2 + group["amsgrad"]]
     for p, entry in zip(params, entries, strict=True):
-        if "step" not in entry:
-            entry["step"] = torch.zeros((), dtype=torch.float32, device=p.device)
-            entry.update({key: torch.zeros_like(p) for key in keys})
+        create_adam_state(entry, p, keys := adam_moments(group))
     first, second, *peaks = (_real([entry[key] for entry in entries]) for key in keys)
     params, grads, (beta1, beta2) = _real(params), _real(grads), group["betas"]
     steps = [entry["step"] for entry in entries]
@@ -73,6 +70,18 @@ def _adam(
     changes = torch._foreach_div(first, denominators)
     torch._foreach_mul_(changes, sizes.unbind())
     torch._foreach_sub_(params, changes)
+
+
+def adam_moments(group: Group) -> Sequence[str]:
+    """Return the keys of the moments in the state of ``torch.optim.Adam``."""
+    return ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 2 + group["amsgrad"]]
+
+
+def create_adam_state(entry: dict[str, Tensor], p: Tensor, moments: Sequence[str]) -> None:
+    """Add what a parameter's state lacks."""
+    if "step" not in entry:
+        entry["step"] = torch.zeros((), dtype=torch.float32, device=p.device)
+    entry.update({key: torch.zeros_like(p) for key in moments if key not in entry})
 
 
 def _sgd(

@@ -12,6 +12,8 @@ from ..terms.parameters import ParameterTerm
 from .update import State
 
 HALF = (torch.float16, torch.bfloat16)
+#: Prefixes of state that keeps its own dtype, even where it has the shape of its parameter.
+OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_", "feedback")
 
 
 class MasterWeights:
@@ -66,6 +68,6 @@ class MasterWeights:
 def _cast(entry: dict[str, Tensor], like: Tensor) -> None:
     """Give the base optimizer's tensors the dtype of the weight that it now moves."""
     for key, value in entry.items():
-        is_own = key == "step" or key.startswith(("mean_", "limit_", "feedback"))
+        is_own = key == "step" or key.startswith(OWN_DTYPE)
         if isinstance(value, Tensor) and value.is_floating_point() and not is_own:
             entry[key] = value.to(like.dtype)

@@ -70,7 +70,7 @@ def gradients(
     for y, w in zip(outputs, cotangents, strict=True):
         if y is not None and y.requires_grad:
             ys.append(y)
-            ws.append(torch.ones_like(y) if w is None else w)
+            ws.append(torch.ones_like(y) if w is None and y.ndim else w)
     if not ys:
         return [None] * len(inputs)
     return torch.autograd.grad(

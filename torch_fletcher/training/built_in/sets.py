@@ -61,10 +61,9 @@ class SetUpdate(ProjectedUpdate):
     def check(self, guard: Guard) -> None:
         super().check(guard)
         if guard.checks_start:
-            self._check_start()
+            self._require_finite_weight()
 
-    def _check_start(self) -> None:
-        self._set._check_bounds()
+    def _require_finite_weight(self) -> None:
         if not checksum([self._weight]).isfinite():
             raise unreachable(self.term.name, math.nan)
 
@@ -150,7 +149,8 @@ class SetUpdate(ProjectedUpdate):
         return self._norms(self._set.value(x)).max().item()
 
     def restoration(self) -> Callable[[], None]:
-        self._check_start()
+        self._set._check_bounds()
+        self._require_finite_weight()
         return super().restoration()
 
     def _norms(self, t: Tensor) -> Tensor:

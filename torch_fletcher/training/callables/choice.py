@@ -52,23 +52,25 @@ def choose_projector(
     """
     if term.has_cheap_solves:
         return ExactProjector(term, start, gradient)
-    graph, products = start.derivatives, start.derivatives.costs.products
-    scales = iterative = None
+    graph, scales, iterative = start.derivatives, None, None
+
+    def may_be_sparse(cost: int) -> bool:
+        return graph.costs.products > cost and not graph.has_full_rows
+
     with suppress(NoDoubleBackward):  # Only the dense projector needs none.
         # A constraint on one tensor may spell out a built-in one, and should then take its steps.
-        if len(term.params) == 1 or (products > _DIAGONAL_COST and not graph.has_full_rows):
+        if len(term.params) == 1 or may_be_sparse(_DIAGONAL_COST):
             diagonal = DiagonalProjector(term, start, gradient, gradient_norm)
             if diagonal.accurate:
                 return diagonal
-        if products > _SPARSE_COST and not graph.has_full_rows and sparse_system(graph):
+        if may_be_sparse(_SPARSE_COST) and sparse_system(graph):
             return SparseProjector(term, start, gradient)
-        if products > _ITERATIVE_COST:
+        if graph.costs.products > _ITERATIVE_COST:
             scales = _inverse_row_lengths(graph)
-            if _unexplained(graph, scales, _TRIAL_ITERATIONS) <= _TRIAL_RESIDUAL:
-                budget = min(int(products / 2), ROUGH.iterations)
-                if (
-                    iterative := IterativeProjector(term, start, gradient, scales, budget)
-                ).accurate:
+            if _suits_iteration(graph, scales):
+                budget = min(int(graph.costs.products / 2), ROUGH.iterations)
+                iterative = IterativeProjector(term, start, gradient, scales, budget)
+                if iterative.accurate:
                     return iterative
     try:
         return DenseProjector(term, start, gradient, metric())
@@ -83,7 +85,7 @@ def are_independent(graph: Graph) -> bool:
     """Return whether products with J show that its rows are independent."""
     with suppress(NoDoubleBackward):
         scales = _inverse_row_lengths(graph)
-        if _unexplained(graph, scales, _TRIAL_ITERATIONS) > _TRIAL_RESIDUAL:
+        if not _suits_iteration(graph, scales):
             return False
         if _unexplained(graph, scales, ROUGH.iterations // 4) <= ROUGH.tolerance:
             return True
@@ -98,6 +100,10 @@ def _inverse_row_lengths(graph: Graph) -> Tensor:
     squares = torch.stack([graph.jvp(probe) for probe in probes]).square_().mean(0)
     graph.require_finite(squares)
     return torch.where(squares > 0, squares.rsqrt(), 0)
+
+
+def _suits_iteration(graph: Graph, scales: Tensor) -> bool:
+    return _unexplained(graph, scales, _TRIAL_ITERATIONS) <= _TRIAL_RESIDUAL
 
 
 def _unexplained(graph: Graph, scales: Tensor, iterations: int) -> float:

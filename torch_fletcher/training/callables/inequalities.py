@@ -176,6 +176,7 @@ class InequalityUpdate(CallableUpdate):
     def create_state(self) -> None:
         with self.term.variables.trial_points() as x:
             value = self.term.value(x.nan_to_num())
+        self.term.forget()
         self._context.state[self.term.params[0]].setdefault(_ACTIVE, self._was_active(value > 0))
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
