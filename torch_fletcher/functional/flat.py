@@ -63,7 +63,7 @@ class FlatProblem:
         """Join batched tensors like those of ``x0`` into one flat x per member."""
         pieces = dict(zip(self._arguments.tensors, tensors, strict=True))
         ordered = [pieces[p] for p in self._variables.params]
-        return self._variables.flatten_rows(ordered, len(tensors[0]))
+        return torch.vmap(self._variables.flatten)(ordered).contiguous()
 
     def bounds(self) -> Box:
         """Return the tightest bounds on x, with a row per member if there is a batch."""

@@ -154,7 +154,8 @@ class Plan:
         """Create the state, and return a context that undoes the step if a callable raises."""
         if self._callables:
             return self._undoing()
-        self._prepare()
+        if self._versions is None:  # It is the plan's first step.
+            self._prepare()
         return nullcontext()
 
     @contextmanager
@@ -170,11 +171,10 @@ class Plan:
             raise
 
     def _prepare(self) -> None:
-        if self._versions is None:  # It is the plan's first step.
-            for base in self.base_optimizers.values():
-                base.prepare()
-            for bucket in self.buckets:
-                bucket.prepare()
+        for base in self.base_optimizers.values():
+            base.prepare()
+        for bucket in self.buckets:
+            bucket.prepare()
 
 
 def _partition(terms: Sequence[ParameterTerm], max_size: float) -> list[list[ParameterTerm]]:

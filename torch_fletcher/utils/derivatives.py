@@ -110,26 +110,15 @@ def _batch_size(entries: int) -> int:
 def _pull_back_rows(
     output: Tensor, inputs: Sequence[Tensor], layout: Layout, rows: Tensor
 ) -> Tensor:
+    def one_row(row: Tensor) -> Tensor:
+        return layout.flatten(gradients([output], inputs, [row]))
+
     if len(rows) > 1:
         try:
-            return layout.flatten_rows(_batched_gradients(output, inputs, rows), len(rows))
+            return torch.vmap(one_row)(rows).contiguous()
         except (RuntimeError, ValueError):
             pass  # A formula cannot be batched, or the batch is too big. Other errors recur below.
     return torch.stack([pull_back(output, inputs, layout, row) for row in rows])
-
-
-def _batched_gradients(
-    output: Tensor, inputs: Sequence[Tensor], rows: Tensor
-) -> list[Tensor | None]:
-    is_used: list[bool] = []
-
-    def used_gradients(row: Tensor) -> list[Tensor]:
-        grads = gradients([output], inputs, [row])
-        is_used.extend(g is not None for g in grads)
-        return [g for g in grads if g is not None]
-
-    found = iter(torch.vmap(used_gradients)(rows))
-    return [next(found) if each else None for each in is_used]
 
 
 def graph_nodes(output: Tensor, within: Callable[[Any], bool] | None = None) -> Iterator[Any]:

@@ -68,10 +68,13 @@ class PackedVariables(Variables):
         self.forms, self.sizes, self.size = layout.forms, layout.sizes, layout.size
 
     def flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        return super().flatten(self._packed_gradients(tensors))
-
-    def flatten_rows(self, tensors: Sequence[Tensor | None], count: int) -> Tensor:
-        return super().flatten_rows(self._packed_gradients(tensors), count)
+        pieces = [
+            packed_gradient(t.to_dense() if t.is_sparse else t)
+            if t is not None and p in self.hermitian
+            else t
+            for t, p in zip(tensors, self.params, strict=True)
+        ]
+        return super().flatten(pieces)
 
     def flatten_point(self, tensors: Sequence[Tensor]) -> Tensor:
         pairs = zip(tensors, self.params, strict=True)
@@ -87,12 +90,6 @@ class PackedVariables(Variables):
     def unflatten_gradient(self, v: Tensor) -> list[Tensor]:
         pairs = zip(self.unflatten(v), self.params, strict=True)
         return [t / _multiplicities(t) if p in self.hermitian else t for t, p in pairs]
-
-    def _packed_gradients(self, tensors: Sequence[Tensor | None]) -> list[Tensor | None]:
-        return [
-            packed_gradient(t.to_dense()) if t is not None and p in self.hermitian else t
-            for t, p in zip(tensors, self.params, strict=True)
-        ]
 
 
 def variables_of(params: Sequence[Tensor], hermitian: Collection[Tensor] = ()) -> Variables:

@@ -120,12 +120,6 @@ class Layout:
             return self._piece(tensors[0], self.size)
         return torch.cat(list(map(self._piece, tensors, self.sizes)))
 
-    def flatten_rows(self, tensors: Sequence[Tensor | None], count: int) -> Tensor:
-        """Return a matrix whose row i is `flatten` of the tensors' i-th slices, for i < count."""
-        pairs = zip(tensors, self.sizes, strict=True)
-        pieces = [self._piece(t, count * size).view(count, size) for t, size in pairs]
-        return pieces[0].contiguous() if len(pieces) == 1 else torch.cat(pieces, 1)
-
     def _piece(self, t: Tensor | None, size: int) -> Tensor:
         if t is None:
             return torch.zeros(size, dtype=self.dtype, device=self.device)
