@@ -4,13 +4,16 @@ TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test gpu lint docs benchmarks
+.PHONY: demo test test-slow gpu lint docs benchmarks
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+test-slow: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 gpu: $(VENV)/installed-test $(VENV)/installed-benchmarks
 	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no GPU.')"

@@ -38,17 +38,20 @@ def _as_a_script(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_demo_at_full_size(tmp_path):
     loss, accuracy = importlib.import_module("digits").main()
     assert loss <= 0.10 and accuracy >= 0.94 and (tmp_path / "out" / "digits.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 def test_example(name, tmp_path):
     importlib.import_module(name).main(**SMALL[name])
     assert (tmp_path / "out" / f"{name}.png").exists() == (name != "tensor_decomposition")
 
 
+@pytest.mark.slow
 def test_the_kl_budget_on_a_tiny_model(tmp_path, monkeypatch):
     from transformers import GPT2Config, GPT2LMHeadModel
 
@@ -60,6 +63,7 @@ def test_the_kl_budget_on_a_tiny_model(tmp_path, monkeypatch):
     assert (tmp_path / "out" / "kl_budget.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:torch")
 def test_grpo_on_a_tiny_model(tmp_path, monkeypatch):
     from tokenizers import Tokenizer, models, pre_tokenizers
@@ -77,6 +81,7 @@ def test_grpo_on_a_tiny_model(tmp_path, monkeypatch):
     example.main(lr=1e-3)
 
 
+@pytest.mark.slow
 def test_the_torchrun_example(monkeypatch):
     for variable, value in {**LOOPBACK, "PYTHONPATH": str(ROOT)}.items():
         monkeypatch.setenv(variable, value)

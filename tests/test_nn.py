@@ -89,6 +89,7 @@ def test_trained_weights_load_into_plain_layers():
     assert torch.equal(plain(x), model(x))
 
 
+@pytest.mark.slow
 def test_a_copied_or_pickled_model_is_still_constrained(tmp_path):
     model = network()
     constrain(model[4])

@@ -85,6 +85,7 @@ def test_projection_to_the_stiefel_manifold(dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SOLVERS)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_procrustes_agrees_with_the_svd(method, dtype):

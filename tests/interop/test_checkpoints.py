@@ -62,6 +62,7 @@ def test_resuming_is_bit_exact(method, dtype):
     assert_same(state, untouched)
 
 
+@pytest.mark.slow
 def test_resuming_in_a_new_process_is_bit_exact(tmp_path):
     saved, path = {}, str(tmp_path / "all.pt")
     for method in METHODS:

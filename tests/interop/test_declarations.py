@@ -220,6 +220,7 @@ def test_another_optimizers_groups_bring_their_built_in_constraints():
         FletcherOptimizer(FletcherOptimizer([w], lambda w: w.sum()).param_groups)
 
 
+@pytest.mark.slow
 def test_a_model_unpickled_in_a_new_process_finds_them(tmp_path):
     torch.save(network(), path := tmp_path / "model.pt")
     script = f"""if True:

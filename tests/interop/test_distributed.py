@@ -5,12 +5,15 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from ..helpers import ROOT
 from .distributed_cases import CASES
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
+@pytest.mark.slow
 def test_every_case_passes_on_both_ranks(tmp_path):
     command = [sys.executable, "-m", "tests.interop.distributed_cases"]
     ranks = [

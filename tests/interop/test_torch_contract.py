@@ -117,6 +117,7 @@ def test_accumulated_and_clipped_gradients_equal_one_scaled_batch():
     assert_close(pieces.state_dict(), whole.state_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
 @pytest.mark.parametrize("method", ["adam", *SOLVERS])
 def test_many_steps_keep_no_graph_and_no_garbage(method, constraint):
@@ -164,6 +165,7 @@ def test_inside_autocast_the_algebra_is_exact_and_no_cached_weight_is_stale(meth
     assert max(reported, violations(layer.weight)) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
 def test_half_precision_weights_train(dtype, constraint):
@@ -202,6 +204,7 @@ def test_a_transformer_layer_with_fused_attention():
     assert_leaves_a_maximum(layer, lambda: layer(x))
 
 
+@pytest.mark.slow
 def test_a_compiled_model():
     eager = network()
     compiled = torch.compile(copy.deepcopy(eager))

@@ -12,6 +12,7 @@ from ..helpers import assert_same, network, regression_loss, violations
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adam", "lbfgs"])
 def test_lightning(method, tmp_path):
     import lightning

@@ -71,6 +71,7 @@ class Planted:
         return x * factor / self.scale
 
 
+@pytest.mark.slow
 @fast
 @dtypes
 @pytest.mark.parametrize("size", ["dense", "sparse", "matrix-free"])

@@ -100,12 +100,14 @@ def test_scaling_a_row_does_not_change_the_iterates(scale):
     assert_close(runs[1][1] * scale, runs[0][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0.6, 1e4], ids=["moves", "turns active late"])
 def test_the_gain_rises_again_for_a_new_target(first):
     sizes, _ = Budget(50, lambda step: first if step < 600 else 0.15).run("lagrangian", 1300)
     assert sizes[500:600].mean() > 0.45 and sizes[1000:].mean() == pytest.approx(0.15, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [[1], [150], [160, 161]])
 def test_outliers_do_not_disable_a_row(steps):
     sizes, _ = Budget(50, lambda step: -1e5 if step in steps else 0.25).run("lagrangian", 1500)
@@ -142,6 +144,7 @@ def test_a_measured_rate_is_held_by_a_proxys_gradient_though_most_batches_see_no
     assert iterates[1000:].sigmoid().mean().item() == pytest.approx(0.02, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reuse", [30, 60])
 def test_a_value_that_is_measured_once_in_many_steps_does_not_wind_the_multiplier_up(reuse):
     """As in PPO. The answer is x = 1, with λ = −2."""
@@ -193,6 +196,7 @@ def test_a_callable_inequality_that_overshoots_into_slack_is_dropped():
     assert torch.stack(sizes[200:]).mean().item() == pytest.approx(0.25, rel=0.25)
 
 
+@pytest.mark.slow
 @both_forms
 @pytest.mark.parametrize("method", ["sgd", "adam"])
 def test_an_unattainable_target_ends_near_the_least_violation_with_one_warning(form, method):
@@ -208,6 +212,7 @@ def test_an_unattainable_target_ends_near_the_least_violation_with_one_warning(f
     assert errors.mean() < 0.1 and errors.max() < 0.15 and multipliers.abs().max() < 200
 
 
+@pytest.mark.slow
 def test_an_unattainable_target_within_the_noise_is_reported_and_its_multiplier_bounded():
     """The violation is half of the noise, so the mean of h often changes sign."""
 
@@ -221,6 +226,7 @@ def test_an_unattainable_target_within_the_noise_is_reported_and_its_multiplier_
     assert (iterates[2000:] - 1).square().mean() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sgd", "adam"])
 def test_the_limit_follows_a_multiplier_that_must_grow_a_thousandfold(method):
     """Each rise of λ lowers the rate by only the same factor. The answer is 1/(rate·(1 − rate))."""

@@ -150,6 +150,7 @@ def test_float16_gradients_neither_overflow_nor_vanish(scale):
     assert units(optimizer).item() == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "steps", "most"), [(1, 320, 32), (100_000, 300, 400)])
 def test_the_extra_passes_are_few(rows, steps, most):
     """The rows turn active one after another."""

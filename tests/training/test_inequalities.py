@@ -94,6 +94,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @restores
 @pytest.mark.parametrize("method", ["adam", "sgd"])
 @pytest.mark.parametrize("case", CASES)
@@ -164,6 +165,7 @@ def rising_fit(points):
     return lambda w: (w @ basis.T - t - 0.3 * torch.sin(12 * t)).square().mean(), slopes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("points", "cap", "stochastic"),
     [(100, None, False), (1000, None, False), (100, 0.5, False), (100, None, True)],
@@ -255,6 +257,7 @@ def test_an_inequality_that_is_never_active_gives_adams_iterates(stochastic):
     assert ours.optimizer.multipliers()[0] == 0 == ours.optimizer.violation()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stochastic", "declared"), [(False, False), (False, True), (True, True)])
 def test_an_inequality_becomes_active_and_is_then_dropped(stochastic, declared):
     run = Run(0.5, stochastic, declared)

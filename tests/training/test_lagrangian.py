@@ -159,6 +159,7 @@ def test_activation_checkpointing(reentrant):
     assert_runs_agree(run, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", ["network", "lagrangian"])
 def test_compiling(compiled):
     plain, run = warmed_up(), Budgeted()

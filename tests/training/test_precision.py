@@ -106,6 +106,7 @@ def test_a_solve_keeps_full_precision_with_a_training_method():
     assert products.were_rounded and not any(products.were_rounded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["built in", "argument", "no argument"])
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_small_steps_add_up_in_half_precision(dtype, form):

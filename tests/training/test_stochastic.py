@@ -34,6 +34,7 @@ def moments(x, noise=0.2):
     return (MEANS + noise * randn(2, 5)) @ x - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "form"), [("sgd", "no argument"), ("adam", "redundant, in mixed scales")]
 )
@@ -52,6 +53,7 @@ def test_noisy_moments_end_at_the_exact_projection(method, form):
         assert_close(optimizer.multipliers(), [multipliers], rtol=0, atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_curved_constraint_holds_on_average_at_a_constant_rate():
     x, values = nn.Parameter(nn.functional.normalize(randn(20), dim=0)), []
     optimizer = FletcherOptimizer(
@@ -64,6 +66,7 @@ def test_a_curved_constraint_holds_on_average_at_a_constant_rate():
     assert torch.stack(values[700:]).mean().abs() < 0.01 and x[0] < -0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exact", [Sphere(), lambda w: w.square().sum() - 1])
 def test_declared_constraints_stay_exact_beside_a_stochastic_one(exact):
     layer = constrain(nn.Linear(5, 1, bias=False).double(), constraint=exact)
