@@ -8,6 +8,7 @@ Usage: python -m benchmarks.memory
 import ctypes
 import multiprocessing
 import re
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -35,6 +36,7 @@ def resident_bytes(field: str) -> int:
 
 def copies(name: str, kind: Callable[..., torch.optim.Optimizer]) -> float:
     torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "Adam is stepping")  # It does so on purpose.
     count, layer = MODELS[name]
     for size in 1, count:  # The first round loads what torch imports lazily.
         model = nn.ModuleList(layer() for _ in range(size))

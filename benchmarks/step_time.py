@@ -111,7 +111,7 @@ def against_bare_products(steady: bool) -> None:
     print(f"\n1024×1024: {ratio(seconds['ours'], seconds['bare']):.2f}× four bare products")
 
 
-def callable_against_closed_form(steady: bool) -> None:
+def callable_against_built_in(steady: bool) -> None:
     x = starts(1, 1, 256, 256)[0][0]
     forms = {"ours": Stiefel(), "callable": lambda w: w.T @ w - torch.eye(256, device=DEVICE)}
     seconds = race(
@@ -180,7 +180,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     results = against_peers(args.steady)
     against_bare_products(args.steady)
-    callable_against_closed_form(args.steady)
+    callable_against_built_in(args.steady)
     row_sums_against_adam(args.steady)
     capturable_against_ordinary(args.steady)
     if args.plot:
