@@ -324,6 +324,13 @@ def test_restore_and_violation_cover_every_kind():
     assert_same(other, w)
 
 
+def test_a_start_beyond_its_bounds_steps_from_the_nearest_point_within():
+    w = nn.Parameter(torch.tensor([3.0, -4.0, 0.5]))
+    constraint = [Inequality(lambda w: w.sum() - 9), Bounds(0, 1)]
+    FletcherOptimizer([w], constraint, method="sgd", lr=0.1).step(lambda: w[0] - w[1])
+    assert_close(w.detach(), torch.tensor([0.9, 0.1, 0.5]))
+
+
 def test_a_training_method_can_solve_and_be_certified():
     result = minimize(lambda x: (x - TARGET).square().sum(), TARGET.abs(), Bounds(0), "sgd", lr=0.3)
     assert result.success and torch.allclose(result.x, TARGET.clamp_min(0), atol=1e-4)

@@ -49,7 +49,8 @@ class CallableUpdate(Update):
         self._context = context
         self._projector: Projector | None = None
         self._start: AutogradLinearization
-        self._is_restored = False
+        #: Whether the start was outside C, and whether it is moved at all, as bounds do too.
+        self._is_restored = self._moves_start = False
         #: From `direction` until `correct`: the weights as they were, for undoing the step.
         self.copies: dict[Tensor, Tensor] = {}
         self._last: TrialPoint | None = None
@@ -69,7 +70,7 @@ class CallableUpdate(Update):
             self._check_violation(here)
             projector = self._choose_projector(here, gradient, gradient_norm.item())
         r = gradient if projector is None else self._checked_gradient(projector)
-        self._projector, self._start = projector, here
+        self._projector, self._start, self._moves_start = projector, here, here.x is not x
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
         return term.variables.like_params(r)
 
@@ -109,8 +110,9 @@ class CallableUpdate(Update):
         return variables.unflatten(self._projector.tangent(variables.flatten(tensors)))
 
     def begin(self, guard: Guard) -> None:
-        if self._is_restored:
+        if self._moves_start:
             self.term.variables.write(self._start.x)
+        if self._is_restored:
             guard.note_restored([self.term.name])
 
     def measure(self) -> Tensor:
