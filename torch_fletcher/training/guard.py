@@ -6,6 +6,9 @@
 | A gradient is NaN or inf | Raises, and changes nothing  | Changes nothing, and says nothing      |
 | A step is NaN or inf     | Drops it, and warns          | Drops it. ``violation()`` warns.       |
 | A start is outside C     | Restores it, and warns       | Restores it if it was seen to change   |
+
+C is the region ‖h‖ ≤ ``radius``. A first step that `CapturableGuard` skips still creates the base
+optimizer's state, as zeros. A callable checks its own gradient, in `CallableUpdate.direction`.
 """
 
 from __future__ import annotations
@@ -54,7 +57,7 @@ class Guard:
         self._error: FletcherError | None = None
 
     def check(self, checksums: Callable[[], Sequence[Checksum]]) -> None:
-        """Raise `NonFiniteError` if a gradient is NaN or inf."""
+        """Raise `NonFiniteError` if a gradient is NaN or inf, as a sum over it then is."""
         found = checksums()
         for each, value in zip(found, read([each.value for each in found]), strict=True):
             if not math.isfinite(value):

@@ -1,6 +1,7 @@
 """The training step.
 
-For an orthogonal weight X with gradient G, built_in/orthogonal.py makes it these four lines:
+For an orthogonal weight X with gradient G it is four lines. That `Update` is `OrthogonalUpdate`, in
+built_in/orthogonal.py. A `Bucket` is a few parameters that are stepped together.
 
     r = G − X(XᵀG + GᵀX)/2            `Update.direction`
     Y = Adam's step from X along r    `Bucket.step`
@@ -19,7 +20,7 @@ from .plan import Plan
 
 
 def take_step(plan: Plan, guard: Guard) -> None:
-    """Take one step from ``.grad``. No weight is written until every check has passed."""
+    """Take one step from ``.grad``. No weight or state is written until every check has passed."""
     gradients = plan.unconstrained_gradients()
     for estimate in plan.stochastic:
         gradients |= estimate.direction(plan.gradients(estimate.term, gradients))

@@ -1,7 +1,8 @@
 """Training under `Stiefel` and `Sphere`: four matrix products a step, and no factorisation.
 
 For a tall X of ``scale`` s, h = XᵀX/s² − I. With G = ∇f, λ = (XᵀG + GᵀX)/4 and r = G − 2Xλ/s². The
-normal step X ← X − ½Xh is one Newton-Schulz iteration for the polar factor.
+correction X ← X − ½Xh is the *normal step*, as it is perpendicular to the constraint. It is one
+Newton-Schulz iteration for the polar factor. The products themselves are in linalg/algebra.py.
 
 Only XᵀX, which measures h, needs full precision. An error in another product is relative to the
 gradient or to h, and the normal step removes it, so those follow the user's matmul precision.
@@ -28,8 +29,9 @@ from .storage import MIN_PANEL_WIDTH, Packed, storage_of
 class OrthogonalUpdate(BuiltInUpdate):
     """All the blocks (matrices or vectors) of one term, stepped as one stack.
 
-    A trial point is accepted if ‖h²‖ ≤ R². That holds on all of C and gives the same bound on
-    σ_min, but does not tighten as a matrix grows. The normal step leaves ‖−¾h² + ¼h³‖ < R² < R.
+    Norms are Frobenius norms, and C is the region ‖h‖ ≤ R, the ``radius``. A trial point is taken
+    if ‖h²‖ ≤ R². That holds on all of C and keeps X's singular values as far from 0, but does not
+    tighten as a matrix grows. The normal step then leaves ‖−¾h² + ¼h³‖ < R² < R.
 
     With ``saves_memory`` it keeps no buffer, and packs λ, which can be as large as the weights.
     """
@@ -85,6 +87,7 @@ class OrthogonalUpdate(BuiltInUpdate):
         return self._algebra.largest(h)
 
     def correct(self, size: float | Tensor, guard: Guard) -> None:
+        """Take the normal step: at once if ‖h‖ ≤ R or ‖h²‖ ≤ R², and else after shortening."""
         (y, h), goal = self._trial, self._goal(guard)
         del self._trial
         if isinstance(size, float) and size <= self._radius:
