@@ -23,15 +23,25 @@ from ...utils.context import FullPrecision
 from ...utils.vectors import to_real, working_dtype
 from ..guard import Guard
 from ..update import BuiltInUpdate
+from .line_search import longest_step
 from .storage import MIN_PANEL_WIDTH, Packed, storage_of
+
+# A step that was too long is corrected until ‖h‖ is sure to be within this fraction of the radius.
+_SHORTENED_GOAL = 0.1
 
 
 class OrthogonalUpdate(BuiltInUpdate):
     """All the blocks (matrices or vectors) of one term, stepped as one stack.
 
-    Norms are Frobenius norms, and C is the region ‖h‖ ≤ R, the ``radius``. A trial point is taken
-    if ‖h²‖ ≤ R². That holds on all of C and keeps X's singular values as far from 0, but does not
-    tighten as a matrix grows. The normal step then leaves ‖−¾h² + ¼h³‖ < R² < R.
+    Norms are Frobenius norms, and C is the region ‖h‖ ≤ R, the ``radius``. A trial point is judged
+    by ‖h²‖^½. That is at most ‖h‖ and bounds X's singular values as well, but does not grow as fast
+    with the matrix.
+
+    | ‖h²‖^½        | The step                                                     |
+    |---------------|--------------------------------------------------------------|
+    | Up to R/√2    | The normal step, which leaves −¾h² + ¼h³                     |
+    | Up to R       | The same with its third-order term ⅜Xh², since h² is at hand |
+    | Beyond        | Shortened to about √2·R, and corrected to within R/10        |
 
     With ``saves_memory`` it keeps no buffer, and packs λ, which can be as large as the weights.
     """
@@ -43,7 +53,11 @@ class OrthogonalUpdate(BuiltInUpdate):
         self._storage = storage_of(term, keeps_buffer=not saves_memory)
         self._algebra = algebra = self._storage.algebra
         self._negligible = algebra.floor(term.variables.dtype)
-        self._radius = max(term.radius, term.floor)
+        self._radius = radius = max(term.radius, term.floor)
+        #: The ‖h²‖^½ that a shortened step may have. It is above R, so that a step which
+        #: `longest_step` has rounded down is still longer than one that passed. It is below 1.
+        self._limit = min(math.sqrt(2) * radius, math.sqrt(radius))
+        self._near = radius / math.sqrt(2)
         #: The step under way: its start, the names that were restored, J∇f, and y with its h.
         self._start: Tensor
         self._restored: Sequence[str] = ()
@@ -87,21 +101,28 @@ class OrthogonalUpdate(BuiltInUpdate):
         return self._algebra.largest(h)
 
     def correct(self, size: float | Tensor, guard: Guard) -> None:
-        """Take the normal step: at once if ‖h‖ ≤ R or ‖h²‖ ≤ R², and else after shortening."""
-        (y, h), goal = self._trial, self._goal(guard)
+        """Take the normal step, in one of the three ways of the table above."""
+        (y, h), goal, algebra = self._trial, self._goal(guard), self._algebra
         del self._trial
-        if isinstance(size, float) and size <= self._radius:
+        if isinstance(size, float) and size <= self._near:
             del self._start
             if size > self._negligible:
                 self._take_normal_steps(y, h, size, goal, guard)
             return
-        bounds = self._algebra.spectral_bounds(h)  # One more product gives a tighter test.
+        bounds = algebra.norms(square := algebra.square(h)).sqrt_()
+        is_far = bounds > self._near
         if guard.may_read and (bound := bounds.max().item()) <= self._radius:
             del self._start
-            return self._take_normal_steps(y, h, bound, goal, guard)
-        is_outside = self._shorten(y, h, bounds, guard)
+            return self._take_normal_steps(y, h, bound, goal, guard, square.mul_(is_far))
+        del square
+        is_outside, is_long = self._shorten(y, h, bounds, guard)
+        bound = self._limit
+        while bound**3 > _SHORTENED_GOAL * self._radius:
+            y, bound = algebra.cubic_step(y, h.masked_fill_(~is_long, 0)), bound**3
+            h = self._value(y)
         is_final = guard.or_skipped(is_outside) | (size <= self._negligible)
-        self._take_normal_steps(y, h, self._radius, goal, guard, is_final)
+        square = algebra.square(h).masked_fill_(is_final | ~(is_far | is_long), 0)
+        self._take_normal_steps(y, h, self._radius, goal, guard, square, is_final)
         if guard.must_restore(is_outside):
             try:
                 x, names = self._start_in_region(self._storage.weights(), guard)
@@ -117,19 +138,21 @@ class OrthogonalUpdate(BuiltInUpdate):
         size: float,
         goal: float,
         guard: Guard,
+        square: Tensor | None = None,
         is_final: Tensor | None = None,
     ) -> None:
         """Write y − ½yh, after as many third-order steps as it takes for that to meet the goal.
 
-        ``size`` bounds ‖h²‖^½. The blocks that are marked ``is_final`` do not move.
+        ``size`` bounds ‖h²‖^½. ``square`` is h² in the blocks whose step must be of third order,
+        and else 0. The blocks that are marked ``is_final`` do not move.
         """
         algebra = self._algebra
         while True:
             h = h if is_final is None else h.masked_fill_(is_final, 0)
             if not size * size * (0.75 + 0.25 * size) > goal:
-                algebra.normal_step_(y, h)
+                algebra.normal_step_(y, h if square is None else h.sub_(square, alpha=0.75))
                 break
-            y, size = algebra.cubic_step(y, h), size**3
+            y, size, square = algebra.cubic_step(y, h), size**3, None
             if size > goal:
                 h = self._value(y)
                 size = min(size, algebra.largest(h).item()) if guard.may_read else size
@@ -137,28 +160,28 @@ class OrthogonalUpdate(BuiltInUpdate):
                 break
         self._storage.write(y)
 
-    def _shorten(self, y: Tensor, h: Tensor, bounds: Tensor, guard: Guard) -> Tensor:
+    def _shorten(self, y: Tensor, h: Tensor, bounds: Tensor, guard: Guard) -> tuple[Tensor, Tensor]:
         """Shorten the step to y in place, with its h, in each block whose ‖h²‖^½ exceeds R.
 
         ``bounds`` holds those norms. Such a block goes back to the start, and from there as far as
         is safe. It stays there if its step is NaN or inf, or if that start is outside C. Return
-        the mask of those that are outside.
+        the masks of those that are outside, and of those that have moved.
         """
         algebra, x = self._algebra, self._start
-        norms, is_cut = algebra.norms(h0 := self._value(x)), ~(bounds <= self._radius)
-        stays = guard.or_skipped(is_outside := is_cut & ~(norms <= self._radius))
-        length = algebra.peaks(step := y - x)
+        norms, is_long = algebra.norms(h0 := self._value(x)), ~(bounds <= self._radius)
+        stays = guard.or_skipped(is_outside := is_long & ~(norms <= self._radius))
+        length = algebra.peaks(step := y - x) / algebra.scale
         guard.note_dropped(self.term, ~length.max().isfinite())
-        torch.where(is_cut | stays, x, y, out=y)
-        torch.where(is_cut | stays, h0, h, out=h)
+        torch.where(is_long | stays, x, y, out=y)
+        torch.where(is_long | stays, h0, h, out=h)
         del self._start, x, h0
         e = step.div_(length).nan_to_num_(0.0, 0.0, 0.0)
         linear, quadratic = algebra.cross(y, e), algebra.unscaled(algebra.gram(e))
-        a, b, slack = algebra.norms(linear), algebra.norms(quadratic), self._radius - norms
-        t = _safe_length(a, b, bounds - norms, length, slack).where(is_cut & ~stays, 0.0)
+        t = longest_step(algebra, h, linear, quadratic, self._limit, length, bounds)
+        t = t.where(is_long & ~stays, 0.0)
         y.addcmul_(e, t)
         h.addcmul_(linear.addcmul_(quadratic, t), t)
-        return is_outside
+        return is_outside, t > 0
 
     def check(self, guard: Guard) -> None:
         if guard.checks_start and guard.may_read:
@@ -220,19 +243,3 @@ class OrthogonalUpdate(BuiltInUpdate):
         named_params = self.term.named_params
         marks = self._algebra.leave(blocks).reshape(len(named_params), -1).any(1).tolist()
         return [named.name for named, mark in zip(named_params, marks, strict=True) if mark]
-
-
-def _safe_length(a: Tensor, b: Tensor, rise: Tensor, length: Tensor, slack: Tensor) -> Tensor:
-    """Return a t up to which the size of h(x + te) = h₀ + tA + t²B rises by at most ``slack``.
-
-    a and b are the norms of A and B, and the size is known to ``rise`` by t = ``length``. Writing
-    either A or B in terms of h there, the triangle inequality gives two quadratic bounds in t.
-    """
-
-    def first_root(linear: Tensor, quadratic: Tensor) -> Tensor:
-        return 2 * slack / (linear + (linear * linear + 4 * quadratic * slack).sqrt())
-
-    slope = rise / length
-    without_b = first_root(a, b.fmin((slope - a) / length))
-    without_a = first_root(slope + b * length, -b)
-    return without_b.fmax(without_a).minimum(length).nan_to_num_(0.0, 0.0, 0.0)
