@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 import torch
 from torch import Tensor
@@ -29,9 +29,10 @@ from .projectors import MAX_CORRECTION, Projector, TrialPoint
 
 # A start outside C is restored to this fraction of the radius, which leaves room for the step.
 _RESTORED_FRACTION = 1 / 2
-# Backtracking multiplies a step by at least this, as its model of h may be poor far out. After this
-# many tries the step is given up.
-_MIN_BACKTRACK_FACTOR, _MAX_BACKTRACKS = 1e-3, 60
+# Backtracking first tries these fractions of the step, and then bisects to within this factor.
+_BACKTRACKS, _BISECTION_TOL = [0.5**2**k for k in range(10)], 1.01
+# A shortened step is followed by so many normal steps, or fewer if ‖h‖ is this fraction of R.
+_MAX_NORMAL_STEPS, _SHORTENED_GOAL = 3, 0.01
 # The trust radii that one normal step may try. Each costs an evaluation of h.
 _MAX_NORMAL_TRIES = 20
 
@@ -126,7 +127,7 @@ class CallableUpdate(Update):
         reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
         guard.note_dropped(term, is_dropped := not math.isfinite(size))
         with FullPrecision(), reading as trial:
-            end = self._accepted_point(projector, start, start.x if is_dropped else trial)
+            end = self._accepted_point(projector, start, start.x.clone() if is_dropped else trial)
             end = self._within_tolerance(end, guard)
             variables.write(end.x)
         if projector:
@@ -192,28 +193,33 @@ class CallableUpdate(Update):
     def _accepted_point(
         self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
     ) -> TrialPoint:
-        """Return the corrected trial point if that is in C, and otherwise backtrack."""
+        """Return the corrected trial point if that is in C, and otherwise shorten the step."""
+        if end := self._corrected(projector, start, trial):
+            return end
+        step = trial - start.x
+        fraction, end = _longest(lambda t: self._corrected(projector, start, start.x + t * step))
+        # The base optimizer's write has made the start's own graph stale.
+        end = end or TrialPoint.of(self.term.linearize(start.x.clone(), ROUGH))
+        for _ in range(_MAX_NORMAL_STEPS):
+            if end.violation > _SHORTENED_GOAL * self.term.radius:
+                end = self._normal_step(self.term.linearize(end.x, ROUGH), fraction * norm(step))
+        return end
+
+    def _corrected(
+        self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
+    ) -> TrialPoint | None:
+        """Return the trial point corrected to a point in C, or ``None`` if it is too far."""
         end = projector and projector.corrected_step(trial, self._goal)
-        return end if end and end.violation <= self.term.radius else self._backtracked(start, trial)
+        if end and end.violation <= self.term.radius:
+            return end
+        with suppress(NonFiniteError):
+            if (here := self.term.linearize(trial, ROUGH)).violation <= self.term.radius:
+                return self._normal_step(here, norm(trial - start.x))
+        return None
 
     @property
     def _goal(self) -> float:
         return min(self.term.radius, math.inf if self.tolerance is None else self.tolerance)
-
-    def _backtracked(self, start: AutogradLinearization, trial: Tensor) -> TrialPoint:
-        """Backtrack from the trial point until it is in C, and then take a normal step."""
-        term, step = self.term, trial - start.x
-        for _ in range(_MAX_BACKTRACKS):
-            try:
-                here = term.linearize(start.x + step, ROUGH)
-                if here.violation <= term.radius:
-                    return self._normal_step(here, norm(step))
-                factor = min(1 / 2, math.sqrt(term.radius / here.violation))
-                step = step * max(factor, _MIN_BACKTRACK_FACTOR)
-            except NonFiniteError:
-                step = step * (1 / 2 if norm(step) <= 1 + norm(start.x) else _MIN_BACKTRACK_FACTOR)
-        # The base optimizer's write has made the start's own graph stale.
-        return self._normal_step(term.linearize(start.x.clone(), ROUGH), 0.0)
 
     def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
         max_length = length + MAX_CORRECTION * (1 + here.x_norm)
@@ -249,3 +255,20 @@ class CallableUpdate(Update):
         return restore(
             self.term, here, goal=goal, enough=enough, budget=ROUGH, on_leap=warn_of_leap
         )
+
+
+def _longest(attempt: Callable[[float], TrialPoint | None]) -> tuple[float, TrialPoint | None]:
+    """Return nearly the largest fraction of a step at which ``attempt`` succeeds, and its result."""
+    high = 1.0
+    for low in _BACKTRACKS:
+        if end := attempt(low):
+            break
+        high = low
+    else:
+        return 0.0, None
+    while high > _BISECTION_TOL * low:
+        if further := attempt(middle := math.sqrt(low) * math.sqrt(high)):
+            low, end = middle, further
+        else:
+            high = middle
+    return low, end

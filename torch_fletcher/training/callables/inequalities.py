@@ -49,7 +49,7 @@ class InequalityUpdate(CallableUpdate):
         #: Whether simplices overlap, so that no projection gives them all.
         self._simplices_overlap = sums > sum(p.dim is not None for p in self._projections.values())
         #: The mask of the active rows. It is on the host, as are all masks of rows.
-        self._active = torch.empty(0, device="cpu")
+        self._active = self._active_at_start = torch.empty(0, device="cpu")
         #: The multipliers of the rows, and those of the bounds if there are any.
         self._pending_multipliers: tuple[Tensor, Tensor | None] = self._active, None
         self._last_multipliers: tuple[Tensor, Tensor | None] = self._active, None
@@ -96,7 +96,8 @@ class InequalityUpdate(CallableUpdate):
             rows = rows & ~wrong_sign
         if projector and fixed is not None:  # Their multipliers stay in r, as in `BoundsUpdate`.
             projector.tangent_gradient = torch.where(fixed, r, projector.tangent_gradient)
-        self._active, self._pending_multipliers = rows & one_sided, (multipliers, of_bounds)
+        self._active = self._active_at_start = rows & one_sided
+        self._pending_multipliers = multipliers, of_bounds
         return projector
 
     def _was_active(self, one_sided: Tensor) -> Tensor:
@@ -107,21 +108,26 @@ class InequalityUpdate(CallableUpdate):
     def _accepted_point(
         self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
     ) -> TrialPoint:
+        return self._on_simplices(super()._accepted_point(projector, start, trial))
+
+    def _corrected(
+        self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
+    ) -> TrialPoint | None:
         """Correct for the working set, and then for any other row that is now violated."""
         term, trial = self.term, self.term.clamp(trial)
+        earlier, self._active = self._active, self._active_at_start
         corrected = projector and projector.corrected_step(trial, self._goal)
         x = term.clamp(corrected.x) if corrected and corrected.violation <= term.radius else trial
         value = term.value(x)
         end = TrialPoint(x, value, norm(value))
         is_joining = (self._original.inequalities(value) & (value > 0) & ~self._active).any()
         if is_joining or not end.violation <= term.radius or (projector and x is trial):
-            active = self._active
             with suppress(NonFiniteError):
                 end = self._normal_step(term.linearize(x, ROUGH), norm(trial - start.x))
-            if not end.violation <= term.radius:
-                self._active = active
-                end = self._backtracked(start, x)
-        return self._on_simplices(end)
+        if end.violation <= term.radius:
+            return end
+        self._active = earlier
+        return None
 
     def _normal_step(self, here: AutogradLinearization, length: float) -> TrialPoint:
         value = here.derivatives.host_value
