@@ -265,7 +265,7 @@ class FletcherOptimizer(Optimizer):
         """
         trainer, groups = self._registry.trainer, self._groups
         context = self._registry.context(groups, self.state)
-        trainer.report_dropped_steps(context.warn_once)
+        trainer.report_captured_steps(context.warn_once)
         return max(violation(groups, context), trainer.lagrangian.violation())
 
     def multipliers(self) -> list[Tensor]:

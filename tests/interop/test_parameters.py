@@ -109,6 +109,7 @@ def test_an_all_zero_weight_is_named(constraint, action):
     assert_same(snapshot(optimizer), before)
 
 
+@pytest.mark.filterwarnings("ignore:Most steps")
 @pytest.mark.parametrize("method", TRAINERS)
 @pytest.mark.parametrize("decay", [0.1, 10, 1000])
 def test_weight_decay_stays_in_the_region(method, decay):

@@ -17,6 +17,7 @@ from .callables.failures import differentiating_callables
 from .checksums import checksum
 from .guard import CapturableGuard, DroppedSteps, Guard, dropped_warning
 from .plan import Plan
+from .shortened import ShortenedSteps
 from .step import take_step
 from .update import Update
 
@@ -28,6 +29,7 @@ class Trainer:
         self.lagrangian = Lagrangian()
         self._last: Sequence[StochasticUpdate | Update] = ()
         self._dropped: DroppedSteps = {}
+        self._shortened = ShortenedSteps()
 
     def step(
         self, plan: Plan, found_inf: Tensor | None = None, grad_scale: Tensor | None = None
@@ -59,7 +61,10 @@ class Trainer:
         self._last = plan.stochastic + plan.updates
         if not guard.may_stay_outside:
             plan.mark_inside()
+        self._shortened.add_step(shortened := guard.shortened())
         guard.report(context.warn_once)
+        if shortened and guard.may_read:
+            self._shortened.report(context.warn_once)
         if has_lagrangian:
             lagrangian.finish_step(means, max(float(group["lr"]) for group in groups))
 
@@ -70,8 +75,9 @@ class Trainer:
     def forget_multipliers(self) -> None:
         self._last = ()
 
-    def report_dropped_steps(self, warn_once: WarnOnce) -> None:
-        """Warn if a step was dropped under ``capturable=True``, which could not say so itself."""
+    def report_captured_steps(self, warn_once: WarnOnce) -> None:
+        """Warn of steps that were dropped or shortened, which under ``capturable`` cannot."""
+        self._shortened.report(warn_once)
         for (name, _), is_dropped in self._dropped.items():
             if is_dropped:
                 warn_once("dropped", dropped_warning(name))

@@ -179,6 +179,7 @@ class OrthogonalUpdate(BuiltInUpdate):
         linear, quadratic = algebra.cross(y, e), algebra.unscaled(algebra.gram(e))
         t = longest_step(algebra, h, linear, quadratic, self._limit, length, bounds)
         t = t.where(is_long & ~stays, 0.0)
+        guard.note_shortened(self.term, self._by_param((t > 0) & (t < length)).any(1))
         y.addcmul_(e, t)
         h.addcmul_(linear.addcmul_(quadratic, t), t)
         return is_outside, t > 0
@@ -240,6 +241,9 @@ class OrthogonalUpdate(BuiltInUpdate):
 
     def _names(self, blocks: Tensor) -> list[str]:
         """Return the names of the parameters that own a marked block."""
-        named_params = self.term.named_params
-        marks = self._algebra.leave(blocks).reshape(len(named_params), -1).any(1).tolist()
-        return [named.name for named, mark in zip(named_params, marks, strict=True) if mark]
+        pairs = zip(self.term.named_params, self._by_param(blocks).any(1).tolist(), strict=True)
+        return [named.name for named, is_marked in pairs if is_marked]
+
+    def _by_param(self, numbers: Tensor) -> Tensor:
+        """Arrange a number for each block into a row for each parameter."""
+        return self._algebra.leave(numbers).reshape(len(self.term.named_params), -1)

@@ -127,9 +127,12 @@ class CallableUpdate(Update):
         reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
         guard.note_dropped(term, is_dropped := not math.isfinite(size))
         with FullPrecision(), reading as trial:
-            end = self._accepted_point(projector, start, start.x.clone() if is_dropped else trial)
+            trial = start.x.clone() if is_dropped else trial
+            fraction, end = self._accepted_point(projector, start, trial)
             end = self._within_tolerance(end, guard)
             variables.write(end.x)
+        if fraction < 1:
+            guard.note_shortened(term, torch.ones(1, dtype=torch.bool, device="cpu"))
         if projector:
             self._multipliers = projector.multipliers
         self._last = end._replace(x=trial.clone()) if end.x is trial else end
@@ -192,18 +195,21 @@ class CallableUpdate(Update):
 
     def _accepted_point(
         self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
-    ) -> TrialPoint:
-        """Return the corrected trial point if that is in C, and otherwise shorten the step."""
+    ) -> tuple[float, TrialPoint]:
+        """Return the fraction of the step that can be corrected to a point in C, and that point."""
         if end := self._corrected(projector, start, trial):
-            return end
+            return 1.0, end
         step = trial - start.x
         fraction, end = _longest(lambda t: self._corrected(projector, start, start.x + t * step))
         # The base optimizer's write has made the start's own graph stale.
         end = end or TrialPoint.of(self.term.linearize(start.x.clone(), ROUGH))
         for _ in range(_MAX_NORMAL_STEPS):
-            if end.violation > _SHORTENED_GOAL * self.term.radius:
-                end = self._normal_step(self.term.linearize(end.x, ROUGH), fraction * norm(step))
-        return end
+            if not (violation := end.violation) > _SHORTENED_GOAL * self.term.radius:
+                break
+            end = self._normal_step(self.term.linearize(end.x, ROUGH), fraction * norm(step))
+            if not end.violation < violation:
+                break
+        return fraction, end
 
     def _corrected(
         self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
@@ -258,7 +264,7 @@ class CallableUpdate(Update):
 
 
 def _longest(attempt: Callable[[float], TrialPoint | None]) -> tuple[float, TrialPoint | None]:
-    """Return nearly the largest fraction of a step at which ``attempt`` succeeds, and its result."""
+    """Return about the largest fraction of a step at which ``attempt`` succeeds, and its result."""
     high = 1.0
     for low in _BACKTRACKS:
         if end := attempt(low):

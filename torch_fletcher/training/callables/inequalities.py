@@ -107,8 +107,9 @@ class InequalityUpdate(CallableUpdate):
 
     def _accepted_point(
         self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
-    ) -> TrialPoint:
-        return self._on_simplices(super()._accepted_point(projector, start, trial))
+    ) -> tuple[float, TrialPoint]:
+        fraction, end = super()._accepted_point(projector, start, trial)
+        return fraction, self._on_simplices(end)
 
     def _corrected(
         self, projector: Projector | None, start: AutogradLinearization, trial: Tensor
