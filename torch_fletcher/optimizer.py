@@ -17,6 +17,7 @@ from .closures.solving import ClosureCall
 from .errors import FletcherError
 from .interop import checkpoint
 from .interop.assignment import AnyConstraint, Groups
+from .interop.diagnostics import diagnostics
 from .interop.dispatch import check_lagrangian, maximizes, takes_eigensteps
 from .interop.feasibility import restore_all, violation
 from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_constraint, set_up
@@ -25,6 +26,7 @@ from .interop.ranks import Ranks, is_built_by_zero
 from .interop.registry import Registry
 from .methods.base import Method
 from .results import Certificate, Result
+from .terms.term import in_order
 from .training.averaged.rows import Values
 from .utils.context import uncompiled
 
@@ -275,12 +277,39 @@ class FletcherOptimizer(Optimizer):
         that had no gradient are left out. Last come the multipliers that `lagrangian` will use
         next: a tensor for each of its equalities, and then for each of its inequalities.
         """
-        trainer = self._registry.trainer
-        multipliers = trainer.multipliers() or [*self._registry.memory.multipliers]
-        multipliers += trainer.lagrangian.multipliers(self._params[0])
+        multipliers = in_order(self._registry.multipliers())
+        multipliers += self._registry.trainer.lagrangian.multipliers(self._params[0])
         if not multipliers:
             raise FletcherError("There are no multipliers yet. Call step() or solve() first.")
         return multipliers
+
+    @uncompiled
+    def diagnostics(self) -> dict[str, float]:
+        """Return what the last step did, as a flat dict for a logger. It changes nothing.
+
+        Each key is ``"NAME/FIGURE"``. NAME is a parameter's name, a callable's, or a key that
+        `lagrangian` was given. A parameter with no name is ``param_3``, by its index. The figures
+        are these, and one that does not apply is left out:
+
+        - ``violation``: ‖h‖ now, in the worst block. For a constraint that holds on average, it is
+          that of the running mean.
+        - ``trial_violation``: ‖h‖ after the base optimizer's step, before the correction.
+        - ``step_fraction``: how much of that step was taken, in the block that was shortened most.
+        - ``grad_norm``: the norm of the gradient along the constraint.
+        - ``multiplier_norm``: the norm of the `multipliers`.
+
+        Under FSDP2, every rank must call it.
+
+        Example:
+            >>> from torch_fletcher.nn import OrthogonalLinear
+            >>> layer = OrthogonalLinear(4, 3)
+            >>> optimizer = FletcherOptimizer(layer)
+            >>> _ = optimizer.step(lambda: layer(torch.ones(4)).sum())
+            >>> optimizer.diagnostics()["weight/step_fraction"]
+            1.0
+        """
+        registry, groups = self._registry, self._groups
+        return diagnostics(registry, groups, registry.context(groups, self.state))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, which is checked as at construction."""

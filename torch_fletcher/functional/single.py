@@ -15,6 +15,7 @@ from ..errors import ConstraintError
 from ..problem.certificate import needed_certificate
 from ..results import Result
 from ..solver.sensitivity import WEAKLY_ACTIVE, Sensitivity
+from ..terms.term import in_order
 from .arguments import Arguments
 from .flat import FlatProblem
 from .implicit import attached, without_derivative
@@ -69,7 +70,7 @@ def solve_single(
         solution = solution._replace(x=problem.snapped(solution.x))
         if not torch.equal(unscaled.x, problem.start):
             certificate = needed_certificate(sensitivity.solution, tolerances)
-            multipliers = unscaled.shaped_multipliers()
+            multipliers = in_order(unscaled.shaped_multipliers())
             result = dataclasses.replace(result, certificate=certificate, multipliers=multipliers)
     degeneracies = {reason: fun.new_ones((), dtype=torch.bool)} if reason else {}
     place = None if arguments.place is None else torch.tensor(arguments.place, device=fun.device)

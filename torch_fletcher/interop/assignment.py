@@ -122,10 +122,7 @@ def named_params_of(groups: Sequence[Group], first: int = 0) -> list[list[NamedP
     """Return the parameters of each group from ``first`` on, with their names."""
     places = itertools.count(sum(len(group["params"]) for group in groups[:first]))
     return [
-        [
-            NamedParam(param, _name(group, number, index), next(places), group)
-            for index, param in enumerate(group["params"])
-        ]
+        [_named(group, number, index, next(places)) for index in range(len(group["params"]))]
         for number, group in enumerate(groups[first:], first)
     ]
 
@@ -237,11 +234,11 @@ def _in_group(
             yield Assignment(item, [named], [named.param], stochastic and callable(item))
 
 
-def _name(group: Group, number: int, index: int) -> str:
-    shape = tuple(shape_of(group["params"][index]))
-    if len(group.get("param_names", ())) == len(group["params"]):
-        return f"'{group['param_names'][index]}' (shape {shape})"
-    return f"parameter {index} of group {number} (shape {shape})"
+def _named(group: Group, number: int, index: int, place: int) -> NamedParam:
+    param, keys = group["params"][index], group.get("param_names", ())
+    key = keys[index] if len(keys) == len(group["params"]) else None
+    name = f"parameter {index} of group {number}" if key is None else f"'{key}'"
+    return NamedParam(param, f"{name} (shape {tuple(shape_of(param))})", place, group, key)
 
 
 def is_inequality(item: Item) -> bool:

@@ -180,7 +180,7 @@ def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
 
 def _stack_key(block: Sequence[Assignment]) -> Hashable:
     """Return a key that is equal for blocks that can be stacked into one `QuadraticTerm`."""
-    item, (param, _, place, group) = block[0].item, block[0].named_params[0]
+    item, (param, _, place, group, _) = block[0].item, block[0].named_params[0]
     if len(block) == 1 and isinstance(item, Quadratic) and not is_sharded(param):
         return item, id(group), param.shape, param.dtype, param.device
     return place

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import cast
 
@@ -21,33 +21,39 @@ from .assignment import Groups
 from .binding import bind
 
 
+def violations(
+    groups: Groups, context: StepContext, stochastic: bool | None = None
+) -> dict[ParameterTerm, list[float]]:
+    """Return each term's `Update.violations`, frozen parameters included. See `bind`."""
+    with _updates(bind(groups, lambda _: True, stochastic)[0], context) as updates:
+        return {term: update.violations() for term, update in updates.items()}
+
+
 def violation(groups: Groups, context: StepContext) -> float:
-    """Return the largest block's ‖h‖, frozen parameters included."""
-    with _updates(groups, context, frozen=True) as updates:
-        values = [update.violation() for update in updates]
+    """Return the largest block's ‖h‖."""
+    values = [value for own in violations(groups, context).values() for value in own]
     return math.nan if any(map(math.isnan, values)) else max(values, default=0.0)
 
 
 def restore_all(groups: Groups, context: StepContext | None = None) -> None:
     """Bring every block's ‖h‖ to rounding level. If one block fails, nothing is written."""
     context = context or StepContext({}, WarnOnce())
-    with _updates(groups, context, frozen=False) as updates:
-        for write in [update.restoration() for update in updates]:
+    terms, _ = bind(groups, lambda named: named.param.requires_grad)
+    with _updates(terms, context) as updates:
+        for write in [update.restoration() for update in updates.values()]:
             write()
     torch.clear_autocast_cache()
 
 
 @contextmanager
 def _updates(
-    groups: Groups, context: StepContext, *, frozen: bool
-) -> Iterator[list[Update | _Combination]]:
+    terms: Sequence[ParameterTerm], context: StepContext
+) -> Iterator[dict[ParameterTerm, Update | _Combination]]:
     """Yield training's updates, which unlike a `Problem` take sharded and 16-bit weights."""
-    terms, _ = bind(groups, lambda named: frozen or named.param.requires_grad)
     device = terms[0].variables.device if terms else torch.device("cpu")
-    combined = [t for t in terms if any(isinstance(each, SlackTerm) for each in t.terms)]
+    combined = {t for t in terms if any(isinstance(each, SlackTerm) for each in t.terms)}
     with torch.inference_mode(False), differentiating(device):
-        updates = [update_of(term, context) for term in terms if term not in combined]
-        yield [*updates, *map(_Combination, combined)]
+        yield {t: _Combination(t) if t in combined else update_of(t, context) for t in terms}
 
 
 class _Combination:
@@ -56,7 +62,7 @@ class _Combination:
     def __init__(self, term: ParameterTerm) -> None:
         self._term, self._slacks = term, Slacks([term], term.variables)
 
-    def violation(self) -> float:
+    def violations(self) -> list[float]:
         """A set counts by the distance from it, and not by its rows."""
         term = cast(AutogradTerm, self._term)
         distances = [
@@ -66,7 +72,7 @@ class _Combination:
             within = term.bounds(x).clamp(x)
             parts = term.parts(term.violations(term.record(within).h.detach()))
         others = [norm(part) for each, part in parts if not isinstance(each, SlackTerm)]
-        return math.hypot(*distances, *others, norm(x - within))
+        return [math.hypot(*distances, *others, norm(x - within))]
 
     def restoration(self) -> Callable[[], None]:
         term, slacks = self._term, self._slacks

@@ -40,7 +40,7 @@ class Memory:
     was_zeroed: bool = False
     has_checked_noise: bool = False
     #: λ at the point that the last call with a closure accepted.
-    multipliers: Sequence[Tensor] = ()
+    multipliers: Sequence[tuple[int, Tensor]] = ()
     #: Sparsity patterns, of the loss's Hessian and of each term. They are checked at every point.
     loss_structure: Sparsity = field(default_factory=lambda: Sparsity(symmetric=True))
     structures: dict[int, tuple[Sparsity, Sparsity]] = field(default_factory=dict)
@@ -127,6 +127,10 @@ class Registry:
         ranks, params = self.ranks, [p for group in groups for p in group["params"]]
         replicas = partial(ranks.replicas, params), partial(ranks.data_parallel, params)
         return StepContext(state, self.memory.warn_once, *replicas)
+
+    def multipliers(self) -> Sequence[tuple[int, Tensor]]:
+        """Return λ of the last step, of training or with a closure, in `Term.shaped` pieces."""
+        return self.trainer.multipliers() or self.memory.multipliers
 
     def live(self, group: Group) -> Group:
         """Return a copy of the group that holds its constraints themselves, as a pickle must."""

@@ -214,8 +214,8 @@ class Point(Evaluation):
     def of(cls, evaluation: Evaluation) -> Point:
         return evaluation.problem.completed(evaluation)
 
-    def shaped_multipliers(self) -> list[Tensor]:
-        """Return λ as the user sees it."""
+    def shaped_multipliers(self) -> list[tuple[int, Tensor]]:
+        """Return λ as the user sees it, in the pieces of `Term.shaped`."""
         return self.constraint.shaped(self.multipliers, self.x)
 
     @property

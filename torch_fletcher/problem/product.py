@@ -12,7 +12,7 @@ from torch import Tensor
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled
 from ..linalg.system import weighted_magnitude
 from ..terms.restoration import noise_of
-from ..terms.term import Box, Linearization, Term, in_order
+from ..terms.term import Box, Linearization, Term
 from ..utils.vectors import Operator, norm
 
 
@@ -141,12 +141,11 @@ class ProductLinearization(Linearization):
     def inequalities(self) -> Tensor:
         return join([term.inequalities(each.value) for term, each in self.by_term()])
 
-    def shaped(self, w: Tensor, bound_multipliers: Tensor) -> list[Tensor]:
-        """Return all the multipliers in the user's shapes, in the order of the parameters."""
+    def shaped(self, w: Tensor, bound_multipliers: Tensor) -> list[tuple[int, Tensor]]:
+        """Return all the multipliers in the pieces of `Term.shaped`."""
         of_rows, of_bounds = self.cut(w), self.product.cut(bound_multipliers)
         triples = zip(self.product.terms, of_rows, of_bounds, strict=False)
-        pieces = [piece for term, *own in triples for piece in term.shaped_multipliers(*own)]
-        return in_order(pieces)
+        return [piece for term, *own in triples for piece in term.shaped_multipliers(*own)]
 
     def jvp(self, v: Tensor) -> Tensor:
         return join([each.jvp(piece) for each, piece in self._with_directions(v)])

@@ -18,6 +18,7 @@ from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, 
 from ..problem.certificate import first_order_certificate
 from ..problem.problem import Point
 from ..results import Certificate, Result, Status, Step
+from ..terms.term import in_order
 from ..utils.counters import Counters, OutOfTime, running
 from . import inequalities, paper_phases, phases, rescaling
 from .history import History
@@ -132,7 +133,7 @@ class _Run:
         certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
         point, message = point.unscaled, f"{end.message} {certificate.reason}".strip()
         fun = point.problem.sign * point.loss.value
-        multipliers, history = point.shaped_multipliers(), self._history
+        multipliers, history = in_order(point.shaped_multipliers()), self._history
         result = Result(status, message, fun, multipliers, certificate, history.steps)
         return replace(result, start=history.start), point
 

@@ -105,7 +105,7 @@ class InequalityPoint(Point):
         subproblem = EqualitySubproblem(at, working_set, torch.ones_like(at.x))
         return subproblem.kkt_multipliers(Point.of(subproblem.enter(at)))[1]
 
-    def shaped_multipliers(self) -> list[Tensor]:
+    def shaped_multipliers(self) -> list[tuple[int, Tensor]]:
         """Return the multipliers for the user: those of the last active set found, if any."""
         found = [*self._active_sets.values()]
         kkt = found[-1].kkt if found else self._kkt_multipliers

@@ -32,6 +32,8 @@ class NamedParam(NamedTuple):
     name: str
     place: int
     group: Group
+    #: The name that the user gave it, if any.
+    key: str | None
 
 
 class ParameterTerm(Term):

@@ -30,7 +30,7 @@ class MasterWeights:
         self._state = state
         self.copies: dict[Tensor, Tensor] = {}
         for term in terms:
-            for p, _, _, group in term.named_params:
+            for p, _, _, group, _ in term.named_params:
                 if p.dtype in HALF and group.get("master_weights", True) and p not in self.copies:
                     self.copies[p] = torch.empty_like(p, dtype=torch.float32, requires_grad=False)
             if any(p in self.copies for p in term.params):

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..errors import WarnOnce
 from ..terms.parameters import Group
-from ..terms.term import in_order
 from ..utils.context import outside_inference_mode, without_autocast
 from .averaged.lagrangian import Lagrangian
 from .averaged.stochastic import StochasticUpdate
@@ -27,7 +26,8 @@ class Trainer:
 
     def __init__(self) -> None:
         self.lagrangian = Lagrangian()
-        self._last: Sequence[StochasticUpdate | Update] = ()
+        #: The updates of the last step.
+        self.last: Sequence[StochasticUpdate | Update] = ()
         self._dropped: DroppedSteps = {}
         self._shortened = ShortenedSteps()
 
@@ -58,7 +58,7 @@ class Trainer:
             else:
                 take_step(plan, guard)
         torch.clear_autocast_cache()
-        self._last = plan.stochastic + plan.updates
+        self.last = plan.stochastic + plan.updates
         if not guard.may_stay_outside:
             plan.mark_inside()
         self._shortened.add_step(shortened := guard.shortened())
@@ -68,12 +68,12 @@ class Trainer:
         if has_lagrangian:
             lagrangian.finish_step(means, max(float(group["lr"]) for group in groups))
 
-    def multipliers(self) -> list[Tensor]:
-        """Return λ of the last step, or an empty list."""
-        return in_order([piece for each in self._last for piece in each.multipliers()])
+    def multipliers(self) -> list[tuple[int, Tensor]]:
+        """Return λ of the last step in the pieces of `Term.shaped`, or an empty list."""
+        return [piece for each in self.last for piece in each.multipliers()]
 
     def forget_multipliers(self) -> None:
-        self._last = ()
+        self.last = ()
 
     def report_captured_steps(self, warn_once: WarnOnce) -> None:
         """Warn of steps that were dropped or shortened, which under ``capturable`` cannot."""

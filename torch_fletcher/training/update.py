@@ -72,8 +72,12 @@ class Update(ABC):
         """Return λ of the last step, in the pieces of `Term.shaped`."""
 
     @abstractmethod
-    def violation(self) -> float:
-        """Return the largest block's ‖h‖ at the parameters."""
+    def violations(self) -> list[float]:
+        """Return the largest block's ‖h‖ now: for each parameter of a stack, or for the term."""
+
+    @abstractmethod
+    def diagnostics(self) -> dict[str, list[float]]:
+        """Return figures of the last step by their names, each as `violations` does."""
 
     @abstractmethod
     def restoration(self) -> Callable[[], None]:

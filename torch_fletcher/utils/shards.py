@@ -93,19 +93,23 @@ class Shard:
         )
 
     def total(self, x: Tensor) -> Tensor:
-        """Return a sum of all ranks' entries, which counts some twice, to test it for NaN."""
-        return sum_over_shards(x.sum(), self._param) if self._placements else x.sum()
+        """Return the sum of a `local` tensor's entries over all ranks."""
+        placements = self._placements
+        return sum_over_shards(x.sum(), self._param, placements) if placements else x.sum()
 
     def whole(self, x: Tensor) -> Tensor:
         """Gather a `local` tensor from all ranks into the parameter's full shape."""
         return gathered(self.joined(x, self._param.shape))
 
 
-def sum_over_shards(t: Tensor, param: Any) -> Tensor:
-    """Sum ``t`` in place over the ranks that hold different parts of the DTensor ``param``."""
+def sum_over_shards(t: Tensor, param: Any, placements: Sequence[Any] = ()) -> Tensor:
+    """Sum ``t`` in place over the ranks that hold different parts of the DTensor ``param``.
+
+    ``placements`` stand for its own, where it has been redistributed.
+    """
     mesh = param.device_mesh
     sent = t.to(mesh.device_type)  # An offloaded shard is on the host, which NCCL cannot send from.
-    for axis, placement in enumerate(param.placements):
+    for axis, placement in enumerate(placements or param.placements):
         if not placement.is_replicate():
             dist.all_reduce(sent, group=mesh.get_group(axis))
     return t if sent is t else t.copy_(sent)

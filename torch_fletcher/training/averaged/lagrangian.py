@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from ...errors import ConstraintError, WarnOnce, warn
-from ...linalg.kernels import like
+from ...linalg.kernels import Array, like
 from ...terms.parameters import Group
 from ...utils.shards import Replicas, gathered, is_sharded
 from ...utils.vectors import working_dtype
@@ -200,8 +200,20 @@ class Lagrangian:
 
     def violation(self) -> float:
         """Return the violation of the running mean of h."""
+        return float(np.linalg.norm(self._violations()))
+
+    def diagnostics(self) -> list[tuple[str, dict[str, float]]]:
+        """Return each tensor of h by its name, with its `violation` and the norm of its λ."""
+        figures = {"violation": self._violations(), "multiplier_norm": self._feedback.multipliers}
+        masks = [(name, self._rows.mask({name})) for name in self._rows.names]
+        return [
+            (name, {key: float(np.linalg.norm(row[mask])) for key, row in figures.items()})
+            for name, mask in masks
+        ]
+
+    def _violations(self) -> Array:
         mean = self._feedback.mean
-        return float(np.linalg.norm(mean[~self._rows.is_inequality | (mean > 0)]))
+        return np.where(self._rows.is_inequality, mean.clip(0), mean)
 
 
 def _zero_for(param: Tensor) -> Tensor:

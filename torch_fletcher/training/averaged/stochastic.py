@@ -73,6 +73,9 @@ class StochasticUpdate:
                 "constraint holds only on average. Lower the learning rate to bring it nearer.",
             )
         self._reports = Reports()
+        #: ‖r‖ of the step under way, and of the last.
+        self._r_norm: Tensor
+        self._last_r_norm: Tensor
         #: This batch's h, J and ∇f.
         self._batch: tuple[Tensor, Tensor, Tensor] | None = None
         self._start: tuple[Tensor, Tensor, NormalEquations | None, Tensor] | None = None
@@ -85,7 +88,7 @@ class StochasticUpdate:
         gradient = r = variables.flatten(gradients)
         if self._has_means(value):
             r = torch.addmv(gradient, matrix.T, self._multipliers(), alpha=-1)
-        self._batch = value, matrix, gradient
+        self._batch, self._r_norm = (value, matrix, gradient), torch.linalg.vector_norm(r)
         return dict(zip(variables.params, variables.like_params(r), strict=True))
 
     @full_precision
@@ -116,6 +119,7 @@ class StochasticUpdate:
         assert self._batch is not None and self._start is not None
         (value, matrix, gradient), (start, working, system, change) = self._batch, self._start
         self._batch = self._start = None
+        self._last_r_norm = self._r_norm
         if not self._has_means(value):
             self._reset(value)
         state, count = self._state, self._state["batches"]
@@ -140,6 +144,11 @@ class StochasticUpdate:
     def multipliers(self) -> list[tuple[int, Tensor]]:
         multipliers = self._all_rows(self._multipliers())
         return self.term.shaped_multipliers(multipliers, self.term.variables.view())
+
+    def diagnostics(self) -> dict[str, list[float]]:
+        """The violation is that of the running mean, as a call of h would use up a batch."""
+        mean = self.term.violations(self._all_rows(self._state["mean_value"]))
+        return {"violation": [norm(mean)], "grad_norm": [self._last_r_norm.item()]}
 
     def _working_set(self, value: Tensor, mean: Tensor) -> Tensor:
         """Mark the rows that are treated as equations in this step. ``mean`` is J̄."""

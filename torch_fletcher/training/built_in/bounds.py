@@ -99,9 +99,10 @@ class BoundsUpdate(ProjectedUpdate):
         term.has_new_bounds()
         self._projection = Projection(term, term.params[0])
         super().__init__(term, self._projection.shard, saves_memory)
-        #: The multipliers of the sums and of the bounds: of the step under way, and of the last.
-        self._pending_multipliers: tuple[Tensor | None, Tensor]
-        self._last_multipliers: tuple[Tensor | None, Tensor] | None = None
+        #: The multipliers of the sums, r, and the mask of the strongly active bounds, on which r
+        #: holds their multipliers. They are of the step under way, and of the last.
+        self._pending: tuple[Tensor | None, Tensor, Tensor]
+        self._last: tuple[Tensor | None, Tensor, Tensor] | None = None
 
     def _nearest(self, x: Tensor) -> Tensor:
         return self._projection.nearest(x)
@@ -115,12 +116,13 @@ class BoundsUpdate(ProjectedUpdate):
         projection, r, of_sums = self._projection, gradient, None
         if projection.dim is not None:
             r = r - (of_sums := projection.sum_multipliers(start, r))
-        self._pending_multipliers = of_sums, r * projection.is_strongly_active(start, r)
+        self._pending = of_sums, r.clone(), projection.is_strongly_active(start, r)
         return r
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
-        assert self._last_multipliers is not None
-        (of_sums, of_bounds), dim = self._last_multipliers, self._projection.dim
+        assert self._last is not None
+        (of_sums, r, is_active), dim = self._last, self._projection.dim
+        of_bounds = r * is_active
         sums = of_bounds.new_zeros(0)
         if of_sums is not None and dim is not None:
             sums = self._shard.whole(of_sums.expand_as(of_bounds)).select(dim, 0).flatten()
@@ -128,23 +130,27 @@ class BoundsUpdate(ProjectedUpdate):
         return self.term.shaped_multipliers(torch.cat([sums, sums.new_zeros(1)]), whole.flatten())
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        is_free = self._pending_multipliers[1] == 0
+        is_free = ~self._pending[2]
         v = self._shard.local(tensors[0]) * is_free
         if (dim := self._projection.dim) is not None:
             v = v - is_free * v.sum(dim, keepdim=True) / is_free.sum(dim, keepdim=True).clamp_min(1)
         return [self._shard.like(v, self._weight)]
 
     def begin(self, guard: Guard) -> None:
-        of_sums, of_bounds = self._pending_multipliers
-        last = self._last_multipliers or (None, None)
+        (of_sums, r, is_active), last = self._pending, self._last or (None, None, None)
         of_sums = None if of_sums is None else guard.keep(last[0], of_sums)
-        self._last_multipliers = of_sums, guard.keep(last[1], of_bounds)
+        self._last = of_sums, guard.keep(last[1], r), guard.keep(last[2], is_active)
         super().begin(guard)
 
-    def violation(self) -> float:
+    def violations(self) -> list[float]:
         shard, (box, dim) = self._shard, (self._projection.box, self._projection.dim)
         x = shard.local(self._weight)
         pieces = [shard.whole(x - box.clamp(x)).flatten()]
         if dim is not None:
             pieces.append((shard.whole(x).sum(dim) - 1).flatten())
-        return norm(torch.cat(pieces))
+        return [norm(torch.cat(pieces))]
+
+    def diagnostics(self) -> dict[str, list[float]]:
+        assert self._last is not None
+        _, r, is_active = self._last
+        return {"grad_norm": [self._shard.total((r * ~is_active).square()).sqrt().item()]}

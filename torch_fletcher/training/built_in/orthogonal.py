@@ -58,13 +58,18 @@ class OrthogonalUpdate(BuiltInUpdate):
         #: `longest_step` has rounded down is still longer than one that passed. It is below 1.
         self._limit = min(math.sqrt(2) * radius, math.sqrt(radius))
         self._near = radius / math.sqrt(2)
-        #: The step under way: its start, the names that were restored, J∇f, and y with its h.
+        #: The step under way: its start, the names that were restored, J∇f, ‖r‖, and y with its h.
         self._start: Tensor
         self._restored: Sequence[str] = ()
         self._jvp: Tensor
+        self._r_norms: Tensor
         self._trial: tuple[Tensor, Tensor]
         #: J∇f of the last step, which is λ but for a factor.
         self._last_jvp: Tensor | Packed | None = None
+        #: Of the last step, for each block: ‖r‖, ‖h‖ at the trial point, and the fraction taken.
+        self._last_r_norms: Tensor
+        self._trial_norms: Tensor
+        self._fractions: Tensor | None = None
         (count, *block), order, weight = term.shape, algebra.order, self._storage.params[0]
         if saves_memory and order > MIN_PANEL_WIDTH and 4 * order * order > math.prod(block):
             shape = algebra.stored_shape((count, order, order))
@@ -74,22 +79,23 @@ class OrthogonalUpdate(BuiltInUpdate):
         x, self._restored = self._storage.weights(), ()
         if guard.checks_start:
             x, self._restored = self._start_in_region(x, guard)
-        self._jvp, r = self._decompose(x, gradients)
         self._start = x.clone() if len(gradients) == 1 else x
+        tangent = self._direction(x, self._storage.read(gradients))
+        self._r_norms = torch.linalg.vector_norm(tangent, dim=self._algebra.axes, keepdim=True)
+        r = self._storage.like_params(tangent)
         return [each.clone() for each in r] if self._restored else r  # `begin` reuses its buffer.
 
-    def _decompose(self, x: Tensor, tensors: Sequence[Tensor]) -> tuple[Tensor, Sequence[Tensor]]:
-        """Return Jv, and v's tangent component for each parameter. For v = ∇f: 4λ/s², and r."""
+    def _direction(self, x: Tensor, gradient: Tensor) -> Tensor:
         # The paper's approximate multipliers take JJᵀ = 4I/s² at scale s, exact on the manifold.
-        algebra, v = self._algebra, self._storage.read(tensors)
-        jvp = algebra.cross(x, v)
-        return jvp, self._storage.like_params(algebra.add_product(v, x, jvp, -0.5))
+        self._jvp = self._algebra.cross(x, gradient)
+        return self._algebra.add_product(gradient, x, self._jvp, -0.5)
 
     def begin(self, guard: Guard) -> None:
         if isinstance(self._last_jvp, Packed):
             self._last_jvp.store(self._jvp, guard)
         else:
             self._last_jvp = guard.keep(self._last_jvp, self._jvp)
+        self._last_r_norms, self._fractions = self._r_norms, None
         del self._jvp
         if self._restored:
             self._storage.write(self._start)
@@ -98,7 +104,8 @@ class OrthogonalUpdate(BuiltInUpdate):
     def measure(self) -> Tensor:
         """Return the largest ‖h‖ at the trial point."""
         self._trial = (y := self._storage.weights()), (h := self._value(y))
-        return self._algebra.largest(h)
+        self._trial_norms = norms = self._algebra.norms(h)
+        return norms.max()
 
     def correct(self, size: float | Tensor, guard: Guard) -> None:
         """Take the normal step, in one of the three ways of the table above."""
@@ -179,6 +186,7 @@ class OrthogonalUpdate(BuiltInUpdate):
         linear, quadratic = algebra.cross(y, e), algebra.unscaled(algebra.gram(e))
         t = longest_step(algebra, h, linear, quadratic, self._limit, length, bounds)
         t = t.where(is_long & ~stays, 0.0)
+        self._fractions = (t / length).nan_to_num_(0.0).where(is_long, 1.0)
         guard.note_shortened(self.term, self._by_param((t > 0) & (t < length)).any(1))
         y.addcmul_(e, t)
         h.addcmul_(linear.addcmul_(quadratic, t), t)
@@ -192,15 +200,26 @@ class OrthogonalUpdate(BuiltInUpdate):
         return self._jvp.sum().real if self._jvp.is_complex() else self._jvp.sum()
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        return self._decompose(self._start, tensors)[1]
+        algebra, x, v = self._algebra, self._start, self._storage.read(tensors)
+        return self._storage.like_params(algebra.add_product(v, x, algebra.cross(x, v), -0.5))
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         jvp = self._last_jvp.whole() if isinstance(self._last_jvp, Packed) else self._last_jvp
         assert jvp is not None
         return self.term.shaped(to_real(self._algebra.leave(jvp) * (self._algebra.scale**2 / 4)))
 
-    def violation(self) -> float:
-        return self._algebra.largest(self._value(self._storage.weights())).item()
+    def violations(self) -> list[float]:
+        norms = self._algebra.norms(self._value(self._storage.weights()))
+        return self._by_param(norms).amax(1).tolist()
+
+    def diagnostics(self) -> dict[str, list[float]]:
+        trial_norms, squares = self._trial_norms, self._by_param(self._last_r_norms).square()
+        fractions = torch.ones_like(trial_norms) if self._fractions is None else self._fractions
+        return {
+            "trial_violation": self._by_param(trial_norms).amax(1).tolist(),
+            "step_fraction": self._by_param(fractions).amin(1).tolist(),
+            "grad_norm": self._storage.total(squares.sum(1)).sqrt().tolist(),
+        }
 
     def restoration(self) -> Callable[[], None]:
         x = self._nearest(self._storage.weights())

@@ -57,6 +57,8 @@ class SetUpdate(ProjectedUpdate):
         self._normal: Tensor
         self._means: list[Tensor] = []
         self._step_norms = self._gradient_norms = torch.empty(0)
+        #: Each block's ‖∇f + n‖ in the last step.
+        self._r_norms: Tensor
 
     def check(self, guard: Guard) -> None:
         super().check(guard)
@@ -103,6 +105,7 @@ class SetUpdate(ProjectedUpdate):
 
     def measure(self) -> Tensor:
         trial, spent = map(self._shard.local, (self._weight, self._r))  # r's memory is free now.
+        self._r_norms = self._gradient_norms
         self._step_norms = self._norms(torch.sub(trial, self._start, out=spent))
         return self._shard.total(self._step_norms)
 
@@ -142,11 +145,12 @@ class SetUpdate(ProjectedUpdate):
         along = (unit.conj() * v).real.sum(self._dims, keepdim=True)
         return [self._shard.like(v - along * unit, self._weight)]
 
-    def violation(self) -> float:
+    def violations(self) -> list[float]:
         x = self._shard.whole(self._shard.local(self._weight))
-        if not x.isfinite().all():
-            return math.nan
-        return self._norms(self._set.value(x)).max().item()
+        return [self._norms(self._set.value(x)).max().item() if x.isfinite().all() else math.nan]
+
+    def diagnostics(self) -> dict[str, list[float]]:
+        return {"grad_norm": [self._shard.total(self._r_norms.square()).sqrt().item()]}
 
     def restoration(self) -> Callable[[], None]:
         self._set._check_bounds()
@@ -190,6 +194,7 @@ class ProjectedGradientUpdate(SetUpdate):
         """n is the share of the gradient that the projection takes from the step."""
         removed, step = trial - (x := self._nearest(trial)), self._step_norms
         normal = removed * (self._gradient_norms / step.maximum(self._norms(removed)))
+        self._r_norms = self._r_norms * (self._norms(self._start.sub_(x)) / step).nan_to_num_(0.0)
         is_visible = step > self._rounding.margin * self._norms(x)
         self._save(torch.where(is_visible, normal, self._normal), self._means)
         return x

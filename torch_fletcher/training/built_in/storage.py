@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...linalg.algebra import Algebra
 from ...terms.quadratic import QuadraticTerm
-from ...utils.shards import is_sharded
+from ...utils.shards import is_sharded, sum_over_shards
 from ...utils.transfers import has_data
 from ...utils.vectors import working_dtype
 from ..guard import Guard
@@ -69,6 +69,10 @@ class Storage:
             return pieces
         return [torch.empty_like(p).copy_(t) for p, t in zip(self.params, pieces, strict=True)]
 
+    def total(self, t: Tensor) -> Tensor:
+        """Sum in place over the ranks that hold different parts of the stack."""
+        return t
+
     def _unstack(self, x: Tensor) -> list[Tensor]:
         """Cut a stack into one tensor for each parameter. The next call may overwrite them."""
         shape = self.params[0].shape
@@ -115,6 +119,9 @@ class _Sharded(Storage):
             local, param.device_mesh, self._placements, shape=param.shape, stride=param.stride()
         )
         return [whole.redistribute(placements=param.placements)]
+
+    def total(self, t: Tensor) -> Tensor:
+        return sum_over_shards(t, self._param, self._placements)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:

@@ -55,6 +55,9 @@ class CallableUpdate(Update):
         #: From `direction` until `correct`: the weights as they were, for undoing the step.
         self.copies: dict[Tensor, Tensor] = {}
         self._last: TrialPoint | None = None
+        #: ‖r‖ of the step under way. Of the last: its ‖r‖, the trial point, the fraction taken.
+        self._r_norm: Tensor
+        self._last_step: tuple[Tensor, Tensor, float]
         self._monitor = ViolationMonitor(term)
 
     def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
@@ -71,6 +74,7 @@ class CallableUpdate(Update):
             self._check_violation(here)
             projector = self._choose_projector(here, gradient, gradient_norm.item())
         r = gradient if projector is None else self._checked_gradient(projector)
+        self._r_norm = torch.linalg.vector_norm(self._free_part(r))
         self._projector, self._start, self._moves_start = projector, here, here.x is not x
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
         return term.variables.like_params(r)
@@ -80,6 +84,10 @@ class CallableUpdate(Update):
     ) -> Projector | None:
         """Return this step's projector, with λ and r, or ``None`` if there is no equation."""
         return choose_projector(self.term, here, gradient, gradient_norm, self._metric)
+
+    def _free_part(self, r: Tensor) -> Tensor:
+        """Return r without the multipliers of any bounds."""
+        return r
 
     def _metric(self) -> Tensor | None:
         return metric_of(self.term, self._context.state)
@@ -124,18 +132,18 @@ class CallableUpdate(Update):
         self._projector, self.copies = None, {}
         del self._start
         variables, loads = term.variables, term.reads_parameters
-        reading = variables.trial_points(returns=False) if loads else nullcontext(variables.view())
+        reading = variables.trial_points(returns=False) if loads else nullcontext(variables.read())
         guard.note_dropped(term, is_dropped := not math.isfinite(size))
         with FullPrecision(), reading as trial:
-            trial = start.x.clone() if is_dropped else trial
-            fraction, end = self._accepted_point(projector, start, trial)
+            finite = start.x.clone() if is_dropped else trial
+            fraction, end = self._accepted_point(projector, start, finite)
             end = self._within_tolerance(end, guard)
             variables.write(end.x)
         if fraction < 1:
             guard.note_shortened(term, torch.ones(1, dtype=torch.bool, device="cpu"))
         if projector:
             self._multipliers = projector.multipliers
-        self._last = end._replace(x=trial.clone()) if end.x is trial else end
+        self._last, self._last_step = end, (self._r_norm, trial, 0.0 if is_dropped else fraction)
 
     def _within_tolerance(self, end: TrialPoint, guard: Guard) -> TrialPoint:
         if (goal := self.tolerance) is not None and end.violation > goal:
@@ -144,8 +152,19 @@ class CallableUpdate(Update):
                 guard.note_floor(self.term, end.violation)
         return end
 
-    def violation(self) -> float:
-        return norm(self.term.record(self.term.variables.read()).h.detach())
+    def violations(self) -> list[float]:
+        return [self._violation_at(self.term.variables.read())]
+
+    def _violation_at(self, x: Tensor) -> float:
+        return norm(self.term.record(x).h.detach())
+
+    def diagnostics(self) -> dict[str, list[float]]:
+        r_norm, trial, fraction = self._last_step
+        return {
+            "trial_violation": [self._violation_at(trial) if trial.isfinite().all() else math.nan],
+            "step_fraction": [fraction],
+            "grad_norm": [r_norm.item()],
+        }
 
     def restoration(self) -> Callable[[], None]:
         term = self.term

@@ -100,6 +100,10 @@ class InequalityUpdate(CallableUpdate):
         self._pending_multipliers = multipliers, of_bounds
         return projector
 
+    def _free_part(self, r: Tensor) -> Tensor:
+        of_bounds = self._pending_multipliers[1]
+        return r if of_bounds is None else r - of_bounds
+
     def _was_active(self, one_sided: Tensor) -> Tensor:
         saved = self._context.state.get(self.term.params[0], {}).get(_ACTIVE)
         fits = saved is not None and saved.shape == one_sided.shape
@@ -192,9 +196,9 @@ class InequalityUpdate(CallableUpdate):
         of_bounds = of_rows.new_zeros(variables.size) if of_bounds is None else of_bounds
         return self._original.shaped_multipliers(of_rows, of_bounds)
 
-    def violation(self) -> float:
+    def _violation_at(self, x: Tensor) -> float:
         term = self.term
-        with term.variables.trial_points() as x:
+        with term.variables.trial_points():
             violation = math.hypot(norm(term.value(x)), norm(x - term.clamp(x)))
         term.forget()
         return violation
