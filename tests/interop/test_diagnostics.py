@@ -114,7 +114,6 @@ def test_the_figures_of_a_callable(reads_parameters):
         Inequality(lambda w: w.square().sum(1) - 0.25),
         [Inequality(lambda w: w.square().sum(1) - 0.25), Bounds(-0.4, 0.4)],
     ],
-    ids=str,
 )
 def test_at_a_minimum_on_the_boundary_only_the_multipliers_remain(constraint, method):
     w, target = nn.Parameter(torch.zeros(3, 3).double()), (a := randn(3, 3)) + a.T

@@ -72,6 +72,12 @@ class Algebra(ABC):
         """Return the largest of `norms`."""
         return self.norms(s).max()
 
+    def part_norms(self, x: Tensor, parts: int) -> Tensor:
+        """Return the norms of so many equal parts of a stack of blocks. One has no dimensions."""
+        if parts == 1:
+            return torch.linalg.vector_norm(x)
+        return torch.linalg.vector_norm(x.reshape(parts, -1), dim=1)
+
     def spectral_bounds(self, h: Tensor) -> Tensor:
         """Return each ‖h²‖^½. This Schatten 4-norm lies between the 2-norm and Frobenius norm."""
         return self.norms(self.square(h)).sqrt_()

@@ -193,6 +193,9 @@ class TinyMatrices(Algebra):
     def norms(self, s: Tensor) -> Tensor:
         return s.square().sum(self.axes, keepdim=True).sqrt_()
 
+    def part_norms(self, x: Tensor, parts: int) -> Tensor:
+        return super().part_norms(x if parts == 1 else self.norms(x), parts)
+
 
 def _can_shuffle(x: Tensor) -> bool:
     return x.is_cpu and x.is_floating_point() and not x.requires_grad and x.is_contiguous()

@@ -66,7 +66,7 @@ class OrthogonalUpdate(BuiltInUpdate):
         self._trial: tuple[Tensor, Tensor]
         #: J∇f of the last step, which is λ but for a factor.
         self._last_jvp: Tensor | Packed | None = None
-        #: Of the last step, for each block: ‖r‖, ‖h‖ at the trial point, and the fraction taken.
+        #: Of the last step: each parameter's ‖r‖, and each block's trial ‖h‖ and fraction taken.
         self._last_r_norms: Tensor
         self._trial_norms: Tensor
         self._fractions: Tensor | None = None
@@ -79,10 +79,10 @@ class OrthogonalUpdate(BuiltInUpdate):
         x, self._restored = self._storage.weights(), ()
         if guard.checks_start:
             x, self._restored = self._start_in_region(x, guard)
-        self._start = x.clone() if len(gradients) == 1 else x
         tangent = self._direction(x, self._storage.read(gradients))
-        self._r_norms = torch.linalg.vector_norm(tangent, dim=self._algebra.axes, keepdim=True)
+        self._r_norms = self._algebra.part_norms(tangent, len(gradients))
         r = self._storage.like_params(tangent)
+        self._start = x.clone() if len(gradients) == 1 else x
         return [each.clone() for each in r] if self._restored else r  # `begin` reuses its buffer.
 
     def _direction(self, x: Tensor, gradient: Tensor) -> Tensor:
@@ -104,8 +104,11 @@ class OrthogonalUpdate(BuiltInUpdate):
     def measure(self) -> Tensor:
         """Return the largest ‖h‖ at the trial point."""
         self._trial = (y := self._storage.weights()), (h := self._value(y))
-        self._trial_norms = norms = self._algebra.norms(h)
-        return norms.max()
+        if len(self.term.params) == 1:
+            self._trial_norms = self._algebra.largest(h)
+            return self._trial_norms
+        self._trial_norms = self._algebra.norms(h)
+        return self._trial_norms.max()
 
     def correct(self, size: float | Tensor, guard: Guard) -> None:
         """Take the normal step, in one of the three ways of the table above."""
@@ -197,7 +200,7 @@ class OrthogonalUpdate(BuiltInUpdate):
             self._start_in_region(self._storage.weights(), guard)
 
     def checksum(self) -> Tensor:
-        return self._jvp.sum().real if self._jvp.is_complex() else self._jvp.sum()
+        return self._storage.total(self._r_norms.sum() if self._r_norms.ndim else self._r_norms)
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         algebra, x, v = self._algebra, self._start, self._storage.read(tensors)
@@ -213,12 +216,13 @@ class OrthogonalUpdate(BuiltInUpdate):
         return self._by_param(norms).amax(1).tolist()
 
     def diagnostics(self) -> dict[str, list[float]]:
-        trial_norms, squares = self._trial_norms, self._by_param(self._last_r_norms).square()
-        fractions = torch.ones_like(trial_norms) if self._fractions is None else self._fractions
+        fractions = (
+            torch.ones_like(self._trial_norms) if self._fractions is None else self._fractions
+        )
         return {
-            "trial_violation": self._by_param(trial_norms).amax(1).tolist(),
+            "trial_violation": self._by_param(self._trial_norms).amax(1).tolist(),
             "step_fraction": self._by_param(fractions).amin(1).tolist(),
-            "grad_norm": self._storage.total(squares.sum(1)).sqrt().tolist(),
+            "grad_norm": self._storage.total(self._last_r_norms.flatten() ** 2).sqrt().tolist(),
         }
 
     def restoration(self) -> Callable[[], None]:
@@ -265,4 +269,4 @@ class OrthogonalUpdate(BuiltInUpdate):
 
     def _by_param(self, numbers: Tensor) -> Tensor:
         """Arrange a number for each block into a row for each parameter."""
-        return self._algebra.leave(numbers).reshape(len(self.term.named_params), -1)
+        return numbers.reshape(len(self.term.named_params), -1)  # Any storage keeps their order.

@@ -70,7 +70,7 @@ class Storage:
         return [torch.empty_like(p).copy_(t) for p, t in zip(self.params, pieces, strict=True)]
 
     def total(self, t: Tensor) -> Tensor:
-        """Sum in place over the ranks that hold different parts of the stack."""
+        """Return the sum over the ranks that hold different parts of the stack."""
         return t
 
     def _unstack(self, x: Tensor) -> list[Tensor]:
@@ -121,7 +121,7 @@ class _Sharded(Storage):
         return [whole.redistribute(placements=param.placements)]
 
     def total(self, t: Tensor) -> Tensor:
-        return sum_over_shards(t, self._param, self._placements)
+        return sum_over_shards(t.clone(), self._param, self._placements)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
