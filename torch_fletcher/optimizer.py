@@ -24,6 +24,7 @@ from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_
 from .interop.precedence import warn_of_overridden_constraints
 from .interop.ranks import Ranks, is_built_by_zero
 from .interop.registry import Registry
+from .interop.unused import warn_of_unused
 from .methods.base import Method
 from .results import Certificate, Result
 from .terms.term import in_order
@@ -54,7 +55,7 @@ class FletcherOptimizer(Optimizer):
         radius: the largest violation that a step may leave in a block (the paper's R).
         penalty: the penalty parameter β in g. ``"gradient-eigenstep"`` keeps it fixed, or raises it
             on the paper's schedule if it is ``None``. ``"newton"`` and ``"lbfgs"`` raise it as
-            needed. Training methods do not use it.
+            needed. A training step does not use it, and warns.
         feasibility_tol: the tolerance on the violation (ε₀). In training, every block meets it
             after every step.
         grad_tol: the tolerance on the norm of the gradient projected onto the tangent space (ε₁).
@@ -124,6 +125,7 @@ class FletcherOptimizer(Optimizer):
         if not self._registry.ranks.partitioned:  # Under ZeRO, another rank may have them all.
             require_constraint(groups)
         warn_of_overridden_constraints(groups, 0)
+        warn_of_unused(groups, self._registry.kinds[defaults["method"]])
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned before the step.

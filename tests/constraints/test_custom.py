@@ -13,6 +13,7 @@ from torch_fletcher import (
     Constraint,
     ConstraintError,
     FletcherOptimizer,
+    FletcherWarning,
     Sphere,
     Stiefel,
     constrain,
@@ -112,7 +113,8 @@ def test_with_nearest_every_iterate_is_feasible(method):
 
 
 def test_it_works_in_a_list_and_in_the_penalty():
-    result = minimize(lambda x: x[0], [0.5, 0.1, -0.7], [Rows(), torch.sum])
+    with pytest.warns(FletcherWarning, match="Rows.nearest is not used"):
+        result = minimize(lambda x: x[0], [0.5, 0.1, -0.7], [Rows(), torch.sum])
     assert result.fun == pytest.approx(-((2 / 3) ** 0.5))
     x, y = (pair := nn.Parameter(randn(2, 3))), twin(pair)
     for each, constraint in (x, Rows()), (y, Sphere()):

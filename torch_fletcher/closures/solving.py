@@ -18,6 +18,7 @@ from ..interop.dispatch import maximizes, needs_callables, settings_of
 from ..interop.param_groups import add_group, set_up
 from ..interop.ranks import Ranks
 from ..interop.registry import Registry
+from ..interop.unused import warn_of_unused
 from ..methods.base import AcceptedStep, Failure, Method
 from ..methods.negative_curvature import leave_saddle
 from ..methods.penalty import thresholds
@@ -72,7 +73,9 @@ class ClosureCall:
         ranks = Ranks(settings.pop("process_group", None))
         defaults, registry = set_up(params, constraint, method, ranks, settings)
         add_group({"params": params}, defaults, registry, groups)
-        return cls(registry, groups, defaultdict(dict))
+        call = cls(registry, groups, defaultdict(dict))
+        warn_of_unused(call.groups, registry.kinds[defaults["method"]])
+        return call
 
     def step(self, closure: Closure | None) -> Any:
         """Take a solver's step, and return the closure's loss from before it."""

@@ -4,18 +4,30 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from ..errors import warn
+from ..linalg.iterative import least_squares
+from ..utils.derivatives import pull_back
+from ..utils.vectors import Layout
+
+_METHODS = "value", "jvp", "vjp", "solve", "nearest", "tangent", "correct"
+# Conjugate gradients need an iteration for each equation, and in rounding up to this many.
+_ITERATIONS_PER_ROW = 10
+
 
 class Constraint(ABC):
     """A constraint h(x) = 0 on one parameter x, with whatever closed forms are known for it.
 
-    A subclass must give `value`. Each other method is optional, and replaces a general but slower
-    way to the same answer. Below, J is the Jacobian of h at x. Directions v are shaped like x, and
-    multipliers w like h. `jvp`, `vjp` and `solve` are checked against autograd when first used.
+    A subclass must give `value`. `jvp`, `vjp`, `solve` and `nearest` each replace a general but
+    slower way to the same answer, and the first three are checked against autograd when first used.
+    `tangent` and `correct` are the two halves of a training step, and overriding one makes a
+    variant of it. Below, J is the Jacobian of h at x. Directions v are shaped like x, and
+    multipliers w like h.
 
     Example:
         >>> class ZeroMean(Constraint):
@@ -52,6 +64,19 @@ class Constraint(ABC):
         """Return the feasible point that is nearest to x, at least to first order in h(x)."""
         raise NotImplementedError
 
+    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return what the base optimizer gets in place of the gradient: r = ∇f − Jᵀλ."""
+        return gradient - self._normal_vector(x, gradient)
+
+    def correct(self, start: Tensor, trial: Tensor) -> Tensor:
+        """Return where a training step ends, given x before and after the base optimizer's step.
+
+        That is `nearest` if there is one, and otherwise the normal step, to trial − J⁺h.
+        """
+        if type(self).nearest is not Constraint.nearest:
+            return self.nearest(trial)
+        return trial - self._normal_vector(trial, None)
+
     def check(self, shape: torch.Size) -> None:  # noqa: B027
         """Raise ``ValueError``, with the reason and the fix, if x cannot have this shape."""
 
@@ -59,6 +84,30 @@ class Constraint(ABC):
 
     #: Whether it can be trained on sharded (FSDP2) parameters.
     _shards: ClassVar[bool] = False
+
+    def _overrides(self) -> frozenset[str]:
+        """Return the names of the public methods that the user has replaced."""
+        own = next(c for c in type(self).__mro__ if c.__module__.startswith(f"{__package__}."))
+        functions = {name: getattr(getattr(self, name), "__func__", None) for name in _METHODS}
+        return frozenset(name for name, f in functions.items() if f is not getattr(own, name))
+
+    def _normal_vector(self, x: Tensor, v: Tensor | None) -> Tensor:
+        """Return J⁺Jv, or J⁺h if there is no v, for an override that calls ``super()``."""
+        with torch.enable_grad():
+            h = self.value(x := x.detach().requires_grad_())
+            inputs, outputs = Layout([x]), Layout([h])
+            w = torch.zeros_like(h := outputs.flatten([h])).requires_grad_()
+            transposed = pull_back(h, [x], inputs, w, differentiable=True)
+        jvp = partial(pull_back, transposed, [w], Layout([w]))
+        vjp = partial(pull_back, h, [x], inputs)
+        target = h.detach() if v is None else jvp(inputs.flatten([v]))
+        if "solve" in self._overrides():
+            solution = self.solve(x.detach(), *outputs.unflatten(target))
+            return inputs.unflatten(vjp(outputs.flatten([solution])))[0]
+        fit = least_squares(jvp, vjp, target, max_iterations=_ITERATIONS_PER_ROW * len(h))
+        if not fit.converged:
+            warn(f"The Jacobian of {type(self).__name__} is too ill-conditioned. Override solve.")
+        return inputs.unflatten(fit.solution)[0]
 
     def _check_parameter(self, param: Tensor) -> None:  # noqa: B027
         """Raise as `check` does, for a reason other than the shape."""

@@ -73,6 +73,10 @@ class Quadratic(Constraint):
         h = self.algebra(x.shape).attached_value(x.reshape(self.stack_shape(x.shape)))
         return h.reshape(self.value_shape(x.shape))
 
+    def nearest(self, x: Tensor) -> Tensor:
+        blocks = self.algebra(x.shape).orthonormalize(x.reshape(self.stack_shape(x.shape)))
+        return blocks.reshape(x.shape)
+
     def check(self, shape: torch.Size) -> None:
         if shape.numel() == 0:
             raise ValueError("it is empty.")

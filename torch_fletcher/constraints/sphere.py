@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..linalg.algebra import Shape, SolvingAlgebra
 from ..linalg.spheres import Vectors
@@ -28,6 +29,17 @@ class Sphere(Quadratic):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "dim", as_dims(self.dim))
+
+    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return g − x⟨x, g⟩/s², for each vector x of length s and its gradient g."""
+        return gradient - x * self._inner(x, gradient)
+
+    def correct(self, start: Tensor, trial: Tensor) -> Tensor:
+        """Return the normal step y − ½yh, for each vector y of the trial point."""
+        return trial - 0.5 * trial * (self._inner(trial, trial) - 1)
+
+    def _inner(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a.conj() * b).real.sum(vector_dims(self.dim, a.ndim), keepdim=True) / self.scale**2
 
     def stack_shape(self, shape: torch.Size) -> Shape:
         """Merge neighbouring dimensions, so that the vectors run along the odd axes."""

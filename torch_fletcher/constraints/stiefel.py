@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 from ..linalg.algebra import Algebra, Shape, SolvingAlgebra
 from ..linalg.matrices import Matrices, RowShard
@@ -41,6 +42,25 @@ class Stiefel(Quadratic):
         object.__setattr__(self, "chunks", int(self.chunks))
         if self.mode not in (None, "batch", "flatten"):
             raise ValueError(f"mode must be 'batch', 'flatten' or None; got {self.mode!r}")
+
+    def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Return G − X(XᴴG + GᴴX)/2s², for each block X of scale s and its gradient G."""
+        a, g = self._tall(x), self._tall(gradient)
+        return self._shaped(g - a @ (a.mH @ g + g.mH @ a) / (2 * self.scale**2), x.shape)
+
+    def correct(self, start: Tensor, trial: Tensor) -> Tensor:
+        """Return the normal step Y − ½Yh, for each block Y of the trial point."""
+        y = self._tall(trial)
+        return self._shaped(1.5 * y - 0.5 * y @ (y.mH @ y) / self.scale**2, trial.shape)
+
+    def _tall(self, x: Tensor) -> Tensor:
+        """Return the stack of blocks, transposed if they are wide."""
+        x = x.reshape(self.stack_shape(x.shape))
+        return x.mH if x.shape[1] < x.shape[2] else x
+
+    def _shaped(self, blocks: Tensor, shape: torch.Size) -> Tensor:
+        """Undo `_tall`."""
+        return (blocks if blocks.shape == self.stack_shape(shape) else blocks.mH).reshape(shape)
 
     def stack_shape(self, shape: torch.Size) -> Shape:
         if len(shape) < 2:

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..closures.misuse import explaining_numpy
 from ..closures.solving import ClosureCall
 from ..constraints.ball import Ball
+from ..constraints.constraint import Constraint
 from ..constraints.simple_set import SimpleSet
-from ..errors import is_refusal
+from ..errors import is_refusal, warn
 from ..results import BatchCertificate, BatchResult, Status
 from ..solver.batch import sensitivity as batch_sensitivity
 from ..solver.batch.certificate import BatchOptimality
@@ -71,6 +72,9 @@ class VectorizedSolve:
             return
         if not all(map(self._is_mappable, self._arguments.items)):
             return
+        for item in self._arguments.items:
+            if isinstance(item, Constraint) and "nearest" in item._overrides():
+                warn(f"{type(item).__name__}.nearest is not used for a batch that runs under vmap.")
         flat, self._bounds = self.flat, self.flat.bounds()
         with differentiating(device := self._bounds.lower.device), explaining_numpy():
             x = flat.flattened(self._arguments.tensors)

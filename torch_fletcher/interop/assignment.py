@@ -8,14 +8,16 @@ import operator
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 from torch import Tensor, nn
 
 from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
 from ..constraints.function import Function, Inequality, calling_form, signature_of
+from ..constraints.quadratic import Quadratic
 from ..constraints.simple_set import SimpleSet
+from ..terms.overrides import STEP_METHODS
 from ..terms.parameters import Group, NamedParam
 from ..utils.shards import refuse_sharded
 
@@ -195,7 +197,7 @@ def _check_declared(constraint: Constraint, named: NamedParam) -> None:
             f"radius must be below {constraint.max_radius:g} for {name}, since that ‖h‖ admits "
             f"singular points; got {radius}"
         )
-    if not constraint._shards:
+    if is_variant(constraint) or not constraint._shards:
         refuse_sharded([named.param], name)
     if isinstance(constraint, Bounds | Simplex) and named.param.is_complex():
         raise TypeError(f"{name} needs real numbers, but {named.name} is complex.")
@@ -239,6 +241,16 @@ def _named(group: Group, number: int, index: int, place: int) -> NamedParam:
     key = keys[index] if len(keys) == len(group["params"]) else None
     name = f"parameter {index} of group {number}" if key is None else f"'{key}'"
     return NamedParam(param, f"{name} (shape {tuple(shape_of(param))})", place, group, key)
+
+
+def is_quadratic(item: Item) -> TypeGuard[Quadratic]:
+    """Return whether the formulas of `Stiefel` or `Sphere` hold: a subclass may have another h."""
+    return isinstance(item, Quadratic) and "value" not in item._overrides()
+
+
+def is_variant(item: Item) -> bool:
+    """Return whether it is a subclass of `Stiefel` or `Sphere` that changes their step."""
+    return isinstance(item, Quadratic) and bool(item._overrides() & {"value", *STEP_METHODS})
 
 
 def is_inequality(item: Item) -> bool:

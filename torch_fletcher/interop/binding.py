@@ -36,6 +36,8 @@ from .assignment import (
     Groups,
     assignments_of,
     is_joint,
+    is_quadratic,
+    is_variant,
     named_params_of,
     refuse_combined_sets,
 )
@@ -181,7 +183,8 @@ def _blocks(assignments: Sequence[Assignment]) -> list[list[Assignment]]:
 def _stack_key(block: Sequence[Assignment]) -> Hashable:
     """Return a key that is equal for blocks that can be stacked into one `QuadraticTerm`."""
     item, (param, _, place, group, _) = block[0].item, block[0].named_params[0]
-    if len(block) == 1 and isinstance(item, Quadratic) and not is_sharded(param):
+    is_plain = isinstance(item, Quadratic) and not is_variant(item)
+    if len(block) == 1 and is_plain and not is_sharded(param):
         return item, id(group), param.shape, param.dtype, param.device
     return place
 
@@ -213,7 +216,7 @@ def _single(
 ) -> ParameterTerm:
     """Return the term of one constraint. Several ``blocks`` are parameters to stack under it."""
     first, item = blocks[0][0], blocks[0][0].item
-    if isinstance(item, Quadratic):
+    if is_quadratic(item):
         return QuadraticTerm(item, [block[0].named_params[0] for block in blocks])
     if isinstance(item, Bounds):
         return BoxTerm(item, first.named_params)

@@ -15,7 +15,7 @@ from ..terms.term import name_of
 from ..training.guard import refuse
 from ..training.masked import MASKED_STEPS
 from ..utils.shards import is_sharded
-from .assignment import Assignment, Groups, assignments_of, named_params_of
+from .assignment import Assignment, Groups, assignments_of, is_variant, named_params_of
 from .dispatch import Kind
 
 
@@ -44,6 +44,8 @@ def check_capturable(groups: Groups, kinds: Mapping[str, Kind]) -> None:
             refuse("sharded (FSDP2, DTensor) parameters")
     earlier: dict[Tensor, list[object]] = {}
     for assignment in assignments_of(named_params_of(groups), groups.constraints):
+        if is_variant(assignment.item):
+            refuse(f"{_described(assignment)}, whose own methods the host must check")
         if not isinstance(assignment.item, Quadratic | Bounds | Simplex):
             refuse(_described(assignment), "It suits Stiefel, Sphere, Bounds and Simplex.")
         (items := earlier.setdefault(assignment.named_params[0].param, [])).append(assignment.item)

@@ -34,6 +34,7 @@ from .dispatch import METHODS, TOLERANCES, Kind, check_group, defaults_of, is_tr
 from .precedence import precedence, warn_of_overridden_constraints
 from .ranks import Ranks
 from .registry import Registry
+from .unused import warn_of_unused
 
 DEFAULT_RADIUS = 0.5
 _COMMON_DEFAULTS: dict[str, Any] = {
@@ -146,6 +147,7 @@ def add_group(
     check_capturable(everything, {**registry.kinds, name: kind})
     if is_late:
         warn_of_overridden_constraints(everything, len(existing))
+        warn_of_unused(everything, kind, len(existing))
     registry.kinds[name] = kind
     registry.register(group, constraints)
     registry.ranks.forget_unrelated()

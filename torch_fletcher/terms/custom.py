@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -15,33 +14,18 @@ from ..utils.vectors import Layout, gaussian_like, norm
 from .autograd import AutogradLinearization, Graph
 from .function import FunctionTerm
 from .jacobian import JacobianLinearization
+from .overrides import Overrides
 from .parameters import NamedParam
 from .term import Linearization
-
-ClosedForm = Callable[[Tensor, Tensor], Tensor]
-
-
-class ClosedForms(NamedTuple):
-    """The methods of `Constraint` that a subclass overrides."""
-
-    value: Callable[[Tensor], Tensor]
-    jvp: ClosedForm | None = None
-    vjp: ClosedForm | None = None
-    solve: ClosedForm | None = None
-    nearest: Callable[[Tensor], Tensor] | None = None
 
 
 class CustomTerm(FunctionTerm):
     def __init__(self, constraint: Constraint, named_params: Sequence[NamedParam]) -> None:
-        kind = type(constraint)
-        own = [
-            key for key in ClosedForms._fields if getattr(kind, key) is not getattr(Constraint, key)
-        ]
-        self.formulas = formulas = ClosedForms(**{key: getattr(constraint, key) for key in own})
-        super().__init__(formulas.value, named_params, [named.param for named in named_params])
-        self._label, self._is_checked = kind.__name__, False
-        self.has_cheap_solves = formulas.solve is not None
-        self.has_fixed_scale = bool(formulas.solve or formulas.nearest)
+        super().__init__(constraint.value, named_params, [named.param for named in named_params])
+        self.overrides = overrides = Overrides(constraint, self.name)
+        self._label, self._is_checked = type(constraint).__name__, False
+        self.has_cheap_solves = "solve" in overrides
+        self.has_fixed_scale = "solve" in overrides or "nearest" in overrides
 
     @property
     def label(self) -> str:
@@ -52,13 +36,13 @@ class CustomTerm(FunctionTerm):
         if not self._is_checked:
             jacobian.check()
             self._is_checked = True
-        system = jacobian if self.formulas.solve else choose_system(jacobian, budget)
+        system = jacobian if self.has_cheap_solves else choose_system(jacobian, budget)
         here = JacobianLinearization(derivatives, system, self.rounding)
-        here.retracts = self.formulas.nearest is not None
+        here.retracts = "nearest" in self.overrides
         return here
 
     def corrected_step(self, start: Linearization, step: Tensor) -> Linearization | None:
-        if not self.formulas.nearest:
+        if "nearest" not in self.overrides:
             return super().corrected_step(start, step)
         end = self.linearize(self.retracted(start.x + step))
         return end if end.violation <= self.radius else None
@@ -67,22 +51,17 @@ class CustomTerm(FunctionTerm):
         return super().restore(self.linearize(self.retracted(start.x)))
 
     def retracted(self, x: Tensor) -> Tensor:
-        if not self.formulas.nearest:
-            return x
-        nearest = self.apply("nearest", x, self.variables)
-        return nearest if nearest.isfinite().all() else x
+        nearest = self.overrides.nearest(self.shaped_x(x))
+        return x if nearest is None else self.variables.flatten([nearest])
+
+    def shaped_x(self, x: Tensor) -> Tensor:
+        """Return a vector like x in the parameter's shape."""
+        return self.variables.unflatten(x)[0]
 
     def apply(self, name: str, x: Tensor, output: Layout, *arguments: Tensor) -> Tensor:
-        """Call the named closed form at a flat x, check its shape, and return its result flat."""
-        formula, (shape, _) = getattr(self.formulas, name), output.forms[0]
-        answer = formula(self.variables.unflatten(x)[0], *arguments)
-        if not (isinstance(answer, Tensor) and answer.shape == shape):
-            found = tuple(answer.shape) if isinstance(answer, Tensor) else type(answer).__name__
-            raise ConstraintError(
-                f"{self.label}.{name} must return a tensor of shape {tuple(shape)} for "
-                f"{self.name}; got {found}."
-            )
-        return output.flatten([answer.detach()])
+        """Call the named closed form at a flat x, and return its result flat."""
+        answer = self.overrides.call(name, output.forms[0][0], self.shaped_x(x), *arguments)
+        return output.flatten([answer])
 
 
 class _CustomJacobian(Jacobian, LinearSystem):
@@ -93,13 +72,13 @@ class _CustomJacobian(Jacobian, LinearSystem):
 
     def jvp(self, v: Tensor) -> Tensor:
         term = self._term
-        if not term.formulas.jvp:
+        if "jvp" not in term.overrides:
             return self._graph.jvp(v)
         return term.apply("jvp", self.x, term.outputs, *term.variables.unflatten(v))
 
     def vjp(self, w: Tensor) -> Tensor:
         term = self._term
-        if not term.formulas.vjp:
+        if "vjp" not in term.overrides:
             return self._graph.vjp(w)
         return term.apply("vjp", self.x, term.variables, *term.outputs.unflatten(w))
 
@@ -124,13 +103,13 @@ class _CustomJacobian(Jacobian, LinearSystem):
 
     def check(self) -> None:
         """Compare the closed forms with autograd along random directions."""
-        graph, formulas = self._graph, self._term.formulas
+        graph, overrides = self._graph, self._term.overrides
         v, w = gaussian_like(self.x), gaussian_like(self.value).flip(0)
-        if formulas.jvp:
+        if "jvp" in overrides:
             self._require_equal("jvp", "Jv", self.jvp(v), graph.jvp(v))
-        if formulas.vjp:
+        if "vjp" in overrides:
             self._require_equal("vjp", "Jᵀw", self.vjp(w), graph.vjp(w))
-        if formulas.solve and (normal := graph.vjp(w)).any():
+        if "solve" in overrides and (normal := graph.vjp(w)).any():
             again = graph.vjp(self._given_solve(graph.jvp(normal)))
             self._require_equal("solve", "(JJᵀ)⁻¹w", again, normal)
 

@@ -13,6 +13,7 @@ from ..errors import NonFiniteError
 from ..linalg.select import EXACT, SolveBudget
 from ..utils.counters import count
 from ..utils.vectors import Operator, from_real, to_real
+from .overrides import Overrides
 from .parameters import NamedParam, ParameterTerm
 from .term import Linearization, unreachable
 
@@ -24,7 +25,8 @@ class QuadraticTerm(ParameterTerm):
         super().__init__(named_params)
         first = self.params[0]
         blocks, *block = constraint.stack_shape(first.shape)
-        self.constraint = constraint
+        #: A constraint that changes the step is never on more than one parameter.
+        self.constraint, self.overrides = constraint, Overrides(constraint, self.name)
         self.shape = (blocks * len(named_params), *block)
         self.algebra = constraint.algebra(first.shape)
         #: The ‖h‖ that rounding alone can leave in a block.
@@ -69,6 +71,9 @@ class QuadraticTerm(ParameterTerm):
 
     def _nearest(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point, where x has one."""
+        if "nearest" in self.overrides:
+            given = self.overrides.nearest(*self.variables.unflatten(x))
+            x = x if given is None else to_real(given)
         return to_real(self.algebra.orthonormalize(self.blocks(x)))
 
 

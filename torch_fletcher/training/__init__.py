@@ -6,6 +6,8 @@ Begin with step.py, which is the whole step. Each constraint does its part of it
 - callables/ has those that differentiate the user's code, for equations and for inequalities.
 - averaged/ has the constraints that hold on average: stochastic callables, and ``lagrangian``.
 
+variants.py has those of a user's subclass that overrides a part of the step.
+
 guard.py says what happens on a NaN, and when the host may read from the device. plan.py sorts the
 parameters into buckets, and trainer.py keeps what lasts from one step to the next.
 """

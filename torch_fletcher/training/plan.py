@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..terms.autograd import AutogradTerm
+from ..terms.custom import CustomTerm
 from ..terms.inequality import InequalityTerm
 from ..terms.parameters import Group, NamedParam, ParameterTerm
 from ..terms.quadratic import QuadraticTerm
@@ -30,6 +31,7 @@ from .callables.inequalities import InequalityUpdate
 from .checksums import Checksum, checksum
 from .master_weights import MasterWeights
 from .update import BuiltInUpdate, StepContext, Update
+from .variants import CallableVariant, OrthogonalVariant
 
 # A stack of blocks, and a bucket of built-in constraints, has at most this fraction of the entries
 # that have gradients, so that its temporaries are small beside the model.
@@ -63,8 +65,8 @@ def signature_of(groups: Sequence[Group]) -> tuple[list[Any], list[Any]]:
 class Plan:
     """The parameters and constraints that have gradients now, sorted into buckets.
 
-    A callable can fail after the base optimizer has moved, so its parameters go first, in a bucket
-    that can be undone. The built-in constraints follow a few at a time, to save memory.
+    A callable or a variant can fail after the base optimizer has moved, so its parameters go first,
+    in a bucket that can be undone. The built-in constraints follow a few at a time, to save memory.
 
     Args:
         moving_terms: binds the groups' constraints, in stacks of up to a given number of entries.
@@ -101,22 +103,25 @@ class Plan:
         self.stochastic = [
             StochasticUpdate(cast(AutogradTerm, t), self.updates, context) for t in estimated
         ]
+        #: The updates that run the user's code, and so may fail after the weights have moved.
+        self._fallible = [u for u in self.updates if not _is_built_in(u.term)]
         self._callables = [u for u in self.updates if isinstance(u, CallableUpdate)]
         self._first = [cast(BuiltInUpdate, by_term[t]) for t in first]
         #: The updates whose r is computed before any weight moves, and the others.
-        self.immediate: list[Update] = [*self._first, *self._callables]
+        self.immediate: list[Update] = [*self._first, *self._fallible]
         self.deferred = [cast(BuiltInUpdate, by_term[t]) for terms in rest for t in terms]
-        #: The terms that run the user's code.
+        #: The terms that autograd differentiates.
         self.differentiated = [u.term for u in self.stochastic] + [u.term for u in self._callables]
 
         bucket = partial(Bucket, base_optimizers, self.master_weights)
         if is_one_bucket:
             self.buckets = [bucket(self.updates, self._free, self._only_stochastic)]
         else:
-            buckets = [bucket(self._callables), bucket(self._first, self._free)]
+            buckets = [bucket(self._fallible), bucket(self._first, self._free)]
             buckets += [bucket([by_term[t] for t in terms], is_deferred=True) for terms in rest]
             self.buckets = [each for each in buckets if each.params]
-        self._built_in_params = [p for u in (*self._first, *self.deferred) for p in u.term.params]
+        built_in = [u for u in self.updates if isinstance(u, BuiltInUpdate)]
+        self._built_in_params = [p for u in built_in for p in u.term.params]
         self._versions: list[int] | None = None
 
     def was_edited(self) -> bool:
@@ -142,7 +147,7 @@ class Plan:
         return gradients
 
     def checksums(self) -> list[Checksum]:
-        """Return checksums of all gradients but those of callables, which check their own."""
+        """Return checksums of all gradients but those that fallible updates check themselves."""
         found = [Checksum(u.checksum(), u.term.named_params) for u in self._first]
         deferred = [named for update in self.deferred for named in update.term.named_params]
         for named_params in deferred, self._free + self._only_stochastic:
@@ -151,8 +156,8 @@ class Plan:
         return found
 
     def moving(self) -> AbstractContextManager[None]:
-        """Create the state, and return a context that undoes the step if a callable raises."""
-        if self._callables:
+        """Create the state, and return a context that undoes the step if user code raises."""
+        if self._fallible:
             return self._undoing()
         if self._versions is None:  # It is the plan's first step.
             self._prepare()
@@ -203,14 +208,18 @@ def _gradient(named: NamedParam, decay: float) -> Tensor:
 
 
 def _is_built_in(term: ParameterTerm) -> bool:
-    is_box = isinstance(term, InequalityTerm) and term.has_projection
-    return is_box or isinstance(term, QuadraticTerm | SetTerm)
+    if isinstance(term, QuadraticTerm):
+        return not term.overrides.changes_step
+    return isinstance(term, SetTerm) or (isinstance(term, InequalityTerm) and term.has_projection)
 
 
 def update_of(term: ParameterTerm, context: StepContext, *, saves_memory: bool = False) -> Update:
     """Return the `Update` for the term's kind of constraint."""
     if isinstance(term, QuadraticTerm):
-        return OrthogonalUpdate(term, saves_memory)
+        kind = OrthogonalVariant if term.overrides.changes_step else OrthogonalUpdate
+        return kind(term, saves_memory)
+    if isinstance(term, CustomTerm) and term.overrides.changes_step:
+        return CallableVariant(term, context)
     if isinstance(term, SetTerm):
         is_sgd = term.named_params[0].group.get("method") in ("sgd", "SGD")
         return (ProjectedGradientUpdate if is_sgd else SetUpdate)(term, context.state, saves_memory)

@@ -88,7 +88,7 @@ class Update(ABC):
 
 
 class BuiltInUpdate(Update):
-    """An `Update` that runs none of the user's code, so all that can fail is known in advance."""
+    """An `Update` that differentiates nothing, so all that it can fail on is known in advance."""
 
     @abstractmethod
     def check(self, guard: Guard) -> None:

@@ -73,7 +73,7 @@ class CallableUpdate(Update):
             here = self._restored_start(here, gradient) if self._is_restored else here
             self._check_violation(here)
             projector = self._choose_projector(here, gradient, gradient_norm.item())
-        r = gradient if projector is None else self._checked_gradient(projector)
+        r = self._direction(here.x, gradient, projector)
         self._r_norm = torch.linalg.vector_norm(self._free_part(r))
         self._projector, self._start, self._moves_start = projector, here, here.x is not x
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
@@ -92,8 +92,10 @@ class CallableUpdate(Update):
     def _metric(self) -> Tensor | None:
         return metric_of(self.term, self._context.state)
 
-    def _checked_gradient(self, projector: Projector) -> Tensor:
+    def _direction(self, x: Tensor, gradient: Tensor, projector: Projector | None) -> Tensor:
         """Return r. Raise if λ overflows, and warn if the solve was inaccurate."""
+        if projector is None:
+            return gradient
         term = self.term
         if not math.isfinite(projector.multipliers.sum().item()):
             raise NonFiniteError(

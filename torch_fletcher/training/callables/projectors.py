@@ -233,9 +233,6 @@ class ExactProjector(MatrixFreeProjector):
     def tangent(self, v: Tensor) -> Tensor:
         return self.start.project(v)
 
-    def corrected_step(self, trial: Tensor, goal: float) -> TrialPoint | None:
-        return super().corrected_step(self.term.retracted(trial), goal)
-
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         return here.x + here.normal_step(self._size)
 
