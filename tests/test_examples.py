@@ -24,12 +24,13 @@ SMALL = {
     "rotations": {"poses": 300},
     "saddle": {"cells": 4},
     "tensor_decomposition": {"size": 5},
+    "variants": {"epochs": 1, "width": 32},
 }
 
 
 def test_every_example_is_covered():
     names = {path.stem for path in (ROOT / "examples").glob("*.py")}
-    assert names == {*SMALL, "common", "digits", "grpo", "kl_budget", "sharded"}
+    assert names == {*SMALL, "common", "digits", "grpo", "kl_budget", "sharded", "subclasses"}
 
 
 @pytest.fixture(autouse=True)
