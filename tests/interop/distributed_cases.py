@@ -27,6 +27,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
+from examples.subclasses import QR, Landing
 from torch_fletcher import (
     Ball,
     Bounds,
@@ -91,6 +92,8 @@ def assert_matches_one_process(wrap, model, **options):
     assert_close(whole(spread), whole(alone), rtol=1e-6, atol=1e-7)
     assert_close(optimizers[1].multipliers(), optimizers[0].multipliers(), rtol=1e-5, atol=1e-7)
     assert optimizers[1].violation() == pytest.approx(optimizers[0].violation(), abs=1e-7)
+    figures = [[*each.diagnostics().values()] for each in optimizers]
+    assert figures[1] == pytest.approx(figures[0], rel=1e-4, abs=1e-6)
     mine = nn.utils.parameters_to_vector(whole(spread)).detach()
     dist.broadcast(first := mine.clone(), 0)
     assert torch.equal(mine, first)
@@ -130,6 +133,13 @@ def check_training(wrap):
 @case
 def ddp_training(_):
     check_training(DistributedDataParallel)
+
+
+@case
+def ddp_variants(_):
+    layers = map(nn.Linear, (6, 7, 7), (7, 7, 2))
+    model = nn.Sequential(*map(constrain, layers, ["weight"] * 3, [Landing(), QR(), Stiefel()]))
+    assert_matches_one_process(DistributedDataParallel, model.double(), lr=0.01)
 
 
 @case
@@ -478,6 +488,7 @@ def what_sharding_cannot_do_is_refused(_):
     for attempt in (
         lambda: FletcherOptimizer(model, method="newton"),
         lambda: FletcherOptimizer([model[0].weight], gram_residual),
+        lambda: constrain(model[0], constraint=QR()),
         lambda: FletcherOptimizer([model[0].weight], Inequality(torch.neg)),
         lambda: FletcherOptimizer([model[0].weight], [Simplex(0), Simplex(1)]),
         lambda: constrain(model[0], constraint=[Ball(), Bounds(0)]),
