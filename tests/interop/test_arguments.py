@@ -6,7 +6,15 @@ import pytest
 import torch
 from torch import nn, optim
 
-from torch_fletcher import FletcherOptimizer, Sphere, Stiefel, constrain, fletcher_penalty, minimize
+from torch_fletcher import (
+    FletcherOptimizer,
+    FletcherWarning,
+    Sphere,
+    Stiefel,
+    constrain,
+    fletcher_penalty,
+    minimize,
+)
 
 from ..helpers import network, orthogonal, unit_norm
 
@@ -101,3 +109,16 @@ def test_a_solver_refuses_groups_that_disagree():
     groups = [{"params": [orthogonal(3, 2)], "grad_tol": tol} for tol in (1e-3, 1e-6)]
     with pytest.raises(ValueError, match="grad_tol must be the same"):
         FletcherOptimizer(groups, Stiefel(), method="newton")
+
+
+def test_a_penalty_that_training_ignores_gives_one_warning():
+    model = network()
+    with pytest.warns(FletcherWarning, match="penalty has no effect") as caught:
+        optimizer = FletcherOptimizer([{"params": model[0]}, {"params": model[2]}], penalty=100)
+        optimizer.add_param_group({"params": model[4]})
+        optimizer.step(lambda: model(torch.ones(6)).sum())
+    assert len(caught) == 1
+    with pytest.warns(FletcherWarning, match="penalty has no effect"):
+        FletcherOptimizer(model[0]).add_param_group({"params": model[2], "penalty": 1.0})
+    for options in {"method": "newton"}, {"curvature_tol": 1e-3}:  # Eigensteps use it too.
+        FletcherOptimizer(model, penalty=100, **options)
