@@ -251,7 +251,8 @@ class FletcherOptimizer(Optimizer):
 
         If that fails, it raises `InfeasibleError` and changes nothing. If nearly dependent
         equations stop it above rounding level, it warns. It ignores the constraints of
-        `lagrangian`.
+        `lagrangian`. Frozen parameters move only if all the constrained ones are frozen, as in an
+        averaged copy. Otherwise it warns of any that it leaves infeasible.
         """
         groups = self._groups
         if self._registry.trainer.lagrangian.is_used and not groups.has_constraint:

@@ -9,6 +9,7 @@ from torch import nn, optim
 from torch.testing import assert_close
 
 from torch_fletcher import (
+    Ball,
     ConstraintError,
     FletcherError,
     FletcherOptimizer,
@@ -145,8 +146,21 @@ def test_frozen_weights_are_untouched_and_late_gradients_work():
     optimizer.step()
     FletcherOptimizer([fresh], Stiefel(), lr=0.01).step()
     assert_close(late, fresh)
-    optimizer.restore()
+    with pytest.warns(FletcherWarning, match="left parameter 0 .* frozen"):
+        optimizer.restore()
     assert torch.equal(frozen, starts[0])
+
+
+@pytest.mark.parametrize("form", ["built-in", "set", "callable", "no arguments"])
+def test_a_copy_that_is_frozen_as_a_whole_is_restored(form):
+    w, bias = nn.Parameter(2 * randn(5, 3), False), nn.Parameter(randn(3))
+    constraint = {"built-in": Stiefel(), "set": Ball(), "callable": gram_residual}.get(
+        form, lambda: gram_residual(w)
+    )
+    optimizer = FletcherOptimizer([{"params": [w], "constraint": constraint}, {"params": [bias]}])
+    assert optimizer.violation() > 1
+    optimizer.restore()
+    assert optimizer.violation() < 1e-12 and not w.requires_grad
 
 
 def test_a_frozen_argument_of_a_joint_constraint_is_a_constant():

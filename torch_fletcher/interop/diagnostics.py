@@ -75,7 +75,7 @@ def _name(term: ParameterTerm, named: NamedParam) -> str:
     callables = [t for t in term.terms if type(t) is FunctionTerm or type(t) is PerSampleTerm]
     labels = [each.label.rpartition(".")[2] for each in callables]
     label = next((each for each in labels if each.isidentifier()), None)
-    if any(each.reads_parameters or len(each.params) > 1 for each in callables):
+    if any(each.is_joint for each in callables):
         return label or "constraint"
     return named.key or label or f"param_{named.place}"
 

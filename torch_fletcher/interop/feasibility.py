@@ -9,10 +9,11 @@ from typing import cast
 
 import torch
 
-from ..errors import WarnOnce
+from ..errors import WarnOnce, warn
 from ..terms.autograd import AutogradTerm
 from ..terms.parameters import ParameterTerm
 from ..terms.slacks import INTERIOR_SHARE, Slacks, SlackTerm
+from ..terms.term import list_names
 from ..training.plan import update_of
 from ..training.update import StepContext, Update
 from ..utils.context import differentiating
@@ -36,13 +37,45 @@ def violation(groups: Groups, context: StepContext) -> float:
 
 
 def restore_all(groups: Groups, context: StepContext | None = None) -> None:
-    """Bring every block's ‖h‖ to rounding level. If one block fails, nothing is written."""
+    """Bring every block's ‖h‖ to rounding level. If one block fails, nothing is written.
+
+    Frozen parameters move only if no constrained one is trainable, as in an averaged copy.
+    """
     context = context or StepContext({}, WarnOnce())
     terms, _ = bind(groups, lambda named: named.param.requires_grad)
-    with _updates(terms, context) as updates:
+    frozen, _ = bind(groups, lambda named: not named.param.requires_grad, stack_limit=1)
+    with _updates(terms or frozen, context) as updates, _unfrozen(() if terms else frozen):
         for write in [update.restoration() for update in updates.values()]:
             write()
     torch.clear_autocast_cache()
+    if terms:
+        _warn_if_infeasible(frozen, context)
+
+
+def _warn_if_infeasible(frozen: Sequence[ParameterTerm], context: StepContext) -> None:
+    """A joint constraint is left out, as its frozen arguments are constants."""
+    terms = [t for t in frozen if not any(each.is_joint for each in t.terms)]
+    with _updates(terms, context) as updates:
+        names = [t.name for t, u in updates.items() if max(u.violations()) > t.rounding.half]
+    if names:
+        warn(
+            f"restore left {list_names(names)} off the constraint, since it moves no frozen weight "
+            "while others are trainable. To move it too, unfreeze it for the call."
+        )
+
+
+@contextmanager
+def _unfrozen(terms: Sequence[ParameterTerm]) -> Iterator[None]:
+    """Let autograd see the parameters that a callable reads itself."""
+    readers = [t for t in terms if isinstance(t, AutogradTerm) and t.reads_parameters]
+    frozen = [named.param for term in readers for named in term.named_params]
+    try:
+        for p in frozen:
+            p.requires_grad_(True)
+        yield
+    finally:
+        for p in frozen:
+            p.requires_grad_(False)
 
 
 @contextmanager

@@ -46,7 +46,7 @@ class FunctionTerm(AutogradTerm):
             function, self.is_one_sided = function.function, True
         self._function, self._dtypes = function, [(p, working_dtype(p.dtype)) for p in arguments]
         self.reads_parameters, self._neighbours = not arguments, neighbours
-        self._attached = False
+        self.is_joint, self._attached = len(arguments) != 1, False
         self._advances_rng = advances_rng
         self._upcast = True
         self._buffers: list[Tensor] = []

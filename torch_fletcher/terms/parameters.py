@@ -47,6 +47,8 @@ class ParameterTerm(Term):
     is_one_sided = False
     #: Whether it is `Bounds` or a `Simplex`, and so runs none of the user's code.
     is_box = False
+    #: Whether it is a callable that takes several parameters, or reads them itself.
+    is_joint = False
     #: Whether its `formed_rows` is faster than a backward pass for each row.
     forms_own_rows = False
     #: Those of its slacks that have the lower bound 0.
