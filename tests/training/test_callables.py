@@ -1,6 +1,7 @@
 """Training under a callable: every projector stays in C, has no bias, and fails cleanly."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -432,6 +433,22 @@ def test_a_callable_with_two_values_at_one_point_is_named_once(source):
             batch[0] = torch.randn(64, 3)
             optimizer.step(lambda: net.weight.square().sum())
     assert len(caught) == 1 and "stochastic=True" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("source", ["batch", "mean", "exponential mean", "schedule"])
+def test_of_all_that_changes_h_between_steps_only_a_new_batch_is_named(source):
+    w, b = nn.Parameter(torch.eye(10, 4)), torch.eye(10)
+    optimizer = FletcherOptimizer([w], lambda w: w.T @ b @ w - torch.eye(4), lr=1e-2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.filterwarnings("ignore", "Restored")
+        for count in range(1, 80):
+            batch = (1 + count / 80) * torch.eye(10)
+            batch = batch if source == "schedule" else torch.randn(10, 200).cov()
+            b.lerp_(batch, {"mean": 1 / count, "exponential mean": 0.05}.get(source, 1.0))
+            optimizer.step(lambda: w[0].sum())
+    assert ["stochastic=True" in str(each.message) for each in caught] == [True] * (
+        source == "batch"
+    )
 
 
 def test_a_solver_names_a_noisy_callable_too():

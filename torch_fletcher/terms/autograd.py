@@ -419,8 +419,9 @@ class AutogradTerm(ParameterTerm, JacobianTerm[Graph]):
     def noise_warning(self) -> str:
         return (
             f"The constraint {self.label} on {self.name} gave two different values at one point. "
-            "If it is estimated from mini-batches, train with stochastic=True: otherwise each step "
-            "chases the noise, and ends at a worse model. If not, fix its data and disable dropout."
+            "If each value is from one mini-batch, each step chases the noise: keep a running mean "
+            "of the data, or train a callable with stochastic=True. If it should not change, fix "
+            "its data and disable dropout. If it is a running mean already, all is well."
         )
 
     def value(self, x: Tensor) -> Tensor:

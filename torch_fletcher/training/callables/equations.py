@@ -24,7 +24,7 @@ from ..checksums import require_finite
 from ..guard import Guard
 from ..update import StepContext, Update
 from .choice import choose_projector
-from .monitor import ViolationMonitor
+from .monitor import NoiseMonitor, ViolationMonitor
 from .projectors import MAX_CORRECTION, Projector, TrialPoint
 
 # A start outside C is restored to this fraction of the radius, which leaves room for the step.
@@ -58,7 +58,7 @@ class CallableUpdate(Update):
         #: ‖r‖ of the step under way. Of the last: its ‖r‖, the trial point, the fraction taken.
         self._r_norm: Tensor
         self._last_step: tuple[Tensor, Tensor, float]
-        self._monitor = ViolationMonitor(term)
+        self._monitor, self._noise = ViolationMonitor(term), NoiseMonitor()
 
     def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
         term = self.term
@@ -197,7 +197,7 @@ class CallableUpdate(Update):
             return
         if last is None:
             self.term.warn_of_noise(warn_once)
-        elif self._has_changed(here, last):
+        elif self._has_changed_by_noise(here, last):
             warn_once("noise", self.term.noise_warning())
 
     def _check_violation(self, here: AutogradLinearization) -> None:
@@ -207,12 +207,14 @@ class CallableUpdate(Update):
         if is_watched and (warning := self._monitor.warning(here, self.tolerance)):
             warn_once(kind, warning)
 
-    def _has_changed(self, here: AutogradLinearization, last: TrialPoint) -> bool:
-        """Return whether h differs at the same weights, which writing may have rounded."""
-        if torch.equal(last.value, here.derivatives.host_value):
+    def _has_changed_by_noise(self, here: AutogradLinearization, last: TrialPoint) -> bool:
+        """Compare h at the same weights, which writing may have rounded."""
+        graph, variables = here.derivatives, self.term.variables
+        if torch.equal(last.value, graph.host_value):
             return False
-        written = self.term.variables.flatten(self.term.variables.like_params(last.x))
-        return torch.equal(written, here.x) and not here.derivatives.matches(last.value)
+        if not torch.equal(variables.flatten(variables.like_params(last.x)), here.x):
+            return False
+        return self._noise.is_noise(graph.host_value - last.value) and not graph.matches(last.value)
 
     def _accepted_point(
         self, projector: Projector | None, start: AutogradLinearization, trial: Tensor

@@ -1,13 +1,16 @@
-"""Noticing that a callable stays violated in training, although every step is inside C."""
+"""Noticing in training that a callable stays violated, or that it sees a new batch in each step."""
 
 from __future__ import annotations
 
 import math
 import statistics
 
+from torch import Tensor
+
 from ...linalg.select import ROUGH
 from ...terms.autograd import AutogradLinearization, AutogradTerm
 from ...terms.restoration import gauss_newton_step, is_limited_by_precision
+from ...utils.vectors import dot, norm
 from .projectors import MAX_CORRECTION
 
 # The violation stays if its median over this many steps is above this fraction of the one before.
@@ -16,6 +19,9 @@ _WINDOW, _STALL_FRACTION = 25, 0.8
 _LARGE_FRACTION = 2e-2
 # A level that was found harmless is not examined again for this many windows, unless it doubles.
 _TRUSTED_WINDOWS = 8
+# Successive changes in h are those of noise if their mean cosine is below this. It is judged after
+# a change for each row of h, or this many: few rows suit stochastic=True, whatever changes them.
+_NOISY_COSINE, _MAX_CHANGES = -0.25, 30
 
 
 class ViolationMonitor:
@@ -68,3 +74,24 @@ class ViolationMonitor:
             if better and better.violation <= _STALL_FRACTION * here.violation:
                 return True
         return is_limited_by_precision(term, here)
+
+
+class NoiseMonitor:
+    """Watches how h changes between steps, at the same weights.
+
+    A new batch takes back the last one's noise, so successive changes have a correlation of −½.
+    Those of a running mean have about 0, and those of a schedule 1. Only the first does harm.
+    """
+
+    def __init__(self) -> None:
+        self._last: Tensor | None = None
+        self._count, self._cosines = 0, 0.0
+
+    def is_noise(self, change: Tensor) -> bool:
+        """Record a change that is not zero."""
+        last, self._last = self._last, change / norm(change)
+        if last is None:
+            return False
+        self._count, self._cosines = self._count + 1, self._cosines + dot(last, self._last)
+        is_enough = self._count >= min(len(change), _MAX_CHANGES)
+        return is_enough and self._cosines < _NOISY_COSINE * self._count
