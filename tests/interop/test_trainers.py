@@ -27,6 +27,9 @@ def test_lightning(method, tmp_path):
             skip = method == "adam" and index == 3
             return None if skip else regression_loss(self.model, int(seed) % 2)
 
+        def on_train_batch_end(self, *_):
+            self.log_dict(self.optimizers().diagnostics())
+
         def configure_optimizers(self):
             optimizer = FletcherOptimizer(self, method=method, lr=0.03 if method == "adam" else 1)
             return [optimizer], [torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.8)]
@@ -37,6 +40,7 @@ def test_lightning(method, tmp_path):
             quiet.update(gradient_clip_val=1.0, accumulate_grad_batches=2)
         trainer = lightning.Trainer(max_epochs=epochs, accelerator="cpu", **quiet)
         trainer.fit(module := Regression(), DataLoader(range(8)), ckpt_path=checkpoint)
+        assert trainer.callback_metrics["model.0.weight/multiplier_norm"] > 0
         return trainer, module.model
 
     fit(2)[0].save_checkpoint(path := tmp_path / "half.ckpt")
