@@ -127,7 +127,7 @@ def test_calling_forms_give_one_joint_block(form):
     groups = [{"params": [a]}, {"params": [b]}] if "groups" in form else [a, b]
     here = linearize(FletcherOptimizer(groups, forms.get(form, lambda: joint(a, b))))
     assert_matches_dense(here, lambda x: torch.cat([t.flatten() for t in joint(x[:3], x[3:])]))
-    assert [t.shape for t in here.shaped(here.value, here.x)] == [(), (2,)]
+    assert [t.shape for _, t in here.shaped(here.value, here.x)] == [(), (2,)]
 
 
 def test_a_callable_of_one_argument_applies_to_each_parameter():

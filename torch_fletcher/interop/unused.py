@@ -28,9 +28,8 @@ def warn_of_unused(groups: Groups, kind: Kind, first: int = 0) -> None:
 
 
 def _warn_of_overrides(groups: Groups, kind: Kind, new: set[object]) -> None:
-    exact = [
-        a for a in assignments_of(named_params_of(groups), groups.constraints) if not a.stochastic
-    ]
+    assignments = assignments_of(named_params_of(groups), groups.constraints)
+    exact = [each for each in assignments if not each.stochastic]
     counts = Counter(named.param for each in exact for named in each.named_params)
     messages: dict[tuple[str, str], str] = {}
     for each in exact:

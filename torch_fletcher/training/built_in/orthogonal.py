@@ -57,6 +57,7 @@ class OrthogonalUpdate(BuiltInUpdate):
         #: The ‖h²‖^½ that a shortened step may have. It is above R, so that a step which
         #: `longest_step` has rounded down is still longer than one that passed. It is below 1.
         self._limit = min(math.sqrt(2) * radius, math.sqrt(radius))
+        #: Up to this ‖h²‖^½, the normal step alone ends near the manifold.
         self._near = radius / math.sqrt(2)
         #: The step under way: its start, the names that were restored, J∇f, ‖r‖, and y with its h.
         self._start: Tensor
@@ -120,19 +121,25 @@ class OrthogonalUpdate(BuiltInUpdate):
                 self._take_normal_steps(y, h, size, goal, guard)
             return
         bounds = algebra.norms(square := algebra.square(h)).sqrt_()
-        is_far = bounds > self._near
         if guard.may_read and (bound := bounds.max().item()) <= self._radius:
             del self._start
-            return self._take_normal_steps(y, h, bound, goal, guard, square.mul_(is_far))
-        del square
+            self._take_normal_steps(y, h, bound, goal, guard, square.mul_(bounds > self._near))
+        else:
+            del square
+            self._correct_long_step(y, h, bounds, size <= self._negligible, guard)
+
+    def _correct_long_step(
+        self, y: Tensor, h: Tensor, bounds: Tensor, is_negligible: bool | Tensor, guard: Guard
+    ) -> None:
+        """Take each block in its own way. ``bounds`` holds their ‖h²‖^½."""
+        algebra, bound = self._algebra, self._limit
         is_outside, is_long = self._shorten(y, h, bounds, guard)
-        bound = self._limit
         while bound**3 > _SHORTENED_GOAL * self._radius:
             y, bound = algebra.cubic_step(y, h.masked_fill_(~is_long, 0)), bound**3
             h = self._value(y)
-        is_final = guard.or_skipped(is_outside) | (size <= self._negligible)
-        square = algebra.square(h).masked_fill_(is_final | ~(is_far | is_long), 0)
-        self._take_normal_steps(y, h, self._radius, goal, guard, square, is_final)
+        is_final = guard.or_skipped(is_outside) | is_negligible
+        square = algebra.square(h).masked_fill_(is_final | ~(is_long | (bounds > self._near)), 0)
+        self._take_normal_steps(y, h, self._radius, self._goal(guard), guard, square, is_final)
         if guard.must_restore(is_outside):
             try:
                 x, names = self._start_in_region(self._storage.weights(), guard)
@@ -216,11 +223,10 @@ class OrthogonalUpdate(BuiltInUpdate):
         return self._by_param(norms).amax(1).tolist()
 
     def diagnostics(self) -> dict[str, list[float]]:
-        fractions = (
-            torch.ones_like(self._trial_norms) if self._fractions is None else self._fractions
-        )
+        norms = self._trial_norms
+        fractions = torch.ones_like(norms) if self._fractions is None else self._fractions
         return {
-            "trial_violation": self._by_param(self._trial_norms).amax(1).tolist(),
+            "trial_violation": self._by_param(norms).amax(1).tolist(),
             "step_fraction": self._by_param(fractions).amin(1).tolist(),
             "grad_norm": self._storage.total(self._last_r_norms.flatten() ** 2).sqrt().tolist(),
         }
