@@ -172,6 +172,16 @@ def test_names_are_distinct_and_do_not_depend_on_the_step():
     assert [*optimizer.diagnostics()] == [f"boundary/{key}" for key in FIGURES]
 
 
+def test_a_stochastic_callable_keeps_its_name_when_another_takes_no_step():
+    params = [nn.Parameter(randn(3)) for _ in range(2)]
+    optimizer = FletcherOptimizer(params, lambda w: w.sum(), stochastic=True)
+    optimizer.step(params[1].norm)
+    assert names(optimizer) == ["param_1"]
+    optimizer = FletcherOptimizer(params, torch.mean, stochastic=True)
+    optimizer.step(params[1].norm)
+    assert names(optimizer) == ["mean_2"]
+
+
 def test_a_weight_that_took_no_step_has_only_a_violation():
     model = network()
     optimizer = FletcherOptimizer(model)

@@ -250,6 +250,24 @@ def test_a_subclass_of_stiefel_with_another_value_keeps_that_one():
     weights = torch.arange(1.0, 6).double()
     w, _ = stepped(Weighted(), feasible(Weighted(), (5, 2)))
     assert Weighted().value(w).norm() < 1e-6 and violations(w) > 0.5
+    ends = [stepped(kind(), w, method="sgd")[0] for kind in (Weighted, through_super(Weighted))]
+    assert_close(*ends, rtol=0, atol=1e-6)
+
+
+def test_the_default_correct_is_nearest_where_there_is_one():
+    w, _ = stepped(through_super(NearestByQR, ["correct"])(), orthogonal(5, 3), lr=0.1)
+    assert violations(w) < 1e-14
+
+
+@pytest.mark.parametrize("base", [Stiefel, SolvedRows])
+def test_a_step_that_it_cannot_correct_is_the_usual_one(base):
+    kind = type("Far", (base,), {"correct": lambda self, start, trial: -9 * trial})
+    start = feasible(base())
+    with pytest.warns(FletcherWarning, match="usual way"):
+        w, ours = stepped(kind(), start, lr=2.0)
+    usual, plain = stepped(base(), start, lr=2.0)
+    assert_close(w, usual)
+    assert ours.diagnostics() == pytest.approx(plain.diagnostics())
 
 
 @pytest.mark.parametrize("base", [Sphere, Rows])
@@ -259,7 +277,7 @@ def test_the_region_and_the_tolerance_hold_whatever_it_does(base, tolerance, end
     kind = type("Wild", (base,), {"correct": lambda self, start, trial: end(trial)})
     w = nn.Parameter(nn.functional.normalize(randn(1, 4)))
     optimizer = FletcherOptimizer([w], kind(), method="sgd", lr=0.4, feasibility_tol=tolerance)
-    with pytest.warns(FletcherWarning, match="Wild.correct left.*outside") as caught:
+    with pytest.warns(FletcherWarning, match="Wild.correct gave no point") as caught:
         for _ in range(8):
             w.grad = 2 * randn(1, 4)
             optimizer.step()
@@ -274,7 +292,7 @@ def test_only_the_blocks_that_leave_the_region_are_taken_over():
 
     w = nn.Parameter(torch.eye(2).double())
     w.grad = torch.tensor([[0, 0.3], [50, 0]]).double()
-    with pytest.warns(FletcherWarning, match="outside"):
+    with pytest.warns(FletcherWarning, match="no point within"):
         FletcherOptimizer([w], Uncorrected(), method="sgd", lr=1).step()
     assert w[0].tolist() == pytest.approx([1, -0.3]) and abs(w[1].norm() - 1) < 0.01
 
@@ -310,10 +328,10 @@ def test_a_fault_is_named_and_changes_nothing(base, method, steps, fault, error,
             p.grad = torch.randn_like(p)
         if count < steps:
             optimizer.step()
-    before, gradient = snapshot(optimizer), w.grad.clone()
+    before = snapshot(optimizer), w.grad.clone(), optimizer.diagnostics()
     with pytest.raises(error, match=f"Wrong.{method}.*{text}"):
         optimizer.step()
-    assert_same([snapshot(optimizer), w.grad], [before, gradient])
+    assert_same((snapshot(optimizer), w.grad, optimizer.diagnostics()), before)
 
 
 def test_a_bad_gradient_or_step_is_not_blamed_on_it():

@@ -71,9 +71,9 @@ class Constraint(ABC):
     def correct(self, start: Tensor, trial: Tensor) -> Tensor:
         """Return where a training step ends, given x before and after the base optimizer's step.
 
-        That is `nearest` if there is one, and otherwise the normal step, to trial − J⁺h.
+        That is `nearest` if a subclass gives it, and otherwise the normal step, to trial − J⁺h.
         """
-        if type(self).nearest is not Constraint.nearest:
+        if "nearest" in self._overrides():
             return self.nearest(trial)
         return trial - self._normal_vector(trial, None)
 

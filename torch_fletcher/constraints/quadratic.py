@@ -5,14 +5,33 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import wraps
 from numbers import Real
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from ..linalg.algebra import Algebra, Shape, SolvingAlgebra
 from .constraint import Constraint
+
+Method = TypeVar("Method", bound=Callable[..., Tensor])
+
+
+def unless_overridden(*names: str) -> Callable[[Method], Method]:
+    """Mark a formula that gives way to `Constraint`'s if a subclass overrides one of these."""
+
+    def decorate(formula: Method) -> Method:
+        @wraps(formula)
+        def call(self: Constraint, *args: Tensor, **kwargs: Tensor) -> Tensor:
+            holds = self._overrides().isdisjoint(names)
+            method = formula if holds else getattr(Constraint, formula.__name__)
+            return method(self, *args, **kwargs)
+
+        return cast(Method, call)
+
+    return decorate
 
 
 class Quadratic(Constraint):
@@ -73,6 +92,7 @@ class Quadratic(Constraint):
         h = self.algebra(x.shape).attached_value(x.reshape(self.stack_shape(x.shape)))
         return h.reshape(self.value_shape(x.shape))
 
+    @unless_overridden("value")
     def nearest(self, x: Tensor) -> Tensor:
         blocks = self.algebra(x.shape).orthonormalize(x.reshape(self.stack_shape(x.shape)))
         return blocks.reshape(x.shape)

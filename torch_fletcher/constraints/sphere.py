@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..linalg.algebra import Shape, SolvingAlgebra
 from ..linalg.spheres import Vectors
-from .quadratic import Quadratic
+from .quadratic import Quadratic, unless_overridden
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,10 +30,12 @@ class Sphere(Quadratic):
         super().__post_init__()
         object.__setattr__(self, "dim", as_dims(self.dim))
 
+    @unless_overridden("value")
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         """Return g − x⟨x, g⟩/s², for each vector x of length s and its gradient g."""
         return gradient - x * self._inner(x, gradient)
 
+    @unless_overridden("value", "nearest")
     def correct(self, start: Tensor, trial: Tensor) -> Tensor:
         """Return the normal step y − ½yh, for each vector y of the trial point."""
         return trial - 0.5 * trial * (self._inner(trial, trial) - 1)

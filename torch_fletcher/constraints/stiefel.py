@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..linalg.algebra import Algebra, Shape, SolvingAlgebra
 from ..linalg.matrices import Matrices, RowShard
-from .quadratic import Quadratic
+from .quadratic import Quadratic, unless_overridden
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,11 +43,13 @@ class Stiefel(Quadratic):
         if self.mode not in (None, "batch", "flatten"):
             raise ValueError(f"mode must be 'batch', 'flatten' or None; got {self.mode!r}")
 
+    @unless_overridden("value")
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         """Return G − X(XᴴG + GᴴX)/2s², for each block X of scale s and its gradient G."""
         a, g = self._tall(x), self._tall(gradient)
         return self._shaped(g - a @ (a.mH @ g + g.mH @ a) / (2 * self.scale**2), x.shape)
 
+    @unless_overridden("value", "nearest")
     def correct(self, start: Tensor, trial: Tensor) -> Tensor:
         """Return the normal step Y − ½Yh, for each block Y of the trial point."""
         y = self._tall(trial)

@@ -19,6 +19,7 @@ from ..training.update import StepContext
 from ..utils.context import differentiating
 from ..utils.vectors import norm, to_real, working_dtype
 from .assignment import Groups
+from .binding import bind
 from .feasibility import violations
 from .registry import Registry
 
@@ -34,19 +35,20 @@ def diagnostics(registry: Registry, groups: Groups, context: StepContext) -> Fig
         return table.setdefault(next(each for each in names if each not in table), {})
 
     # The rows come from all the constraints, so that no name depends on which had a gradient.
-    rows: dict[int, Figures] = {}
+    rows, estimated = dict[int, Figures](), dict[int, Figures]()
     for term, values in violations(groups, context, stochastic=False).items():
         own = [new_row(_name(term, named)) for named in term.named_params[: len(values)]]
         rows.update(zip((named.place for named in term.named_params), itertools.cycle(own)))
         _fill(rows, term, {"violation": values})
+    for term in bind(groups, lambda _: True, stochastic=True)[0]:
+        row = new_row(_name(term, term.named_params[0]))
+        estimated.update({named.place: row for named in term.named_params})
     if not trainer.last:
         _fill_multipliers(rows, registry.multipliers())
     for update in trainer.last:
-        term, first = update.term, update.term.named_params[0]
-        is_exact = not isinstance(update, StochasticUpdate)
-        found = rows if is_exact else {first.place: new_row(_name(term, first))}
-        with torch.inference_mode(False), differentiating(term.variables.device):
-            _fill(found, term, update.diagnostics())
+        found = estimated if isinstance(update, StochasticUpdate) else rows
+        with torch.inference_mode(False), differentiating(update.term.variables.device):
+            _fill(found, update.term, update.diagnostics())
             _fill_multipliers(found, update.multipliers())
     for name, figures in trainer.lagrangian.diagnostics():
         new_row(_key_of(name)).update(figures)

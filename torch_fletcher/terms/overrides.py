@@ -43,8 +43,8 @@ class Overrides:
 
     def outside_warning(self) -> str:
         return (
-            f"{self._label('correct' if 'correct' in self else 'nearest')} left {self._name} "
-            "outside the region ‖h‖ ≤ radius. Such a step is shortened and corrected in the usual "
+            f"{self._label('correct' if 'correct' in self else 'nearest')} gave no point within "
+            f"‖h‖ ≤ radius for {self._name}. Such a step is shortened and corrected in the usual "
             "way instead. To avoid that, lower the learning rate or raise radius."
         )
 

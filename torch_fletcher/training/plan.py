@@ -167,11 +167,14 @@ class Plan:
     def _undoing(self) -> Iterator[None]:
         copies = {p: w for update in self._callables for p, w in update.copies.items()}
         snapshot = Snapshot(self.buckets[0].params, copies, self.groups, self.context.state)
+        attributes = [dict(vars(update)) for update in self._fallible]  # They hold the last λ.
         try:
             self._prepare()
             yield
         except BaseException:
             snapshot.put_back()
+            for update, saved in zip(self._fallible, attributes, strict=True):
+                vars(update).update(saved)
             self.signature = [], []  # The base optimizers may have changed too, so plan again.
             raise
 
@@ -216,8 +219,9 @@ def _is_built_in(term: ParameterTerm) -> bool:
 def update_of(term: ParameterTerm, context: StepContext, *, saves_memory: bool = False) -> Update:
     """Return the `Update` for the term's kind of constraint."""
     if isinstance(term, QuadraticTerm):
-        kind = OrthogonalVariant if term.overrides.changes_step else OrthogonalUpdate
-        return kind(term, saves_memory)
+        if term.overrides.changes_step:
+            return OrthogonalVariant(term, saves_memory=False)
+        return OrthogonalUpdate(term, saves_memory)
     if isinstance(term, CustomTerm) and term.overrides.changes_step:
         return CallableVariant(term, context)
     if isinstance(term, SetTerm):

@@ -1,8 +1,8 @@
 """Training under a subclass of `Constraint` that overrides ``tangent``, ``correct`` or ``nearest``.
 
-The override replaces that part of the step, and the rest stays. If its end is outside C, the usual
-correction takes that end as its trial point. An override may raise, so these updates are in the
-bucket that can be undone.
+The override replaces that part of the step, and the rest stays. If its end is outside C, the trial
+point gets the usual correction instead. An override may raise, so these updates are in the bucket
+that can be undone.
 """
 
 from __future__ import annotations
@@ -42,17 +42,15 @@ class OrthogonalVariant(OrthogonalUpdate):
         if not (overrides.corrects and trial.isfinite().all()):
             return super().correct(size, guard)
         given = overrides.correct(self._shaped(self._start), self._shaped(trial))
-        if given is None:
-            guard.note("variant", overrides.outside_warning())
-            return super().correct(size, guard)
-        norms = self._algebra.norms(h := self._value(end := storage.read([given])))
-        if (size := norms.max().item()) <= (goal := self._goal(guard)):
+        end = torch.full_like(trial, torch.nan) if given is None else storage.read([given])
+        norms = self._algebra.norms(self._value(end))
+        if (largest := norms.max().item()) <= (goal := self._goal(guard)):
             del self._start, self._trial
             return storage.write(end)
-        if not size <= self._radius:
+        if not largest <= self._radius:
             guard.note("variant", overrides.outside_warning())
-        self._trial = end.clone(), h
-        super().correct(size, guard)
+        self._trial = (y := torch.where(norms <= self._radius, end, trial)), (h := self._value(y))
+        super().correct(self._algebra.largest(h).item(), guard)
         storage.write(torch.where(norms <= goal, end, storage.weights()))
 
     def _nearest(self, x: Tensor) -> Tensor:
@@ -101,9 +99,9 @@ class CallableVariant(CallableUpdate):
             return super()._accepted_point(projector, start, trial)
         given = term.overrides.correct(term.shaped_x(start.x), term.shaped_x(trial))
         if given is not None:
-            value = term.value(trial := term.variables.flatten([given]))
+            value = term.value(end := term.variables.flatten([given]))
             if (violation := norm(value)) <= term.radius:
-                return 1.0, TrialPoint(trial, value, violation)
+                return 1.0, TrialPoint(end, value, violation)
         self._left_region = True
         return super()._accepted_point(projector, start, trial)
 
