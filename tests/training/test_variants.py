@@ -403,6 +403,12 @@ def test_a_solver_says_what_it_does_not_use(method):
     assert found == ["NearestByQR.nearest"] * (method == "gradient-eigenstep")
 
 
+def test_also_of_a_constraint_that_is_assigned_later():
+    optimizer = FletcherOptimizer([w := orthogonal(3, 2)], Stiefel(), method="newton")
+    optimizer.param_groups[0]["constraint"] = QR()
+    assert unused(lambda: [optimizer.step(w.sum) for _ in range(2)]) == ["QR.correct"]
+
+
 def test_so_does_training():
     w, other = orthogonal(3, 2), orthogonal(3, 2)
     assert unused(lambda: FletcherOptimizer([w], [QR(), lambda w: w[0, 0]])) == ["QR.correct"]

@@ -29,6 +29,7 @@ from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
 from .dispatch import Kind, kind_named
 from .ranks import Ranks
+from .unused import warn_of_unused_overrides
 
 
 @dataclass
@@ -84,11 +85,13 @@ class Registry:
 
     def groups(self, param_groups: Sequence[Group]) -> Groups:
         """Return the groups with their constraint objects, after any edits by other libraries."""
+        edited: set[Tensor] = set()
         for group in param_groups:
-            self.kind_of(group)
+            kind = self.kind_of(group)
             constraints = self._constraints_of(group)
             if constraints != {p: self.constraints.get(p) for p in constraints}:
                 self.register(group, constraints)
+                edited.update(constraints)
             else:
                 self._write_descriptions(group)
         present = {p for group in param_groups for p in group["params"]}
@@ -96,7 +99,10 @@ class Registry:
             del self.constraints[p], self._known_declarations[p]
             self.forget()
         self._last_seen = {id(group): self._last_seen[id(group)] for group in param_groups}
-        return Groups(param_groups, self.constraints)
+        groups = Groups(param_groups, self.constraints)
+        if edited:
+            warn_of_unused_overrides(groups, kind, edited)
+        return groups
 
     def kind_of(self, group: Group) -> Kind:
         if (name := group["method"]) not in self.kinds:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Container
+
+from torch import Tensor
 
 from ..constraints.bounds import Bounds, Simplex
 from ..constraints.constraint import Constraint
@@ -23,11 +26,13 @@ def warn_of_unused(groups: Groups, kind: Kind, first: int = 0) -> None:
             "penalty has no effect on a training step, which corrects h itself. To keep h nearer "
             "to 0, set feasibility_tol. To descend the penalty function, use fletcher_penalty."
         )
-    if any(isinstance(item, Constraint) and item._overrides() for item in given_items(groups)):
-        _warn_of_overrides(groups, kind, {p for group in groups[first:] for p in group["params"]})
+    warn_of_unused_overrides(groups, kind, {p for group in groups[first:] for p in group["params"]})
 
 
-def _warn_of_overrides(groups: Groups, kind: Kind, new: set[object]) -> None:
+def warn_of_unused_overrides(groups: Groups, kind: Kind, new: Container[Tensor]) -> None:
+    """Check the constraints on the parameters that are ``new``."""
+    if not any(isinstance(item, Constraint) and item._overrides() for item in given_items(groups)):
+        return
     assignments = assignments_of(named_params_of(groups), groups.constraints)
     exact = [each for each in assignments if not each.stochastic]
     counts = Counter(named.param for each in exact for named in each.named_params)
