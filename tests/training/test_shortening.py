@@ -73,6 +73,7 @@ def test_a_rotation_stays_one_under_a_loss_that_pulls_it_off_the_manifold(seed):
         for _ in range(30):
             optimizer.step(lambda: torch.linalg.det(w))
             assert torch.linalg.det(w) > 0.8
+    assert torch.linalg.det(w) > 0.9  # As a released recipe asserts.
 
 
 def run(constraint, is_long, **options):
