@@ -88,7 +88,7 @@ class Update(ABC):
 
 
 class BuiltInUpdate(Update):
-    """An `Update` that differentiates nothing, so all that it can fail on is known in advance."""
+    """An `Update` by formulas. Unless it is a variant, all that can fail is known in advance."""
 
     @abstractmethod
     def check(self, guard: Guard) -> None:

@@ -31,11 +31,11 @@ class OrthogonalVariant(OrthogonalUpdate):
             require_finite(self.term.named_params, refuses_overflow=True)
         return super().direction(gradients, guard)
 
-    def _direction(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def _direction(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
         if "tangent" not in (overrides := self.term.overrides):
             return super()._direction(x, gradient)
-        self._jvp = self._algebra.cross(x, gradient)
-        return self._storage.read([overrides.tangent(self._shaped(x), self._shaped(gradient))])
+        given = overrides.tangent(self._shaped(x), self._shaped(gradient))
+        return self._algebra.cross(x, gradient), self._storage.read([given])
 
     def correct(self, size: float | Tensor, guard: Guard) -> None:
         overrides, storage, trial = self.term.overrides, self._storage, self._trial[0]

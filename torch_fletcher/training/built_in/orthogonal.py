@@ -80,16 +80,21 @@ class OrthogonalUpdate(BuiltInUpdate):
         x, self._restored = self._storage.weights(), ()
         if guard.checks_start:
             x, self._restored = self._start_in_region(x, guard)
-        tangent = self._direction(x, self._storage.read(gradients))
+        self._jvp, tangent = self._direction(x, self._storage.read(gradients))
         self._r_norms = self._algebra.part_norms(tangent, len(gradients))
         r = self._storage.like_params(tangent)
         self._start = x.clone() if len(gradients) == 1 else x
         return [each.clone() for each in r] if self._restored else r  # `begin` reuses its buffer.
 
-    def _direction(self, x: Tensor, gradient: Tensor) -> Tensor:
+    def _direction(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Return J∇f, and what the base optimizer gets."""
+        return self._decompose(x, gradient)
+
+    def _decompose(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """Return Jv, and v's tangent component. For v = ∇f: 4λ/s², and r."""
         # The paper's approximate multipliers take JJᵀ = 4I/s² at scale s, exact on the manifold.
-        self._jvp = self._algebra.cross(x, gradient)
-        return self._algebra.add_product(gradient, x, self._jvp, -0.5)
+        jvp = self._algebra.cross(x, v)
+        return jvp, self._algebra.add_product(v, x, jvp, -0.5)
 
     def begin(self, guard: Guard) -> None:
         if isinstance(self._last_jvp, Packed):
@@ -210,8 +215,8 @@ class OrthogonalUpdate(BuiltInUpdate):
         return self._storage.total(self._r_norms.sum() if self._r_norms.ndim else self._r_norms)
 
     def tangent(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        algebra, x, v = self._algebra, self._start, self._storage.read(tensors)
-        return self._storage.like_params(algebra.add_product(v, x, algebra.cross(x, v), -0.5))
+        _, tangent = self._decompose(self._start, self._storage.read(tensors))
+        return self._storage.like_params(tangent)
 
     def multipliers(self) -> list[tuple[int, Tensor]]:
         jvp = self._last_jvp.whole() if isinstance(self._last_jvp, Packed) else self._last_jvp
