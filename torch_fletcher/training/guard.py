@@ -53,7 +53,7 @@ class Guard:
         self.checks_start = checks_start
         self._restored: list[str] = []
         self._pending_drops: list[tuple[str, Pending]] = []
-        self._shortened: list[tuple[ParameterTerm, Pending]] = []
+        self._shortened: list[tuple[ParameterTerm, Pending | Tensor]] = []
         self._warnings: list[tuple[str | None, str]] = []
         self._error: FletcherError | None = None
 
@@ -100,11 +100,11 @@ class Guard:
 
     def note_shortened(self, term: ParameterTerm, marks: Tensor) -> None:
         """Note whether the step was shortened: for each parameter of a stack, or for the term."""
-        self._shortened.append((term, Pending(marks)))
+        self._shortened.append((term, Pending(marks) if self.may_read else marks))
 
     def shortened(self) -> list[tuple[ParameterTerm, Tensor]]:
         """Return what was noted. The marks are on the host if it may read."""
-        return [(term, marks.get()) for term, marks in self._shortened]
+        return [(term, m.get() if isinstance(m, Pending) else m) for term, m in self._shortened]
 
     def note_floor(self, term: ParameterTerm, floor: float) -> None:
         """Note the least ‖h‖ that rounding allows, where the step was asked for less."""
@@ -160,7 +160,6 @@ class CapturableGuard(Guard):
         grads = _unscaled_gradients(groups, grad_scale)
         size = checksum(grads).to(device) if grads else torch.zeros((), device=device)
         self.is_skipped, self._dropped = ~size.isfinite(), dropped
-        self._unread: list[tuple[ParameterTerm, Tensor]] = []
         if isinstance(found_inf, Tensor):
             self.is_skipped |= found_inf.to(device).squeeze() != 0
         # Checkpointing creates the state by a step whose rates and gradients are 0, on any weights.
@@ -197,12 +196,6 @@ class CapturableGuard(Guard):
         if (key := (term.name, is_dropped.device)) not in self._dropped:
             self._dropped[key] = torch.zeros_like(is_dropped)
         self._dropped[key] |= is_dropped & ~self.is_skipped.to(is_dropped.device)
-
-    def note_shortened(self, term: ParameterTerm, marks: Tensor) -> None:
-        self._unread.append((term, marks))
-
-    def shortened(self) -> list[tuple[ParameterTerm, Tensor]]:
-        return self._unread
 
 
 def _unscaled_gradients(groups: Sequence[Group], scale: Tensor | None) -> list[Tensor]:
