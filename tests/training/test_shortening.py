@@ -17,11 +17,11 @@ def one_step(start, gradient, constraint, **options):
     w = twin(start)
     w.grad, optimizer = gradient, FletcherOptimizer([w], constraint, **options)
     optimizer.step()
-    return w.detach(), optimizer
+    return w.detach()
 
 
 def lengths(start, gradient, constraint, rates, **options):
-    ends = [one_step(start, gradient, constraint, lr=lr, **options)[0] for lr in rates]
+    ends = [one_step(start, gradient, constraint, lr=lr, **options) for lr in rates]
     return torch.stack([(end - start).norm() for end in ends]).detach()
 
 
@@ -60,7 +60,7 @@ def test_nor_under_a_callable_beyond_the_tolerance_of_its_search(constraint, met
 @pytest.mark.parametrize("constraint", [Stiefel(), gram_residual])
 def test_a_shortened_step_ends_near_the_manifold(constraint, shape, lr):
     start = orthogonal(*shape)
-    end, _ = one_step(start, randn(*shape), constraint, lr=lr)
+    end = one_step(start, randn(*shape), constraint, lr=lr)
     assert violations(end) < 0.025 and (end - start).norm() > 0.1
 
 

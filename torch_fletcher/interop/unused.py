@@ -14,14 +14,14 @@ from ..errors import warn
 from ..methods.base import Method
 from ..terms.overrides import STEP_METHODS
 from .assignment import Groups, assignments_of, given_items, is_quadratic, named_params_of
-from .dispatch import Kind, takes_eigensteps
+from .dispatch import Kind, is_training, takes_eigensteps
 
 
 def warn_of_unused(groups: Groups, kind: Kind, first: int = 0) -> None:
     """Check the groups from ``first`` on. ``kind`` is the method of any of them."""
     penalties = [group["penalty"] is not None for group in groups]
     is_new = any(penalties[first:]) and not any(penalties[:first])
-    if is_new and not (issubclass(kind, Method) or takes_eigensteps(groups)):
+    if is_new and is_training(kind) and not takes_eigensteps(groups):
         warn(
             "penalty has no effect on a training step, which corrects h itself. To keep h nearer "
             "to 0, set feasibility_tol. To descend the penalty function, use fletcher_penalty."
