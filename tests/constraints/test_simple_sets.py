@@ -11,10 +11,8 @@ from torch.testing import assert_close
 
 from torch_fletcher import (
     Ball,
-    Bounds,
     EigenvalueBounds,
     FletcherOptimizer,
-    Inequality,
     NonFiniteError,
     SingularValueBounds,
     constrain,
@@ -159,9 +157,6 @@ def test_bad_arguments(build, error, text):
         ((3,), Ball(center=1j), "center is complex"),
         ((3,), SingularValueBounds(upper=1), "needs a matrix"),
         ((3, 2), EigenvalueBounds(0), "square"),
-        ((3, 3), [Ball(), Bounds(0)], "would undo the other"),
-        ((3, 3), [EigenvalueBounds(0), Inequality(torch.trace)], "stochastic=True"),
-        ((3, 3), [Ball()] * 2, "method='newton'"),
     ],
 )
 def test_what_does_not_fit_is_refused_at_construction(shape, constraint, text):
@@ -175,8 +170,6 @@ def test_other_misuse():
         FletcherOptimizer([layer.bias], Ball(center=layer.bias.detach()))
     with pytest.raises(ValueError, match="needs real numbers"):
         FletcherOptimizer([nn.Parameter(torch.ones(2, dtype=torch.cfloat))], Ball(p=1))
-    with pytest.raises(ValueError, match=r"other constraint on 'weight'"):
-        FletcherOptimizer(layer, lambda: layer(torch.ones(3)).sum())
     x = nn.Parameter(torch.eye(2))
     with pytest.raises(ValueError, match="equations alone"):
         fletcher_penalty(x.sum(), [x], EigenvalueBounds(0), 1.0)

@@ -204,7 +204,7 @@ def test_the_shortest_step_into_a_polyhedron(seed, count, equations):
     matrix, metric = randn(count + equations, 5), torch.rand(5).double() + 0.1
     one_sided = torch.randperm(count + equations) >= equations
     value = -matrix @ randn(5) - torch.rand(len(matrix)) * one_sided
-    step, active = shortest_step(DenseJacobian(matrix), value, one_sided, metric, None)
+    step, active = shortest_step(DenseJacobian(matrix), value, one_sided, metric)
     rows = scipy.optimize.LinearConstraint(matrix, (-value).masked_fill(one_sided, -1e9), -value)
     with warnings.catch_warnings():  # It prefers its equations apart.
         warnings.simplefilter("ignore")

@@ -84,6 +84,10 @@ class Quadratic(Constraint):
     def algebra(self, shape: torch.Size) -> SolvingAlgebra:
         """Return the arithmetic of the stack."""
 
+    @abstractmethod
+    def _block_dims(self, ndim: int) -> tuple[int, ...]:
+        """Return the dimensions, from 0, along which one block or its chunks run."""
+
     def shard_algebra(self, param: Tensor) -> Algebra | None:
         """Return arithmetic on a DTensor's local shard, or ``None`` if it must be gathered."""
         return None

@@ -59,6 +59,9 @@ class Sphere(Quadratic):
     def algebra(self, shape: torch.Size) -> SolvingAlgebra:
         return Vectors(len(self.stack_shape(shape)), self.scale)
 
+    def _block_dims(self, ndim: int) -> tuple[int, ...]:
+        return vector_dims(self.dim, ndim)
+
 
 def as_dims(dim: Any) -> int | tuple[int, ...] | None:
     """Return a ``dim`` argument with a tuple in place of a list, or raise."""

@@ -93,6 +93,9 @@ class Stiefel(Quadratic):
         _, rows, columns = self.stack_shape(shape)
         return Matrices(rows, columns, self.scale)
 
+    def _block_dims(self, ndim: int) -> tuple[int, ...]:
+        return tuple(range(ndim - 2 if self.mode == "batch" else 0, ndim))
+
     def shard_algebra(self, param: Any) -> Algebra | None:
         _, rows, columns = self.stack_shape(param.shape)
         is_one_matrix = self.chunks == 1 and (param.ndim == 2 or self.mode == "flatten")

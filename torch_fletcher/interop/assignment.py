@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeGuard
@@ -169,25 +168,6 @@ def check(
                     f"The constraint cannot take its group's {len(named_params)} parameters as "
                     f"arguments ({error}). Put exactly its arguments in one group, in order."
                 ) from None
-
-
-def refuse_combined_sets(groups: Groups) -> None:
-    """Raise if a `SimpleSet` shares a parameter with an exact constraint, as training cannot."""
-    if not any(isinstance(item, SimpleSet) for item in given_items(groups)):
-        return
-    by_place: dict[int, list[Item]] = defaultdict(list)
-    assignments = assignments_of(named_params_of(groups), groups.constraints)
-    for each in (exact for exact in assignments if not exact.stochastic):
-        for named in each.named_params:
-            (items := by_place[named.place]).append(each.item)
-            sets = [item for item in items if isinstance(item, SimpleSet)]
-            if sets and len(items) > 1 and named.param.requires_grad:
-                raise ValueError(
-                    f"Training keeps {sets[0]} by projecting onto it, which would undo the other "
-                    f"constraint on {named.name}. Let that one hold on average, with lagrangian or "
-                    "as a callable with stochastic=True. Or use method='newton' or 'lbfgs', which "
-                    "keep any combination."
-                )
 
 
 def _check_declared(constraint: Constraint, named: NamedParam) -> None:

@@ -39,7 +39,6 @@ from .assignment import (
     is_quadratic,
     is_variant,
     named_params_of,
-    refuse_combined_sets,
 )
 
 
@@ -55,7 +54,7 @@ def bind(
 
     ``stochastic`` selects only the stochastic constraints, or only the others. Like parameters with
     the same `Stiefel` or `Sphere` are stacked into terms of up to ``stack_limit`` entries. A
-    `SimpleSet` gets slacks ``for_solver``, or if it shares its parameter with another constraint.
+    `SimpleSet` gets slacks ``for_solver``.
     """
     by_group = named_params_of(groups)
     neighbours = list(itertools.chain(*by_group))
@@ -84,7 +83,6 @@ def bind(
 
 def moving_terms(groups: Groups, stack_limit: float) -> MovingTerms:
     """Return the terms and parameters that a training step moves, given the present gradients."""
-    refuse_combined_sets(groups)
     # A joint constraint can move a parameter that the loss does not touch.
     given = groups.constraints
     joint = {id(g) for g in groups if g["params"] and is_joint(given[g["params"][0]].shared)}
@@ -202,7 +200,7 @@ def _term(
         terms = [_single(blocks, neighbours, advances_rng)]
     if len(terms) > 1 and not all(term.is_box for term in terms):
         refuse_sharded([p for term in terms for p in term.params], "A list of constraints")
-    if for_solver or len(terms) > 1:
+    if for_solver:
         terms = [
             SlackTerm(t.given, *t.named_params) if isinstance(t, SetTerm) else t for t in terms
         ]

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import cast
 
 import torch
 
 from ..errors import WarnOnce, warn
 from ..terms.autograd import AutogradTerm
 from ..terms.parameters import ParameterTerm
-from ..terms.slacks import INTERIOR_SHARE, Slacks, SlackTerm
 from ..terms.term import list_names
 from ..training.plan import update_of
 from ..training.update import StepContext, Update
 from ..utils.context import differentiating
-from ..utils.vectors import norm, to_real
 from .assignment import Groups
 from .binding import bind
 
@@ -81,37 +78,8 @@ def _unfrozen(terms: Sequence[ParameterTerm]) -> Iterator[None]:
 @contextmanager
 def _updates(
     terms: Sequence[ParameterTerm], context: StepContext
-) -> Iterator[dict[ParameterTerm, Update | _Combination]]:
+) -> Iterator[dict[ParameterTerm, Update]]:
     """Yield training's updates, which unlike a `Problem` take sharded and 16-bit weights."""
     device = terms[0].variables.device if terms else torch.device("cpu")
-    combined = {t for t in terms if any(isinstance(each, SlackTerm) for each in t.terms)}
     with torch.inference_mode(False), differentiating(device):
-        yield {t: _Combination(t) if t in combined else update_of(t, context) for t in terms}
-
-
-class _Combination:
-    """A `SimpleSet` beside other constraints. It has no `Update`, as training refuses it."""
-
-    def __init__(self, term: ParameterTerm) -> None:
-        self._term, self._slacks = term, Slacks([term], term.variables)
-
-    def violations(self) -> list[float]:
-        """A set counts by the distance from it, and not by its rows."""
-        term = cast(AutogradTerm, self._term)
-        distances = [
-            norm(to_real(each.given.value(each.params[0].detach()))) for each in self._slacks.terms
-        ]
-        with term.variables.trial_points() as x:
-            within = term.bounds(x).clamp(x)
-            parts = term.parts(term.violations(term.record(within).h.detach()))
-        others = [norm(part) for each, part in parts if not isinstance(each, SlackTerm)]
-        return [math.hypot(*distances, *others, norm(x - within))]
-
-    def restoration(self) -> Callable[[], None]:
-        term, slacks = self._term, self._slacks
-        with term.variables.trial_points() as x:
-            end = term.linearize(term.bounds(x).clamp(slacks.projected(x)))
-            if not norm(term.violations(end.value)) <= term.rounding.noise * end.magnitude:
-                inside = slacks.projected(x, INTERIOR_SHARE)
-                end = term.restore(term.linearize(term.bounds(x).clamp(inside)))
-        return lambda: term.variables.write(end.x)
+        yield {term: update_of(term, context) for term in terms}

@@ -24,7 +24,6 @@ from .assignment import (
     is_joint,
     named_params_of,
     normalized,
-    refuse_combined_sets,
 )
 from .capture import check_capturable
 from .checkpoint import FORMAT, OPTIONAL
@@ -142,8 +141,6 @@ def add_group(
     if registry.ranks.partitioned:
         _check_partitioned(group, kind)
     everything = Groups([*existing, group], {**registry.constraints, **constraints})
-    if is_training(kind):
-        refuse_combined_sets(everything)
     check_capturable(everything, {**registry.kinds, name: kind})
     if is_late:
         warn_of_overridden_constraints(everything, len(existing))

@@ -7,7 +7,6 @@ the inequalities are non-negative, and the positive ones belong to independent r
 from __future__ import annotations
 
 import numpy as np
-import torch
 from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
@@ -18,8 +17,6 @@ from .normal_equations import unit_diagonal
 
 # Added to the diagonal of K for rows of length 1, so that dependent rows can be factorised.
 _REGULARISATION = 1e-11
-# The most dual solves. Each fixes the entries that the last one left at a bound.
-_MAX_ROUNDS = 8
 # Non-negative least squares may take this many iterations for each row.
 _ITERATIONS_PER_ROW = 30
 # Its answer must meet the KKT conditions to this relative accuracy.
@@ -31,31 +28,17 @@ _FARTHEST = 1e4
 
 
 def shortest_step(
-    jacobian: FormedJacobian,
-    value: Tensor,
-    one_sided: Tensor,
-    metric: Tensor | None,
-    box: tuple[Tensor, Tensor] | None,
+    jacobian: FormedJacobian, value: Tensor, one_sided: Tensor, metric: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return the d with least Σ dᵢ²/Dᵢ that has value + Jd ≤ 0, and the strongly active rows.
 
     Rows that are not ``one_sided`` are equations. D is ``metric``. Those two vectors of rows may be
     on the host, and the mask is then too.
     """
-    free_metric, target, was_free = metric, value, None
-    for _ in range(_MAX_ROUNDS):
-        dual = _dual_solution(jacobian.gram(free_metric), on_host(target), one_sided.cpu().numpy())
-        multipliers = like(dual, value)
-        step = wanted = jacobian.vjp(upload(-multipliers, jacobian.example.device))
-        step.mul_(1 if metric is None else metric)
-        if box is None:
-            break
-        is_free = (step := wanted.clamp(*box)) == wanted
-        if is_free.all() if was_free is None else torch.equal(is_free, was_free):
-            break
-        free_metric = is_free.to(step) if metric is None else metric * is_free
-        target, was_free = value + jacobian.jvp(step * ~is_free).to(value), is_free
-    return step, ~one_sided | (multipliers > 0)
+    dual = _dual_solution(jacobian.gram(metric), on_host(value), one_sided.cpu().numpy())
+    multipliers = like(dual, value)
+    step = jacobian.vjp(upload(-multipliers, jacobian.example.device))
+    return step if metric is None else step.mul_(metric), ~one_sided | (multipliers > 0)
 
 
 def strongly_active_rows(
@@ -69,7 +52,7 @@ def strongly_active_rows(
     farthest = (value.abs() / matrix.norm(dim=1)).nan_to_num(0.0, 0.0).max()
     if direction.any():
         value = value + matrix @ direction * (_DISPLACEMENT * farthest / direction.norm())
-    return shortest_step(DenseJacobian(matrix), value, one_sided, None, None)[1]
+    return shortest_step(DenseJacobian(matrix), value, one_sided)[1]
 
 
 def solve_qp(

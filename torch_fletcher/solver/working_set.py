@@ -125,7 +125,7 @@ class EqualitySubproblem(RestrictedProblem):
         normals = [here.vjp((places == row).to(step.dtype)) for row in places[crossed]]
         matrix = torch.stack([start.constraint.project(self.narrowed(n)) for n in normals])
         value = (here.value + here.jvp(step))[crossed]
-        active = shortest_step(DenseJacobian(matrix), value, crossed.new_ones(count), None, None)[1]
+        active = shortest_step(DenseJacobian(matrix), value, crossed.new_ones(count))[1]
         return crossed.masked_scatter(crossed, active) if active.any() else crossed
 
 

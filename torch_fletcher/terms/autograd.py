@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -34,9 +34,11 @@ from ..utils.vectors import (
     magnitudes,
     norm,
 )
+from .domain import Domain
 from .jacobian import Derivatives, JacobianLinearization, JacobianTerm
 from .kinks import kink_advice
 from .parameters import ParameterTerm
+from .term import Linearization
 
 # A row of J is full if it reads this fraction of the variables. Under ReLU about half are zero.
 _FULL_FRACTION = 0.1
@@ -73,6 +75,11 @@ class Graph(Derivatives):
         self._pending_value, self._x_norm = self._queue_reads()
         #: The indices of the rows that were formed last, their Jacobian, and its sum.
         self._formed: tuple[Tensor, FormedJacobian, Pending] | None = None
+        self._manifolds = domain if (domain := term.domain) and domain.is_curved else None
+        #: The projector P onto the directions that x may take, if not all. Then J stands for JP.
+        self.restrict: Operator | None = None
+        if self._manifolds:
+            self.restrict = partial(self._manifolds.tangent, x)
 
     def _queue_reads(self) -> tuple[Pending, PendingNorm]:
         return Pending(self.value), PendingNorm(self.x)
@@ -105,10 +112,16 @@ class Graph(Derivatives):
         return gap <= self._term.rounding.margin * (spread + self.value_norm)
 
     def vjp(self, w: Tensor) -> Tensor:
+        return self.restrict(self.plain_vjp(w)) if self.restrict else self.plain_vjp(w)
+
+    def plain_vjp(self, w: Tensor) -> Tensor:
+        """Return Jᵀw in all directions, whatever `restrict` is."""
         return self._pull_back(self._h, w)
 
     def subtract_vjp(self, v: Tensor, w: Tensor) -> Tensor:
         """Return v − Jᵀw. If h sums over entries, Jᵀw stays a broadcast and takes no memory."""
+        if self.restrict:
+            return v - self.vjp(w)
         variables = self._term.variables
         with self._term.at(self.x):
             pieces, normal = variables.unflatten(v), gradients([self._h], self._leaves, [w])
@@ -117,10 +130,12 @@ class Graph(Derivatives):
 
     def jvp(self, v: Tensor) -> Tensor:
         """Return Jv, by double backward."""
-        return self._jvp(self._term.variables.unflatten(v))
+        return self._jvp(self._term.variables.unflatten(self.restrict(v) if self.restrict else v))
 
     def row_sums(self) -> Tensor:
         """Return the row sums of K = JJᵀ."""
+        if self.restrict:
+            return self.jvp(self.vjp(torch.ones_like(self.value)))
         return self._jvp(self._dual[1])
 
     @property
@@ -132,7 +147,7 @@ class Graph(Derivatives):
                 self._term.is_linear = reached.isdisjoint(self._leaves)
             except NoDoubleBackward:
                 self._term.is_linear = False
-        return self._term.is_linear
+        return self._term.is_linear and not self._manifolds
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -167,7 +182,8 @@ class Graph(Derivatives):
         """
         if self._formed is None or not torch.isin(rows, self._formed[0]).all():
             self._formed = None
-            if len(pieces := self._split(rows)) > 1 or not pieces[0][0].term.forms_own_rows:
+            pieces = self._split(rows)
+            if len(pieces) > 1 or self.restrict or not pieces[0][0].term.forms_own_rows:
                 require_fit(len(rows), len(self.x))
             formed = self._form(rows)
             self._formed = rows, formed, Pending(formed.vjp(self.value.new_ones(len(rows))).sum())
@@ -208,9 +224,10 @@ class Graph(Derivatives):
             blocks = [
                 t.formed_rows(h, self._leaves, layout, own) for (t, h), own in self._split(rows)
             ]
-        if len(blocks) == 1:
-            return blocks[0]
-        return DenseJacobian(torch.cat([block.as_matrix() for block in blocks]))
+        formed = blocks[0]
+        if len(blocks) > 1:
+            formed = DenseJacobian(torch.cat([block.as_matrix() for block in blocks]))
+        return DenseJacobian(self.restrict(formed.as_matrix())) if self.restrict else formed
 
     def _split(self, rows: Tensor) -> list[tuple[Piece, Tensor]]:
         """Return each piece that has some of these rows, with their indices in it."""
@@ -247,7 +264,16 @@ class Graph(Derivatives):
         if not self._term.verified:
             self._verify_double_backward()
         gradient = self._pull_back(self._h, w, differentiable=True)
-        return lambda v: self._pull_back(gradient, v)
+        if not (manifolds := self._manifolds):
+            return lambda v: self._pull_back(gradient, v)
+
+        def along_manifolds(v: Tensor) -> Tensor:
+            bending = manifolds.curvature(
+                self.x, gradient.detach(), v := manifolds.tangent(self.x, v)
+            )
+            return manifolds.tangent(self.x, self._pull_back(gradient, v) + bending)
+
+        return along_manifolds
 
     def sparse_curvature(self, w: Tensor) -> SparseMatrix | None:
         term, apply = self._term, self.curvature(w)
@@ -340,11 +366,8 @@ class AutogradTerm(ParameterTerm, JacobianTerm[Graph]):
     reads_parameters: bool
     #: Whether an exact solve with its Jacobian costs about as much as a product.
     has_cheap_solves = False
-
-    @property
-    @abstractmethod
-    def label(self) -> str:
-        """What the user's code is called, for messages."""
+    #: Where training must keep its points, if built-in constraints share its parameters.
+    domain: Domain | None = None
 
     @abstractmethod
     def require_attached(self, h: Tensor, leaves: Sequence[Tensor]) -> None:
@@ -374,7 +397,14 @@ class AutogradTerm(ParameterTerm, JacobianTerm[Graph]):
 
     def unchecked_graph(self, x: Tensor) -> Graph:
         """Evaluate h with no wait for the device. The caller must call `Graph.require_usable`."""
-        return Graph(self, x, self.record(x))
+        return Graph(self, x := self.within(x), self.record(x))
+
+    def within(self, x: Tensor, tangent: Operator | None = None) -> Tensor:
+        """Return `Domain.within`, or x if there is no domain."""
+        return x if self.domain is None else self.domain.within(x, tangent)
+
+    def moved(self, here: Linearization, step: Tensor) -> Tensor:
+        return self.within(here.x + step, here.project)
 
     def retracted(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point if there is a formula for it, and else x."""
@@ -389,10 +419,10 @@ class AutogradTerm(ParameterTerm, JacobianTerm[Graph]):
         before, draws = SideEffects(self.variables.devices), False
         try:
             graph = self.differentiate(x)
-            if draws := self.draws or before.has_drawn(lambda: self.record(x).h, graph.value):
+            if draws := self.draws or before.has_drawn(lambda: self.record(graph.x).h, graph.value):
                 for device in {torch.device("cpu"), *self.variables.devices}:
                     torch.rand(1, device=device)
-            return graph.matches(self.record(x).h.detach())
+            return graph.matches(self.record(graph.x).h.detach())
         except NonFiniteError:
             return True  # That is reported where it matters.
         finally:

@@ -32,6 +32,8 @@ class CustomTerm(FunctionTerm):
         return self._label
 
     def linearized(self, derivatives: Graph, budget: SolveBudget = EXACT) -> AutogradLinearization:
+        if derivatives.restrict:  # Its closed forms do not hold along another manifold.
+            return super().linearized(derivatives, budget)
         jacobian = _CustomJacobian(self, derivatives)
         if not self._is_checked:
             jacobian.check()

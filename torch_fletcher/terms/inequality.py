@@ -14,10 +14,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..constraints.bounds import Bounds
+from ..constraints.bounds import Bounds, Simplex
 from ..errors import WarnOnce
 from ..utils.hermitian import packed
-from ..utils.torch_private import versions
 from ..utils.transfers import has_data, upload
 from ..utils.vectors import Variables
 from .autograd import Graph, Piece
@@ -41,6 +40,10 @@ class BoxTerm(FunctionTerm):
     ) -> None:
         super().__init__(lambda x: x.sum(dim) - 1, named_params, [named_params[0].param])
         self.given, self.dim = bounds, dim
+
+    @property
+    def label(self) -> str:
+        return repr(self.given if self.dim is None else Simplex(self.dim))
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         return values[0].new_zeros(0) if self.dim is None else super().evaluate(values)
@@ -72,7 +75,6 @@ class InequalityTerm(MergedTerm):
     """
 
     has_inequalities = True
-    _versions: list[int] | None = None
 
     def __init__(self, terms: Sequence[ParameterTerm]) -> None:
         super().__init__(terms)
@@ -113,24 +115,9 @@ class InequalityTerm(MergedTerm):
             raise ValueError(f"The bounds on {self.name} contradict each other. Widen one of them.")
         return Box(lower, upper)
 
-    def has_new_bounds(self) -> bool:
-        """Return whether the user's bounds changed since the last call, and if so reload them."""
-        sides = [side for box in self.boxes for side in (box.given.lower, box.given.upper)]
-        found = versions(s for s in sides if isinstance(s, Tensor) and not s.is_inference())
-        if is_new := found != self._versions:
-            self._versions = found
-            vars(self).pop("_box", None)
-        return is_new
-
     def restore(self, start: Linearization) -> Linearization:
         term = ViolationTerm(self)
         return self.linearize(restore(term, term.linearize(start.x)).x)
-
-    @property
-    def has_projection(self) -> bool:
-        """Whether it is only bounds and at most one simplex, whose nearest point has a formula."""
-        sums = sum(box.dim is not None for box in self.boxes)
-        return sums <= 1 and all(term.is_box for term in self._terms)
 
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
         if self._callables and not self._is_repeatable(self._box.clamp(self.variables.read())):
@@ -140,10 +127,16 @@ class InequalityTerm(MergedTerm):
         per_box: dict[BoxTerm, Tensor] = {}
         per_param = self.variables.unflatten_gradient(bound_multipliers)
         for p, multiplier in zip(self.params, per_param, strict=True):
-            if own := [box for box in self.boxes if box.params[0] is p]:
-                sides = [box.sides(p.dtype) for box in own]
-                per_box.update(zip(own, split_bound_multipliers(multiplier, sides), strict=True))
+            per_box |= self.per_box(p, multiplier)
         return self.shaped_per_box(w, [per_box[box] for box in self.boxes])
+
+    def per_box(self, param: Tensor, multiplier: Tensor) -> dict[BoxTerm, Tensor]:
+        """Split the multipliers of one parameter's bounds among its boxes."""
+        own = [box for box in self.boxes if box.params[0] is param]
+        sides = [box.sides(param.dtype) for box in own]
+        return (
+            dict(zip(own, split_bound_multipliers(multiplier, sides), strict=True)) if own else {}
+        )
 
     def shaped_per_box(self, w: Tensor, shares: Sequence[Tensor]) -> list[tuple[int, Tensor]]:
         pieces, remaining = [], iter(shares)

@@ -70,6 +70,11 @@ class ParameterTerm(Term):
         #: The sparsity of J and of Σwᵢ∇²hᵢ, once that has been looked for.
         self.structures = Sparsity(), Sparsity(symmetric=True)
 
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """What the constraint is called, for messages."""
+
     @abstractmethod
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
         """Return h, in differentiable operations, with these tensors in place of the parameters."""

@@ -39,6 +39,10 @@ class QuadraticTerm(ParameterTerm):
         #: ‖x‖/s at any feasible point.
         self.feasible_norm = math.sqrt(math.prod(self._value_form[0]) / self.algebra.order)
 
+    @property
+    def label(self) -> str:
+        return repr(self.constraint)
+
     def blocks(self, x: Tensor) -> Tensor:
         """View a vector like x as the stack."""
         return from_real(x, self.shape, self._is_complex)

@@ -299,6 +299,6 @@ def _leap(term: Term, here: L, max_length: float, budget: SolveBudget) -> L | No
 
 def _moved(term: Term, here: L, step: Tensor, budget: SolveBudget) -> L | None:
     try:
-        return cast(L, term.linearize(here.x + step, budget))
+        return cast(L, term.linearize(term.moved(here, step), budget))
     except NonFiniteError:
         return None

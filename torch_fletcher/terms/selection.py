@@ -23,6 +23,7 @@ from ..linalg.system import LinearSystem, Padded
 from ..utils.transfers import Pending, upload, upload_indices
 from ..utils.vectors import Operator, PendingNorm
 from .autograd import AutogradLinearization, AutogradTerm, Graph, Piece, Recording
+from .domain import Domain
 from .jacobian import JacobianLinearization
 
 
@@ -32,10 +33,11 @@ class _PartialGraph(Graph):
     def __init__(
         self, term: AutogradTerm, whole: Graph, function: Operator, free: Tensor | None
     ) -> None:
-        self.whole, self.free, self._function = whole, free, function
+        self.whole, self._function = whole, function
         with torch.enable_grad():
             h = function(whole.recording.h)
         super().__init__(term, whole.x, Recording(h, whole.recording.leaves, [Piece(term, h)]))
+        self.keep_free(free)
 
     def _queue_reads(self) -> tuple[Pending, PendingNorm]:
         return self.whole._pending_value, self.whole._x_norm
@@ -44,19 +46,10 @@ class _PartialGraph(Graph):
     def host_value(self) -> Tensor:
         return self.value if self.value.is_cpu else self._function(self.whole.host_value)
 
-    def vjp(self, w: Tensor) -> Tensor:
-        return super().vjp(w) if self.free is None else super().vjp(w) * self.free
-
-    def subtract_vjp(self, v: Tensor, w: Tensor) -> Tensor:
-        return super().subtract_vjp(v, w) if self.free is None else v - self.vjp(w)
-
-    def jvp(self, v: Tensor) -> Tensor:
-        return super().jvp(v if self.free is None else v * self.free)
-
-    def row_sums(self) -> Tensor:
-        if self.free is None:
-            return super().row_sums()
-        return self.jvp(self.vjp(torch.ones_like(self.value)))
+    def keep_free(self, free: Tensor | None) -> None:
+        self.free = free
+        if free is not None:
+            self.restrict = free.mul
 
 
 class _SelectedRows(_PartialGraph):
@@ -94,7 +87,7 @@ def _selected(on_host: Tensor, on_device: Tensor, value: Tensor) -> Tensor:
 
 
 class _Selection(AutogradTerm):
-    """What the two terms share. Each point is first clamped to the bounds."""
+    """What the two terms share. Each point is first moved `within` the bounds or the domain."""
 
     def __init__(self, original: AutogradTerm, last: list[Graph]) -> None:
         super().__init__(original.named_params, original.slacks)
@@ -113,15 +106,20 @@ class _Selection(AutogradTerm):
     def warn_of_noise(self, warn_once: WarnOnce) -> None:
         self.original.warn_of_noise(warn_once)
 
-    def clamp(self, x: Tensor) -> Tensor:
-        within = self.original.bounds(x).clamp(x) if self.original.has_bounds else x
-        return x if within is x or torch.equal(within, x) else within
+    @property
+    def domain(self) -> Domain | None:  # type: ignore[override]
+        return self.original.domain
+
+    def within(self, x: Tensor, tangent: Operator | None = None) -> Tensor:
+        if not self.original.has_bounds:
+            return super().within(x, tangent)
+        return x if torch.equal(clamped := self.original.bounds(x).clamp(x), x) else clamped
 
     def whole(self, x: Tensor) -> Graph:
         """Return the graph of all the rows, which is the last one again if x is the same object."""
         if not (self._last and self._last[0].x is x):
             self._last.clear()
-            self._last.append(Graph(self.original, x := self.clamp(x), self.original.record(x)))
+            self._last.append(Graph(self.original, x := self.within(x), self.original.record(x)))
         return self._last[0]
 
     @staticmethod
@@ -211,7 +209,7 @@ class ViolationTerm(_Selection):
             if ((x == lower) | (x == upper)).any():
                 gradient = graph.vjp(graph.value)
                 is_blocked = ((x == lower) & (gradient > 0)) | ((x == upper) & (gradient < 0))
-                graph.free = ~(is_blocked | (lower == upper))
+                graph.keep_free(~(is_blocked | (lower == upper)))
         return graph
 
     def linearized(

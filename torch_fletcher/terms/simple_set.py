@@ -15,3 +15,7 @@ class SetTerm(FunctionTerm):
     def __init__(self, given: SimpleSet, named_params: Sequence[NamedParam]) -> None:
         super().__init__(given.value, named_params, [named_params[0].param])
         self.given = given
+
+    @property
+    def label(self) -> str:
+        return repr(self.given)

@@ -116,6 +116,10 @@ class Term(ABC):
     def shaped(self, w: Tensor) -> list[tuple[int, Tensor]]:
         """Split a vector like h into the user's shapes, each with the index of its parameter."""
 
+    def moved(self, here: Linearization, step: Tensor) -> Tensor:
+        """Return the point that a step leads to."""
+        return here.x + step
+
     def bounds(self, x: Tensor) -> Box:
         """Return the bounds on its piece of x."""
         return Box.around(x)

@@ -26,6 +26,8 @@ _COUPLED = (
     *(optim.Adam, optim.SGD, optim.RMSprop, optim.Adagrad, optim.Adadelta),
     *(optim.Adamax, optim.ASGD, optim.NAdam, optim.RAdam),
 )
+#: These move each entry against the sign of a mean of its own gradients.
+ENTRYWISE = (*_COUPLED, optim.AdamW, optim.Rprop)
 # Where torch's optimizers keep the mean or sum of squared gradients, v.
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
 # This fraction of the mean √v is added to each √v, so that D is finite where there is no gradient.

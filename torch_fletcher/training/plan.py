@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
@@ -13,18 +14,21 @@ from torch import Tensor
 
 from ..terms.autograd import AutogradTerm
 from ..terms.custom import CustomTerm
-from ..terms.inequality import InequalityTerm
+from ..terms.inequality import BoxTerm, InequalityTerm
+from ..terms.merged import MergedTerm
 from ..terms.parameters import Group, NamedParam, ParameterTerm
 from ..terms.quadratic import QuadraticTerm
 from ..terms.simple_set import SetTerm
 from ..utils.shards import refuse_flattened
 from ..utils.torch_private import versions
 from .averaged.stochastic import StochasticUpdate
-from .base_optimizer import BaseOptimizer
+from .base_optimizer import ENTRYWISE, BaseOptimizer
 from .bucket import Bucket
 from .built_in.bounds import BoundsUpdate
+from .built_in.intersection import Intersection
 from .built_in.orthogonal import OrthogonalUpdate
 from .built_in.sets import ProjectedGradientUpdate, SetUpdate
+from .callables.combined import CombinedUpdate
 from .callables.equations import CallableUpdate
 from .callables.failures import Snapshot
 from .callables.inequalities import InequalityUpdate
@@ -38,6 +42,7 @@ from .variants import CallableVariant, OrthogonalVariant
 _BUCKET_FRACTION = 1 / 64
 # It may always have this many. With fewer, the calls cost more than the arithmetic.
 _MIN_BUCKET_SIZE = 2**16
+_BUILT_IN = (QuadraticTerm, BoxTerm, SetTerm)
 
 
 class MovingTerms(NamedTuple):
@@ -96,8 +101,10 @@ class Plan:
 
         is_one_bucket = bool(estimated) or not all(b.is_separable for b in base_optimizers.values())
         first, *rest = _partition(terms, math.inf if is_one_bucket else max_size)
+        kinds = [base_optimizers[t.named_params[0].group["method"]].kind for t in terms]
         by_term = {
-            t: update_of(t, context, saves_memory=is_one_bucket or bool(rest)) for t in terms
+            t: update_of(t, context, kind, saves_memory=is_one_bucket or bool(rest))
+            for t, kind in zip(terms, kinds, strict=True)
         }
         self.updates = [*by_term.values()]
         self.stochastic = [
@@ -106,6 +113,7 @@ class Plan:
         #: The updates that run the user's code, and so may fail after the weights have moved.
         self._fallible = [u for u in self.updates if not _is_built_in(u.term)]
         self._callables = [u for u in self.updates if isinstance(u, CallableUpdate)]
+        self._callables += [u.callables for u in self.updates if isinstance(u, CombinedUpdate)]
         self._first = [cast(BuiltInUpdate, by_term[t]) for t in first]
         #: The updates whose r is computed before any weight moves, and the others.
         self.immediate: list[Update] = [*self._first, *self._fallible]
@@ -167,13 +175,14 @@ class Plan:
     def _undoing(self) -> Iterator[None]:
         copies = {p: w for update in self._callables for p, w in update.copies.items()}
         snapshot = Snapshot(self.buckets[0].params, copies, self.groups, self.context.state)
-        attributes = [dict(vars(update)) for update in self._fallible]  # They hold the last λ.
+        # The updates hold the last λ.
+        attributes = {update: dict(vars(update)) for update in (*self._fallible, *self._callables)}
         try:
             self._prepare()
             yield
         except BaseException:
             snapshot.put_back()
-            for update, saved in zip(self._fallible, attributes, strict=True):
+            for update, saved in attributes.items():
                 vars(update).update(saved)
             self.signature = [], []  # The base optimizers may have changed too, so plan again.
             raise
@@ -213,22 +222,46 @@ def _gradient(named: NamedParam, decay: float) -> Tensor:
 def _is_built_in(term: ParameterTerm) -> bool:
     if isinstance(term, QuadraticTerm):
         return not term.overrides.changes_step
-    return isinstance(term, SetTerm) or (isinstance(term, InequalityTerm) and term.has_projection)
+    return all(isinstance(each, _BUILT_IN) for each in term.terms)
 
 
-def update_of(term: ParameterTerm, context: StepContext, *, saves_memory: bool = False) -> Update:
-    """Return the `Update` for the term's kind of constraint."""
+def update_of(
+    term: ParameterTerm,
+    context: StepContext,
+    kind: type | None = None,
+    *,
+    saves_memory: bool = False,
+) -> Update:
+    """Return the `Update` for the term's constraints. ``kind`` is its base optimizer's class."""
     if isinstance(term, QuadraticTerm):
         if term.overrides.changes_step:
             return OrthogonalVariant(term, saves_memory=False)
         return OrthogonalUpdate(term, saves_memory)
     if isinstance(term, CustomTerm) and term.overrides.changes_step:
         return CallableVariant(term, context)
-    if isinstance(term, SetTerm):
-        is_sgd = term.named_params[0].group.get("method") in ("sgd", "SGD")
-        return (ProjectedGradientUpdate if is_sgd else SetUpdate)(term, context.state, saves_memory)
-    if not isinstance(term, InequalityTerm):
-        return CallableUpdate(cast(AutogradTerm, term), context)
-    if term.has_projection:
-        return BoundsUpdate(term, saves_memory)
-    return InequalityUpdate(term, context)
+    by_param = defaultdict(list)
+    for each in term.terms:
+        by_param[each.params[0] if isinstance(each, _BUILT_IN) else None].append(each)
+    callables, intersections = by_param.pop(None, []), [*map(Intersection, by_param.values())]
+    if not intersections:
+        return _callable_update(term, context)
+    if callables:
+        inner = (
+            InequalityTerm(callables)
+            if any(t.is_one_sided for t in callables)
+            else MergedTerm(callables)
+        )
+        inner.variables = term.variables
+        return CombinedUpdate(term, _callable_update(inner, context), intersections, context.state)
+    (sets,) = intersections
+    if sets.is_single and term.has_bounds and kind in ENTRYWISE:
+        return BoundsUpdate(term, sets, saves_memory)
+    is_euclidean = sets.is_single and kind is torch.optim.SGD
+    update = ProjectedGradientUpdate if is_euclidean else SetUpdate
+    return update(term, sets, saves_memory, context.state)
+
+
+def _callable_update(term: ParameterTerm, context: StepContext) -> CallableUpdate:
+    if isinstance(term, InequalityTerm):
+        return InequalityUpdate(term, context)
+    return CallableUpdate(cast(AutogradTerm, term), context)

@@ -1,8 +1,8 @@
 """`ProjectedUpdate`: the base optimizer steps, and a Euclidean projection follows.
 
 Alone, that would stop Adam at a point that is not stationary, as Adam's step is not parallel to the
-gradient. So each subclass first takes from the gradient those multipliers that couple entries:
-bounds.py for `Bounds` and `Simplex`, and sets.py for balls and bounds on a spectrum.
+gradient. So the multipliers are first taken out of the gradient, in sets.py. bounds.py is a
+shortcut for where most of them need not be.
 """
 
 from __future__ import annotations
@@ -15,20 +15,20 @@ import torch
 from torch import Tensor
 
 from ...terms.parameters import ParameterTerm
-from ...terms.term import unreachable
 from ...utils.context import FullPrecision
-from ...utils.shards import Shard
 from ..checksums import checksum
 from ..guard import Guard
 from ..update import BuiltInUpdate
+from .intersection import Intersection
+from .projections import Multipliers
 
 
 class ProjectedUpdate(BuiltInUpdate):
     """One parameter, which every step leaves feasible. Subclasses work on this rank's shard."""
 
-    def __init__(self, term: ParameterTerm, shard: Shard, saves_memory: bool) -> None:
+    def __init__(self, term: ParameterTerm, sets: Intersection, saves_memory: bool) -> None:
         super().__init__(term)
-        self._shard, (self._weight,) = shard, term.variables.weights
+        self._sets, self._shard, (self._weight,) = sets, sets.shard, term.variables.weights
         #: The step under way: its start, and its r.
         self._start: Tensor
         self._r: Tensor
@@ -36,12 +36,7 @@ class ProjectedUpdate(BuiltInUpdate):
         self._buffers: dict[str, Tensor] | None = None if saves_memory else {}
 
     @abstractmethod
-    def _nearest(self, x: Tensor) -> Tensor:
-        """Return the Euclidean projection."""
-
-    @abstractmethod
-    def _reload_bounds(self) -> bool:
-        """Return whether the user has changed the bounds in place, and check the new ones."""
+    def _multipliers(self) -> Multipliers: ...
 
     @abstractmethod
     def _direction(self, start: Tensor, gradient: Tensor) -> Tensor:
@@ -49,7 +44,7 @@ class ProjectedUpdate(BuiltInUpdate):
 
     def _feasible_start(self, x: Tensor, guard: Guard) -> Tensor:
         """Return a new tensor, for a start that may be outside."""
-        return guard.restored(x, self._nearest(x))
+        return guard.restored(x, self._end(x, guard))
 
     def _buffer(self, name: str, like: Tensor) -> Tensor:
         """Return space for one step. Fresh memory costs more than several passes over it."""
@@ -60,10 +55,10 @@ class ProjectedUpdate(BuiltInUpdate):
         return self._buffers[name]
 
     def check(self, guard: Guard) -> None:
-        self._has_new_bounds |= self._reload_bounds()
+        self._has_new_bounds |= self._sets.reload()
 
     def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
-        self.check(guard)
+        self._has_new_bounds |= self._sets.reload()
         x = self._shard.local(self._weight)
         self._moves_start = self._has_new_bounds or guard.checks_start
         if self._moves_start:
@@ -91,21 +86,31 @@ class ProjectedUpdate(BuiltInUpdate):
         with FullPrecision():
             if isinstance(size, Tensor):
                 guard.note_dropped(self.term, is_dropped := ~size.isfinite())
-                self._write(torch.where(guard.or_skipped(is_dropped), start, self._end(trial)))
+                self._write(
+                    torch.where(guard.or_skipped(is_dropped), start, self._end(trial, guard))
+                )
             elif math.isfinite(size):
-                self._write(self._end(trial))
+                self._write(self._end(trial, guard))
             else:
                 guard.note_dropped(self.term, True)
                 self._write(start)
         del self._start, self._r
 
-    def _end(self, trial: Tensor) -> Tensor:
-        return self._nearest(trial)
+    def _end(self, trial: Tensor, guard: Guard) -> Tensor:
+        return self._sets.projections[0].nearest(trial)
+
+    def multipliers(self) -> list[tuple[int, Tensor]]:
+        found, place = self._multipliers(), self.term.named_params[0].place
+        return [(place, piece) for term in self._sets.terms for piece in found[term]]
+
+    def violations(self) -> list[float]:
+        self._has_new_bounds |= self._sets.reload()
+        return [self._sets.violation(self._shard.local(self._weight))]
 
     def restoration(self) -> Callable[[], None]:
-        x = self._nearest(self._shard.local(self._weight))
-        if not x.isfinite().all():
-            raise unreachable(self.term.name, math.nan)
+        self._has_new_bounds |= self._sets.reload()
+        with FullPrecision():
+            x = self._sets.restored(self._shard.local(self._weight))
         return lambda: self._write(x)
 
     def _write(self, x: Tensor) -> None:

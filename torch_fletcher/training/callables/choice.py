@@ -50,7 +50,7 @@ def choose_projector(
     Raises:
         TooLarge: if J can neither be formed nor iterated on.
     """
-    if term.has_cheap_solves:
+    if term.has_cheap_solves and not start.derivatives.restrict:
         return ExactProjector(term, start, gradient)
     graph, scales, iterative = start.derivatives, None, None
 
@@ -59,7 +59,7 @@ def choose_projector(
 
     with suppress(NoDoubleBackward):  # Only the dense projector needs none.
         # A constraint on one tensor may spell out a built-in one, and should then take its steps.
-        if len(term.params) == 1 or may_be_sparse(_DIAGONAL_COST):
+        if (len(term.params) == 1 and not term.domain) or may_be_sparse(_DIAGONAL_COST):
             diagonal = DiagonalProjector(term, start, gradient, gradient_norm)
             if diagonal.accurate:
                 return diagonal

@@ -15,9 +15,11 @@ from torch import Tensor
 from ...errors import NonFiniteError, warn
 from ...linalg.select import ROUGH
 from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
+from ...terms.domain import Domain
 from ...terms.parameters import require_agreement
 from ...terms.restoration import downhill_start, gauss_newton_step, restore
 from ...utils.context import FullPrecision
+from ...utils.transfers import upload
 from ...utils.vectors import PendingNorm, norm
 from ..base_optimizer import metric_of
 from ..checksums import require_finite
@@ -49,8 +51,9 @@ class CallableUpdate(Update):
         super().__init__(term)
         self._context = context
         self._projector: Projector | None = None
-        self._start: AutogradLinearization
-        #: Whether the start was outside C, and whether it is moved at all, as bounds do too.
+        #: From `direction` until `correct`: the start.
+        self.start: AutogradLinearization
+        #: Whether the start was outside C, and whether it is moved at all, as a domain may too.
         self._is_restored = self._moves_start = False
         #: From `direction` until `correct`: the weights as they were, for undoing the step.
         self.copies: dict[Tensor, Tensor] = {}
@@ -59,6 +62,22 @@ class CallableUpdate(Update):
         self._r_norm: Tensor
         self._last_step: tuple[Tensor, Tensor, float]
         self._monitor, self._noise = ViolationMonitor(term), NoiseMonitor()
+
+    def confine(self, domain: Domain) -> None:
+        self.term.domain = domain
+
+    @property
+    def end(self) -> Tensor:
+        """Where the last step ended."""
+        assert self._last is not None
+        return self._last.x
+
+    def plain_normal(self) -> Tensor:
+        """After `direction`: return Jᵀλ, with its component across any manifolds of the domain."""
+        if (projector := self._projector) is None:
+            return torch.zeros_like(self.start.x)
+        multipliers = upload(projector.multipliers, self.start.x.device)
+        return projector.start.derivatives.plain_vjp(multipliers)
 
     def direction(self, gradients: Sequence[Tensor], guard: Guard) -> Sequence[Tensor]:
         term = self.term
@@ -74,8 +93,8 @@ class CallableUpdate(Update):
             self._check_violation(here)
             projector = self._choose_projector(here, gradient, gradient_norm.item())
         r = self._direction(here.x, gradient, projector)
-        self._r_norm = torch.linalg.vector_norm(self._free_part(r))
-        self._projector, self._start, self._moves_start = projector, here, here.x is not x
+        self._r_norm = torch.linalg.vector_norm(r)
+        self._projector, self.start, self._moves_start = projector, here, here.x is not x
         self.copies = dict(zip(term.params, term.variables.unflatten(x), strict=True))
         return term.variables.like_params(r)
 
@@ -84,10 +103,6 @@ class CallableUpdate(Update):
     ) -> Projector | None:
         """Return this step's projector, with λ and r, or ``None`` if there is no equation."""
         return choose_projector(self.term, here, gradient, gradient_norm, self._metric)
-
-    def _free_part(self, r: Tensor) -> Tensor:
-        """Return r without the multipliers of any bounds."""
-        return r
 
     def _metric(self) -> Tensor | None:
         return metric_of(self.term, self._context.state)
@@ -122,7 +137,7 @@ class CallableUpdate(Update):
 
     def begin(self, guard: Guard) -> None:
         if self._moves_start:
-            self.term.variables.write(self._start.x)
+            self.term.variables.write(self.start.x)
         if self._is_restored:
             guard.note_restored([self.term.name])
 
@@ -130,9 +145,9 @@ class CallableUpdate(Update):
         return self.term.variables.view().sum()
 
     def correct(self, size: float | Tensor, guard: Guard) -> None:
-        term, projector, start = self.term, self._projector, self._start
+        term, projector, start = self.term, self._projector, self.start
         self._projector, self.copies = None, {}
-        del self._start
+        del self.start
         variables, loads = term.variables, term.reads_parameters
         reading = variables.trial_points(returns=False) if loads else nullcontext(variables.read())
         guard.note_dropped(term, is_dropped := not math.isfinite(size))
@@ -155,15 +170,15 @@ class CallableUpdate(Update):
         return end
 
     def violations(self) -> list[float]:
-        return [self._violation_at(self.term.variables.read())]
+        return [self.violation_at(self.term.variables.read())]
 
-    def _violation_at(self, x: Tensor) -> float:
+    def violation_at(self, x: Tensor) -> float:
         return norm(self.term.record(x).h.detach())
 
     def diagnostics(self) -> dict[str, list[float]]:
         r_norm, trial, fraction = self._last_step
         return {
-            "trial_violation": [self._violation_at(trial) if trial.isfinite().all() else math.nan],
+            "trial_violation": [self.violation_at(trial) if trial.isfinite().all() else math.nan],
             "step_fraction": [fraction],
             "grad_norm": [r_norm.item()],
         }

@@ -60,7 +60,7 @@ def _by_row_sums(
     working: WorkingSetTerm, graph: Graph, whole: Graph, max_length: float
 ) -> Found | None:
     """Take one normal step with K as its diagonal, if the rows do not overlap and none joins."""
-    if working.original.has_bounds or graph.has_full_rows:
+    if graph.has_full_rows:
         return None
     inverse = inverse_row_sums(graph)
     # A random vector shows any overlap, which the rows' own values may hide.
@@ -77,12 +77,9 @@ def _by_row_sums(
 def _by_equations(working: WorkingSetTerm, whole: Graph, max_length: float) -> Found | None:
     """Take normal steps on the working set, which each newly violated row joins."""
     original, found = working.original, None
-    lower, upper = original.bounds(whole.x)
     for _ in range(_MAX_ROUNDS):
-        x, rows = whole.x, working.rows
-        working.choose(rows, (lower < x) & (x < upper) if original.has_bounds else None)
-        step = working.linearized(working.select(whole), ROUGH).normal_step(max_length)
-        whole = working.whole(x + step)
+        rows, here = working.rows, working.linearized(working.select(whole), ROUGH)
+        whole = working.whole(working.moved(here, here.normal_step(max_length)))
         end, joining = _examined(working, whole)
         if not end.violation < (found[0].violation if found else math.inf):
             break
@@ -102,8 +99,7 @@ def _by_programmes(
     values. Only the strongly active rows are returned as active.
     """
     original, x, value = working.original, whole.x, whole.host_value
-    one_sided, (lower, upper) = original.inequalities(value), original.bounds(x)
-    step_bounds = (lower - x, upper - x) if original.has_bounds else None
+    one_sided = original.inequalities(value)
     joining, targets, found = working.rows & ~rows, value * ~one_sided, None
     for _ in range(_MAX_ROUNDS):
         rows = rows | _subset(joining, value, max(_ROWS_PER_ROUND, int(rows.sum())))
@@ -114,7 +110,7 @@ def _by_programmes(
         formed.queue_gram(metric)
         at_x = at_x - download(formed.jvp(found[0].x - x)) if found else at_x
         whole.require_finite_rows()
-        step, is_active = shortest_step(formed, at_x, one_sided[rows], metric, step_bounds)
+        step, is_active = shortest_step(formed, at_x, one_sided[rows], metric)
         length, ahead = PendingNorm(step), working.whole(x + zero_if_longer(step, max_length))
         if not length.item() <= max_length:
             return None

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -115,9 +116,10 @@ class DenseProjector(Projector):
         self._max_length = MAX_CORRECTION * self._size
         self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
-        self._for_multipliers = (
-            system if self._damping or metric is None else NormalEquations(formed)
+        self._euclidean = (
+            system if metric is None else None if self._damping else NormalEquations(formed)
         )
+        self._for_multipliers = self._euclidean or system
         self.multipliers, self.tangent_gradient = self._for_multipliers.decompose(
             gradient, self._damping
         )
@@ -166,8 +168,12 @@ class DenseProjector(Projector):
         return end
 
     def _at(self, x: Tensor) -> TrialPoint:
-        value = self.term.value(x)
+        value = self.term.value(x := self.term.within(x, self._orthogonal_tangent))
         return TrialPoint(x, value, norm(value))
+
+    def _orthogonal_tangent(self, v: Tensor) -> Tensor:
+        self._euclidean = self._euclidean or NormalEquations(self._system.jacobian)
+        return self._euclidean.decompose(v, self._damping)[1]
 
 
 class MatrixFreeProjector(Projector):
@@ -185,6 +191,17 @@ class MatrixFreeProjector(Projector):
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         """Return about x − J⁺h for a point near the start, moving at most 1 + ‖x‖."""
 
+    @abstractmethod
+    def _tangent_at(self, here: AutogradLinearization, v: Tensor) -> Tensor:
+        """Return `tangent`, at a point near the start."""
+
+    def tangent(self, v: Tensor) -> Tensor:
+        return self._tangent_at(self.start, v)
+
+    def _next(self, here: AutogradLinearization) -> AutogradLinearization:
+        x = self.term.within(self._corrected(here), partial(self._tangent_at, here))
+        return self._linearize(x)
+
     @staticmethod
     def _linearized(term: AutogradTerm, graph: Graph) -> AutogradLinearization:
         return term.linearized(graph, ROUGH)
@@ -197,12 +214,12 @@ class MatrixFreeProjector(Projector):
         try:
             here, ahead = self._linearize(trial), None
             if self._corrects_without_reads and not trial.is_cpu:
-                ahead = self._linearize(self._corrected(here))  # One wait then serves both points.
+                ahead = self._next(here)  # One wait then serves both points.
             for count in range(_MAX_CORRECTIONS):
                 distance = self._distance(here)
                 if here.violation <= goal and (count or distance <= rounding):
                     break
-                better = ahead if ahead and not count else self._linearize(self._corrected(here))
+                better = ahead if ahead and not count else self._next(here)
                 if here.violation > radius and better.violation > _REENTRY_FRACTION * radius:
                     return None
                 if not self._distance(better) <= distance / 2:
@@ -230,8 +247,8 @@ class ExactProjector(MatrixFreeProjector):
         multipliers, self.tangent_gradient = start.decompose(gradient)
         self.multipliers = download(multipliers)
 
-    def tangent(self, v: Tensor) -> Tensor:
-        return self.start.project(v)
+    def _tangent_at(self, here: AutogradLinearization, v: Tensor) -> Tensor:
+        return here.project(v)
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         return here.x + here.normal_step(self._size)
@@ -285,8 +302,8 @@ class DiagonalProjector(MatrixFreeProjector):
             self.accurate = is_explained and square <= (ROUGH.tolerance * length.item()) ** 2
         self.multipliers = pending.get()
 
-    def tangent(self, v: Tensor) -> Tensor:
-        return self._derivatives.subtract_vjp(v, self._derivatives.jvp(v) * self._inverse_diagonal)
+    def _tangent_at(self, here: AutogradLinearization, v: Tensor) -> Tensor:
+        return here.derivatives.subtract_vjp(v, here.derivatives.jvp(v) * self._inverse_diagonal)
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:
         scaled = here.value * self._inverse_diagonal
@@ -320,15 +337,15 @@ class IterativeProjector(MatrixFreeProjector):
     ) -> None:
         super().__init__(term, start)
         self._scales, self._row_weights, self._budget = scales, Pending(scales * scales), budget
-        fit = self._fit(gradient)
+        fit = self._fit(start, gradient)
         self.multipliers, self.tangent_gradient = download(fit.solution * scales), fit.residual
         self.accurate = fit.converged
 
-    def tangent(self, v: Tensor) -> Tensor:
-        return self._fit(v).residual
+    def _tangent_at(self, here: AutogradLinearization, v: Tensor) -> Tensor:
+        return self._fit(here, v).residual
 
-    def _fit(self, v: Tensor) -> Fit:
-        apply, adjoint = scaled_products(self._derivatives, self._scales)
+    def _fit(self, here: AutogradLinearization, v: Tensor) -> Fit:
+        apply, adjoint = scaled_products(here.derivatives, self._scales)
         return least_squares(adjoint, apply, v, max_iterations=self._budget, angle_tol=_ANGLE_TOL)
 
     def _corrected(self, here: AutogradLinearization) -> Tensor:

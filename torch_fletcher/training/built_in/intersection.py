@@ -1,0 +1,132 @@
+"""`Intersection`: all the built-in constraints on one weight, as one set."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...errors import InfeasibleError
+from ...linalg.alternating import Found, alternating_projections, block_norms
+from ...terms.inequality import BoxTerm
+from ...terms.parameters import ParameterTerm
+from ...terms.quadratic import QuadraticTerm
+from ...terms.simple_set import SetTerm
+from ...terms.term import unreachable
+from ...utils.rounding import rounding_of
+from ...utils.shards import Shard
+from ...utils.vectors import Operator
+from .projections import BoxProjection, Projection, QuadraticProjection, SetProjection
+
+# The most sweeps in a step, and in one search for a start.
+_MAX_SWEEPS, _MAX_START_SWEEPS = 100, 1000
+# A start is sought up to this many times as far away as the sets' own nearest points are from 0.
+_START_REACH = 100
+# Between sets that are not convex the search can get stuck. It then has so many random starts.
+_MAX_RESTARTS = 20
+
+
+class Intersection:
+    """The last of its ``projections`` holds exactly, and that is the one with the `Bounds`.
+
+    The others are within `Rounding.half` of each block's norm, and as a rule within ``margin``.
+    A block is the least part of the weight that no constraint ties to the rest.
+    """
+
+    def __init__(self, terms: Sequence[ParameterTerm]) -> None:
+        self.terms, (self.named,) = terms, terms[0].named_params
+        sets = [term for term in terms if isinstance(term, SetTerm)]
+        boxes = [term for term in terms if isinstance(term, BoxTerm)]
+        #: Whether the weight is a Hermitian matrix. Only mirrored bounds follow that projection.
+        self.is_hermitian = any(term.given._is_hermitian for term in sets)
+        further = [box for box in boxes if box.dim is not None][1:]
+        self.manifolds = [QuadraticProjection(t) for t in terms if isinstance(t, QuadraticTerm)]
+        self.projections: list[Projection] = [
+            *self.manifolds,
+            *map(SetProjection, sorted(sets, key=lambda term: term.given._is_hermitian)),
+            *(BoxProjection([simplex]) for simplex in further),
+            *([BoxProjection([box for box in boxes if box not in further])] if boxes else []),
+        ]
+        for box in boxes:
+            box.is_mirrored = self.is_hermitian
+        param, self.is_single = self.named.param, len(self.projections) == 1
+        self.is_manifold = self.is_single and bool(self.manifolds)
+        self.dims = tuple(sorted({dim for each in self.projections for dim in each.dims}))
+        self.shard = Shard(param, [dim for each in self.projections for dim in each.unsharded_dims])
+
+    def reload(self) -> bool:
+        """Return whether the user has changed a bound in place, and check the new ones."""
+        return any([each.reload(self.shard) for each in self.projections])  # noqa: C419
+
+    def norms(self, t: Tensor) -> Tensor:
+        return block_norms(t, self.dims)
+
+    def inside(self, x: Tensor, start: Tensor) -> tuple[Found, Tensor]:
+        """Move x into the set, or else back to ``start``. Also mark the blocks that go back."""
+        found = self._sweeps(x, 2 * self.norms(x - start), _MAX_SWEEPS)
+        goes_back = ~self._is_within(found.gap, found.x)
+        moves = [move.masked_fill_(goes_back, 0) for move in found.moves]
+        return found._replace(x=torch.where(goes_back, start, found.x), moves=moves), goes_back
+
+    def start(self, x: Tensor) -> Tensor:
+        """Return `restored`, but keep each block that is as near to the set as a step leaves it."""
+        self._require_finite(x)
+        if self.is_single:
+            nearest = self.projections[0].nearest(x)
+            stays = self.norms(nearest - x) <= rounding_of(x.dtype).margin * self.norms(x)
+        else:
+            gaps = torch.stack([self.norms(each.nearest(x) - x) for each in self.projections])
+            stays = self._is_within(gaps.amax(0) / 2, x)
+            nearest = x if stays.all() else self.restored(x)
+        return torch.where(stays, self.clamp(x), nearest)
+
+    def check(self, x: Tensor) -> None:
+        """Raise if `start` would."""
+        self._require_finite(x) if self.is_single else self.start(x)
+
+    def clamp(self, x: Tensor) -> Tensor:
+        last = self.projections[-1]
+        return last.box.clamp(x) if isinstance(last, BoxProjection) else x
+
+    def is_outside(self, x: Tensor) -> bool:
+        """Return whether x is outside the region C of a `Stiefel` or a `Sphere`."""
+        return any(each.violation(x, self.shard) > self.terms[0].radius for each in self.manifolds)
+
+    def restored(self, x: Tensor) -> Tensor:
+        """Return a point of the set near x, which for a single constraint is the nearest."""
+        self._require_finite(x)
+        if self.is_single:
+            return self.projections[0].nearest(x)
+        size = torch.stack([self.norms(each.nearest(x)) for each in self.projections]).sum(0)
+        penalties = (each.least_penalty(x, x) for each in self.projections)
+        is_convex = not self.manifolds and all(penalty is None for penalty in penalties)
+        generator, least = torch.Generator("cpu").manual_seed(0), math.inf
+        for _ in range(1 if is_convex else _MAX_RESTARTS):
+            x, gap, *_ = self._sweeps(x, _START_REACH * size + self.norms(x), _MAX_START_SWEEPS)
+            if not (is_stuck := ~self._is_within(gap, x)).any():
+                return x
+            least = min(least, gap.max().item())
+            noise = torch.randn(x.shape, generator=generator, dtype=x.dtype, device="cpu").to(x)
+            x = x + noise * (is_stuck * size / self.norms(noise))
+        described = " and ".join(term.label for term in self.terms)
+        raise InfeasibleError(
+            f"Cannot restore {self.named.name}: no point was found that meets {described}. The "
+            f"search ended up to {least:.3g} from one of them. Loosen one, or leave it out."
+        )
+
+    def violation(self, x: Tensor) -> float:
+        return math.hypot(*(each.violation(x, self.shard) for each in self.projections))
+
+    def _sweeps(self, x: Tensor, reach: Tensor, count: int) -> Found:
+        projections: list[Operator] = [each.nearest for each in self.projections]
+        level = rounding_of(x.dtype).margin
+        return alternating_projections(x, projections, self.dims, reach, count, level=level)
+
+    def _is_within(self, distances: Tensor, x: Tensor) -> Tensor:
+        return distances <= rounding_of(x.dtype).half * self.norms(x)
+
+    def _require_finite(self, x: Tensor) -> None:
+        if not self.shard.total(x).isfinite():
+            raise unreachable(self.named.name, math.nan)
