@@ -137,21 +137,21 @@ class Algebra(ABC):
         """Return the polar factor times s, by Newton-Schulz. A singular block stays infeasible."""
         goal = self.floor(x.dtype) / _ROUNDING_SPREAD
         for count in range(_MAX_NORMAL_STEPS):
-            h = self.value(x)
-            norms = self.norms(h)
-            size = norms.max().item()
-            if count == 0 and size >= 1:
-                # The steps converge from singular values below √3. Both norms are at least σ₁².
-                bound = torch.minimum(self.norms(self.unscaled(self.gram(x))), 1 + norms)
-                x = x * torch.where((norms >= 1) & (bound > 0), 1.5 / bound, 1).sqrt()
-            elif not size > goal:
+            if not (size := self.largest(h := self.value(x)).item()) > goal:
                 break
-            elif size * size <= goal:
+            if size * size <= goal:
                 return self.normal_step(x, h)
-            elif size**3 <= goal:
-                return self.cubic_step(x, h)
+            bounds = self.norms(square := self.square(h)).sqrt_()
+            if (size := bounds.max().item()) < 1:
+                x = self.normal_step(x, h.sub_(square, alpha=0.75))  # That is `cubic_step`.
+                if size**3 <= goal:
+                    break
+            elif count:
+                x = self.normal_step(x, h)
             else:
-                x = self.cubic_step(x, h) if size < 1 else self.normal_step(x, h)
+                # The steps converge from singular values below √3. Both norms are at least σ₁².
+                largest = self.norms(self.unscaled(self.gram(x))).fmin(1 + bounds)
+                x = x * torch.where(~(bounds < 1) & (largest > 0), 1.5 / largest, 1).sqrt()
         return x
 
     def orthonormalize_without_reads(self, x: Tensor) -> Tensor:
