@@ -72,6 +72,10 @@ class Costs(NamedTuple):
         # A step factorises twice: with the base optimizer's metric, and without.
         return cls(product + _ENTRY * columns, forming + _ENTRY * rows * columns + 2 * factorising)
 
+    def operations(self, products: float) -> float:
+        """Return how many operations of a sparse factorisation take as long as so many products."""
+        return products * self.product / _ENTRY
+
     @property
     def products(self) -> float:
         """How many products take as long as the dense method."""

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -77,12 +78,12 @@ def choose_system(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
     return Deferred(jacobian, lambda: _exact(jacobian, budget))
 
 
-def sparse_system(jacobian: Jacobian) -> LinearSystem | None:
-    """Return the sparse system, if J is sparse and its factors are too."""
+def sparse_system(jacobian: Jacobian, max_work: float = math.inf) -> LinearSystem | None:
+    """Return the sparse system, if J is sparse and its factors are too. See `is_affordable`."""
     if (matrix := jacobian.sparse) is None:
         return None
     system = SparseSystem(jacobian, matrix)
-    return system if system.equations.is_affordable else None
+    return system if system.equations.is_affordable(max_work) else None
 
 
 def _rough(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import weakref
 from contextlib import suppress
 from typing import Any, cast
@@ -62,13 +63,17 @@ class Ldl:
         return bool(lengths[2] <= lengths[1] / 2)
 
 
-def is_affordable(lower: Pattern) -> bool:
-    """Return whether the fill is modest. This is asked first, as QDLDL cannot be interrupted."""
-    return lower.derived("affordable", lambda: _is_affordable(lower))
+def is_affordable(lower: Pattern, max_work: float = math.inf) -> bool:
+    """Return whether the fill is modest, and factorising takes at most about so many operations.
+
+    This is asked first, as QDLDL cannot be interrupted.
+    """
+    budget = min(max_work, _BASE_WORK + _WORK_PER_ENTRY * len(lower))
+    return lower.derived(("affordable", budget), lambda: _is_affordable(lower, budget))
 
 
-def _is_affordable(lower: Pattern) -> bool:
-    size, budget = lower.shape[0], _BASE_WORK + _WORK_PER_ENTRY * len(lower)
+def _is_affordable(lower: Pattern, budget: float) -> bool:
+    size = lower.shape[0]
     degrees = lower.column_counts + np.diff(lower.starts)
     is_short = degrees <= _DENSE_ROW * size**0.5
     short = lower.part(is_short[lower.rows] & is_short[lower.columns])

@@ -47,9 +47,8 @@ class SparseNormalEquations:
         self._jacobian, self._rounding = jacobian, rounding
         self._layout = jacobian.pattern.derived(_Layout, lambda: _Layout(jacobian.pattern))
 
-    @property
-    def is_affordable(self) -> bool:
-        return is_affordable(self._layout.pattern)
+    def is_affordable(self, max_work: float) -> bool:
+        return is_affordable(self._layout.pattern, max_work)
 
     @property
     def is_redundant(self) -> bool:

@@ -63,7 +63,9 @@ def choose_projector(
             diagonal = DiagonalProjector(term, start, gradient, gradient_norm)
             if diagonal.accurate:
                 return diagonal
-        if may_be_sparse(_SPARSE_COST) and sparse_system(graph):
+        is_sparse = may_be_sparse(_SPARSE_COST) and sparse_system(graph) is not None
+        # Factors with much fill cost more than iterating, where that converges.
+        if is_sparse and sparse_system(graph, graph.costs.operations(_ITERATIVE_COST)):
             return SparseProjector(term, start, gradient)
         if graph.costs.products > _ITERATIVE_COST:
             scales = _inverse_row_lengths(graph)
@@ -72,6 +74,8 @@ def choose_projector(
                 iterative = IterativeProjector(term, start, gradient, scales, budget)
                 if iterative.accurate:
                     return iterative
+        if is_sparse:
+            return SparseProjector(term, start, gradient)
     try:
         return DenseProjector(term, start, gradient, metric())
     except TooLarge:
