@@ -20,7 +20,7 @@ from ...terms.parameters import require_agreement
 from ...terms.restoration import downhill_start, gauss_newton_step, restore
 from ...utils.context import FullPrecision
 from ...utils.transfers import upload
-from ...utils.vectors import PendingNorm, norm
+from ...utils.vectors import PendingNorm, gaussian_like, norm
 from ..base_optimizer import metric_of
 from ..checksums import require_finite
 from ..guard import Guard
@@ -37,6 +37,8 @@ _BACKTRACKS, _BISECTION_TOL = [0.5**2**k for k in range(10)], 1.01
 _MAX_NORMAL_STEPS, _SHORTENED_GOAL = 3, 0.01
 # The trust radii that one normal step may try. Each costs an evaluation of h.
 _MAX_NORMAL_TRIES = 20
+# `CallableUpdate._restored_gently` goes on while each correction leaves at most this share of ‖h‖.
+_GENTLE_GAIN = 0.95
 
 
 class CallableUpdate(Update):
@@ -186,14 +188,37 @@ class CallableUpdate(Update):
     def restoration(self) -> Callable[[], None]:
         term = self.term
         with term.variables.trial_points() as x:
-            end = restore(term, self._linearize(term.retracted(x)), budget=ROUGH)
-            if end.violation > term.rounding.margin * end.magnitude and end.is_nearly_dependent:
+            here = self._linearize(term.retracted(x))
+            if (end := self._restored_gently(here)) is None:
+                end = restore(term, here, budget=ROUGH)
+            elif (goal := self.tolerance) is not None:
+                end = restore(term, end, goal=goal, budget=ROUGH)
+            is_met = end.violation <= max(self.tolerance or 0, term.rounding.margin * end.magnitude)
+            if not is_met and end.is_nearly_dependent:
                 warn(
                     f"‖h‖ of {term.name} falls only to {end.violation:.1e}, as its equations are "
                     "nearly dependent. That is usual for a network's outputs at many points, and "
-                    "training can start from here. To get further, use fewer equations."
+                    "does no harm. To get further, use fewer equations. A feasibility_tol asks "
+                    "for more too, but may undo what the network has learnt."
                 )
         return lambda: term.variables.write(end.x)
+
+    def _restored_gently(self, here: AutogradLinearization) -> AutogradLinearization | None:
+        """If x is in C and training damps its corrections there, repeat those while they gain much.
+
+        What remains of h is along nearly dependent equations. To remove it would take a long move,
+        which can make a trained network a hundred times worse.
+        """
+        term, probe = self.term, gaussian_like(here.x)
+        while 0 < here.violation <= term.radius:
+            projector = choose_projector(term, here, probe, norm(probe), self._metric)
+            if not projector.is_damped:
+                break
+            end = projector.corrected_step(here.x, term.radius)
+            if not (end and end.violation < _GENTLE_GAIN * here.violation):
+                return here
+            here = self._linearize(end.x)
+        return None
 
     def _linearize(self, x: Tensor) -> AutogradLinearization:
         return self._linearized(self.term.unchecked_graph(x))

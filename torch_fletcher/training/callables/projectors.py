@@ -69,6 +69,8 @@ class Projector(ABC):
     tangent_gradient: Tensor
     #: False if the solve has not reached its tolerance.
     accurate = True
+    #: Whether it leaves nearly dependent equations partly unmet, on purpose.
+    is_damped = False
 
     def __init__(self, term: AutogradTerm, start: AutogradLinearization) -> None:
         self.term, self.start, self._derivatives = term, start, start.derivatives
@@ -115,6 +117,7 @@ class DenseProjector(Projector):
         self._system = system = NormalEquations(formed, metric, may_refuse=True)
         self._max_length = MAX_CORRECTION * self._size
         self._damping = 0.0 if system.has_clear_rank or start.derivatives.is_linear else DAMPING
+        self.is_damped = self._damping > 0
         # Damped multipliers are inexact anyway, so they share the correction's factorisation.
         self._euclidean = (
             system if metric is None else None if self._damping else NormalEquations(formed)
