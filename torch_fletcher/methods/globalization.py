@@ -134,10 +134,11 @@ def relaxed(penalty: float) -> float:
 
 
 def needs_normal_step(point: Point, tolerances: Tolerances) -> bool:
+    """A normal step ignores the loss, so none is taken where h is small enough as it is."""
     if point.constraint.is_at_rounding:
         return False
     if tolerances.feasibility is not None:
-        return True
+        return point.unscaled.constraint_norm > tolerances.feasibility
     return point.constraint_norm > tolerances.expected_feasibility(point)
 
 

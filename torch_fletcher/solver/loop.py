@@ -15,7 +15,7 @@ from typing import Any, cast
 
 from ..errors import FletcherError, NonFiniteError
 from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, evolved
-from ..problem.certificate import first_order_certificate
+from ..problem.certificate import first_order_certificate, is_nearly_feasible
 from ..problem.problem import Point
 from ..results import Certificate, Result, Status, Step
 from ..terms.term import in_order
@@ -118,6 +118,9 @@ class _Run:
         self._best, self._watch = state.point, UnboundednessDetector(state.point)
         self._history = History(state.point, counters, method.traits.kind == "paper")
         self._certificate: Certificate | None = None
+        #: If the start is within a given ``feasibility_tol``: the point of least loss that is.
+        self._lowest = state.point if self._is_within_tolerance(state) else None
+        self._first_loss = state.point.unscaled.loss.value
 
     def result(self, budget: Budget) -> tuple[Result, Point]:
         seconds = math.inf if budget.max_time is None else budget.max_time
@@ -130,6 +133,9 @@ class _Run:
             end = Failure.caught(error)
         status = end if isinstance(end, Status) else end.status
         point = self._state.point if self._certificate else self._best
+        is_worse = point.unscaled.loss.value > self._first_loss
+        if self._lowest and is_worse and status not in (Status.CONVERGED, Status.STOPPED):
+            point, self._certificate = self._lowest, None
         certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
         point, message = point.unscaled, f"{end.message} {certificate.reason}".strip()
         fun = point.problem.sign * point.loss.value
@@ -182,4 +188,14 @@ class _Run:
         is_best = self._method.traits.kind != "training" or len(self._history.steps) == 1
         if is_best or step.g <= self._best.unscaled.merit(move.penalty):
             self._best = move.point
+        if self._lowest and self._is_within_tolerance(state):
+            self._lowest = min(self._lowest, move.point, key=lambda each: each.unscaled.loss.value)
         return self._observe(step, move.point.unscaled, state)
+
+    def _is_within_tolerance(self, state: SolverState) -> bool:
+        """Barrier steps must first raise the loss, so a problem with inequalities never counts."""
+        given = self._method.tolerances.feasibility
+        is_tested = (
+            given is not None and self._method.traits.kind == "sqp" and not state.inequalities
+        )
+        return is_tested and is_nearly_feasible(state.point, self._method.tolerances)
