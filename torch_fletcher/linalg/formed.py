@@ -44,6 +44,10 @@ class FormedJacobian(ABC):
     def as_matrix(self) -> Tensor:
         return torch.cat(list(self.slabs()), 1)
 
+    def row_lengths(self) -> Tensor:
+        lengths = torch.stack([torch.linalg.vector_norm(slab, dim=1) for slab in self.slabs()])
+        return cast(Tensor, torch.linalg.vector_norm(lengths, dim=0))
+
     def scaled_slabs(self, columns: Tensor | None) -> Iterator[Tensor]:
         """Yield the `slabs` of J·diag(columns)."""
         start = 0
@@ -132,6 +136,10 @@ class FactoredJacobian(FormedJacobian):
             out = piece.view(left.shape[2], right.shape[2])
             torch.mm((left * w[:, None, None]).flatten(0, 1).T, right.flatten(0, 1), out=out)
         return result
+
+    def row_lengths(self) -> Tensor:
+        squares = [((a @ a.mT) * (b @ b.mT)).sum((1, 2)) for a, b in self._factors]
+        return torch.stack(squares).sum(0).clamp_min_(0).sqrt_()
 
     def slabs(self) -> Iterator[Tensor]:
         for left, right in self._factors:

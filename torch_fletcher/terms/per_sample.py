@@ -57,11 +57,15 @@ class PerSampleTerm(FunctionTerm):
     def formed_rows(
         self, h: Tensor, leaves: Sequence[Tensor], layout: Layout, rows: Tensor
     ) -> FormedJacobian:
-        weights = gaussian_like(h.detach())[places := upload_indices(rows, h.device)]
-        product = pull_back(h, leaves, layout, torch.zeros_like(h).index_copy_(0, places, weights))
-        size = PendingNorm(product)
+        noise = gaussian_like(h.detach())[places := upload_indices(rows, h.device)]
 
         def agrees(formed: FormedJacobian) -> bool:
+            """Weigh each row by its inverse length, and an empty one as the shortest."""
+            lengths = formed.row_lengths().to(noise)
+            shortest = lengths.where(lengths > 0, math.inf).min().nan_to_num(1.0, 1.0)
+            weights = noise / lengths.clamp_min(shortest)
+            seed = torch.zeros_like(h).index_copy_(0, places, weights)
+            size = PendingNorm(product := pull_back(h, leaves, layout, seed))
             error = PendingNorm(formed.vjp(weights.to(product)).sub_(product))
             return error.item() <= self.rounding.half * size.item()
 
