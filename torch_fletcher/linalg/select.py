@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .costs import TooLarge
 from .dense import DenseSystem
+from .elimination import EliminationSystem
 from .iterative import IterativeSystem, NotConverged
 from .kkt import DenseKkt, IterativeKkt, Kkt
 from .normal_equations import NormalSystem, resolves_rank
@@ -46,7 +47,7 @@ EXACT = SolveBudget(0.0, 5000, 60)
 ROUGH = SolveBudget(1e-2, 200, 25)
 # An exact solve forms J at once up to this many entries and the first number of rows. Up to the
 # second it does so unless J is sparse.
-_FEW_ENTRIES, _FEW_ROWS, _ROWS_AT_ONCE = 2**20, 150, 400
+_FEW_ENTRIES, FEW_ROWS, _ROWS_AT_ONCE = 2**20, 150, 400
 # With this many rows for each column, few columns are as good as few rows.
 _TALL_FACTOR = 4
 # QR and the SVD copy J, so they take at most this many entries.
@@ -70,10 +71,14 @@ def choose_system(jacobian: Jacobian, budget: SolveBudget) -> LinearSystem:
         return Deferred(jacobian, lambda: _rough(jacobian, budget))
     m, n = len(jacobian.value), len(jacobian.x)
     is_tall = m >= _TALL_FACTOR * n
-    if (n if is_tall else m) <= _FEW_ROWS and m * n <= _FEW_ENTRIES:
+    if (n if is_tall else m) <= FEW_ROWS and m * n <= _FEW_ENTRIES:
         return DenseSystem(jacobian)
+    if forms := jacobian.closed_forms:
+        rest = m - sum(len(form.system.value) for form in forms)
+        if 0 < rest <= _ROWS_AT_ONCE and rest * max(m, n) <= _MAX_QR_ENTRIES:
+            return EliminationSystem(jacobian)
     others = n - len(slacks.rows) if (slacks := jacobian.slacks) else n
-    if slacks and others <= min(_FEW_ROWS, n / 2) and m * others <= _MAX_QR_ENTRIES:
+    if slacks and others <= min(FEW_ROWS, n / 2) and m * others <= _MAX_QR_ENTRIES:
         return Deferred(jacobian, lambda: SlackSystem(jacobian, slacks))
     return Deferred(jacobian, lambda: _exact(jacobian, budget))
 

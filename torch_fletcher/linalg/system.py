@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -35,6 +36,14 @@ class SlackColumns(NamedTuple):
 
     rows: Tensor
     diagonal: Tensor
+
+
+class ClosedForm(NamedTuple):
+    """Rows of a J that are zero outside some columns, and there have a system of their own."""
+
+    system: LinearSystem
+    rows: slice
+    columns: slice
 
 
 class Jacobian(ABC):
@@ -83,6 +92,11 @@ class Jacobian(ABC):
     def slacks(self) -> SlackColumns | None:
         """The columns of the slack variables, if there are any."""
         return None
+
+    @property
+    def closed_forms(self) -> Sequence[ClosedForm]:
+        """Those of its built-in equations. No two share a column."""
+        return ()
 
     @property
     def matrix_without_slacks(self) -> Tensor:

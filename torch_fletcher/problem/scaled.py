@@ -6,7 +6,7 @@ These classes apply a given `Scaling`. The module ``scaling`` chooses one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -18,7 +18,7 @@ from ..errors import NonFiniteError
 from ..linalg.kernels import on_host
 from ..linalg.select import EXACT, SolveBudget, choose_system
 from ..linalg.sparse.matrix import SparseMatrix
-from ..linalg.system import SlackColumns
+from ..linalg.system import ClosedForm, SlackColumns
 from ..terms.jacobian import Derivatives, JacobianLinearization, JacobianTerm
 from ..terms.term import Linearization
 from ..utils.vectors import Operator, norm
@@ -161,6 +161,15 @@ class ScaledDerivatives(Derivatives):
             return None
         rows, diagonal = slacks
         return SlackColumns(rows, diagonal * self._columns[-len(rows) :] / self.rows[rows])
+
+    @cached_property
+    def closed_forms(self) -> Sequence[ClosedForm]:
+        """They hold only where nothing is scaled, which `fixed_scale_masks` sees to."""
+        return [
+            form
+            for form in self.original.closed_forms
+            if (self._columns[form.columns] == 1).all() and (self.rows[form.rows] == 1).all()
+        ]
 
     @property
     def matrix_without_slacks(self) -> Tensor:

@@ -7,17 +7,14 @@ function here returns ``None`` if the present scaling will do.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..errors import NonFiniteError
-from ..terms.term import Term
 from ..utils.vectors import gaussian_like
 from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
 from .problem import Evaluation, Point, Scaling
-from .product import join
 from .scaled import scaled
 from .stationarity import Equilibration
 from .tolerances import Tolerances
@@ -110,9 +107,8 @@ def boundary_scaling(at: Point) -> Scaling | None:
 def _rows(at: Evaluation, columns: Tensor) -> Tensor:
     """Return the magnitude of each equation when the variables have these sizes."""
     here = at.constraint
-    fixed_scale = fixed_scale_mask(here.cut(here.value), here.product.terms)
     rows = here.value.abs() + here.row_magnitudes(columns)
-    return finite_or(rows, 1.0).masked_fill_(fixed_scale, 1.0)
+    return finite_or(rows, 1.0).masked_fill_(fixed_scale_masks(at)[1], 1.0)
 
 
 def _composed(at: Evaluation, columns: Tensor, rows: Tensor) -> Scaling:
@@ -186,15 +182,19 @@ def _are_near_one(sizes: Tensor, factor: float) -> bool:
 
 
 def _fixed_scale_columns(at: Evaluation) -> Tensor:
-    product = at.problem.constraints
-    return fixed_scale_mask(product.cut(at.x), product.terms)
+    return fixed_scale_masks(at)[0]
 
 
-def fixed_scale_mask(pieces: Sequence[Tensor], terms: Sequence[Term]) -> Tensor:
-    """Mark the entries of terms that cannot be scaled. A last piece with no term is unmarked."""
-    fixed_scale = [*(term.has_fixed_scale for term in terms), False]
-    pairs = zip(pieces, fixed_scale, strict=False)
-    return join([torch.full_like(piece, mark, dtype=torch.bool) for piece, mark in pairs])
+def fixed_scale_masks(at: Evaluation) -> tuple[Tensor, Tensor]:
+    """Mark the variables and the rows that cannot be scaled, as closed forms apply to them."""
+    here = at.constraint
+    columns, rows = (torch.zeros_like(t, dtype=torch.bool) for t in (at.x, here.value))
+    pieces = zip(here.by_term(), here.product.cut(columns), here.cut(rows), strict=False)
+    for (term, each), own_columns, own_rows in pieces:
+        own_columns[:] = own_rows[:] = term.has_fixed_scale
+        for form in each.closed_forms:
+            own_columns[form.columns] = own_rows[form.rows] = True
+    return columns, rows
 
 
 def power_of_two(sizes: Tensor) -> Tensor:

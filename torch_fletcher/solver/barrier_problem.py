@@ -16,7 +16,7 @@ from ..linalg.kernels import on_host
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
-from ..problem.scaling import fixed_scale_mask
+from ..problem.scaling import fixed_scale_masks
 from ..terms.term import Box
 from ..utils.vectors import dot
 from .restriction import RestrictedProblem
@@ -34,9 +34,8 @@ class SlackProblem(RestrictedProblem):
         super().__init__(at, lower < upper, torch.ones_like(here.inequalities), here.inequalities)
         least = torch.zeros_like(here.value).masked_fill_(constant_rows(at), -math.inf)
         self.bounds = Box(self.narrowed(lower, least), self.narrowed(upper, math.inf))
-        product = self.constraints
-        self.fixed_scale_columns = fixed_scale_mask(product.cut(self.bounds.lower), product.terms)
-        self.fixed_scale_rows = fixed_scale_mask(here.cut(here.value), product.terms)
+        columns, self.fixed_scale_rows = fixed_scale_masks(at)
+        self.fixed_scale_columns = self.narrowed(columns)
 
     def slack_of(self, x: Tensor) -> Tensor:
         """Return the slacks, laid out like the rows."""

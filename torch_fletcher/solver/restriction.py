@@ -7,7 +7,7 @@ slack formulation are both restrictions.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.sparse.matrix import Block, Pattern, Reindexing, SparseMatrix, assembled, places_of
-from ..linalg.system import SlackColumns
+from ..linalg.system import ClosedForm, SlackColumns
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
 from ..problem.product import Product, ProductLinearization
@@ -148,6 +148,15 @@ class Restricted(Derivatives):
         rows = self._term.slack_rows
         return SlackColumns(rows, self.x.new_ones(len(rows))) if len(rows) else None
 
+    @cached_property
+    def closed_forms(self) -> Sequence[ClosedForm]:
+        """Their rows are equations, and their variables have no bounds, so all of them stay."""
+        term = self._term
+        return [
+            ClosedForm(system, _among(term.rows, rows), _among(term.columns, columns))
+            for system, rows, columns in self.original.closed_forms
+        ]
+
     @property
     def matrix_without_slacks(self) -> Tensor:
         return self.original.matrix[self._term.rows][:, self._term.columns]
@@ -175,6 +184,11 @@ class Restricted(Derivatives):
         term = self._term
         apply = self.original.second_derivative(term.widened(u))
         return lambda v: apply(term.widened(v))[term.rows]
+
+
+def _among(kept: Tensor, span: slice) -> slice:
+    """Return the places of some consecutive indices among those that are kept."""
+    return slice(int((kept < span.start).sum()), int((kept < span.stop).sum()))
 
 
 class RestrictedProblem(Problem, _IndexMap):

@@ -18,7 +18,7 @@ from ..linalg.formed import DenseJacobian, FormedJacobian, Submatrix
 from ..linalg.sparse.colouring import Products
 from ..linalg.sparse.matrix import SparseMatrix
 from ..linalg.sparse.probing import row_length
-from ..linalg.system import NoDoubleBackward
+from ..linalg.system import ClosedForm, NoDoubleBackward
 from ..utils.counters import count
 from ..utils.derivatives import gradients, is_stale, lacks_derivative, leaves_of, pull_back
 from ..utils.side_effects import SideEffects
@@ -196,6 +196,10 @@ class Graph(Derivatives):
         """Raise if the rows that were formed last are NaN or inf."""
         assert self._formed is not None
         self.require_finite(self._formed[2].get())
+
+    @cached_property
+    def closed_forms(self) -> Sequence[ClosedForm]:
+        return self._term.closed_forms(self.x)
 
     @cached_property
     def costs(self) -> Costs:
@@ -405,6 +409,10 @@ class AutogradTerm(ParameterTerm, JacobianTerm[Graph]):
 
     def moved(self, here: Linearization, step: Tensor) -> Tensor:
         return self.within(here.x + step, here.project)
+
+    def closed_forms(self, x: Tensor) -> Sequence[ClosedForm]:
+        """Return `Jacobian.closed_forms` at a point that has been recorded."""
+        return ()
 
     def retracted(self, x: Tensor) -> Tensor:
         """Return the nearest feasible point if there is a formula for it, and else x."""

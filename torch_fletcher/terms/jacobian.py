@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
 from ..linalg.select import EXACT, Delegating, SolveBudget, choose_system
 from ..linalg.sparse.matrix import SparseMatrix
-from ..linalg.system import Jacobian, LinearSystem
+from ..linalg.system import ClosedForm, Jacobian, LinearSystem
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, norm
 from .restoration import noise_norm, restore
@@ -51,6 +52,10 @@ class JacobianLinearization(Delegating, Linearization, Generic[D_co]):
     @property
     def x_norm(self) -> float:
         return self.derivatives.x_norm
+
+    @property
+    def closed_forms(self) -> Sequence[ClosedForm]:
+        return self.derivatives.closed_forms
 
     def curvature(self, w: Tensor) -> Operator:
         return self.derivatives.curvature(w)

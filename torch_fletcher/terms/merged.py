@@ -7,8 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..linalg.select import FEW_ROWS
+from ..linalg.system import ClosedForm
+from ..utils.vectors import slices_of
 from .autograd import AutogradTerm, Graph, Piece
 from .parameters import ParameterTerm
+from .quadratic import QuadraticLinearization, QuadraticTerm
 from .slacks import Slacks
 
 
@@ -43,6 +47,20 @@ class MergedTerm(AutogradTerm):
     def differentiate(self, x: Tensor) -> Graph:
         with self._slacks.guarding(x):
             return super().differentiate(x)
+
+    def closed_forms(self, x: Tensor) -> Sequence[ClosedForm]:
+        """A solver rescales a weight that has bounds, and is faster with a small J formed whole."""
+        rows = dict(zip(self._terms, slices_of(self._sizes), strict=True))
+        columns = dict(zip(self.params, slices_of(self.variables.sizes), strict=True))
+        excluded = self.variables.hermitian | {t.params[0] for t in self._terms if t.is_box}
+        terms = {t.params[0]: t for t in reversed(self._terms) if isinstance(t, QuadraticTerm)}
+        terms = {p: term for p, term in terms.items() if p not in excluded}
+        if sum(rows[term].stop - rows[term].start for term in terms.values()) <= FEW_ROWS:
+            return ()
+        return [
+            ClosedForm(QuadraticLinearization(term, x[columns[p]]), rows[term], columns[p])
+            for p, term in terms.items()
+        ]
 
     def _pieces(self, values: Sequence[Tensor]) -> list[Piece]:
         pieces = [Piece(t, t.evaluate(self._values_for(t, values))) for t in self._terms]

@@ -21,7 +21,7 @@ from torch import Tensor
 from ..errors import InfeasibleError, NonFiniteError
 from ..linalg.select import EXACT, SolveBudget
 from ..linalg.sparse.matrix import SparseMatrix
-from ..linalg.system import LinearSystem
+from ..linalg.system import ClosedForm, LinearSystem
 from ..utils.rounding import Rounding
 from ..utils.vectors import Operator, norm, to_real
 
@@ -61,6 +61,11 @@ class Linearization(LinearSystem, SecondDerivatives):
     @property
     def x_norm(self) -> float:
         return norm(self.x)
+
+    @property
+    def closed_forms(self) -> Sequence[ClosedForm]:
+        """`Jacobian.closed_forms`, for a term that has other rows too."""
+        return ()
 
 
 class Box(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -97,6 +98,11 @@ def from_real(v: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
     if v.storage_offset() % 2 or v.stride(-1) != 1:
         v = v.clone(memory_format=torch.contiguous_format)
     return torch.view_as_complex(v.reshape(*shape, 2))
+
+
+def slices_of(sizes: Sequence[int]) -> list[slice]:
+    """Return the places of consecutive pieces of these sizes."""
+    return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
 
 
 class Layout:

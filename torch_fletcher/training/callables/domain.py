@@ -21,7 +21,7 @@ from ...linalg.alternating import Found, alternating_projections, block_norms
 from ...linalg.select import ROUGH
 from ...terms.domain import Domain
 from ...utils.rounding import rounding_of
-from ...utils.vectors import Operator, Variables, from_real, to_real
+from ...utils.vectors import Operator, Variables, from_real, slices_of, to_real
 from ..built_in.intersection import Intersection
 from ..built_in.normals import Normals
 from ..built_in.projections import QuadraticProjection
@@ -55,9 +55,7 @@ class Part(NamedTuple):
 
 class BuiltInDomain(Domain):
     def __init__(self, variables: Variables, intersections: Sequence[Intersection]) -> None:
-        ends = torch.tensor(variables.sizes, device="cpu").cumsum(0).tolist()
-        triples = zip(variables.params, variables.sizes, ends, strict=True)
-        places = {p: slice(end - size, end) for p, size, end in triples}
+        places = dict(zip(variables.params, slices_of(variables.sizes), strict=True))
         self.parts = [Part(sets, places[sets.named.param]) for sets in intersections]
         self.manifolds = [part for part in self.parts if part.sets.is_manifold]
         self.sets = [part for part in self.parts if not part.sets.is_manifold]
