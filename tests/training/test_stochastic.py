@@ -222,3 +222,11 @@ def test_misuse_is_explained():
     large = nn.Parameter(torch.zeros(20_000))
     with pytest.raises(ConstraintError, match="20,000 equations"):
         FletcherOptimizer([large], lambda x: x - 1, stochastic=True).step(large.sum)
+
+
+def test_an_inequality_that_stops_binding_is_dropped_even_without_noise():
+    x, target = nn.Parameter(torch.tensor([2.0, 0.0])), torch.tensor([-1.0, 1.0])
+    optimizer = FletcherOptimizer([x], Inequality(lambda x: x[0] - 1), lr=0.05, stochastic=True)
+    for _ in range(300):
+        optimizer.step(lambda: (x - target).square().sum())
+    assert (x - target).abs().max() < 0.01

@@ -225,9 +225,12 @@ class StochasticUpdate:
         integral = like(feedback.integral, value)
         fractions = (integral / integral.hypot(self._mean_multipliers())).square().nan_to_num(0)
         change = euclidean.jacobian.jvp(trial - start)
+        # An inequality that does not bind may move inside, or it would stay active for ever.
+        is_slack = self._inequalities(value) & (self._multipliers() == 0)
+        fractions = fractions[working].masked_fill(is_slack[working] & (change < 0), 1.0)
         # Rows that overlap and differ in their fractions could make it longer than the whole.
         whole = system.pinv_product_length(change, DAMPING)
-        spared = system.short_pinv_product(fractions[working] * change, DAMPING, whole)
+        spared = system.short_pinv_product(fractions * change, DAMPING, whole)
         term.variables.write(trial - normal_step - system.pinv_product(change, DAMPING) + spared)
 
     def _evaluate(self) -> tuple[Tensor, Tensor]:
