@@ -104,6 +104,9 @@ class Ball(SimpleSet):
         dual = 2 if self.p == 2 else math.inf
         return -torch.linalg.vector_norm(normal, dual, self._block_dims(x.ndim))
 
+    def _fixed_entries(self, x: Tensor, normal: Tensor) -> Tensor | None:
+        return (self._offset(x) == 0) & (normal != 0) if self.p == 1 else None
+
     # For p = 1, a solver has w − center = u − v and Σ(u + v) + s = radius, with slacks u, v, s ≥ 0.
 
     def _slack_shapes(self, shape: torch.Size) -> list[tuple[int, ...]]:

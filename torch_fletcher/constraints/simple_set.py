@@ -74,6 +74,10 @@ class SimpleSet(Constraint):
         """If it is not convex: return a 1/t for each block, at which x + t·normal projects to x."""
         return None
 
+    def _fixed_entries(self, x: Tensor, normal: Tensor) -> Tensor | None:
+        """Mark any entries that are constant on the face which ``normal`` exposes."""
+        return None
+
     # The rest is for solvers.
 
     @abstractmethod

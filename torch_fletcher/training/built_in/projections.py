@@ -94,6 +94,8 @@ class SetProjection(Projection):
 
     def tangent(self, x: Tensor, normal: Tensor, v: Tensor) -> Tensor:
         v = hermitian_part(v) if self._set._is_hermitian else v
+        if (is_fixed := self._set._fixed_entries(x, normal)) is not None:
+            v, normal = v * ~is_fixed, normal * ~is_fixed
         unit = (normal / block_norms(normal, self.dims)).nan_to_num_(0.0, 0.0, 0.0)
         return v - (unit.conj() * v).real.sum(self.dims, keepdim=True) * unit
 
