@@ -10,6 +10,7 @@ from torch.testing import assert_close
 from torch_fletcher import (
     ConstraintError,
     FletcherOptimizer,
+    Inequality,
     Sphere,
     Stiefel,
     constrain,
@@ -128,3 +129,22 @@ def test_a_bad_item_is_explained_and_changes_nothing(constraint, error, message)
     with pytest.raises(error, match=message):
         constrain(layer, constraint=constraint)
     assert torch.equal(layer.weight, before)
+
+
+@pytest.mark.parametrize("method", ["newton", "lbfgs"])
+@pytest.mark.parametrize("form", [lambda h: h, Inequality])
+def test_a_solve_eliminates_a_large_manifold_and_gets_the_same_answer(method, form, monkeypatch):
+    def h(w):
+        return torch.stack([w[0].sum() + 1, w[1, 1].tanh() + 0.2, w[:, 0] @ w[:, 0] - 1][:rows])
+
+    target, rows = randn(15, 13), 2 if form is Inequality else 3
+    problem = lambda w: (w - target).square().sum(), polar(target), [Stiefel(), form(h)], method
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_fletcher.terms.merged.FEW_ROWS", 1000)
+        whole = minimize(*problem)
+    monkeypatch.setattr("torch_fletcher.linalg.select.DenseSystem", None)
+    eliminated = minimize(*problem)
+    assert eliminated.success and whole.success
+    assert_close(eliminated.x, whole.x, atol=1e-5, rtol=0)
+    assert_close(eliminated.multipliers[1][:2], whole.multipliers[1][:2], atol=1e-4, rtol=0)
+    assert_close(eliminated.multipliers[0][1:], whole.multipliers[0][1:], atol=1e-4, rtol=0)

@@ -201,3 +201,16 @@ def test_stochastic_rows_may_be_random():
     net = mlp(nn.Dropout(0.1))
     optimizer = train(net, PerSample(net, randn(2, 2)), steps=3, stochastic=True)
     assert optimizer.multipliers()[0].shape == (2, 2)
+
+
+def test_each_row_is_checked_at_its_own_scale():
+    def function(net, x):
+        return net(x)[:, 0], 1e-4 * net(torch.stack([x, x * x, -x])).prod(0)[:, 1]
+
+    x = torch.randn(3, 2)
+    plain = copy.deepcopy(net := mlp().float())
+    runs = (net, PerSample(partial(function, net), x)), (plain, lambda: function(plain, x))
+    for each, h in runs:
+        optimizer = FletcherOptimizer(each, h, method="sgd", lr=1e-3, radius=100.0)
+        optimizer.step(lambda each=each: each(x + 1).sum())
+    assert_close(net.state_dict(), plain.state_dict(), atol=1e-4, rtol=0)

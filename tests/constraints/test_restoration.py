@@ -175,3 +175,37 @@ def test_the_loss_takes_no_part_where_the_nearest_point_is_the_only_branch(wrap)
     optimizer = FletcherOptimizer([x], wrap(lambda x: x[0] - 1), method="sgd", lr=1e-9)
     optimizer.step(lambda: x[0] + 3 * x[1])
     torch.testing.assert_close(x, torch.tensor([1.0, 5.0]).double())
+
+
+@pytest.fixture
+def trained():
+    """Return a network that has been trained under nearly dependent equations."""
+    case = Instance("Poisson", 0, 52, torch.float32)
+    optimizer = FletcherOptimizer(case.net, case.per_sample(), lr=0.03)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 200)
+    for _ in range(200):
+        optimizer.step(case.loss)
+        schedule.step()
+    return case
+
+
+@restores
+@pytest.mark.filterwarnings("ignore:.* falls only to")
+def test_restoring_a_trained_network_does_it_no_harm(trained):
+    error, violation = trained.error(), trained.h().norm().item()
+    FletcherOptimizer(trained.net, trained.per_sample()).restore()
+    assert trained.error() < 2 * error and trained.h().norm() <= violation
+    FletcherOptimizer(trained.net, trained.per_sample(), feasibility_tol=violation / 2).restore()
+    assert trained.h().norm() <= violation / 2
+
+
+@restores
+@pytest.mark.parametrize("margin", [1.001, 2])
+def test_a_solve_from_within_its_tolerance_does_not_raise_the_loss(trained, margin):
+    loss, tolerance = trained.loss().item(), margin * trained.h().norm().item()
+    optimizer = FletcherOptimizer(
+        trained.net, trained.per_sample(), method="lbfgs", feasibility_tol=tolerance
+    )
+    with pytest.warns(FletcherWarning, match="solve ended"):
+        result = optimizer.solve(trained.loss, max_steps=8)
+    assert trained.loss().item() == pytest.approx(result.fun) and result.fun <= loss

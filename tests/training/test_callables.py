@@ -274,6 +274,14 @@ def test_each_projector_ends_at_the_projection(case, taken):
     assert projector in taken and (projector != "DiagonalProjector" or taken == {projector})
 
 
+def test_a_sparse_jacobian_whose_factors_would_be_full_is_iterated_on(taken):
+    a, b = (nn.Parameter(torch.eye(32)) for _ in range(2))
+    optimizer, target = FletcherOptimizer([a, b], lambda a, b: a @ b - torch.eye(32)), randn(32, 32)
+    for _ in range(6):
+        optimizer.step(lambda: (a - target).square().sum() + (b * target).sum())
+    assert taken - {"DiagonalProjector"} == {"IterativeProjector"} and optimizer.violation() < 1e-2
+
+
 @restores
 @pytest.mark.parametrize("points", [40, 150, 600])
 def test_a_small_network_at_many_points_is_damped(points, taken):
