@@ -50,8 +50,8 @@ def tilted(w):
     return w[0, :2].sum() + w[2, 1] - 0.5
 
 
-def spectrum(w):
-    return np.linalg.eigvalsh(w + w.T) / 2
+def asymmetry(w):
+    return (w - w.T)[[0, 0, 1], [1, 2, 2]]
 
 
 #: For a 3 × 3 weight: each constraint, and in NumPy its equations and its inequalities c ≥ 0.
@@ -62,10 +62,10 @@ KINDS = {
     "simplex": (Simplex(), lambda w: w.sum(1) - 1, lambda w: w),
     "ball": (Ball(1.05), None, lambda w: 1.05**2 - (w * w).sum(1)),
     "cap": (SingularValueBounds(upper=1.3), None, lambda w: 1.3 - np.linalg.svd(w)[1]),
-    "definite": (EigenvalueBounds(0.1), lambda w: (w - w.T)[[0, 0, 1], [1, 2, 2]], lambda w: spectrum(w) - 0.1),
+    "definite": (EigenvalueBounds(0.1), asymmetry, lambda w: np.linalg.eigvalsh(w + w.T) / 2 - 0.1),
     "equation": (curved, curved, None),
     "inequality": (Inequality(tilted), None, lambda w: -tilted(w)),
-}  # fmt: skip
+}
 # Beside a manifold these leave only a few points.
 ISOLATED = {("stiefel", "simplex"), ("stiefel", "definite"), ("sphere", "simplex")}
 PAIRS = [pair for pair in itertools.combinations(KINDS, 2) if pair not in ISOLATED]
@@ -181,6 +181,29 @@ def test_a_callable_is_never_evaluated_beyond_the_bounds_and_zeros_are_exact():
     assert optimizer.violation() > 1
     descend(optimizer, lambda: (w - target).square().sum(), 200)
     assert optimizer.violation() < 1e-5 and not w[target < 0].any()
+    optimizer.param_groups[0]["lr"] = 0.03  # The trial point leaves the simplex.
+    optimizer.step(lambda: (w + target).square().sum())
+    assert optimizer.diagnostics()["entropy/trial_violation"] < 1
+
+
+@pytest.mark.filterwarnings("ignore:Most steps")
+@pytest.mark.parametrize("options", [{"lr": 1.0}, {"method": "sgd", "lr": 0.5}])
+def test_the_normals_stay_bounded_when_most_steps_are_shortened(options):
+    w, target = nn.Parameter(torch.rand(4, 5)), torch.randn(4, 5)
+    optimizer = FletcherOptimizer(
+        [w], [Sphere(), Bounds(0), lambda w: w[:, 0].sum() - 2], **options
+    )
+    for _ in range(150):
+        optimizer.step(lambda: (w - target).square().sum())
+    assert max(t.abs().max() for t in optimizer.multipliers()) < 1e3
+
+
+def test_the_multipliers_of_bounds_on_a_symmetric_matrix_are_symmetric():
+    w, target = nn.Parameter(torch.eye(3)), torch.randn(3, 3) - 1
+    optimizer = FletcherOptimizer([w], [EigenvalueBounds(0.1), Bounds(0)], lr=0.05)
+    descend(optimizer, lambda: (w - target).square().sum(), 100)
+    found = optimizer.multipliers()[1]
+    assert found.max() > 0.1 and torch.allclose(found, found.T)
 
 
 def layers(constraint, width=6):

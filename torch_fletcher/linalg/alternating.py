@@ -46,8 +46,8 @@ def alternating_projections(
     Plain sweeps crawl where sets meet at a small angle. But if the sets are convex, a sweep that
     moves x by d = Σdᵢ shows that each common point c has ⟨d, c − x⟩ ≥ (‖d‖² + Σ‖dᵢ‖²)/2. So x goes
     to the nearest point of that half-space (Gearhart and Koshy) and of the one before. For two
-    affine sets that is a method of conjugate directions. If that point is beyond ``reach``, so is the
-    intersection, and the block is given up.
+    affine sets that is a method of conjugate directions. If that point is beyond ``reach``, so is
+    the intersection, and the block is given up.
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:

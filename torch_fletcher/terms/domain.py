@@ -23,6 +23,10 @@ class Domain(ABC):
         """
 
     @abstractmethod
+    def projected(self, x: Tensor) -> Tensor:
+        """Return x projected once onto each set, as the callables may not be defined outside."""
+
+    @abstractmethod
     def tangent(self, x: Tensor, v: Tensor) -> Tensor:
         """Return the component along the manifolds of a vector, or of each row of a matrix."""
 

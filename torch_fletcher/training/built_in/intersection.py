@@ -80,13 +80,13 @@ class Intersection:
             gaps = torch.stack([self.norms(each.nearest(x) - x) for each in self.projections])
             stays = self._is_within(gaps.amax(0) / 2, x)
             nearest = x if stays.all() else self.restored(x)
-        return torch.where(stays, self.clamp(x), nearest)
+        return torch.where(stays, self._clamped(x), nearest)
 
     def check(self, x: Tensor) -> None:
         """Raise if `start` would."""
         self._require_finite(x) if self.is_single else self.start(x)
 
-    def clamp(self, x: Tensor) -> Tensor:
+    def _clamped(self, x: Tensor) -> Tensor:
         last = self.projections[-1]
         return last.box.clamp(x) if isinstance(last, BoxProjection) else x
 

@@ -199,6 +199,7 @@ class BoxProjection(Projection):
     ) -> Multipliers:
         """Return the multipliers from a result of `decompose`."""
         boxes, of_bounds = self._term.boxes, shard.whole(r * is_active)
+        of_bounds = hermitian_part(of_bounds) if boxes[0].is_mirrored else of_bounds
         shares = self._term.per_box(self._param, of_bounds)
         found: Multipliers = {box: [shares[box]] for box in boxes}
         if of_sums is not None and self.dim is not None:

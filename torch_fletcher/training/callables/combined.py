@@ -136,8 +136,6 @@ class CombinedUpdate(Update):
         for part in parts:
             part.sets.reload()
         built_in = [part.sets.violation(part.of(x)) for part in parts]
-        for part in parts:  # The callables may not be defined beyond the bounds.
-            part.put(x, part.sets.clamp(part.of(x)))
         return [math.hypot(*built_in, self.callables.violation_at(x))]
 
     def diagnostics(self) -> dict[str, list[float]]:

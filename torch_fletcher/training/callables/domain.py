@@ -30,6 +30,9 @@ from ..built_in.projections import QuadraticProjection
 _MAX_SWEEPS = 20
 # They may go this many times as far as the point is from the one before.
 _REACH = 10
+# The normals count what moves the trial point and its first correction. Any later point is a small
+# refinement, or tries a shorter step.
+_COUNTED_POINTS = 2
 # Rows are made tangent about so many entries at a time.
 _CHUNK_ENTRIES = 2**18
 
@@ -62,9 +65,9 @@ class BuiltInDomain(Domain):
         self.is_curved = bool(self.manifolds)
         #: The last point that was given, and the point of the domain that it was moved to.
         self._last: tuple[Tensor, Tensor] | None = None
-        #: While a step is corrected: each set's normals, and whether they have taken their sweep.
+        #: While a step is corrected: each set's normals, and how many points have been moved.
         self._normals: Sequence[Normals] = ()
-        self._has_swept = False
+        self._points = 0
         #: Whether the sweeps have failed in some block since `begin_correction`.
         self.has_gone_back = False
 
@@ -82,8 +85,8 @@ class BuiltInDomain(Domain):
         return end
 
     def begin_correction(self, normals: Sequence[Normals]) -> None:
-        """Let the next point take the `Normals.sweep`, and count all later moves in the normals."""
-        self._normals, self._has_swept, self.has_gone_back = normals, False, False
+        """Let the next point take the `Normals.sweep`, and count the first moves in the normals."""
+        self._normals, self._points, self.has_gone_back = normals, 0, False
 
     def end_correction(self, end: Tensor) -> None:
         self._normals, self._last = (), (end, end)
@@ -102,23 +105,30 @@ class BuiltInDomain(Domain):
         return end
 
     def _in_sets(self, x: Tensor, last: Tensor, tangent: Operator | None) -> Tensor:
-        end, normals = x.clone(), self._normals
-        if sweeps := bool(normals) and not self._has_swept:
-            for part, own in zip(self.sets, normals, strict=True):
-                part.put(end, own.sweep(part.of(end)))
-            self._has_swept = True
+        end, self._points = x.clone(), self._points + 1
+        counted = self._normals if self._points <= _COUNTED_POINTS else ()
+        if sweeps := bool(counted) and self._points == 1:
+            for part, normals in zip(self.sets, counted, strict=True):
+                part.put(end, normals.sweep(part.of(end)))
         if tangent:
             reach = _REACH * block_norms(x - last, (0,))
-            end, _, _, moves = self._along(end, lambda v: x + tangent(v - x), reach)
-            for part, own in zip(self.sets, normals, strict=False):
-                own.add_moves([part.of(move) for move in moves[-len(own.vectors) :]])
+            end, _, is_done, moves = self._along(end, lambda v: x + tangent(v - x), reach)
+            for part, normals in zip(self.sets, counted if is_done else (), strict=False):
+                normals.add_moves([part.of(move) for move in moves[-len(normals.vectors) :]])
         for k, part in enumerate(self.sets):
             if not (part.sets.is_single and (sweeps or tangent)):
                 found, goes_back = part.sets.inside(part.of(end), part.of(last))
                 part.put(end, found.x)
                 self.has_gone_back |= bool(goes_back.any())
-                if normals:
-                    normals[k].add_moves(found.moves)
+                if counted:
+                    counted[k].add_moves(found.moves)
+        return end
+
+    def projected(self, x: Tensor) -> Tensor:
+        end = x.clone()
+        for part in self.sets if x.isfinite().all() else ():
+            for projection in part.sets.projections:
+                part.put(end, projection.nearest(part.of(end)))
         return end
 
     def _along(self, x: Tensor, linearization: Operator, reach: Tensor) -> Found:

@@ -175,6 +175,7 @@ class CallableUpdate(Update):
         return [self.violation_at(self.term.variables.read())]
 
     def violation_at(self, x: Tensor) -> float:
+        x = self.term.domain.projected(x) if self.term.domain else x
         return norm(self.term.record(x).h.detach())
 
     def diagnostics(self) -> dict[str, list[float]]:
