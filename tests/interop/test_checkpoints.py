@@ -11,7 +11,7 @@ from torch import nn, optim
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from torch_fletcher import FletcherOptimizer, Sphere, Stiefel
+from torch_fletcher import Bounds, FletcherOptimizer, Sphere, Stiefel, constrain
 from torch_fletcher.interop.checkpoint import FORMAT
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
@@ -244,6 +244,28 @@ def test_a_distributed_checkpoint_without_master_copies_loads_in_part(tmp_path):
         optimizer.step(lambda model=model: model(torch.ones(3).bfloat16()).exp().sum())
     assert_close(models[1].state_dict(), models[0].state_dict(), rtol=0, atol=0.01)
     assert new.state[models[1].weight]["step"] == 2
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+def test_a_distributed_checkpoint_without_normals_loads_in_part(tmp_path):
+    """Up to format 4, `Bounds` had no state under any base optimizer."""
+    models = [constrain(nn.Linear(3, 4, bias=False), constraint=Bounds(0)) for _ in range(2)]
+    old, new = (FletcherOptimizer(model, method=torch.optim.Muon) for model in models)
+    old.step(lambda: models[0].weight.sum())
+    momentum = old.state[models[0].weight]["momentum_buffer"]
+    old.state[models[0].weight] = {"momentum_buffer": momentum}
+    saved, loaded = (
+        dict(zip("mo", get_state_dict(*pair), strict=True))
+        for pair in zip(models, (old, new), strict=True)
+    )
+    dcp.save(saved, checkpoint_id=tmp_path)
+    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+    dcp.load(loaded, checkpoint_id=tmp_path, planner=planner)
+    set_state_dict(models[1], new, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    assert torch.equal(new.state[models[1].weight]["momentum_buffer"], momentum)
+    for model, optimizer in zip(models, (old, new), strict=True):
+        optimizer.step(lambda model=model: model.weight.sum())
+    assert_close(models[1].state_dict(), models[0].state_dict())
 
 
 @pytest.mark.parametrize("name", phases.RUNS)
