@@ -104,7 +104,10 @@ class Normals:
 
     def choose_penalty(self, start: Tensor, trial: Tensor, steps: Tensor, slopes: Tensor) -> None:
         """Fix t, given each block's lengths of the step and of its direction."""
-        sizes = self._sets.norms(trial)
+        sets, sizes = self._sets, self._sets.norms(trial)
+        if (momentum := self._state[sets.named.param].get("momentum_buffer")) is not None:
+            # Muon scales up this mean of the directions, which is far shorter if they are noisy.
+            slopes = slopes.minimum(sets.norms(sets.shard.local(momentum)))
         # A step that is lost in rounding counts as long as the rounding, or n would be all noise.
         steps = steps.add_(sizes, alpha=self._rounding.noise).clamp_min_(_TINY)
         torch._foreach_lerp_(self._means, [steps, slopes], 1 / _MEMORY)
