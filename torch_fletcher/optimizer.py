@@ -57,7 +57,7 @@ class FletcherOptimizer(Optimizer):
             on the paper's schedule if it is ``None``. ``"newton"`` and ``"lbfgs"`` raise it as
             needed. A training step does not use it, and warns.
         feasibility_tol: the tolerance on the violation (ε₀). In training, every block meets it
-            after every step.
+            after every step. Several built-in constraints on one weight have their own tolerance.
         grad_tol: the tolerance on the norm of the gradient projected onto the tangent space (ε₁).
         curvature_tol: the tolerance on negative curvature in the tangent space (ε₂). ``math.inf``
             turns off the steps that leave saddles, and is the default for training. Tolerances that
@@ -249,8 +249,9 @@ class FletcherOptimizer(Optimizer):
     def restore(self) -> None:
         """Make the parameters feasible to rounding level: after a far start, or before export.
 
-        If that fails, it raises `InfeasibleError` and changes nothing. If nearly dependent
-        equations stop it above rounding level, it warns. It ignores the constraints of
+        If that fails, it raises `InfeasibleError` and changes nothing. Nearly dependent equations,
+        such as a network's outputs at many points, are met only as far as a short move can, or to
+        ``feasibility_tol``. It warns if that is above rounding level. It ignores the constraints of
         `lagrangian`. Frozen parameters move only if all the constrained ones are frozen, as in an
         averaged copy. Otherwise it warns of any that it leaves infeasible.
         """

@@ -227,19 +227,24 @@ def test_state_can_be_created_on_uninitialised_memory(method):
     assert optimizer.violation() < 1e-3 and model[1].weight.any()
 
 
+def load_in_part(models, optimizers, folder):
+    """Save the first pair, and load it into the second by the manual's upgrade step."""
+    saved, loaded = (
+        dict(zip("mo", get_state_dict(*pair), strict=True))
+        for pair in zip(models, optimizers, strict=True)
+    )
+    dcp.save(saved, checkpoint_id=folder)
+    dcp.load(loaded, checkpoint_id=folder, planner=dcp.DefaultLoadPlanner(allow_partial_load=True))
+    states = {"model_state_dict": loaded["m"], "optim_state_dict": loaded["o"]}
+    set_state_dict(models[1], optimizers[1], **states)
+
+
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 def test_a_distributed_checkpoint_without_master_copies_loads_in_part(tmp_path):
     models = [OrthogonalLinear(3, 4, dtype=torch.bfloat16) for _ in range(2)]
     old, new = FletcherOptimizer(models[0], master_weights=False), FletcherOptimizer(models[1])
     old.step(lambda: models[0](torch.ones(3).bfloat16()).exp().sum())
-    saved, loaded = (
-        dict(zip("mo", get_state_dict(*pair), strict=True))
-        for pair in zip(models, (old, new), strict=True)
-    )
-    dcp.save(saved, checkpoint_id=tmp_path)
-    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
-    dcp.load(loaded, checkpoint_id=tmp_path, planner=planner)
-    set_state_dict(models[1], new, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    load_in_part(models, (old, new), tmp_path)
     for model, optimizer in zip(models, (old, new), strict=True):
         optimizer.step(lambda model=model: model(torch.ones(3).bfloat16()).exp().sum())
     assert_close(models[1].state_dict(), models[0].state_dict(), rtol=0, atol=0.01)
@@ -254,14 +259,7 @@ def test_a_distributed_checkpoint_without_normals_loads_in_part(tmp_path):
     old.step(lambda: models[0].weight.sum())
     momentum = old.state[models[0].weight]["momentum_buffer"]
     old.state[models[0].weight] = {"momentum_buffer": momentum}
-    saved, loaded = (
-        dict(zip("mo", get_state_dict(*pair), strict=True))
-        for pair in zip(models, (old, new), strict=True)
-    )
-    dcp.save(saved, checkpoint_id=tmp_path)
-    planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
-    dcp.load(loaded, checkpoint_id=tmp_path, planner=planner)
-    set_state_dict(models[1], new, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    load_in_part(models, (old, new), tmp_path)
     assert torch.equal(new.state[models[1].weight]["momentum_buffer"], momentum)
     for model, optimizer in zip(models, (old, new), strict=True):
         optimizer.step(lambda model=model: model.weight.sum())

@@ -1,7 +1,7 @@
 """`SimpleSet`, the base class of the sets whose Euclidean projection is cheap.
 
-Training needs only that projection (training/built_in/sets.py). A solver needs smooth constraints,
-so for it a set is written as rows in the parameter and in some slack variables (terms/slacks.py).
+Training needs only that projection (training/built_in/normals.py). A solver needs smooth
+constraints, so for it a set is rows in the parameter and in some slack variables (terms/slacks.py).
 """
 
 from __future__ import annotations

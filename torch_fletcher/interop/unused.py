@@ -59,7 +59,7 @@ def _unused(item: Constraint, kind: Kind, is_shared: bool) -> dict[str, str]:
                 reasons[method] = "its class has a formula already. Remove it, or override value."
         elif is_shared:
             reasons[method] = (
-                "another constraint shares that parameter, and the two are stepped as one. Let the "
+                "another constraint shares that parameter, and the step must keep both. Let the "
                 "other hold on average, with lagrangian, or write one subclass for both."
             )
         elif issubclass(kind, Method) and (method != "nearest" or kind.traits.kind != "sqp"):

@@ -139,7 +139,7 @@ class WorkingSetTerm(_Selection):
     rows: Tensor = torch.empty(0, device="cpu")
     free: Tensor | None = None
 
-    def choose(self, rows: Tensor, free: Tensor | None) -> None:
+    def choose(self, rows: Tensor, free: Tensor | None = None) -> None:
         is_same_free = free is self.free or (
             free is not None and self.free is not None and torch.equal(free, self.free)
         )

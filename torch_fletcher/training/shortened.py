@@ -59,7 +59,7 @@ class ShortenedSteps:
             advice = advice or "Lower it. For a callable, scale h down or raise radius."
             warn_once(
                 "shortened",
-                f"Most steps of {list_names(names)} are being shortened to stay within "
-                f"‖h‖ ≤ radius, so a higher learning rate would change nothing. {advice} "
+                f"Most steps of {list_names(names)} are being shortened to stay near the "
+                f"constraint, so a higher learning rate would change nothing. {advice} "
                 "optimizer.diagnostics() gives the step_fraction of each weight.",
             )

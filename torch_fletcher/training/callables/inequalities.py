@@ -60,7 +60,7 @@ class InequalityUpdate(CallableUpdate):
         while True:
             projector, multipliers = None, torch.zeros_like(value)
             if rows.any():
-                working.choose(rows, None)
+                working.choose(rows)
                 start = working.linearized(working.unchecked_part(whole), ROUGH)
                 projector = choose_projector(working, start, gradient, gradient_norm, metric)
                 multipliers.masked_scatter_(rows, projector.multipliers)

@@ -42,7 +42,7 @@ def nearest_feasible(
     """
     one_sided, working = term.original.inequalities(whole.host_value), term.violated_rows
     rows = active | ~one_sided
-    working.choose(rows | (whole.host_value > 0), None)
+    working.choose(rows | (whole.host_value > 0))
     graph = working.select(whole)
     try:
         if graph.costs.products > _ITERATIVE_COST:
@@ -86,7 +86,7 @@ def _by_equations(working: WorkingSetTerm, whole: Graph, max_length: float) -> F
         found = end, rows & original.inequalities(whole.host_value)
         if not joining.any():
             break
-        working.choose(rows | joining, None)
+        working.choose(rows | joining)
     return found
 
 
@@ -105,7 +105,7 @@ def _by_programmes(
         rows = rows | _subset(joining, value, max(_ROWS_PER_ROUND, int(rows.sum())))
         if rows.sum() > MAX_DEPENDENT_ROWS:
             return None
-        working.choose(rows, None)
+        working.choose(rows)
         formed, at_x = whole.formed_rows(working.indices), (value - targets)[rows]
         formed.queue_gram(metric)
         at_x = at_x - download(formed.jvp(found[0].x - x)) if found else at_x
