@@ -74,7 +74,7 @@ def dense_penalty(f, h, x, beta):
 def iterate_first(monkeypatch):
     """Make even a small Jacobian start on the matrix-free solver, with no search for sparsity."""
     monkeypatch.setattr(select, "_ROWS_AT_ONCE", 0)
-    monkeypatch.setattr(select, "_FEW_ROWS", 0)
+    monkeypatch.setattr(select, "FEW_ROWS", 0)
     never_sparse(monkeypatch)
 
 
@@ -84,7 +84,7 @@ def never_sparse(monkeypatch):
 
 def always_sparse(monkeypatch):
     """Treat even a small problem as large enough for its sparsity to pay."""
-    monkeypatch.setattr(select, "_FEW_ROWS", 0)
+    monkeypatch.setattr(select, "FEW_ROWS", 0)
 
 
 def network():
