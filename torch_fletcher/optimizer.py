@@ -57,7 +57,7 @@ class FletcherOptimizer(Optimizer):
             on the paper's schedule if it is ``None``. ``"newton"`` and ``"lbfgs"`` raise it as
             needed. A training step does not use it, and warns.
         feasibility_tol: the tolerance on the violation (ε₀). In training, every block meets it
-            after every step. Several built-in constraints on one weight have their own tolerance.
+            after every step.
         grad_tol: the tolerance on the norm of the gradient projected onto the tangent space (ε₁).
         curvature_tol: the tolerance on negative curvature in the tangent space (ε₂). ``math.inf``
             turns off the steps that leave saddles, and is the default for training. Tolerances that

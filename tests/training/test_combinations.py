@@ -297,6 +297,19 @@ def test_an_empty_intersection_is_an_error_that_changes_nothing(constraint):
         assert_same(snapshot(optimizer), before)
 
 
+@pytest.mark.parametrize("others", [[], [lambda w: w[0, 0, 0] - 0.1]])
+def test_an_intersection_meets_the_feasibility_tolerance_or_warns(others):
+    w, target = nn.Parameter(torch.rand(20, 8, 8)), torch.randn(20, 8, 8)
+    constraints = [Simplex(-1), Simplex(-2), *others]
+    optimizer = FletcherOptimizer([w], constraints, lr=0.02, feasibility_tol=1e-5)
+    descend(
+        optimizer, lambda: (w - target).square().sum(), 20, lambda: optimizer.violation() < 2e-5
+    )
+    optimizer.param_groups[0]["feasibility_tol"] = 1e-9
+    with pytest.warns(FletcherWarning, match="falls only to"):
+        optimizer.step()
+
+
 def test_a_bound_may_change_in_place_until_the_sets_part():
     lower, w = torch.tensor(0.0), nn.Parameter(torch.zeros(4))
     optimizer = FletcherOptimizer([w], [Ball(), Bounds(lower)], lr=0.05)

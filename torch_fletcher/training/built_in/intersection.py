@@ -17,7 +17,8 @@ from ...terms.simple_set import SetTerm
 from ...terms.term import unreachable
 from ...utils.rounding import rounding_of
 from ...utils.shards import Shard
-from ...utils.vectors import Operator
+from ...utils.vectors import Operator, norm
+from ..guard import Guard
 from .projections import BoxProjection, Projection, QuadraticProjection, SetProjection
 
 # The most sweeps in a step, and in one search for a start.
@@ -32,7 +33,8 @@ class Intersection:
     """The last of its ``projections`` holds exactly, and that is the one with the `Bounds`.
 
     The others are within `Rounding.half` of each block's norm, and as a rule within ``margin``.
-    A block is the least part of the weight that no constraint ties to the rest.
+    A block is the least part of the weight that no constraint ties to the rest. They are nearer if
+    ``feasibility_tol`` asks for that.
     """
 
     def __init__(self, terms: Sequence[ParameterTerm]) -> None:
@@ -65,7 +67,11 @@ class Intersection:
 
     def inside(self, x: Tensor, start: Tensor) -> tuple[Found, Tensor]:
         """Move x into the set, or else back to ``start``. Also mark the blocks that go back."""
-        found = self._sweeps(x, 2 * self.norms(x - start), _MAX_SWEEPS)
+        reach, rounding = 2 * self.norms(x - start), rounding_of(x.dtype)
+        for level in rounding.margin, rounding.eps:
+            found = self._sweeps(x, reach, _MAX_SWEEPS, level)
+            if self._meets_tolerance(found.x):
+                break
         goes_back = ~self._is_within(found.gap, found.x)
         moves = [move.masked_fill_(goes_back, 0) for move in found.moves]
         return found._replace(x=torch.where(goes_back, start, found.x), moves=moves), goes_back
@@ -92,7 +98,8 @@ class Intersection:
 
     def is_outside(self, x: Tensor) -> bool:
         """Return whether x is outside the region C of a `Stiefel` or a `Sphere`."""
-        return any(each.violation(x, self.shard) > self.terms[0].radius for each in self.manifolds)
+        radius = self.terms[0].radius
+        return any((each.violations(x, self.shard) > radius).any() for each in self.manifolds)
 
     def restored(self, x: Tensor) -> Tensor:
         """Return a point of the set near x, which for a single constraint is the nearest."""
@@ -104,7 +111,8 @@ class Intersection:
         is_convex = not self.manifolds and all(penalty is None for penalty in penalties)
         generator, least = torch.Generator("cpu").manual_seed(0), math.inf
         for _ in range(1 if is_convex else _MAX_RESTARTS):
-            x, gap, *_ = self._sweeps(x, _START_REACH * size + self.norms(x), _MAX_START_SWEEPS)
+            reach, level = _START_REACH * size + self.norms(x), rounding_of(x.dtype).margin
+            x, gap, *_ = self._sweeps(x, reach, _MAX_START_SWEEPS, level)
             if not (is_stuck := ~self._is_within(gap, x)).any():
                 return x
             least = min(least, gap.max().item())
@@ -117,11 +125,21 @@ class Intersection:
         )
 
     def violation(self, x: Tensor) -> float:
-        return math.hypot(*(each.violation(x, self.shard) for each in self.projections))
+        """Return that of the worst block under one constraint, and of the whole under several."""
+        found = [each.violations(x, self.shard) for each in self.projections]
+        return found[0].max().item() if self.is_single else math.hypot(*map(norm, found))
 
-    def _sweeps(self, x: Tensor, reach: Tensor, count: int) -> Found:
+    def check_tolerance(self, x: Tensor, guard: Guard) -> None:
+        """Warn if a step has ended beyond ``feasibility_tol``."""
+        if not (self.is_single or self._meets_tolerance(x)):
+            guard.note_floor(self.terms[0], self.violation(x))
+
+    def _meets_tolerance(self, x: Tensor) -> bool:
+        tolerance = self.named.group["feasibility_tol"]
+        return tolerance is None or self.violation(x) <= tolerance
+
+    def _sweeps(self, x: Tensor, reach: Tensor, count: int, level: float) -> Found:
         projections: list[Operator] = [each.nearest for each in self.projections]
-        level = rounding_of(x.dtype).margin
         return alternating_projections(x, projections, self.dims, reach, count, level=level)
 
     def _is_within(self, distances: Tensor, x: Tensor) -> Tensor:

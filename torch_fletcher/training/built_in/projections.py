@@ -59,7 +59,8 @@ class Projection(ABC):
     def multipliers(self, x: Tensor, normal: Tensor, shard: Shard) -> Multipliers: ...
 
     @abstractmethod
-    def violation(self, x: Tensor, shard: Shard) -> float: ...
+    def violations(self, x: Tensor, shard: Shard) -> Tensor:
+        """Return ‖h‖ for each of its blocks."""
 
 
 class SetProjection(Projection):
@@ -103,10 +104,10 @@ class SetProjection(Projection):
         normal = hermitian_part(normal) if self._set._is_hermitian else normal
         return {self._term: [self._set._multipliers(shard.whole(x), shard.whole(normal))]}
 
-    def violation(self, x: Tensor, shard: Shard) -> float:
+    def violations(self, x: Tensor, shard: Shard) -> Tensor:
         if not (x := shard.whole(x)).isfinite().all():
-            return math.nan
-        return block_norms(self._set.value(x), self.dims).max().item()
+            return x.real.new_full((), math.nan)
+        return block_norms(self._set.value(x), self.dims)
 
 
 class BoxProjection(Projection):
@@ -207,13 +208,10 @@ class BoxProjection(Projection):
             found[simplex].insert(0, shard.whole(of_sums.expand_as(r)).select(self.dim, 0))
         return found
 
-    def violation(self, x: Tensor, shard: Shard) -> float:
-        beyond = norm(shard.whole(x - self.box.clamp(x)))
-        return (
-            beyond
-            if self.dim is None
-            else math.hypot(beyond, norm(shard.whole(x).sum(self.dim) - 1))
-        )
+    def violations(self, x: Tensor, shard: Shard) -> Tensor:
+        parts = [shard.whole(x - self.box.clamp(x))]
+        parts += [] if self.dim is None else [shard.whole(x).sum(self.dim) - 1]
+        return x.new_full((), math.hypot(*map(norm, parts)))
 
 
 class QuadraticProjection(Projection):
@@ -252,8 +250,8 @@ class QuadraticProjection(Projection):
         pieces = self._term.shaped(to_real(self._cross(x, normal) * (self._algebra.scale**2 / -4)))
         return {self._term: [piece for _, piece in pieces]}
 
-    def violation(self, x: Tensor, shard: Shard) -> float:
-        return self._algebra.largest(self._algebra.value(x.reshape(self._term.shape))).item()
+    def violations(self, x: Tensor, shard: Shard) -> Tensor:
+        return self._algebra.norms(self._algebra.value(x.reshape(self._term.shape)))
 
     def _cross(self, x: Tensor, v: Tensor) -> Tensor:
         return self._algebra.cross(x.reshape(self._term.shape), v.reshape(self._term.shape))

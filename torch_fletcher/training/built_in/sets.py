@@ -79,6 +79,7 @@ class SetUpdate(ProjectedUpdate):
             (x, *_, moves), goes_back = self._sets.inside(x, self._start)
             normals.add_moves(moves)
             guard.note_shortened(self.term, goes_back.any()[None])
+            self._sets.check_tolerance(x, guard)
         normals.save()
         return x
 

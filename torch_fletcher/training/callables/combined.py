@@ -103,7 +103,8 @@ class CombinedUpdate(Update):
         domain.end_correction(self.callables.end)
         if domain.has_gone_back:
             guard.note_shortened(self.callables.term, torch.ones(1, dtype=torch.bool, device="cpu"))
-        for normals in self._normals:
+        for part, normals in self._pairs():
+            part.sets.check_tolerance(part.of(self.callables.end), guard)
             normals.save()
         self._last = self._pending
 
