@@ -47,11 +47,12 @@ class FletcherOptimizer(Optimizer):
             subclass of `Constraint`, or a callable that returns what should be zero. A callable of
             one argument is applied to each parameter, one of several receives the group's
             parameters in order, and one of none reads them itself. A list imposes all its items.
-        method: a *training method*: ``"adam"``, ``"adamw"``, ``"sgd"`` or an ``Optimizer`` class
-            that steps from ``.grad``. Or, for a deterministic closure, a *solver*: ``"newton"``,
-            ``"lbfgs"`` or the paper's ``"gradient-eigenstep"``.
-        lr: the learning rate; the default is the training method's own. For a solver it scales the
-            first trial step, and defaults to 1.
+        method: a *training method*: ``"adam"``, ``"adamw"``, ``"sgd"``, ``"muon"`` or an
+            ``Optimizer`` class that steps from ``.grad``. Or, for a deterministic closure, a
+            *solver*: ``"newton"``, ``"lbfgs"`` or the paper's ``"gradient-eigenstep"``.
+        lr: the learning rate; the default is the training method's own. Under ``"muon"`` on
+            `Stiefel` or `Sphere` it is the step's norm over the weight's. For a solver it scales
+            the first trial step, and defaults to 1.
         radius: the largest violation that a step may leave in a block (the paper's R).
         penalty: the penalty parameter β in g. ``"gradient-eigenstep"`` keeps it fixed, or raises it
             on the paper's schedule if it is ``None``. ``"newton"`` and ``"lbfgs"`` raise it as

@@ -84,7 +84,7 @@ def test_misuse_is_explained():
     for first, second in ("adam", "newton"), ("newton", "adam"), ("newton", "lbfgs"):
         with pytest.raises(ValueError, match="Only training methods"):
             FletcherOptimizer([{"params": model, "method": second}], method=first)
-    with pytest.raises(ValueError, match="2D"):
+    with pytest.raises(ValueError, match="needs matrices"):
         FletcherOptimizer([{"params": model, "method": optim.Muon}])
     groups = [{"params": group["params"]} for group in mixed(model).param_groups]
     with pytest.raises(ValueError, match="method 'Muon'"):

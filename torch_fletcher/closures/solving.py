@@ -30,6 +30,7 @@ from ..solver.loop import Budget, iterate
 from ..solver.optimality import with_distance
 from ..solver.state import SolverState
 from ..terms.parameters import Group
+from ..terms.scales import SCALE
 from ..training.update import State
 from ..utils.context import FullPrecision, outside_inference_mode, without_autocast
 from ..utils.vectors import norm
@@ -85,6 +86,7 @@ class ClosureCall:
             if not self._state.get(self._params[0]):
                 product = bind_product(self.groups, feature)
                 self._store(checkpoint.blank(method, product, product.variables.view()))
+                product.scales.save(self._state, lambda old, _: old)
             return None
         with self.problem_of(closure, feature, keep_side_effects=True) as problem:
             start = self.start(problem)
@@ -172,6 +174,7 @@ class ClosureCall:
         product = bind_product(self.groups, "A finite curvature_tol")
         if has_inequalities(self.groups):  # Only the certificate can tell which of them are active.
             return True
+        product.scales.load(self._state)
         variables, tolerances = product.variables, self.method.tolerances
         with torch.no_grad(), without_autocast(variables.device), FullPrecision():
             gradient = variables.flatten([p.grad for p in variables.params])
@@ -199,6 +202,7 @@ class ClosureCall:
             )
         maximize = maximizes(self.groups, feature)
         product, replicas = bind_product(self.groups, feature), self._context.replicas
+        product.scales.load(self._state)
         objective = Objective(closure, product.variables, maximize, replicas)
         saved = self.saved() or {}
         objective.expects_hessian = self.method.traits.expects_hessian
@@ -257,13 +261,14 @@ class ClosureCall:
         if not self._is_solver:  # The base optimizer has stored its own.
             return
         end = state.point.unscaled
-        slacks = cast(ClosureProblem, end.problem).slack_state(end.x)
-        self._store(checkpoint.save(self.method, state) | slacks)
+        problem = cast(ClosureProblem, end.problem)
+        self._store(checkpoint.save(self.method, state) | problem.slack_state(end.x))
+        problem.product.scales.save(self._state)
 
     def _store(self, saved: dict[str, Any]) -> None:
-        self._state[self._params[0]] = saved
-        for p in self._params[1:]:  # Distributed checkpointing wants state for every parameter.
-            self._state[p] = {"step": saved["step"]}
+        for p in self._params:  # Distributed checkpointing wants state for every parameter.
+            scales = {k: v for k, v in self._state.get(p, {}).items() if k.startswith(SCALE)}
+            self._state[p] = (saved if p is self._params[0] else {"step": saved["step"]}) | scales
 
 
 def _revised(result: Result, certificate: Certificate) -> Result:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import partial
 from typing import ClassVar
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
+from ..linalg.blocks import MatrixBlocks
 from ..linalg.iterative import least_squares
 from ..utils.derivatives import pull_back
 from ..utils.vectors import Layout
@@ -108,6 +110,10 @@ class Constraint(ABC):
         if not fit.converged:
             warn(f"The Jacobian of {type(self).__name__} is too ill-conditioned. Override solve.")
         return inputs.unflatten(fit.solution)[0]
+
+    def _matrices(self, shape: Sequence[int]) -> MatrixBlocks | None:
+        """Return the matrices that it reads a parameter as, if it does. Muon follows them."""
+        return None
 
     def _check_parameter(self, param: Tensor) -> None:  # noqa: B027
         """Raise as `check` does, for a reason other than the shape."""

@@ -10,6 +10,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..linalg.blocks import MatrixBlocks
 from ..linalg.kernels import factorised
 from ..utils.hermitian import hermitian_part
 from .simple_set import Number
@@ -56,8 +57,11 @@ class EigenvalueBounds(SpectralSet):
     def _block_dims(self, ndim: int) -> tuple[int, ...]:
         return ndim - 2, ndim - 1
 
+    def _matrices(self, shape: Sequence[int]) -> MatrixBlocks:
+        return MatrixBlocks(shape, is_batch=True)
+
     def _multipliers(self, x: Tensor, normal: Tensor) -> Tensor:
-        return self._spectrum(-normal)
+        return self._spectrum(x, -normal)
 
     def _stack_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
         return tuple(shape)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from numbers import Real
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from ..linalg.algebra import Algebra, Shape, SolvingAlgebra
+from ..linalg.algebra import Algebra, Scale, SolvingAlgebra
+from ..linalg.blocks import Blocks, Shape
+from ..utils.vectors import working_dtype
 from .constraint import Constraint
 
 Method = TypeVar("Method", bound=Callable[..., Tensor])
@@ -35,9 +38,9 @@ def unless_overridden(*names: str) -> Callable[[Method], Method]:
 
 
 class Quadratic(Constraint):
-    """A constraint that reshapes a parameter into a stack of blocks."""
+    """A constraint that cuts a parameter into a stack of blocks."""
 
-    scale: float
+    scale: float | None
     # At ‖h‖ = 1 the Jacobian can lose rank.
     max_radius: ClassVar[float] = 1.0
     _shards: ClassVar[bool] = True
@@ -52,8 +55,10 @@ class Quadratic(Constraint):
         return f"{type(self).__name__}({arguments})"
 
     def __post_init__(self) -> None:
+        if self.scale is None:
+            return
         if isinstance(self.scale, bool) or not isinstance(self.scale, Real):
-            raise TypeError(f"scale must be a number; got {self.scale!r}")
+            raise TypeError(f"scale must be a number or None; got {self.scale!r}")
         if not 0 < self.scale < math.inf:
             raise ValueError(f"scale must be finite and above 0; got {self.scale}")
         object.__setattr__(self, "scale", float(self.scale))
@@ -65,7 +70,7 @@ class Quadratic(Constraint):
 
     def _meaning(self, shape: torch.Size) -> object:
         try:
-            return type(self), self.stack_shape(shape), self.scale
+            return type(self), self._blocks(shape).key, self.scale
         except ValueError:
             return self
 
@@ -73,8 +78,11 @@ class Quadratic(Constraint):
         return repr(self)
 
     @abstractmethod
+    def _blocks(self, shape: Sequence[int]) -> Blocks:
+        """Return how a parameter is stacked, or raise ``ValueError`` with the reason and fix."""
+
     def stack_shape(self, shape: torch.Size) -> Shape:
-        """Return the stack's shape, or raise ``ValueError`` with the reason and the fix."""
+        return self._blocks(shape).shape
 
     @abstractmethod
     def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
@@ -92,16 +100,38 @@ class Quadratic(Constraint):
         """Return arithmetic on a DTensor's local shard, or ``None`` if it must be gathered."""
         return None
 
+    @property
+    def _scale(self) -> Scale:
+        return 1.0 if self.scale is None else self.scale
+
+    def _with_scale(self, scale: Tensor) -> Self:
+        """Return a copy that has each block's scale in place of ``None``."""
+        vars(own := copy.copy(self))["scale"] = scale
+        return own
+
+    def _measured_scale(self, x: Tensor) -> Tensor:
+        """Return the scale at which each block has its present norm."""
+        stack = self._blocks(x.shape).stack(x.detach().to(working_dtype(x.dtype)))
+        return self.algebra(x.shape).mean_squares(stack).sqrt_()
+
+    def _at(self, x: Tensor) -> Self:
+        """Return itself, with the scale of x if it has none."""
+        if self.scale is None:
+            return self._with_scale(self._measured_scale(x).to(x.dtype.to_real()))
+        return self
+
     def value(self, x: Tensor) -> Tensor:
-        h = self.algebra(x.shape).attached_value(x.reshape(self.stack_shape(x.shape)))
+        h = self._at(x).algebra(x.shape).attached_value(self._blocks(x.shape).stack(x))
         return h.reshape(self.value_shape(x.shape))
 
     @unless_overridden("value")
     def nearest(self, x: Tensor) -> Tensor:
-        blocks = self.algebra(x.shape).orthonormalize(x.reshape(self.stack_shape(x.shape)))
-        return blocks.reshape(x.shape)
+        blocks = self._blocks(x.shape)
+        return blocks.unstack(self._at(x).algebra(x.shape).orthonormalize(blocks.stack(x)))[0]
 
     def check(self, shape: torch.Size) -> None:
         if shape.numel() == 0:
             raise ValueError("it is empty.")
-        self.stack_shape(shape)
+        if self.scale is None and "value" in self._overrides():
+            raise ValueError("it overrides value, so it has no scale to keep. Give it a number.")
+        self._blocks(shape)

@@ -15,6 +15,7 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
+from ..linalg.alternating import block_norms
 from ..utils.vectors import working_dtype
 from .constraint import Constraint
 
@@ -33,10 +34,16 @@ class SimpleSet(Constraint):
     _is_hermitian: ClassVar[bool] = False
     #: Whether its slacks are Hermitian matrices that are squared. If not, they are non-negative.
     _has_squared_slacks: ClassVar[bool] = False
+    #: The fields that older checkpoints do not show. They are shown only if not the default.
+    _later_fields: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
         """Checkpoints hold this text, so it leaves a tensor's entries out."""
-        shown = [f"{k}={'tensor' if isinstance(v, Tensor) else repr(v)}" for k, v in self._fields]
+        shown = [
+            f"{k}={'tensor' if isinstance(v, Tensor) else repr(v)}"
+            for k, v in self._fields
+            if k not in self._later_fields or v != getattr(type(self), k)
+        ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def value(self, x: Tensor) -> Tensor:
@@ -53,6 +60,10 @@ class SimpleSet(Constraint):
 
     def _write_nearest(self, x: Tensor, out: Tensor) -> Tensor:
         return out.copy_(self._nearest(x))
+
+    def _distances(self, x: Tensor) -> Tensor:
+        """Return each vector's or matrix's distance from its set."""
+        return block_norms(self.value(x), self._block_dims(x.ndim))
 
     @abstractmethod
     def _check_bounds(self) -> None:
@@ -120,10 +131,11 @@ class SimpleSet(Constraint):
         return self.nearest(x)
 
     def _meaning(self, shape: torch.Size) -> object:
-        own = [(k, v) for k, v in self._fields if k not in ("dim", "mode")]
+        own = [(k, v) for k, v in self._fields if k not in ("dim", "mode", "chunks")]
         values = [id(v) if isinstance(v, Tensor) else v for _, v in own]
         try:
-            return type(self), self._block_dims(len(shape)), *values
+            blocks = self._matrices(shape)
+            return type(self), self._block_dims(len(shape)), blocks and blocks.key, *values
         except ValueError:
             return self
 

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 
+from ..linalg.alternating import block_norms
+from ..linalg.blocks import MatrixBlocks
 from ..linalg.kernels import factorised
 from ..linalg.matrices import Matrices
 from ..utils.hermitian import hermitian_part
 from ..utils.vectors import LEAST_SQUARE
+from .chunks import checked_layout
 from .simple_set import Number
 from .spectral import SpectralSet, is_between
 
@@ -35,6 +38,9 @@ class SingularValueBounds(SpectralSet):
         mode: how to read more than two dimensions. ``"batch"`` is a stack of matrices in the last
             two, and the default for three. ``"flatten"`` is one matrix of the first by the rest. It
             is the default for four or more, and for any convolution given to `constrain`.
+        chunks: cut each matrix into this many equal blocks, or into blocks of these sizes, and
+            bound the singular values of each.
+        dim: the dimension that ``chunks`` cuts.
 
     Example:
         >>> SingularValueBounds(upper=1.0).nearest(torch.tensor([[3.0, 0.0], [0.0, 0.5]]))
@@ -43,27 +49,43 @@ class SingularValueBounds(SpectralSet):
     """
 
     mode: Literal["batch", "flatten"] | None = None
+    _: KW_ONLY
+    chunks: int | Sequence[int] = 1
+    dim: int = 0
 
+    _later_fields: ClassVar[tuple[str, ...]] = ("chunks", "dim")
     _least: ClassVar[float] = 0.0
     _descends: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        vars(self).update(checked_layout(self.mode, self.chunks, self.dim))
+        super().__post_init__()
+
     def check(self, shape: torch.Size) -> None:
+        self._matrices(shape)
+        if shape.numel() == 0:
+            raise ValueError("it is empty.")
+
+    def _matrices(self, shape: Sequence[int]) -> MatrixBlocks:
         if len(shape) < 2:
             raise ValueError(
                 "it needs a matrix. Use Ball() for a vector, and put free parameters such as "
                 "biases in a group with 'constraint': None."
             )
-        if shape.numel() == 0:
-            raise ValueError("it is empty.")
+        return MatrixBlocks(shape, self._block_dims(len(shape))[0] > 0, self.chunks, self.dim)
 
     def _nearest(self, x: Tensor) -> Tensor:
-        stack = x.reshape(-1, *self._stack_shape(x.shape)[-2:])
-        nearest = _clamped_by_gram(stack, *self._interval)
-        return (_clamped(stack, *self._interval) if nearest is None else nearest).view(x.shape)
+        def nearest(stack: Tensor) -> Tensor:
+            found = _clamped_by_gram(stack, *self._interval)
+            return _clamped(stack, *self._interval) if found is None else found
+
+        blocks = self._matrices(x.shape)
+        return blocks.join([nearest(t.flatten(0, 1)) for t in blocks.split(x)]).view(x.shape)
+
+    def _distances(self, x: Tensor) -> Tensor:
+        return block_norms(self._stack(self.value(x)), (-2, -1))
 
     def _check_bounds(self) -> None:
-        if self.mode not in (None, "batch", "flatten"):
-            raise ValueError(f"mode must be 'batch', 'flatten' or None; got {self.mode!r}")
         lower, upper = self._interval
         if lower < 0 or upper <= 0:
             raise ValueError(
@@ -78,8 +100,7 @@ class SingularValueBounds(SpectralSet):
 
     def _multipliers(self, x: Tensor, normal: Tensor) -> Tensor:
         """−Wᴴ·normal has the eigenvalues σλ, and σ is on a bound wherever λ is not 0."""
-        x, normal = (t.reshape(self._stack_shape(t.shape)) for t in (x, normal))
-        products = self._spectrum(-hermitian_part(_gram(x, normal)))
+        products = self._spectrum(x, -hermitian_part(_gram(self._stack(x), self._stack(normal))))
         lower, upper = self._interval
         return torch.where(products < 0, products / upper, products / (lower or math.inf))
 
@@ -87,18 +108,38 @@ class SingularValueBounds(SpectralSet):
         """A singular value that is pushed through 0 is projected to the far side."""
         if not (lower := self._interval[0]):
             return None
-        return self._multipliers(x, normal).amax(-1) * (2 / lower)
+        multipliers = self._multipliers(x, normal)
+        return multipliers.flatten(self._block_dims(x.ndim)[0]).amax(-1) * (2 / lower)
 
     def _stack_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
-        first = self._block_dims(len(shape))[0]
-        return (*shape[: first + 1], math.prod(shape[first + 1 :]))
+        return (*(blocks := self._matrices(shape)).counts, *blocks.shape[1:])
+
+    def _stack(self, x: Tensor) -> Tensor:
+        return self._matrices(x.shape).stack(x).reshape(self._stack_shape(x.shape))
 
     def _values(self, x: Tensor) -> Tensor:
-        values: Tensor = factorised(torch.linalg.svdvals, x.reshape(self._stack_shape(x.shape)))
+        values: Tensor = factorised(torch.linalg.svdvals, self._stack(x))
         return values
 
     def _shifted(self, x: Tensor, bound: Number) -> tuple[Tensor, Number]:
-        return _gram(x.reshape(self._stack_shape(x.shape))) / (2 * bound), bound / 2
+        """The padding of unequal chunks gets singular values that are well inside the bounds."""
+        gram = _gram(self._stack(x))
+        if padding := self._matrices(x.shape).padding:
+            lower, upper = self._interval
+            inside = (lower + upper) / 2 if upper < math.inf else 2 * lower
+            filling = torch.eye(gram.shape[-1]).to(gram).repeat(padding.shape[0], 1, 1)
+            for own in padding.cut(filling, padding.orders):
+                own.zero_()
+            gram = gram + inside**2 * filling
+        return gram / (2 * bound), bound / 2
+
+    def _spectrum(self, param: Tensor, multipliers: Tensor) -> Tensor:
+        """The row of a smaller chunk ends in zeros."""
+        spectrum, (*counts, order, _) = super()._spectrum, multipliers.shape
+        if not (padding := self._matrices(param.shape).padding):
+            return spectrum(param, multipliers)
+        groups = padding.cut(multipliers.reshape(-1, order, order), padding.orders)
+        return padding.join([spectrum(param, t)[:, :, None] for t in groups]).view(*counts, order)
 
 
 def _gram(a: Tensor, b: Tensor | None = None) -> Tensor:

@@ -111,11 +111,11 @@ class SpectralSet(SimpleSet):
         *stack, rows, columns = self._stack_shape(param.shape)
         if not multipliers:
             return param.real.new_zeros(*stack, min(rows, columns))
-        return self._spectrum(self._matrix(param, torch.stack(list(multipliers)).sum(0)))
+        return self._spectrum(param, self._matrix(param, torch.stack(list(multipliers)).sum(0)))
 
     def _sign_error(self, param: Tensor, multipliers: Sequence[Tensor]) -> float:
         pairs = zip(self._sides, multipliers, strict=True)
-        signed = [sign * self._spectrum(self._matrix(param, w)) for (_, sign), w in pairs]
+        signed = [sign * self._spectrum(param, self._matrix(param, w)) for (_, sign), w in pairs]
         return math.hypot(*(norm(values.clamp_max(0)) for values in signed))
 
     def _is_weakly_active(
@@ -143,7 +143,7 @@ class SpectralSet(SimpleSet):
         """Return the multipliers of one matrix equation as a Hermitian matrix."""
         return unpacked_gradient(w, min(self._stack_shape(param.shape)[-2:]), param.is_complex())
 
-    def _spectrum(self, multipliers: Tensor) -> Tensor:
+    def _spectrum(self, param: Tensor, multipliers: Tensor) -> Tensor:
         """Return a matrix multiplier's eigenvalues, in the order of the values that they bound.
 
         Sorting is enough: the largest values have negative multipliers, and the least positive.

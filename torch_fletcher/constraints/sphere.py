@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..linalg.algebra import Shape, SolvingAlgebra
+from ..linalg.algebra import SolvingAlgebra
+from ..linalg.blocks import Blocks, MatrixBlocks
 from ..linalg.spheres import Vectors
 from .quadratic import Quadratic, unless_overridden
 
@@ -20,11 +22,12 @@ class Sphere(Quadratic):
     Args:
         dim: the dimension that the vectors run along, several of them, or ``None`` for the whole
             tensor. The default makes each row a vector, and ``(1, 2, 3)`` each filter.
-        scale: the length.
+        scale: the length. With ``None``, each vector keeps the length that it has when the
+            optimizer first moves it.
     """
 
     dim: int | tuple[int, ...] | None = -1
-    scale: float = 1.0
+    scale: float | None = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -33,31 +36,37 @@ class Sphere(Quadratic):
     @unless_overridden("value")
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         """Return g − x⟨x, g⟩/s², for each vector x of length s and its gradient g."""
-        return gradient - x * self._inner(x, gradient)
+        return gradient - x * self._at(x)._inner(x, gradient)
 
     @unless_overridden("value", "nearest")
     def correct(self, start: Tensor, trial: Tensor) -> Tensor:
         """Return the normal step y − ½yh, for each vector y of the trial point."""
-        return trial - 0.5 * trial * (self._inner(trial, trial) - 1)
+        return trial - 0.5 * trial * (self._at(start)._inner(trial, trial) - 1)
 
     def _inner(self, a: Tensor, b: Tensor) -> Tensor:
-        return (a.conj() * b).real.sum(vector_dims(self.dim, a.ndim), keepdim=True) / self.scale**2
+        sums, s = (a.conj() * b).real.sum(vector_dims(self.dim, a.ndim), keepdim=True), self._scale
+        return sums / (s.reshape(sums.shape) if isinstance(s, Tensor) else s) ** 2
 
-    def stack_shape(self, shape: torch.Size) -> Shape:
+    def _blocks(self, shape: Sequence[int]) -> Blocks:
         """Merge neighbouring dimensions, so that the vectors run along the odd axes."""
         along, sizes = vector_dims(self.dim, len(shape)), [1]
         for index, size in enumerate(shape):
             if (index in along) == len(sizes) % 2:
                 sizes.append(1)
             sizes[-1] *= size
-        return (*sizes, *[1] * max(3 - len(sizes), 1 - len(sizes) % 2))
+        return Blocks(shape, (*sizes, *[1] * max(3 - len(sizes), 1 - len(sizes) % 2)))
+
+    def _matrices(self, shape: Sequence[int]) -> MatrixBlocks | None:
+        """It is a stack if the spheres are its matrices, or in three dimensions lie within them."""
+        along, last = vector_dims(self.dim, ndim := len(shape)), (len(shape) - 2, len(shape) - 1)
+        return MatrixBlocks(shape, is_batch=0 not in along if ndim == 3 else along == last)
 
     def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
         along = vector_dims(self.dim, len(shape))
         return tuple(size for index, size in enumerate(shape) if index not in along)
 
     def algebra(self, shape: torch.Size) -> SolvingAlgebra:
-        return Vectors(len(self.stack_shape(shape)), self.scale)
+        return Vectors(len(self.stack_shape(shape)), self._scale)
 
     def _block_dims(self, ndim: int) -> tuple[int, ...]:
         return vector_dims(self.dim, ndim)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
-from numbers import Integral
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..linalg.algebra import Algebra, Shape, SolvingAlgebra
-from ..linalg.matrices import Matrices, RowShard
+from ..linalg.algebra import Algebra, SolvingAlgebra
+from ..linalg.blocks import MatrixBlocks
+from ..linalg.matrices import Matrices, PaddedMatrices, RowShard
+from .chunks import checked_layout
 from .quadratic import Quadratic, unless_overridden
 
 
@@ -24,47 +25,46 @@ class Stiefel(Quadratic):
     Args:
         mode: how to read more than two dimensions. ``"batch"`` is a stack of matrices in the
             last two; ``"flatten"`` is one matrix of the first by the rest, as for a convolution.
-        chunks: cut the first dimension into this many equal blocks, each orthogonal by itself:
-            an LSTM's gates, attention's heads or its Q, K and V, a convolution's groups.
-        scale: each block is this times an orthonormal matrix.
+        chunks: cut each matrix into this many equal blocks, or into blocks of these sizes. Each is
+            orthogonal by itself: an LSTM's gates, attention's heads or its Q, K and V, a
+            convolution's groups.
+        scale: each block is this times an orthonormal matrix. With ``None``, each keeps the
+            Frobenius norm that it has when the optimizer first moves it.
+        dim: the dimension that ``chunks`` cuts.
     """
 
     mode: Literal["batch", "flatten"] | None = None
-    chunks: int = 1
-    scale: float = 1.0
+    chunks: int | Sequence[int] = 1
+    scale: float | None = 1.0
+    dim: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.chunks, bool) or not isinstance(self.chunks, Integral):
-            raise TypeError(f"chunks must be an int; got {self.chunks!r}")
-        if self.chunks < 1:
-            raise ValueError(f"chunks must be at least 1; got {self.chunks}")
-        object.__setattr__(self, "chunks", int(self.chunks))
-        if self.mode not in (None, "batch", "flatten"):
-            raise ValueError(f"mode must be 'batch', 'flatten' or None; got {self.mode!r}")
+        vars(self).update(checked_layout(self.mode, self.chunks, self.dim))
 
     @unless_overridden("value")
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         """Return G − X(XᴴG + GᴴX)/2s², for each block X of scale s and its gradient G."""
-        a, g = self._tall(x), self._tall(gradient)
-        return self._shaped(g - a @ (a.mH @ g + g.mH @ a) / (2 * self.scale**2), x.shape)
+        a, g, s = self._tall(x), self._tall(gradient), self._at(x)._scale
+        return self._shaped(g - a @ (a.mH @ g + g.mH @ a) / (2 * s**2), x.shape)
 
     @unless_overridden("value", "nearest")
     def correct(self, start: Tensor, trial: Tensor) -> Tensor:
         """Return the normal step Y − ½Yh, for each block Y of the trial point."""
-        y = self._tall(trial)
-        return self._shaped(1.5 * y - 0.5 * y @ (y.mH @ y) / self.scale**2, trial.shape)
+        y, s = self._tall(trial), self._at(start)._scale
+        return self._shaped(1.5 * y - 0.5 * y @ (y.mH @ y) / s**2, trial.shape)
 
     def _tall(self, x: Tensor) -> Tensor:
         """Return the stack of blocks, transposed if they are wide."""
-        x = x.reshape(self.stack_shape(x.shape))
+        x = self._blocks(x.shape).stack(x)
         return x.mH if x.shape[1] < x.shape[2] else x
 
-    def _shaped(self, blocks: Tensor, shape: torch.Size) -> Tensor:
+    def _shaped(self, stack: Tensor, shape: torch.Size) -> Tensor:
         """Undo `_tall`."""
-        return (blocks if blocks.shape == self.stack_shape(shape) else blocks.mH).reshape(shape)
+        blocks = self._blocks(shape)
+        return blocks.unstack(stack if stack.shape == blocks.shape else stack.mH)[0]
 
-    def stack_shape(self, shape: torch.Size) -> Shape:
+    def _blocks(self, shape: Sequence[int]) -> MatrixBlocks:
         if len(shape) < 2:
             raise ValueError(
                 "it needs a matrix. Use Sphere() for a unit vector, and put free parameters such "
@@ -75,31 +75,25 @@ class Stiefel(Quadratic):
                 f'it has {len(shape)} dimensions. Pass mode="batch" for a stack of matrices, or '
                 'mode="flatten" for a convolution filter.'
             )
-        if len(shape) > 2 and self.mode == "batch":
-            if self.chunks > 1:
-                raise ValueError("its first dimension counts whole matrices. Leave chunks at 1.")
-            return math.prod(shape[:-2]), shape[-2], shape[-1]
-        if shape[0] % self.chunks:
-            raise ValueError(f"chunks must divide its first dimension, which is {shape[0]}.")
-        return self.chunks, shape[0] // self.chunks, math.prod(shape[1:])
+        return MatrixBlocks(shape, self.mode == "batch", self.chunks, self.dim)
+
+    _matrices = _blocks
 
     def value_shape(self, shape: torch.Size) -> tuple[int, ...]:
-        order = min(self.stack_shape(shape)[1:])
-        if self.chunks > 1:
-            return self.chunks, order, order
-        return (*(shape[:-2] if self.mode == "batch" else ()), order, order)
+        order = min((blocks := self._blocks(shape)).shape[1:])
+        return (*blocks.counts, order, order)
 
     def algebra(self, shape: torch.Size) -> SolvingAlgebra:
-        _, rows, columns = self.stack_shape(shape)
-        return Matrices(rows, columns, self.scale)
+        if (blocks := self._blocks(shape)).padding:
+            return PaddedMatrices(blocks.padding, self._scale)
+        return Matrices(blocks.shape[1], blocks.shape[2], self._scale)
 
     def _block_dims(self, ndim: int) -> tuple[int, ...]:
         return tuple(range(ndim - 2 if self.mode == "batch" else 0, ndim))
 
     def shard_algebra(self, param: Any) -> Algebra | None:
-        _, rows, columns = self.stack_shape(param.shape)
-        is_one_matrix = self.chunks == 1 and (param.ndim == 2 or self.mode == "flatten")
+        _, rows, columns = (blocks := self._blocks(param.shape)).shape
         by_rows = all(cut.is_replicate() or cut.is_shard(0) for cut in param.placements)
-        if is_one_matrix and by_rows and rows >= columns:
-            return RowShard(rows, columns, self.scale, param)
+        if not blocks.counts and by_rows and rows >= columns:
+            return RowShard(rows, columns, self._scale, param)
         return None

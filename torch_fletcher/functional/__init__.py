@@ -175,6 +175,8 @@ def fletcher_penalty(
     product = bind_product(groups := bare_groups(params, constraint), "fletcher_penalty")
     if has_inequalities(groups):
         refuse_inequalities("fletcher_penalty")
+    if product.scales:
+        raise ValueError("fletcher_penalty has no state to keep scale=None in. Give it a number.")
     allow_any_optimizer(product.variables.params)
     if callable(loss):
         with torch.enable_grad(), twice_differentiable():

@@ -28,6 +28,7 @@ class FlatProblem:
     ) -> None:
         self._arguments, self._batch_shape = arguments, batch_shape
         self.product = bind_product(groups, "minimize")
+        self.product.scales.load({})
         self._variables, self.sign = self.product.variables, -1.0 if groups[0]["maximize"] else 1.0
 
     def values(self, x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:

@@ -70,7 +70,7 @@ class VectorizedSolve:
     def solve(self) -> None:
         if not self._method.traits.expects_hessian or self._request.callback:
             return
-        if not all(map(self._is_mappable, self._arguments.items)):
+        if self.flat.product.scales or not all(map(self._is_mappable, self._arguments.items)):
             return
         for item in self._arguments.items:
             if isinstance(item, Constraint) and "nearest" in item._overrides():

@@ -17,6 +17,8 @@ from ..constraints.constraint import Constraint
 from ..constraints.per_sample import is_per_sample
 from ..constraints.quadratic import Quadratic
 from ..constraints.simple_set import SimpleSet
+from ..constraints.sphere import Sphere
+from ..constraints.stiefel import Stiefel
 from ..problem.problem import AttachedValues
 from ..problem.product import Product, join
 from ..terms.custom import CustomTerm
@@ -26,8 +28,10 @@ from ..terms.merged import MergedTerm
 from ..terms.parameters import NamedParam, ParameterTerm
 from ..terms.per_sample import PerSampleTerm
 from ..terms.quadratic import QuadraticTerm
+from ..terms.scales import Scales
 from ..terms.simple_set import SetTerm
 from ..terms.slacks import Slacks, SlackTerm
+from ..training.muon import MuonBlocks
 from ..training.plan import MovingTerms
 from ..utils.hermitian import variables_of
 from ..utils.shards import is_sharded, refuse_sharded
@@ -101,6 +105,20 @@ def moving_terms(groups: Groups, stack_limit: float) -> MovingTerms:
     return MovingTerms(exact, estimated, free, [m for m in others if m.param in stochastic])
 
 
+def muon_blocks(groups: Groups) -> dict[Tensor, MuonBlocks]:
+    """Return the matrices that the constraints read. Of several, those of a `Stiefel` count."""
+    items = defaultdict(list)
+    for each in assignments_of(named_params_of(groups), groups.constraints):
+        if isinstance(each.item, Constraint) and (p := each.named_params[0].param).ndim > 1:
+            items[p].append(each.item)
+    found = {}
+    for p, own in items.items():
+        own.sort(key=lambda item: (not isinstance(item, Stiefel), isinstance(item, Sphere)))
+        if blocks := next(filter(None, (item._matrices(p.shape) for item in own)), None):
+            found[p] = MuonBlocks(blocks, is_relative=any(isinstance(c, Quadratic) for c in own))
+    return found
+
+
 class ParameterProduct(Product):
     """All the constraints on a list of parameters, which `variables` lays out as one vector x."""
 
@@ -108,7 +126,7 @@ class ParameterProduct(Product):
         self.parameter_terms = terms
         params = [*(p for term in terms for p in term.params), *free]
         self.variables = variables_of(params, {p for t in terms for p in t.variables.hermitian})
-        self.slacks = Slacks(terms, self.variables)
+        self.slacks, self.scales = Slacks(terms, self.variables), Scales(terms)
         super().__init__(terms, self.variables.size - sum(term.size for term in terms))
         for term in terms:  # One vector has one dtype, the widest among the parameters.
             term.variables.dtype = self.variables.dtype

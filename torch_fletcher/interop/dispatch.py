@@ -6,17 +6,25 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from torch import optim
+from torch import nn, optim
 from torch.optim import Optimizer
 
+from ..errors import warn
 from ..methods.base import Method, Settings
 from ..methods.gradient_eigenstep import GradientEigenstep
 from ..methods.lbfgs import LBFGS
 from ..methods.newton import Newton
 from ..problem.tolerances import Tolerances
 from ..terms.parameters import Group, tightest
-from ..training.base_optimizer import base_defaults, constructor_options, option_names, options_for
 from ..training.guard import refuse
+from ..training.muon import Muon, require_matrices
+from ..training.options import (
+    base_defaults,
+    constructor_options,
+    method_entries,
+    option_names,
+    options_for,
+)
 from ..utils.shards import refuse_sharded
 from ..utils.vectors import working_dtype
 from .assignment import Groups, has_squared_slacks, shape_of
@@ -27,6 +35,7 @@ METHODS: dict[str, Kind] = {
     "adam": optim.Adam,
     "adamw": optim.AdamW,
     "sgd": optim.SGD,
+    "muon": Muon,
     "gradient-eigenstep": GradientEigenstep,
     "newton": Newton,
     "lbfgs": LBFGS,
@@ -47,10 +56,14 @@ def options_of(kind: Kind) -> list[str] | None:
     return ["lr", *kind.options] if issubclass(kind, Method) else option_names(kind)
 
 
-def defaults_of(kind: Kind, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a method's own hyperparameters, with those of ``options`` that it has."""
+def defaults_of(kind: Kind, options: Mapping[str, Any], entries: Group) -> dict[str, Any]:
+    """Return a method's own hyperparameters, with those of ``options`` that it has.
+
+    ``entries`` are those that the user gave it in a group, which some classes cannot do without.
+    """
     if not issubclass(kind, Method):
-        return base_defaults(kind, options_for(kind, options))
+        entries = {**options, **entries} if option_names(kind) == [] else entries
+        return base_defaults(kind, options_for(kind, options), entries)
     own = {key: option.default for key, option in kind.options.items()}
     return {"lr": 1.0, **own, **options}
 
@@ -58,9 +71,7 @@ def defaults_of(kind: Kind, options: Mapping[str, Any]) -> dict[str, Any]:
 def check_group(kind: Kind, group: Group, existing: Sequence[Group]) -> None:
     """Raise if a new group does not suit its method."""
     if not issubclass(kind, Method):
-        ndims = {len(shape_of(p)) for p in group["params"]}
-        base_defaults(kind, constructor_options(kind, group), ndims)
-        return
+        return _check_training_group(kind, group)
     feature = f"method={group['method']!r}"
     refuse_sharded(group["params"], feature)
     if group.get("stochastic"):
@@ -90,6 +101,22 @@ def check_group(kind: Kind, group: Group, existing: Sequence[Group]) -> None:
                 f"{feature} solves one problem over all groups, so {key} must be the same in "
                 f"each; got {group[key]} and {existing[0][key]}"
             )
+
+
+def _check_training_group(kind: type[Optimizer], group: Group) -> None:
+    shaped = [p for p in group["params"] if not nn.parameter.is_lazy(p)]
+    require_matrices(kind, [p for p in shaped if p.requires_grad or kind is not Muon])
+    ndims = {len(shape_of(p)) for p in group["params"]}
+    base_defaults(kind, constructor_options(kind, group), method_entries(group), ndims)
+    if hasattr(kind, "train") and hasattr(kind, "eval"):
+        reason = (
+            f"{kind.__name__} evaluates at an average of its iterates, by train() and eval(). "
+            "FletcherOptimizer has neither, as that average is off the constraint. Use 'adamw' "
+            "with a schedule, or average the weights with AveragedModel and call restore()."
+        )
+        if not group.get("train_mode", True):
+            raise ValueError(reason)
+        warn(reason)
 
 
 def is_training(kind: Kind) -> bool:

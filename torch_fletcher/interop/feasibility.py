@@ -11,6 +11,7 @@ import torch
 from ..errors import WarnOnce, warn
 from ..terms.autograd import AutogradTerm
 from ..terms.parameters import ParameterTerm
+from ..terms.scales import Scales
 from ..terms.term import list_names
 from ..training.plan import update_of
 from ..training.update import StepContext, Update
@@ -80,6 +81,7 @@ def _updates(
     terms: Sequence[ParameterTerm], context: StepContext
 ) -> Iterator[dict[ParameterTerm, Update]]:
     """Yield training's updates, which unlike a `Problem` take sharded and 16-bit weights."""
+    Scales(terms).load(context.state)
     device = terms[0].variables.device if terms else torch.device("cpu")
     with torch.inference_mode(False), differentiating(device):
         yield {term: update_of(term, context) for term in terms}

@@ -14,6 +14,7 @@ from torch.optim import Optimizer, SparseAdam
 
 from ..terms.parameters import Group
 from ..training.base_optimizer import share_momentum
+from ..training.options import METHOD_KEYS, method_entries
 from ..utils.shards import refuse_flattened
 from ..utils.transfers import has_data
 from .assignment import (
@@ -100,7 +101,14 @@ def set_up(
             del common[key]
     own = {"constraint": normalized(constraint), "method": name, "format": FORMAT}
     registry = Registry({name: kind}, options, ranks, own["constraint"])
-    return {**defaults_of(kind, options), **own, **common}, registry
+    first = next((g for g in groups if g.get("method", name) in (name, method, kind)), {})
+    return {**defaults_of(kind, options, _entries(first)), **own, **common}, registry
+
+
+def _entries(given: Group) -> Group:
+    """Return the entries of a user's group that are for its method."""
+    others = *_COMMON, "params", "param_names", "method", "declared", "shapes"
+    return method_entries(given) or {k: v for k, v in given.items() if k not in others}
 
 
 def as_groups(params: Any) -> Any:
@@ -132,9 +140,9 @@ def add_group(
     existing = Groups(groups, registry.constraints)
     name, kind = _method_of(given.get("method", defaults["method"]), defaults, registry)
     own = defaults
-    if name != defaults["method"]:
+    if name != defaults["method"] or METHOD_KEYS in defaults:
         common = {key: defaults[key] for key in _COMMON if key in defaults}
-        own = {**defaults_of(kind, registry.options), **common}
+        own = {**defaults_of(kind, registry.options, _entries(given)), **common}
     group = _completed({**given, "method": name}, own, existing)
     check_group(kind, group, existing)
     constraints = _constraints(given, group, existing)

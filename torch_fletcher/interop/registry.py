@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -17,13 +17,14 @@ from ..errors import WarnOnce, warn
 from ..linalg.sparse.structure import Sparsity
 from ..terms.parameters import Group
 from ..terms.term import list_names
-from ..training.base_optimizer import base_optimizers_of
+from ..training.base_optimizer import BaseOptimizer
+from ..training.muon import Muon
 from ..training.plan import Plan, signature_of
 from ..training.trainer import Trainer
 from ..training.update import State, StepContext
 from ..utils.context import outside_inference_mode
 from .assignment import GivenConstraints, Groups, covers, items_of, normalized, shape_of
-from .binding import moving_terms
+from .binding import moving_terms, muon_blocks
 from .capture import check_capturable
 from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
@@ -122,10 +123,19 @@ class Registry:
             if plan and plan.signature[0] == signature[0]:
                 bases = plan.base_optimizers
             else:
-                bases = base_optimizers_of(self.kinds, self.options, groups, state)
+                bases = self._base_optimizers(groups, state)
             terms, context = partial(moving_terms, groups), self.context(groups, state)
             self._plan = Plan(groups, terms, groups.has_constraint, bases, context)
         return self._plan
+
+    def _base_optimizers(self, groups: Groups, state: State) -> dict[str, BaseOptimizer]:
+        """Return one for each method that has parameters, by its name."""
+        bases = {}
+        for name in dict.fromkeys(group["method"] for group in groups if group["params"]):
+            own, kind = [g for g in groups if g["method"] == name], cast(Any, self.kinds[name])
+            blocks = muon_blocks(groups) if kind is Muon else {}
+            bases[name] = BaseOptimizer(kind, self.options, own, state, blocks)
+        return bases
 
     def context(self, groups: Groups, state: State) -> StepContext:
         if self._edits != Declarations.edits:

@@ -9,7 +9,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..terms.parameters import Group
-from ..training.base_optimizer import base_defaults, constructor_options, state_names
+from ..training.options import (
+    METHOD_KEYS,
+    base_defaults,
+    constructor_options,
+    method_entries,
+    state_names,
+)
 
 # These choose a kernel and not an algorithm, and older versions of torch lack some.
 _KERNEL_OPTIONS = ("foreach", "fused", "capturable", "differentiable")
@@ -22,16 +28,15 @@ def mismatch(saved: Group, state: Mapping[Any, Any], group: Group, kind: type[Op
     It does not name its class, so its options and its state are compared with those of ``kind``.
     """
     ndims = {len(shape) for shape in group["shapes"]}
-    defaults = base_defaults(kind, constructor_options(kind, group), ndims)
-    optional = (*_KERNEL_OPTIONS, _DECOUPLED, "maximize")
+    defaults = base_defaults(kind, constructor_options(kind, group), method_entries(group), ndims)
+    optional = (*_KERNEL_OPTIONS, _DECOUPLED, METHOD_KEYS, "maximize")
     if missing := [key for key in defaults if key not in saved and key not in optional]:
         return f"has no {missing[0]}, so it is not that of method={group['method']!r}"
     if saved.get("weight_decay") and saved.get(_DECOUPLED) not in (None, group.get(_DECOUPLED)):
         return f"has {_DECOUPLED} {saved[_DECOUPLED]}, unlike method={group['method']!r}"
     if len(saved["params"]) != len(group["params"]):
         return f"has {len(saved['params'])} parameters, not {len(group['params'])}"
-    options = constructor_options(kind, adopted(saved, group))
-    names = {ndim: state_names(kind, options, ndim) for ndim in ndims}
+    names = {ndim: state_names(kind, adopted(saved, group), ndim) for ndim in ndims}
     for key, param in zip(saved["params"], group["params"], strict=True):
         if state.get(key) and (absent := names[param.ndim] - set(state[key])):
             return f"has no {min(absent)}, so it is not that of method={group['method']!r}"

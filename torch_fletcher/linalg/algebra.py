@@ -10,8 +10,10 @@ from torch import Tensor
 
 from ..utils.rounding import rounding_of
 from ..utils.vectors import Operator, working_dtype
+from .blocks import Shape
 
-Shape = tuple[int, ...]
+#: One number for all blocks, or a tensor that has one for each and broadcasts against them.
+Scale = float | Tensor
 
 # A singular block never converges, so the iteration has to be cut off.
 _MAX_NORMAL_STEPS = 100
@@ -37,8 +39,8 @@ class Algebra(ABC):
     #: Whether each product is one pass over the entries.
     is_entrywise = False
 
-    def __init__(self, scale: float) -> None:
-        self.scale = scale
+    def __init__(self, scale: Scale) -> None:
+        self.scale, self.is_unscaled = scale, not isinstance(scale, Tensor) and scale == 1
 
     @abstractmethod
     def inner(self, a: Tensor, b: Tensor) -> Tensor:
@@ -91,20 +93,23 @@ class Algebra(ABC):
         return self.inner(x, x)
 
     def unscaled(self, s: Tensor) -> Tensor:
-        """Return S/s², for an S that is a product of two blocks."""
-        return s if self.scale == 1 else s / self.scale**2
+        """Return S/s², for an S that is a product of two blocks. Its stack may be repeated."""
+        if isinstance(scale := self.scale, Tensor) and scale.ndim and len(s) > len(scale):
+            return (s.unflatten(0, (-1, len(scale))) / scale**2).flatten(0, 1)
+        return s if self.is_unscaled else s / scale**2
+
+    def less_identity(self, s: Tensor) -> Tensor:
+        """Return S − I, in place."""
+        self.diagonal(s).sub_(1)
+        return s
 
     def value(self, x: Tensor) -> Tensor:
         """Return h = XᴴX/s² − I."""
-        h = self.unscaled(self.gram(x))
-        self.diagonal(h).sub_(1)
-        return h
+        return self.less_identity(self.unscaled(self.gram(x)))
 
     def attached_value(self, x: Tensor) -> Tensor:
         """Return `value`, in operations that autograd can differentiate."""
-        h = self.unscaled(self.inner(x, x)).clone()
-        self.diagonal(h).sub_(1)
-        return h
+        return self.less_identity(self.unscaled(self.inner(x, x)).clone())
 
     def cross(self, a: Tensor, b: Tensor) -> Tensor:
         """Return (AᴴB + BᴴA)/s², which is Jv for A = X and B = v."""
@@ -198,4 +203,8 @@ class SolvingAlgebra(Algebra):
 
     @abstractmethod
     def eigenvalues(self, h: Tensor) -> Tensor:
-        """Return the eigenvalues of every h."""
+        """Return the eigenvalues of every h, shaped so that `norms` broadcast against them."""
+
+    @abstractmethod
+    def mean_squares(self, x: Tensor) -> Tensor:
+        """Return the mean of each block's squared singular values, which on the manifold is s²."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,8 @@ from torch import Tensor
 from ..linalg.kernels import factorised
 from ..utils.shards import sum_over_shards
 from ..utils.vectors import Operator
-from .algebra import Algebra, Shape, SolvingAlgebra
+from .algebra import Algebra, Scale, SolvingAlgebra
+from .blocks import Padding, Shape
 
 # The sizes at which each kernel starts to pay were measured on a CPU.
 # There a large Hermitian product is computed in this many panels, which skip most of one triangle.
@@ -32,7 +34,7 @@ class Matrices(SolvingAlgebra):
 
     axes = (-2, -1)
 
-    def __init__(self, rows: int, columns: int, scale: float = 1.0) -> None:
+    def __init__(self, rows: int, columns: int, scale: Scale = 1.0) -> None:
         super().__init__(scale)
         self.wide = rows < columns
         self.order, self.length = sorted((rows, columns))
@@ -73,7 +75,11 @@ class Matrices(SolvingAlgebra):
         return torch.linalg.vector_norm(s) if s.shape[0] == 1 else super().largest(s)
 
     def eigenvalues(self, h: Tensor) -> Tensor:
-        return factorised(torch.linalg.eigvalsh, h)
+        values: Tensor = factorised(torch.linalg.eigvalsh, h)
+        return values[..., None]
+
+    def mean_squares(self, x: Tensor) -> Tensor:
+        return x.abs().square_().sum(self.axes, keepdim=True) / self.order
 
     def solver(self, h: Tensor, size: float) -> Operator:
         rounding = self.feasible_level(h.dtype)
@@ -100,6 +106,8 @@ class Matrices(SolvingAlgebra):
         return _panel_product(a[0], b[0])[None]
 
     def for_training(self, count: int, dtype: torch.dtype) -> Algebra:
+        if isinstance(self.scale, Tensor):  # It has this storage's layout.
+            return self
         order, length, is_real = self.order, self.length, not dtype.is_complex
         if is_real and length <= _TINY_MAX_SIDE and count >= _TINY_MIN_COUNT:
             return TinyMatrices(order, self.wide, self.scale)
@@ -111,6 +119,43 @@ class Matrices(SolvingAlgebra):
         return self
 
 
+class PaddedMatrices(Matrices):
+    """Blocks of several shapes. Products are taken at their own sizes, so the padding stays 0."""
+
+    def __init__(self, padding: Padding, scale: Scale) -> None:
+        super().__init__(padding.shape[1], padding.shape[2], scale)
+        self._join = padding.join
+        self._blocks = partial(padding.cut, rows=padding.lengths)
+        self._small = partial(padding.cut, rows=padding.orders)
+
+    def inner(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._join([*map(torch.matmul, (t.mH for t in self._blocks(a)), self._blocks(b))])
+
+    def gram(self, x: Tensor) -> Tensor:
+        return self.inner(x, x)
+
+    def square(self, h: Tensor) -> Tensor:
+        return self._join([t @ t for t in self._small(h)])
+
+    def product(self, x: Tensor, w: Tensor) -> Tensor:
+        return self._join([*map(torch.matmul, self._blocks(x), self._small(w))])
+
+    def add_product(self, base: Tensor, x: Tensor, w: Tensor, alpha: float) -> Tensor:
+        return torch.add(base, self.product(x, w), alpha=alpha)
+
+    def less_identity(self, s: Tensor) -> Tensor:
+        for group in self._small(s):
+            super().less_identity(group)
+        return s
+
+    def mean_squares(self, x: Tensor) -> Tensor:
+        sums = [t.abs().square_().sum(self.axes) / t.shape[-1] for t in self._blocks(x)]
+        return torch.cat(sums, 1).view(-1, 1, 1)
+
+    def for_training(self, count: int, dtype: torch.dtype) -> Algebra:
+        return self
+
+
 class OneMatrix(Matrices):
     """One block, stored as a plain matrix. For a small one, calls cost more than arithmetic."""
 
@@ -118,6 +163,7 @@ class OneMatrix(Matrices):
         super().__init__(rows, columns, scale)
         self._multiply, self._add_multiple = torch.mm, torch.addmm
         self._identity: Tensor | None = None
+        self._factor = scale**-2
 
     def stored_shape(self, shape: Shape) -> Shape:
         return shape[1:]
@@ -128,7 +174,7 @@ class OneMatrix(Matrices):
         if self._identity is None:
             self._identity = torch.eye(self.order, dtype=x.dtype, device=x.device)
         left, right = (x, x.mH) if self.wide else (x.mH, x)
-        return torch.addmm(self._identity, left, right, beta=-1, alpha=self.scale**-2)
+        return torch.addmm(self._identity, left, right, beta=-1, alpha=self._factor)
 
     def largest(self, s: Tensor) -> Tensor:
         return torch.linalg.vector_norm(s)
@@ -226,7 +272,7 @@ def _panel_product(a: Tensor, b: Tensor) -> Tensor:
 class RowShard(Matrices):
     """This rank's rows of a tall matrix. AᴴB is a sum over rows, so only p×p matrices are sent."""
 
-    def __init__(self, rows: int, columns: int, scale: float, param: Tensor) -> None:
+    def __init__(self, rows: int, columns: int, scale: Scale, param: Tensor) -> None:
         super().__init__(rows, columns, scale)
         self._param = param
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..utils.vectors import Operator
-from .algebra import Shape, SolvingAlgebra
+from .algebra import Scale, SolvingAlgebra
+from .blocks import Shape
 
 # One-pass kernels are used up to this length. Only ``sum`` stays accurate on longer vectors.
 _MAX_SHORT_LENGTH = 256
@@ -19,7 +20,7 @@ class Vectors(SolvingAlgebra):
 
     order, is_entrywise = 1, True
 
-    def __init__(self, ndim: int, scale: float) -> None:
+    def __init__(self, ndim: int, scale: Scale) -> None:
         super().__init__(scale)
         self.axes = tuple(range(1, ndim, 2))
 
@@ -60,6 +61,8 @@ class Vectors(SolvingAlgebra):
 
     def eigenvalues(self, h: Tensor) -> Tensor:
         return h
+
+    mean_squares = gram
 
     def solver(self, h: Tensor, size: float) -> Operator:
         diagonal = 4 * h + 4

@@ -12,7 +12,7 @@ from ..constraints.quadratic import Quadratic
 from ..errors import NonFiniteError
 from ..linalg.select import EXACT, SolveBudget
 from ..utils.counters import count
-from ..utils.vectors import Operator, from_real, to_real
+from ..utils.vectors import Operator, from_real, to_real, working_dtype
 from .overrides import Overrides
 from .parameters import NamedParam, ParameterTerm
 from .term import Linearization, unreachable
@@ -24,35 +24,50 @@ class QuadraticTerm(ParameterTerm):
     def __init__(self, constraint: Quadratic, named_params: Sequence[NamedParam]) -> None:
         super().__init__(named_params)
         first = self.params[0]
-        blocks, *block = constraint.stack_shape(first.shape)
+        self._label, self.blocks = repr(constraint), constraint._blocks(first.shape)
+        self.shape = (self.blocks.shape[0] * len(named_params), *self.blocks.shape[1:])
+        self._is_complex, self.real_dtype = first.is_complex(), first.dtype.to_real()
+        self._value_form = constraint.algebra(first.shape).value_form(self.shape, self._is_complex)
+        #: Under ``scale=None``: each block's scale, which `Scales` fills in.
+        self.scale: Tensor | None = None
+        if constraint.scale is None:
+            axes = [axis % len(self.shape) for axis in constraint.algebra(first.shape).axes]
+            shape = [1 if axis in axes else size for axis, size in enumerate(self.shape)]
+            dtype = working_dtype(self.real_dtype)
+            self.scale = torch.ones(shape, dtype=dtype, device=first.device)
+            self.scale = self.scale.squeeze() if self.scale.numel() == 1 else self.scale
+            constraint = constraint._with_scale(self.scale)
         #: A constraint that changes the step is never on more than one parameter.
         self.constraint, self.overrides = constraint, Overrides(constraint, self.name)
-        self.shape = (blocks * len(named_params), *block)
         self.algebra = constraint.algebra(first.shape)
         #: The ‖h‖ that rounding alone can leave in a block.
         self.floor = self.algebra.floor(first.dtype)
         #: The ‖h‖ up to which a block counts as feasible.
         self.feasible_level = self.algebra.feasible_level(first.dtype)
         self.is_cheap = self.algebra.is_entrywise
-        self._is_complex, self.real_dtype = first.is_complex(), first.dtype.to_real()
-        self._value_form = self.algebra.value_form(self.shape, self._is_complex)
-        #: ‖x‖/s at any feasible point.
+        #: ‖x‖/s at any feasible point, if the blocks are alike.
         self.feasible_norm = math.sqrt(math.prod(self._value_form[0]) / self.algebra.order)
 
     @property
     def label(self) -> str:
-        return repr(self.constraint)
+        return self._label
 
-    def blocks(self, x: Tensor) -> Tensor:
-        """View a vector like x as the stack."""
-        return from_real(x, self.shape, self._is_complex)
+    def stack(self, x: Tensor) -> Tensor:
+        """Return a vector like x as the stack, which as a rule is a view."""
+        if self.blocks.is_reshape:
+            return from_real(x, self.shape, self._is_complex)
+        return self.blocks.stack(from_real(x, (-1,), self._is_complex))
+
+    def vector(self, stack: Tensor) -> Tensor:
+        """Undo `stack`."""
+        return to_real(stack if self.blocks.is_reshape else self.blocks.unstack(stack))
 
     def small(self, w: Tensor) -> Tensor:
         """View a vector like h as a stack of small matrices."""
         return from_real(w, *self._value_form)
 
     def evaluate(self, values: Sequence[Tensor]) -> Tensor:
-        return to_real(self.algebra.attached_value(self.blocks(self.variables.flatten(values))))
+        return to_real(self.algebra.attached_value(self.stack(self.variables.flatten(values))))
 
     def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> Linearization:
         count("constraint_evaluations")
@@ -78,7 +93,7 @@ class QuadraticTerm(ParameterTerm):
         if "nearest" in self.overrides:
             given = self.overrides.nearest(*self.variables.unflatten(x))
             x = x if given is None else to_real(given)
-        return to_real(self.algebra.orthonormalize(self.blocks(x)))
+        return self.vector(self.algebra.orthonormalize(self.stack(x)))
 
 
 class QuadraticLinearization(Linearization):
@@ -88,8 +103,8 @@ class QuadraticLinearization(Linearization):
 
     def __init__(self, term: QuadraticTerm, x: Tensor) -> None:
         self.x, self._term, self._algebra = x, term, term.algebra
-        self._blocks = term.blocks(x)
-        self._h = self._algebra.value(self._blocks)
+        self._stack = term.stack(x)
+        self._h = self._algebra.value(self._stack)
         self.value = to_real(self._h)
         self.violation = self._algebra.largest(self._h).item()
         if not math.isfinite(self.violation):
@@ -118,22 +133,23 @@ class QuadraticLinearization(Linearization):
         def apply(v: Tensor) -> Tensor:
             if v.ndim == 2:
                 return torch.stack([apply(row) for row in v])
-            return to_real(self._algebra.product(self._term.blocks(v), weights))
+            return self._term.vector(self._algebra.product(self._term.stack(v), weights))
 
         return apply
 
     def second_derivative(self, u: Tensor) -> Operator:
-        return lambda v: to_real(self._algebra.cross(self._term.blocks(u), self._term.blocks(v)))
+        return lambda v: to_real(self._algebra.cross(self._term.stack(u), self._term.stack(v)))
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        v = self._term.blocks(v)
+        v = self._term.stack(v)
         if self._on_manifold and self._algebra.is_entrywise:  # Then a block's XᴴV is real.
-            multipliers = self._algebra.inner(self._blocks, v).mul_(0.5 / self._algebra.scale**2)
+            multipliers = self._algebra.inner(self._stack, v).mul_(0.5 / self._algebra.scale**2)
         else:
-            multipliers = self._solve(self._algebra.cross(self._blocks, v))
-        tangent = self._algebra.add_product(v, self._blocks, multipliers, -2)
-        scale = self._algebra.scale
-        return to_real(multipliers if scale == 1 else multipliers * scale**2), to_real(tangent)
+            multipliers = self._solve(self._algebra.cross(self._stack, v))
+        tangent = self._algebra.add_product(v, self._stack, multipliers, -2)
+        if not self._algebra.is_unscaled:
+            multipliers = multipliers * self._algebra.scale**2
+        return to_real(multipliers), self._term.vector(tangent)
 
     @property
     def is_at_rounding(self) -> bool:
@@ -141,8 +157,9 @@ class QuadraticLinearization(Linearization):
 
     @property
     def x_norm(self) -> float:
-        if self._on_manifold:
-            return self._term.feasible_norm * self._algebra.scale
+        scale = self._algebra.scale
+        if self._on_manifold and isinstance(scale, float) and self._term.blocks.is_reshape:
+            return self._term.feasible_norm * scale
         return super().x_norm
 
     def row_magnitudes(self, sizes: Tensor) -> Tensor:
@@ -150,5 +167,6 @@ class QuadraticLinearization(Linearization):
         return torch.full_like(self.value, 2.0)
 
     def singular_range(self, accuracy: float) -> tuple[float, float]:
-        least, largest = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt().aminmax()
-        return 2 * least.item() / self._algebra.scale, 2 * largest.item() / self._algebra.scale
+        roots = (1 + self._algebra.eigenvalues(self._h)).clamp_min(0).sqrt()
+        least, largest = (roots / self._algebra.scale).aminmax()
+        return 2 * least.item(), 2 * largest.item()

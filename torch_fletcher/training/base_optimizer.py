@@ -1,13 +1,12 @@
 """The base optimizer: the torch optimizer that steps along the tangent gradient r.
 
-Here are its options, its wrapper `BaseOptimizer`, the fast path `FusedAdam`, and `metric_of`.
+Here are its wrapper `BaseOptimizer`, the fast path `FusedAdam`, and `metric_of`.
 """
 
 from __future__ import annotations
 
-import inspect
 import operator
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import torch
@@ -17,8 +16,10 @@ from torch.optim import Optimizer
 from ..terms.parameters import Group, ParameterTerm
 from ..utils.shards import is_sharded
 from ..utils.torch_private import fused_adamw, without_step_hooks
-from ..utils.transfers import has_data, upload
+from ..utils.transfers import upload
 from .masked import adam_moments, create_adam_state, masked_step
+from .muon import Muon, MuonBlocks, require_matrices
+from .options import METHOD_KEYS, built, method_entries, options_for
 from .update import State
 
 # These add weight_decay·x to the gradient, unless their decoupled_weight_decay flag is set.
@@ -33,46 +34,6 @@ _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
 # This fraction of the mean √v is added to each √v, so that D is finite where there is no gradient.
 _METRIC_OFFSET = 0.01
 _STEP_AND_MOMENTS = operator.itemgetter("step", "exp_avg", "exp_avg_sq")
-
-
-def base_defaults(
-    kind: type[Optimizer], options: Mapping[str, Any], ndims: Collection[int] = (2,)
-) -> dict[str, Any]:
-    """Return the defaults of ``kind`` with ``options``, which its constructor validates."""
-    if options.get("differentiable"):
-        raise ValueError("differentiable=True is not supported: the step cannot be differentiated.")
-    if isinstance(rate := options.get("lr"), Tensor) and not has_data(rate):
-        return {**base_defaults(kind, {**options, "lr": 1.0}, ndims), "lr": rate}
-    return dict(kind([*map(_dummy, ndims or (2,))], **options).defaults)
-
-
-def state_names(kind: type[Optimizer], options: Mapping[str, Any], ndim: int) -> set[str]:
-    """Return the keys of the state that ``kind`` keeps for a parameter."""
-    optimizer = kind([param := _dummy(ndim)], **options)
-    param.grad = torch.ones_like(param)
-    optimizer.step()
-    return set(optimizer.state[param])
-
-
-def _dummy(ndim: int) -> Tensor:
-    return torch.zeros([1] * ndim, device="cpu", requires_grad=True)
-
-
-def option_names(kind: type[Optimizer]) -> list[str] | None:
-    """Return the options that the constructor of ``kind`` names, or ``None`` if it takes any."""
-    arguments = list(inspect.signature(kind).parameters.values())[1:]
-    return None if any(a.kind is a.VAR_KEYWORD for a in arguments) else [a.name for a in arguments]
-
-
-def options_for(kind: type[Optimizer], options: Mapping[str, Any]) -> dict[str, Any]:
-    names = option_names(kind)
-    return {key: value for key, value in options.items() if names is None or key in names}
-
-
-def constructor_options(kind: type[Optimizer], group: Group) -> dict[str, Any]:
-    """Return the entries of a group that the constructor of ``kind`` names."""
-    names = list(inspect.signature(kind).parameters)[1:]
-    return {name: group[name] for name in names if name in group and name != "maximize"}
 
 
 def share_momentum(groups: Sequence[Group], defaults: Group) -> None:
@@ -90,7 +51,11 @@ def share_momentum(groups: Sequence[Group], defaults: Group) -> None:
 
 
 class BaseOptimizer:
-    """One method's torch optimizer. It shares the outer state, and rereads the outer groups."""
+    """One method's torch optimizer. It shares the outer state, and rereads the outer groups.
+
+    Args:
+        blocks: for `Muon`, how the constraints cut their parameters.
+    """
 
     def __init__(
         self,
@@ -98,14 +63,20 @@ class BaseOptimizer:
         options: Mapping[str, Any],
         groups: Sequence[Group],
         state: State,
+        blocks: Mapping[Tensor, MuonBlocks],
     ) -> None:
-        self.kind, self.groups, self.state = kind, groups, state
+        self.kind, self.groups, self.state, self._blocks = kind, groups, state, blocks
         #: Whether stepping some parameters at a time gives the same as stepping all at once.
-        self.is_separable = kind.__module__.startswith("torch.optim.")
-        copies = [{k: v for k, v in group.items() if k != "param_names"} for group in groups]
+        self.is_separable = kind is Muon or kind.__module__.startswith("torch.optim.")
+        copies = [
+            {**method_entries(group), "params": group["params"]}
+            if METHOD_KEYS in group
+            else {key: value for key, value in group.items() if key != "param_names"}
+            for group in groups
+        ]
         if groups[0].get("capturable"):
             options = {}  # The constructor would read a tensor's learning rate, to check it.
-        self._inner = kind(copies, **options_for(kind, options))
+        self._inner = built(kind, copies, options_for(kind, options))
         # What some constructors set up joins the shared state only when a step is certain.
         self._initial_state, self._inner.state = self._inner.state, state  # type: ignore[assignment]
         self._step = without_step_hooks(kind.step)  # The outer step has fired them.
@@ -118,6 +89,14 @@ class BaseOptimizer:
 
     def is_coupled(self, group: Group) -> bool:
         return issubclass(self.kind, _COUPLED) and not group.get("decoupled_weight_decay")
+
+    def overrides(self, params: Sequence[Tensor]) -> Group:
+        """Return the entries that a group needs while these parameters of it are stepped."""
+        require_matrices(self.kind, params)
+        if self.kind is not Muon:
+            return {"maximize": False}
+        blocks = [self._blocks.get(p) or MuonBlocks.free(p.shape) for p in params]
+        return {"maximize": False, "blocks": blocks}
 
     def prepare(self) -> None:
         """Move any state that the constructor made into the shared one, once a step is certain."""
@@ -139,17 +118,6 @@ class BaseOptimizer:
         if self.kind not in _COUPLED:  # Some optimizers keep running values in their groups.
             for view, (group, overrides) in zip(views, selection, strict=True):
                 group.update({key: value for key, value in view.items() if key not in overrides})
-
-
-def base_optimizers_of(
-    kinds: Mapping[str, Any], options: Mapping[str, Any], groups: Sequence[Group], state: State
-) -> dict[str, BaseOptimizer]:
-    """Return a base optimizer for each method that has parameters, by its name."""
-    names = dict.fromkeys(group["method"] for group in groups if group["params"])
-    return {
-        name: BaseOptimizer(kinds[name], options, [g for g in groups if g["method"] == name], state)
-        for name in names
-    }
 
 
 def can_fuse(kind: type, group: Group, params: Sequence[Tensor]) -> bool:

@@ -115,6 +115,7 @@ class Bucket:
             if base.is_coupled(group):
                 choices = [(free, {}), (unfused - free, {"weight_decay": 0.0})]
             for chosen, overrides in choices:
-                if params := [copies.get(p, p) for p in group["params"] if p in chosen]:
-                    selection.append((group, {**overrides, "params": params, "maximize": False}))
+                if params := [p for p in group["params"] if p in chosen]:
+                    moved = {"params": [copies.get(p, p) for p in params]}
+                    selection.append((group, overrides | base.overrides(params) | moved))
         return selection

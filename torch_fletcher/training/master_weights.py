@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..terms.parameters import ParameterTerm
+from ..terms.scales import SCALE
 from .update import State
 
 HALF = (torch.float16, torch.bfloat16)
 #: Prefixes of state that keeps its own dtype, even where it has the shape of its parameter.
-OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_", "feedback")
+OWN_DTYPE = ("pair", "mean_", "elastic_", "unit_", "limit_", "feedback", SCALE)
 
 
 class MasterWeights:

@@ -18,6 +18,7 @@ from ..terms.inequality import BoxTerm, InequalityTerm
 from ..terms.merged import MergedTerm
 from ..terms.parameters import Group, NamedParam, ParameterTerm
 from ..terms.quadratic import QuadraticTerm
+from ..terms.scales import Scales
 from ..terms.simple_set import SetTerm
 from ..utils.shards import refuse_flattened
 from ..utils.torch_private import versions
@@ -98,6 +99,7 @@ class Plan:
         terms, estimated, self._free, self._only_stochastic = moving_terms(max_size)
         self.device = (terms[0].params if terms else params)[0].device
         self.master_weights = MasterWeights([*terms, *estimated], params, context.state)
+        self.scales = Scales(terms)
 
         is_one_bucket = bool(estimated) or not all(b.is_separable for b in base_optimizers.values())
         first, *rest = _partition(terms, math.inf if is_one_bucket else max_size)

@@ -21,6 +21,8 @@ from .plan import Plan
 
 def take_step(plan: Plan, guard: Guard) -> None:
     """Take one step from ``.grad``. No weight or state is written until every check has passed."""
+    if guard.checks_start:
+        plan.scales.load(plan.context.state, may_read=guard.may_read)
     gradients = plan.unconstrained_gradients()
     for estimate in plan.stochastic:
         gradients |= estimate.direction(plan.gradients(estimate.term, gradients))
@@ -42,3 +44,5 @@ def take_step(plan: Plan, guard: Guard) -> None:
             for update, size in zip(bucket.updates, guard.read(bucket.measure()), strict=True):
                 update.correct(size, guard)
             bucket.round_master_weights()
+    if guard.checks_start:
+        plan.scales.save(plan.context.state, guard.restored)

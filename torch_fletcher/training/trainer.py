@@ -103,3 +103,4 @@ def _create_state(plan: Plan) -> None:
             update.create_state()
     for estimate in plan.stochastic:
         estimate.create_state()
+    plan.scales.save(plan.context.state, lambda old, _: old)

@@ -58,7 +58,7 @@ class OrthogonalVariant(OrthogonalUpdate):
         return super()._nearest(x if given is None else self._storage.read([given]))
 
     def _shaped(self, x: Tensor) -> Tensor:
-        return self._algebra.leave(x).reshape(self.term.params[0].shape)
+        return self._storage.in_order(x).reshape(self.term.params[0].shape)
 
 
 class CallableVariant(CallableUpdate):

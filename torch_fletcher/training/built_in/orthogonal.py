@@ -237,7 +237,10 @@ class OrthogonalUpdate(BuiltInUpdate):
         }
 
     def restoration(self) -> Callable[[], None]:
-        x = self._nearest(self._storage.weights())
+        x = self._storage.weights()
+        x = torch.where(
+            self._algebra.norms(self._value(x)) <= self._negligible, x, self._nearest(x)
+        )
         return lambda: self._storage.write(x)
 
     def _value(self, x: Tensor) -> Tensor:

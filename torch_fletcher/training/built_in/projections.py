@@ -107,7 +107,7 @@ class SetProjection(Projection):
     def violations(self, x: Tensor, shard: Shard) -> Tensor:
         if not (x := shard.whole(x)).isfinite().all():
             return x.real.new_full((), math.nan)
-        return block_norms(self._set.value(x), self.dims)
+        return self._set._distances(x)
 
 
 class BoxProjection(Projection):
@@ -218,40 +218,41 @@ class QuadraticProjection(Projection):
     """A `Stiefel` or a `Sphere` that shares its weight with another constraint."""
 
     def __init__(self, term: QuadraticTerm) -> None:
-        self._term, self._algebra = term, term.algebra
+        self._term, self._algebra, self._blocks = term, term.algebra, term.blocks
         self.dims = self.unsharded_dims = term.constraint._block_dims(term.params[0].ndim)
 
     def nearest(self, x: Tensor) -> Tensor:
         """A singular block has many nearest points, and a little noise picks one."""
-        algebra = self._algebra
-        end = algebra.orthonormalize(x.reshape(self._term.shape))
-        ranks = (block_norms(end, algebra.axes) / algebra.scale).square()
-        if (is_singular := ranks < algebra.order - 1 / 2).any():
-            noise = gaussian_like(end) * is_singular * (rounding_of(x.dtype).half * algebra.scale)
-            end = algebra.orthonormalize(end + noise)
-        return end.reshape(x.shape)
+        algebra, blocks = self._algebra, self._blocks
+        end = algebra.orthonormalize(blocks.stack(x))
+        ranks = algebra.unscaled(algebra.mean_squares(end))  # They are fractions of the full rank.
+        if (is_singular := ranks < 1 - 1 / (2 * algebra.order)).any():
+            noise = blocks.stack(gaussian_like(x)) * is_singular * algebra.scale
+            end = algebra.orthonormalize(end.add(noise, alpha=rounding_of(x.dtype).half))
+        return blocks.unstack(end)[0]
 
     def tangent(self, x: Tensor, normal: Tensor, v: Tensor) -> Tensor:
         return self.tangents(x, v[None])[0]
 
     def tangents(self, x: Tensor, rows: Tensor) -> Tensor:
         """Return the tangent component of each of a stack of directions, by two products."""
-        x = x.reshape(self._term.shape)
+        x, v = self._blocks.stack(x), self._blocks.stack(rows)
         x = x.expand(len(rows), *x.shape).flatten(0, 1)
-        v = rows.reshape(x.shape)
-        return self._algebra.add_product(v, x, self._algebra.cross(x, v), -0.5).view(rows.shape)
+        return self._blocks.unstack(
+            self._algebra.add_product(v, x, self._algebra.cross(x, v), -0.5)
+        )
 
     def curvature(self, x: Tensor, normal: Tensor, v: Tensor) -> Tensor:
         """Return the constraint's part in the Hessian of the Lagrangian, −Σλᵢ∇²hᵢ·v."""
-        product = self._algebra.product(v.reshape(self._term.shape), self._cross(x, normal))
-        return product.reshape(x.shape) / 2
+        product = self._algebra.product(self._blocks.stack(v), self._cross(x, normal))
+        return self._blocks.unstack(product)[0] / 2
 
     def multipliers(self, x: Tensor, normal: Tensor, shard: Shard) -> Multipliers:
         pieces = self._term.shaped(to_real(self._cross(x, normal) * (self._algebra.scale**2 / -4)))
         return {self._term: [piece for _, piece in pieces]}
 
     def violations(self, x: Tensor, shard: Shard) -> Tensor:
-        return self._algebra.norms(self._algebra.value(x.reshape(self._term.shape)))
+        return self._algebra.norms(self._algebra.value(self._blocks.stack(x)))
 
     def _cross(self, x: Tensor, v: Tensor) -> Tensor:
-        return self._algebra.cross(x.reshape(self._term.shape), v.reshape(self._term.shape))
+        return self._algebra.cross(self._blocks.stack(x), self._blocks.stack(v))

@@ -24,11 +24,11 @@ class Storage:
 
     def __init__(self, term: QuadraticTerm, keeps_buffer: bool) -> None:
         self.params = term.variables.weights
-        first = self.params[0]
+        first, self._blocks = self.params[0], term.blocks
         self.algebra: Algebra = term.algebra.for_training(term.shape[0], first.dtype)
         self._shape, self._dtype = self.algebra.stored_shape(term.shape), working_dtype(first.dtype)
         self._is_plain = all(p.is_contiguous() for p in self.params) and self._dtype == first.dtype
-        is_whole = len(self.params) == 1 and not is_sharded(first)
+        is_whole = len(self.params) == 1 and not is_sharded(first) and self._blocks.is_reshape
         self._can_view = self._is_plain and is_whole and has_data(first)
         self._view: Tensor | None = None
         #: Whether to reuse one buffer and its views, as making views costs more than copying.
@@ -53,21 +53,27 @@ class Storage:
         """Return the stack of tensors shaped like the parameters. It may share their memory."""
         if self._is_direct:
             return tensors[0] if tensors[0].dtype == self._dtype else tensors[0].to(self._dtype)
-        x = (tensors[0] if len(tensors) == 1 else _joined(tensors)).reshape(*self._shape)
+        x = tensors[0] if len(tensors) == 1 else _joined(tensors)
+        x = (x if self._blocks.is_reshape else self._blocks.stack(x)).reshape(*self._shape)
         return self.algebra.enter(x if x.dtype == self._dtype else x.to(self._dtype))
 
     def write(self, x: Tensor) -> None:
         if x is not self._view:
-            torch._foreach_copy_(self.params, self._unstack(self.algebra.leave(x)))
+            torch._foreach_copy_(self.params, self._unstack(self.in_order(x)))
 
     def like_params(self, x: Tensor) -> Sequence[Tensor]:
         """Cut a stack into tensors with the parameters' dtype and strides, as fused Adam needs."""
         if self._is_direct:
             return [x.contiguous()]
-        pieces = self._unstack(self.algebra.leave(x).contiguous())
+        pieces = self._unstack(self.in_order(x).contiguous())
         if self._is_plain:
             return pieces
         return [torch.empty_like(p).copy_(t) for p, t in zip(self.params, pieces, strict=True)]
+
+    def in_order(self, x: Tensor) -> Tensor:
+        """Undo `read`, but for the shape: return the entries in the parameters' own order."""
+        x = self.algebra.leave(x)
+        return x if self._blocks.is_reshape else self._blocks.unstack(x)
 
     def total(self, t: Tensor) -> Tensor:
         """Return the sum over the ranks that hold different parts of the stack."""
@@ -112,7 +118,7 @@ class _Sharded(Storage):
 
     def like_params(self, x: Tensor) -> Sequence[Tensor]:
         param = self._param
-        local = self.algebra.leave(x).reshape(self._local_shape).to(param.dtype).contiguous()
+        local = self.in_order(x).reshape(self._local_shape).to(param.dtype).contiguous()
         from torch.distributed.tensor import DTensor
 
         whole = DTensor.from_local(
