@@ -7,7 +7,13 @@ import torch
 from torch import nn
 
 from benchmarks.pde_problems import Instance
-from torch_fletcher import FletcherOptimizer, FletcherWarning, Inequality, InfeasibleError
+from torch_fletcher import (
+    FletcherOptimizer,
+    FletcherWarning,
+    Inequality,
+    InfeasibleError,
+    constrain,
+)
 
 from ..helpers import gram_residual, randn, unit_norm
 
@@ -209,3 +215,8 @@ def test_a_solve_from_within_its_tolerance_does_not_raise_the_loss(trained, marg
     with pytest.warns(FletcherWarning, match="solve ended"):
         result = optimizer.solve(trained.loss, max_steps=8)
     assert trained.loss().item() == pytest.approx(result.fun) and result.fun <= loss
+
+
+def test_constrain_restores_a_weight_that_is_nearly_feasible():
+    (layer := nn.Linear(3, 2)).weight.data.fill_(0.01)
+    assert constrain(layer, constraint=torch.sum).weight.sum().abs() < 1e-6

@@ -164,11 +164,7 @@ def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
     """Return groups that hold constraints and no method, from what an optimizer would take."""
     given, constraints = as_groups(params), dict[Tensor, GivenConstraints]()
     groups = Groups([], constraints)
-    defaults = {
-        "constraint": normalized(constraint),
-        "radius": DEFAULT_RADIUS,
-        "feasibility_tol": None,
-    }
+    defaults = {**_COMMON_DEFAULTS, "constraint": normalized(constraint), "lr": 1.0}
     for entry in given if given and isinstance(next(iter(given)), dict) else [{"params": given}]:
         _require_dict(entry)
         group = _completed(entry, defaults, groups)
