@@ -121,7 +121,18 @@ def in_sets():
     return nn.Sequential(*map(constrain, layers, ["weight"] * 6, [*forms, Ball(0.2)])).double()
 
 
+def in_chunks():
+    """Chunks across the shards, and scales that the weights bring."""
+    forms = Stiefel(scale=None), Stiefel(chunks=[5, 2, 2], scale=None), Stiefel(chunks=3, dim=1)
+    forms += Sphere(scale=None), SingularValueBounds(upper=0.5, chunks=[1, 3], dim=1), Sphere(None)
+    layers = map(partial(nn.Linear, bias=False), (6, 7, 9, 5, 4, 3), (7, 9, 5, 4, 3, 2))
+    layers = [*map(constrain, layers, ["weight"] * 6, forms), nn.Linear(2, 2, bias=False)]
+    return nn.Sequential(*layers).double()
+
+
 def check_training(wrap):
+    assert_matches_one_process(wrap, in_chunks(), lr=0.02)
+    assert_matches_one_process(wrap, in_chunks(), method="muon", lr=0.02)
     assert_matches_one_process(wrap, in_sets(), lr=0.05)
     assert_matches_one_process(wrap, bounded(), lr=0.05)
     assert_matches_one_process(wrap, scaled(), lr=0.02)
@@ -464,10 +475,11 @@ def fsdp_nan_on_one_rank_stops_both(_):
 def fsdp_checkpoint(folder):
     for build in shapes, in_sets:
         check_distributed_checkpoint(shard(build()), shard(build()), folder / build.__name__)
+    check_distributed_checkpoint(shard(in_chunks()), shard(in_chunks()), folder / "muon", "muon")
 
 
-def check_distributed_checkpoint(first, second, folder):
-    optimizers = [FletcherOptimizer(model, lr=0.01) for model in (first, second)]
+def check_distributed_checkpoint(first, second, folder, method="adam"):
+    optimizers = [FletcherOptimizer(model, method=method, lr=0.01) for model in (first, second)]
     run(first, optimizers[0], own_rows())
     dcp.save(
         dict(zip("mo", get_state_dict(first, optimizers[0]), strict=True)), checkpoint_id=folder

@@ -62,8 +62,9 @@ def defaults_of(kind: Kind, options: Mapping[str, Any], entries: Group) -> dict[
     ``entries`` are those that the user gave it in a group, which some classes cannot do without.
     """
     if not issubclass(kind, Method):
-        entries = {**options, **entries} if option_names(kind) == [] else entries
-        return base_defaults(kind, options_for(kind, options), entries)
+        named = constructor_options(kind, dict(options))
+        others = {key: value for key, value in options.items() if key not in named}
+        return base_defaults(kind, options_for(kind, options), others | entries)
     own = {key: option.default for key, option in kind.options.items()}
     return {"lr": 1.0, **own, **options}
 
