@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from examples.char_gpt import Gpt, train
 from torch_fletcher import (
     Bounds,
     FletcherOptimizer,
@@ -21,7 +22,6 @@ from torch_fletcher import (
     constrain,
 )
 
-from .char_gpt import Gpt, train
 from .simple_sets import clip
 from .timing import header, interleave, ratio, row, timed
 
@@ -90,7 +90,7 @@ def capped_loss(kind: type, lr: float, seed: int, *, is_ours: bool) -> float:
     torch.manual_seed(seed)
     hidden, rest = (model := Gpt(64)).split()
 
-    def clip_all() -> None:
+    def clip_all(step: int = 0) -> None:
         for weight in hidden:
             clip(weight)
 

@@ -20,6 +20,7 @@ SMALL = {
     "lipschitz": {"epochs": 1, "width": 32},
     "lora": {"steps": 120},
     "max_cut": {"nodes": 100},
+    "pretraining": {"width": 32, "steps": 60},
     "robot_arm": {"count": 30, "steps": 27},
     "rotations": {"poses": 300},
     "saddle": {"cells": 4},
@@ -30,7 +31,8 @@ SMALL = {
 
 def test_every_example_is_covered():
     names = {path.stem for path in (ROOT / "examples").glob("*.py")}
-    assert names == {*SMALL, "common", "digits", "grpo", "kl_budget", "sharded", "subclasses"}
+    helpers = "char_gpt", "common", "subclasses"
+    assert names == {*SMALL, *helpers, "digits", "grpo", "kl_budget", "sharded"}
 
 
 @pytest.fixture(autouse=True)

@@ -31,6 +31,10 @@ class Gpt(nn.Module):
         self.symbols, self.places = nn.Embedding(SYMBOLS, width), nn.Embedding(CONTEXT, width)
         self.blocks = nn.Sequential(*(Block(width) for _ in range(layers)))
         self.norm, self.head = nn.LayerNorm(width), nn.Linear(width, SYMBOLS, False)
+        for table in self.symbols, self.places:
+            nn.init.normal_(table.weight, std=0.02)
+        for weight in self.split()[0]:
+            nn.init.normal_(weight, std=weight.shape[1] ** -0.5)
 
     def forward(self, rows: Tensor) -> Tensor:
         """Return the loss of predicting each row's next characters."""
@@ -52,21 +56,25 @@ def text() -> tuple[Tensor, Tensor]:
     return rows[~is_held_out], rows[is_held_out]
 
 
+@torch.no_grad()
+def held_out_loss(model: Gpt) -> float:
+    return model(text()[1]).item()
+
+
 def train(
     model: Gpt,
     optimizers: Sequence[torch.optim.Optimizer],
     seed: int,
     steps: int = 400,
-    after: Callable[[], object] = lambda: None,
+    after: Callable[[int], object] = lambda step: None,
 ) -> float:
     """Return the held-out loss. Each rate falls linearly to 0."""
-    (rows, held_out), generator = text(), torch.Generator().manual_seed(seed)
+    rows, generator = text()[0], torch.Generator().manual_seed(seed)
     schedules = [torch.optim.lr_scheduler.LinearLR(each, 1, 0, steps) for each in optimizers]
-    for _ in range(steps):
+    for step in range(1, steps + 1):
         model.zero_grad()
         model(rows[torch.randint(len(rows), (BATCH,), generator=generator)]).backward()
         for each in (*optimizers, *schedules):
             each.step()
-        after()
-    with torch.no_grad():
-        return model(held_out).item()
+        after(step)
+    return held_out_loss(model)
