@@ -31,7 +31,7 @@ docs: $(VENV)/installed-docs
 	@echo "Open out/site/index.html"
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in step_time variants accelerator memory time_to_loss against_cooper pde rows editing fairness budgets simple_sets combinations certificates classical sparse batches manifolds scale soak; do \
+	for name in step_time variants muon transformer quantization accelerator memory time_to_loss against_cooper pde rows editing fairness budgets simple_sets combinations certificates classical sparse batches manifolds scale soak; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 
