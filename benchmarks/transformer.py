@@ -80,7 +80,7 @@ def grid(middle: float) -> list[float]:
 
 #: Each method's optimizer for the hidden matrices, and its rates.
 METHODS: dict[str, tuple[Callable[[Gpt, float], Optimizer], list[float]]] = {
-    "AdamW": (lambda m, lr: torch.optim.AdamW(m.split()[0], lr, weight_decay=0.1), grid(0.008)),
+    "AdamW": (lambda m, lr: torch.optim.AdamW(m.split()[0], lr, weight_decay=0.1), grid(0.002)),
     "Muon with weight decay": (lambda m, lr: torch.optim.Muon(m.split()[0], lr), grid(0.04)),
     "Hyperball": (lambda m, lr: Hyperball(m.split()[0], lr), grid(0.04)),
     "Ours, spheres": (on_spheres, grid(0.04)),

@@ -1,5 +1,6 @@
 """``chunks`` along any dimension and of any sizes, against each chunk as a parameter of its own."""
 
+import dataclasses
 import pickle
 
 import pytest
@@ -145,6 +146,10 @@ def test_the_description_keeps_old_checkpoints_loading_and_tells_layouts_apart()
     assert repr(Stiefel(chunks=2)) == "Stiefel(mode=None, chunks=2)"
     assert repr(SingularValueBounds(0.5)) == "SingularValueBounds(lower=0.5, upper=None, mode=None)"
     for kind in Stiefel, SingularValueBounds:
+        subclass = dataclasses.make_dataclass(
+            "Own", [("pull", float, 0.2)], bases=(kind,), frozen=True
+        )
+        assert "dim" not in repr(subclass())
         layer = constrain(nn.Linear(4, 4), constraint=kind(chunks=[2, 2], dim=1))
         constrain(layer, constraint=kind(chunks=2, dim=-1))  # It is the same, so no warning.
         saved = FletcherOptimizer(pickle.loads(pickle.dumps(layer))).state_dict()

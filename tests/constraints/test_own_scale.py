@@ -90,7 +90,7 @@ def test_it_survives_a_resume_and_a_reload_of_the_weights_alone(options, dtype):
     model, options = layer(dtype=dtype), {"lr": 0.005, **options}
     first, optimizer = lengths(model), FletcherOptimizer(model, **options)
     fit(model, optimizer, 20)
-    assert_close(optimizer.state[model.weight]["block_scale"], first)
+    assert_close(optimizer.state[model.weight]["scale of Sphere(dim=-1, scale=None)"], first)
     resumed, reloaded, distributed = (layer(dtype=dtype) for _ in range(3))
     runs = [(each, FletcherOptimizer(each, **options)) for each in (resumed, reloaded, distributed)]
     for each, own in runs:  # These calls must not fix the scale.
@@ -129,6 +129,26 @@ def test_it_combines(others):
     fit(model, optimizer := FletcherOptimizer(model, lr=0.02), 50)
     assert_close(lengths(model), first, rtol=1e-3, atol=0)
     assert optimizer.violation() < 1e-3
+
+
+def test_a_new_constraint_measures_it_again():
+    optimizer = FletcherOptimizer([w := nn.Parameter(randn(4, 4))], ROWS, lr=0.01)
+    for dim in -1, 0, None, -1:
+        optimizer.param_groups[0]["constraint"], first = Sphere(dim, None), w.norm(dim=dim)
+        for _ in range(10):
+            optimizer.step(w.sum)
+        assert_close(w.norm(dim=dim), first, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("dim", [0, -1, (0, 2), None])
+def test_a_subclass_gets_a_scale_that_broadcasts_against_its_weight(dim):
+    class Normalized(Sphere):
+        def correct(self, start, trial):
+            return trial / trial.square().sum(dim, keepdim=True).sqrt() * self.scale
+
+    first = (w := nn.Parameter(randn(3, 3, 3))).square().sum(dim)
+    FletcherOptimizer([w], Normalized(dim, None), lr=0.1).step(w.sum)
+    assert_close(w.square().sum(dim), first)
 
 
 @pytest.mark.parametrize("method", SOLVERS)

@@ -187,6 +187,13 @@ def test_a_resumed_run_is_the_same(dtype):
     assert optimizer.violation() < 0.02
 
 
+def test_the_weights_may_change_their_dtype():
+    (optimizer := FletcherOptimizer([w := orthogonal(5, 3)], Stiefel(), method="muon")).step(w.sum)
+    w.data = w.data.float()
+    optimizer.step(w.sum)
+    assert optimizer.state[w]["momentum_buffer"].dtype == torch.float32
+
+
 def test_it_continues_a_run_of_torchs_muon():
     w = orthogonal(5, 3)
     w.grad = torch.randn_like(w)

@@ -104,10 +104,17 @@ class Quadratic(Constraint):
     def _scale(self) -> Scale:
         return 1.0 if self.scale is None else self.scale
 
-    def _with_scale(self, scale: Tensor) -> Self:
-        """Return a copy that has each block's scale in place of ``None``."""
-        vars(own := copy.copy(self))["scale"] = scale
+    def _with_scale(self, scale: Tensor, shape: torch.Size) -> Self:
+        """Return a copy that has a view of each block's scale in place of ``None``."""
+        view = (
+            scale.view(()) if scale.numel() == 1 else scale.view(-1, *self._scale_shape(shape)[1:])
+        )
+        vars(own := copy.copy(self))["scale"] = view
         return own
+
+    def _scale_shape(self, shape: torch.Size) -> Shape:
+        """Return the shape in which a subclass sees the scales."""
+        return self.stack_shape(shape)[0], 1, 1
 
     def _measured_scale(self, x: Tensor) -> Tensor:
         """Return the scale at which each block has its present norm."""
@@ -117,7 +124,7 @@ class Quadratic(Constraint):
     def _at(self, x: Tensor) -> Self:
         """Return itself, with the scale of x if it has none."""
         if self.scale is None:
-            return self._with_scale(self._measured_scale(x).to(x.dtype.to_real()))
+            return self._with_scale(self._measured_scale(x).to(x.dtype.to_real()), x.shape)
         return self
 
     def value(self, x: Tensor) -> Tensor:
@@ -134,4 +141,8 @@ class Quadratic(Constraint):
             raise ValueError("it is empty.")
         if self.scale is None and "value" in self._overrides():
             raise ValueError("it overrides value, so it has no scale to keep. Give it a number.")
+        if type(self).stack_shape is not Quadratic.stack_shape:
+            raise ValueError(
+                "it overrides stack_shape, which would be ignored. Use chunks and dim."
+            )
         self._blocks(shape)

@@ -34,15 +34,13 @@ class SimpleSet(Constraint):
     _is_hermitian: ClassVar[bool] = False
     #: Whether its slacks are Hermitian matrices that are squared. If not, they are non-negative.
     _has_squared_slacks: ClassVar[bool] = False
-    #: The fields that older checkpoints do not show. They are shown only if not the default.
-    _later_fields: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
-        """Checkpoints hold this text, so it leaves a tensor's entries out."""
+        """Checkpoints hold this text, so it leaves out a tensor's entries, and later defaults."""
         shown = [
-            f"{k}={'tensor' if isinstance(v, Tensor) else repr(v)}"
-            for k, v in self._fields
-            if k not in self._later_fields or v != getattr(type(self), k)
+            f"{each.name}={'tensor' if isinstance(value, Tensor) else repr(value)}"
+            for each, (_, value) in zip(fields(cast(Any, self)), self._fields, strict=True)
+            if each.repr or value != each.default
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 

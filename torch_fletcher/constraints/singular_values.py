@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import ClassVar, Literal
 
 import torch
@@ -50,10 +50,9 @@ class SingularValueBounds(SpectralSet):
 
     mode: Literal["batch", "flatten"] | None = None
     _: KW_ONLY
-    chunks: int | Sequence[int] = 1
-    dim: int = 0
+    chunks: int | Sequence[int] = field(default=1, repr=False)
+    dim: int = field(default=0, repr=False)
 
-    _later_fields: ClassVar[tuple[str, ...]] = ("chunks", "dim")
     _least: ClassVar[float] = 0.0
     _descends: ClassVar[bool] = True
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.algebra import SolvingAlgebra
-from ..linalg.blocks import Blocks, MatrixBlocks
+from ..linalg.blocks import Blocks, MatrixBlocks, Shape
 from ..linalg.spheres import Vectors
 from .quadratic import Quadratic, unless_overridden
 
@@ -44,8 +44,11 @@ class Sphere(Quadratic):
         return trial - 0.5 * trial * (self._at(start)._inner(trial, trial) - 1)
 
     def _inner(self, a: Tensor, b: Tensor) -> Tensor:
-        sums, s = (a.conj() * b).real.sum(vector_dims(self.dim, a.ndim), keepdim=True), self._scale
-        return sums / (s.reshape(sums.shape) if isinstance(s, Tensor) else s) ** 2
+        return (a.conj() * b).real.sum(vector_dims(self.dim, a.ndim), keepdim=True) / self._scale**2
+
+    def _scale_shape(self, shape: torch.Size) -> Shape:
+        along = vector_dims(self.dim, len(shape))
+        return tuple(1 if index in along else size for index, size in enumerate(shape))
 
     def _blocks(self, shape: Sequence[int]) -> Blocks:
         """Merge neighbouring dimensions, so that the vectors run along the odd axes."""
@@ -66,7 +69,12 @@ class Sphere(Quadratic):
         return tuple(size for index, size in enumerate(shape) if index not in along)
 
     def algebra(self, shape: torch.Size) -> SolvingAlgebra:
-        return Vectors(len(self.stack_shape(shape)), self._scale)
+        stack, scale = self.stack_shape(shape), self._scale
+        if isinstance(scale, Tensor) and scale.ndim:
+            scale = scale.view(
+                -1, *(1 if axis % 2 else stack[axis] for axis in range(1, len(stack)))
+            )
+        return Vectors(len(stack), scale)
 
     def _block_dims(self, ndim: int) -> tuple[int, ...]:
         return vector_dims(self.dim, ndim)

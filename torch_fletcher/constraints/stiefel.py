@@ -36,7 +36,7 @@ class Stiefel(Quadratic):
     mode: Literal["batch", "flatten"] | None = None
     chunks: int | Sequence[int] = 1
     scale: float | None = 1.0
-    dim: int = field(default=0, kw_only=True)
+    dim: int = field(default=0, kw_only=True, repr=False)  # Old checkpoints lack it.
 
     def __post_init__(self) -> None:
         super().__post_init__()

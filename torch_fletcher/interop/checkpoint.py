@@ -23,7 +23,7 @@ and ``set_bounds``.
 Format 5 has other fields in the table of a `Feedback`, which its `from_format_4` converts. In the
 state of ``lagrangian`` a count of steps replaces two losses. A weight under several sets has
 ``normal_2`` and so on. `Bounds` and `Simplex` have a normal too, unless `BoundsUpdate` keeps them.
-A missing normal starts at zero.
+A missing normal starts at zero. Under ``scale=None`` the state has the `Scales`.
 """
 
 from __future__ import annotations

@@ -31,12 +31,10 @@ class QuadraticTerm(ParameterTerm):
         #: Under ``scale=None``: each block's scale, which `Scales` fills in.
         self.scale: Tensor | None = None
         if constraint.scale is None:
-            axes = [axis % len(self.shape) for axis in constraint.algebra(first.shape).axes]
-            shape = [1 if axis in axes else size for axis, size in enumerate(self.shape)]
+            count = math.prod(self._value_form[0]) // constraint.algebra(first.shape).order ** 2
             dtype = working_dtype(self.real_dtype)
-            self.scale = torch.ones(shape, dtype=dtype, device=first.device)
-            self.scale = self.scale.squeeze() if self.scale.numel() == 1 else self.scale
-            constraint = constraint._with_scale(self.scale)
+            self.scale = torch.ones(count, dtype=dtype, device=first.device)
+            constraint = constraint._with_scale(self.scale, first.shape)
         #: A constraint that changes the step is never on more than one parameter.
         self.constraint, self.overrides = constraint, Overrides(constraint, self.name)
         self.algebra = constraint.algebra(first.shape)

@@ -112,9 +112,9 @@ class Muon(Optimizer):
 
     def _direction(self, p: Tensor, group: Group) -> Tensor:
         gradient, entry = cast(Tensor, p.grad), self.state[p]
-        if "momentum_buffer" not in entry:
-            entry["momentum_buffer"] = torch.zeros_like(p)
-        momentum: Tensor = entry["momentum_buffer"].lerp_(gradient, 1 - group["momentum"])
+        saved = entry.get("momentum_buffer")
+        momentum = entry["momentum_buffer"] = torch.zeros_like(p) if saved is None else saved.to(p)
+        momentum.lerp_(gradient, 1 - group["momentum"])
         return gradient.lerp(momentum, group["momentum"]) if group["nesterov"] else momentum
 
 
