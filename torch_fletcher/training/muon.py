@@ -126,8 +126,7 @@ def _orthogonalized(stacks: Sequence[Tensor], group: Group) -> list[Tensor]:
     for (_, dtype, _), places in alike.items():
         own = [stacks[k].flatten(0, 1) for k in places]
         x = torch.cat(own) if len(own) > 1 else own[0]
-        x = _newton_schulz(x if x.is_complex() else x.bfloat16(), group)
-        x = x.to(dtype, memory_format=torch.contiguous_format)
+        x = _newton_schulz(x if x.is_complex() else x.bfloat16(), group).to(dtype)
         for k, piece in zip(places, x.split([len(t) for t in own]), strict=True):
             results[k] = piece.view(stacks[k].shape)
     return results
@@ -135,13 +134,13 @@ def _orthogonalized(stacks: Sequence[Tensor], group: Group) -> list[Tensor]:
 
 def _newton_schulz(x: Tensor, group: Group) -> Tensor:
     """Return about the polar factors of a stack. Their singular values are from 0.7 to 1.2."""
-    if x.shape[1] > x.shape[2]:
-        return _newton_schulz(x.mT, group).mT
+    is_tall = x.shape[1] > x.shape[2]
     (a, b, c), x = group["ns_coefficients"], x / block_norms(x, _SIDES).clamp_min_(group["eps"])
     x, add_product = (x[0], torch.addmm) if len(x) == 1 else (x, torch.baddbmm)  # It is faster.
     for _ in range(group["ns_steps"]):
-        gram = x @ x.mH
-        x = add_product(x, add_product(gram, gram, gram, beta=b, alpha=c), x, beta=a)
+        gram = x.mH @ x if is_tall else x @ x.mH
+        factor = add_product(gram, gram, gram, beta=b, alpha=c)
+        x = add_product(x, x, factor, beta=a) if is_tall else add_product(x, factor, x, beta=a)
     return x if x.ndim == 3 else x[None]
 
 
