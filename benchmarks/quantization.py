@@ -17,7 +17,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from torch_fletcher import FletcherOptimizer, Stiefel
 
-from .timing import header, ratio, row, timed
+from .timing import header, row, timed
 
 STEPS, BATCH, HELD_OUT = 100, 256, 2048
 # The rates are tuned on the first of these blocks.
@@ -55,13 +55,13 @@ def grid(middle: float) -> list[float]:
 
 
 METHODS: dict[str, tuple[Callable[..., Optimizer], list[float]]] = {
-    "Cayley SGD": (partial(CayleySgd, momentum=0.0), grid(3.0)),
-    "Cayley SGD, momentum 0.9": (partial(CayleySgd, momentum=0.9), grid(1.0)),
+    "Cayley SGD": (partial(CayleySgd, momentum=0.0), grid(900.0)),
+    "Cayley SGD, momentum 0.9": (partial(CayleySgd, momentum=0.9), grid(90.0)),
     "Ours, SGD, momentum 0.9": (
         partial(FletcherOptimizer, constraint=Stiefel(), method="sgd", momentum=0.9),
-        grid(1.0),
+        grid(90.0),
     ),
-    "Ours, Adam": (partial(FletcherOptimizer, constraint=Stiefel()), grid(1e-3)),
+    "Ours, Adam": (partial(FletcherOptimizer, constraint=Stiefel()), grid(3e-3)),
 }
 
 
@@ -123,19 +123,22 @@ def main() -> None:
     for name, (_, rates) in METHODS.items():
         errors = [held_out_error(first, train(first, {name: lr})[name][0]) for lr in rates]
         best[name] = rates[errors.index(min(errors))]
-        row(name, ", ".join(f"{lr:.2g}" for lr in rates), ", ".join(f"{e:.5f}" for e in errors))
+        row(name, ", ".join(f"{lr:.3g}" for lr in rates), ", ".join(f"{e:.5f}" for e in errors))
+    # At its best rate most of our steps are shortened, which is slow.
+    METHODS[lower := "Ours, SGD, a ninth of that rate"] = METHODS[own := "Ours, SGD, momentum 0.9"]
+    best[lower] = best[own] / 9
     print()
     header("Method", "Held-out errors", "Worst ‖h‖", "ms a step", "Speed-up on Cayley SGD")
     eye, results = torch.eye(len(first.weight)), [train(layer, best) for layer in others]
     for name, rotation in ("No rotation", eye), ("Random", nn.init.orthogonal_(eye.clone())):
         row(name, ", ".join(f"{held_out_error(layer, rotation):.5f}" for layer in others))
     seconds = {name: [t for each in results for t in each[name][1]] for name in METHODS}
-    for name, own in seconds.items():
+    for name, times in seconds.items():
         rotations = [each[name][0] for each in results]
         errors = ", ".join(f"{e:.5f}" for e in map(held_out_error, others, rotations))
         worst = max((r.T @ r - eye).norm() for r in rotations)
-        times = f"{1e3 * statistics.mean(own):.0f}", f"{ratio(seconds['Cayley SGD'], own):.2f}×"
-        row(name, errors, f"{worst:.0e}", *times)
+        speed_up = f"{sum(seconds['Cayley SGD']) / sum(times):.2f}×"
+        row(name, errors, f"{worst:.0e}", f"{1e3 * statistics.mean(times):.0f}", speed_up)
 
 
 if __name__ == "__main__":

@@ -110,7 +110,7 @@ def main(widths: list[int]) -> None:
                 plot.semilogx(rates, tuning, "o-", label=name)
             plot.set(title=f"Width {width}", xlabel="Learning rate")
     axes[0, 0].set(ylabel="Held-out loss")
-    axes[0, -1].legend(fontsize=8)
+    axes[0, 0].legend(fontsize=7, loc="lower left")
     figure.savefig(Path(__file__).parents[1] / "docs" / "transformer.png", dpi=90)
 
 
