@@ -27,6 +27,7 @@ from .interop.param_groups import bare_groups
 from .interop.precedence import LIST_FORM
 from .linalg.kernels import factorised
 from .terms.term import list_names
+from .utils.context import restoring_settings
 from .utils.shards import gathered, shard_like
 from .utils.vectors import working_dtype
 
@@ -74,7 +75,7 @@ def constrain(
     for path, copy in copies.items():
         groups = bare_groups([(path, copy)], constraints[path])
         if not copy.is_meta:
-            restore_all(groups)
+            restoring_settings(restore_all, groups)
     moved = [
         path
         for path, weight in weights.items()

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial, wraps
-from typing import Any, ClassVar, ParamSpec, TypeVar
+from typing import Any, ClassVar, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -15,17 +16,19 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from .nests import map_tensors
-from .torch_private import swap_fp32_precision
+from .torch_private import fp32_precision, set_cudnn_tf32, set_fp32_precision, stance_restorer
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Undo = Callable[[], object]
+#: The calls that undo some changes, to be made last first. Each may be made twice.
+Journal = list[Callable[[], object]]
 
-_LOCK = threading.Lock()
+_LOCK = threading.RLock()
 # Each level of ``fp32_precision`` that is "none" reads as the level above it. Torch's public
 # attributes cannot set them all.
 _PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
 _MATMULS = ("cuda", "matmul"), ("mkldnn", "matmul")
+_CONVOLUTIONS = ("cuda", "conv"), ("cuda", "rnn"), ("mkldnn", "conv"), ("mkldnn", "rnn")
 
 
 class Override:
@@ -33,30 +36,46 @@ class Override:
 
     Threads leave in any order, so they share one stack: each undoes the latest change, whoever
     made it. The last to leave thus restores what the first found.
+
+    Ctrl-C can land on any line. So how to undo a change is noted before it is made, and
+    `restoring_settings` finishes what was left undone.
     """
 
-    _stack: ClassVar[list[Undo | None]]
-    _is_on_stack = False
+    #: The thread of each instance that has been entered, and a journal for each.
+    _holders: ClassVar[dict[Override, int]]
+    _journals: ClassVar[list[Journal]]
 
     def __init_subclass__(cls) -> None:
-        cls._stack = []
+        cls._holders, cls._journals = {}, []
 
-    def _apply(self) -> Undo | None:
-        """Change the setting, and return how to undo that, or ``None`` if nothing was changed."""
+    def _is_needed(self) -> bool:
+        return True
+
+    def _apply(self, journal: Journal) -> None:
         raise NotImplementedError
 
     def __enter__(self) -> None:
         with _LOCK:
-            if (undo := self._apply()) or self._stack:
-                self._stack.append(undo)
-                self._is_on_stack = True
+            if (is_needed := self._is_needed()) or self._journals:
+                self._holders[self] = threading.get_ident()
+                self._journals.append([])
+            if is_needed:
+                self._apply(self._journals[-1])
 
     def __exit__(self, *_: object) -> None:
-        if self._is_on_stack:
-            with _LOCK:
-                self._is_on_stack = False
-                if undo := self._stack.pop():
-                    undo()
+        if self in self._holders:
+            self._release([self])
+
+    @classmethod
+    def _release(cls, holders: Sequence[Override]) -> None:
+        with _LOCK:
+            for each in holders:
+                cls._holders.pop(each, None)
+            while len(cls._journals) > len(cls._holders):
+                while journal := cls._journals[-1]:
+                    journal[-1]()
+                    journal.pop()
+                cls._journals.pop()
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
@@ -64,8 +83,49 @@ class Override:
         self.__exit__()
         try:
             yield
-        finally:
+        except GeneratorExit:  # It was abandoned, and the call has ended.
+            raise
+        except BaseException:
             self.__enter__()
+            raise
+        self.__enter__()
+
+
+def restoring_settings(function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+    """Make a public call, and put back any setting that an interrupt has left changed."""
+    had_grad = torch.is_grad_enabled()
+    _release_abandoned()
+    try:
+        return function(*args, **kwargs)
+    except BaseException:
+        torch.set_grad_enabled(had_grad)
+        _release_abandoned()
+        raise
+
+
+def _release_abandoned() -> None:
+    """Release this thread's overrides, unless this call is inside another."""
+    if kinds := [kind for kind in _OVERRIDES if kind._holders or kind._journals]:
+        frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+        if sum(frame.f_code is restoring_settings.__code__ for frame in frames) == 1:
+            thread = threading.get_ident()
+            for kind in kinds:
+                kind._release([each for each, own in [*kind._holders.items()] if own == thread])
+
+
+def _set_levels(levels: Sequence[tuple[str, str]], value: str, journal: Journal) -> None:
+    """Set levels of ``fp32_precision``. Their own values can be read only under no parent's."""
+
+    def write(level: tuple[str, str], value: str) -> str:
+        journal.append(partial(set_fp32_precision, level, before := fp32_precision(level)))
+        set_fp32_precision(level, value)
+        return before
+
+    parents = [write(level, "none") for level in _PARENTS]
+    for level in levels:
+        write(level, value)
+    for level, own in zip(_PARENTS, parents, strict=True):
+        set_fp32_precision(level, own)
 
 
 class FullPrecision(Override):
@@ -74,25 +134,32 @@ class FullPrecision(Override):
     With TF32's ten-bit mantissa, an orthogonal matrix cannot be told from one at ‖h‖ = 5e-3.
     """
 
-    def _apply(self) -> Undo | None:
+    def _is_needed(self) -> bool:
         try:
-            if torch.get_float32_matmul_precision() == "highest":
-                return None
+            return torch.get_float32_matmul_precision() != "highest"
         except RuntimeError:  # It was set for each backend, which this getter refuses to sum up.
-            pass
-        parents = [swap_fp32_precision(level, "none") for level in _PARENTS]
-        own = [swap_fp32_precision(level, "ieee") for level in _MATMULS]
-        for level, value in zip(_PARENTS, parents, strict=True):
-            swap_fp32_precision(level, value)
+            return True
+
+    def _apply(self, journal: Journal) -> None:
+        _set_levels(_MATMULS, "ieee", journal)
         overall = torch.get_float32_matmul_precision()
+        journal.append(partial(torch.set_float32_matmul_precision, overall))
         torch.set_float32_matmul_precision("highest")
 
-        def undo() -> None:
-            torch.set_float32_matmul_precision(overall)
-            for level, value in zip(_MATMULS, own, strict=True):
-                swap_fp32_precision(level, value)
 
-        return undo
+class FullConvolutions(Override):
+    """The same for convolutions and recurrent layers, where cuDNN uses TF32 by default."""
+
+    def _apply(self, journal: Journal) -> None:
+        _set_levels(_CONVOLUTIONS, "tf32", journal)
+        try:  # The older flag can be read only if it agrees with those levels.
+            was_allowed = torch.backends.cudnn.allow_tf32
+        except RuntimeError:
+            was_allowed = False
+        journal.append(partial(set_cudnn_tf32, was_allowed))
+        set_cudnn_tf32(False)
+        for level in _CONVOLUTIONS:
+            set_fp32_precision(level, "ieee")
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
@@ -109,19 +176,27 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
 class PlainAttention(Override):
     """Turns off the fused attention kernels, which lack double backward."""
 
-    def _apply(self) -> Undo:
-        (stack := ExitStack()).enter_context(sdpa_kernel(SDPBackend.MATH))
-        return stack.close
+    def _apply(self, journal: Journal) -> None:
+        for name in "flash", "mem_efficient", "cudnn", "math":  # Torch's own exit may be cut short.
+            is_on = getattr(torch.backends.cuda, f"{name}_sdp_enabled")()
+            journal.append(partial(getattr(torch.backends.cuda, f"enable_{name}_sdp"), is_on))
+        journal.append((stack := ExitStack()).close)
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
 
 
 class _Eager(Override):
     """Turns off compiled code, which lacks double backward."""
 
-    def _apply(self) -> Undo | None:
-        if not _may_compile():
-            return None
+    def _is_needed(self) -> bool:
+        return _may_compile()
+
+    def _apply(self, journal: Journal) -> None:
+        journal.append(stance_restorer())
         stance = torch.compiler.set_stance("force_eager")  # The call itself sets it.
-        return partial(stance.__exit__, None, None, None)
+        journal.append(partial(stance.__exit__, None, None, None))
+
+
+_OVERRIDES = Override.__subclasses__()
 
 
 def _may_compile() -> bool:
@@ -130,11 +205,12 @@ def _may_compile() -> bool:
 
 
 def uncompiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Make a call a graph break for ``torch.compile``, whose stance cannot be set inside it."""
+    """Make a public call a graph break for ``torch.compile``, whose stance cannot be set in it."""
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return (torch.compiler.disable(function) if _may_compile() else function)(*args, **kwargs)
+        run = torch.compiler.disable(restoring_settings) if _may_compile() else restoring_settings
+        return cast(R, run(function, *args, **kwargs))
 
     return call
 
@@ -165,9 +241,9 @@ def differentiating(device: torch.device) -> Iterator[Sequence[Override]]:
 
     It yields the overrides that a callback can do without.
     """
-    precision, attention = FullPrecision(), PlainAttention()
-    with torch.no_grad(), without_autocast(device), precision, attention, _Eager():
-        yield precision, attention
+    products, convolutions, attention = FullPrecision(), FullConvolutions(), PlainAttention()
+    with torch.no_grad(), without_autocast(device), products, convolutions, attention, _Eager():
+        yield products, convolutions, attention
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import inspect
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -61,15 +61,26 @@ def assert_on_device(condition: Tensor, message: str) -> None:
         raise RuntimeError(message)
 
 
-def swap_fp32_precision(level: tuple[str, str], value: str) -> str:
-    """Set one level of ``fp32_precision``, and return what it was. If missing, nothing is set."""
+def fp32_precision(level: tuple[str, str]) -> str:
+    """Return one level of ``fp32_precision``. If missing, none is ever set."""
     read = getattr(torch._C, "_get_fp32_precision_getter", None)
-    write = getattr(torch._C, "_set_fp32_precision_setter", None)
-    if not (read and write):
-        return value
-    before: str = read(*level)
-    write(*level, value)
-    return before
+    return str(read(*level)) if read else ""
+
+
+def set_fp32_precision(level: tuple[str, str], value: str) -> None:
+    if fp32_precision(level) and (write := getattr(torch._C, "_set_fp32_precision_setter", None)):
+        write(*level, value)
+
+
+def set_cudnn_tf32(is_allowed: bool) -> None:
+    """Set ``cudnn.allow_tf32``, even if the flags are frozen. If missing, reading it may raise."""
+    getattr(torch._C, "_set_cudnn_allow_tf32", bool)(is_allowed)
+
+
+def stance_restorer() -> Callable[[], object]:
+    """Return how to put the compiler's present stance back. If missing, Ctrl-C may lose it."""
+    stance, write = (_find("torch._dynamo.eval_frame", name) for name in ("_stance", "_set_stance"))
+    return partial(write, stance) if stance and write else int
 
 
 def module_tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:
