@@ -100,7 +100,8 @@ class FunctionTerm(AutogradTerm):
         for p, wide in self._dtypes:
             argument = given.get(p, p)
             dtype = wide if self._upcast else p.dtype
-            arguments.append(argument if argument.dtype == dtype else argument.to(dtype))
+            fits = argument.dtype == dtype and argument.device == p.device
+            arguments.append(argument if fits else argument.to(p.device, dtype))
         try:
             output = self._function(*arguments)
         except RuntimeError as error:
@@ -154,7 +155,7 @@ class FunctionTerm(AutogradTerm):
             )
         if self.is_one_sided and any(t.is_complex() for t in tensors):
             raise ConstraintError(f"The inequality on {self.name} must return real numbers.")
-        layout = Layout(tensors, self.variables.dtype)
+        layout = Layout(tensors, self.variables)
         if layout.size == 0:
             raise ConstraintError(f"The constraint on {self.name} returned no entries.")
         if self._outputs is not None and layout.forms != self._outputs.forms:

@@ -119,7 +119,7 @@ class PerSampleTerm(FunctionTerm):
                 output = self._call_isolated(partial(given.function, *parts))
                 tensors = list(output) if isinstance(output, list | tuple) else [output]
                 sizes = [size // len(self._table) for size in self.outputs.sizes]
-                flat = Layout(tensors, self.variables.dtype).flatten(tensors)
+                flat = Layout(tensors, self.variables).flatten(tensors)
                 blocks = flat.split([len(samples) * size for size in sizes])
             except (RuntimeError, ValueError, IndexError) as error:
                 if not is_refusal(error):

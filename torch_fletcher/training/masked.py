@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 
 from ..terms.parameters import Group
 from ..utils.transfers import upload
-from ..utils.vectors import working_dtype
+from ..utils.vectors import copy_each, working_dtype
 from .update import State
 
 
@@ -62,7 +62,7 @@ def _adam(
         torch._foreach_mul_(params, 1 - rate * group["weight_decay"])
     counts = torch.stack(steps).to(taken.dtype).clamp_min(1)
     roots, sizes = (1 - beta2**counts).sqrt(), rate / (1 - beta1**counts)
-    torch._foreach_copy_(denominators := grads, peaks[0] if peaks else second)
+    copy_each(denominators := grads, peaks[0] if peaks else second)
     torch._foreach_sqrt_(denominators)
     torch._foreach_div_(denominators, roots.unbind())
     # On a skipped step this adds 1, so that an eps which underflows does not give 0/0.
@@ -102,7 +102,7 @@ def _sgd(
         if group["nesterov"]:
             torch._foreach_add_(grads, buffers, alpha=momentum)
         else:
-            torch._foreach_copy_(grads, buffers)
+            copy_each(grads, buffers)
     torch._foreach_mul_(grads, rate)
     torch._foreach_sub_(params, grads)
 

@@ -100,21 +100,33 @@ def from_real(v: Tensor, shape: Sequence[int], is_complex: bool) -> Tensor:
     return torch.view_as_complex(v.reshape(*shape, 2))
 
 
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy with one call for each pair of dtypes. Torch 2.9's CUDA kernel reads only the first."""
+    alike: dict[object, tuple[list[Tensor], list[Tensor]]] = {}
+    for target, source in zip(targets, sources, strict=True):
+        own = alike.setdefault((target.dtype, source.dtype, target.device), ([], []))
+        own[0].append(target)
+        own[1].append(source)
+    for own in alike.values():
+        torch._foreach_copy_(*own)
+
+
 def slices_of(sizes: Sequence[int]) -> list[slice]:
     """Return the places of consecutive pieces of these sizes."""
     return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
 
 
 class Layout:
-    """Where each tensor of a list sits in one real vector."""
+    """Where each tensor of a list sits in one real vector, of the dtype and device of ``like``."""
 
-    def __init__(self, tensors: Sequence[Tensor], dtype: torch.dtype | None = None) -> None:
+    def __init__(self, tensors: Sequence[Tensor], like: Layout | None = None) -> None:
         self.forms = [(t.shape, t.is_complex()) for t in tensors]
         self.sizes = [t.numel() * (2 if t.is_complex() else 1) for t in tensors]
         self.size = sum(self.sizes)
-        self.device = tensors[0].device
+        self.device: torch.device = (like or tensors[0]).device
         dtypes = [t.dtype.to_real() for t in tensors]
-        self.dtype = dtype or working_dtype(functools.reduce(torch.promote_types, dtypes))
+        widest = working_dtype(functools.reduce(torch.promote_types, dtypes))
+        self.dtype: torch.dtype = like.dtype if like else widest
 
     def holds(self, t: object) -> bool:
         """Return whether this is the layout of just that one real tensor."""
@@ -182,7 +194,7 @@ class Variables(Layout):
 
     def load(self, x: Tensor) -> None:
         """Write x without bumping version counters, so that a graph survives trial points."""
-        torch._foreach_copy_([p.data for p in self.params], self.unflatten(x))
+        copy_each([p.data for p in self.params], self.unflatten(x))
         torch.clear_autocast_cache()
         if self._loaded is not None:
             self._loaded = x
@@ -192,7 +204,7 @@ class Variables(Layout):
         if x is not self._loaded:
             self.load(x)
         if self.weights is not self.params:
-            torch._foreach_copy_([w.data for w in self.weights], self.unflatten(x))
+            copy_each([w.data for w in self.weights], self.unflatten(x))
         torch.autograd.graph.increment_version(self.params)
 
     @contextmanager

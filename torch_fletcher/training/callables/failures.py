@@ -7,20 +7,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ...errors import FletcherError
 from ...terms.autograd import AutogradTerm
 from ...terms.parameters import Group
-from ...utils.context import twice_differentiable
+from ...utils.context import FullConvolutions, twice_differentiable
+from ...utils.vectors import copy_each
 from ..update import State
 
 
 @contextmanager
 def differentiating_callables(terms: Sequence[AutogradTerm]) -> Iterator[None]:
     """Allow double backward, and raise a clearer error if a stale graph makes autograd fail."""
-    with twice_differentiable():
+    with twice_differentiable(), FullConvolutions():
         try:
             yield
         except RuntimeError as error:
@@ -51,7 +51,7 @@ class Snapshot:
         self._groups = [(group, dict(group)) for group in groups]
 
     def put_back(self) -> None:
-        torch._foreach_copy_(self._params, self._weights)
+        copy_each(self._params, self._weights)
         for p in set(self._state) - self._known:
             del self._state[p]
         self._state.update(self._entries)
