@@ -30,6 +30,7 @@ from .declarations import Declarations, declared_on
 from .descriptions import describe, recognise
 from .dispatch import Kind, kind_named
 from .ranks import Ranks
+from .replacements import check_replacements
 from .unused import warn_of_unused_overrides
 
 
@@ -73,6 +74,8 @@ class Registry:
     def forget(self) -> None:
         """Drop all that was worked out for the constraints and the state as they were."""
         self._plan: Plan | None = None
+        #: The earlier plans whose tensors a graph may address.
+        self._captured: list[Plan] = []
         self.memory = Memory()
         self.trainer.forget_multipliers()
 
@@ -91,6 +94,7 @@ class Registry:
             kind = self.kind_of(group)
             constraints = self._constraints_of(group)
             if constraints != {p: self.constraints.get(p) for p in constraints}:
+                check_replacements(group, self.constraints, constraints)
                 self.register(group, constraints)
                 edited.update(constraints)
             else:
@@ -118,6 +122,12 @@ class Registry:
             if self._edits != Declarations.edits:
                 self._warn_of_late_declarations()
             return plan
+        if plan and plan.may_be_captured and plan not in self._captured:
+            self._captured.append(plan)
+        for earlier in self._captured if plan else ():
+            if earlier.signature == signature:
+                self._plan = earlier
+                return earlier
         check_capturable(groups := self.groups(param_groups), self.kinds)
         with outside_inference_mode():
             if plan and plan.signature[0] == signature[0]:

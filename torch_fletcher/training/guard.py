@@ -154,8 +154,7 @@ class CapturableGuard(Guard):
     ) -> None:
         super().__init__(checks_start)
         rates = [group["lr"] for group in groups]
-        is_capturing = device.type == "cuda" and torch.cuda.is_current_stream_capturing()
-        if is_capturing and any(isinstance(rate, Tensor) and rate.is_cpu for rate in rates):
+        if is_capturing(device) and any(isinstance(rate, Tensor) and rate.is_cpu for rate in rates):
             refuse("an lr on the CPU, which the graph would freeze", "Put it on the GPU.")
         grads = _unscaled_gradients(groups, grad_scale)
         size = checksum(grads).to(device) if grads else torch.zeros((), device=device)
@@ -198,6 +197,10 @@ class CapturableGuard(Guard):
         self._dropped[key] |= is_dropped & ~self.is_skipped.to(is_dropped.device)
 
 
+def is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def _unscaled_gradients(groups: Sequence[Group], scale: Tensor | None) -> list[Tensor]:
     grads = [p.grad for group in groups for p in group["params"] if p.grad is not None]
     if any(grad.is_sparse for grad in grads):
@@ -205,7 +208,12 @@ def _unscaled_gradients(groups: Sequence[Group], scale: Tensor | None) -> list[T
     if scale is not None:
         for device in {grad.device for grad in grads}:
             own = [grad for grad in grads if grad.device == device]
-            torch._foreach_div_(own, scale.to(device).squeeze())
+            # CUDA would round the scale to float16 too, where 65,536 is inf.
+            wide = [grad.float() if grad.dtype == torch.float16 else grad for grad in own]
+            torch._foreach_div_(wide, scale.to(device).squeeze())
+            for grad, unscaled in zip(own, wide, strict=True):
+                if unscaled is not grad:
+                    grad.copy_(unscaled)
     return grads
 
 

@@ -33,10 +33,10 @@ class MasterWeights:
         for term in terms:
             for p, _, _, group, _ in term.named_params:
                 if p.dtype in HALF and group.get("master_weights", True) and p not in self.copies:
-                    self.copies[p] = torch.empty_like(p, dtype=torch.float32, requires_grad=False)
+                    self.copies[p] = _master_of(p, state.get(p, {}).get("master"))
             if any(p in self.copies for p in term.params):
                 term.variables.weights = [self.copies.get(p, p) for p in term.params]
-        self._dropped = [p for p in params if p not in self.copies and "master" in state.get(p, ())]
+        self._dropped = {p for p in params if p not in self.copies and "master" in state.get(p, ())}
         self.is_used = bool(self.copies or self._dropped)
 
     def refresh(self) -> None:
@@ -48,8 +48,9 @@ class MasterWeights:
     @contextmanager
     def lending_state(self, params: Sequence[Tensor]) -> Iterator[None]:
         """Within this context, key each parameter's state by its copy, for the base optimizer."""
-        while self._dropped:
-            entry = self._state[p := self._dropped.pop()]
+        for p in self._dropped.intersection(params):  # One that does not move keeps its copy.
+            self._dropped.remove(p)
+            entry = self._state[p]
             entry.pop("master", None)
             _cast(entry, p)
         pairs = [(p, self.copies[p]) for p in params if p in self.copies]
@@ -64,6 +65,14 @@ class MasterWeights:
         finally:
             for _, master in pairs:
                 self._state.pop(master, None)
+
+
+def _master_of(p: Tensor, saved: Tensor | None) -> Tensor:
+    """Return the saved copy if it suits, since a CUDA graph may address it, and else new memory."""
+    layouts = [(t.dtype, t.device, t.shape, t.stride()) for t in (p, saved) if t is not None]
+    if saved is not None and layouts[1] == (torch.float32, *layouts[0][1:]):
+        return saved
+    return torch.empty_like(p, dtype=torch.float32, requires_grad=False)
 
 
 def _cast(entry: dict[str, Tensor], like: Tensor) -> None:

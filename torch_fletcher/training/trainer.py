@@ -14,7 +14,7 @@ from .averaged.lagrangian import Lagrangian
 from .averaged.stochastic import StochasticUpdate
 from .callables.failures import differentiating_callables
 from .checksums import checksum
-from .guard import CapturableGuard, DroppedSteps, Guard, dropped_warning
+from .guard import CapturableGuard, DroppedSteps, Guard, dropped_warning, is_capturing
 from .plan import Plan
 from .shortened import ShortenedSteps
 from .step import take_step
@@ -43,6 +43,7 @@ class Trainer:
             plan.master_weights.refresh()
             guard, means = Guard(plan.was_edited()), None
             if plan.is_capturable:
+                plan.may_be_captured |= is_capturing(plan.device)
                 scaling, has_state = (found_inf, grad_scale), bool(context.state)
                 guard = CapturableGuard(
                     guard.checks_start, groups, plan.device, has_state, *scaling, self._dropped

@@ -25,7 +25,7 @@ from ...utils.rounding import rounding_of
 from ...utils.shards import Shard, is_sharded, shard_like
 from ...utils.torch_private import versions
 from ...utils.transfers import has_data
-from ...utils.vectors import gaussian_like, norm, to_real, working_dtype
+from ...utils.vectors import copy_each, gaussian_like, norm, to_real, working_dtype
 
 #: The multipliers of each constraint, in the user's shapes.
 Multipliers = dict[ParameterTerm, list[Tensor]]
@@ -149,7 +149,10 @@ class BoxProjection(Projection):
                 raise InfeasibleError(
                     f"The bounds on {self._term.name} leave no room for a sum of 1. Widen them."
                 )
-        self.box = box
+        if self._versions is None:
+            self.box = Box(*(side.clone() for side in box))
+        else:  # A CUDA graph may address them.
+            copy_each(self.box, box)
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return clamp(x − τ). Its sum is piecewise linear, so sorting finds τ."""

@@ -1,0 +1,50 @@
+"""Noticing that another library has replaced a group's constrained parameters."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+
+from torch import Tensor, nn
+
+from ..errors import ConstraintError, warn
+from ..terms.parameters import Group
+from .assignment import GivenConstraints, shape_of
+
+
+def check_replacements(
+    group: Group, known: Mapping[Tensor, GivenConstraints], new: Mapping[Tensor, GivenConstraints]
+) -> None:
+    """Raise or warn if new tensors have replaced constrained ones, and cannot keep the constraints.
+
+    ``known`` has the constraints so far, and ``new`` those that the group's parameters would get.
+    The group's ``shapes`` and ``declared`` still describe its former parameters.
+    """
+    if not (arrivals := [p for p in group["params"] if p not in known]):
+        return
+    former = [*zip(group.get("shapes", ()), group.get("declared", ()), strict=False)]
+    shapes = Counter(
+        tuple(shape) for shape, own in former if shape and (own or group["constraint"])
+    )
+    if not (lost := shapes - Counter(tuple(shape_of(p)) for p in group["params"])):
+        return _warn_of_lost_declarations(group, new)
+    were_parameters = all(isinstance(p, nn.Parameter) for p in known)
+    is_flat = all(p.ndim == 1 for p in arrivals)
+    is_plain = were_parameters and not any(isinstance(p, nn.Parameter) for p in arrivals)
+    if is_flat and (is_plain or any(len(shape) > 1 for shape in lost)):
+        raise ConstraintError(
+            f"Something has replaced the constrained parameters of shapes {[*lost]} by a flat "
+            "vector, on which their constraints mean nothing. DeepSpeed does that under ZeRO, bf16 "
+            "and fp16. Use DDP, FSDP2 or torch's ZeroRedundancyOptimizer, or DeepSpeed in float32 "
+            "with stage 0."
+        )
+    return _warn_of_lost_declarations(group, new)
+
+
+def _warn_of_lost_declarations(group: Group, new: Mapping[Tensor, GivenConstraints]) -> None:
+    before = sum(own is not None for own in group.get("declared", ()))
+    if before > sum(pair.declared is not None for pair in new.values()):
+        warn(
+            "A group's parameters were replaced, and a constraint that was declared on one of them "
+            "has no effect on the new ones. Call constrain on those before they join the group."
+        )
