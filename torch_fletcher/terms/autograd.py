@@ -106,8 +106,10 @@ class Graph(Derivatives):
 
     def matches(self, value: Tensor) -> bool:
         """Return whether another evaluation of h here differs by no more than rounding."""
-        if not (gap := norm(download(value) - self.host_value)):
-            return True
+        return not (gap := norm(download(value) - self.host_value)) or self.is_rounding(gap)
+
+    def is_rounding(self, gap: float) -> bool:
+        """Return whether a change of this norm in h may be rounding."""
         spread = norm(self.vjp(gaussian_like(self.value)) * magnitudes(self.x))
         return gap <= self._term.rounding.margin * (spread + self.value_norm)
 
@@ -158,7 +160,7 @@ class Graph(Derivatives):
 
     def _by_columns(self) -> Tensor | None:
         """Return a tall J from a product for each column, in time that is linear in its rows."""
-        if len(self.value) < _TALL_FACTOR * len(self.x):
+        if not 0 < _TALL_FACTOR * len(self.x) <= len(self.value):
             return None
         try:
             return torch.stack([self.jvp(v) for v in identity_like(self.x)], 1)

@@ -13,11 +13,11 @@ from ..errors import ConstraintError, WarnOnce
 from ..linalg.costs import GraphSize
 from ..linalg.formed import DenseJacobian, FormedJacobian
 from ..linalg.sparse.structure import Sparsity
-from ..linalg.system import Jacobian, LinearSystem
+from ..linalg.system import LinearSystem
 from ..utils.counters import count
 from ..utils.derivatives import graph_size, jacobian
 from ..utils.hermitian import variables_of
-from ..utils.shards import Replicas
+from ..utils.shards import Replicas, refuse_offloaded
 from ..utils.transfers import upload_indices
 from ..utils.vectors import Layout, gaussian_like
 from .term import Term, list_names, named_rows
@@ -63,12 +63,18 @@ class ParameterTerm(Term):
     ) -> None:
         self.named_params, self.slacks = list(named_params), list(slacks)
         self.params = [*(named.param for named in named_params), *slacks]
+        for named in named_params:
+            refuse_offloaded(named.param)
         self.variables = variables_of(self.params, hermitian)
         self.name = list_names([named.name for named in named_params])
         self.size, self.rounding = self.variables.size, self.variables.rounding
         self.radius = min(named.group["radius"] for named in named_params)
         #: The sparsity of J and of Σwᵢ∇²hᵢ, once that has been looked for.
         self.structures = Sparsity(), Sparsity(symmetric=True)
+
+    @property
+    def has_squared_slacks(self) -> bool:
+        return not self.variables.hermitian.isdisjoint(self.slacks)
 
     @property
     @abstractmethod
@@ -133,12 +139,18 @@ def tightest(groups: Sequence[Group], key: str) -> float | None:
     return min((group[key] for group in groups if group[key] is not None), default=None)
 
 
-def require_agreement(replicas: Replicas, here: Jacobian | LinearSystem) -> None:
-    """Raise `ConstraintError` if the value or the Jacobian differs between ranks."""
+def require_agreement(replicas: Replicas, here: LinearSystem) -> None:
+    """Raise unless the value and the Jacobian are the same on all ranks, as a solve needs."""
     w = gaussian_like(here.value)
-    checksums = torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])
-    if not replicas.agree(checksums):
-        raise ConstraintError(
-            "The constraint differs between DDP ranks, so their weights would drift apart. "
-            "Evaluate it on the same data on every rank, or train with stochastic=True."
+    if not replicas.agree(torch.stack([here.value @ w, here.vjp(w) @ gaussian_like(here.x)])):
+        raise ranks_differ(
+            "A solver needs even its derivatives to agree bit for bit, so on a GPU call "
+            "torch.use_deterministic_algorithms(True)."
         )
+
+
+def ranks_differ(advice: str) -> ConstraintError:
+    return ConstraintError(
+        "The constraint differs between DDP ranks, so their weights would drift apart. "
+        f"Evaluate it on the same data on every rank. {advice}"
+    )

@@ -105,6 +105,10 @@ class Term(ABC):
     #: Whether it has bounds or inequalities. Solvers then see it only through a `Restriction`.
     has_inequalities = False
 
+    @property
+    def has_squared_slacks(self) -> bool:
+        return False
+
     @abstractmethod
     def linearize(self, x: Tensor, budget: SolveBudget = EXACT) -> Linearization:
         """Return the linearization at x, or raise `NonFiniteError`."""

@@ -34,6 +34,15 @@ def refuse_sharded(params: Sequence[Tensor], feature: str) -> None:
         )
 
 
+def refuse_offloaded(param: Any) -> None:
+    """A DTensor that is built from such a shard would move to the mesh's device."""
+    if is_sharded(param) and param.to_local().is_cpu and param.device_mesh.device_type != "cpu":
+        raise TypeError(
+            "A constrained weight cannot be offloaded to the CPU under FSDP2. Leave "
+            "CPUOffloadPolicy out of fully_shard for the layers that have a constraint."
+        )
+
+
 def shard_like(whole: Tensor, param: Any) -> Tensor:
     """Return the first rank's ``whole``, sharded as ``param`` is, if it is."""
     if not is_sharded(param):
@@ -142,7 +151,17 @@ class Replicas:
 
     def agree(self, t: Tensor) -> bool:
         """Return, on every rank, whether the vector ``t`` is the same on all of them."""
+        return not self.spread(t).any()
+
+    def spread(self, t: Tensor) -> Tensor:
+        """Return the largest difference between ranks in each entry."""
         extremes = torch.stack([t, -t]).nan_to_num()
         for group in self._groups:
             dist.all_reduce(extremes, dist.ReduceOp.MAX, group=group)
-        return torch.equal(extremes[0], -extremes[1])
+        return extremes.sum(0)
+
+    def first(self, t: Tensor) -> Tensor:
+        """Return the first rank's ``t``, in its place."""
+        for group in self._groups:
+            dist.broadcast(t, group=group, group_src=0)
+        return t

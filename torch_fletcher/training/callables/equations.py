@@ -16,7 +16,7 @@ from ...errors import NonFiniteError, warn
 from ...linalg.select import ROUGH
 from ...terms.autograd import AutogradLinearization, AutogradTerm, Graph
 from ...terms.domain import Domain
-from ...terms.parameters import require_agreement
+from ...terms.parameters import ranks_differ
 from ...terms.restoration import downhill_start, gauss_newton_step, restore
 from ...utils.context import FullPrecision
 from ...utils.transfers import upload
@@ -89,6 +89,7 @@ class CallableUpdate(Update):
             if not math.isfinite(gradient_norm.item()):
                 require_finite(term.named_params, refuses_overflow=True)
             here = self._linearized(graph)
+            self._require_agreement(graph)
             self._check_noise(here)
             self._is_restored = here.violation > term.radius
             here = self._restored_start(here, gradient) if self._is_restored else here
@@ -157,7 +158,7 @@ class CallableUpdate(Update):
             finite = start.x.clone() if is_dropped else trial
             fraction, end = self._accepted_point(projector, start, finite)
             end = self._within_tolerance(end, guard)
-            variables.write(end.x)
+            variables.write(self._shared(end.x))
         if fraction < 1:
             guard.note_shortened(term, torch.ones(1, dtype=torch.bool, device="cpu"))
         if projector:
@@ -189,7 +190,7 @@ class CallableUpdate(Update):
     def restoration(self) -> Callable[[], None]:
         term = self.term
         with term.variables.trial_points() as x:
-            here = self._linearize(term.retracted(x))
+            self._require_agreement((here := self._linearize(term.retracted(x))).derivatives)
             if (end := self._restored_gently(here)) is None:
                 end = restore(term, here, budget=ROUGH)
             elif (goal := self.tolerance) is not None:
@@ -202,7 +203,7 @@ class CallableUpdate(Update):
                     "does no harm. To get further, use fewer equations. A feasibility_tol asks "
                     "for more too, but may undo what the network has learnt."
                 )
-        return lambda: term.variables.write(end.x)
+        return lambda: term.variables.write(self._shared(end.x))
 
     def _restored_gently(self, here: AutogradLinearization) -> AutogradLinearization | None:
         """If x is in C and training damps its corrections there, repeat those while they gain much.
@@ -225,11 +226,22 @@ class CallableUpdate(Update):
         return self._linearized(self.term.unchecked_graph(x))
 
     def _linearized(self, graph: Graph) -> AutogradLinearization:
-        """Raise unless h is finite, is attached to the weights, and is the same on all ranks."""
+        """Raise unless h is finite, and is attached to the weights."""
         graph.require_usable()
-        if replicas := self._context.replicas():
-            require_agreement(replicas, graph)
         return self.term.linearized(graph, ROUGH)
+
+    def _require_agreement(self, graph: Graph) -> None:
+        """Raise if h differs between ranks by more than rounding. `_shared` makes up for that."""
+        if replicas := self._context.replicas():
+            w = gaussian_like(graph.value)
+            gap = replicas.spread((graph.value @ w)[None])
+            if gap.item() and replicas.any(not graph.is_rounding(gap.item()), gap.device):
+                raise ranks_differ("Or train with stochastic=True.")
+
+    def _shared(self, x: Tensor) -> Tensor:
+        """Return the first rank's x. Sums in another order, as on a GPU, would part the ranks."""
+        replicas = self._context.replicas()
+        return replicas.first(x.clone()) if replicas else x
 
     def _check_noise(self, here: AutogradLinearization) -> None:
         """Warn if h is random: compare it with the last step's end, or with a second evaluation."""
