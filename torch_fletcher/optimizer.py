@@ -20,16 +20,14 @@ from .interop.assignment import AnyConstraint, Groups
 from .interop.diagnostics import diagnostics
 from .interop.dispatch import check_lagrangian, maximizes, takes_eigensteps
 from .interop.feasibility import restore_all, violation
-from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, require_constraint, set_up
-from .interop.precedence import warn_of_overridden_constraints
+from .interop.param_groups import DEFAULT_RADIUS, add_group, as_groups, finish_groups, set_up
 from .interop.ranks import Ranks, is_built_by_zero
 from .interop.registry import Registry
-from .interop.unused import warn_of_unused
 from .methods.base import Method
 from .results import Certificate, Result
 from .terms.term import in_order
 from .training.averaged.rows import Values
-from .utils.context import uncompiled
+from .utils.context import restoring_settings, uncompiled
 
 
 class FletcherOptimizer(Optimizer):
@@ -122,11 +120,8 @@ class FletcherOptimizer(Optimizer):
         self._is_built = False
         super().__init__(given, defaults)
         self._is_built = True
-        self.param_groups = groups = self._groups
-        if not self._registry.ranks.partitioned:  # Under ZeRO, another rank may have them all.
-            require_constraint(groups)
-        warn_of_overridden_constraints(groups, 0)
-        warn_of_unused(groups, self._registry.kinds[defaults["method"]])
+        self.param_groups = self._groups
+        finish_groups(self.param_groups, self.defaults, self._registry)
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what the closure returned before the step.
@@ -136,8 +131,8 @@ class FletcherOptimizer(Optimizer):
         failure raises a `FletcherError`, and leaves the weights and the state as they were.
         """
         if torch.compiler.is_compiling():  # The step branches on values, so a graph gains nothing.
-            return torch.compiler.disable(self._step)(closure)
-        return self._step(closure)
+            return torch.compiler.disable(restoring_settings)(self._step, closure)
+        return restoring_settings(self._step, closure)
 
     def _step(self, closure: Closure | None) -> Any:
         registry, groups = self._registry, self.param_groups

@@ -18,7 +18,7 @@ from ..constraints.quadratic import Quadratic
 from ..constraints.simple_set import SimpleSet
 from ..terms.overrides import STEP_METHODS
 from ..terms.parameters import Group, NamedParam
-from ..utils.shards import refuse_sharded
+from ..utils.shards import refuse_offloaded, refuse_sharded
 
 Item = Constraint | Function
 AnyConstraint: TypeAlias = Item | Sequence["AnyConstraint"]
@@ -121,11 +121,13 @@ def shape_of(param: Tensor) -> list[int]:
 
 def named_params_of(groups: Sequence[Group], first: int = 0) -> list[list[NamedParam]]:
     """Return the parameters of each group from ``first`` on, with their names."""
-    places = itertools.count(sum(len(group["params"]) for group in groups[:first]))
-    return [
-        [_named(group, number, index, next(places)) for index in range(len(group["params"]))]
-        for number, group in enumerate(groups[first:], first)
-    ]
+    places = itertools.accumulate((len(group["params"]) for group in groups), initial=0)
+    return [*map(named_params_in, groups, itertools.count(), places)][first:]
+
+
+def named_params_in(group: Group, number: int, place: int) -> list[NamedParam]:
+    """Return those of one group, given its index and that of its first parameter."""
+    return [_named(group, number, index, place + index) for index in range(len(group["params"]))]
 
 
 def assignments_of(
@@ -177,6 +179,7 @@ def _check_declared(constraint: Constraint, named: NamedParam) -> None:
             f"radius must be below {constraint.max_radius:g} for {name}, since that ‖h‖ admits "
             f"singular points; got {radius}"
         )
+    refuse_offloaded(named.param)
     if is_variant(constraint) or not constraint._shards:
         refuse_sharded([named.param], name)
     if isinstance(constraint, Bounds | Simplex) and named.param.is_complex():

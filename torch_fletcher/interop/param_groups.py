@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -23,7 +23,7 @@ from .assignment import (
     Groups,
     check,
     is_joint,
-    named_params_of,
+    named_params_in,
     normalized,
 )
 from .capture import check_capturable
@@ -135,7 +135,10 @@ def _check_options(name: str, kinds: Sequence[Kind], options: Mapping[str, Any])
 def add_group(
     given: Any, defaults: Group, registry: Registry, groups: list[Group], *, is_late: bool = False
 ) -> None:
-    """Append a complete, valid group to ``groups``, or raise and change nothing."""
+    """Append a complete, valid group to ``groups``, or raise and change nothing.
+
+    Unless it ``is_late``, the time does not grow with the groups, and `finish_groups` must follow.
+    """
     _require_dict(given)
     existing = Groups(groups, registry.constraints)
     name, kind = _method_of(given.get("method", defaults["method"]), defaults, registry)
@@ -143,21 +146,33 @@ def add_group(
     if name != defaults["method"] or METHOD_KEYS in defaults:
         common = {key: defaults[key] for key in _COMMON if key in defaults}
         own = {**defaults_of(kind, registry.options, _entries(given)), **common}
-    group = _completed({**given, "method": name}, own, existing)
+    taken = {p for other in groups for p in other["params"]} if is_late else registry.constraints
+    group = _completed({**given, "method": name}, own, taken)
     check_group(kind, group, existing)
     constraints = _constraints(given, group, existing)
     if registry.ranks.partitioned:
         _check_partitioned(group, kind)
-    everything = Groups([*existing, group], {**registry.constraints, **constraints})
-    check_capturable(everything, {**registry.kinds, name: kind})
     if is_late:
+        everything = Groups([*existing, group], {**registry.constraints, **constraints})
+        check_capturable(everything, {**registry.kinds, name: kind})
         warn_of_overridden_constraints(everything, len(existing))
         warn_of_unused(everything, kind, len(existing))
     registry.kinds[name] = kind
     registry.register(group, constraints)
     registry.ranks.forget_unrelated()
     groups.append(group)
+    if is_late:
+        share_momentum(groups, defaults)
+
+
+def finish_groups(groups: Groups, defaults: Group, registry: Registry) -> None:
+    """Check an optimizer's first groups as a whole."""
+    check_capturable(groups, registry.kinds)
     share_momentum(groups, defaults)
+    if not registry.ranks.partitioned:  # Under ZeRO, another rank may have them all.
+        require_constraint(groups)
+    warn_of_overridden_constraints(groups, 0)
+    warn_of_unused(groups, registry.kinds[defaults["method"]])
 
 
 def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
@@ -167,7 +182,7 @@ def bare_groups(params: Any, constraint: AnyConstraint | None) -> Groups:
     defaults = {**_COMMON_DEFAULTS, "constraint": normalized(constraint), "lr": 1.0}
     for entry in given if given and isinstance(next(iter(given)), dict) else [{"params": given}]:
         _require_dict(entry)
-        group = _completed(entry, defaults, groups)
+        group = _completed(entry, defaults, constraints)
         constraints.update(_constraints(entry, group, groups))
         groups.append(group)
     require_constraint(groups)
@@ -180,10 +195,9 @@ def _require_dict(given: Any) -> None:
         raise TypeError(f"A parameter group must be a dict with 'params'; got {type(given)}")
 
 
-def _completed(given: Group, defaults: Group, existing: Groups) -> Group:
+def _completed(given: Group, defaults: Group, taken: Container[Tensor]) -> Group:
     params, names = _parameters(given["params"])
     group = {**defaults, **given, "params": params}
-    taken = {p for other in existing for p in other["params"]}
     if any(p in taken for p in params):
         raise ValueError("some parameters appear in more than one parameter group")
     if names:
@@ -200,7 +214,7 @@ def _constraints(given: Group, group: Group, existing: Groups) -> dict[Tensor, G
     if isinstance(shared := group["constraint"], str) and "declared" in given:  # It is a copy.
         shared = recognise(shared, [pair.shared for pair in existing.constraints.values()])
     group["constraint"] = normalized(shared)
-    named_params = named_params_of([*existing, group], len(existing))[0]
+    named_params = named_params_in(group, len(existing), len(existing.constraints))
     is_unconstrained = given.get("constraint", True) is None and "declared" not in given
     is_module = isinstance(given["params"], nn.Module)
     constraints = precedence(
