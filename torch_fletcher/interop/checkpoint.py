@@ -59,7 +59,14 @@ def export(state_dict: StateDict, groups: Sequence[Group], lagrangian: Any) -> S
     ]
     if lagrangian is not None:
         described[0]["constraint"] = described[0]["constraint"], lagrangian
-    return {**state_dict, "param_groups": described}
+    # If any parameter has state, a distributed load wants an entry for each, as SGD makes none.
+    empty: dict[int, Any] = {
+        key: {}
+        for packed, group in zip(state_dict["param_groups"], groups, strict=True)
+        for key, p in zip(packed["params"], group["params"], strict=True)
+        if p.requires_grad and state_dict["state"]
+    }
+    return {**state_dict, "state": empty | state_dict["state"], "param_groups": described}
 
 
 def admit(state_dict: StateDict, groups: Sequence[Group], kinds: Mapping[str, Any]) -> StateDict:

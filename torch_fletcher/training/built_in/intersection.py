@@ -80,12 +80,15 @@ class Intersection:
         """Return `restored`, but keep each block that is as near to the set as a step leaves it."""
         self._require_finite(x)
         if self.is_single:
-            nearest = self.projections[0].nearest(x)
-            stays = self.norms(nearest - x) <= rounding_of(x.dtype).margin * self.norms(x)
-        else:
-            gaps = torch.stack([self.norms(each.nearest(x) - x) for each in self.projections])
-            stays = self._is_within(gaps.amax(0) / 2, x)
-            nearest = x if stays.all() else self.restored(x)
+            return self.nearest_unless_near(x)
+        gaps = torch.stack([self.norms(each.nearest(x) - x) for each in self.projections])
+        stays = self._is_within(gaps.amax(0) / 2, x)
+        return torch.where(stays, self._clamped(x), x if stays.all() else self.restored(x))
+
+    def nearest_unless_near(self, x: Tensor) -> Tensor:
+        """Return `start` for a single constraint, with no check. Bounds need no read for it."""
+        nearest = self.projections[0].nearest(x)
+        stays = self.norms(nearest - x) <= rounding_of(x.dtype).margin * self.norms(x)
         return torch.where(stays, self._clamped(x), nearest)
 
     def check(self, x: Tensor) -> None:

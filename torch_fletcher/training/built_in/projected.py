@@ -44,7 +44,7 @@ class ProjectedUpdate(BuiltInUpdate):
 
     def _feasible_start(self, x: Tensor, guard: Guard) -> Tensor:
         """Return a new tensor, for a start that may be outside."""
-        return guard.restored(x, self._end(x, guard))
+        return guard.restored(x, self._sets.nearest_unless_near(x))
 
     def _buffer(self, name: str, like: Tensor) -> Tensor:
         """Return space for one step. Fresh memory costs more than several passes over it."""
