@@ -10,6 +10,7 @@ from torch import nn
 
 from benchmarks.pde_problems import Instance
 from torch_fletcher import (
+    EigenvalueBounds,
     FletcherOptimizer,
     FletcherWarning,
     Sphere,
@@ -88,6 +89,21 @@ def test_max_time_reaches_into_an_eigenvalue_computation(clock):
     with pytest.warns(FletcherWarning, match="MAX_TIME after 0 steps"):
         FletcherOptimizer([x], Sphere(), method="lbfgs").solve(loss, max_time=20)
     assert clock[0] < 25
+
+
+def test_max_time_covers_the_set_up(clock):
+    x = nn.Parameter(torch.eye(40).double())
+
+    def loss():
+        clock[0] += 1
+        return (x - 2).square().sum()
+
+    with pytest.warns(FletcherWarning, match="MAX_TIME after 0 steps"):
+        result = FletcherOptimizer([x], EigenvalueBounds(0), method="newton").solve(
+            loss, max_time=0
+        )
+    assert clock[0] <= 3 and not result.certificate.is_first_order
+    assert torch.equal(x, torch.eye(40))
 
 
 @pytest.mark.parametrize("value", [-1, math.nan, "1", True])

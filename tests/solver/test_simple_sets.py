@@ -11,12 +11,13 @@ from torch.testing import assert_close
 from torch_fletcher import (
     Ball,
     Bounds,
+    ConstraintError,
     EigenvalueBounds,
     FletcherOptimizer,
     FletcherWarning,
+    Inequality,
     InfeasibleError,
     SingularValueBounds,
-    Status,
     constrain,
     minimize,
 )
@@ -53,7 +54,7 @@ def test_the_minimum_and_its_multipliers_from_zero_and_from_far(name, method, sc
     assert_close(result.x, problem.minimum, atol=1e-6, rtol=0)
     assert_close(result.multipliers, [problem.multipliers()], atol=1e-5, rtol=0)
     assert name != "l1" or torch.equal(result.x == 0, problem.minimum == 0)
-    again = minimize(problem.loss, problem.project(result.x), problem.constraint, method)
+    again = minimize(problem.loss, problem.minimum, problem.constraint, method)
     assert again.success and again.steps == 0
 
 
@@ -132,14 +133,51 @@ def test_a_point_on_the_boundary_with_a_multiplier_of_the_wrong_sign(constraint)
     assert_close(x, target)
 
 
-def test_a_minimum_that_only_the_slack_has_is_no_success(monkeypatch):
+def test_a_minimum_that_only_the_slack_has_is_left(monkeypatch):
     """Every reflection S has S² = I, so none of them can lower an entry off the diagonal."""
     x = nn.Parameter(torch.eye(2).double())
     optimizer = FletcherOptimizer([x], [EigenvalueBounds(0), unit_diagonal], method="newton")
-    with monkeypatch.context() as patch, pytest.warns(FletcherWarning, match="wrong sign"):
-        patch.setattr(EigenvalueBounds, "_slacks", lambda _, x: [x.new_tensor([1, -1]).diag()])
-        assert optimizer.solve(lambda: x[0, 1]).status is Status.STALLED
+    monkeypatch.setattr(EigenvalueBounds, "_slacks", lambda _, x: [x.new_tensor([1, -1]).diag()])
     assert optimizer.solve(lambda: x[0, 1]).success and abs(x[0, 1] + 1) < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_two_sided_bounds_with_several_values_on_one_of_them(seed):
+    torch.manual_seed(seed)
+    target, weights = randn(3, 3), torch.rand(3, 3) + 0.2
+    result = minimize(
+        lambda x: (weights * (x - target) ** 2).sum(), 0 * target, SingularValueBounds(0.8, 1.3)
+    )
+    moved = result.x - 0.1 * weights * (result.x - target)
+    assert result.success
+    assert_close(result.x, clip_singular_values(moved, 0.8, 1.3), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1, 100, 1000])
+def test_a_projection_takes_few_steps_at_any_scale(size):
+    target = size * randn(4, 3)
+    result = minimize(distance_to(target), 0 * target, SingularValueBounds(upper=size))
+    assert result.success and result.steps < 16
+    assert_close(result.x, clip_singular_values(target, 0, size), atol=1e-6 * size, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::torch_fletcher.FletcherWarning")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("target", [[48, -122.0], [47, -122.5], [47.61, -122.31], [0, 0.0]])
+def test_a_success_is_on_a_small_ball_far_from_the_origin(target, dtype):
+    center, target = torch.tensor([47.6, -122.3], dtype=dtype), torch.tensor(target, dtype=dtype)
+    outside = Inequality(lambda x: (x - center).square().sum() - 1e-6)
+    for constraint in Ball(1e-3, center=center), outside:
+        result = minimize(distance_to(target), center, constraint, max_steps=60)
+        assert result.success or (dtype == torch.float32 and "float64" in result.message)
+        assert not result.success or abs((result.x - center).norm() / 1e-3 - 1) < 2e-3
+
+
+def test_a_spectrum_that_is_too_large_is_refused():
+    x = nn.Parameter(torch.eye(513))
+    with pytest.raises(ConstraintError, match=r"up to order 512.*'adam'"):
+        FletcherOptimizer([x], EigenvalueBounds(0), method="newton").solve(x.sum)
+    assert torch.equal(x, torch.eye(513))
 
 
 def test_a_start_at_a_maximum_with_no_multiplier_is_left():

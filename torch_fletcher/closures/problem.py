@@ -112,15 +112,18 @@ class ClosureProblem(Problem):
         scale = point.loss.gradient_norm + point.loss.hessian_magnitude
         return slacks.is_weakly_active(point.x, point.constraint.cut(point.multipliers), scale)
 
+    def regular_equivalent(self, x: Tensor) -> Tensor | None:
+        """Squaring is singular at a slack S with eigenvalues σ and −σ, and is not at |S|."""
+        slacks = self.product.slacks
+        return slacks.definite(x) if slacks.have_opposite_eigenvalues(x) else None
+
     def with_signs_checked(self, certificate: Certificate, point: Point) -> Certificate:
         """Count wrong signs of a matrix multiplier in ``grad_norm``, as those of any inequality.
 
         With a squared slack such a point passes as first-order, and is nearly always a saddle.
         """
         slacks, point = self.product.slacks, point.unscaled
-        if not (slacks.are_squared and certificate.is_first_order):
-            return certificate
-        if certificate.is_second_order and not slacks.have_opposite_eigenvalues(point.x):
+        if certificate.is_second_order or not (slacks.are_squared and certificate.is_first_order):
             return certificate
         error = slacks.sign_error(point.constraint.cut(point.multipliers))
         if error <= max(certificate.grad_tol, point.rounding.half * point.loss.gradient_norm):

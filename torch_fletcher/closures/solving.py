@@ -14,6 +14,7 @@ from torch import Tensor
 from ..errors import warn
 from ..interop.assignment import AnyConstraint, has_inequalities
 from ..interop.binding import bind_product, refuse_inequalities
+from ..interop.capture import check_capturable
 from ..interop.dispatch import maximizes, needs_callables, settings_of
 from ..interop.param_groups import add_group, set_up
 from ..interop.ranks import Ranks
@@ -75,6 +76,7 @@ class ClosureCall:
         defaults, registry = set_up(params, constraint, method, ranks, settings)
         add_group({"params": params}, defaults, registry, groups)
         call = cls(registry, groups, defaultdict(dict))
+        check_capturable(call.groups, registry.kinds)
         warn_of_unused(call.groups, registry.kinds[defaults["method"]])
         return call
 
@@ -132,7 +134,7 @@ class ClosureCall:
                 return problem.objective.paused()
 
             try:
-                result, end = loop.solve(method, begin, budget, observe)
+                result, end = loop.solve(method, begin, budget, observe, problem.any_rank())
             finally:
                 if latest:
                     self._store_state(*latest)

@@ -1,19 +1,21 @@
 """The default test of h = 0: each |hᵢ| must be at rounding level relative to its magnitude.
 
-The magnitude of row i is Σⱼ|Jᵢⱼ·xⱼ|, an estimate of the size of what hᵢ adds up.
+The magnitude of row i is Σⱼ|Jᵢⱼ·xⱼ|, an estimate of the size of what hᵢ adds up. That grows with
+the distance from the origin, so x must also be near the feasible set for the size of that set.
 """
 
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..errors import NonFiniteError
+from ..errors import ConstraintError, NonFiniteError
 from ..utils.vectors import dot, norm
-from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
+from .magnitudes import finite_or, fixed_scale_masks, loss_magnitude, typical_magnitudes
 from .problem import Point
 from .product import ProductLinearization
 from .scaled import scaled
@@ -35,8 +37,48 @@ def judge_feasibility(point: Point, tolerances: Tolerances) -> Finding:
     size, magnitudes = here.value.abs(), here.row_magnitudes(point.x.abs())
     excess = ratios(size, floor * magnitudes)
     if excess.max().item() > 1:
-        excess = excess.minimum(_excess_of_small_rows(point, tolerances, magnitudes, excess > 1))
-    return worst_of(here, excess, floor)
+        small, is_singular = _excess_of_small_rows(point, tolerances, magnitudes, excess > 1)
+        if is_singular:
+            return worst_of(here, excess.minimum(small), floor)
+        excess = excess.minimum(small)
+    found = worst_of(here, excess, floor)
+    if found.excess > 1:
+        return found
+    # A row that is not small beside its magnitude has a root at 0, and has passed as such.
+    is_offset = size <= tolerances.relative(point.rounding) * magnitudes
+    return max(found, judge_distance(point, here.value * is_offset, tolerances))
+
+
+def judge_distance(point: Point, violations: Tensor, tolerances: Tolerances) -> Finding:
+    """Compare the distance from the feasible set with that set's radius of curvature."""
+    if not (violations := violations * ~fixed_scale_masks(point)[1]).any():
+        return Finding(0.0)
+    here = point.constraint
+    lengths = here.row_magnitudes(torch.ones_like(point.x))
+    step = here.vjp((violations / lengths / lengths).nan_to_num_(0.0, 0.0, 0.0))
+    excess = norm(step) * curvature_along(point, step, violations != 0)
+    if (excess := excess / tolerances.relative(point.rounding)) <= 1:
+        return Finding(excess)
+    return Finding(
+        excess,
+        "The point is not near the feasible set, for a set that is so small beside x. Move the "
+        "origin to it, or use float64.",
+    )
+
+
+def curvature_along(point: Point, v: Tensor, rows: Tensor) -> float:
+    """Return the largest |∇²hᵢ[v, v]|/‖∇hᵢ‖ among these rows, for v of length 1.
+
+    Along its normal, that is about one over the radius of a small ball. Sets with closed forms are
+    left out, since they are centred on the origin, and so are as large as x.
+    """
+    here, rows = point.constraint, rows & ~fixed_scale_masks(point)[1]
+    with suppress(ConstraintError):  # Training needs no second derivatives of h.
+        if rows.any() and (length := norm(v)):
+            bends = here.second_derivative(v / length)(v / length).abs()
+            lengths = here.row_magnitudes(torch.ones_like(v))
+            return ((bends / lengths).nan_to_num_(0.0, 0.0) * rows).max().item()
+    return 0.0
 
 
 def worst_of(here: ProductLinearization, excess: Tensor, floor: float) -> Finding:
@@ -56,10 +98,10 @@ def ratios(sizes: Tensor, allowed: Tensor) -> Tensor:
 
 def _excess_of_small_rows(
     point: Point, tolerances: Tolerances, magnitudes: Tensor, failing: Tensor
-) -> Tensor:
-    """Return the excess of rows whose magnitude is small or vanishes, as that of x₂ = 0 does.
+) -> tuple[Tensor, bool]:
+    """Return the excess of rows whose magnitude is small, and whether x is near a singular root.
 
-    Such a row is compared with the magnitude that it has when its variables take their typical
+    Such a row, as x₂ = 0, is compared with its magnitude when its variables take their typical
     magnitudes. That alone would excuse any row of small variables. So it must also meet a looser
     tolerance on its actual magnitude, or hold once the negligible variables are set to zero.
     Failing that, it must be within its measured rounding noise, as sin(x + π) is near 0.
@@ -76,17 +118,17 @@ def _excess_of_small_rows(
         level = min(floor * cancellation, max(floor, rounding.half))
         wide = ratios(size, level * here.row_magnitudes(in_loss))
         if wide.max() <= 1 and _nears_singular_root(point, magnitudes, in_loss):
-            return wide
+            return wide, True
     wide, loose = ratios(size, floor * here.row_magnitudes(sizes)), tolerances.relative(rounding)
     excess = torch.maximum(wide, ratios(size, loose * magnitudes))
     if not (doubtful := failing & (excess > 1)).any():
-        return excess
+        return excess, False
     if not (wide[doubtful] > 1).any():
         negligible = x <= rounding.quarter * sizes
         involved = negligible & (here.column_magnitudes(doubtful.to(x.dtype)) > 0)
         if any(_holds_without(point, zeros, loose) for zeros in (involved, negligible)):
-            return wide
-    return excess.minimum(ratios(size, _noise(point, sizes)))
+            return wide, False
+    return excess.minimum(ratios(size, _noise(point, sizes))), False
 
 
 def _nears_singular_root(point: Point, magnitudes: Tensor, sizes: Tensor) -> bool:

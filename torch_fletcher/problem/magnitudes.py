@@ -71,3 +71,15 @@ def loss_magnitude(at: Evaluation, sizes: Tensor) -> float:
 
 def finite_or(sizes: Tensor, fallback: Tensor | float) -> Tensor:
     return torch.where((sizes > 0) & (sizes < math.inf), sizes, fallback)
+
+
+def fixed_scale_masks(at: Evaluation) -> tuple[Tensor, Tensor]:
+    """Mark the variables and the rows that cannot be scaled, as closed forms apply to them."""
+    here = at.constraint
+    columns, rows = (torch.zeros_like(t, dtype=torch.bool) for t in (at.x, here.value))
+    pieces = zip(here.by_term(), here.product.cut(columns), here.cut(rows), strict=False)
+    for (term, each), own_columns, own_rows in pieces:
+        own_columns[:] = own_rows[:] = term.has_fixed_scale
+        for form in each.closed_forms:
+            own_columns[form.columns] = own_rows[form.rows] = True
+    return columns, rows

@@ -124,6 +124,10 @@ class Problem(ABC):
         """Mark the entries that are beyond the bounds which the user has given."""
         return torch.zeros_like(x, dtype=torch.bool)
 
+    def regular_equivalent(self, x: Tensor) -> Tensor | None:
+        """If J is singular at x only through its slacks, return the same point with better ones."""
+        return None
+
     def is_repeatable(self, point: Evaluation) -> bool:
         """Return whether evaluating f here again gives the same result."""
         return True

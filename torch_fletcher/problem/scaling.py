@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import NonFiniteError
 from ..utils.vectors import gaussian_like
-from .magnitudes import finite_or, loss_magnitude, typical_magnitudes
+from .magnitudes import finite_or, fixed_scale_masks, loss_magnitude, typical_magnitudes
 from .problem import Evaluation, Point, Scaling
 from .scaled import scaled
 from .stationarity import Equilibration
@@ -63,6 +63,9 @@ def initial_scaling(at: Evaluation) -> Scaling | None:
         fixed_scale = _fixed_scale_columns(at)
         columns = power_of_two(sizes.maximum(at.x.abs())).masked_fill_(fixed_scale, 1.0)
         return _composed(at, columns, _rows(at, columns))
+    # A squared slack has the root of its matrix's size, so no one unit suits both.
+    if any(term.has_squared_slacks for term in at.problem.constraints.terms):
+        return find_scaling(at, 1.0)
     return find_scaling(at, joint=joint_factor(at))
 
 
@@ -183,18 +186,6 @@ def _are_near_one(sizes: Tensor, factor: float) -> bool:
 
 def _fixed_scale_columns(at: Evaluation) -> Tensor:
     return fixed_scale_masks(at)[0]
-
-
-def fixed_scale_masks(at: Evaluation) -> tuple[Tensor, Tensor]:
-    """Mark the variables and the rows that cannot be scaled, as closed forms apply to them."""
-    here = at.constraint
-    columns, rows = (torch.zeros_like(t, dtype=torch.bool) for t in (at.x, here.value))
-    pieces = zip(here.by_term(), here.product.cut(columns), here.cut(rows), strict=False)
-    for (term, each), own_columns, own_rows in pieces:
-        own_columns[:] = own_rows[:] = term.has_fixed_scale
-        for form in each.closed_forms:
-            own_columns[form.columns] = own_rows[form.rows] = True
-    return columns, rows
 
 
 def power_of_two(sizes: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from ..errors import ConstraintError, NonFiniteError
 from ..linalg.kkt import Prediction
 from ..linalg.select import ROUGH
 from ..utils.vectors import dot, gaussian_like, norm
-from .feasibility import Finding, ratios
+from .feasibility import Finding, curvature_along, ratios
 from .magnitudes import equilibrate, finite_or
 from .problem import Point
 from .tolerances import Tolerances
@@ -162,8 +162,11 @@ def _remaining_reduction(
     if not (length := norm(point.x)) or 0 <= f <= _ZERO_LOSS * equilibration.total:
         return 0.0
     relative, floor = tolerances.relative(rounding), tolerances.floor(rounding)
-    normal = norm(point.loss.gradient - r)
-    allowed_reduction = floor * abs(f) + (_OVERSHOOT * relative) ** 2 * length * normal
+    normal = norm(across := point.loss.gradient - r)
+    # The error that x may have across the constraints, which a small set must not be lost in.
+    error = (_OVERSHOOT * relative) ** 2 * length
+    error /= max(error * curvature_along(point, across, point.multipliers != 0) / relative, 1.0)
+    allowed_reduction = floor * abs(f) + error * normal
     allowed_reduction += floor**2 * equilibration.total
     allowed_slope = rounding.third * abs(f) / length + floor * normal
     noise = rounding.noise * equilibration.magnitude / length**2

@@ -14,9 +14,9 @@ from torch import Tensor
 from ..errors import NonFiniteError
 from ..linalg.kernels import on_host
 from ..linalg.sparse.matrix import Block, SparseMatrix, assembled, diagonal
+from ..problem.magnitudes import fixed_scale_masks
 from ..problem.objective import LossEvaluation
 from ..problem.problem import Evaluation, Problem
-from ..problem.scaling import fixed_scale_masks
 from ..terms.term import Box
 from ..utils.vectors import dot
 from .restriction import RestrictedProblem

@@ -13,6 +13,8 @@ from math import nan
 from numbers import Real
 from typing import Any, cast
 
+import torch
+
 from ..errors import FletcherError, NonFiniteError
 from ..methods.base import AcceptedStep, Failure, Method, Outcome, Termination, evolved
 from ..problem.certificate import first_order_certificate, is_nearly_feasible
@@ -20,7 +22,8 @@ from ..problem.problem import Point
 from ..results import Certificate, Result, Status, Step
 from ..terms.term import in_order
 from ..utils.counters import Counters, OutOfTime, running
-from . import inequalities, paper_phases, phases, rescaling
+from ..utils.rounding import rounding_of
+from . import checkpoint, inequalities, paper_phases, phases, rescaling
 from .history import History
 from .state import Phase, SolverState, Transition
 from .unbounded import UnboundednessDetector
@@ -70,16 +73,30 @@ def iterate(method: Method[Any], before: SolverState) -> tuple[Outcome, SolverSt
         except FletcherError as error:
             state = evolved(state, outcome=Failure.caught(error))
             phase = _AFTER_ERROR.get(phase, Phase.DONE)
+    if isinstance(state.outcome, Termination) and (again := _from_regular_point(method, before)):
+        return AcceptedStep("restoration", again.point, 0.0, state.outcome.penalty), again
     if not isinstance(outcome := state.outcome, AcceptedStep):
         return outcome, before
     inner = state.inner if state.working_set else outcome.point
     return outcome, evolved(state, point=outcome.point, inner=inner, outcome=None)
 
 
+def _from_regular_point(method: Method[Any], state: SolverState) -> SolverState | None:
+    """Begin again if the slacks make the multipliers ambiguous, and a minimum possibly spurious."""
+    problem, x = state.point.unscaled.problem, state.point.unscaled.x
+    if (regular := problem.regular_equivalent(x)) is None:
+        return None
+    return checkpoint.load(method, problem.evaluation(regular), None)
+
+
 #: Is told of each step, with the point and the state after it. It returns whether to stop.
 Observer = Callable[[Step, Point, SolverState], bool]
 
 _NO_CERTIFICATE = Certificate(nan, nan, nan, nan, nan, nan, False, "not computed")
+# The seconds beyond ``max_time`` that evaluating the start, and examining the end, may take.
+_GRACE = 1.0
+# Rounding can be the cause of these, with no sign of it.
+_MAY_BE_ROUNDING = Status.STALLED, Status.MAX_STEPS, Status.MAX_TIME, Status.UNCERTIFIED
 
 
 @dataclass(frozen=True)
@@ -97,15 +114,25 @@ class Budget:
 
 
 def solve(
-    method: Method[Any], begin: Callable[[], SolverState], budget: Budget, observe: Observer
+    method: Method[Any],
+    begin: Callable[[], SolverState],
+    budget: Budget,
+    observe: Observer,
+    any_rank: Callable[[bool], bool] | None,
 ) -> tuple[Result, Point | None]:
-    """Iterate from the state that ``begin`` gives. Return the result and its point."""
-    with running(counters := Counters()):
-        try:
-            run = _Run(method, begin(), counters, observe)
-        except NonFiniteError as error:
-            return Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE), None
-        return run.result(budget)
+    """Iterate from the state that ``begin`` gives. Return the result and its point, if any."""
+    seconds = math.inf if budget.max_time is None else budget.max_time
+    run, counters = None, Counters()
+    try:
+        with running(counters), counters.time_limit(seconds + _GRACE, any_rank):
+            try:
+                run = _Run(method, begin(), counters, observe)
+            except NonFiniteError as error:
+                return Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE), None
+            return run.result(budget.max_steps, seconds, any_rank)
+    except OutOfTime:
+        late = Result(Status.MAX_TIME, Status.MAX_TIME.message, nan, [], _NO_CERTIFICATE)
+        return run.unexamined(late) if run else late, None
 
 
 class _Run:
@@ -122,11 +149,12 @@ class _Run:
         self._lowest = state.point if self._is_within_tolerance(state) else None
         self._first_loss = state.point.unscaled.loss.value
 
-    def result(self, budget: Budget) -> tuple[Result, Point]:
-        seconds = math.inf if budget.max_time is None else budget.max_time
+    def result(
+        self, max_steps: int, seconds: float, any_rank: Callable[[bool], bool] | None
+    ) -> tuple[Result, Point]:
         try:
-            with self._counters.time_limit(seconds, self._best.problem.any_rank()):
-                end = self._run(budget.max_steps)
+            with self._counters.time_limit(seconds, any_rank):
+                end = self._run(max_steps)
         except OutOfTime:
             end = Status.MAX_TIME
         except FletcherError as error:  # From an evaluation outside `iterate`.
@@ -138,10 +166,18 @@ class _Run:
             point, self._certificate = self._lowest, None
         certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
         point, message = point.unscaled, f"{end.message} {certificate.reason}".strip()
+        if status in _MAY_BE_ROUNDING and point.rounding is not rounding_of(torch.float64):
+            message += " If the problem is large or ill-conditioned, use float64."
         fun = point.problem.sign * point.loss.value
         multipliers, history = in_order(point.shaped_multipliers()), self._history
         result = Result(status, message, fun, multipliers, certificate, history.steps)
         return replace(result, start=history.start), point
+
+    def unexamined(self, late: Result) -> Result:
+        """Return a result for the last iterate, for whose certificate there is no time."""
+        point, history = self._state.point.unscaled, self._history
+        fun = point.problem.sign * point.loss.value
+        return replace(late, fun=fun, history=history.steps, start=history.start)
 
     def _run(self, max_steps: int) -> Status | Failure:
         if not self._best.problem.is_repeatable(self._best):

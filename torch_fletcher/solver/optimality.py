@@ -32,7 +32,7 @@ from ..problem.certificate import (
     well_scaled_point,
 )
 from ..problem.derivative_check import wrong_derivative
-from ..problem.feasibility import Finding, ratios, worst_of
+from ..problem.feasibility import Finding, judge_distance, ratios, worst_of
 from ..problem.problem import Blocked, Evaluation, Point, Scaling, WorkingSet
 from ..problem.scaling import find_scaling
 from ..problem.tolerances import Tolerances
@@ -346,7 +346,8 @@ def _ignored_rows(point: InequalityPoint, tolerances: Tolerances) -> Finding:
         )
         if cost <= _NOISE_MARGIN * point.rounding.quarter * abs(point.loss.value):
             excess = excess.minimum(ratios(violations, point.row_noise))
-    return worst_of(point.constraint, excess, tolerances.floor(point.rounding))
+    found = worst_of(point.constraint, excess, tolerances.floor(point.rounding))
+    return found if found.excess > 1 else max(found, judge_distance(point, violations, tolerances))
 
 
 def _wrong_derivative(point: InequalityPoint) -> str:

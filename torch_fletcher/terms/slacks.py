@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..constraints.simple_set import SimpleSet
-from ..errors import NonFiniteError
+from ..errors import ConstraintError, NonFiniteError
 from ..linalg.kernels import factorised
 from ..utils.vectors import Variables, gaussian_like, norm, to_real, working_dtype
 from .autograd import AutogradTerm
@@ -21,6 +21,8 @@ from .parameters import NamedParam, ParameterTerm
 
 # A start is moved inside by this share of its size, since a squared slack of 0 has no gradient.
 INTERIOR_SHARE = 1e-2
+# A matrix of this order brings 131,000 variables and as many dense equations, for each bound.
+_MAX_ORDER = 512
 
 
 class SlackTerm(AutogradTerm):
@@ -32,6 +34,13 @@ class SlackTerm(AutogradTerm):
         given._check_bounds()
         param, dtype = named.param, working_dtype(named.param.dtype)
         shapes = given._slack_shapes(param.shape)
+        order = max((shape[-1] for shape in shapes if given._has_squared_slacks), default=0)
+        if order > _MAX_ORDER:
+            raise ConstraintError(
+                f"A solver or a certificate takes bounds on a spectrum up to order {_MAX_ORDER}, "
+                f"and {named.name} has order {order}. Use a training method such as 'adam', or for "
+                "a convex problem a cone solver."
+            )
         slacks = [param.new_zeros(shape, dtype=dtype).requires_grad_() for shape in shapes]
         hermitian = [param] * given._is_hermitian + slacks * given._has_squared_slacks
         super().__init__([named], slacks, hermitian)
@@ -110,6 +119,18 @@ class Slacks:
             values[param] = term.given._snapped(values[param], [values[s] for s in slacks])
         return self._variables.flatten_point(list(values.values()))
 
+    @torch.no_grad()
+    def definite(self, x: Tensor) -> Tensor:
+        """Return x with the absolute value of each squared slack."""
+        values = self._values(x)
+        for slack in self._squared():
+            spectrum, vectors = factorised(torch.linalg.eigh, values[slack])
+            values[slack] = vectors * spectrum.abs().unsqueeze(-2) @ vectors.mH
+        return self._variables.flatten_point(list(values.values()))
+
+    def _squared(self) -> list[Tensor]:
+        return [s for term in self.terms for s in term.slacks if s in self._variables.hermitian]
+
     def distance(self, x: Tensor, other: Tensor) -> float:
         """Return the distance between two vectors' parameters, leaving out their slacks."""
         if (x.shape, x.dtype) != (other.shape, other.dtype):
@@ -145,9 +166,8 @@ class Slacks:
 
     def have_opposite_eigenvalues(self, x: Tensor) -> bool:
         """Return whether a squared slack has eigenvalues σ and −σ, where squaring is singular."""
-        variables, level = self._variables, self._variables.rounding.quarter
-        values = self._values(x)
-        for slack in (s for term in self.terms for s in term.slacks if s in variables.hermitian):
+        values, level = self._values(x), self._variables.rounding.quarter
+        for slack in self._squared():
             column = factorised(torch.linalg.eigvalsh, values[slack]).unsqueeze(-1)
             is_positive = column > level * column.abs().amax(-2, keepdim=True)
             if (is_positive & ((column + column.mT).abs() < level * column)).any():

@@ -111,7 +111,7 @@ class Sparsity:
         with suppress(NonFiniteError):
             there = nearby()
             if np.isfinite(there.transpose_product(np.ones(there.shape[0])).sum()):
-                self._widen(there)
+                self._mark_dense() if looks_dense(there) else self._widen(there)
 
     def _mark_dense(self) -> None:
         self._is_dense, self._colouring, self._last = True, None, None
