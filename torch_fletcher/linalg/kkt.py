@@ -28,8 +28,6 @@ _VARIABLES_PER_ITERATION = 20
 _MAX_CG_ITERATIONS, _REFINEMENT_PASSES = 1000, 3
 # Ruling out an eigenvalue below −ρ‖H‖ takes Lanczos up to about 10/√ρ iterations. This is ρ.
 _LANCZOS_RESOLUTION = 1e-4
-# A step leaves out the flat directions if they give less than this share of its reduction.
-_NEGLIGIBLE_GAIN = 0.1
 
 #: Maps the norm of the model's gradient to the residual at which an iterative solve may stop.
 Forcing = Callable[[float], float]
@@ -128,11 +126,13 @@ class DenseKkt(Kkt):
         values, directions, noise, is_resolved = self._spectrum_for(c, max_length, 0.0)
         is_flat, slopes = np.abs(values) < noise, on_host(torch.mv(directions, c))
         values = np.where(is_flat & np.logical_not(is_resolved), noise, values)
+        # A slope there that may be the rounding of Hx still would, so it waits for the others.
+        if is_flat.any():
+            is_rounding = is_flat & (np.abs(slopes) <= noise * norm(self._system.x))
+            gains = slopes**2 / np.abs(values).clip(np.finfo(float).tiny)
+            if gains[is_rounding].sum() < gains[~is_rounding].sum():
+                slopes = np.where(is_rounding, 0.0, slopes)
         weights = shifted_solution(values, slopes, max_length)
-        # Rounding still makes such a step as long as x, so it waits while the rest gains far more.
-        gains = -(slopes + values * weights / 2) * weights
-        if is_flat.any() and gains[is_flat].sum() < _NEGLIGIBLE_GAIN * gains.sum():
-            weights = np.where(is_flat, 0.0, weights)
         return like(weights, c) @ directions, float(weights @ (values * weights))
 
     def predicted_reduction(

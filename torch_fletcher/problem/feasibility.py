@@ -70,14 +70,16 @@ def curvature_along(point: Point, v: Tensor, rows: Tensor) -> float:
     """Return the largest |∇²hᵢ[v, v]|/‖∇hᵢ‖ among these rows, for v of length 1.
 
     Along its normal, that is about one over the radius of a small ball. Sets with closed forms are
-    left out, since they are centred on the origin, and so are as large as x.
+    left out, as they are centred on the origin. So are multiple roots, which have no radius.
     """
     here, rows = point.constraint, rows & ~fixed_scale_masks(point)[1]
     with suppress(ConstraintError):  # Training needs no second derivatives of h.
         if rows.any() and (length := norm(v)):
-            bends = here.second_derivative(v / length)(v / length).abs()
+            slopes, bends = here.jvp(v := v / length), here.second_derivative(v)(v)
+            half_widths = (slopes**2 - 2 * here.value * bends).abs().sqrt() / bends.abs()
+            rows &= half_widths > point.rounding.residual * norm(point.x)
             lengths = here.row_magnitudes(torch.ones_like(v))
-            return ((bends / lengths).nan_to_num_(0.0, 0.0) * rows).max().item()
+            return ((bends.abs() / lengths).nan_to_num_(0.0, 0.0) * rows).max().item()
     return 0.0
 
 

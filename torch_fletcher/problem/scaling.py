@@ -57,6 +57,12 @@ def find_scaling(at: Evaluation, leeway: float = LEEWAY, joint: float = 1.0) -> 
     return _composed(at, columns, rows)
 
 
+def variable_sizes(x: Tensor, scaling: Scaling | None) -> Tensor:
+    """Return the size of each variable: its scale factor, or its absolute value if that is more."""
+    columns = (scaling or Scaling()).columns
+    return x.abs().maximum(torch.ones_like(x) if columns is None else columns)
+
+
 def initial_scaling(at: Evaluation) -> Scaling | None:
     """Return the scale factors for the start of a solve."""
     if (sizes := at.problem.known_sizes) is not None:

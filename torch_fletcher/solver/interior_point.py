@@ -23,7 +23,7 @@ from ..methods.trust_region import newton_step
 from ..problem.magnitudes import finite_or, loss_magnitude
 from ..problem.problem import Evaluation, Point, Scaling, WorkingSet
 from ..problem.scaled import ScaledProblem
-from ..problem.scaling import LEEWAY, initial_scaling, joint_factor, power_of_two
+from ..problem.scaling import LEEWAY, initial_scaling, joint_factor, power_of_two, variable_sizes
 from ..problem.tolerances import Tolerances
 from ..terms.term import Box
 from .barrier_problem import TO_BOUNDARY, BarrierProblem, SlackProblem, gaps_of
@@ -92,8 +92,7 @@ def begin_barrier(point: Point, mu: float | None = None) -> BarrierPoint:
     In a long chain of equations, such as a trajectory, the states may have to move far beyond their
     sizes. Those then grow to match, or the steps would load it all on the bounded controls.
     """
-    problem, columns = point.problem, (initial_scaling(point) or Scaling()).columns
-    sizes = point.x.abs().maximum(torch.ones_like(point.x) if columns is None else columns)
+    problem, sizes = point.problem, variable_sizes(point.x, initial_scaling(point))
     bounds = problem.constraints.bounds(point.x)
     x = moved_inside(point.x, bounds, sizes)
     at = point if torch.equal(x, point.x) else problem.evaluation(x)

@@ -33,8 +33,8 @@ from ..problem.certificate import (
 )
 from ..problem.derivative_check import wrong_derivative
 from ..problem.feasibility import Finding, judge_distance, ratios, worst_of
-from ..problem.problem import Blocked, Evaluation, Point, Scaling, WorkingSet
-from ..problem.scaling import find_scaling
+from ..problem.problem import Blocked, Evaluation, Point, WorkingSet
+from ..problem.scaling import find_scaling, variable_sizes
 from ..problem.tolerances import Tolerances
 from ..results import Certificate
 from ..terms.restoration import noise_of
@@ -114,8 +114,7 @@ class InequalityPoint(Point):
     @cached_property
     def sizes(self) -> Tensor:
         """The typical magnitude of each variable, estimated from this point alone."""
-        columns = (find_scaling(self._at) or Scaling()).columns
-        return self._at.x.abs().maximum(torch.ones_like(self._at.x) if columns is None else columns)
+        return variable_sizes(self._at.x, find_scaling(self._at))
 
     @cached_property
     def row_sizes(self) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor
 from ..errors import InfeasibleError, NonFiniteError
 from ..problem.problem import Point
 from ..problem.scaled import scaled
+from ..problem.scaling import find_scaling, variable_sizes
+from ..results import Certificate
 from ..utils.vectors import norm
 
 # The test runs after this many steps and at each doubling, or once x has grown by this factor.
@@ -31,7 +33,7 @@ class UnboundednessDetector:
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_test = start.x, start.size, _FIRST_TEST
         self._value, self._gain = start.loss.value, 0.0
-        self._columns = start.scale_factors.columns
+        self._columns, self._first = start.scale_factors.columns, start.unscaled.x
         self._horizon = start.size * _HORIZON
         magnitude = 1 + abs(start.loss.value) + start.loss.gradient_norm * start.size
         self._least_loss = -magnitude / start.rounding.eps**2
@@ -61,6 +63,23 @@ class UnboundednessDetector:
         self._anchor, self._columns = anchor if columns is None else anchor / columns, columns
         self._size = 1 + norm(self._anchor)
         self._horizon = self._size * _HORIZON
+
+    def has_run_off(self, end: Point, certificate: Certificate) -> bool:
+        """Return whether x passes as feasible only because it has slid far along a flat valley.
+
+        The default tolerance grows with x. It must not excuse a violation that would be large
+        beside the row's magnitude at the start.
+        """
+        if not certificate.min_curvature <= certificate.curvature_tol:
+            return False
+        here, problem = end.unscaled.constraint, end.unscaled.problem
+        violations = here.value.clamp_min(0).where(here.inequalities, here.value.abs())
+        if not violations.any():
+            return False
+        start = problem.evaluation(self._first)
+        sizes = variable_sizes(start.x, find_scaling(start))
+        magnitudes = start.constraint.value.abs() + start.constraint.row_magnitudes(sizes)
+        return bool((violations > end.rounding.quarter * magnitudes).any())
 
     def _decreases_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps decreasing, without slowing, along ever longer feasible leaps."""
