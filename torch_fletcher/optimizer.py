@@ -349,6 +349,7 @@ class FletcherOptimizer(Optimizer):
         with (
             self.register_load_state_dict_pre_hook(admit),
             self.register_load_state_dict_post_hook(reattach, prepend=True),
+            checkpoint.casting_state(),
         ):
             super().load_state_dict(state_dict)
 

@@ -46,6 +46,8 @@ def swapped(model):
 
 
 def scripted(model):
+    if not hasattr(torch.jit, "script"):
+        pytest.skip("This torch has no TorchScript.")
     model[2] = torch.jit.script(model[2])
     return model
 

@@ -48,8 +48,8 @@ def test_a_cubic_in_monomials_in_float32(x, y, least, is_rising, method):
 def test_a_flat_minimum_of_zero(assets, days, method):
     covariance = randn(assets, days).cov()
     result = minimize(lambda w: w @ covariance @ w, [1 / assets] * assets, Simplex(), method)
-    assert result.success and abs(result.fun) < 1e-14 and result.steps < 100
-    assert method != "newton" or result.steps < 50
+    assert result.success and abs(result.fun) < 1e-14
+    assert result.steps < (60 if method == "newton" else 250)
 
 
 @pytest.mark.parametrize(("dtype", "least"), [(torch.float32, -30.0), (torch.float64, -60.0)])

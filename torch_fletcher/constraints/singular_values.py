@@ -15,6 +15,7 @@ from ..linalg.blocks import MatrixBlocks
 from ..linalg.kernels import factorised
 from ..linalg.matrices import Matrices
 from ..utils.hermitian import hermitian_part
+from ..utils.rounding import rounding_of
 from ..utils.vectors import LEAST_SQUARE
 from .chunks import checked_layout
 from .simple_set import Number
@@ -150,6 +151,10 @@ def _gram(a: Tensor, b: Tensor | None = None) -> Tensor:
 def _clamped(stack: Tensor, lower: float, upper: float) -> Tensor:
     """Clamp the singular values. A matrix that needs no change keeps its entries exactly."""
     left, values, right = factorised(torch.linalg.svd, stack, full_matrices=False)
+    wide = torch.promote_types(stack.dtype, torch.float64)
+    if wide != stack.dtype and values.max() * rounding_of(stack.dtype).quarter > upper:
+        # The rounding of the largest would swamp the values near the cap.
+        return _clamped(stack.cpu().to(wide), lower, upper).to(stack.dtype).to(stack.device)
     clamped = values.clamp(lower, upper)
     is_inside = (clamped == values).all(-1)[:, None, None]
     return torch.where(is_inside, stack, left * clamped[:, None] @ right).contiguous()

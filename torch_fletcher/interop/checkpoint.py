@@ -30,9 +30,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -118,6 +120,12 @@ def _torch_group(number: int, saved: Group, group: Group, state: StateDict, kind
         fix = "Give FletcherOptimizer that optimizer's class as its method, and the same groups"
         raise _refusal(f"group {number} {reason}", fix)
     return torch_checkpoint.adopted(saved, group)
+
+
+def casting_state() -> AbstractContextManager[object]:
+    """Make loading cast state to each parameter's dtype, the default that torch will drop."""
+    preserve = getattr(torch.optim, "preserve_state_dtype_on_load", None)
+    return preserve(False) if preserve else nullcontext()
 
 
 def undo_casts(loaded: dict[str, Any], saved: dict[str, Any], param: Tensor, group: Group) -> None:

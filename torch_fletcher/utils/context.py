@@ -6,17 +6,22 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial, wraps
 from typing import Any, ClassVar, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from .nests import map_tensors
-from .torch_private import fp32_precision, set_cudnn_tf32, set_fp32_precision, stance_restorer
+from .torch_private import (
+    fp32_precision,
+    overrideable_attention,
+    set_cudnn_tf32,
+    set_fp32_precision,
+    stance_restorer,
+)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -177,11 +182,14 @@ class PlainAttention(Override):
     """Turns off the fused attention kernels, which lack double backward."""
 
     def _apply(self, journal: Journal) -> None:
-        for name in "flash", "mem_efficient", "cudnn", "math":  # Torch's own exit may be cut short.
-            is_on = getattr(torch.backends.cuda, f"{name}_sdp_enabled")()
-            journal.append(partial(getattr(torch.backends.cuda, f"enable_{name}_sdp"), is_on))
-        journal.append((stack := ExitStack()).close)
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        # ``sdpa_kernel`` must be left by the thread that entered it, and its exit may be cut short.
+        for name in "math", "flash", "mem_efficient", "cudnn":
+            enable = getattr(torch.backends.cuda, f"enable_{name}_sdp")
+            journal.append(partial(enable, getattr(torch.backends.cuda, f"{name}_sdp_enabled")()))
+            enable(name == "math")
+        is_on, enable = overrideable_attention()
+        journal.append(partial(enable, is_on))
+        enable(False)
 
 
 class _Eager(Override):

@@ -77,6 +77,13 @@ def set_cudnn_tf32(is_allowed: bool) -> None:
     getattr(torch._C, "_set_cudnn_allow_tf32", bool)(is_allowed)
 
 
+def overrideable_attention() -> tuple[bool, Callable[[bool], object]]:
+    """Return whether other vendors' fused attention is on, and its setter. If missing, it stays."""
+    read = getattr(torch._C, "_get_overrideable_sdp_enabled", None)
+    write = getattr(torch._C, "_set_sdp_use_overrideable", None)
+    return (read(), write) if read and write else (False, bool)
+
+
 def stance_restorer() -> Callable[[], object]:
     """Return how to put the compiler's present stance back. If missing, Ctrl-C may lose it."""
     stance, write = (_find("torch._dynamo.eval_frame", name) for name in ("_stance", "_set_stance"))
