@@ -1,4 +1,4 @@
-# Every target sets up what it needs in .venv. Choose another torch with TORCH="torch==2.14.1".
+# Every target but gpu sets up what it needs in .venv. Choose another torch with TORCH="torch==2.14.1".
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
 VENV ?= .venv
@@ -15,10 +15,10 @@ test: $(VENV)/installed-test
 test-slow: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 -m slow
 
-gpu: $(VENV)/installed-test $(VENV)/installed-benchmarks
-	$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no GPU.')"
-	$(BIN)/python -m benchmarks.step_time --device cuda
-	$(BIN)/python -m pytest -q -m cuda
+# This one uses the caller's own Python and torch, which need pytest and hypothesis besides.
+gpu:
+	$(PYTHON) -c "import sys, torch; torch.cuda.is_available() or sys.exit('torch finds no GPU.')"
+	$(PYTHON) -m pytest -q -m cuda tests/training/test_cuda.py tests/training/test_device_rules.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

@@ -1,7 +1,8 @@
 """An accelerator for tests: tensors that compute on the CPU, and a count of the host's waits.
 
 They call their device "meta", which every build of torch knows and nothing else here uses.
-`tf32` imitates the rounding of tensor cores.
+They keep CUDA's rules where those are stricter than the CPU's. `tf32` imitates the rounding of
+tensor cores, `UnorderedSums` atomic sums, and `captured` a CUDA graph.
 """
 
 import traceback
@@ -10,6 +11,8 @@ from contextlib import contextmanager
 from unittest import mock
 
 import torch
+from torch.backends import cudnn
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -64,7 +67,12 @@ class Accelerator(TorchDispatchMode):
         if is_mixed or is_copy or has_mask or name in READS:
             frames = [f for f in traceback.extract_stack() if "torch_fletcher" in f.filename]
             self.waits.append([f"{f.name}:{f.lineno}" for f in frames[-3:]])
-        result = func(*tree_map(_on_host, args), **tree_map(_on_host, kwargs))
+        if name == "_foreach_copy_":
+            assert len({t.dtype for t in args[0]}) == 1, "Torch 2.9 reads only the first dtype."
+        if name.lstrip("_").removeprefix("foreach_").rstrip("_") in ("div", "mul"):
+            args = _with_scalar_rounded(*args)
+        with TenBitConvolutions():
+            result = func(*tree_map(_on_host, args), **tree_map(_on_host, kwargs))
 
         def wrapped(t):
             if not (is_remote and isinstance(t, torch.Tensor)):
@@ -74,6 +82,14 @@ class Accelerator(TorchDispatchMode):
             return remote[id(t)] if func._schema.is_mutable and id(t) in remote else Remote(t)
 
         return tree_map(wrapped, result)
+
+
+def _with_scalar_rounded(first, second, *rest):
+    """A factor with no dimensions that is on the device gets the dtype of what it multiplies."""
+    like = tree_leaves(first)[0]
+    if isinstance(second, Remote) and not second.ndim and like.ndim and like.dtype == torch.float16:
+        second = second.inner.half()
+    return first, second, *rest
 
 
 def _on_host(value):
@@ -120,6 +136,35 @@ class TenBitProducts(TorchDispatchMode):
             if t.dtype == torch.float32
             else t
         )
+
+
+class TenBitConvolutions(TorchDispatchMode):
+    """Rounds the inputs of convolutions as cuDNN does, which by default may use TF32."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket is aten.convolution and cudnn.conv.fp32_precision == "tf32":
+            args = [*map(TenBitProducts.round, args[:2]), *args[2:]]
+        return func(*args, **(kwargs or {}))
+
+
+class UnorderedSums(TorchDispatchMode):
+    """Adds the terms of ``index_add`` in a random order, as atomic sums do."""
+
+    def __init__(self, seed):
+        super().__init__()
+        self.generator = torch.Generator().manual_seed(seed)
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket in (aten.index_add, aten.index_add_):
+            into, dim, index, terms = args
+            order = torch.randperm(len(index), generator=self.generator)
+            args = into, dim, index[order], terms.index_select(dim, order)
+        return func(*args, **(kwargs or {}))
+
+
+def captured(work):
+    """Do some work, and return what repeats its operators on the same tensors, with no Python."""
+    return torch.no_grad()(make_fx(lambda: work())())
 
 
 @contextmanager

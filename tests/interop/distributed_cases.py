@@ -20,7 +20,7 @@ import torch.distributed.checkpoint as dcp
 from torch import nn
 from torch.distributed._composable import replicate
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
-from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.device_mesh import DeviceMesh, init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
@@ -45,6 +45,7 @@ from torch_fletcher import (
 )
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
+from ..accelerator import UnorderedSums
 from ..helpers import assert_same, gram_residual, network, regression_loss, train, violations
 from .test_checkpoints import through_a_file
 
@@ -193,6 +194,38 @@ def ddp_callables(_):
         with pytest.raises(ConstraintError, match="differs between DDP ranks"):
             optimizer.restore()
     assert_same(layer.state_dict(), before)
+
+
+def check_atomic_sums(device):
+    spread = DistributedDataParallel(layer := nn.Linear(6, 2).to(device))
+    index, factors = torch.randint(12, (500,)).to(device), torch.rand(500).to(device) / 250
+
+    def h():
+        terms = layer.weight.flatten().index_select(0, index).sin() * factors
+        return terms.new_zeros(2).index_add(0, index % 2, terms) - 0.1
+
+    optimizer = FletcherOptimizer(spread.parameters(), h, lr=0.01)
+    optimizer.restore()
+    for x in torch.randn(20, 2, 6).to(device):
+        optimizer.step(lambda x=x: spread(x[dist.get_rank()]).square().sum())
+    dist.broadcast(first := layer.weight.detach().clone(), 0)
+    assert torch.equal(layer.weight, first) and h().abs().max() < 1e-4
+
+
+@case
+def ddp_callables_with_atomic_sums(_):
+    with UnorderedSums(dist.get_rank()):
+        check_atomic_sums("cpu")
+
+
+@case
+def fsdp_offloading_is_refused(_):
+    model = shard(network())
+    offloaded = mock.patch.object(
+        DeviceMesh, "device_type", property(lambda _: "cuda"), create=True
+    )
+    with offloaded, pytest.raises(TypeError, match="CPUOffloadPolicy"):
+        FletcherOptimizer(model)
 
 
 @case

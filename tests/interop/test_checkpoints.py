@@ -2,6 +2,7 @@
 
 import copy
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,13 +12,13 @@ from torch import nn, optim
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from torch_fletcher import Bounds, FletcherOptimizer, Sphere, Stiefel, constrain
+from torch_fletcher import Ball, Bounds, FletcherOptimizer, Simplex, Sphere, Stiefel, constrain
 from torch_fletcher.interop.checkpoint import FORMAT
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
 from ..fixtures import phases
 from ..fixtures.write import FOLDER, METHODS, advance, build
-from ..helpers import assert_same, orthogonal, run_python, snapshot
+from ..helpers import assert_same, orthogonal, run_python, snapshot, twin
 
 every_method = pytest.mark.parametrize("method", METHODS)
 
@@ -155,6 +156,30 @@ def test_a_mismatched_checkpoint_changes_nothing(other, reason):
     with pytest.raises(ValueError, match=reason):
         optimizer.load_state_dict(other().state_dict())
     assert_same(snapshot(optimizer), before)
+
+
+def test_a_distributed_checkpoint_with_a_parameter_that_has_no_state(tmp_path):
+    def run():
+        model = constrain(nn.Linear(3, 2), constraint=Ball(0.1))
+        return SimpleNamespace(model=model, optimizer=FletcherOptimizer(model, method="sgd"))
+
+    source, target = run(), run()
+    source.optimizer.step(lambda: source.model(torch.ones(3)).sum())
+    through_a_distributed_checkpoint(source, target, StateDictOptions(), tmp_path)
+    assert_same(snapshot(target.optimizer), snapshot(source.optimizer))
+
+
+def test_resuming_on_a_simplex_is_bit_exact():
+    start, gradients, ends = torch.randn(30, 7).softmax(1), torch.randn(6, 30, 7), []
+    for resumes in False, True:
+        ends.append(w := twin(start))
+        optimizer = FletcherOptimizer([w], Simplex(), lr=0.03)
+        for w.grad in gradients:
+            optimizer.step()
+            if resumes:
+                saved, optimizer = optimizer.state_dict(), FletcherOptimizer([w], Simplex())
+                optimizer.load_state_dict(through_a_file(saved))
+    assert_same(*ends)
 
 
 def test_numpy_hyperparameters_survive_a_default_load():

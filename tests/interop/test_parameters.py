@@ -2,6 +2,8 @@
 
 import collections
 import copy
+import cProfile
+import pstats
 
 import pytest
 import torch
@@ -10,6 +12,7 @@ from torch.testing import assert_close
 
 from torch_fletcher import (
     Ball,
+    Bounds,
     ConstraintError,
     FletcherError,
     FletcherOptimizer,
@@ -121,6 +124,46 @@ def test_weight_decay_stays_in_the_region(method, decay):
             layer.weight.grad = torch.randn_like(layer.weight)
         optimizer.step()
         assert max(violations(model[i].weight) for i in (0, 2)) <= 0.5
+
+
+@pytest.mark.parametrize("constraint", [None, Stiefel(), Bounds(0)])
+@pytest.mark.parametrize("call", ["step", "violation", "restore"])
+def test_weights_that_are_replaced_by_a_flat_vector_are_refused(constraint, call):
+    """DeepSpeed's ZeRO does this."""
+    layer = OrthogonalLinear(4, 4, bias=False) if constraint is None else nn.Linear(4, 4, False)
+    optimizer = FletcherOptimizer(layer.parameters(), constraint)
+    flat = layer.weight.detach().flatten().clone().requires_grad_()
+    flat.grad, optimizer.param_groups[0]["params"] = torch.ones(16), [flat]
+    with pytest.raises(ConstraintError, match=r"flat vector.*DeepSpeed"):
+        getattr(optimizer, call)()
+    assert torch.equal(flat, layer.weight.flatten())
+
+
+def test_a_declaration_that_a_replacement_lacks_is_reported():
+    optimizer = FletcherOptimizer(model := network())
+    optimizer.param_groups[0]["params"] = [twin(model[0].weight), model[2].weight]
+    with pytest.warns(FletcherWarning, match="were replaced"):
+        optimizer.violation()
+
+
+@pytest.mark.parametrize("method", ["adam", "newton", "lbfgs"])
+def test_an_empty_parameter_under_bounds(method):
+    empty, w = nn.Parameter(torch.zeros(0)), nn.Parameter(torch.ones(2))
+    optimizer = FletcherOptimizer([empty, w], Bounds(0), method=method)
+    optimizer.param_groups[0]["lr"] = 1.0
+    assert optimizer.solve(lambda: empty.sum() + (w + 1).square().sum()).success
+    assert w.abs().max() < 1e-5
+
+
+def test_the_work_of_building_is_linear_in_the_groups():
+    def calls(count):
+        groups = [{"params": [nn.Parameter(torch.zeros(2))]} for _ in range(count)]
+        with cProfile.Profile() as profile:
+            FletcherOptimizer(groups, Ball())
+        return pstats.Stats(profile).total_calls
+
+    calls(1)
+    assert calls(400) < 4.5 * calls(100)
 
 
 def test_a_tied_weight_is_updated_once():

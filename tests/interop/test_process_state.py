@@ -1,6 +1,7 @@
 """What a call does to the rest of the process: settings, random numbers, warnings and errors."""
 
 import itertools
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -297,6 +298,46 @@ def test_nested_solves_that_raise_put_every_setting_back():
         with pytest.raises(KeyboardInterrupt):
             minimize(outer, [0.6, 0.8], unit_norm)
         assert settings() == before
+
+
+@contextmanager
+def interrupting_at(line):
+    """Raise KeyboardInterrupt at this count of the lines that can hold an override."""
+    count = itertools.count()
+
+    def trace(frame, event, _):
+        if not frame.f_code.co_filename.endswith(("context.py", "contextlib.py", "private.py")):
+            return None
+        if event == "line" and next(count) == line:
+            raise KeyboardInterrupt
+        return trace
+
+    previous = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        yield
+    finally:
+        sys.settrace(previous)
+
+
+@pytest.mark.usefixtures("_tf32")
+@pytest.mark.parametrize("constraint", [Sphere(), unit_norm])
+def test_the_next_call_puts_back_what_an_interrupt_at_any_line_has_left(constraint):
+    def everything():
+        return settings(), torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
+
+    x, before = on_sphere(), everything()
+    x.grad = torch.ones_like(x)
+    (optimizer := FletcherOptimizer([x], constraint)).step()
+    for line in itertools.count():
+        try:
+            with interrupting_at(line):
+                optimizer.step()
+            break
+        except KeyboardInterrupt:
+            optimizer.violation()
+            assert everything() == before and torch.is_grad_enabled(), line
+    assert line > 10 and is_compiled()
 
 
 @pytest.mark.usefixtures("_tf32")

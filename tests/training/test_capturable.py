@@ -8,7 +8,6 @@ import pytest
 import torch
 from torch import nn, optim
 from torch._subclasses import FakeTensorMode
-from torch.fx.experimental.proxy_tensor import make_fx
 from torch.testing import assert_close
 
 from torch_fletcher import (
@@ -23,6 +22,7 @@ from torch_fletcher import (
 )
 from torch_fletcher.training.guard import OUTSIDE_MESSAGE
 
+from .. import accelerator
 from ..helpers import (
     assert_same,
     gram_residual,
@@ -200,15 +200,14 @@ def test_a_recorded_step_replays_on_new_gradients_and_rates():
     captured = FletcherOptimizer(groups, lr=rate, capturable=True)
     step_alike(ordinary, captured)
     ordinary.step()
-    replay = make_fx(lambda: captured.step())()
+    replay = accelerator.captured(captured.step)
     for value, is_finite in (0.3, True), (0.1, False), (20.0, True), (0.01, True):
         rate.fill_(value)
         for ours, theirs in zip(params_of(captured), params_of(ordinary), strict=True):
             theirs.grad = ours.grad.normal_().mul_(1 if is_finite else math.nan).clone()
         for group in ordinary.param_groups:
             group["lr"] = value
-        with torch.no_grad():
-            replay()
+        replay()
         if is_finite:
             ordinary.step()
         assert_close(params_of(captured), params_of(ordinary))

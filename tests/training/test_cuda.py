@@ -6,11 +6,14 @@ import warnings
 
 import pytest
 import torch
+import torch.distributed as dist
+from torch.distributed.fsdp import CPUOffloadPolicy, fully_shard
 from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel, minimize
 
 from ..helpers import network, orthogonal, polar, randn, violations
+from ..interop.distributed_cases import check_atomic_sums
 from .waits import CASES, leaves, run
 
 DEVICE = "cuda"
@@ -121,3 +124,24 @@ def test_a_solve_reaches_the_known_answers(method):
     for constraint in Sphere(), lambda x: x @ x - 1:
         result = minimize(lambda x: -on_device[:, 0] @ x, start[:, 0], constraint, method)
         assert_close(result.x.cpu(), target[:, 0] / target[:, 0].norm(), rtol=0, atol=1e-5)
+
+
+def test_offloaded_shards_are_refused(tmp_path):
+    dist.init_process_group("nccl", f"file://{tmp_path}/store", world_size=1, rank=0)
+    try:
+        model = fully_shard(network(), offload_policy=CPUOffloadPolicy())
+        with pytest.raises(TypeError, match="CPUOffloadPolicy"):
+            FletcherOptimizer(model)
+    finally:
+        dist.destroy_process_group()
+
+
+def with_atomic_sums(rank, folder):
+    dist.init_process_group("gloo", f"file://{folder}/store", world_size=2, rank=rank)
+    torch.manual_seed(0)
+    check_atomic_sums(DEVICE)
+    dist.destroy_process_group()
+
+
+def test_atomic_sums_leave_the_ranks_together(tmp_path):
+    torch.multiprocessing.spawn(with_atomic_sums, (tmp_path,), nprocs=2)

@@ -34,9 +34,8 @@ def check_replacements(
     if is_flat and (is_plain or any(len(shape) > 1 for shape in lost)):
         raise ConstraintError(
             f"Something has replaced the constrained parameters of shapes {[*lost]} by a flat "
-            "vector, on which their constraints mean nothing. DeepSpeed does that under ZeRO, bf16 "
-            "and fp16. Use DDP, FSDP2 or torch's ZeroRedundancyOptimizer, or DeepSpeed in float32 "
-            "with stage 0."
+            "vector, on which their constraints mean nothing. DeepSpeed does that from ZeRO stage "
+            "1 on. Use its stage 0, DDP, FSDP2 or torch's ZeroRedundancyOptimizer."
         )
     return _warn_of_lost_declarations(group, new)
 

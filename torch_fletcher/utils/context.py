@@ -6,7 +6,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, partial, wraps
 from typing import Any, ClassVar, ParamSpec, TypeVar, cast
 
@@ -104,6 +104,8 @@ def restoring_settings(function: Callable[P, R], *args: P.args, **kwargs: P.kwar
         return function(*args, **kwargs)
     except BaseException:
         torch.set_grad_enabled(had_grad)
+        with suppress(RuntimeError):  # The interrupt may have come just before the lock's release.
+            _LOCK.release()
         _release_abandoned()
         raise
 

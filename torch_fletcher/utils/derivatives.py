@@ -104,7 +104,7 @@ def jacobian(
 
 
 def _batch_size(entries: int) -> int:
-    return max(1, min(_BATCH_ROWS, _BATCH_ENTRIES // entries))
+    return max(1, min(_BATCH_ROWS, _BATCH_ENTRIES // max(entries, 1)))
 
 
 def _pull_back_rows(

@@ -74,7 +74,7 @@ def identity_like(v: Tensor) -> Tensor:
 
 def magnitudes(x: Tensor) -> Tensor:
     """Return |x| plus 1/√n, so that a point near 0 still has a norm of about 1."""
-    return x.abs() + len(x) ** -0.5
+    return x.abs() + max(len(x), 1) ** -0.5
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
