@@ -6,7 +6,15 @@ from torch import nn
 from torch.testing import assert_close
 
 from benchmarks.dense_check import measure
-from torch_fletcher import FletcherOptimizer, FletcherWarning, Sphere, Status, Stiefel, minimize
+from torch_fletcher import (
+    Bounds,
+    FletcherOptimizer,
+    FletcherWarning,
+    Sphere,
+    Status,
+    Stiefel,
+    minimize,
+)
 from torch_fletcher.linalg import lanczos
 
 from ..helpers import (
@@ -138,3 +146,30 @@ def test_the_least_curvature_of_a_saddle_is_that_in_the_users_own_variables():
     optimizer = FletcherOptimizer([x], lambda x: x[2] - 1, method="newton")
     certificate = optimizer.certify(lambda: (x - centre) @ hessian @ (x - centre) / 2 + x[2])
     assert certificate.min_curvature == pytest.approx(torch.linalg.eigvalsh(hessian)[0].item())
+
+
+def test_a_multiple_root_is_feasible():
+    result = minimize(lambda x: (x[1] - 2) ** 2, [3.0, 0.0], lambda x: (x[0] - 0.7) ** 2)
+    assert result.success and result.x.tolist() == pytest.approx([0.7, 2], abs=1e-6)
+
+
+def test_a_failure_in_float32_names_float64():
+    with pytest.warns(FletcherWarning, match="MAX_STEPS.*float64"):
+        minimize(lambda x: (x - 3).pow(4).sum(), torch.zeros(3), lambda x: x[0], max_steps=2)
+
+
+def test_a_valley_to_infinity_does_not_excuse_a_violation():
+    """The loss needs x₀ → ∞, where the row's terms cancel and hide x₂."""
+
+    def loss(x):
+        return 1 + 1 / x[0] + (x[2] - 1) ** 2
+
+    with pytest.warns(FletcherWarning, match="UNBOUNDED"):
+        minimize(loss, [1.0, 1.0, 0.0], lambda x: x[0] * (x[1] - 0.7) - x[2])
+
+
+@pytest.mark.parametrize("bound", [1e4, 3e6, 7e7])
+def test_a_flat_face_far_from_the_start_is_a_minimum(bound):
+    constraints = [Bounds(0, bound), lambda x: x[0] - 0.3 * x[1] - 1.7 * x[2]]
+    result = minimize(lambda x: -x[0], torch.zeros(3), constraints)
+    assert result.success and result.fun == -bound

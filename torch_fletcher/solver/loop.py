@@ -210,9 +210,7 @@ class _Run:
         tolerances = self._method.tolerances
         if not certificate.derivatives_agree:
             return Status.WRONG_DERIVATIVE
-        if tolerances.feasibility is None and self._watch.has_run_off(
-            self._state.point, certificate
-        ):
+        if tolerances.feasibility is None and self._watch.has_run_off(self._state.point.unscaled):
             return Status.UNBOUNDED
         if certificate.is_second_order or not tolerances.second_order:
             return Status.CONVERGED

@@ -5,10 +5,10 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..problem.problem import Point
+from ..problem.magnitudes import loss_magnitude
+from ..problem.problem import Evaluation, Point
 from ..problem.scaled import scaled
 from ..problem.scaling import find_scaling, variable_sizes
-from ..results import Certificate
 from ..utils.vectors import norm
 
 # The test runs after this many steps and at each doubling, or once x has grown by this factor.
@@ -34,6 +34,7 @@ class UnboundednessDetector:
         self._anchor, self._size, self._next_test = start.x, start.size, _FIRST_TEST
         self._value, self._gain = start.loss.value, 0.0
         self._columns, self._first = start.scale_factors.columns, start.unscaled.x
+        self._first_rows = _row_magnitudes(start.unscaled, self._first.abs())
         self._horizon = start.size * _HORIZON
         magnitude = 1 + abs(start.loss.value) + start.loss.gradient_norm * start.size
         self._least_loss = -magnitude / start.rounding.eps**2
@@ -64,22 +65,21 @@ class UnboundednessDetector:
         self._size = 1 + norm(self._anchor)
         self._horizon = self._size * _HORIZON
 
-    def has_run_off(self, end: Point, certificate: Certificate) -> bool:
-        """Return whether x passes as feasible only because it has slid far along a flat valley.
+    def has_run_off(self, end: Point) -> bool:
+        """Return whether x passes as feasible only because it has slid far along a valley.
 
         The default tolerance grows with x. It must not excuse a violation that would be large
-        beside the row's magnitude at the start.
+        beside the row's magnitude at the start, unless the loss's has grown as much.
         """
-        if not certificate.min_curvature <= certificate.curvature_tol:
-            return False
-        here, problem = end.unscaled.constraint, end.unscaled.problem
+        here, level = end.constraint, end.rounding.quarter
         violations = here.value.clamp_min(0).where(here.inequalities, here.value.abs())
-        if not violations.any():
+        if not (violations > level * self._first_rows).any():  # The sizes below are no smaller.
             return False
-        start = problem.evaluation(self._first)
+        start = end.problem.evaluation(self._first)
         sizes = variable_sizes(start.x, find_scaling(start))
-        magnitudes = start.constraint.value.abs() + start.constraint.row_magnitudes(sizes)
-        return bool((violations > end.rounding.quarter * magnitudes).any())
+        before = loss_magnitude(start, sizes)
+        after = max(before, loss_magnitude(end, sizes.maximum(end.x.abs())))
+        return bool((violations * before > level * after * _row_magnitudes(start, sizes)).any())
 
     def _decreases_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps decreasing, without slowing, along ever longer feasible leaps."""
@@ -100,3 +100,7 @@ class UnboundednessDetector:
                     return True
             point, step = ahead, 2 * (ahead.x - point.x)
         return False
+
+
+def _row_magnitudes(at: Evaluation, sizes: Tensor) -> Tensor:
+    return at.constraint.value.abs() + at.constraint.row_magnitudes(sizes)
