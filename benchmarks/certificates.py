@@ -1,12 +1,13 @@
 """How often a solve succeeds, and whether rightly, on problems whose answers are known.
 
-Usage: python -m benchmarks.certificates [draws] [fits]
+Usage: python -m benchmarks.certificates [draws] [families] [fits]
 """
 
 import collections
 import itertools
 import sys
 import warnings
+from collections.abc import Iterable
 from functools import partial
 
 import scipy.optimize
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from torch_fletcher import FletcherWarning, Inequality, Status, minimize
 
+from .constructed_answers import FAMILIES, outcome
 from .known_answers import outcomes
 from .timing import header, row, timed
 
@@ -25,17 +27,29 @@ RUNS = {
     '`"lbfgs"`': ("lbfgs", range(500, 700), None),
     "batches of 5": ("newton", range(700, 760), 5),
 }
+COLUMNS = "Draws", "Successes", "False successes", "Failures", "Seconds"
+
+
+def tally(runs: Iterable[tuple[Status, float]]) -> tuple[object, ...]:
+    found, seconds = timed(partial(list, runs))
+    errors = [error for status, error in found if status is Status.CONVERGED]
+    failures = collections.Counter(s.name for s, _ in found if s is not Status.CONVERGED)
+    return len(found), len(errors), sum(e > 1 for e in errors), dict(failures), f"{seconds:.0f}"
 
 
 def draws() -> None:
-    header("Dtype", "Solved by", "Draws", "Successes", "False successes", "Failures", "Seconds")
+    header("Dtype", "Solved by", *COLUMNS)
     for dtype, (name, (method, seeds, members)) in itertools.product(DTYPES, RUNS.items()):
         runs = (outcomes(seed, dtype, method, members) for seed in seeds)
-        found, seconds = timed(partial(list, itertools.chain.from_iterable(runs)))
-        errors = [error for status, error in found if status is Status.CONVERGED]
-        failures = collections.Counter(s.name for s, _ in found if s is not Status.CONVERGED)
-        false = sum(error > 1 for error in errors)
-        row(dtype, name, len(found), len(errors), false, dict(failures), f"{seconds:.0f}")
+        row(dtype, name, *tally(itertools.chain.from_iterable(runs)))
+
+
+def families() -> None:
+    """Of each family's 250 draws for a dtype, every fifth goes to L-BFGS."""
+    header("Family", "Dtype", *COLUMNS)
+    for family, dtype in itertools.product(FAMILIES, DTYPES):
+        runs = (outcome(family, k, dtype, "newton" if k % 5 else "lbfgs") for k in range(250))
+        row(family.__name__, dtype, *tally(runs))
 
 
 def shape_fit(points: int, order: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, float]:
@@ -72,6 +86,6 @@ def mean_square(c: Tensor, basis: Tensor, y: Tensor) -> Tensor:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", FletcherWarning)
-    for part in sys.argv[1:] or ["draws", "fits"]:
+    for part in sys.argv[1:] or ["draws", "families", "fits"]:
         globals()[part]()
         print()

@@ -148,8 +148,9 @@ def test_the_least_curvature_of_a_saddle_is_that_in_the_users_own_variables():
     assert certificate.min_curvature == pytest.approx(torch.linalg.eigvalsh(hessian)[0].item())
 
 
-def test_a_multiple_root_is_feasible():
-    result = minimize(lambda x: (x[1] - 2) ** 2, [3.0, 0.0], lambda x: (x[0] - 0.7) ** 2)
+@pytest.mark.parametrize("power", [2, 3])
+def test_a_multiple_root_is_feasible(power):
+    result = minimize(lambda x: (x[1] - 2) ** 2, [3.0, 0.0], lambda x: (x[0] - 0.7) ** power)
     assert result.success and result.x.tolist() == pytest.approx([0.7, 2], abs=1e-6)
 
 

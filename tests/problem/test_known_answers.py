@@ -1,11 +1,13 @@
 """Ill-conditioned and flat minima, against answers from exact arithmetic or a formula."""
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from benchmarks.constructed_answers import FAMILIES, outcome
 from benchmarks.known_answers import draw, outcomes
 from torch_fletcher import Bounds, FletcherWarning, Inequality, Simplex, Status, minimize
 
@@ -21,6 +23,21 @@ DTYPES = torch.float32, torch.float64
 def test_a_success_is_at_the_minimum(seed, dtype, members):
     for status, error in outcomes(seed, dtype, members=members):
         assert status is not Status.CONVERGED or error <= 1
+
+
+@pytest.mark.filterwarnings("ignore::torch_fletcher.FletcherWarning")
+@pytest.mark.parametrize("family", FAMILIES)
+@settings(max_examples=6)
+@given(st.integers(0, 249), st.sampled_from(DTYPES))
+def test_a_success_is_at_a_constructed_answer(family, seed, dtype):
+    status, error = outcome(family, seed, dtype)
+    assert status is not Status.CONVERGED or error <= 1
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_constructed_problem_is_not_solved_at_its_start(family):
+    problem = family(np.random.default_rng(1), torch.float64)
+    assert problem.error(problem.start.numpy()) > 1
 
 
 def test_the_judge_tells_the_answer_from_the_start():

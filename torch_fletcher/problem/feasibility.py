@@ -75,12 +75,23 @@ def curvature_along(point: Point, v: Tensor, rows: Tensor) -> float:
     here, rows = point.constraint, rows & ~fixed_scale_masks(point)[1]
     with suppress(ConstraintError):  # Training needs no second derivatives of h.
         if rows.any() and (length := norm(v)):
-            slopes, bends = here.jvp(v := v / length), here.second_derivative(v)(v)
-            half_widths = (slopes**2 - 2 * here.value * bends).abs().sqrt() / bends.abs()
-            rows &= half_widths > point.rounding.residual * norm(point.x)
+            bends = here.second_derivative(v := v / length)(v)
+            if (is_multiple := rows & _lacks_two_roots(point, v, bends)).any():
+                # A line can miss a small set that the scaling has made thin.
+                if (columns := point.scale_factors.columns) is not None:
+                    u = v / columns / columns
+                    is_multiple &= _lacks_two_roots(point, u, here.second_derivative(u)(u))
+                noise = point.rounding.residual * here.row_magnitudes(point.x.abs())
+                rows &= ~(is_multiple & (here.value.abs() <= noise))
             lengths = here.row_magnitudes(torch.ones_like(v))
             return ((bends.abs() / lengths).nan_to_num_(0.0, 0.0) * rows).max().item()
     return 0.0
+
+
+def _lacks_two_roots(point: Point, v: Tensor, bends: Tensor) -> Tensor:
+    """Mark the rows whose quadratic models along v have a double root, or none."""
+    here = point.constraint
+    return 2 * here.value * bends >= (1 - point.rounding.half) * here.jvp(v) ** 2
 
 
 def worst_of(here: ProductLinearization, excess: Tensor, floor: float) -> Finding:

@@ -23,8 +23,8 @@ from .problem import Point
 from .tolerances import Tolerances
 
 # Below this share of its magnitude a loss is 0, as a sum of squares that cancel to ten digits.
-# Towards the zero of a fourth power, the model would go on predicting the loss's whole value.
-_ZERO_LOSS = 1e-21
+# Towards the zero of a fourth power the model goes on predicting ⅔ of it, and for a square all.
+_ZERO_LOSS, _DEGENERATE_SHARE = 1e-21, 0.9
 # Rounding is measured at this many points, and may be up to this many times the most seen.
 _NOISE_SAMPLES, _NOISE_MARGIN = 3, 4
 # The step that tests a curvature is this many times the longest that could be needed.
@@ -159,15 +159,16 @@ def _remaining_reduction(
     measured against f and against its rounding, which is all that there is where f is 0.
     """
     rounding, r, f = point.rounding, point.tangent_gradient, point.loss.value
-    if not (length := norm(point.x)) or 0 <= f <= _ZERO_LOSS * equilibration.total:
+    if not (length := norm(point.x)):
         return 0.0
     relative, floor = tolerances.relative(rounding), tolerances.floor(rounding)
     normal = norm(across := point.loss.gradient - r)
-    # The error that x may have across the constraints, which a small set must not be lost in.
-    error = (_OVERSHOOT * relative) ** 2 * length
-    error /= max(error * curvature_along(point, across, point.multipliers != 0) / relative, 1.0)
-    allowed_reduction = floor * abs(f) + error * normal
-    allowed_reduction += floor**2 * equilibration.total
+    # The errors that x may have, across the constraints and along them, must not swamp a small set.
+    radii = length * curvature_along(point, across, point.multipliers != 0)
+    share = (_OVERSHOOT * relative) ** 2
+    allowed_reduction = floor * abs(f)
+    allowed_reduction += share / max(share * radii / relative, 1.0) * length * normal
+    allowed_reduction += floor**2 / max((floor * radii) ** 2 / relative, 1.0) * equilibration.total
     allowed_slope = rounding.third * abs(f) / length + floor * normal
     noise = rounding.noise * equilibration.magnitude / length**2
     predicted = partial(point.kkt.predicted_reduction, noise=noise)
@@ -179,7 +180,10 @@ def _remaining_reduction(
         return predicted(c, rounding.quarter * length, allowed_slope / 2)
 
     rounding_errors = cache(partial(_rounding_errors, point))
-    if (reduction := reduction_of(r)) > allowed_reduction:
+    reduction = reduction_of(r)
+    if reduction <= _DEGENERATE_SHARE * f and f <= _ZERO_LOSS * equilibration.total:
+        return 0.0
+    if reduction > allowed_reduction:
         in_f, in_r = rounding_errors()
         if reduction <= _NOISE_MARGIN * in_f:
             allowed_reduction += _NOISE_MARGIN**2 * max(map(reduction_of, in_r), default=0.0)
