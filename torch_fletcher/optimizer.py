@@ -211,9 +211,10 @@ class FletcherOptimizer(Optimizer):
                 NumPy or torch. It sees the parameters and the state after the step, and can take
                 gradients. Tensors that it keeps are detached when it returns.
             progress: show a progress bar.
-            max_time: a time limit in seconds. It is checked at every evaluation and backward pass,
-                so only the setup, one factorisation and building the `Result` can run past it.
-                Under DDP the ranks stop together.
+            max_time: a time limit in seconds, checked at every evaluation and backward pass. The
+                set-up or the final certificate may take a second more, and a factorisation is
+                never cut short. If the set-up is, nothing moves and ``fun`` is NaN. Under DDP the
+                ranks stop together.
         """
         return self._closure_call().solve(closure, max_steps, callback, progress, max_time)
 
