@@ -20,6 +20,7 @@ aten = torch.ops.aten
 DEVICE = torch.device("meta")
 # Besides copies, these make CUDA wait: the host needs a value, or the size of a result.
 READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "_linalg_eigh"}
+AS_CUDA = mock.patch("torch_fletcher.utils.context.uses_cuda", lambda: True)
 
 
 class Remote(torch.Tensor):
@@ -109,7 +110,11 @@ def accelerator(has_float64=True):
     def module_of(device=None):
         return module if device == DEVICE else original(device)
 
-    with mock.patch("torch.get_device_module", module_of), Accelerator(has_float64) as mode:
+    with (
+        mock.patch("torch.get_device_module", module_of),
+        AS_CUDA,
+        Accelerator(has_float64) as mode,
+    ):
         yield mode.waits
 
 
@@ -164,7 +169,8 @@ class UnorderedSums(TorchDispatchMode):
 
 def captured(work):
     """Do some work, and return what repeats its operators on the same tensors, with no Python."""
-    return torch.no_grad()(make_fx(lambda: work())())
+    with mock.patch("torch_fletcher.training.trainer.is_capturing", lambda _: True):
+        return torch.no_grad()(make_fx(lambda: work())())
 
 
 @contextmanager

@@ -212,9 +212,8 @@ class FletcherOptimizer(Optimizer):
                 gradients. Tensors that it keeps are detached when it returns.
             progress: show a progress bar.
             max_time: a time limit in seconds, checked at every evaluation and backward pass. The
-                set-up or the final certificate may take a second more, and a factorisation is
-                never cut short. If the set-up is, nothing moves and ``fun`` is NaN. Under DDP the
-                ranks stop together.
+                set-up and the final certificate may each take a second more, or else ``fun`` or the
+                certificate is NaN. A factorisation is never cut short. DDP ranks stop together.
         """
         return self._closure_call().solve(closure, max_steps, callback, progress, max_time)
 

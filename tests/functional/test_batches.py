@@ -289,3 +289,16 @@ def test_budgets(name, status, alone):
 def test_shapes_that_do_not_fit_are_refused(start, data, bounds, message):
     with pytest.raises(ValueError, match=message):
         minimize(distance, randn(start), [Sphere(), *bounds], args=(randn(data),), batched=True)
+
+
+@pytest.mark.filterwarnings("ignore::torch_fletcher.FletcherWarning")
+def test_a_success_is_on_a_small_circle_far_from_the_origin():
+    center = torch.tensor([47.6, -122.3])
+    batch = minimize(
+        lambda x, target: (x - target).square().sum(),
+        center.expand(20, 2) + 5e-4,
+        lambda x: (x - center).square().sum() - 1e-6,
+        args=(center + torch.randn(20, 2),),
+        batched=True,
+    )
+    assert (((batch.x - center).norm(dim=1) / 1e-3 - 1).abs() < 2e-3)[batch.success].all()

@@ -139,6 +139,15 @@ def test_weights_that_are_replaced_by_a_flat_vector_are_refused(constraint, call
     assert torch.equal(flat, layer.weight.flatten())
 
 
+def test_vectors_that_are_joined_are_refused_and_an_unrelated_one_is_not():
+    optimizer = FletcherOptimizer([nn.Parameter(torch.ones(3)) for _ in range(2)], Bounds(0))
+    optimizer.param_groups[0]["params"] = [nn.Parameter(torch.ones(6))]
+    with pytest.raises(ConstraintError, match="flat vector"):
+        optimizer.violation()
+    optimizer.param_groups[0]["params"] = [nn.Parameter(torch.ones(2))]
+    assert optimizer.violation() == 0
+
+
 def test_a_declaration_that_a_replacement_lacks_is_reported():
     optimizer = FletcherOptimizer(model := network())
     optimizer.param_groups[0]["params"] = [twin(model[0].weight), model[2].weight]

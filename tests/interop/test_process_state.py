@@ -24,9 +24,11 @@ from torch_fletcher import (
     fletcher_penalty,
     minimize,
 )
+from torch_fletcher.utils import context
 from torch_fletcher.utils.context import FullPrecision
 from torch_fletcher.utils.derivatives import lacks_derivative
 
+from ..accelerator import AS_CUDA
 from ..helpers import assert_same, randn, twin, unit_norm
 
 backends = torch.backends
@@ -331,7 +333,7 @@ def test_the_next_call_puts_back_what_an_interrupt_at_any_line_has_left(constrai
     (optimizer := FletcherOptimizer([x], constraint)).step()
     for line in itertools.count():
         try:
-            with interrupting_at(line):
+            with AS_CUDA, interrupting_at(line):
                 optimizer.step()
             break
         except KeyboardInterrupt:
@@ -355,6 +357,14 @@ def test_a_callback_has_the_users_settings_and_the_closure_full_precision(method
 
     FletcherOptimizer([x], Sphere(), method=method).solve(closure, callback=callback)
     assert in_callback == [before] * 2 and all(in_closure) and settings() == before
+
+
+def test_cudnns_default_is_not_touched_without_cuda(monkeypatch):
+    written = []
+    monkeypatch.setattr(context, "uses_cuda", lambda: False)
+    monkeypatch.setattr(context, "set_fp32_precision", lambda level, _: written.append(level))
+    minimize(quartic, [0.6, 0.8], unit_norm)
+    assert ("cuda", "conv") not in written
 
 
 def test_a_callback_can_differentiate_attention_twice():

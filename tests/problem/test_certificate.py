@@ -169,6 +169,15 @@ def test_a_valley_to_infinity_does_not_excuse_a_violation():
         minimize(loss, [1.0, 1.0, 0.0], lambda x: x[0] * (x[1] - 0.7) - x[2])
 
 
+def test_a_minimum_far_from_the_start_is_no_valley():
+    y = torch.tensor([1.2e6, 0.7e6, 0.9e6, 1.4e6])
+    signs = torch.tensor([1.0, 1, -1, -1])
+    assert minimize(lambda x: (x / y).log().square().sum(), y / y, lambda x: signs @ x).success
+    assert minimize(
+        lambda x: (x[0] - 15) ** 2, torch.ones(2), lambda x: 0.7 * x[0].exp() - 1.3 * x[1]
+    ).success
+
+
 @pytest.mark.parametrize("bound", [1e4, 3e6, 7e7])
 def test_a_flat_face_far_from_the_start_is_a_minimum(bound):
     constraints = [Bounds(0, bound), lambda x: x[0] - 0.3 * x[1] - 1.7 * x[2]]

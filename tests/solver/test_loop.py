@@ -91,6 +91,15 @@ def test_max_time_reaches_into_an_eigenvalue_computation(clock):
     assert clock[0] < 25
 
 
+def test_a_slow_callback_leaves_a_whole_result(clock):
+    def slow(_):
+        clock[0] += 100
+
+    with pytest.warns(FletcherWarning, match="MAX_TIME after 1 step"):
+        result = minimize(lambda x: x[0], [0.6, 0.8], unit_norm, callback=slow, max_time=1)
+    assert len(result.multipliers) == 1 and result.certificate.grad_norm > 0
+
+
 def test_max_time_covers_the_set_up(clock):
     x = nn.Parameter(torch.eye(40).double())
 

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from torch_fletcher import Bounds, FletcherOptimizer, Stiefel, minimize
 
-from ..accelerator import DEVICE, TenBitConvolutions, accelerator, captured
+from ..accelerator import AS_CUDA, DEVICE, TenBitConvolutions, accelerator, captured
 from ..helpers import orthogonal
 from .waits import leaves
 
@@ -74,7 +74,7 @@ def test_convolutions_in_a_callable_have_full_precision(device):
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=NEEDS_CUDA)])
 def test_convolutions_in_a_solve_have_full_precision(device):
     images, start = torch.randn(1, 16, 4, 4).to(device), torch.zeros(1, 16, 3, 3).to(device)
-    with TenBitConvolutions() if device == "cpu" else nullcontext():
+    with AS_CUDA, TenBitConvolutions() if device == "cpu" else nullcontext():
         result = minimize(lambda w: w.square().sum(), start, lambda w: conv2d(images, w) - 0.3)
     assert result.success and (conv2d(images.double(), result.x.double()) - 0.3).abs().max() < 1e-5
 

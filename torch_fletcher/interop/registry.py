@@ -122,7 +122,7 @@ class Registry:
             if self._edits != Declarations.edits:
                 self._warn_of_late_declarations()
             return plan
-        if plan and plan.may_be_captured and plan not in self._captured:
+        if plan and plan.was_captured and plan not in self._captured:
             self._captured.append(plan)
         for earlier in self._captured if plan else ():
             if earlier.signature == signature:

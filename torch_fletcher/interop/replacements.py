@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 
@@ -31,7 +32,10 @@ def check_replacements(
     were_parameters = all(isinstance(p, nn.Parameter) for p in known)
     is_flat = all(p.ndim == 1 for p in arrivals)
     is_plain = were_parameters and not any(isinstance(p, nn.Parameter) for p in arrivals)
-    if is_flat and (is_plain or any(len(shape) > 1 for shape in lost)):
+    # One vector may give way to a longer one. A plain tensor may be just this rank's part.
+    is_joined = lost.total() > 1 or any(len(shape) > 1 for shape in lost)
+    has_room = sum(p.numel() for p in arrivals) >= sum(map(math.prod, lost.elements()))
+    if is_flat and (is_plain or (is_joined and has_room)):
         raise ConstraintError(
             f"Something has replaced the constrained parameters of shapes {[*lost]} by a flat "
             "vector, on which their constraints mean nothing. DeepSpeed does that from ZeRO stage "

@@ -126,7 +126,8 @@ class DenseKkt(Kkt):
         values, directions, noise, is_resolved = self._spectrum_for(c, max_length, 0.0)
         is_flat, slopes = np.abs(values) < noise, on_host(torch.mv(directions, c))
         values = np.where(is_flat & np.logical_not(is_resolved), noise, values)
-        # A slope there that may be the rounding of Hx still would, so it waits for the others.
+        # The rounding of Hx can still give a step as long as x there. Ignore slopes of that size
+        # for as long as the other directions gain more.
         if is_flat.any():
             is_rounding = is_flat & (np.abs(slopes) <= noise * norm(self._system.x))
             gains = slopes**2 / np.abs(values).clip(np.finfo(float).tiny)

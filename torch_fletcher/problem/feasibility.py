@@ -44,7 +44,7 @@ def judge_feasibility(point: Point, tolerances: Tolerances) -> Finding:
     found = worst_of(here, excess, floor)
     if found.excess > 1:
         return found
-    # A row that is not small beside its magnitude has a root at 0, and has passed as such.
+    # The rows that passed for being small beside their magnitudes. The others have a root at 0.
     is_offset = size <= tolerances.relative(point.rounding) * magnitudes
     return max(found, judge_distance(point, here.value * is_offset, tolerances))
 

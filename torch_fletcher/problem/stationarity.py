@@ -23,7 +23,8 @@ from .problem import Point
 from .tolerances import Tolerances
 
 # Below this share of its magnitude a loss is 0, as a sum of squares that cancel to ten digits.
-# Towards the zero of a fourth power the model goes on predicting ⅔ of it, and for a square all.
+# That ends the slow approach to the zero of a fourth power, where Newton's model predicts ⅔ of f.
+# If it predicts more than the second share, f is a square, and one more step will remove it.
 _ZERO_LOSS, _DEGENERATE_SHARE = 1e-21, 0.9
 # Rounding is measured at this many points, and may be up to this many times the most seen.
 _NOISE_SAMPLES, _NOISE_MARGIN = 3, 4
@@ -163,7 +164,8 @@ def _remaining_reduction(
         return 0.0
     relative, floor = tolerances.relative(rounding), tolerances.floor(rounding)
     normal = norm(across := point.loss.gradient - r)
-    # The errors that x may have, across the constraints and along them, must not swamp a small set.
+    # x may be off by share·‖x‖ across the constraints, and by floor·‖x‖ along them. Where it is
+    # many radii of curvature long, they are capped at relative and √relative times that radius.
     radii = length * curvature_along(point, across, point.multipliers != 0)
     share = (_OVERSHOOT * relative) ** 2
     allowed_reduction = floor * abs(f)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from math import nan
@@ -122,17 +123,15 @@ def solve(
 ) -> tuple[Result, Point | None]:
     """Iterate from the state that ``begin`` gives. Return the result and its point, if any."""
     seconds = math.inf if budget.max_time is None else budget.max_time
-    run, counters = None, Counters()
-    try:
-        with running(counters), counters.time_limit(seconds + _GRACE, any_rank):
-            try:
+    with running(counters := Counters()):
+        try:
+            with counters.time_limit(seconds + _GRACE, any_rank):
                 run = _Run(method, begin(), counters, observe)
-            except NonFiniteError as error:
-                return Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE), None
-            return run.result(budget.max_steps, seconds, any_rank)
-    except OutOfTime:
-        late = Result(Status.MAX_TIME, Status.MAX_TIME.message, nan, [], _NO_CERTIFICATE)
-        return run.unexamined(late) if run else late, None
+        except NonFiniteError as error:
+            return Result(Status.NON_FINITE, str(error), nan, [], _NO_CERTIFICATE), None
+        except OutOfTime:
+            return Result(Status.MAX_TIME, Status.MAX_TIME.message, nan, [], _NO_CERTIFICATE), None
+        return run.result(budget.max_steps, seconds, any_rank)
 
 
 class _Run:
@@ -164,7 +163,10 @@ class _Run:
         is_worse = point.unscaled.loss.value > self._first_loss
         if self._lowest and is_worse and status not in (Status.CONVERGED, Status.STOPPED):
             point, self._certificate = self._lowest, None
-        certificate = self._certificate or first_order_certificate(point, self._method.tolerances)
+        certificate, limit = self._certificate, max(seconds, self._counters.elapsed) + _GRACE
+        with suppress(OutOfTime), self._counters.time_limit(limit, any_rank):
+            certificate = certificate or first_order_certificate(point, self._method.tolerances)
+        certificate = certificate or _NO_CERTIFICATE
         point, message = point.unscaled, f"{end.message} {certificate.reason}".strip()
         if status in _MAY_BE_ROUNDING and point.rounding is not rounding_of(torch.float64):
             message += " If the problem is large or ill-conditioned, use float64."
@@ -172,12 +174,6 @@ class _Run:
         multipliers, history = in_order(point.shaped_multipliers()), self._history
         result = Result(status, message, fun, multipliers, certificate, history.steps)
         return replace(result, start=history.start), point
-
-    def unexamined(self, late: Result) -> Result:
-        """Return a result for the last iterate, for whose certificate there is no time."""
-        point, history = self._state.point.unscaled, self._history
-        fun = point.problem.sign * point.loss.value
-        return replace(late, fun=fun, history=history.steps, start=history.start)
 
     def _run(self, max_steps: int) -> Status | Failure:
         if not self._best.problem.is_repeatable(self._best):

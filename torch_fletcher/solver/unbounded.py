@@ -5,7 +5,6 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..problem.magnitudes import loss_magnitude
 from ..problem.problem import Evaluation, Point
 from ..problem.scaled import scaled
 from ..problem.scaling import find_scaling, variable_sizes
@@ -33,8 +32,10 @@ class UnboundednessDetector:
     def __init__(self, start: Point) -> None:
         self._anchor, self._size, self._next_test = start.x, start.size, _FIRST_TEST
         self._value, self._gain = start.loss.value, 0.0
-        self._columns, self._first = start.scale_factors.columns, start.unscaled.x
-        self._first_rows = _row_magnitudes(start.unscaled, self._first.abs())
+        self._columns, first = start.scale_factors.columns, start.unscaled
+        self._first_loss, self._first_rows = first.loss.value, _row_magnitudes(first, first.x.abs())
+        #: The last iterate at which the loss changed noticeably, and the loss there.
+        self._settled, self._settled_loss = first.x, first.loss.value
         self._horizon = start.size * _HORIZON
         magnitude = 1 + abs(start.loss.value) + start.loss.gradient_norm * start.size
         self._least_loss = -magnitude / start.rounding.eps**2
@@ -42,6 +43,10 @@ class UnboundednessDetector:
     def is_unbounded(self, point: Point, steps: int) -> bool:
         if point.loss.value < self._least_loss:
             return True
+        at = point.problem.unscaled_evaluation(point)
+        change, total = at.loss.value - self._settled_loss, at.loss.value - self._first_loss
+        if abs(change) > point.rounding.quarter * abs(total):
+            self._settled, self._settled_loss = at.x, at.loss.value
         if steps < self._next_test and point.size < _TEST_GROWTH * self._size:
             return False
         anchor, growing = self._anchor, point.size > _LEAST_GROWTH * self._size
@@ -68,18 +73,16 @@ class UnboundednessDetector:
     def has_run_off(self, end: Point) -> bool:
         """Return whether x passes as feasible only because it has slid far along a valley.
 
-        The default tolerance grows with x. It must not excuse a violation that would be large
-        beside the row's magnitude at the start, unless the loss's has grown as much.
+        The default tolerance grows with x. It must not excuse a violation that is large beside the
+        row's magnitude at the start, if that went on growing when the loss had settled.
         """
         here, level = end.constraint, end.rounding.quarter
         violations = here.value.clamp_min(0).where(here.inequalities, here.value.abs())
-        if not (violations > level * self._first_rows).any():  # The sizes below are no smaller.
+        if not (is_large := violations > level * self._first_rows).any():
             return False
-        start = end.problem.evaluation(self._first)
-        sizes = variable_sizes(start.x, find_scaling(start))
-        before = loss_magnitude(start, sizes)
-        after = max(before, loss_magnitude(end, sizes.maximum(end.x.abs())))
-        return bool((violations * before > level * after * _row_magnitudes(start, sizes)).any())
+        settled = end.problem.evaluation(self._settled)
+        before = _row_magnitudes(settled, variable_sizes(settled.x, find_scaling(settled)))
+        return bool((is_large & (_row_magnitudes(end, end.x.abs()) * level > before)).any())
 
     def _decreases_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps decreasing, without slowing, along ever longer feasible leaps."""

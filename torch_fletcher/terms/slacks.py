@@ -37,9 +37,9 @@ class SlackTerm(AutogradTerm):
         order = max((shape[-1] for shape in shapes if given._has_squared_slacks), default=0)
         if order > _MAX_ORDER:
             raise ConstraintError(
-                f"A solver or a certificate takes bounds on a spectrum up to order {_MAX_ORDER}, "
-                f"and {named.name} has order {order}. Use a training method such as 'adam', or for "
-                "a convex problem a cone solver."
+                f"solve, minimize and certify take bounds on a spectrum up to order {_MAX_ORDER}, "
+                f"and {named.name} has order {order}. Call step() in a loop with a training method "
+                "such as 'adam', or for a convex problem use a cone solver."
             )
         slacks = [param.new_zeros(shape, dtype=dtype).requires_grad_() for shape in shapes]
         hermitian = [param] * given._is_hermitian + slacks * given._has_squared_slacks

@@ -98,8 +98,8 @@ class Plan:
         max_size = max(_MIN_BUCKET_SIZE, _BUCKET_FRACTION * size)
         terms, estimated, self._free, self._only_stochastic = moving_terms(max_size)
         self.device = (terms[0].params if terms else params)[0].device
-        #: Whether a graph may hold one of its steps. Only CUDA says when it is capturing.
-        self.may_be_captured = self.is_capturable and self.device.type != "cuda"
+        #: Whether a CUDA graph holds one of its steps.
+        self.was_captured = False
         self.master_weights = MasterWeights([*terms, *estimated], params, context.state)
         self.scales = Scales(terms)
 

@@ -43,7 +43,7 @@ class Trainer:
             plan.master_weights.refresh()
             guard, means = Guard(plan.was_edited()), None
             if plan.is_capturable:
-                plan.may_be_captured |= is_capturing(plan.device)
+                plan.was_captured |= is_capturing(plan.device)
                 scaling, has_state = (found_inf, grad_scale), bool(context.state)
                 guard = CapturableGuard(
                     guard.checks_start, groups, plan.device, has_state, *scaling, self._dropped

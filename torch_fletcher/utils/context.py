@@ -33,7 +33,8 @@ _LOCK = threading.RLock()
 # attributes cannot set them all.
 _PARENTS = ("generic", "all"), ("cuda", "all"), ("mkldnn", "all")
 _MATMULS = ("cuda", "matmul"), ("mkldnn", "matmul")
-_CONVOLUTIONS = ("cuda", "conv"), ("cuda", "rnn"), ("mkldnn", "conv"), ("mkldnn", "rnn")
+_CUDNN = ("cuda", "conv"), ("cuda", "rnn")
+_MKLDNN = ("mkldnn", "conv"), ("mkldnn", "rnn")
 
 
 class Override:
@@ -97,7 +98,7 @@ class Override:
 
 
 def restoring_settings(function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
-    """Make a public call, and put back any setting that an interrupt has left changed."""
+    """Call a function, and undo any `Override` that Ctrl-C has left, in it or before it."""
     had_grad = torch.is_grad_enabled()
     _release_abandoned()
     try:
@@ -155,18 +156,33 @@ class FullPrecision(Override):
 
 
 class FullConvolutions(Override):
-    """The same for convolutions and recurrent layers, where cuDNN uses TF32 by default."""
+    """The same for convolutions and recurrent layers, where cuDNN uses TF32 by default.
+
+    That default follows the levels above it, and torch can only put back a fixed value. So it is
+    left alone unless CUDA is in use.
+    """
+
+    def _is_needed(self) -> bool:
+        levels = _MKLDNN + _CUDNN * uses_cuda()
+        return any(fp32_precision(level) in ("tf32", "bf16") for level in levels)
 
     def _apply(self, journal: Journal) -> None:
-        _set_levels(_CONVOLUTIONS, "tf32", journal)
-        try:  # The older flag can be read only if it agrees with those levels.
-            was_allowed = torch.backends.cudnn.allow_tf32
-        except RuntimeError:
-            was_allowed = False
-        journal.append(partial(set_cudnn_tf32, was_allowed))
-        set_cudnn_tf32(False)
-        for level in _CONVOLUTIONS:
-            set_fp32_precision(level, "ieee")
+        _set_levels(_MKLDNN, "ieee", journal)
+        if uses_cuda():
+            # ``cudnn.flags`` reads the older flag, which raises unless it agrees with the levels.
+            _set_levels(_CUDNN, "tf32", journal)
+            try:
+                was_allowed = torch.backends.cudnn.allow_tf32
+            except RuntimeError:
+                was_allowed = False
+            journal.append(partial(set_cudnn_tf32, was_allowed))
+            set_cudnn_tf32(False)
+            for level in _CUDNN:
+                set_fp32_precision(level, "ieee")
+
+
+def uses_cuda() -> bool:
+    return bool(torch.cuda.is_initialized())
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:

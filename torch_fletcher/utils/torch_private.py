@@ -27,6 +27,10 @@ def _find(module: str, name: str) -> Any:
         return None
 
 
+def _nothing(*_: object) -> None:
+    pass
+
+
 def versions(tensors: Iterable[Tensor]) -> list[int]:
     """Return each tensor's count of writes. If missing, all seem to be written all the time."""
     return [v if (v := getattr(t, "_version", -1)) >= 0 else next(_NEW_NUMBERS) for t in tensors]
@@ -74,20 +78,20 @@ def set_fp32_precision(level: tuple[str, str], value: str) -> None:
 
 def set_cudnn_tf32(is_allowed: bool) -> None:
     """Set ``cudnn.allow_tf32``, even if the flags are frozen. If missing, reading it may raise."""
-    getattr(torch._C, "_set_cudnn_allow_tf32", bool)(is_allowed)
+    getattr(torch._C, "_set_cudnn_allow_tf32", _nothing)(is_allowed)
 
 
 def overrideable_attention() -> tuple[bool, Callable[[bool], object]]:
     """Return whether other vendors' fused attention is on, and its setter. If missing, it stays."""
     read = getattr(torch._C, "_get_overrideable_sdp_enabled", None)
     write = getattr(torch._C, "_set_sdp_use_overrideable", None)
-    return (read(), write) if read and write else (False, bool)
+    return (read(), write) if read and write else (False, _nothing)
 
 
 def stance_restorer() -> Callable[[], object]:
     """Return how to put the compiler's present stance back. If missing, Ctrl-C may lose it."""
     stance, write = (_find("torch._dynamo.eval_frame", name) for name in ("_stance", "_set_stance"))
-    return partial(write, stance) if stance and write else int
+    return partial(write, stance) if stance and write else _nothing
 
 
 def module_tables(module: nn.Module) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -144,6 +144,8 @@ class BatchOptimality:
         passes &= (spectrum.values >= -spectrum.noise).all(1) & self._derivatives_agree()
         if given.gradient is None:
             passes &= self._is_regular & self._cannot_decrease()
+        if given.gradient is None or given.feasibility is None:
+            passes &= ~self._has_small_set()
         if given.curvature is not None:
             passes &= self._least_curvature >= -given.curvature
         return passes
@@ -159,20 +161,34 @@ class BatchOptimality:
         allowed = self._floor * evaluation.f.abs() + rounding.rank**2 * self._magnitude[:, 0]
         return is_level & (reduction <= allowed)
 
-    def _derivatives_agree(self) -> Tensor:
-        """Compare the changes over a short step with the trapezoid rule, as `wrong_derivative`."""
+    @cached_property
+    def _nearby(self) -> tuple[Tensor, Tensor, BatchEvaluation]:
+        """The sizes of x, the end of a short random step, and the evaluation there."""
         candidates, rounding, x = self.candidates, self.batch.rounding, self.candidates.x
         sizes = torch.where(x != 0, x.abs(), largest(x).clamp_min(1.0)[:, None])
         step = rounding.third * sizes * gaussian_like(x[0])
         step = torch.where(candidates.sides != 0, candidates.sides * step.abs(), step)
         end = self.batch.rounded(self.bounds.clamp(x + step))
+        return sizes, end, self.batch.evaluation(candidates.members, end)
+
+    def _has_small_set(self) -> Tensor:
+        """Mark where an active row curves so much that the tolerance on x is large for its set."""
+        (sizes, _, there), here = self._nearby, self.candidates.evaluation
+        rounding, turns = self.batch.rounding, times((there.jacobian - here.jacobian).abs(), sizes)
+        allowed = self.tolerances.relative(rounding) * times(here.jacobian.abs(), sizes)
+        return (self.candidates.rows & (self._floor * turns > rounding.third * allowed)).any(1)
+
+    def _derivatives_agree(self) -> Tensor:
+        """Compare the changes over a short step with the trapezoid rule, as `wrong_derivative`."""
+        candidates, rounding, x = self.candidates, self.batch.rounding, self.candidates.x
+        _, end, there = self._nearby
 
         def stacked(evaluation: BatchEvaluation) -> tuple[Tensor, Tensor]:
             slopes = torch.cat([evaluation.gradient[:, None], evaluation.jacobian], 1)
             return torch.cat([evaluation.f[:, None], evaluation.rows], 1), slopes
 
         a, before = stacked(candidates.evaluation)
-        b, after = stacked(self.batch.evaluation(candidates.members, end))
+        b, after = stacked(there)
         magnitudes = a.abs() + times(before.abs(), x.abs())
         magnitudes[:, :1] += self._magnitude
         changes = times(before.abs() + after.abs(), (end - x).abs())

@@ -149,10 +149,10 @@ class BoxProjection(Projection):
                 raise InfeasibleError(
                     f"The bounds on {self._term.name} leave no room for a sum of 1. Widen them."
                 )
-        if self._versions is None:
+        if self._versions is not None and [t.shape for t in self.box] == [t.shape for t in box]:
+            copy_each(self.box, box)  # A CUDA graph may address them.
+        else:
             self.box = Box(*(side.clone() for side in box))
-        else:  # A CUDA graph may address them.
-            copy_each(self.box, box)
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return clamp(x − τ). Its sum is piecewise linear, so sorting finds τ."""
