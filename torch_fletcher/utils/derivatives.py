@@ -167,7 +167,7 @@ def graph_size(output: Tensor) -> tuple[int, int, int]:
         nodes += 1
         gradient_entries += sum(map(math.prod, gradient_shapes(node)))
         saved_entries += sum(t.numel() for t in saved_tensors(node))
-    return nodes, gradient_entries, saved_entries
+    return nodes, max(gradient_entries, output.numel()), saved_entries
 
 
 def is_reentrant(node: object) -> bool:

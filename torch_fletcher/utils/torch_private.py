@@ -126,7 +126,8 @@ def intercepting(run: Callable[..., Any]) -> Iterator[bool]:
         def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
             return run(func, *args, **kwargs or {})
 
-    push(Mode())  # Entering it would save and restore global flags, which threads cannot share.
+    mode = Mode()  # Without this reference, torch 2.9 frees it too early and crashes.
+    push(mode)  # Entering it would save and restore global flags, which threads cannot share.
     try:
         yield True
     finally:
@@ -180,7 +181,12 @@ def custom_function(node: Any) -> Any:
 
 def saved_handles(node: Any) -> Sequence[Any]:
     """Return the handles of a custom function's saved tensors, which take hooks."""
-    return getattr(node, f"{_RAW}tensors", ())
+    handles = getattr(node, f"{_RAW}tensors", ())
+    if all(hasattr(each, "data") for each in handles):
+        return handles
+    # In torch 2.9, such hooks on a leaf stop its gradient hooks from ever running again.
+    pairs = zip(handles, node.saved_tensors, strict=True)
+    return [each for each, t in pairs if t is not None and not (t.is_leaf and t.requires_grad)]
 
 
 def saved_value(node: Any, name: str) -> Any:
