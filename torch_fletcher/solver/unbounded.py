@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..errors import InfeasibleError, NonFiniteError
-from ..problem.problem import Evaluation, Point
+from ..problem.problem import Point
 from ..problem.scaled import scaled
 from ..problem.scaling import find_scaling, variable_sizes
 from ..utils.vectors import norm
@@ -33,7 +33,8 @@ class UnboundednessDetector:
         self._anchor, self._size, self._next_test = start.x, start.size, _FIRST_TEST
         self._value, self._gain = start.loss.value, 0.0
         self._columns, first = start.scale_factors.columns, start.unscaled
-        self._first_loss, self._first_rows = first.loss.value, _row_magnitudes(first, first.x.abs())
+        self._first_loss, here = first.loss.value, first.constraint
+        self._first_rows = here.value.abs() + here.row_magnitudes(first.x.abs())
         #: The last iterate at which the loss changed noticeably, and the loss there.
         self._settled, self._settled_loss = first.x, first.loss.value
         self._horizon = start.size * _HORIZON
@@ -74,15 +75,14 @@ class UnboundednessDetector:
         """Return whether x passes as feasible only because it has slid far along a valley.
 
         The default tolerance grows with x. It must not excuse a violation that is large beside the
-        row's magnitude at the start, if that went on growing when the loss had settled.
+        row's magnitude at the start, if x went on growing when the loss had settled.
         """
         here, level = end.constraint, end.rounding.quarter
         violations = here.value.clamp_min(0).where(here.inequalities, here.value.abs())
-        if not (is_large := violations > level * self._first_rows).any():
+        if not (violations > level * self._first_rows).any():
             return False
         settled = end.problem.evaluation(self._settled)
-        before = _row_magnitudes(settled, variable_sizes(settled.x, find_scaling(settled)))
-        return bool((is_large & (_row_magnitudes(end, end.x.abs()) * level > before)).any())
+        return bool((level * end.x.abs() > variable_sizes(settled.x, find_scaling(settled))).any())
 
     def _decreases_to_horizon(self, point: Point, step: Tensor) -> bool:
         """Return whether f keeps decreasing, without slowing, along ever longer feasible leaps."""
@@ -103,7 +103,3 @@ class UnboundednessDetector:
                     return True
             point, step = ahead, 2 * (ahead.x - point.x)
         return False
-
-
-def _row_magnitudes(at: Evaluation, sizes: Tensor) -> Tensor:
-    return at.constraint.value.abs() + at.constraint.row_magnitudes(sizes)
