@@ -1,7 +1,7 @@
 """Physics-informed networks: boundary conditions as hard constraints, beside a penalty in the loss.
 
-Each contender is tuned with one seed, and then run with three others. The rate decays along a
-cosine. The penalty also gets a second run, with as many steps as fit in our time.
+Every contender gets the time of our 1,000 Adam steps. It is tuned with one seed, and then run with
+three others. Rates decay along a cosine.
 
 Usage: python -m benchmarks.pde [CASE ...]
 """
@@ -12,55 +12,62 @@ import multiprocessing
 import statistics
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from multiprocessing.pool import Pool
+from typing import Any, NamedTuple
 
 import torch
+from pytorch_optimizer import SOAP
 
 from torch_fletcher import FletcherOptimizer
 
-from .pde_problems import Instance
+from .levenberg_marquardt import LevenbergMarquardt
+from .pde_problems import EQUATIONS, Instance
 from .timing import header, interleave, ratio, row
 
-STEPS, BURST, SEEDS = 1000, 50, (1, 2, 3)
-RATES = {"adam": (1e-2, 3e-2, 1e-1), "sgd": (1e-4, 1e-3, 1e-2)}
-WEIGHTS = (1.0, 10.0, 1e2, 1e3, 1e4)
-
-#: A rate, and the penalty's weight on the mean of h², or ``None`` for hard constraints.
-Setting = tuple[float, float | None]
+STEPS, SEEDS = 1000, (1, 2, 3)
+SOAP_OPTIONS = {"weight_decay": 0.0, "precondition_frequency": 2, "precondition_1d": True}
 
 
 class Case(NamedTuple):
     equation: str
     equations: int = 52
-    dtype: torch.dtype = torch.float32
-    method: str = "adam"
     per_sample: bool = True
 
 
-CASES = {
-    "Poisson": Case("Poisson"),
-    "Burgers": Case("Burgers"),
-    "Neumann": Case("Neumann"),
-    "Poisson, float64": Case("Poisson", dtype=torch.float64),
-    "Poisson, SGD": Case("Poisson", method="sgd"),
-    "Poisson, 200 equations": Case("Poisson", equations=200),
+class Setting(NamedTuple):
+    """``weight`` is the penalty's, on the mean of h². It is ``None`` for hard constraints."""
+
+    method: str
+    rate: float | None
+    weight: float | None
+
+
+def grid(method: str, rates: Sequence[Any], weights: Sequence[Any] = (None,)) -> list[Setting]:
+    return [Setting(method, *pair) for pair in itertools.product(rates, weights)]
+
+
+CASES = {name: Case(name) for name in EQUATIONS} | {"Poisson at 200 points": Case("Poisson", 200)}
+GRIDS = {
+    "Ours, Adam": grid("adam", (1e-2, 3e-2, 1e-1)),
+    "Ours, SOAP": grid("soap", (3e-3, 1e-2, 3e-2)),
+    "Penalty, Adam": grid("adam", (1e-2, 3e-2, 1e-1), (1.0, 10.0, 1e2, 1e3)),
+    "Penalty, SOAP": grid("soap", (3e-3, 1e-2, 3e-2), (1.0, 10.0, 1e2, 1e3)),
+    "Penalty, Levenberg-Marquardt": grid("lm", (None,), (1.0, 1e2, 1e4)),
 }
 
 
 class Run:
-    def __init__(self, case: Case, setting: Setting, seed: int, steps: int = STEPS) -> None:
-        self.problem = problem = Instance(case.equation, seed, case.equations, case.dtype)
-        rate, weight = setting
-        options = {"lr": rate, **({"momentum": 0.9} if case.method == "sgd" else {})}
+    def __init__(self, problem: Instance, setting: Setting, steps: int, per_sample: bool) -> None:
+        self.problem, (method, rate, weight) = problem, setting
+        kind, options = (SOAP, SOAP_OPTIONS) if method == "soap" else (torch.optim.Adam, {})
         self._loss: Callable[[], torch.Tensor] = problem.loss
         if weight is None:
-            h = problem.per_sample() if case.per_sample else problem.h
-            self._optimizer = FletcherOptimizer(problem.net, h, method=case.method, **options)
+            h = problem.per_sample() if per_sample else problem.h
+            self._optimizer = FletcherOptimizer(problem.net, h, method=kind, lr=rate, **options)
         else:
-            kind = torch.optim.SGD if case.method == "sgd" else torch.optim.Adam
-            self._optimizer = kind(problem.net.parameters(), **options)
+            self._optimizer = kind(problem.net.parameters(), lr=rate, **options)
             self._loss = lambda: problem.loss() + weight * problem.h().square().mean()
         self._schedule = torch.optim.lr_scheduler.CosineAnnealingLR(self._optimizer, steps)
 
@@ -73,46 +80,38 @@ class Run:
         return self
 
 
+def begin(case: Case, setting: Setting, seed: int, steps: int = STEPS) -> Run | LevenbergMarquardt:
+    problem = Instance(case.equation, seed, case.equations, torch.float32)
+    if setting.method == "lm":
+        return LevenbergMarquardt(problem, setting.weight)
+    return Run(problem, setting, steps, case.per_sample)
+
+
 def final_error(case: Case, setting: Setting, seed: int, steps: int) -> float:
     quiet()
     try:
-        error = Run(case, setting, seed, steps).advance(steps).problem.error()
+        error = begin(case, setting, seed, steps).advance(steps).problem.error()
     except RuntimeError:  # It diverged.
         return math.inf
     return error if math.isfinite(error) else math.inf
 
 
-def errors(jobs: list[tuple[Case, Setting, int, int]]) -> list[float]:
-    """Run jobs that are not timed, two at a time."""
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        return pool.starmap(final_error, jobs, 1)
+def affordable_steps(case: Case) -> dict[str, int]:
+    """Return how many steps each contender takes in the time of ours, from bursts in turns."""
+    runs = {name: begin(case, own[len(own) // 2], 0).advance(20) for name, own in GRIDS.items()}
+    seconds = interleave({name: partial(run.advance, 15) for name, run in runs.items()}, 7)
+    return {name: round(STEPS * ratio(seconds["Ours, Adam"], own)) for name, own in seconds.items()}
 
 
-def ranked(case: Case, grid: list[Setting], steps: int) -> list[Setting]:
-    found = errors([(case, setting, 0, steps) for setting in grid])
-    return [grid[i] for i in sorted(range(len(grid)), key=found.__getitem__)]
-
-
-def compare(label: str) -> None:
-    case = CASES[label]
-    rates = RATES[case.method]
-    ours = ranked(case, [(rate, None) for rate in rates], STEPS)[0]
-    penalties = ranked(case, list(itertools.product(rates, WEIGHTS)), STEPS)
-    while math.inf in errors([(case, penalties[0], seed, STEPS) for seed in SEEDS]):
-        del penalties[0]  # Its user would not keep a setting that diverges on some seeds.
-    results = []
-    for seed in SEEDS:
-        runs = {"ours": Run(case, ours, seed), "penalty": Run(case, penalties[0], seed)}
-        bursts = {name: lambda run=run: run.advance(BURST) for name, run in runs.items()}
-        seconds = {name: sum(ts) for name, ts in interleave(bursts, STEPS // BURST).items()}
-        figures = [f(run.problem) for run in runs.values() for f in (Instance.error, violation)]
-        results.append([*figures, seconds["ours"] / seconds["penalty"]])
-    *figures, slower = map(statistics.median, zip(*results, strict=True))
-    steps = round(slower * STEPS)
-    longer = ranked(case, penalties[:4], steps)[0]
-    at_equal_time = statistics.median(errors([(case, longer, seed, steps) for seed in SEEDS]))
-    cells = (f"{figure:.1e}" for figure in (*figures, at_equal_time))
-    row(label, *cells, f"{slower:.2f}×", f"{ours[0]}; {penalties[0]}; {longer}")
+def compare(label: str, pool: Pool) -> None:
+    """The runs in ``pool`` are not timed."""
+    case, cells = CASES[label], []
+    for name, steps in affordable_steps(case).items():
+        found = pool.starmap(final_error, [(case, each, 0, steps) for each in GRIDS[name]], 1)
+        best = GRIDS[name][found.index(min(found))]
+        errors = pool.starmap(final_error, [(case, best, seed, steps) for seed in SEEDS], 1)
+        cells.append(f"{statistics.median(errors):.1e} ({steps} steps; {best.rate}, {best.weight})")
+    row(label, *cells)
 
 
 def compare_callables() -> None:
@@ -120,8 +119,9 @@ def compare_callables() -> None:
     header("Boundary points", "PerSample, ms", "Plain callable / it", "It / penalty")
     for count in 52, 200, 800, 3200:
         case, steps = Case("Poisson", count), max(1, 1600 // count)
-        runs = {"ours": Run(case, (0.03, None), 1), "penalty": Run(case, (0.03, 1e3), 1)}
-        runs["plain"] = Run(case._replace(per_sample=False), (0.03, None), 1)
+        hard, soft = Setting("adam", 0.03, None), Setting("adam", 0.03, 1e3)
+        runs = {"ours": begin(case, hard, 1), "penalty": begin(case, soft, 1)}
+        runs["plain"] = begin(case._replace(per_sample=False), hard, 1)
         bursts = {name: partial(run.advance(1).advance, steps) for name, run in runs.items()}
         seconds = interleave(bursts, 7)
         gain, cost = (
@@ -136,10 +136,6 @@ def compare_callables() -> None:
         )
 
 
-def violation(problem: Instance) -> float:
-    return problem.h().norm().item()
-
-
 def quiet() -> None:
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "Restored")
@@ -148,7 +144,7 @@ def quiet() -> None:
 if __name__ == "__main__":
     quiet()
     compare_callables()
-    titles = "Our error", "Our ‖h‖", "Penalty's error", "Its ‖h‖", "Its error at equal time"
-    header("Problem", *titles, "Our time / penalty's", "Settings")
-    for label in sys.argv[1:] or CASES:
-        compare(label)
+    header("Problem", *GRIDS)
+    with multiprocessing.get_context("spawn").Pool(2) as workers:
+        for label in sys.argv[1:] or CASES:
+            compare(label, workers)

@@ -52,6 +52,17 @@ def _burgers(u: Field, p: Tensor) -> Tensor:
     return -slope[:, 0] + values * slope[:, 1] - 0.05 * gradient(slope[:, 1], p)[:, 1]
 
 
+def _cooling(p: Tensor) -> Tensor:
+    """Two modes of the heat equation with diffusivity 0.1, with time as for Burgers'."""
+    decay = torch.exp(-0.1 * pi**2 * (1 - p[:, 0]))
+    return decay * torch.sin(pi * p[:, 1]) + decay**4 * torch.sin(2 * pi * p[:, 1]) / 2
+
+
+def _heat(u: Field, p: Tensor) -> Tensor:
+    slope = gradient(u(p), p)
+    return -slope[:, 0] - 0.1 * gradient(slope[:, 1], p)[:, 1]
+
+
 def _wave(p: Tensor) -> Tensor:
     return torch.cos(pi * p[:, 0]) * torch.cos(pi * p[:, 1]) + p[:, 0] ** 2 * p[:, 1]
 
@@ -64,6 +75,7 @@ def _flux(u: Field, p: Tensor) -> Tensor:
 EQUATIONS = {
     "Poisson": Equation(_bump, laplacian, _values),
     "Burgers": Equation(_front, _burgers, _values, sides=3),
+    "Heat": Equation(_cooling, _heat, _values, sides=3),
     # Neumann conditions alone determine the solution of u − Δu = f.
     "Neumann": Equation(_wave, lambda u, p: u(p) - laplacian(u, p), _flux),
 }
@@ -94,10 +106,16 @@ class Instance:
         return self.net(points)[:, 0]
 
     def loss(self) -> Tensor:
-        return (self._equation.interior(self.u, self._inside) - self._source).square().mean()
+        return self.interior_errors(self.u).square().mean()
 
     def h(self) -> Tensor:
-        return self._boundary_error(self._edge, self._data)
+        return self.boundary_errors(self.u)
+
+    def interior_errors(self, u: Field) -> Tensor:
+        return self._equation.interior(u, self._inside) - self._source
+
+    def boundary_errors(self, u: Field) -> Tensor:
+        return self._equation.boundary(u, self._edge) - self._data
 
     def per_sample(self) -> PerSample:
         """Return `h`, with its rows declared independent."""
