@@ -17,7 +17,7 @@ from torch_fletcher.interop.checkpoint import FORMAT
 from torch_fletcher.nn import OrthogonalConv2d, OrthogonalLinear
 
 from ..fixtures import phases
-from ..fixtures.write import FOLDER, METHODS, advance, build
+from ..fixtures.write import FOLDER, METHODS, advance, build, combined
 from ..helpers import assert_same, orthogonal, run_python, snapshot, twin
 
 every_method = pytest.mark.parametrize("method", METHODS)
@@ -135,6 +135,17 @@ def test_released_checkpoints_load_whole_and_go_on(method):
             assert_same(optimizer.state_dict(), saved["optimizer"])
         advance(model, optimizer, 1)
         assert_close(model.state_dict(), saved["one step later"])
+
+
+def test_released_checkpoints_with_scales_and_normals_load_whole_and_go_on():
+    assert (paths := sorted(FOLDER.glob("format-*/combined.pt")))
+    for saved in map(torch.load, paths):
+        model, optimizer = combined()
+        model.load_state_dict(saved["model"])
+        optimizer.load_state_dict(saved["optimizer"])
+        assert_same(optimizer.state_dict()["state"], saved["optimizer"]["state"])
+        advance(model, optimizer, 1)
+        assert_close(model.state_dict(), saved["one step later"], atol=1e-3, rtol=0)  # bfloat16.
 
 
 @pytest.mark.parametrize(
