@@ -32,7 +32,7 @@ from .nn import constrain
 from .optimizer import FletcherOptimizer
 from .results import BatchCertificate, BatchResult, Certificate, Result, Status, Step
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 register_former_names()
 
