@@ -1,6 +1,6 @@
 """The time of one Adam step in float32, beside POGO and geoopt, and of a callable constraint.
 
-Usage: python -m benchmarks.step_time [--device cuda] [--threads N] [--steady] [--plot FILE]
+Usage: python -m benchmarks.step_time [--device cuda] [--threads N] [--steady]
 """
 
 import argparse
@@ -90,7 +90,7 @@ def race(steps: dict[str, Step]) -> dict[str, list[float]]:
     return {name: [t / repeats for t in ts] for name, ts in interleave(bursts, ROUNDS).items()}
 
 
-def against_peers(steady: bool) -> dict[str, list[float]]:
+def against_peers(steady: bool) -> None:
     header("Shape", "Ours", "POGO", "geoopt", "Speed-up on POGO", "Speed-up on geoopt")
     speedups: dict[str, list[float]] = {"POGO": [], "geoopt": []}
     for label, shape in SHAPES.items():
@@ -100,7 +100,6 @@ def against_peers(steady: bool) -> dict[str, list[float]]:
         times = [f"{1e3 * statistics.median(ts):.3g} ms" for ts in seconds.values()]
         row(label, *times, *(f"{values[-1]:.2f}×" for values in speedups.values()))
     row("geometric mean", "", "", "", *(f"{geometric_mean(v):.2f}×" for v in speedups.values()))
-    return speedups
 
 
 def against_bare_products(steady: bool) -> None:
@@ -148,40 +147,17 @@ def capturable_against_ordinary(steady: bool) -> None:
         print(f"12 × 256×256: {name} takes {ratio(seconds[name], seconds['ours']):.1f}× the time")
 
 
-def plot(speedups: dict[str, list[float]], path: str) -> None:
-    import matplotlib.pyplot as plt
-
-    figure, axis = plt.subplots(figsize=(7, 3.4), layout="constrained")
-    for offset, (peer, values) in zip((-0.2, 0.2), speedups.items(), strict=True):
-        bars = axis.barh([i + offset for i in range(len(values))], values, 0.38, label=f"on {peer}")
-        axis.bar_label(bars, fmt="%.1f×", padding=3, fontsize=8)
-    axis.axvline(1, color="black", linewidth=0.8)
-    axis.set_yticks(range(len(SHAPES)), list(SHAPES))
-    axis.set(
-        xscale="log",
-        xlim=(0.8, 28),
-        xlabel=f"speed-up of one Adam step (float32, {DEVICE.type.upper()})",
-    )
-    axis.set_xticks([1, 2, 5, 10, 20], ["1×", "2×", "5×", "10×", "20×"])
-    axis.invert_yaxis()
-    axis.legend(frameon=False)
-    figure.savefig(path, dpi=110)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", type=torch.device, default=DEVICE)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--steady", action="store_true", help="one gradient: the longest steps")
-    parser.add_argument("--plot")
     args = parser.parse_args()
     DEVICE = args.device
     torch.set_num_threads(args.threads)
     torch.manual_seed(0)
-    results = against_peers(args.steady)
+    against_peers(args.steady)
     against_bare_products(args.steady)
     callable_against_built_in(args.steady)
     row_sums_against_adam(args.steady)
     capturable_against_ordinary(args.steady)
-    if args.plot:
-        plot(results, args.plot)

@@ -21,6 +21,18 @@ napoleon_use_ivar, napoleon_use_param = True, False
 html_theme, html_title = "furo", f"{project} {release}"
 html_math_renderer, html_show_copyright = "mathml", False
 
+#: Where the topic of each former page is now.
+MOVED = {
+    "accelerators": "training-stacks.html#gpus",
+    "api": "reference.html",
+    "certificate": "solving.html#the-certificate",
+    "choosing": "tutorial.html#choosing-a-method",
+    "layer": "solving.html#gradients-through-a-solution",
+    "own-constraint": "constraints.html#your-own-step",
+    "sets": "inequalities.html",
+    "sparse": "solving.html#large-sparse-problems",
+}
+
 
 def list_pages(_: Sphinx, name: str, source: list[str]) -> None:
     """Make the site's navigation from the README's tables of pages, captioned by their headers."""
@@ -38,6 +50,14 @@ def write_math(writer: Any, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
+def write_redirects(app: Sphinx, error: Exception | None) -> None:
+    for page, target in () if error else MOVED.items():
+        refresh = f'<meta http-equiv="refresh" content="0; url={target}">'
+        text = f'<!doctype html>{refresh}<a href="{target}">This page has moved.</a>\n'
+        (app.outdir / "docs" / f"{page}.html").write_text(text, "utf-8")
+
+
 def setup(app: Sphinx) -> None:
     app.connect("source-read", list_pages)
+    app.connect("build-finished", write_redirects)
     app.add_html_math_renderer("mathml", (write_math, None), (write_math, None))

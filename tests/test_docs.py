@@ -47,6 +47,14 @@ def test_each_page_is_in_one_of_the_readmes_tables():
     assert sorted(listed) == sorted(set(PAGES) - {"README.md"})
 
 
+def test_each_former_page_redirects_to_a_heading():
+    moved = re.findall(r'"([\w-]+)\.html#?(.*)",', (ROOT / "docs" / "conf.py").read_text("utf-8"))
+    assert len(moved) >= 8
+    for page, anchor in moved:
+        text = PAGES[f"{page}.md"].read_text("utf-8").lower()
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text
+
+
 def test_the_reference_has_every_public_name():
     listed = re.findall(
         r"\.\. auto\w+:: (?:[\w.]+\.)?(\w+)", PAGES["reference.md"].read_text("utf-8")
@@ -56,6 +64,7 @@ def test_the_reference_has_every_public_name():
 
 def test_every_name_option_and_status_is_documented():
     options = [option for kind in METHODS.values() for option in getattr(kind, "options", ())]
-    api, help_page = (PAGES[name].read_text("utf-8") for name in ("api.md", "troubleshooting.md"))
+    pages = "reference.md", "troubleshooting.md"
+    api, help_page = (PAGES[name].read_text("utf-8") for name in pages)
     assert [name for name in torch_fletcher.__all__ + options if f"`{name}" not in api] == []
     assert [status for status in torch_fletcher.Status if status.name not in help_page] == []
