@@ -138,7 +138,8 @@ def test_released_checkpoints_load_whole_and_go_on(method):
 
 
 def test_released_checkpoints_with_scales_and_normals_load_whole_and_go_on():
-    assert (paths := sorted(FOLDER.glob("format-*/combined.pt")))
+    paths = sorted(FOLDER.glob("format-*/combined.pt"))
+    assert paths
     for saved in map(torch.load, paths):
         model, optimizer = combined()
         model.load_state_dict(saved["model"])
