@@ -21,6 +21,8 @@ from .tolerances import Tolerances
 
 #: Variables within this factor of 1 are left alone, and so are equations within its square.
 LEEWAY = 64.0
+# With squared slacks, the largest variable must be within this factor of 1 too.
+_SQUARED_LEEWAY = 2.0
 # An entry below the first fraction of 1, or of its typical magnitude in the loss, may stand for
 # zero. It is taken to if, set to zero, it gets a typical magnitude the second factor above itself.
 _NEAR_ZERO, _FAR_LARGER = 1e-3, 1e3
@@ -69,8 +71,9 @@ def initial_scaling(at: Evaluation) -> Scaling | None:
         fixed_scale = _fixed_scale_columns(at)
         columns = power_of_two(sizes.maximum(at.x.abs())).masked_fill_(fixed_scale, 1.0)
         return _composed(at, columns, _rows(at, columns))
-    # A squared slack has the root of its matrix's size, so no one unit suits both.
-    if any(term.has_squared_slacks for term in at.problem.constraints.terms):
+    # A squared slack has the root of its matrix's size, so no one unit suits both unless that is 1.
+    is_squared = any(term.has_squared_slacks for term in at.problem.constraints.terms)
+    if is_squared and not _are_near_one(at.x.abs().max(), _SQUARED_LEEWAY):
         return find_scaling(at, 1.0)
     return find_scaling(at, joint=joint_factor(at))
 
