@@ -184,6 +184,8 @@ class Plan:
         try:
             self._prepare()
             yield
+        except GeneratorExit:  # An interrupt abandoned this, and later steps may have been taken.
+            raise
         except BaseException:
             snapshot.put_back()
             for update, saved in attributes.items():
