@@ -10,6 +10,7 @@ import types
 from contextlib import contextmanager
 from unittest import mock
 
+import pytest
 import torch
 from torch.backends import cudnn
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -20,6 +21,10 @@ aten = torch.ops.aten
 DEVICE = torch.device("meta")
 # Besides copies, these make CUDA wait: the host needs a value, or the size of a result.
 READS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2", "_linalg_eigh"}
+NEEDS_CUDA = [
+    pytest.mark.cuda,
+    pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no GPU."),
+]
 AS_CUDA = mock.patch("torch_fletcher.utils.context.uses_cuda", lambda: True)
 
 

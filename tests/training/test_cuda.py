@@ -12,15 +12,13 @@ from torch.testing import assert_close
 
 from torch_fletcher import FletcherOptimizer, Sphere, Stiefel, minimize
 
+from ..accelerator import NEEDS_CUDA
 from ..helpers import network, orthogonal, polar, randn, violations
 from ..interop.distributed_cases import check_atomic_sums
 from .waits import CASES, leaves, run
 
 DEVICE = "cuda"
-pytestmark = [
-    pytest.mark.cuda,
-    pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no GPU."),
-]
+pytestmark = NEEDS_CUDA
 
 
 def waits_in(work):

@@ -9,14 +9,9 @@ from torch.testing import assert_close
 
 from torch_fletcher import Bounds, FletcherOptimizer, Stiefel, minimize
 
-from ..accelerator import AS_CUDA, DEVICE, TenBitConvolutions, accelerator, captured
+from ..accelerator import AS_CUDA, DEVICE, NEEDS_CUDA, TenBitConvolutions, accelerator, captured
 from ..helpers import orthogonal
 from .waits import leaves
-
-NEEDS_CUDA = [
-    pytest.mark.cuda,
-    pytest.mark.skipif(not torch.cuda.is_available(), reason="There is no GPU."),
-]
 
 
 @pytest.fixture(params=["imitation", pytest.param("cuda", marks=NEEDS_CUDA)])

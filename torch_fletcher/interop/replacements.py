@@ -27,24 +27,19 @@ def check_replacements(
     shapes = Counter(
         tuple(shape) for shape, own in former if shape and (own or group["constraint"])
     )
-    if not (lost := shapes - Counter(tuple(shape_of(p)) for p in group["params"])):
-        return _warn_of_lost_declarations(group, new)
+    lost = shapes - Counter(tuple(shape_of(p)) for p in group["params"])
     were_parameters = all(isinstance(p, nn.Parameter) for p in known)
     is_flat = all(p.ndim == 1 for p in arrivals)
     is_plain = were_parameters and not any(isinstance(p, nn.Parameter) for p in arrivals)
     # One vector may give way to a longer one. A plain tensor may be just this rank's part.
     is_joined = lost.total() > 1 or any(len(shape) > 1 for shape in lost)
     has_room = sum(p.numel() for p in arrivals) >= sum(map(math.prod, lost.elements()))
-    if is_flat and (is_plain or (is_joined and has_room)):
+    if lost and is_flat and (is_plain or (is_joined and has_room)):
         raise ConstraintError(
             f"Something has replaced the constrained parameters of shapes {[*lost]} by a flat "
             "vector, on which their constraints mean nothing. DeepSpeed does that from ZeRO stage "
             "1 on. Use its stage 0, DDP, FSDP2 or torch's ZeroRedundancyOptimizer."
         )
-    return _warn_of_lost_declarations(group, new)
-
-
-def _warn_of_lost_declarations(group: Group, new: Mapping[Tensor, GivenConstraints]) -> None:
     before = sum(own is not None for own in group.get("declared", ()))
     if before > sum(pair.declared is not None for pair in new.values()):
         warn(

@@ -84,7 +84,7 @@ class Slacks:
     def __init__(self, terms: Sequence[ParameterTerm], variables: Variables) -> None:
         self.terms = [each for term in terms for each in term.terms if isinstance(each, SlackTerm)]
         self._merged, self._variables = terms, variables
-        self.are_squared = any(t.slacks and t.given._has_squared_slacks for t in self.terms)
+        self.are_squared = any(term.has_squared_slacks for term in self.terms)
 
     @torch.no_grad()
     def completed(self, x: Tensor) -> Tensor:

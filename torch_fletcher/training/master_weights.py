@@ -69,8 +69,8 @@ class MasterWeights:
 
 def _master_of(p: Tensor, saved: Tensor | None) -> Tensor:
     """Return the saved copy if it suits, since a CUDA graph may address it, and else new memory."""
-    layouts = [(t.dtype, t.device, t.shape, t.stride()) for t in (p, saved) if t is not None]
-    if saved is not None and layouts[1] == (torch.float32, *layouts[0][1:]):
+    wanted = torch.float32, p.device, p.shape, p.stride()
+    if saved is not None and (saved.dtype, saved.device, saved.shape, saved.stride()) == wanted:
         return saved
     return torch.empty_like(p, dtype=torch.float32, requires_grad=False)
 

@@ -111,7 +111,10 @@ class Sparsity:
         with suppress(NonFiniteError):
             there = nearby()
             if np.isfinite(there.transpose_product(np.ones(there.shape[0])).sum()):
-                self._mark_dense() if looks_dense(there) else self._widen(there)
+                if looks_dense(there):
+                    self._mark_dense()
+                else:
+                    self._widen(there)
 
     def _mark_dense(self) -> None:
         self._is_dense, self._colouring, self._last = True, None, None
