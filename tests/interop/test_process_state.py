@@ -1,5 +1,6 @@
 """What a call does to the rest of the process: settings, random numbers, warnings and errors."""
 
+import gc
 import itertools
 import sys
 import threading
@@ -302,13 +303,23 @@ def test_nested_solves_that_raise_put_every_setting_back():
         assert settings() == before
 
 
+def can_hold_an_override(frame):
+    return frame.f_code.co_filename.endswith(("context.py", "contextlib.py", "private.py"))
+
+
+def leaves_a_generator_of_ours(frame):
+    if frame.f_code.co_qualname != "_GeneratorContextManager.__exit__":
+        return False
+    return "torch_fletcher" in frame.f_locals["self"].gen.gi_code.co_filename
+
+
 @contextmanager
-def interrupting_at(line):
-    """Raise KeyboardInterrupt at this count of the lines that can hold an override."""
+def interrupting_at(line, is_counted=can_hold_an_override):
+    """Raise KeyboardInterrupt at this count of the lines in some frames."""
     count = itertools.count()
 
     def trace(frame, event, _):
-        if not frame.f_code.co_filename.endswith(("context.py", "contextlib.py", "private.py")):
+        if not is_counted(frame):
             return None
         if event == "line" and next(count) == line:
             raise KeyboardInterrupt
@@ -340,6 +351,27 @@ def test_the_next_call_puts_back_what_an_interrupt_at_any_line_has_left(constrai
             optimizer.violation()
             assert everything() == before and torch.is_grad_enabled(), line
     assert line > 10 and is_compiled()
+
+
+@pytest.mark.parametrize("method", ["adam", "newton"])
+def test_freeing_an_interrupts_traceback_does_not_bring_old_weights_back(method):
+    """A notebook keeps the last traceback, and with it any generator that was left suspended."""
+    for line in itertools.count(step=3):
+        x = on_sphere()
+        optimizer = FletcherOptimizer([x], lambda x=x: unit_norm(x), method=method)
+        try:
+            with interrupting_at(line, leaves_a_generator_of_ours):
+                optimizer.step(partial(quartic, x))
+            break
+        except KeyboardInterrupt as error:
+            kept = [error]
+        optimizer.step(partial(quartic, x))
+        with torch.no_grad():
+            later, x.grad = x.neg_().clone(), torch.ones_like(x)
+        kept.clear()
+        gc.collect(1)
+        assert torch.equal(x, later) and torch.equal(x.grad, torch.ones_like(x)), line
+    assert line > 10
 
 
 @pytest.mark.usefixtures("_tf32")

@@ -19,7 +19,7 @@ from ..linalg.sparse.structure import Sparsity
 from ..problem.objective import LossEvaluation
 from ..terms.slacks import Slacks
 from ..terms.term import Box
-from ..utils.context import Override, differentiating
+from ..utils.context import OnExit, Override, differentiating
 from ..utils.counters import count
 from ..utils.derivatives import graph_nodes, is_reentrant, is_stale, lacks_derivative, pull_back
 from ..utils.shards import Replicas
@@ -86,31 +86,34 @@ class Objective:
         """
         params = self.variables.params
         grads = [p.grad for p in params]
-        try:
-            with differentiating(self.variables.device) as self._overrides:
-                yield
-        finally:
+
+        def leave() -> None:
             self._overrides = ()
             self._rewind(self._after if keep_side_effects and self._after else self._before)
             for p, grad in zip(params, grads, strict=True):
                 p.grad = grad
 
+        with OnExit(leave), differentiating(self.variables.device) as self._overrides:
+            yield
+
     @contextmanager
     def paused(self) -> Iterator[None]:
         """The context for a callback: the user's settings, and random numbers that move on."""
-        assert self._after is not None
-        inside = self._before.now()
-        self._rewind(self._after)
+        after, inside = self._after, self._before.now()
+        assert after is not None
+
+        def resume() -> None:
+            after.save_random_state()
+            if not self._draws:
+                self._before.save_random_state()
+            inside.rewind(random_state=self._draws)
+
+        self._rewind(after)
         with ExitStack() as stack:
             for override in self._overrides:
                 stack.enter_context(override.suspended())
-            try:
+            with OnExit(resume):
                 yield
-            finally:
-                self._after.save_random_state()
-                if not self._draws:
-                    self._before.save_random_state()
-                inside.rewind(random_state=self._draws)
 
     def evaluate(self, x: Tensor) -> ClosureEvaluation:
         """Return f at x, or raise `NonFiniteError`."""

@@ -23,6 +23,7 @@ from ..solver.optimality import InequalityPoint
 from ..solver.working_set import moved_inside
 from ..terms.parameters import require_agreement
 from ..terms.slacks import INTERIOR_SHARE
+from ..utils.context import OnExit
 from ..utils.vectors import gaussian_like
 from .objective import ClosureEvaluation, Objective
 
@@ -179,11 +180,13 @@ def evaluating(
         problem = ClosureProblem(objective, product, saved)
         # Loading x makes a matrix symmetric, which a call that takes no step must not do.
         originals = {p: p.detach().clone() for p in product.variables.hermitian}
-        try:
-            yield problem
-        finally:
+
+        def leave() -> None:
             moved = problem.accepted is not problem.start
             (product.variables.write if moved else product.variables.load)(problem.accepted)
             if not moved:
                 for p, original in originals.items():
                     p.data.copy_(original)
+
+        with OnExit(leave):
+            yield problem

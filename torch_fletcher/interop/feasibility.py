@@ -15,7 +15,7 @@ from ..terms.scales import Scales
 from ..terms.term import list_names
 from ..training.plan import update_of
 from ..training.update import StepContext, Update
-from ..utils.context import differentiating
+from ..utils.context import OnExit, differentiating
 from .assignment import Groups
 from .binding import bind
 
@@ -67,13 +67,10 @@ def _unfrozen(terms: Sequence[ParameterTerm]) -> Iterator[None]:
     """Let autograd see the parameters that a callable reads itself."""
     readers = [t for t in terms if isinstance(t, AutogradTerm) and t.reads_parameters]
     frozen = [named.param for term in readers for named in term.named_params]
-    try:
+    with OnExit(lambda: [p.requires_grad_(False) for p in frozen]):
         for p in frozen:
             p.requires_grad_(True)
         yield
-    finally:
-        for p in frozen:
-            p.requires_grad_(False)
 
 
 @contextmanager

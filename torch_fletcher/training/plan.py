@@ -184,7 +184,7 @@ class Plan:
         try:
             self._prepare()
             yield
-        except GeneratorExit:  # An interrupt abandoned this, and later steps may have been taken.
+        except GeneratorExit:  # It was abandoned: see `OnExit`.
             raise
         except BaseException:
             snapshot.put_back()

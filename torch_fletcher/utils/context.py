@@ -37,6 +37,24 @@ _CUDNN = ("cuda", "conv"), ("cuda", "rnn")
 _MKLDNN = ("mkldnn", "conv"), ("mkldnn", "rnn")
 
 
+class OnExit:
+    """A ``finally`` clause for a generator's ``yield``, which is skipped if that is abandoned.
+
+    Ctrl-C inside contextlib can leave a generator suspended until its traceback is freed, as in a
+    notebook at the next error. By then, what it would put back is out of date.
+    """
+
+    def __init__(self, action: Callable[[], object]) -> None:
+        self._action = action
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is not GeneratorExit:
+            self._action()
+
+
 class Override:
     """Overrides a setting of the whole process, until the last thread that needs that has left.
 
@@ -87,14 +105,8 @@ class Override:
     def suspended(self) -> Iterator[None]:
         """Inside this context, give the setting back to the user, unless others still need it."""
         self.__exit__()
-        try:
+        with OnExit(self.__enter__):
             yield
-        except GeneratorExit:  # It was abandoned, and the call has ended.
-            raise
-        except BaseException:
-            self.__enter__()
-            raise
-        self.__enter__()
 
 
 def restoring_settings(function: Callable[P, R], *args: P.args, **kwargs: P.kwargs) -> R:

@@ -11,6 +11,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 from torch import Tensor
 
+from .context import OnExit
 from .rounding import rounding_of
 from .transfers import Pending
 
@@ -221,10 +222,13 @@ class Variables(Layout):
 
         On exit x is loaded again, unless ``returns`` is False.
         """
-        original = self._loaded = self.read()
-        try:
-            yield original
-        finally:
+
+        def leave() -> None:
             if returns and self._loaded is not original:
                 self.load(original)
             self._loaded = None
+
+        original = self.read()
+        with OnExit(leave):
+            self._loaded = original
+            yield original
