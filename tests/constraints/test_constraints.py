@@ -138,6 +138,12 @@ def test_a_callable_of_one_argument_applies_to_each_parameter():
     assert_close([p.norm().item() for p in params], [1.0, 1.0], rtol=1e-6, atol=0)
 
 
+def test_an_error_in_such_a_callable_names_the_parameter():
+    optimizer = FletcherOptimizer(nn.Linear(3, 4), lambda w: w.sum(1) - 1)
+    with pytest.raises(IndexError, match=r"called on 'bias' .* use constrain"):
+        optimizer.restore()
+
+
 def test_an_ill_conditioned_jacobian_is_factorised_once_iterations_run_out(monkeypatch):
     iterate_first(monkeypatch)
     x = nn.Parameter(randn(200))

@@ -20,6 +20,11 @@ from .autograd import AutogradTerm
 from .parameters import NamedParam
 from .term import list_names, name_of
 
+_EACH_PARAMETER = (
+    "The constraint was called on {}. A callable of one argument is applied to each parameter of "
+    "its group. To apply it to only some, use constrain(), or give them a group of their own."
+)
+
 
 class FunctionTerm(AutogradTerm):
     """A callable applied to some parameters. All its outputs form one block.
@@ -104,9 +109,13 @@ class FunctionTerm(AutogradTerm):
             arguments.append(argument if fits else argument.to(p.device, dtype))
         try:
             output = self._function(*arguments)
-        except RuntimeError as error:
+        except Exception as error:
+            if self._outputs:
+                raise
             was_upcast = self._upcast and any(p.dtype != wide for p, wide in self._dtypes)
-            if self._outputs or not (was_upcast and is_refusal(error)):
+            if not (was_upcast and isinstance(error, RuntimeError) and is_refusal(error)):
+                if not self.is_joint and len(self._neighbours) > 1:
+                    error.add_note(_EACH_PARAMETER.format(self.name))
                 raise
             self._upcast = False  # Its own constants may be in half precision too.
             try:
