@@ -64,7 +64,10 @@ class Constraint(ABC):
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return the feasible point that is nearest to x, at least to first order in h(x)."""
-        raise NotImplementedError
+        raise NotImplementedError(
+            f"{type(self).__name__} does not define nearest. To move a weight onto the constraint, "
+            "call constrain() or optimizer.restore()."
+        )
 
     def tangent(self, x: Tensor, gradient: Tensor) -> Tensor:
         """Return what the base optimizer gets in place of the gradient: r = ∇f − Jᵀλ."""
