@@ -287,18 +287,22 @@ class FletcherOptimizer(Optimizer):
     def diagnostics(self) -> dict[str, float]:
         """Return what the last step did, as a flat dict for a logger. It changes nothing.
 
-        Each key is ``"NAME/FIGURE"``. NAME is a parameter's name, a callable's, or a key that
-        `lagrangian` was given. A parameter with no name is ``param_3``, by its index. The figures
-        are these, and one that does not apply is left out:
+        Each key is ``"NAME/FIGURE"``. NAME is a parameter's name, or else its callable's, or else
+        ``param_3`` by its index. A callable that couples parameters gives its own name, which is
+        ``constraint`` for a lambda, and a row of `lagrangian` its key. A repeated name gets ``_2``.
 
         - ``violation``: ‖h‖ now, in the worst block. For a constraint that holds on average, it is
-          that of the running mean.
+          that of the running mean. It includes the rounding of a half-precision weight.
         - ``trial_violation``: ‖h‖ after the base optimizer's step, before the correction.
         - ``step_fraction``: how much of that step was taken, in the block that was shortened most.
-        - ``grad_norm``: the norm of the gradient along the constraint.
+          Sets, solvers and constraints that hold on average have neither this nor the one before.
+        - ``grad_norm``: the norm of the gradient along the constraint, except for `lagrangian` and
+          solvers. It may be NaN after a step that ``capturable=True`` skipped.
         - ``multiplier_norm``: the norm of the `multipliers`.
 
-        Under FSDP2, every rank must call it.
+        A weight that took no step has only a ``violation``, and a stochastic callable then has
+        nothing, since this call uses up no batch. After `solve` or `eigenstep` the figures are a
+        solver's. Under FSDP2, every rank must call it.
 
         Example:
             >>> from torch_fletcher.nn import OrthogonalLinear
