@@ -292,8 +292,9 @@ def test_shapes_that_do_not_fit_are_refused(start, data, bounds, message):
 
 
 @pytest.mark.filterwarnings("ignore::torch_fletcher.FletcherWarning")
-def test_a_success_is_on_a_small_circle_far_from_the_origin():
-    center = torch.tensor([47.6, -122.3])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_success_is_on_a_small_circle_far_from_the_origin(dtype):
+    center = torch.tensor([47.6, -122.3], dtype=dtype)
     batch = minimize(
         lambda x, target: (x - target).square().sum(),
         center.expand(20, 2) + 5e-4,
@@ -302,3 +303,4 @@ def test_a_success_is_on_a_small_circle_far_from_the_origin():
         batched=True,
     )
     assert (((batch.x - center).norm(dim=1) / 1e-3 - 1).abs() < 2e-3)[batch.success].all()
+    assert dtype == torch.float32 or batch.success.any()
