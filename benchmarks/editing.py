@@ -42,6 +42,7 @@ class Setting(NamedTuple):
     weight: float | None = None
     margin: float = 0.0
     per_sample: bool = True
+    radius: float = 0.5
 
 
 PENALTIES = [
@@ -56,10 +57,11 @@ PENALTIES += [
     for weight, margin in ((0.25, 0.45), (0.1, 1.0))
 ]
 OURS = [
-    (20, Setting("sgd", 0.1, 25)),
+    (20, Setting("sgd", 0.1, 25)),  # It warns that most steps are shortened.
+    (20, Setting("sgd", 0.1, 25, radius=5.0)),
     (20, Setting("adam", 3e-4, 25)),
     (20, Setting("adam", 3e-4, 6, per_sample=False)),
-    (50, Setting("sgd", 0.1, 25)),
+    (50, Setting("sgd", 0.1, 25, radius=5.0)),
 ]
 
 
@@ -81,12 +83,13 @@ class Run:
         self.schedule = torch.optim.lr_scheduler.CosineAnnealingLR(self.optimizer, setting.steps)
 
     def _optimizer(self) -> torch.optim.Optimizer:
-        method, lr, _, weight, _, per_sample = self.setting
+        method, lr, _, weight, _, per_sample, radius = self.setting
         if weight is not None:
             kind = torch.optim.Adam if method == "adam" else partial(torch.optim.SGD, momentum=0.9)
             return kind(self.weights, lr)
         rows = (PerSample if per_sample else partial)(self.margins, *self.data)
-        return FletcherOptimizer(self.weights, Inequality(rows), method=method, lr=lr)
+        options = {"method": method, "lr": lr, "radius": radius}
+        return FletcherOptimizer(self.weights, Inequality(rows), **options)
 
     def margins(self, prompts: Tensor, words: Tensor) -> Tensor:
         logits = self.model(prompts, logits_to_keep=1, use_cache=False).logits[:, 0]
