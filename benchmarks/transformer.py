@@ -1,12 +1,15 @@
 """Pretraining a character GPT with AdamW, Muon and Hyperball, and with Muon under our constraints.
 
-Usage: python -m benchmarks.transformer [WIDTH ...]. It writes docs/transformer.png.
+Usage: python -m benchmarks.transformer [widths] [initialisations]
+The first writes docs/transformer.png.
 """
 
 import multiprocessing
 import statistics
 import sys
 from collections.abc import Callable
+from functools import partial
+from multiprocessing.pool import Pool
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -22,6 +25,7 @@ from .timing import header, row
 WIDTHS, SEEDS = (64, 128, 192), (1, 2, 3)
 # The embeddings, the head, the layer norms and any gains get Adam at this rate in every run.
 OTHER_RATE = 0.01
+COLUMNS = "Method", "Best rate", "Mean loss", "Each seed", "Each rate, on seed 0"
 
 
 class Hyperball(Optimizer):
@@ -89,30 +93,53 @@ METHODS: dict[str, tuple[Callable[[Gpt, float], Optimizer], list[float]]] = {
 }
 
 
-def loss_of(name: str, width: int, lr: float, seed: int) -> float:
+def loss_of(name: str, width: int, reset: tuple[type, ...], lr: float, seed: int) -> float:
+    """The layers of the types in ``reset`` get torch's default initialisation."""
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    optimizer = METHODS[name][0](model := Gpt(width), lr)
+    for layer in (model := Gpt(width)).modules():
+        if isinstance(layer, reset):
+            layer.reset_parameters()
+    optimizer = METHODS[name][0](model, lr)
     return train(model, [optimizer, torch.optim.Adam(model.split()[1], OTHER_RATE)], seed)
 
 
-def main(widths: list[int]) -> None:
-    figure, axes = plt.subplots(1, len(widths), figsize=(11, 3.6), squeeze=False, layout="tight")
-    header("Width", "Method", "Best rate", "Mean loss", "Each seed", "Each rate, on seed 0")
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        for width, plot in zip(widths, axes[0], strict=True):
-            for name, (_, rates) in METHODS.items():
-                tuning = pool.starmap(loss_of, [(name, width, lr, 0) for lr in rates], 1)
-                best = rates[tuning.index(min(tuning))]
-                losses = pool.starmap(loss_of, [(name, width, best, seed) for seed in SEEDS], 1)
-                lists = (", ".join(f"{loss:.3f}" for loss in each) for each in (losses, tuning))
-                row(width, name, best, f"{statistics.mean(losses):.3f}", *lists)
-                plot.semilogx(rates, tuning, "o-", label=name)
-            plot.set(title=f"Width {width}", xlabel="Learning rate")
-    axes[0, 0].set(ylabel="Held-out loss")
-    axes[0, 0].legend(fontsize=7, loc="lower left")
+def report(
+    pool: Pool, label: object, name: str, width: int, reset: tuple[type, ...] = ()
+) -> list[float]:
+    """Print a method's row, and return its loss at each rate."""
+    run, rates = partial(loss_of, name, width, reset), METHODS[name][1]
+    tuning = pool.starmap(run, [(lr, 0) for lr in rates], 1)
+    best = rates[tuning.index(min(tuning))]
+    losses = pool.starmap(run, [(best, seed) for seed in SEEDS], 1)
+    lists = (", ".join(f"{loss:.3f}" for loss in each) for each in (losses, tuning))
+    row(label, name, best, f"{statistics.mean(losses):.3f}", *lists)
+    return tuning
+
+
+def widths(pool: Pool) -> None:
+    figure, axes = plt.subplots(1, len(WIDTHS), figsize=(11, 3.6), layout="tight")
+    header("Width", *COLUMNS)
+    for width, plot in zip(WIDTHS, axes, strict=True):
+        for name, (_, rates) in METHODS.items():
+            plot.semilogx(rates, report(pool, width, name, width), "o-", label=name)
+        plot.set(title=f"Width {width}", xlabel="Learning rate")
+    axes[0].set(ylabel="Held-out loss")
+    axes[0].legend(fontsize=7, loc="lower left")
     figure.savefig(Path(__file__).parents[1] / "docs" / "transformer.png", dpi=90)
 
 
+def initialisations(pool: Pool) -> None:
+    header("With torch's default for", *COLUMNS)
+    for reset in (nn.Linear,), (nn.Embedding,), (nn.Linear, nn.Embedding):
+        for name in "Muon with weight decay", "Ours, spheres":
+            report(pool, " and ".join(kind.__name__ for kind in reset), name, WIDTHS[0], reset)
+    for width in WIDTHS[1:]:
+        report(pool, f"Linear, at width {width}", "Muon with weight decay", width, (nn.Linear,))
+
+
 if __name__ == "__main__":
-    main([*map(int, sys.argv[1:])] or [*WIDTHS])
+    with multiprocessing.get_context("spawn").Pool(2) as workers:
+        for part in sys.argv[1:] or ["widths", "initialisations"]:
+            globals()[part](workers)
+            print()
