@@ -30,12 +30,11 @@ class LevenbergMarquardt:
 
     def __init__(self, problem: Instance, weight: float) -> None:
         self.problem, self._damping = problem, 1.0
-        self._parts = (problem.interior_errors, 1.0), (problem.boundary_errors, weight)
-        self._factors = [(w / len(errors(problem.u))) ** 0.5 for errors, w in self._parts]
+        weights = (problem.interior_errors, 1.0), (problem.boundary_errors, weight)
+        self._parts = [(errors, (w / len(errors(problem.u))) ** 0.5) for errors, w in weights]
 
     def _stacked(self, function: Callable[[Callable[[Field], Tensor]], Tensor]) -> Tensor:
-        pairs = zip(self._parts, self._factors, strict=True)
-        return torch.cat([k * function(errors).detach() for (errors, _), k in pairs]).double()
+        return torch.cat([k * function(errors).detach() for errors, k in self._parts]).double()
 
     def advance(self, steps: int) -> "LevenbergMarquardt":
         net, u = self.problem.net, self.problem.u

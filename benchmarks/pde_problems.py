@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import pi
 
 import torch
@@ -115,14 +116,14 @@ class Instance:
         return self._equation.interior(u, self._inside) - self._source
 
     def boundary_errors(self, u: Field) -> Tensor:
-        return self._equation.boundary(u, self._edge) - self._data
+        return self._boundary_error(u, self._edge, self._data)
 
     def per_sample(self) -> PerSample:
         """Return `h`, with its rows declared independent."""
-        return PerSample(self._boundary_error, self._edge, self._data)
+        return PerSample(partial(self._boundary_error, self.u), self._edge, self._data)
 
-    def _boundary_error(self, points: Tensor, values: Tensor) -> Tensor:
-        return self._equation.boundary(self.u, points) - values
+    def _boundary_error(self, u: Field, points: Tensor, values: Tensor) -> Tensor:
+        return self._equation.boundary(u, points) - values
 
     @torch.no_grad()
     def error(self) -> float:
