@@ -67,7 +67,12 @@ def _unfrozen(terms: Sequence[ParameterTerm]) -> Iterator[None]:
     """Let autograd see the parameters that a callable reads itself."""
     readers = [t for t in terms if isinstance(t, AutogradTerm) and t.reads_parameters]
     frozen = [named.param for term in readers for named in term.named_params]
-    with OnExit(lambda: [p.requires_grad_(False) for p in frozen]):
+
+    def freeze() -> None:
+        for p in frozen:
+            p.requires_grad_(False)
+
+    with OnExit(freeze):
         for p in frozen:
             p.requires_grad_(True)
         yield

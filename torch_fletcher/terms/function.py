@@ -113,16 +113,20 @@ class FunctionTerm(AutogradTerm):
             if self._outputs:
                 raise
             was_upcast = self._upcast and any(p.dtype != wide for p, wide in self._dtypes)
-            if not (was_upcast and isinstance(error, RuntimeError) and is_refusal(error)):
-                if not self.is_joint and len(self._neighbours) > 1:
-                    error.add_note(_EACH_PARAMETER.format(self.name))
-                raise
-            self._upcast = False  # Its own constants may be in half precision too.
-            try:
-                return self.evaluate(values)
-            finally:
-                self._upcast = self._outputs is None
+            if was_upcast and isinstance(error, RuntimeError) and is_refusal(error):
+                return self._evaluate_without_upcast(values)
+            if not self.is_joint and len(self._neighbours) > 1:
+                error.add_note(_EACH_PARAMETER.format(self.name))
+            raise
         return self._flatten(output)
+
+    def _evaluate_without_upcast(self, values: Sequence[Tensor]) -> Tensor:
+        """Its own constants may be in half precision too. If this works, it stays that way."""
+        self._upcast = False
+        try:
+            return self.evaluate(values)
+        finally:
+            self._upcast = self._outputs is None
 
     def value(self, x: Tensor) -> Tensor:
         if not self.reads_parameters:
